@@ -1,0 +1,31 @@
+"""What dmove raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message gives the cause and the remedy."""
+
+
+class RunError(RuntimeError):
+    """A run could not finish, for a reason other than its input."""
+
+
+class DmoveWarning(UserWarning):
+    """Something to know before trusting a result."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, cutting a long list short."""
+    names = [str(item) for item in items]
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def choices_hint(wrong: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, and the rest."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
+    guess = f"Did you mean {by_lower_case[close[0]]!r}? " if close else ""
+    return f"{guess}Choose from: {listing(by_lower_case.values(), 30)}."

@@ -1,0 +1,1 @@
+"""Likelihoods and samplers: arrays and a random generator in, arrays out."""

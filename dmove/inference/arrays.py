@@ -1,0 +1,37 @@
+"""Array types, and the few operations that several samplers share."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+def exp_in_place(logs: Floats) -> Floats:
+    """Overwrite each row with exp(row - its maximum), and return the maxima."""
+    peak = logs.max(axis=-1, keepdims=True)
+    logs -= peak
+    # Results that underflow take a far slower path through exp.
+    np.exp(np.maximum(logs, -600.0, out=logs), out=logs)
+    return peak[..., 0]
+
+
+def softmax(logs: Floats) -> Floats:
+    """exp(logs), with each row scaled to sum to one."""
+    weights = np.array(logs, dtype=float)
+    exp_in_place(weights)
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def effective_number(weights: Floats) -> float:
+    """Kish's effective size, (sum w)^2 / sum w^2."""
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+def group_columns(values: Floats) -> tuple[Ints, Ints]:
+    """An order that puts equal columns side by side, and where each run of them starts."""
+    order = np.lexsort(values) if len(values) else np.arange(values.shape[1])
+    ordered = values[:, order]
+    changes = (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)
+    return order, np.flatnonzero(np.concatenate([[True], changes]))

@@ -1,0 +1,157 @@
+"""Replace an animal's available rows, however many, by a few weighted nodes with the same likelihood."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import smc
+from .arrays import Bools, Floats, softmax
+from .calibrate import calibrated_shares
+from .likelihood import Likelihood, Rows
+from .posterior import Posterior, WorkingPrior
+from .reservoir import Group, scan
+
+PILOT_NODES = 4096
+FEWEST_NODES, MOST_NODES = 256, 16384
+FEWEST_IN_GROUP = 16
+PROBES = 12
+MOST_PASSES = 8
+# Aims for the SD of the log-likelihood's error over the posterior, and over one twice as wide. An error with SD e
+# moves a posterior mean by at most about e posterior SDs.
+AIM_NEAR, AIM_WIDE = 0.015, 0.15
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a model makes of one animal. `available` yields the same blocks of rows on every call."""
+
+    terms: tuple[str, ...]
+    indicator: Bools  # Terms that are only ever 0 or 1. With `poisson` the first is the intercept.
+    used: Rows  # One row per use, with the weight that the row has among the available ones.
+    available: Callable[[], Iterable[Rows]]
+    poisson: bool = False
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A first, even look at the available rows."""
+
+    groups: list[Group]
+    mean: Floats
+    sd: Floats  # Exactly zero for a constant term.
+    log_total: float
+
+
+def take_pilot(design: Design, rng: np.random.Generator) -> Pilot:
+    terms = len(design.terms)
+    low, high = np.full(terms, np.inf), np.full(terms, -np.inf)
+
+    def watched() -> Iterator[Rows]:
+        for block in design.available():
+            np.minimum(low, block.values.min(axis=1), out=low)
+            np.maximum(high, block.values.max(axis=1), out=high)
+            yield block
+
+    groups = scan(watched(), design.indicator, np.zeros((1, terms)), {}, PILOT_NODES, rng)
+    log_mass = np.array([group.log_mass[0] for group in groups])
+    means = np.hstack([_whole_rows(design, group, group.mean[:, None]) for group in groups])
+    share = softmax(log_mass)
+    mean = means @ share
+    variance = np.square(means - mean[:, None]) @ share
+    variance[~design.indicator] += share @ np.array([np.diag(group.covariance) for group in groups])
+    return Pilot(groups, mean, np.where(high > low, np.sqrt(variance), 0.0), float(np.logaddexp.reduce(log_mass)))
+
+
+def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Generator) -> tuple[Likelihood, float]:
+    """The compact likelihood, and the SD of its error over the posterior, measured against every row."""
+    groups = pilot.groups
+    if design.indicator.all() or sum(group.seen for group in groups) <= FEWEST_NODES:
+        likelihood = _calibrated(design, groups, [1 if design.indicator.all() else FEWEST_NODES] * len(groups))
+        return likelihood, 0.0
+
+    rough = _pilot_likelihood(design, groups)
+    mode = None
+    for _ in range(MOST_PASSES):
+        posterior = Posterior(rough, prior)
+        mode, root = posterior.mode(mode)
+        guides, checks = _probes(posterior, mode, root, rng)
+        guesses = {group.pattern.tobytes(): _log_mass(design, group, guides) for group in groups}
+        groups = scan(design.available(), design.indicator, np.vstack([guides, checks]), guesses, MOST_NODES, rng)
+        rough, error = _fewest_nodes(design, groups, mode, checks)
+        # The check counts only if it was made where the posterior now lies.
+        refined = Posterior(rough, prior)
+        if refined(refined.mode(mode)[0][None])[0] - refined(mode[None])[0] <= 1 + len(mode):
+            return rough, error
+    return rough, float("inf")
+
+
+def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Coefficients that guide the choice of nodes, and others that check it: near ones, then wide ones."""
+    # The fourth root of a posterior is twice as wide, yet respects its walls.
+    size = max(64, 12 * len(mode))
+    wide = smc.sample(lambda b: posterior(b) / 4, smc.StudentT(mode, 2 * root), size, rng)[0]
+    guides = np.vstack([mode, mode / 2, np.zeros_like(mode), wide[:PROBES]])
+    return guides, np.vstack([(mode + wide[PROBES : 2 * PROBES]) / 2, wide[2 * PROBES : 3 * PROBES]])
+
+
+def _fewest_nodes(design: Design, groups: list[Group], mode: Floats, checks: Floats) -> tuple[Likelihood, float]:
+    """Double the nodes until the error meets its aims."""
+    patterns = np.array([group.pattern for group in groups])
+    log_mass = np.array([group.log_mass for group in groups])
+    exact = np.logaddexp.reduce(log_mass[:, -len(checks) :] + patterns @ checks[:, design.indicator].T, axis=0)
+    allotment = softmax((log_mass[:, 0] + patterns @ mode[design.indicator]) / 2)
+    size = FEWEST_NODES
+    while True:
+        likelihood = _calibrated(design, groups, [max(FEWEST_IN_GROUP, int(size * share)) for share in allotment])
+        # The nodes are exact at the mode, so errors are measured from zero.
+        errors = likelihood(checks) - likelihood.given_log_mass(checks, exact)
+        near, wide = np.sqrt(np.square(np.clip(errors, -1e9, 1e9)).reshape(2, -1).mean(axis=1))
+        if size >= MOST_NODES or (near <= AIM_NEAR and wide <= AIM_WIDE):
+            return likelihood, float(near)
+        size *= 2
+
+
+def _calibrated(design: Design, groups: list[Group], sizes: list[int]) -> Likelihood:
+    """Nodes that match each group's exact mass and moments at its first probe."""
+    nodes, log_weights = [], []
+    for group, size in zip(groups, sizes, strict=True):
+        values, log_weight = group.head(size)
+        if len(log_weight) < group.seen:
+            tilt = group.probes[0] @ values
+            shares = calibrated_shares(values, log_weight + tilt, group.mean, group.covariance)
+            log_weight = shares + group.log_mass[0] - tilt
+        nodes.append(_whole_rows(design, group, values))
+        log_weights.append(log_weight)
+    return _likelihood(design, nodes, log_weights)
+
+
+def _pilot_likelihood(design: Design, groups: list[Group]) -> Likelihood:
+    heads = [group.head(max(FEWEST_IN_GROUP, PILOT_NODES // len(groups))) for group in groups]
+    nodes = [_whole_rows(design, group, values) for group, (values, _) in zip(groups, heads, strict=True)]
+    likelihood = _likelihood(design, nodes, [log_weight for _, log_weight in heads])
+    if len(likelihood.log_weight) == sum(group.seen for group in groups):
+        return likelihood
+    # An even sample can miss the few rows that the animal prefers, and the mode would then run off.
+    some = slice(None, None, 1 + len(design.used.weight) // 512)
+    return replace(
+        likelihood,
+        nodes=np.hstack([likelihood.nodes, design.used.values[:, some]]),
+        log_weight=np.concatenate([likelihood.log_weight, np.log(design.used.weight[some])]),
+    )
+
+
+def _likelihood(design: Design, nodes: list[Floats], log_weights: list[Floats]) -> Likelihood:
+    used = design.used.values
+    return Likelihood(used.sum(axis=1), used.shape[1], np.hstack(nodes), np.concatenate(log_weights), design.poisson)
+
+
+def _log_mass(design: Design, group: Group, probes: Floats) -> Floats:
+    values, log_weight = group.head(PILOT_NODES)
+    return Likelihood(np.zeros(len(values)), 0, values, log_weight).log_mass(probes[:, ~design.indicator])
+
+
+def _whole_rows(design: Design, group: Group, values: Floats) -> Floats:
+    rows = np.empty((len(design.terms), values.shape[1]))
+    rows[design.indicator], rows[~design.indicator] = group.pattern[:, None], values
+    return rows

@@ -1,0 +1,65 @@
+"""How much the finite pools of stage-one draws limit a resampling run, however long it is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, softmax
+from .hierarchy import Hierarchy
+
+STATES = 128
+MOST_POOL_DRAWS = 32768
+
+
+@dataclass(frozen=True)
+class PoolSizes:
+    """Effective numbers of distinct draws."""
+
+    animals: Floats
+    population: float  # A lower bound for every function of mu and Sigma.
+    blame: Floats  # Each animal's share in the population's error.
+
+
+def pool_sizes(model: Hierarchy, coefficients: Floats, covariance: Floats) -> PoolSizes:
+    """Judge the pools at states s of the population, spread over the run; both arguments are as typed.
+
+    In state s, draw i of animal j has the weight W_si, proportional to N(b_i | s) / q(b_i). Its weight in the whole
+    run is the mean w_i over states, so the animal has 1 / (t sum w_i^2) distinct draws, with t draws in its pool
+    for each effective one.
+
+    The pools' noise in the log posterior of the states has covariance C = sum_j t_j W_j W_j'. It moves the mean of
+    a function f by Cov(f, noise), whose variance is at most Var(f) times the top eigenvalue of centred C / states.
+    """
+    picked = np.linspace(0, len(coefficients) - 1, min(STATES, len(coefficients))).astype(int)
+    coefficients, covariance = coefficients[picked], covariance[picked]
+    distinct, blame = np.empty(len(model.animals)), np.empty(len(model.animals))
+    noise = np.zeros((len(picked), len(picked)))
+    precisions: dict[bytes, Floats] = {}
+    for index, animal in enumerate(model.animals):
+        columns = model.columns[index][animal.informed]
+        if columns.tobytes() not in precisions:
+            precisions[columns.tobytes()] = np.linalg.inv(covariance[:, columns][:, :, columns])
+        means = (model.design[index] @ coefficients)[:, columns]
+        # A part of a very large pool tells as much, in proportion.
+        part = slice(None, None, 1 + (len(animal.draws) - 1) // MOST_POOL_DRAWS)
+        draws = animal.draws[part][:, animal.informed]
+        weights = softmax(_log_normal(draws, means, precisions[columns.tobytes()]) - animal.log_prior[part])
+        repeats = len(draws) / min(animal.effective_size, len(animal.draws))
+        overall = weights.mean(axis=0)
+        distinct[index] = 1 / (repeats * np.square(overall).sum())
+        weights -= overall
+        own = repeats * weights @ weights.T
+        noise += own
+        blame[index] = np.trace(own)
+    worst = max(np.linalg.eigvalsh(noise)[-1] / len(picked), 1e-12)
+    return PoolSizes(distinct, float(1 / worst), blame / max(blame.sum(), 1e-300))
+
+
+def _log_normal(draws: Floats, means: Floats, precision: Floats) -> Floats:
+    """log N(draw | mean, precision^-1) as states by draws, up to a constant for each state."""
+    centre = draws.mean(axis=0)
+    draws, means = (draws - centre).T, means - centre
+    first, second = np.triu_indices(len(draws))
+    quadratic = precision[:, first, second] * np.where(first == second, -0.5, -1.0)
+    linear = (precision @ means[..., None])[..., 0]
+    return np.hstack([quadratic, linear]) @ np.vstack([draws[first] * draws[second], draws])

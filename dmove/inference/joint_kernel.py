@@ -1,0 +1,336 @@
+"""The compiled inner loops of the joint route. They share one file because Numba's cache goes stale across files.
+
+Every move is an elliptical slice step (Murray, Adams and MacKay 2010) around a normal reference: the move's exact
+normal prior times each animal's quadratic h'b - b'Lb/2. The step itself corrects for the difference between that
+quadratic and the log-likelihood, so a poor quadratic costs time and never accuracy.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numba
+import numpy as np
+
+from .arrays import Bools, Floats, Ints
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function, fastmath: bool = False) -> Function:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder to cache in.
+        return numba.njit(**options)(function)
+
+
+def vectorised(function: Function) -> Function:
+    """For loops over finite values only."""
+    return compiled(function, fastmath=True)
+
+
+class Nodes(NamedTuple):
+    """All animals' likelihoods. Nodes are grouped by the two-valued terms, whose moves then need no pass over them."""
+
+    first_group: Ints  # by animal
+    first_node: Ints  # by group
+    patterns: Floats  # groups by terms; zero for the continuous ones
+    continuous: Ints  # which terms the rows of `values` are
+    values: Floats
+    log_weight: Floats
+    used_sum: Floats
+    used_count: Floats
+    poisson: bool
+
+
+class Moves(NamedTuple):
+    """Move m changes the terms columns[m, :width[m]], of each active animal alone or of the whole population."""
+
+    columns: Ints
+    width: Ints
+    whole_population: Bools
+    continuous: Bools
+    active: Bools  # moves by animals
+    trust: Floats  # moves by animals: 1 to use the animal's quadratic, 0 to do without
+    linear: Floats  # h
+    curvature: Floats  # L
+
+
+class Priors(NamedTuple):
+    design: Floats  # z, animals by predictors
+    mean: Floats  # of B, and then a row for xi if it moves
+    precision: Floats
+
+
+class Chain(NamedTuple):
+    beta: Floats
+    coefficients: Floats  # B, and then a row for xi if it moves
+    precision: Floats
+    log_mass: Floats  # by group, without the two-valued terms
+    log_likelihood: Floats
+
+
+class Scratch(NamedTuple):
+    offset: Floats  # animals by terms: from the ellipse's centre to beta
+    noise: Floats  # the ellipse's other axis
+    beta: Floats
+    log_mass: Floats
+    log_likelihood: Floats
+    intensity: Floats
+    matrix: Floats
+    vectors: Floats  # gradient or offset, noise, and loadings of a move's own variables
+
+
+@vectorised
+def _log_sum_exp(values: Floats, count: int) -> float:
+    peak = values[0]
+    for index in range(count):
+        peak = max(peak, values[index])
+    total = 0.0
+    for index in range(count):
+        # exp(x) = exp(x / 256)^256, to a relative 1e-12 where it matters; unlike math.exp, this runs in SIMD.
+        x = max(values[index] - peak, -64.0) / 256
+        y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))))
+        y *= y
+        y *= y
+        y *= y
+        y *= y
+        y *= y
+        y *= y
+        y *= y
+        total += y * y
+    return peak + math.log(total)
+
+
+@vectorised
+def _fill_log_mass(nodes: Nodes, animal: int, beta: Floats, log_mass: Floats, intensity: Floats) -> None:
+    for group in range(nodes.first_group[animal], nodes.first_group[animal + 1]):
+        start, stop = nodes.first_node[group], nodes.first_node[group + 1]
+        log_weight = nodes.log_weight[start:stop]
+        for index in range(stop - start):
+            intensity[index] = log_weight[index]
+        for row in range(len(nodes.continuous)):
+            b, values = beta[animal, nodes.continuous[row]], nodes.values[row, start:stop]
+            for index in range(stop - start):
+                intensity[index] += b * values[index]
+        log_mass[group] = _log_sum_exp(intensity, stop - start)
+
+
+@vectorised
+def _log_likelihood(nodes: Nodes, animal: int, beta: Floats, log_mass: Floats, intensity: Floats) -> float:
+    first, last = nodes.first_group[animal], nodes.first_group[animal + 1]
+    for group in range(first, last):
+        total = log_mass[group]
+        for term in range(beta.shape[1]):
+            total += nodes.patterns[group, term] * beta[animal, term]
+        intensity[group - first] = total
+    log_total = _log_sum_exp(intensity, last - first)
+    result = -math.exp(min(log_total, 600.0)) if nodes.poisson else -nodes.used_count[animal] * log_total
+    for term in range(beta.shape[1]):
+        result += nodes.used_sum[animal, term] * beta[animal, term]
+    return result
+
+
+@compiled
+def _slope(moves: Moves, beta: Floats, animal: int, term: int) -> float:
+    """The gradient of the quadratic, h - Lb."""
+    slope = moves.linear[animal, term]
+    for other in range(beta.shape[1]):
+        slope -= moves.curvature[animal, term, other] * beta[animal, other]
+    return slope
+
+
+@compiled
+def _find_axes(matrix: Floats, vectors: Floats, size: int, rng: np.random.Generator) -> bool:
+    """From the reference's precision Q and gradient g, make the ellipse's axes: -Q^-1 g and a draw from N(0, Q^-1)."""
+    for row in range(size):
+        for column in range(row + 1):
+            total = matrix[row, column]
+            for inner in range(column):
+                total -= matrix[row, inner] * matrix[column, inner]
+            if row == column and not total > 0:
+                return False
+            matrix[row, column] = math.sqrt(total) if row == column else total / matrix[column, column]
+        total = -vectors[0, row]
+        for inner in range(row):
+            total -= matrix[row, inner] * vectors[0, inner]
+        vectors[0, row] = total / matrix[row, row]
+        vectors[1, row] = math.sqrt(-2 * math.log(1 - rng.random())) * math.cos(2 * math.pi * rng.random())
+    for axis in range(2):
+        for row in range(size - 1, -1, -1):
+            total = vectors[axis, row]
+            for inner in range(row + 1, size):
+                total -= matrix[inner, row] * vectors[axis, inner]
+            vectors[axis, row] = total / matrix[row, row]
+    return True
+
+
+@compiled
+def _slice(
+    nodes: Nodes, moves: Moves, chain: Chain, work: Scratch, move: int, first: int, last: int, rng: np.random.Generator
+) -> float:
+    """Step animals first..last along beta + (cos t - 1) offset + (sin t) noise, and return the angle t."""
+    # Along the ellipse the quadratics change by c by_c + s by_s - (c^2 by_cc + 2 c s by_cs + s^2 by_ss) / 2.
+    by_c = by_s = by_cc = by_cs = by_ss = 0.0
+    for animal in range(first, last):
+        if moves.trust[move, animal]:
+            for place in range(moves.width[move]):
+                term = moves.columns[move, place]
+                slope = _slope(moves, chain.beta, animal, term)
+                offset, noise = work.offset[animal, term], work.noise[animal, term]
+                by_c += slope * offset
+                by_s += slope * noise
+                for other_place in range(moves.width[move]):
+                    other = moves.columns[move, other_place]
+                    curvature = moves.curvature[animal, term, other]
+                    by_cc += offset * curvature * work.offset[animal, other]
+                    by_cs += offset * curvature * work.noise[animal, other]
+                    by_ss += noise * curvature * work.noise[animal, other]
+
+    log_mass = work.log_mass if moves.continuous[move] else chain.log_mass
+    level = math.log(1 - rng.random())
+    angle = 2 * math.pi * rng.random()
+    low, high = angle - 2 * math.pi, angle
+    for _ in range(100):
+        c, s = math.cos(angle) - 1, math.sin(angle)
+        gain = -(c * by_c + s * by_s - (c * c * by_cc + 2 * c * s * by_cs + s * s * by_ss) / 2)
+        for animal in range(first, last):
+            for term in range(chain.beta.shape[1]):
+                work.beta[animal, term] = chain.beta[animal, term]
+            for place in range(moves.width[move]):
+                term = moves.columns[move, place]
+                work.beta[animal, term] += c * work.offset[animal, term] + s * work.noise[animal, term]
+            if moves.continuous[move]:
+                _fill_log_mass(nodes, animal, work.beta, log_mass, work.intensity)
+            work.log_likelihood[animal] = _log_likelihood(nodes, animal, work.beta, log_mass, work.intensity)
+            gain += work.log_likelihood[animal] - chain.log_likelihood[animal]
+        if gain > level:
+            for animal in range(first, last):
+                chain.log_likelihood[animal] = work.log_likelihood[animal]
+                for term in range(chain.beta.shape[1]):
+                    chain.beta[animal, term] = work.beta[animal, term]
+            for group in range(nodes.first_group[first], nodes.first_group[last]):
+                chain.log_mass[group] = log_mass[group]
+            return angle
+        if angle < 0:
+            low = angle
+        else:
+            high = angle
+        angle = low + (high - low) * rng.random()
+    return 0.0
+
+
+@compiled
+def _deviation(priors: Priors, chain: Chain, animal: int, term: int) -> float:
+    """beta_jk - (B'z_j)_k."""
+    deviation = chain.beta[animal, term]
+    for row in range(priors.design.shape[1]):
+        deviation -= priors.design[animal, row] * chain.coefficients[row, term]
+    return deviation
+
+
+@compiled
+def _aim_animal(
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int, rng: np.random.Generator
+) -> bool:
+    """The ellipse for one animal's beta, under N(B'z, Sigma)."""
+    width, trust = moves.width[move], moves.trust[move, animal]
+    for term in range(chain.beta.shape[1]):
+        work.vectors[2, term] = _deviation(priors, chain, animal, term)
+    for place in range(width):
+        term = moves.columns[move, place]
+        work.vectors[0, place] = trust * _slope(moves, chain.beta, animal, term)
+        for other in range(chain.beta.shape[1]):
+            work.vectors[0, place] -= chain.precision[term, other] * work.vectors[2, other]
+        for other_place in range(place + 1):
+            other = moves.columns[move, other_place]
+            work.matrix[place, other_place] = chain.precision[term, other] + trust * moves.curvature[animal, term, other]
+    found = _find_axes(work.matrix, work.vectors, width, rng)
+    for place in range(width):
+        work.offset[animal, moves.columns[move, place]] = work.vectors[0, place]
+        work.noise[animal, moves.columns[move, place]] = work.vectors[1, place]
+    return found
+
+
+@compiled
+def _fill_loadings(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int) -> None:
+    """Write beta_jk = z_j'B_k + xi_k e_jk; the loadings of (B_k, xi_k) are (z_j, e_jk)."""
+    rows, predictors = chain.coefficients.shape[0], priors.design.shape[1]
+    for place in range(moves.width[move]):
+        term = moves.columns[move, place]
+        for row in range(predictors):
+            work.vectors[2, place * rows + row] = priors.design[animal, row]
+        if rows > predictors:
+            scale = chain.coefficients[predictors, term]
+            work.vectors[2, place * rows + predictors] = _deviation(priors, chain, animal, term) / scale
+
+
+@compiled
+def _aim_population(
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, rng: np.random.Generator
+) -> bool:
+    """The ellipse for B and xi with every e_jk held: it shifts and stretches all animals together."""
+    rows, width = chain.coefficients.shape[0], moves.width[move]
+    size = rows * width
+    for index in range(size):
+        row, term = index % rows, moves.columns[move, index // rows]
+        for other in range(index):
+            work.matrix[index, other] = 0.0
+        work.matrix[index, index] = priors.precision[row, term]
+        work.vectors[0, index] = priors.precision[row, term] * (priors.mean[row, term] - chain.coefficients[row, term])
+    for animal in range(len(chain.beta)):
+        if moves.trust[move, animal]:
+            _fill_loadings(moves, priors, chain, work, move, animal)
+            for place in range(width):
+                term = moves.columns[move, place]
+                slope = _slope(moves, chain.beta, animal, term)
+                for index in range(place * rows, (place + 1) * rows):
+                    work.vectors[0, index] += work.vectors[2, index] * slope
+                    for other_place in range(place + 1):
+                        weight = work.vectors[2, index] * moves.curvature[animal, term, moves.columns[move, other_place]]
+                        for other in range(other_place * rows, (other_place + 1) * rows):
+                            work.matrix[index, other] += weight * work.vectors[2, other]
+    found = _find_axes(work.matrix, work.vectors, size, rng)
+    for animal in range(len(chain.beta)):
+        _fill_loadings(moves, priors, chain, work, move, animal)
+        for place in range(width):
+            offset = noise = 0.0
+            for index in range(place * rows, (place + 1) * rows):
+                offset += work.vectors[2, index] * work.vectors[0, index]
+                noise += work.vectors[2, index] * work.vectors[1, index]
+            work.offset[animal, moves.columns[move, place]] = offset
+            work.noise[animal, moves.columns[move, place]] = noise
+    return found
+
+
+@compiled
+def _turn_population(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, angle: float) -> None:
+    """Move B and xi as the animals have moved. Row and column k of Sigma stretch with xi_k."""
+    rows = chain.coefficients.shape[0]
+    for index in range(rows * moves.width[move]):
+        row, term = index % rows, moves.columns[move, index // rows]
+        before = chain.coefficients[row, term]
+        after = before + (math.cos(angle) - 1) * work.vectors[0, index] + math.sin(angle) * work.vectors[1, index]
+        chain.coefficients[row, term] = after
+        if row == priors.design.shape[1]:
+            for other in range(len(chain.precision)):
+                chain.precision[term, other] *= before / after
+                chain.precision[other, term] *= before / after
+
+
+@compiled
+def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator) -> None:
+    """Make every move once, on one chain."""
+    animals = len(chain.beta)
+    for move in range(len(moves.width)):
+        together = moves.whole_population[move]
+        for first in range(1 if together else animals):
+            if together:
+                ready = _aim_population(moves, priors, chain, work, move, rng)
+            else:
+                ready = moves.active[move, first] and _aim_animal(moves, priors, chain, work, move, first, rng)
+            if ready:
+                angle = _slice(nodes, moves, chain, work, move, first, animals if together else first + 1, rng)
+                if together:
+                    _turn_population(moves, priors, chain, work, move, angle)

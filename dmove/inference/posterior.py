@@ -1,0 +1,52 @@
+"""One animal's posterior under its working prior, and its mode."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats
+from .likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class WorkingPrior:
+    """A normal prior: the entries of `root @ (b - mean)` are independent standard normals."""
+
+    mean: Floats
+    root: Floats
+
+    def scores(self, draws: Floats) -> Floats:
+        return (draws - self.mean) @ self.root.T
+
+    def __call__(self, draws: Floats) -> Floats:
+        return -0.5 * np.square(self.scores(draws)).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    likelihood: Likelihood
+    prior: WorkingPrior
+
+    def __call__(self, draws: Floats) -> Floats:
+        return self.likelihood(draws) + self.prior(draws)
+
+    def mode(self, start: Floats | None = None) -> tuple[Floats, Floats]:
+        """The mode by damped Newton steps, and a root R of the covariance RR' that its curvature implies."""
+        b = self.prior.mean if start is None else start
+        height = self(b[None])[0]
+        for _ in range(200):
+            gradient, curvature = self.likelihood.derivatives(b)
+            gradient = gradient - self.prior.root.T @ self.prior.scores(b)
+            root = np.linalg.inv(np.linalg.cholesky(curvature + self.prior.root.T @ self.prior.root)).T
+            step = root @ (root.T @ gradient)
+            if gradient @ step < 1e-6:
+                break
+            for _ in range(60):
+                reached = self((b + step)[None])[0]
+                if reached >= height + 0.1 * gradient @ step:
+                    break
+                step = step / 2
+            else:
+                break  # Rounding hides any further gain.
+            b, height = b + step, reached
+        return b, root

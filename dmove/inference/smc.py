@@ -1,0 +1,112 @@
+"""Draws from a smooth unimodal density, with no tuning.
+
+A t proposal at the mode is enough for most animals. Where it is not, as for a class that the animal never used,
+sequential Monte Carlo carries the draws from that proposal to the target.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, Ints, effective_number, softmax
+
+LogDensity = Callable[[Floats], Floats]
+
+DEGREES_OF_FREEDOM = 12
+GOOD_EFFICIENCY = 0.7
+MOST_MOVES = 150
+MOST_STAGES = 60
+
+
+@dataclass(frozen=True)
+class StudentT:
+    centre: Floats
+    root: Floats
+
+    def whiten(self, draws: Floats) -> Floats:
+        return (draws - self.centre) @ np.linalg.inv(self.root).T
+
+    def __call__(self, draws: Floats) -> Floats:
+        distance = np.square(self.whiten(draws)).sum(axis=1)
+        return -0.5 * (DEGREES_OF_FREEDOM + len(self.centre)) * np.log1p(distance / DEGREES_OF_FREEDOM)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        spread = np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (size, 1)))
+        return self.centre + spread * rng.standard_normal((size, len(self.centre))) @ self.root.T
+
+    def step_from(self, draws: Floats, stride: float, rng: np.random.Generator) -> Floats:
+        """A Crank-Nicolson step that is reversible for this t: draw its mixing variance, then step in the normal."""
+        white = self.whiten(draws)
+        squares = DEGREES_OF_FREEDOM + np.square(white).sum(axis=1, keepdims=True)
+        spread = np.sqrt(squares / rng.chisquare(DEGREES_OF_FREEDOM + len(self.centre), squares.shape))
+        moved = np.sqrt(1 - stride**2) * white + stride * spread * rng.standard_normal(white.shape)
+        return self.centre + moved @ self.root.T
+
+    def refitted(self, draws: Floats) -> "StudentT":
+        covariance = np.atleast_2d(np.cov(self.whiten(draws), rowvar=False)) + 1e-6 * np.eye(len(self.centre))
+        return StudentT(draws.mean(axis=0), self.root @ np.linalg.cholesky(0.9 * covariance))
+
+
+def sample(target: LogDensity, start: StudentT, size: int, rng: np.random.Generator) -> tuple[Floats, float]:
+    """Equally weighted draws from `target`, and their effective number.
+
+    The draws pass through the densities start^(1 - t) target^t as t goes from 0 to 1.
+    """
+    draws = start.draw(size, rng)
+    log_ratio = target(draws) - start(draws)
+    if effective_number(softmax(log_ratio)) >= GOOD_EFFICIENCY * size:
+        parents = _resample(softmax(log_ratio), rng)
+        return draws[parents], effective_number(np.bincount(parents).astype(float))
+
+    reached = 0.0
+    for _ in range(MOST_STAGES):
+        gain = _tolerable_gain(log_ratio, 1 - reached)
+        reached = 1.0 if gain == 1 - reached else reached + gain
+        parents = _resample(softmax(gain * log_ratio), rng)
+        draws, log_ratio, memory = _move(draws[parents], log_ratio[parents], target, start, reached, rng)
+        if reached == 1:
+            # Copies of one parent keep a correlation of memory^2 with each other.
+            copies = size / effective_number(np.bincount(parents).astype(float))
+            return draws, size * (1 - memory) / (1 + memory**2 * (copies - 1))
+    return draws, 1.0
+
+
+def _tolerable_gain(log_ratio: Floats, most: float) -> float:
+    """A rise in t, at most `most`, that keeps half of the draws effective."""
+    gain = most
+    while gain > 1e-300 and effective_number(softmax(gain * log_ratio)) < 0.5 * len(log_ratio):
+        gain *= 0.7
+    return gain
+
+
+def _resample(weights: Floats, rng: np.random.Generator) -> Ints:
+    """Systematic resampling, in random order."""
+    marks = (np.arange(len(weights)) + rng.random()) / len(weights)
+    return rng.permutation(np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1))
+
+
+def _move(
+    draws: Floats, log_ratio: Floats, target: LogDensity, start: StudentT, reached: float, rng: np.random.Generator
+) -> tuple[Floats, Floats, float]:
+    """Metropolis steps until the draws forget where they began; also returns the correlation that is left."""
+    shape = start.refitted(draws)
+    origin = shape.whiten(draws)
+    origin = origin / np.maximum(origin.std(axis=0), 1e-12)
+    enough = (0.05 if reached == 1 else 0.3) + 2.5 / np.sqrt(len(draws))
+    height = start(draws) + reached * log_ratio - shape(draws)
+    stride = memory = 1.0
+    for _ in range(MOST_MOVES):
+        proposed = shape.step_from(draws, stride, rng)
+        log_start = start(proposed)
+        proposed_ratio = target(proposed) - log_start
+        proposed_height = log_start + reached * proposed_ratio - shape(proposed)
+        accept = -rng.standard_exponential(len(draws)) < proposed_height - height
+        draws[accept], log_ratio[accept] = proposed[accept], proposed_ratio[accept]
+        height[accept] = proposed_height[accept]
+        stride = min(1.0, stride * np.exp(2 * (accept.mean() - 0.25)))
+        now = shape.whiten(draws)
+        memory = float(np.abs((origin * now).mean(axis=0) / np.maximum(now.std(axis=0), 1e-12)).max())
+        if memory < enough:
+            break
+    return draws, log_ratio, min(memory, 0.999)
