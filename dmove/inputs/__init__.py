@@ -1,0 +1,1 @@
+"""Tracks, times, rasters, and the grid with its windows."""

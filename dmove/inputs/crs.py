@@ -1,0 +1,52 @@
+"""Coordinate reference systems."""
+
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from ..errors import InputError
+
+LON_LAT = pyproj.CRS.from_epsg(4326)
+EARTH = pyproj.Geod(ellps="WGS84")
+
+
+def parse_crs(value: Any, origin: str) -> pyproj.CRS:
+    try:
+        crs = pyproj.CRS.from_user_input(value)
+    except pyproj.exceptions.CRSError as error:
+        raise InputError(f"{origin}: {str(value)[:80]!r} is not a known CRS. Give one like EPSG:32633.") from error
+    return crs
+
+
+def crs_name(crs: pyproj.CRS | None) -> str:
+    if crs is None:
+        return "no CRS"
+    code = crs.to_authority(min_confidence=100)
+    return f"{crs.name} ({':'.join(code)})" if code else crs.name
+
+
+def looks_like_degrees(x: Any, y: Any) -> bool:
+    return bool(np.all(np.abs(x) <= 360.5) and np.all(np.abs(y) <= 90.5))
+
+
+def transform(x: Any, y: Any, source: pyproj.CRS | None, target: pyproj.CRS | None) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates in `target`; infinite where it has none. An unknown CRS is taken to be the other one."""
+    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    if source is None or target is None or source == target:
+        return x, y
+    try:
+        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(f"There is no way to convert {source.name} to {target.name}. Check both CRSs.") from error
+    # pyproj takes an array of one for a scalar, which NumPy deprecates.
+    moved = transformer.transform(np.append(x, [0, 0]), np.append(y, [0, 0]))
+    return moved[0][:-2].reshape(x.shape), moved[1][:-2].reshape(y.shape)
+
+
+def centred_on(lon: Any, lat: Any, projection: str) -> pyproj.CRS:
+    """A metric projection about the points' mean direction, which is right across the antimeridian too."""
+    lon, lat = np.radians(lon), np.radians(lat)
+    x, y, z = (np.mean(axis) for axis in (np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
+    lon_0, lat_0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return pyproj.CRS.from_proj4(f"+proj={projection} +lat_0={lat_0:.2f} +lon_0={lon_0:.2f} +datum=WGS84 +units=m")

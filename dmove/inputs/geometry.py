@@ -1,0 +1,155 @@
+"""Where a grid's cells lie, and how large they are on the ground."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from .crs import EARTH, LON_LAT, transform
+
+# A projection that stretches distances or areas by less than this counts as true, as users of UTM take it to be.
+DISTORTION = 0.01
+
+
+@dataclass(frozen=True)
+class Window:
+    """A rectangle of cells; the last row and column are left out, as in a slice."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(0, self.bottom - self.top), max(0, self.right - self.left)
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def __and__(self, other: "Window") -> "Window":
+        return Window(
+            max(self.top, other.top), min(self.bottom, other.bottom), max(self.left, other.left), min(self.right, other.right)
+        )
+
+    def within(self, outer: "Window") -> tuple[slice, slice]:
+        return Window(self.top - outer.top, self.bottom - outer.top, self.left - outer.left, self.right - outer.left).slices
+
+    def holds(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        return (row >= self.top) & (row < self.bottom) & (column >= self.left) & (column < self.right)
+
+    def blocks(self, height: int, width: int) -> Iterator["Window"]:
+        """Cut at multiples of the block's size, so that no chunk is read twice."""
+        for top in range(self.top - self.top % height, self.bottom, height):
+            for left in range(self.left - self.left % width, self.right, width):
+                yield Window(top, top + height, left, left + width) & self
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A north-up grid. `width` and `height` are a cell's, in the units of the CRS."""
+
+    wkt: str | None
+    left: float
+    top: float
+    width: float
+    height: float
+    rows: int
+    columns: int
+
+    @cached_property
+    def crs(self) -> pyproj.CRS | None:
+        return None if self.wkt is None else pyproj.CRS.from_wkt(self.wkt)
+
+    @cached_property
+    def is_geographic(self) -> bool:
+        return self.crs is not None and self.crs.is_geographic
+
+    @cached_property
+    def is_on_earth(self) -> bool:
+        return self.crs is not None and self.crs.geodetic_crs is not None
+
+    @property
+    def window(self) -> Window:
+        return Window(0, self.rows, 0, self.columns)
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        return self.left, self.top - self.rows * self.height, self.left + self.columns * self.width, self.top
+
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        """Longitudes on the grid's own turn of the globe."""
+        if not self.is_geographic:
+            return x
+        start = (self.bounds[0] + self.bounds[2]) / 2 - 180
+        return x - 360 * np.floor((np.where(np.isfinite(x), x, 0) - start) / 360)
+
+    def cell_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Row and column. Far off the grid they only say which side."""
+        row, column = np.floor((self.top - y) / self.height), np.floor((x - self.left) / self.width)
+        row, column = np.nan_to_num(row, nan=-1), np.nan_to_num(column, nan=-1)
+        return np.clip(row, -1, self.rows).astype(np.int64), np.clip(column, -1, self.columns).astype(np.int64)
+
+    def centres(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """x of each column and y of each row."""
+        return (
+            self.left + (np.arange(window.left, window.right) + 0.5) * self.width,
+            self.top - (np.arange(window.top, window.bottom) + 0.5) * self.height,
+        )
+
+    def covering(self, bounds: Any) -> Window:
+        """The cells that touch (west, south, east, north)."""
+        row, column = self.cell_of(np.array([bounds[0], bounds[2]]), np.array([bounds[3], bounds[1]]))
+        return Window(int(row[0]), int(row[1]) + 1, int(column[0]), int(column[1]) + 1) & self.window
+
+    @property
+    def unit_metres(self) -> float:
+        """The length of a projected CRS's unit."""
+        return 1.0 if self.crs is None or not self.crs.axis_info else self.crs.axis_info[0].unit_conversion_factor
+
+    def ground_steps(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Metres on the ground per unit of x and of y at these points, and the angle between the two directions."""
+        x, y = np.atleast_1d(x), np.atleast_1d(y)
+        if not self.is_on_earth:
+            return np.full(x.shape, self.unit_metres), np.full(x.shape, self.unit_metres), np.full(x.shape, np.pi / 2)
+        dx, dy = self.width / 100, self.height / 100
+        lon, lat = transform(np.stack([x, x + dx, x]), np.stack([y, y, y + dy]), self.crs, LON_LAT)
+        bearing, _, length = EARTH.inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
+        return length[0] / dx, length[1] / dy, np.radians(bearing[0] - bearing[1])
+
+    def metres_per_unit(self, x: float, y: float) -> tuple[float, float]:
+        """Along x and y near a point: the CRS's own unit, unless that is far from true there."""
+        along_x, along_y, _ = self.ground_steps(np.array([x]), np.array([y]))
+        steps = float(along_x[0]), float(along_y[0])
+        if self.is_geographic or max(abs(step / self.unit_metres - 1) for step in steps) > DISTORTION:
+            return steps
+        return self.unit_metres, self.unit_metres
+
+
+class CellAreas:
+    """The areas of cells, as multiples of a typical cell of one window. Interpolated from a coarse lattice."""
+
+    def __init__(self, geometry: Geometry, whole: Window) -> None:
+        self._rows = np.linspace(whole.top, whole.bottom - 1, 65)
+        self._columns = np.linspace(whole.left, whole.right - 1, 9)
+        x, y = geometry.left + (self._columns + 0.5) * geometry.width, geometry.top - (self._rows + 0.5) * geometry.height
+        along_x, along_y, angle = geometry.ground_steps(*np.meshgrid(x, y))
+        area = np.abs(along_x * along_y * np.sin(angle))
+        typical = np.median(area[np.isfinite(area)]) if np.isfinite(area).any() else 1.0
+        self._lattice = np.maximum(np.nan_to_num(area / typical, nan=1.0, posinf=1.0), 1e-9)
+        self._even = np.ptp(self._lattice) <= (0 if geometry.is_geographic else DISTORTION)
+
+    def __call__(self, window: Window) -> np.ndarray:
+        if self._even:
+            return np.ones(window.shape)
+        rows, columns = np.arange(window.top, window.bottom), np.arange(window.left, window.right)
+        along_x = np.array([np.interp(columns, self._columns, line) for line in self._lattice])
+        return np.array([np.interp(rows, self._rows, unit) for unit in np.eye(len(self._rows))]).T @ along_x

@@ -1,0 +1,70 @@
+"""The grid: aligned layers in a chunked Zarr group, read lazily by window. docs/stores.md has the format."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+import zarr
+
+from .. import storage
+from ..errors import InputError
+from .geometry import Geometry, Window
+
+FORMAT = 1
+CHUNK = 256
+BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
+
+
+@dataclass(frozen=True)
+class LayerInfo:
+    key: str
+    origin: str
+    resampling: str
+    sha256: str
+    looks_like_classes: bool
+    warnings: list[str]
+
+
+class Grid:
+    def __init__(self, address: storage.Address) -> None:
+        self.address = storage.absolute(address)
+        label = storage.require_label(self.address, "grid", FORMAT)
+        if not label["complete"]:
+            raise InputError(f"The grid {storage.shown(address)} was never finished. Run `dmove ingest` again.")
+        self.geometry = Geometry(**label["geometry"])
+        self.layers = {name: LayerInfo(**info) for name, info in label["layers"].items()}
+        self._source_wkt: str | None = label["source_wkt"]
+        self._arrays: dict[str, Any] = {}
+
+    @property
+    def source_crs(self) -> pyproj.CRS | None:
+        """The first raster's CRS, which is that of tracks that name none."""
+        return None if self._source_wkt is None else pyproj.CRS.from_wkt(self._source_wkt)
+
+    def fingerprint(self, names: Iterable[str]) -> str:
+        """Changes when the cells or any value of these layers does."""
+        place = [getattr(self.geometry, name) for name in ("left", "top", "width", "height", "rows", "columns")]
+        return storage.digest(place, self.geometry.is_geographic, {name: self.layers[name].sha256 for name in names})
+
+    def read(self, name: str, window: Window) -> np.ndarray:
+        try:
+            if name not in self._arrays:
+                self._arrays[name] = zarr.open_array(storage.open_store(self.address), path=self.layers[name].key, mode="r", zarr_format=3)
+            return storage.read_array(self._arrays[name], window.slices)
+        except (storage.DamagedStoreError, FileNotFoundError, ValueError) as error:
+            raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
+
+    def sample(self, names: Iterable[str], row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
+        """Values at scattered cells, NaN off the grid. Only chunks that hold one are read, one at a time."""
+        values = {name: np.full(len(row), np.nan) for name in names}
+        inside = np.flatnonzero(self.geometry.window.holds(row, column))
+        chunk = row[inside] // CHUNK * self.geometry.columns + column[inside] // CHUNK
+        order = np.argsort(chunk, kind="stable")
+        for points in np.split(inside[order], np.flatnonzero(np.diff(chunk[order])) + 1) if len(inside) else ():
+            rows, columns = row[points], column[points]
+            window = Window(int(rows.min()), int(rows.max()) + 1, int(columns.min()), int(columns.max()) + 1)
+            for name, found in values.items():
+                found[points] = self.read(name, window)[rows - window.top, columns - window.left]
+        return values

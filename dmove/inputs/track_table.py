@@ -1,0 +1,119 @@
+"""One table of telemetry, turned into fixes. Every row that is no fix gets a reason."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from ..errors import InputError
+from ..notices import warn
+from . import columns
+from .crs import LON_LAT, parse_crs
+from .tables import Table, as_numbers, as_text
+from .times import STAMP, UnreadableTimesError, read_times
+
+TRUE, FALSE = {"true", "t", "1", "yes"}, {"false", "f", "0", "no"}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The user's word on how to read the tables."""
+
+    overrides: columns.Overrides
+    crs: pyproj.CRS | None
+    time_format: str | None
+    timezone: str | None
+
+
+@dataclass(frozen=True)
+class TrackTable:
+    fixes: pd.DataFrame  # animal, time, x, y, has_clock, row, and reason: why the row is dropped, or ""
+    others: pd.DataFrame  # The remaining columns, as they came.
+    crs: pyproj.CRS | None
+    understood: dict[str, Any]
+    time_problem: str | None
+
+
+def understand(table: Table, reading: Reading) -> TrackTable:
+    projected = reading.crs is not None and not reading.crs.is_geographic
+    x_col, y_col, named_degrees = columns.find_position(table, reading.overrides, projected)
+    id_col, time_cols = columns.find_id(table, reading.overrides), columns.find_time(table, reading.overrides)
+    animal = as_text(table.rows[id_col]) if id_col else table.stem
+    fixes = pd.DataFrame({"animal": animal, "x": _coordinate(table, x_col), "y": _coordinate(table, y_col)})
+    reasons = {
+        "marked as an outlier": _hidden(table),
+        "no position": ~np.isfinite(fixes[["x", "y"]]).all(axis=1) | ((fixes["x"] == 0) & (fixes["y"] == 0)),
+        "no animal id": fixes["animal"] == "",
+    }
+    fixes["reason"] = np.select(list(reasons.values()), list(reasons), "").astype(object)
+    kept = fixes["reason"] == ""
+    crs = _crs(table, fixes[kept].rename(columns={"x": x_col, "y": y_col}), x_col, y_col, named_degrees, reading)
+
+    fixes["time"], fixes["has_clock"] = pd.Series(pd.NaT, fixes.index, dtype=STAMP), False
+    problem = None if time_cols else f"{table.name} has no column that dmove knows as a time. Name it with --time-col."
+    if time_cols and kept.any():
+        try:
+            # Rows without a fix often have no sensible time either.
+            timed = Table(table.name, table.rows.loc[kept, list(time_cols)], table.sha256)
+            times = read_times(timed, time_cols, reading.time_format, reading.timezone)
+            fixes.loc[kept, "time"], fixes.loc[kept, "has_clock"] = times["time"], times["has_clock"]
+        except UnreadableTimesError as error:
+            problem = str(error)
+            warn(f"{problem} The file is read without times.")
+        if columns.is_local(time_cols[0]) and reading.timezone is None:
+            warn(f"{table.name}: {time_cols[0]} looks like local time, but was read as UTC. Give --timezone.")
+
+    understood = {"file": table.name, "address": table.address, "sha256": table.sha256, "rows": len(fixes)}
+    understood |= {"id": id_col, "time": list(time_cols), "x": x_col, "y": y_col, "timezone": reading.timezone or "UTC"}
+    others = table.rows.drop(columns=[x_col, y_col, *time_cols, *([id_col] if id_col else [])])
+    return TrackTable(fixes.assign(row=fixes.index), others, crs, understood, problem)
+
+
+def _coordinate(table: Table, name: str) -> pd.Series:
+    numbers, unreadable = as_numbers(table.rows[name])
+    if len(unreadable):
+        raise InputError(f"{table.where(unreadable)}, which is not a number. Correct it, or leave the cell empty.")
+    return numbers
+
+
+def _hidden(table: Table) -> pd.Series:
+    """Movebank's rule: `visible` alone decides; without it, any outlier mark that is not overruled."""
+    keys = columns.by_key(table.rows.columns)
+
+    def says(key: str, words: set[str]) -> pd.Series:
+        return as_text(table.rows[keys[key]]).str.lower().isin(words)
+
+    if "visible" in keys:
+        return says("visible", FALSE)
+    hidden = pd.Series(False, table.rows.index)
+    for key in keys:
+        if key.endswith("markedoutlier"):
+            hidden |= says(key, TRUE)
+    return hidden & ~says("manuallymarkedvalid", TRUE) if "manuallymarkedvalid" in keys else hidden
+
+
+def _crs(
+    table: Table, fixes: pd.DataFrame, x_col: str, y_col: str, named_degrees: bool, reading: Reading
+) -> pyproj.CRS | None:
+    x, y = fixes[x_col], fixes[y_col]
+    in_degrees = len(fixes) == 0 or max(x.abs().median(), y.abs().median()) <= 360
+    crs = reading.crs
+    if crs is None and table.crs is not None and x_col.startswith("geometry."):
+        crs = parse_crs(table.crs, table.name)
+    if named_degrees and in_degrees and len(fixes) and crs is not None and not crs.is_geographic:
+        raise InputError(f"{table.name}: {x_col} and {y_col} are degrees, but --crs is {crs.name}. Leave out --crs.")
+    if crs is None and named_degrees and in_degrees:
+        crs = LON_LAT
+    if crs is not None and crs.is_geographic:
+        for bad in (y[y.abs() > 90], x[(x < -360) | (x > 360)]):
+            if len(bad):
+                swapped = x.abs().max() <= 90 and y.abs().max() <= 360 and len(bad) > len(y) / 2
+                remedy = (
+                    f"The columns look swapped; try --x-col {y_col!r} --y-col {x_col!r}."
+                    if swapped
+                    else "Correct the row, or give the right --crs."
+                )
+                raise InputError(f"{table.where(bad)}, which is impossible in degrees. {remedy}")
+    return crs

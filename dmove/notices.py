@@ -1,0 +1,33 @@
+"""What dmove tells its user along the way. Notes go to the `dmove` logger, and warnings to `warnings`."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from .errors import DmoveWarning
+
+logger = logging.getLogger("dmove")
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def note(message: str) -> None:
+    logger.info("%s", message)
+
+
+def warn(message: str) -> None:
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+    warnings.warn(message, DmoveWarning, stacklevel=2)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Also gather warnings into a list, to be stored with what they are about."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
