@@ -1,0 +1,61 @@
+"""Population-level habitat selection and movement from animal telemetry.
+
+The names in `__all__` are the public interface. They load on first use, which keeps the command quick to start.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import DmoveWarning, InputError, RunError
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .inference.prior import Prior
+    from .inputs.ingest import ingest
+    from .inputs.tracks import read_tracks
+    from .models.custom import Custom
+    from .models.foreign import Draws
+    from .models.rsf import RSF
+    from .pooling import pool
+    from .results.fit import Fit, open
+    from .study import fit
+
+_HOMES = {
+    "Custom": "models.custom",
+    "Draws": "models.foreign",
+    "Fit": "results.fit",
+    "Prior": "inference.prior",
+    "RSF": "models.rsf",
+    "fit": "study",
+    "ingest": "inputs.ingest",
+    "open": "results.fit",
+    "pool": "pooling",
+    "read_tracks": "inputs.tracks",
+}
+
+__all__ = [
+    "RSF",
+    "Custom",
+    "DmoveWarning",
+    "Draws",
+    "Fit",
+    "InputError",
+    "Prior",
+    "RunError",
+    "__version__",
+    "fit",
+    "ingest",
+    "open",
+    "pool",
+    "read_tracks",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dmove' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

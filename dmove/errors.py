@@ -1,6 +1,7 @@
-"""What dmove raises and warns with."""
+"""What dmove raises and warns with, and helpers for wording it."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -29,3 +30,8 @@ def choices_hint(wrong: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
     guess = f"Did you mean {by_lower_case[close[0]]!r}? " if close else ""
     return f"{guess}Choose from: {listing(by_lower_case.values(), 30)}."
+
+
+def printable(text: object) -> str:
+    """Users' text must not steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))

@@ -2,18 +2,27 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 from .errors import DmoveWarning
 
-logger = logging.getLogger("dmove")
+_note_sink: ContextVar[Callable[[str], None]] = ContextVar("note_sink", default=logging.getLogger("dmove").info)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def note(message: str) -> None:
-    logger.info("%s", message)
+    _note_sink.get()(message)
+
+
+@contextmanager
+def notes_sent_to(sink: Callable[[str], None]) -> Iterator[None]:
+    token = _note_sink.set(sink)
+    try:
+        yield
+    finally:
+        _note_sink.reset(token)
 
 
 def warn(message: str) -> None:

@@ -1,26 +1,43 @@
 """Addresses and Zarr groups, with guards against the ways that Zarr can lose or invent data quietly."""
 
 import contextlib
+import errno
+import functools
 import hashlib
 import json
 import os
 import re
 import shutil
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ParamSpec, TypeVar
 
 import fsspec
 import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.codecs import ZstdCodec
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from .errors import InputError
 
 Address = str | os.PathLike[str]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 CHUNK_BYTES = 1 << 22
+LASTING_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EINVAL, errno.ENAMETOOLONG}
+# Classes of botocore, aiohttp and gcsfs, by name, since those packages are optional.
+PASSING_ERRORS = {
+    "ConnectionError",
+    "HTTPClientError",
+    "IncompleteReadError",
+    "ClientConnectionError",
+    "ClientPayloadError",
+    "HttpError",
+}
 
 
 class DamagedStoreError(OSError):
@@ -38,9 +55,8 @@ def absolute(address: Address) -> str:
 
 
 def shown(address: Address) -> str:
-    """The address without any password or signed query, for messages and records."""
-    text = os.fspath(address)
-    return re.sub(r"(?<=://)[^/]*@|\?.*", "", text) if is_remote(text) else text
+    """An address, or text with addresses in it, without any password or signed query."""
+    return re.sub(r"(://)(?:[^/\s]*@)?([^?\s]*)(?:\?\S*)?", r"\1\2", os.fspath(address))
 
 
 def filesystem(address: str) -> tuple[Any, str]:
@@ -51,6 +67,36 @@ def filesystem(address: str) -> tuple[Any, str]:
         return fsspec.url_to_fs(address, use_listings_cache=False)
     except (ImportError, ValueError) as error:
         raise InputError(f"Cannot open {shown(address)}: {error}. For s3:// install s3fs; for gs://, gcsfs.") from error
+
+
+def is_passing(error: BaseException) -> bool:
+    """Whether the same request may succeed later, as after a dropped connection or a busy server."""
+    if isinstance(error, OSError):
+        lasting = FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError
+        return not isinstance(error, (*lasting, DamagedStoreError)) and error.errno not in LASTING_ERRNOS
+    kinds = {kind.__name__ for kind in type(error).__mro__}
+    return bool(kinds & PASSING_ERRORS) and not kinds & {"SSLError", "ClientSSLError"}
+
+
+def patient(operation: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Repeat an operation on a store through passing errors, for as long as Dask's `dmove.store-patience` says."""
+
+    @functools.wraps(operation)
+    def repeated(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        start, pause = time.monotonic(), 0.1
+        while True:
+            try:
+                return operation(*args, **kwargs)
+            except Exception as error:
+                import dask
+
+                patience = dask.utils.parse_timedelta(dask.config.get("dmove.store-patience", "5min"))
+                if not is_passing(error) or time.monotonic() - start + pause > patience:
+                    raise
+            time.sleep(pause)
+            pause = min(2 * pause, 5.0)
+
+    return repeated
 
 
 def digest(*parts: Any) -> str:
@@ -82,9 +128,11 @@ def open_store(address: str, writable: bool = False) -> Store:
     return _StrictStore(FsspecStore.from_url(address, {"use_listings_cache": False}, read_only=not writable))
 
 
-def open_group(address: str, mode: Literal["r", "r+", "a"] = "r") -> zarr.Group:
-    # Mode "w" is left out on purpose: it empties any directory, whatever that holds.
-    return zarr.open_group(open_store(address, mode != "r"), mode=mode, zarr_format=3, use_consolidated=False)
+def open_array(address: str, name: str) -> zarr.Array:
+    try:
+        return zarr.open_array(open_store(address), path=name, mode="r", zarr_format=3)
+    except (FileNotFoundError, ValueError, TypeError, KeyError) as error:
+        raise DamagedStoreError(f"the array {name} is missing or unreadable") from error
 
 
 def read_label(address: str) -> dict[str, Any] | None:
@@ -109,7 +157,20 @@ def require_label(address: str, kind: str, newest_format: int) -> dict[str, Any]
 
 def is_vacant(address: str) -> bool:
     files, path = filesystem(address)
-    return not files.exists(path) or (files.isdir(path) and not files.ls(path))
+    try:
+        return not files.ls(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return True
+
+
+def children(address: str) -> list[str]:
+    """The names of the groups and arrays in a group."""
+    files, path = filesystem(address)
+    try:
+        names = (each.rstrip("/").rsplit("/", 1)[-1] for each in files.ls(path, detail=False))
+    except FileNotFoundError:
+        return []
+    return sorted(name for name in names if name != "zarr.json")
 
 
 def claim(address: str, kind: str, newest_format: int) -> dict[str, Any] | None:
@@ -117,13 +178,23 @@ def claim(address: str, kind: str, newest_format: int) -> dict[str, Any] | None:
     if is_vacant(address):
         return None
     if (read_label(address) or {}).get("kind") != kind:
-        raise InputError(f"{shown(address)} exists and is not a dmove {kind}, so it was left alone. Choose another --out.")
+        raise InputError(
+            f"{shown(address)} exists and is not a dmove {kind}, so it was left alone. Choose another --out."
+        )
     return require_label(address, kind, newest_format)
 
 
-def create_group(address: str, attributes: Mapping[str, Any]) -> zarr.Group:
+def write_label(address: str, label: Mapping[str, Any]) -> zarr.Group:
+    """Make the group at `address`, or replace its attributes in one write. What it holds stays."""
+    store = open_store(address, writable=True)
+    metadata = {"zarr_format": 3, "node_type": "group", "attributes": {"dmove": label}}
+    sync(store.set("zarr.json", default_buffer_prototype().buffer.from_bytes(json.dumps(metadata).encode())))
+    return zarr.Group(zarr.AsyncGroup.from_dict(StorePath(store), metadata))
+
+
+def start_store(address: str, label: Mapping[str, Any]) -> zarr.Group:
     try:
-        return zarr.create_group(open_store(address, writable=True), attributes=dict(attributes))
+        return write_label(address, label)
     except (PermissionError, NotADirectoryError, FileNotFoundError, FileExistsError) as error:
         raise InputError(f"Cannot write to {shown(address)}: {error}. Choose another --out.") from error
 
@@ -134,8 +205,9 @@ def remove(address: str) -> None:
         # fsspec's rm would take brackets and stars in the path for a pattern.
         with contextlib.suppress(FileNotFoundError):
             shutil.rmtree(path)
-    elif keys := files.find(path):
-        files.rm(keys)
+    else:
+        for key in files.find(path):
+            files.rm_file(key)
 
 
 def create_array(
@@ -178,5 +250,5 @@ def write_array(
 def read_array(array: Any, selection: Any = ...) -> np.ndarray:
     try:
         return np.asarray(array[selection])
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
         raise DamagedStoreError(f"a chunk of {array.path} is damaged ({error})") from error

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,13 +25,21 @@ AIM_NEAR, AIM_WIDE = 0.015, 0.15
 
 @dataclass(frozen=True)
 class Design:
-    """What a model makes of one animal. `available` yields the same blocks of rows on every call."""
+    """What a model makes of one animal.
+
+    `available` yields the same blocks of rows on every call. `used` is called only after one whole pass over them,
+    and gives one row per use, with the weight that the row has among the available ones.
+    """
 
     terms: tuple[str, ...]
     indicator: Bools  # Terms that are only ever 0 or 1. With `poisson` the first is the intercept.
-    used: Rows  # One row per use, with the weight that the row has among the available ones.
+    used: Callable[[], Rows]
     available: Callable[[], Iterable[Rows]]
     poisson: bool = False
+
+    @cached_property
+    def used_rows(self) -> Rows:
+        return self.used()
 
 
 @dataclass(frozen=True)
@@ -133,16 +142,16 @@ def _pilot_likelihood(design: Design, groups: list[Group]) -> Likelihood:
     if len(likelihood.log_weight) == sum(group.seen for group in groups):
         return likelihood
     # An even sample can miss the few rows that the animal prefers, and the mode would then run off.
-    some = slice(None, None, 1 + len(design.used.weight) // 512)
+    some = slice(None, None, 1 + len(design.used_rows.weight) // 512)
     return replace(
         likelihood,
-        nodes=np.hstack([likelihood.nodes, design.used.values[:, some]]),
-        log_weight=np.concatenate([likelihood.log_weight, np.log(design.used.weight[some])]),
+        nodes=np.hstack([likelihood.nodes, design.used_rows.values[:, some]]),
+        log_weight=np.concatenate([likelihood.log_weight, np.log(design.used_rows.weight[some])]),
     )
 
 
 def _likelihood(design: Design, nodes: list[Floats], log_weights: list[Floats]) -> Likelihood:
-    used = design.used.values
+    used = design.used_rows.values
     return Likelihood(used.sum(axis=1), used.shape[1], np.hstack(nodes), np.concatenate(log_weights), design.poisson)
 
 

@@ -245,7 +245,9 @@ def _aim_animal(
             work.vectors[0, place] -= chain.precision[term, other] * work.vectors[2, other]
         for other_place in range(place + 1):
             other = moves.columns[move, other_place]
-            work.matrix[place, other_place] = chain.precision[term, other] + trust * moves.curvature[animal, term, other]
+            work.matrix[place, other_place] = (
+                chain.precision[term, other] + trust * moves.curvature[animal, term, other]
+            )
     found = _find_axes(work.matrix, work.vectors, width, rng)
     for place in range(width):
         work.offset[animal, moves.columns[move, place]] = work.vectors[0, place]
@@ -288,7 +290,9 @@ def _aim_population(
                 for index in range(place * rows, (place + 1) * rows):
                     work.vectors[0, index] += work.vectors[2, index] * slope
                     for other_place in range(place + 1):
-                        weight = work.vectors[2, index] * moves.curvature[animal, term, moves.columns[move, other_place]]
+                        weight = (
+                            work.vectors[2, index] * moves.curvature[animal, term, moves.columns[move, other_place]]
+                        )
                         for other in range(other_place * rows, (other_place + 1) * rows):
                             work.matrix[index, other] += weight * work.vectors[2, other]
     found = _find_axes(work.matrix, work.vectors, size, rng)

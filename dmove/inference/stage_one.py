@@ -45,7 +45,7 @@ class StageOne:
 def fit_animal(design: Design, size: int, rng: np.random.Generator) -> StageOne:
     """Compact the likelihood, and take `size` draws from the posterior under a diffuse working prior."""
     pilot = take_pilot(design, rng)
-    used = design.used.values
+    used = design.used_rows.values
     moments = Moments(used.shape[1], used.mean(axis=1), used.std(axis=1), pilot.sd, design.indicator)
     prior = _working_prior(design, pilot, moments)
     likelihood, error = compact(design, pilot, prior, rng)

@@ -37,11 +37,16 @@ class Window:
 
     def __and__(self, other: "Window") -> "Window":
         return Window(
-            max(self.top, other.top), min(self.bottom, other.bottom), max(self.left, other.left), min(self.right, other.right)
+            max(self.top, other.top),
+            min(self.bottom, other.bottom),
+            max(self.left, other.left),
+            min(self.right, other.right),
         )
 
     def within(self, outer: "Window") -> tuple[slice, slice]:
-        return Window(self.top - outer.top, self.bottom - outer.top, self.left - outer.left, self.right - outer.left).slices
+        return Window(
+            self.top - outer.top, self.bottom - outer.top, self.left - outer.left, self.right - outer.left
+        ).slices
 
     def holds(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         return (row >= self.top) & (row < self.bottom) & (column >= self.left) & (column < self.right)
@@ -140,7 +145,10 @@ class CellAreas:
     def __init__(self, geometry: Geometry, whole: Window) -> None:
         self._rows = np.linspace(whole.top, whole.bottom - 1, 65)
         self._columns = np.linspace(whole.left, whole.right - 1, 9)
-        x, y = geometry.left + (self._columns + 0.5) * geometry.width, geometry.top - (self._rows + 0.5) * geometry.height
+        x, y = (
+            geometry.left + (self._columns + 0.5) * geometry.width,
+            geometry.top - (self._rows + 0.5) * geometry.height,
+        )
         along_x, along_y, angle = geometry.ground_steps(*np.meshgrid(x, y))
         area = np.abs(along_x * along_y * np.sin(angle))
         typical = np.median(area[np.isfinite(area)]) if np.isfinite(area).any() else 1.0

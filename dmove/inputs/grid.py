@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pyproj
-import zarr
 
 from .. import storage
 from ..errors import InputError
@@ -48,12 +47,13 @@ class Grid:
         place = [getattr(self.geometry, name) for name in ("left", "top", "width", "height", "rows", "columns")]
         return storage.digest(place, self.geometry.is_geographic, {name: self.layers[name].sha256 for name in names})
 
+    @storage.patient
     def read(self, name: str, window: Window) -> np.ndarray:
         try:
             if name not in self._arrays:
-                self._arrays[name] = zarr.open_array(storage.open_store(self.address), path=self.layers[name].key, mode="r", zarr_format=3)
+                self._arrays[name] = storage.open_array(self.address, self.layers[name].key)
             return storage.read_array(self._arrays[name], window.slices)
-        except (storage.DamagedStoreError, FileNotFoundError, ValueError) as error:
+        except storage.DamagedStoreError as error:
             raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
 
     def sample(self, names: Iterable[str], row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:

@@ -56,7 +56,9 @@ class Rasters:
         if self.crs is not None:
             crs = parse_crs(self.crs, "--grid-crs")
             if first.crs is None:
-                raise InputError(f"{first.origin} has no CRS, so it cannot be moved to --grid-crs. Give it one in a GIS.")
+                raise InputError(
+                    f"{first.origin} has no CRS, so it cannot be moved to --grid-crs. Give it one in a GIS."
+                )
         elif size is not None and crs is not None and crs.is_geographic:
             crs = centred_on(*transform(*outline, crs, LON_LAT), "laea")
         if size == 0 or (size is not None and crs is not None and crs.is_geographic):
@@ -67,7 +69,9 @@ class Rasters:
             raise InputError(f"{first.origin} lies outside the area of {crs_name(crs)}. Choose another --grid-crs.")
         unit = Geometry(crs and crs.to_wkt(), 0, 0, 1, 1, 1, 1)
         if size is None:  # Keep the area of a cell at the raster's middle.
-            across, down = np.array([[x[20, 21] - x[20, 20], y[20, 21] - y[20, 20]], [x[21, 20] - x[20, 20], y[21, 20] - y[20, 20]]])
+            across, down = np.array(
+                [[x[20, 21] - x[20, 20], y[20, 21] - y[20, 20]], [x[21, 20] - x[20, 20], y[21, 20] - y[20, 20]]]
+            )
             side = float(f"{math.sqrt(abs(np.linalg.det([across, down])) * 40**2 / first.window.size):.3g}")
         else:
             side = size / unit.unit_metres
@@ -115,7 +119,9 @@ def ingest(
         raise InputError(f"{storage.shown(out)} already holds a grid. Choose another --out, or give --overwrite.")
     with wanted.opened() as layers:
         for name in set(classes) - {layer.name for layer in layers}:
-            raise InputError(f"--classes names the unknown layer {name!r}. {choices_hint(name, [each.name for each in layers])}")
+            raise InputError(
+                f"--classes names the unknown layer {name!r}. {choices_hint(name, [each.name for each in layers])}"
+            )
         write_grid(layers, wanted.geometry(layers[0]), layers[0], classes, address, earlier)
     return address
 
@@ -135,7 +141,7 @@ def write_grid(
             "Give a larger --cell-size, or crop the first raster."
         )
     label = {"kind": "grid", "format": FORMAT, "version": __version__, "complete": False}
-    group = storage.open_group(address, "r+") if earlier else storage.create_group(address, {"dmove": label})
+    group = storage.start_store(address, earlier or label)
     old_keys = [info["key"] for info in (earlier or {}).get("layers", {}).values()]
     keys = _keys([layer.name for layer in layers], old_keys)
     try:
@@ -144,13 +150,15 @@ def write_grid(
         for doomed in [f"{address}/{key}" for key in keys] if earlier else [address]:
             storage.remove(doomed)
         raise
-    for key in [*old_keys, "x", "y", "spatial_ref"]:
+    for key in ["x", "y", "spatial_ref"]:
         storage.remove(f"{address}/{key}")
     for name, centres in zip("xy", geometry.centres(geometry.window), strict=True):
         storage.write_array(group, name, [name], centres)
     storage.write_array(group, "spatial_ref", [], np.int32(0), {"crs_wkt": geometry.wkt} if geometry.wkt else {})
     label |= {"complete": True, "geometry": asdict(geometry), "source_wkt": first.crs and first.crs.to_wkt()}
-    group.attrs["dmove"] = label | {"layers": {name: asdict(info) for name, info in infos.items()}}
+    storage.write_label(address, label | {"layers": {name: asdict(info) for name, info in infos.items()}})
+    for key in old_keys:
+        storage.remove(f"{address}/{key}")
 
 
 def _keys(names: Sequence[str], taken: Sequence[str]) -> list[str]:
@@ -204,7 +212,7 @@ class _LayerWriter:
 
     def write(self, block: Window) -> None:
         values = self._aligner.read(block)
-        self._array[block.slices] = values
+        storage.patient(self._array.set_basic_selection)(block.slices, values)
         self._hash.update(np.ascontiguousarray(values))
         self._has_data = self._has_data or not np.isnan(values).all()
 

@@ -19,6 +19,8 @@ from ..errors import InputError, listing
 from .crs import parse_crs
 from .geometry import Window
 
+IN_MEMORY = "an xarray object"
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -84,7 +86,7 @@ def _layers_of(source: Any, files: ExitStack) -> list[Layer]:
     from . import xarray_layers
 
     if not isinstance(source, str | os.PathLike):
-        return xarray_layers.from_object(source, "an xarray object", "")
+        return xarray_layers.from_object(source, IN_MEMORY, "")
     address = storage.absolute(source)
     stem = PurePosixPath(storage.shown(address).replace("\\", "/")).stem
     filesystem, path = storage.filesystem(address)
@@ -98,7 +100,9 @@ def _layers_of(source: Any, files: ExitStack) -> list[Layer]:
             opener = {"opener": filesystem} if storage.is_remote(address) else {}
             opened = files.enter_context(rasterio.open(path, **opener))
     except rasterio.errors.RasterioIOError as error:
-        raise InputError(f"{storage.shown(source)} cannot be read as a raster ({error}). Export it as GeoTIFF.") from error
+        raise InputError(
+            f"{storage.shown(source)} cannot be read as a raster ({error}). Export it as GeoTIFF."
+        ) from error
     return _gdal_layers(opened, storage.shown(address), stem)
 
 

@@ -12,7 +12,7 @@ from .geometry import Geometry
 from .tracks import Tracks
 
 
-def place(tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None) -> Tracks:
+def place(tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None, quiet: bool = False) -> Tracks:
     """The tracks with x and y in the grid's CRS. `source_crs` is assumed for tracks that have none."""
     x, y = tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy()
     crs = tracks.crs or source_crs
@@ -22,11 +22,13 @@ def place(tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None) -> 
                 f"The raster has no CRS, so fixes in {crs_name(tracks.crs)} cannot be placed on it. "
                 "Give the raster its CRS, as with: rio edit-info --crs EPSG:CODE FILE"
             )
-        warn(f"The raster has no CRS. It is taken to be that of the tracks, {crs_name(tracks.crs)}.")
+        if not quiet:
+            warn(f"The raster has no CRS. It is taken to be that of the tracks, {crs_name(tracks.crs)}.")
     elif tracks.crs is None and _share_on_grid(x, y, crs, geometry) == 0 and looks_like_degrees(x, y):
         if geometry.crs is not None and _share_on_grid(x, y, LON_LAT, geometry) > 0:
             crs = LON_LAT
-            note("The coordinates are taken to be longitude and latitude.")
+            if not quiet:
+                note("The coordinates are taken to be longitude and latitude.")
     if _share_on_grid(x, y, crs, geometry) == 0:
         raise InputError(_why_missed(tracks, crs, geometry))
     x, y = transform(x, y, crs, geometry.crs)

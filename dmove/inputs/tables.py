@@ -10,7 +10,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -37,6 +37,7 @@ class Table:
     sha256: str
     crs: str | None = None
     address: str | None = None
+    notes: dict[str, str] = field(default_factory=dict)  # Settings that the file states beside its rows.
 
     @property
     def stem(self) -> str:
@@ -66,7 +67,7 @@ def read_table(address: storage.Address, is_header: IsHeader) -> Table:
     """`is_header` recognises the row of column names, which title rows may precede."""
     name, content = storage.shown(address), read_bytes(address)
     sha256 = hashlib.sha256(content).hexdigest()
-    rows = parse_text(_decompress(content, name), name, is_header)
+    rows = parse_text(decompress(content, name), name, is_header)
     return Table(name, rows, sha256, address=storage.shown(storage.absolute(address)))
 
 
@@ -95,11 +96,11 @@ def with_point_columns(rows: pd.DataFrame, points: np.ndarray, name: str) -> pd.
     return rows.assign(**{"geometry.x": shapely.get_x(points), "geometry.y": shapely.get_y(points)})
 
 
-def _decompress(content: bytes, name: str) -> bytes:
-    for magic, decompress in COMPRESSIONS.items():
+def decompress(content: bytes, name: str) -> bytes:
+    for magic, expand in COMPRESSIONS.items():
         if content.startswith(magic):
             try:
-                return decompress(content)
+                return expand(content)
             except (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError) as error:
                 raise InputError(f"{name} is damaged or cut short ({error}). Copy or export it again.") from error
     return content
@@ -147,10 +148,16 @@ def parse_text(content: bytes, name: str, is_header: IsHeader) -> pd.DataFrame:
             skipinitialspace=True,
         ).iloc[1:]
     except pd.errors.ParserError as error:
-        cause = re.sub(r"(?<=line )\d+", lambda line: str(int(line[0]) + start), str(error).split("error: ")[-1].strip())
+        cause = re.sub(
+            r"(?<=line )\d+", lambda line: str(int(line[0]) + start), str(error).split("error: ")[-1].strip()
+        )
         raise InputError(f"{name} has a broken row ({cause}). Check its quotes and separators.") from error
     rows.index += start + 1
-    if len(rows) and width == len(names) + 1 and (rows[0].head(5).str.isdigit() & (rows[width - 1].head(5) != "")).all():
+    if (
+        len(rows)
+        and width == len(names) + 1
+        and (rows[0].head(5).str.isdigit() & (rows[width - 1].head(5) != "")).all()
+    ):
         names = ["", *names] if lines[start + 1].startswith('"') else names  # R's row names have no heading.
     for surplus in range(len(names), width):
         if len(filled := rows.index[rows[surplus].str.strip() != ""]):
@@ -173,7 +180,7 @@ def without_filler(rows: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
 
 def _fields(line: str, separator: str) -> list[str]:
     line = line.strip() if separator == " " else line
-    return [field.strip() for field in next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))]
+    return [each.strip() for each in next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))]
 
 
 def _find_header(lines: Sequence[str], is_header: IsHeader) -> tuple[int, str]:
@@ -181,12 +188,14 @@ def _find_header(lines: Sequence[str], is_header: IsHeader) -> tuple[int, str]:
     split = {separator: [_fields(line, separator) for line in lines] for separator in SEPARATORS}
     for separators in (SEPARATORS[:-1], SEPARATORS[-1:]):
         for number in range(len(lines)):
-            for separator in separators:
-                if is_header(split[separator][number]):
-                    return number, separator
+            fitting = [each for each in separators if is_header(split[each][number])]
+            if fitting:
+                return number, max(fitting, key=lambda each: len(split[each][number]))
     widths = {separator: [sum(map(bool, fields)) for fields in split[separator]] for separator in SEPARATORS[:-1]}
     separator = max(widths, key=lambda each: np.median(widths[each]))
-    return next(n for n, width in enumerate(widths[separator]) if width >= max(1, np.median(widths[separator]))), separator
+    return next(
+        n for n, width in enumerate(widths[separator]) if width >= max(1, np.median(widths[separator]))
+    ), separator
 
 
 def _unique_names(names: Sequence[str]) -> list[str]:

@@ -75,7 +75,9 @@ def _by_format(table: Table, text: pd.Series, time_format: str) -> pd.DataFrame:
     try:
         stamps = pd.to_datetime(text, format=time_format, errors="coerce", utc=True).dt.tz_convert(None)
     except (ValueError, re.error) as error:
-        raise InputError(f"--time-format {time_format!r} is not valid: {error}. Write it like '%d/%m/%Y %H:%M'.") from error
+        raise InputError(
+            f"--time-format {time_format!r} is not valid: {error}. Write it like '%d/%m/%Y %H:%M'."
+        ) from error
     if stamps.isna().any():
         raise InputError(f"{table.where(text[stamps.isna()])}, which does not fit --time-format {time_format!r}.")
     return _parsed(stamps, 0.0 if "%z" in time_format.lower() else np.nan, bool(re.search("%[HIXcT]", time_format)))
@@ -161,7 +163,10 @@ def _format_like(example: str, order: str) -> str:
     match = re.search(r"(\d+)(\D+)(\d+)(\D+)(\d+)", CLOCK.sub(r"\g<before>\g<after>", example))
     if match is None:
         return ORDERS[order]
-    codes = [f"%{'Y' if part == 'y' and len(digits) == 4 else part}" for part, digits in zip(order, match.groups()[::2], strict=True)]
+    codes = [
+        f"%{'Y' if part == 'y' and len(digits) == 4 else part}"
+        for part, digits in zip(order, match.groups()[::2], strict=True)
+    ]
     written = example.replace(match[0], codes[0] + match[2] + codes[1] + match[4] + codes[2])
     written = re.sub(r"\d\d?:\d\d", "%H:%M", written, count=1)
     written = re.sub(r"(?<=%S[.,])\d+", "%f", re.sub(r"(?<=%M:)\d\d", "%S", written))
@@ -169,7 +174,9 @@ def _format_like(example: str, order: str) -> str:
 
 
 def _date(text: str, order: str) -> date | None:
-    words = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?i)\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text))
+    words = re.findall(
+        r"\d+|[^\W\d_]+", re.sub(r"(?i)\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)
+    )
     if len(words) == 1 and re.fullmatch(r"(19|20)\d{6}", words[0]):
         words = [words[0][:4], words[0][4:6], words[0][6:]]
     if len(words) != 3:

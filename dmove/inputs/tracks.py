@@ -116,7 +116,7 @@ def dropped_text(accounts: Iterable[dict[str, int]]) -> str:
     for reasons in accounts:
         for reason, count in reasons.items():
             totals[reason] = totals.get(reason, 0) + count
-    return ", ".join(f"{count:,} {reason}" for reason, count in totals.items())
+    return ", ".join(f"{count:,} {reason}" for reason, count in totals.items() if count)
 
 
 def seconds_of(fixes: pd.DataFrame) -> np.ndarray:
@@ -134,7 +134,9 @@ def _tables(sources: TrackSource | Sequence[TrackSource], overrides: Overrides) 
         elif isinstance(source, str | os.PathLike):
             yield read_table(source, overrides.is_header)
         else:
-            raise InputError(f"Tracks cannot be a {type(source).__name__}. Give a file, a DataFrame, or a list of them.")
+            raise InputError(
+                f"Tracks cannot be a {type(source).__name__}. Give a file, a DataFrame, or a list of them."
+            )
 
 
 def _combine(tables: list[TrackTable], options: dict[str, Any]) -> Tracks:
@@ -193,9 +195,15 @@ def _check_unnamed_animals(tracks: Tracks) -> None:
         by_row = others.loc[fixes.sort_values("row").index]
         for name in labels:
             listed_in_turn = (by_row[name] != by_row[name].shift()).sum() == by_row[name].nunique()
-            in_sequence = tracks.time_problem is None and (others[name] != others[name].shift()).sum() == others[name].nunique()
+            in_sequence = (
+                tracks.time_problem is None and (others[name] != others[name].shift()).sum() == others[name].nunique()
+            )
             simultaneous = fixes["time"][fixes["has_clock"]].duplicated().sum() > 0.1 * len(fixes)
-            if (listed_in_turn and not in_sequence) or simultaneous or name.lower().endswith(("_id", ".id", "-id", " id")):
+            if (
+                (listed_in_turn and not in_sequence)
+                or simultaneous
+                or name.lower().endswith(("_id", ".id", "-id", " id"))
+            ):
                 warn(
                     f"{tracks.sources[number]['file']} is read as one animal, but its column {name!r} may name "
                     f"several. If so, give --id-col {name!r}."

@@ -32,7 +32,9 @@ def read_animal_table(source: storage.Address | pd.DataFrame, animals: Collectio
     """The table as text, indexed by animal. Its id column is the one that names the most animals."""
 
     def is_header(fields: Sequence[str]) -> bool:
-        return sum(map(bool, fields)) > 1 and bool({*columns.ANIMAL_IDS, *columns.OTHER_IDS} & set(columns.by_key(fields)))
+        return sum(map(bool, fields)) > 1 and bool(
+            {*columns.ANIMAL_IDS, *columns.OTHER_IDS} & set(columns.by_key(fields))
+        )
 
     if isinstance(source, pd.DataFrame):
         unnamed_ids = source.index.name is None and not isinstance(source.index, pd.RangeIndex)

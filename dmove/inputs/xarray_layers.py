@@ -45,14 +45,20 @@ def from_object(source: Any, origin: str, stem: str) -> list[Layer]:
         return _bands(source, source, str(source.name or ""), origin)
     if not isinstance(source, xr.Dataset):
         raise InputError(f"A raster cannot be a {type(source).__name__}. Give a path, or an xarray object.")
-    arrays = {str(name): array for name, array in source.data_vars.items() if _axis(array, X_NAMES) and _axis(array, Y_NAMES)}
+    arrays = {
+        str(name): array for name, array in source.data_vars.items() if _axis(array, X_NAMES) and _axis(array, Y_NAMES)
+    }
     if not arrays:
-        raise InputError(f"{origin} has no variable on x and y (or lon and lat). Its dimensions: {listing(source.dims)}.")
+        raise InputError(
+            f"{origin} has no variable on x and y (or lon and lat). Its dimensions: {listing(source.dims)}."
+        )
     unnamed = {"band_data", "__xarray_dataarray_variable__"}
     return [
         layer
         for name, array in arrays.items()
-        for layer in _bands(array, source, (stem or name) if name in unnamed else array.attrs.get("layer", name), origin)
+        for layer in _bands(
+            array, source, (stem or name) if name in unnamed else array.attrs.get("layer", name), origin
+        )
     ]
 
 
@@ -73,7 +79,9 @@ def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
     window = Window(0, array.sizes[y_dim], 0, array.sizes[x_dim])
     # An array that xarray has not decoded still has these in its attributes.
     scale, offset = array.attrs.get("scale_factor", 1), array.attrs.get("add_offset", 0)
-    no_data = [array.attrs[key] for key in ("_FillValue", "missing_value", "nodata") if array.attrs.get(key) is not None]
+    no_data = [
+        array.attrs[key] for key in ("_FillValue", "missing_value", "nodata") if array.attrs.get(key) is not None
+    ]
     dtype = float_type(array.dtype, (scale, offset) != (1, 0))
 
     def layer(band: Any, band_name: str) -> Layer:

@@ -1,0 +1,52 @@
+"""`dmove demo`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from ..errors import InputError
+from .reporting import Command, exit_if_unconverged, tell
+
+if TYPE_CHECKING:
+    from ..demo import Study
+
+
+@click.command(cls=Command)
+@click.option("--out", metavar="DIR", default="dmove-demo", show_default=True, type=click.Path(path_type=Path))
+@click.option("--seed", type=click.IntRange(0), default=0, help="Of the simulation.")
+def demo(out: Path, seed: int) -> None:
+    """Simulate a study, fit it, and compare with the truth."""
+    from .. import demo as studies
+    from ..models.rsf import RSF
+    from ..results.text import aligned, rounded
+    from . import fitting
+
+    study = studies.selection_study(seed)
+    _claim(out, study)
+    study.write(out)
+    tell(study.description)
+    files = [str(out / "tracks.csv"), "--raster", str(out / "habitat.tif")]
+    arguments = [*files, *study.options, "--out", str(out / "run.zarr")]
+    options = fitting.rsf.make_context("rsf", list(arguments)).params
+    fit = fitting.fit_from_options(RSF(options["formula"], domain=options["domain"]), options)
+
+    truth = {"mu": study.mu, "sigma": study.sigma}
+    rows = []
+    for row in fit.summary().query("parameter in @truth").to_dict("records"):
+        mean, low, high = (rounded(row[name], row["sd"]) for name in ("mean", "q2.5", "q97.5"))
+        meaning = "population mean (mu)" if row["parameter"] == "mu" else "between-animal SD (sigma)"
+        rows.append((meaning, row["term"], f"{truth[row['parameter']][row['term']]:g}", mean, f"{low} to {high}"))
+    click.echo(aligned(("", "term", "truth", "estimate", "95% interval"), rows, left=(0, 1)))
+    click.echo(f"\nThe same fit as a command, to adapt to your own files:\n  dmove fit rsf {shlex.join(arguments)}")
+    click.echo(f"Every estimate:\n  dmove summary {shlex.quote(arguments[-1])}")
+    exit_if_unconverged(fit)
+
+
+def _claim(folder: Path, study: "Study") -> None:
+    """The demo writes over its own files only."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Choose another --out.")
+    if taken := study.foreign_files(folder):
+        raise InputError(f"{taken[0]} exists and is not this demo's, so it was left alone. Choose another --out.")

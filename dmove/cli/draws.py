@@ -1,0 +1,117 @@
+"""The arguments of `dmove pool`, as a run or as each animal's draws."""
+
+import re
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+from typing import Any
+
+from .. import storage
+from ..errors import InputError, choices_hint, listing
+from ..inputs import columns, draw_files
+from ..inputs.tables import Table, as_text, read_table
+from ..models.foreign import PRIOR_FORMS, Draws
+from ..notices import note
+from .options import Options, split_name
+
+
+def as_source(arguments: Sequence[str], options: Options) -> str | dict[str, Draws]:
+    if any((storage.read_label(storage.absolute(each)) or {}).get("kind") == "run" for each in arguments):
+        if len(arguments) > 1 or options["working_prior"] or options["terms"] or options["auxiliary"]:
+            raise InputError("A run is pooled on its own, without --working-prior, --terms or --auxiliary.")
+        return arguments[0]
+    chains = _chains_by_animal(arguments)
+    priors = _working_priors(options["working_prior"], list(chains))
+    terms = {item.partition("=")[0].strip(): item.split("=")[-1].strip() for item in _items(options["terms"] or "")}
+    auxiliary = None if options["auxiliary"] is None else _items(options["auxiliary"])
+    return {
+        animal: Draws(own, priors[animal], terms=terms or None, auxiliary=auxiliary) for animal, own in chains.items()
+    }
+
+
+def _items(text: str) -> list[str]:
+    """Split at the commas outside brackets, so that beta[1,2] stays whole."""
+    return [item.strip() for item in re.split(r",(?![^\[(]*[\])])", text) if item.strip()]
+
+
+def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[Any]]:
+    chains: dict[str, list[Any]] = {}
+    unnamed: dict[str, tuple[str, Any]] = {}
+    for animal, path in map(split_name, arguments):
+        content = draw_files.load(path)
+        if animal is not None:
+            chains.setdefault(animal, []).append(content if isinstance(content, Table) else path)
+        elif isinstance(content, Table) and draw_files.ANIMAL_COLUMN in content.rows:
+            for each, table in draw_files.split_by_animal(content).items():
+                chains.setdefault(each, []).append(table)
+        else:
+            stem = PurePosixPath(re.sub(r"\.gz$", "", storage.shown(path).replace("\\", "/"))).stem
+            if stem in unnamed:
+                raise InputError(
+                    f"{unnamed[stem][0]} and {path} have the same name. Give each its animal, as in ID=FILE."
+                )
+            unnamed[stem] = (path, content if isinstance(content, Table) else path)
+    _refuse_chains_as_animals({stem: content for stem, (_, content) in unnamed.items()})
+    if both := unnamed.keys() & chains.keys():
+        raise InputError(f"The animal {listing(sorted(both))} is given twice. Write ID=FILE for each of its chains.")
+    if unnamed:
+        note(f"Each file is one animal: {listing(unnamed)}.")
+    return chains | {stem: [content] for stem, (_, content) in unnamed.items()}
+
+
+def _refuse_chains_as_animals(files: dict[str, Any]) -> None:
+    """Stan writes one file per chain. Pooled as animals, they would give a population that does not exist."""
+    suspects = [
+        stem
+        for stem, content in files.items()
+        if re.search(r"(?i)chain[-_]?\d+$", stem)
+        or (
+            isinstance(content, Table)
+            and content.notes.get("id", "1") != "1"
+            and re.search(rf"[-_]{content.notes['id']}\b", stem)
+        )
+    ]
+    if suspects:
+        raise InputError(
+            f"{listing(suspects, 3)}: these look like chains, not animals. Give each its animal, as in ID=FILE."
+        )
+
+
+def _working_priors(specs: Sequence[str], animals: list[str]) -> dict[str, Any]:
+    shared: Any = None
+    own: dict[str, Any] = {}
+    for spec in specs:
+        animal, equals, text = spec.rpartition("=")
+        if not (text.strip() == "flat" or text.strip().endswith(")")):
+            table = _prior_table(spec)
+            shared, own = table.pop("", shared), own | {each: table[each] for each in animals if each in table}
+        elif not equals:
+            shared = text
+        elif animal in animals:
+            own[animal] = text
+        else:
+            raise InputError(f"--working-prior names the unknown animal {animal!r}. {choices_hint(animal, animals)}")
+    if shared is None and (missing := [animal for animal in animals if animal not in own]):
+        raise InputError(
+            f"The prior under which {listing(missing)} were fitted is needed, since stage two divides it out. "
+            f"Give --working-prior as {PRIOR_FORMS}."
+        )
+    return {animal: own.get(animal, shared) for animal in animals}
+
+
+def _prior_table(path: str) -> dict[str, Any]:
+    """Rows of animal, term, mean and sd. Without `animal` a row is for all animals, and without `term` for all terms."""
+    table = read_table(path, lambda fields: {"mean", "sd"} <= set(columns.by_key(fields)))
+    keys = columns.by_key(table.rows.columns)
+    if not {"mean", "sd"} <= set(keys):
+        raise InputError(f"{table.name} needs the columns mean and sd, and may have animal and term.")
+    text = {
+        key: as_text(table.rows[keys[key]]) if key in keys else [""] * len(table.rows)
+        for key in ("animal", "term", "mean", "sd")
+    }
+    priors: dict[str, Any] = {}
+    for animal, term, mean, sd in zip(*text.values(), strict=True):
+        prior = f"normal({mean.replace(',', '.')}, {sd.replace(',', '.')})"
+        if isinstance(priors.get(animal), str) or term in priors.get(animal, ()) or (animal in priors and not term):
+            raise InputError(f"{table.name} gives {animal or 'the animals'} two priors for one term. Keep one.")
+        priors[animal] = {**priors.get(animal, {}), term: prior} if term else prior
+    return priors

@@ -1,0 +1,118 @@
+"""`dmove fit` and `dmove pool`."""
+
+import shlex
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import InputError
+from . import options as shared
+from .options import Options
+from .reporting import Command, Group, exit_if_unconverged, tell
+
+if TYPE_CHECKING:
+    from ..models.model import Model
+    from ..results.fit import Fit
+
+study = shared.bundle(
+    shared.rasters,
+    click.option("--grid", metavar="GRID", help="A grid from `dmove ingest`, in place of --raster."),
+    click.option("--formula", required=True, help="Such as 'elev + I(elev**2) + C(cover, base=41)'."),
+)
+common = shared.bundle(
+    shared.tracks,
+    shared.pooling,
+    shared.run,
+    click.option("--skip-failed", is_flag=True, help="Pool without the animals that cannot be fitted."),
+)
+
+
+@click.group(cls=Group)
+def fit() -> None:
+    """Fit a model to each animal, and pool them."""
+
+
+@fit.command()
+@study
+@click.option(
+    "--domain",
+    metavar="mcp|bbox|raster|FILE",
+    default="mcp",
+    show_default=True,
+    help="What is available to each animal.",
+)
+@click.option("--buffer", metavar="DISTANCE", default="0", help="Widen the domain, such as by 500 or 2km.")
+@click.option(
+    "--intercept",
+    type=click.Choice(["conditioned", "pooled"]),
+    default="conditioned",
+    help="'pooled' is the paper's form.",
+)
+@common
+def rsf(**options: Any) -> None:
+    """Resource selection, for fixes far enough apart to be independent."""
+    from ..models.rsf import RSF
+
+    model = RSF(options["formula"], domain=options["domain"], buffer=options["buffer"], intercept=options["intercept"])
+    _show(fit_from_options(model, options), options)
+
+
+def fit_from_options(model: "Model", options: Options) -> "Fit":
+    from ..inputs.grid import Grid
+    from ..inputs.ingest import Rasters
+    from ..runs.plan import Pooling
+    from ..study import fit_study
+
+    if bool(options["raster"]) == bool(options["grid"]):
+        raise InputError("Give either --raster or --grid.")
+    if options["grid"] and (options["cell_size"] or options["grid_crs"]):
+        raise InputError(
+            "A grid already has its cells. Give --cell-size and --grid-crs to `dmove ingest`, or use --raster."
+        )
+    sources = shared.as_raster_sources(options["raster"])
+    covariates = (
+        Grid(options["grid"]) if options["grid"] else Rasters(sources, options["cell_size"], options["grid_crs"])
+    )
+    pooling, execution = shared.as_pooling(options, Pooling()), shared.as_execution(options)
+    return fit_study(shared.as_tracks(options), covariates, model, pooling, options["animals"], execution)
+
+
+def _show(result: "Fit", options: Options) -> None:
+    from ..results.text import summary_text
+    from ..storage import shown
+
+    run = shlex.quote(shown(options["out"]))
+    if options["detach"]:
+        tell(f"Submitted. Follow it with: dmove status {run}")
+        return
+    click.echo(summary_text(result, brief=True))
+    tell(f"For every animal and more: dmove summary {run}")
+    exit_if_unconverged(result)
+
+
+@click.command(cls=Command)
+@click.argument("sources", metavar="RUN|[ID=]DRAWS...", nargs=-1, required=True)
+@click.option(
+    "--working-prior", metavar="[ID=]PRIOR|FILE", multiple=True, help="Of the draws' own fits, such as 'normal(0, 10)'."
+)
+@click.option(
+    "--terms", metavar="[NEW=]NAME,...", help="The variables to pool. Default: beta if there is one, else all."
+)
+@click.option("--auxiliary", metavar="NAME,...", help="The variables to carry along. Default: the others.")
+@shared.exclude
+@shared.pooling
+@shared.run
+def pool(sources: tuple[str, ...], **options: Any) -> None:
+    """Stage two alone: redo a run's, or pool draws from other samplers.
+
+    For a RUN, options that are not given stay as they were.
+
+    DRAWS are Stan CSV, coda-style CSV, ArviZ NetCDF or Zarr, .npy or .npz. A file is one animal, named after the file,
+    unless it has an `animal` column. Files given the same ID are that animal's chains.
+    """
+    from ..pooling import pool_source, starting_options
+    from .draws import as_source
+
+    source = as_source(sources, options)
+    pooling = shared.as_pooling(options, starting_options(source))
+    _show(pool_source(source, pooling, options["animals"], options["exclude"], shared.as_execution(options)), options)

@@ -1,0 +1,128 @@
+"""Options that several commands share, and the objects that they stand for."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from ..inputs.tracks import Tracks
+    from ..runs.attempt import Execution
+    from ..runs.plan import Pooling
+
+Options = dict[str, Any]
+
+
+def bundle(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def output_format(*choices: str) -> Callable[[Any], Any]:
+    return click.option("--format", "output_format", type=click.Choice(choices), default=choices[0], show_default=True)
+
+
+exclude = click.option("--exclude", metavar="ID", multiple=True, help="Leave out an animal. Repeatable.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace a different, finished result at --out.")
+
+tracks = bundle(
+    click.argument("tracks", nargs=-1, required=True),
+    click.option("--id-col", metavar="NAME", help="The column of animal ids."),
+    click.option("--time-col", metavar="NAME", help="The column of times, or DATE+TIME for two."),
+    click.option("--x-col", metavar="NAME", help="The column of longitudes or eastings."),
+    click.option("--y-col", metavar="NAME", help="The column of latitudes or northings."),
+    click.option(
+        "--crs", metavar="CRS", help="Of the tracks, such as EPSG:32633. Default: lon/lat, or the first raster's."
+    ),
+    click.option("--time-format", metavar="FORMAT", help="Such as '%d/%m/%Y %H:%M'."),
+    click.option("--timezone", metavar="ZONE", help="Of times that name none, such as Europe/Oslo. Default: UTC."),
+    click.option("--thin", metavar="TIME", help="Keep fixes at least this far apart, such as 12h."),
+    exclude,
+)
+TRACK_OPTIONS = ("id_col", "time_col", "x_col", "y_col", "crs", "time_format", "timezone", "thin", "exclude")
+
+rasters = bundle(
+    click.option(
+        "--raster",
+        metavar="[NAME=]PATH",
+        multiple=True,
+        help="Repeatable; A,B,C=PATH names bands. The first sets the grid.",
+    ),
+    click.option("--cell-size", metavar="DISTANCE", help="Resample to cells of this size."),
+    click.option("--grid-crs", metavar="CRS", help="Resample to this CRS."),
+)
+
+pooling = bundle(
+    click.option("--prior", type=click.Choice(["default", "paper"]), help="Half-t SDs, or the paper's Wishart."),
+    click.option("--covariance", type=click.Choice(["full", "diagonal"]), help="Between terms. Default: full."),
+    click.option(
+        "--standardize/--no-standardize",
+        default=None,
+        help="Put the prior on standardised terms (default), or as typed.",
+    ),
+    click.option("--by", metavar="FORMULA", help="Animal-level predictors of the coefficients, such as 'sex + age'."),
+    click.option("--animals", metavar="FILE", help="A table of those predictors, if they are not in the tracks."),
+    click.option("--seed", type=int, help="Default: 0."),
+    click.option("--draws", type=int, help="Kept per chain. Default: 1000."),
+    click.option("--chains", type=int, help="Default: 4."),
+    click.option(
+        "--stage-two", type=click.Choice(["auto", "resample", "joint"]), help="'resample' forces the paper's route."
+    ),
+    click.option("--max-sweeps", type=int, help="Stage two's budget per chain. Default: 250000."),
+)
+
+cluster = bundle(
+    click.option("--scheduler", metavar="threads|processes|ADDRESS", default="threads", show_default=True),
+    click.option("--workers", type=int, help="Of the embedded cluster. Default: one per core."),
+)
+
+run = bundle(
+    click.option("--out", metavar="RUN", required=True, help="Where to store the run: a path or URL."),
+    overwrite,
+    cluster,
+    click.option("--detach", is_flag=True, help="Submit to the cluster and exit."),
+)
+
+
+def as_tracks(options: Options) -> "Tracks":
+    from ..inputs.tracks import read_tracks
+
+    return read_tracks(list(options["tracks"]), **{name: options[name] for name in TRACK_OPTIONS})
+
+
+def split_name(text: str) -> tuple[str | None, str]:
+    """NAME=PATH or PATH. An equals sign may also be part of a path or URL."""
+    name, equals, path = text.partition("=")
+    is_path = not equals or "/" in name or "\\" in name or Path(text).exists()
+    return (None, text) if is_path else (name, path)
+
+
+def as_raster_sources(specs: Sequence[str]) -> list[Any]:
+    return [path if name is None else {name: path} for name, path in map(split_name, specs)]
+
+
+def as_pooling(options: Options, base: "Pooling") -> "Pooling":
+    """`base`, changed by the options that were given."""
+    from ..pooling import changed
+    from ..study import as_prior
+
+    prior = base.prior if options["prior"] is None else as_prior(options["prior"])
+    prior = changed(prior, covariance=base.prior.covariance, standardize=base.prior.standardize)
+    prior = changed(prior, covariance=options["covariance"], standardize=options["standardize"])
+    sizes = {name: options[name] for name in ("chains", "draws", "max_sweeps")}
+    sampling = changed(base.sampling, route=options["stage_two"], **sizes)
+    return changed(base, prior=prior, sampling=sampling, by=options["by"], seed=options["seed"])
+
+
+def as_execution(options: Options) -> "Execution":
+    from ..runs.attempt import Execution
+
+    if not options["out"]:
+        raise click.BadParameter("it is empty.", param_hint="--out")
+    flags = options["overwrite"], options.get("skip_failed", False), options["detach"]
+    return Execution(options["out"], options["scheduler"], options["workers"], *flags)

@@ -1,0 +1,97 @@
+"""What every command shares: notes and warnings on stderr, errors without tracebacks, and exit statuses."""
+
+import logging
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import DmoveWarning, InputError, RunError, printable
+from ..notices import notes_sent_to
+
+if TYPE_CHECKING:
+    from ..results.fit import Fit
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+
+def tell(message: object) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def exit_if_unconverged(fit: "Fit") -> None:
+    for problem in fit.problems:
+        tell(f"Problem: {problem}")
+    if fit.problems:
+        tell("The results are written, but do not use them.")
+        sys.exit(NOT_CONVERGED)
+
+
+@contextmanager
+def _messages_on_stderr(debug: bool) -> Iterator[None]:
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, DmoveWarning):
+            tell(f"Warning: {message}")
+        elif debug:
+            tell(f"{category.__name__}: {message}")
+
+    if not debug:  # Dask and GDAL log tracebacks of what we report ourselves.
+        logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(), notes_sent_to(tell):
+            warnings.simplefilter("always", DmoveWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+class Command(click.Command):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params.append(_debug_option())
+
+    def invoke(self, ctx: click.Context) -> Any:
+        debug = bool(ctx.meta.get("debug"))
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="backslashreplace", **({} if stream.isatty() else {"encoding": "utf-8"}))
+        try:
+            with _messages_on_stderr(debug):
+                return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except KeyboardInterrupt:
+            tell("Interrupted. Finished animals are kept; run the same command again to resume.")
+            sys.exit(INTERRUPTED)
+        except Exception as error:
+            from ..storage import shown
+
+            if debug:
+                tell(shown(traceback.format_exc()))
+            known = isinstance(error, InputError | RunError)
+            tell(shown(f"Error: {error}" if known else f"Error: {type(error).__name__}: {error}. --debug shows where."))
+            sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+class Group(click.Group):
+    command_class = Command
+    group_class = type
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params.append(_debug_option())
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # In the order of use.
+
+
+def _debug_option() -> click.Option:
+    def remember(ctx: click.Context, _: click.Parameter, value: bool) -> None:
+        ctx.meta["debug"] = value or ctx.meta.get("debug")
+
+    return click.Option(["--debug"], is_flag=True, expose_value=False, callback=remember, help="Show tracebacks.")

@@ -1,0 +1,58 @@
+"""Commands that look at a run."""
+
+import click
+
+from . import options as shared
+from .reporting import Command, exit_if_unconverged, tell
+
+
+@click.command(cls=Command)
+@click.argument("run")
+@shared.output_format("table", "csv", "json")
+def summary(run: str, output_format: str) -> None:
+    """Print estimates, intervals and convergence checks."""
+    from ..results import text
+    from ..results.fit import open as open_run
+
+    fit = open_run(run)
+    if output_format == "csv":
+        click.echo(text.to_csv(fit.summary()), nl=False)
+    else:
+        click.echo(text.summary_json(fit) if output_format == "json" else text.summary_text(fit))
+    for message in fit.warnings:
+        tell(f"Warning: {message}")
+    exit_if_unconverged(fit)
+
+
+@click.command(cls=Command)
+@click.argument("run")
+@shared.output_format("table", "json")
+def status(run: str, output_format: str) -> None:
+    """Show whether a run is alive, and each animal's state."""
+    import json
+    from collections import Counter
+
+    from ..errors import printable
+    from ..results.text import aligned
+    from ..runs.status import read_status
+
+    found = read_status(run)
+    rows = [(animal, *state) for animal, state in found.animals.items()]
+    if output_format == "json":
+        animals = [dict(zip(("animal", "state", "cause"), row, strict=True)) for row in rows]
+        click.echo(json.dumps({"state": found.state, "detail": found.detail, "animals": animals}, indent=1))
+        return
+    counts = ", ".join(f"{count} {state}" for state, count in Counter(row[1] for row in rows).items())
+    click.echo(printable(f"{found.state}: {found.detail}"))
+    if rows:
+        click.echo(f"Animals: {counts}.\n\n{aligned(('animal', 'state', 'cause'), rows, left=(0, 1, 2))}")
+
+
+@click.command(cls=Command)
+@click.argument("run")
+def cancel(run: str) -> None:
+    """Stop a run. Its finished animals are kept."""
+    from ..runs import status
+
+    status.cancel(run)
+    tell("Cancelled. Run the same command again to resume.")

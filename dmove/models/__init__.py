@@ -1,0 +1,1 @@
+"""Formulas, domains, and the models that turn one animal and its window into a likelihood."""

@@ -1,0 +1,256 @@
+"""A formula's terms, and the columns that they make."""
+
+import ast
+import itertools
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, choices_hint, listing
+from . import expressions
+from .expressions import Scope
+
+MOST_CLASSES = 100
+MOST_COLUMNS = 200
+
+Level = float | str
+Levels = Mapping[str, Collection[Level]]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One side of an interaction. For C(cover, base=41), `label` and `node` are those of `cover`."""
+
+    label: str
+    node: ast.expr = field(compare=False)
+    variables: tuple[str, ...] = ()
+    is_class: bool = False
+    base: Level | None = None
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    factors: tuple[Factor, ...]
+    parts: tuple[Level | None, ...]  # For each factor its class, its column of a basis, or None.
+    term: int
+
+    @property
+    def is_indicator(self) -> bool:
+        return all(factor.is_class for factor in self.factors)
+
+    @property
+    def order(self) -> list[Level]:
+        """Sorts the columns of all animals into the formula's order."""
+        return [self.term, *(part for part in self.parts if part is not None)]
+
+
+@dataclass
+class Choices:
+    """What is decided once for the whole study, and stored with the run."""
+
+    bases: dict[str, Level] = field(default_factory=dict)
+    states: dict[str, Any] = field(default_factory=dict)
+    widths: dict[str, int] = field(default_factory=dict)
+
+
+def level_text(level: Level) -> str:
+    return level if isinstance(level, str) else str(int(level)) if float(level).is_integer() else f"{level:.7g}"
+
+
+class Formula:
+    """`functions` are the model's own, such as grad. Variables in `text_variables` are classes without C()."""
+
+    def __init__(self, text: str, functions: tuple[str, ...] = (), text_variables: Collection[str] = ()) -> None:
+        self.text = text
+        self.terms = [
+            tuple(_factor(typed, is_name, functions, text_variables) for typed, is_name in term)
+            for term in _split(text)
+        ]
+        self.factors = list(dict.fromkeys(itertools.chain(*self.terms)))
+        self.variables = list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+        stated = {factor.label: factor.base for factor in self.factors if factor.base is not None}
+        for factor in self.factors:
+            if factor.base not in (None, stated.get(factor.label)):
+                raise InputError(f"The formula gives {factor.label} two different base classes. Keep one.")
+        self.stated_bases: dict[str, Level] = stated
+        self.classes = {factor.label: factor for factor in self.factors if factor.is_class}
+
+    def require(self, known: Collection[str], kind: str = "layer") -> None:
+        for name in self.variables:
+            if name not in known:
+                odd = [each for each in known if not each.isidentifier()]
+                quoting = f" Write odd names in backticks, as in `{odd[0]}`." if odd else ""
+                raise InputError(f"The formula names the unknown {kind} {name!r}. {choices_hint(name, known)}{quoting}")
+
+    @property
+    def class_variables(self) -> list[str]:
+        """Variables whose own values are classes, as opposed to those in C(elev > 500)."""
+        nodes = (factor.node for factor in self.classes.values())
+        inner = (
+            node.args[0] if expressions.called(node) == "start" and isinstance(node, ast.Call) else node
+            for node in nodes
+        )
+        return [node.id for node in inner if isinstance(node, ast.Name)]
+
+    def class_values(self, scope: Scope, choices: Choices) -> dict[str, np.ndarray]:
+        return {label: self._value(factor, scope, choices) for label, factor in self.classes.items()}
+
+    def levels(self, scopes: Iterable[Scope], choices: Choices) -> dict[str, list[Level]]:
+        """The classes that occur."""
+        found: dict[str, set[Level]] = {label: set() for label in self.classes}
+        for scope in scopes if found else ():
+            for label, values in self.class_values(scope, choices).items():
+                found[label].update(level for level in np.unique(values).tolist() if level == level)
+                if len(found[label]) > MOST_CLASSES:
+                    raise InputError(
+                        f"{label} has over {MOST_CLASSES} different values, too many for classes. "
+                        "Use it as a number, without C(), or merge its classes."
+                    )
+        return {label: sorted(levels) for label, levels in found.items()}
+
+    def learn(self, used: Scope, animal: np.ndarray, earlier: Choices) -> Choices:
+        """Make the study's choices from its used rows. Those of an `earlier` run are kept."""
+        choices = Choices(dict(earlier.bases), dict(earlier.states))
+        for factor in self.factors:
+            if isinstance(value := self._value(factor, used, choices), dict):
+                choices.widths[factor.label] = len(value)
+        levels = self.levels([used], choices)
+        for label, values in self.class_values(used, choices).items():
+            if label in self.stated_bases:
+                choices.bases[label] = self.stated_bases[label]
+            elif choices.bases.get(label) not in levels[label] and levels[label]:
+                # Every coefficient is a contrast with the base, so the base should be well known in every animal.
+                uses = {level: animal[values == level] for level in levels[label]}
+                choices.bases[label] = max(uses, key=lambda level: (len(np.unique(uses[level])), len(uses[level])))
+        return choices
+
+    def columns(self, levels: Levels, choices: Choices) -> list[Column]:
+        columns = []
+        present = {frozenset((f.label, f.is_class) for f in term) for term in self.terms} | {frozenset()}
+        for index, term in enumerate(self.terms):
+            options: list[Iterable[Level | None]] = []
+            for factor in term:
+                if factor.is_class:
+                    # As in R: the base class is left out when the term without this factor stands for it.
+                    rest = frozenset((f.label, f.is_class) for f in term if f is not factor)
+                    base = choices.bases.get(factor.label) if rest in present else None
+                    options.append([level for level in levels[factor.label] if level != base])
+                else:
+                    width = choices.widths.get(factor.label)
+                    options.append(range(1, width + 1) if width else [None])
+            all_bases = tuple(choices.bases.get(f.label) if f.is_class else "" for f in term)
+            for parts in itertools.product(*options):
+                names = (
+                    f.label if p is None else f"{f.label}[{level_text(p)}]" for f, p in zip(term, parts, strict=True)
+                )
+                if parts != all_bases:
+                    columns.append(Column(":".join(names), term, parts, index))
+        return _checked(columns)
+
+    def matrix(self, scope: Scope, columns: list[Column], choices: Choices, shape: tuple[int, ...]) -> np.ndarray:
+        """The columns' values, shaped (column, *shape)."""
+        values = {factor: self._value(factor, scope, choices) for factor in self.factors}
+        matrix = np.ones((len(columns), *shape))
+        with np.errstate(all="ignore"):
+            for row, column in zip(matrix, columns, strict=True):
+                for factor, part in zip(column.factors, column.parts, strict=True):
+                    value = values[factor]
+                    row *= value == part if factor.is_class else value if part is None else value[part]
+        return matrix
+
+    def _value(self, factor: Factor, scope: Scope, choices: Choices) -> Any:
+        try:
+            return expressions.evaluate(factor.node, scope, choices.states)
+        except (TypeError, OverflowError) as error:
+            raise InputError(f"The term {factor.label} mixes text and numbers. Check its arithmetic.") from error
+
+
+def require_finite(matrix: np.ndarray, columns: list[Column], where: str) -> None:
+    bad = ~np.isfinite(matrix.reshape(len(columns), -1)).all(axis=1) if matrix.size else []
+    if any(bad):
+        raise InputError(
+            f"The term {listing(column.name for column, each in zip(columns, bad, strict=True) if each)} is infinite or "
+            f"undefined {where}. Keep its argument in range, as in log(road + 1) for a layer with zeros."
+        )
+
+
+def _checked(columns: list[Column]) -> list[Column]:
+    if len(columns) > MOST_COLUMNS:
+        raise InputError(f"The formula makes {len(columns)} columns; the limit is {MOST_COLUMNS}. Merge classes.")
+    names = [column.name for column in columns]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise InputError(f"The formula has {listing(sorted(repeated))} twice. Keep one.")
+    return columns
+
+
+def _split(text: str) -> list[list[tuple[str, bool]]]:
+    """Expand * / : and - into terms. Each factor is its text as typed, and whether that is a bare name."""
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    example = "Write it like 'elev + I(elev**2) + C(cover)'."
+    if not isinstance(text, str) or not text.strip(" ~"):
+        raise InputError(f"The formula is {text!r}. {example}")
+    source = " ".join(text.split()).removeprefix("~")
+    if "~" in source or "|" in _outside_brackets(source):
+        raise InputError(
+            f"The formula {text!r} needs no response and no random effects: all terms vary by animal. {example}"
+        )
+    try:
+        terms = DefaultFormulaParser(include_intercept=False).get_terms(source).root
+    except (FormulaicError, SyntaxError, KeyError, AttributeError, ValueError, RecursionError) as error:
+        hint = " Random effects are not written: all terms vary by animal." if "|" in source else ""
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(f"The formula {text!r} cannot be read: {cause}.{hint} {example}") from error
+    split = []
+    for term in terms:
+        kinds = [factor.eval_method.value for factor in term.factors]
+        if "literal" in kinds and str(term) != "1":
+            raise InputError(f"The term {term} has a bare number. Put arithmetic inside I(), as in I(2 * elev).")
+        if "literal" not in kinds:
+            split.append([(_as_typed(factor, source), factor.eval_method.value == "lookup") for factor in term.factors])
+    return split
+
+
+def _outside_brackets(text: str) -> str:
+    depths = itertools.accumulate((letter in "({") - (letter in ")}") for letter in text)
+    return "".join(letter for letter, depth in zip(text, depths, strict=True) if depth == 0)
+
+
+def _as_typed(factor: Any, source: str) -> str:
+    """formulaic rewrites code (1e3 becomes 1000.0), so take it from the source."""
+    typed = source[factor.token.source_start : factor.token.source_end + 1]
+    if factor.eval_method.value == "lookup":
+        return str(factor.expr)
+    return f"I({factor.expr})" if typed.startswith("{") else typed
+
+
+def _factor(typed: str, is_name: bool, functions: tuple[str, ...], text_variables: Collection[str]) -> Factor:
+    node = ast.Name(typed) if is_name else expressions.parse(typed)
+    label, base, is_class = typed, None, is_name and typed in text_variables
+    if expressions.called(node) == "C" and isinstance(node, ast.Call):
+        if len(node.args) != 1 or any(keyword.arg != "base" for keyword in node.keywords):
+            raise InputError(f"The term {typed} cannot be read. Write C(layer) or C(layer, base=41).")
+        base = expressions.literal(node.keywords[0].value, typed) if node.keywords else None
+        if not isinstance(base, int | float | str | None):
+            raise InputError(f"In the term {typed}, base must be one class.")
+        node, is_class = node.args[0], True
+        label = node.id if isinstance(node, ast.Name) else ast.unparse(node)
+        label = label if isinstance(node, ast.Name | ast.Call) else f"({label})"
+    names = tuple(dict.fromkeys(expressions.variables(node, typed, functions, top=not is_class)))
+    if not names:
+        raise InputError(f"The term {typed} is a constant. Name a layer in it, or leave it out.")
+    if base is not None:
+        is_text = isinstance(node, ast.Name) and node.id in text_variables
+        base = level_text(base) if is_text else _number(base)
+    return Factor(label, node, names, is_class, base)
+
+
+def _number(base: Level) -> Level:
+    try:
+        return float(base)
+    except ValueError:
+        return base

@@ -1,0 +1,1 @@
+"""What users read and publish: tables, plots, reports, maps and validation."""

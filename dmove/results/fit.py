@@ -1,0 +1,119 @@
+"""A finished run, read from its store."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .. import storage
+from ..errors import InputError, listing
+from ..runs import sealed
+from ..runs.plan import Plan
+from ..runs.store import RunStore
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Fit:
+    """The result of `dmove.fit`, `dmove.pool` or `dmove.open`. Draws are read from the store when asked for."""
+
+    def __init__(self, address: storage.Address) -> None:
+        self._store = RunStore(storage.absolute(address))
+        self._scratch: Any = None  # Keeps a temporary store alive.
+        self._store.label()
+
+    def __repr__(self) -> str:
+        return f"<dmove.Fit at {self._store}>"
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except storage.DamagedStoreError as error:
+            raise InputError(
+                f"The run {self._store} is damaged: {error}. Run its command again to repair it."
+            ) from error
+
+    @cached_property
+    def _result(self) -> dict[str, Any]:
+        with self._reading():
+            plan, result = self._store.plan(), self._store.result()
+        # A result older than the plan came from input that has changed since.
+        if plan is None or result is None or not _answers(Plan(**result["plan"]), plan):
+            raise InputError(
+                f"The run {self._store} has not finished. See `dmove status`, or run its command again to resume it."
+            )
+        return result
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return Plan(**self._result["plan"])
+
+    def _group(self, name: str, arrays: list[str] | None = None) -> sealed.Arrays:
+        basis = self._result["basis"]
+        with self._reading():
+            label = sealed.read_label(self._store.part(name))
+            if label is None:
+                raise storage.DamagedStoreError(f"its {name} is missing")
+            if label["basis"] != basis:
+                raise InputError(f"The run {self._store} has been replaced since it was opened. Open it again.")
+            return sealed.read_arrays(self._store.part(name), label, arrays)
+
+    @property
+    def address(self) -> str:
+        """Where the run is stored."""
+        return self._store.address
+
+    @property
+    def route(self) -> str:
+        """How stage two ran: "resample" (the paper's way) or "joint" (on the compact likelihoods)."""
+        return str(self._result["route"])
+
+    @property
+    def problems(self) -> list[str]:
+        """The convergence checks that failed. Unless this is empty, the numbers must not be used."""
+        return list(self._result["problems"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to know when reading the results."""
+        left_out = [f"{animal} ({cause.rstrip('.')})" for animal, cause in self._result["left_out"].items()]
+        skipped = [f"Left out of the population: {listing(left_out, 20)}."] if left_out else []
+        return [*self._plan.warnings, *skipped, *self._result["warnings"]]
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The options, seed, versions, input fingerprints and dropped fixes of the run."""
+        return self._plan.to_json()
+
+    def summary(self) -> pd.DataFrame:
+        """One row per quantity, per unit of each term as typed."""
+        arrays = {name: values for name, (_, values) in self._group("summary").items()}
+        labels = pd.DataFrame(arrays["labels"], columns=list(arrays["label"]))
+        statistics = pd.DataFrame(arrays["statistics"], columns=list(arrays["statistic"]))
+        return pd.concat([labels.drop(columns="flag"), statistics, labels["flag"]], axis=1)
+
+    def animals(self) -> pd.DataFrame:
+        """One row per animal: its data, the quality of its stage one, and how its draws fared in stage two."""
+        table = pd.DataFrame.from_dict(self._result["animals"], orient="index").dropna(axis=1, how="all")
+        return table.rename_axis("animal").reset_index()
+
+    def to_datatree(self) -> "xr.DataTree":
+        """The draws, in a `posterior` group that ArviZ reads."""
+        import xarray as xr
+
+        return xr.DataTree.from_dict({"posterior": xr.Dataset(self._group("posterior"), attrs={"route": self.route})})
+
+
+def _answers(finished: Plan, latest: Plan) -> bool:
+    return all(getattr(finished, part) == getattr(latest, part) for part in ("animals", "pooling", "traits"))
+
+
+def open(run: storage.Address) -> Fit:
+    """Open a finished run, from a path or URL."""
+    fit = Fit(run)
+    _ = fit._result
+    return fit

@@ -1,0 +1,125 @@
+"""One attempt at a run: take the store, protect what it holds, and carry out a plan."""
+
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import Client
+
+from .. import storage
+from ..errors import InputError, listing
+from ..models.model import Job
+from ..progress import Progress
+from . import cluster
+from .coordinator import Work, coordinate, detach
+from .lease import Lease, check_held, live_lease, read_lease
+from .plan import Plan, Pooling, option_changes, replaces_data
+from .store import FORMAT, LABEL, RunStore
+from .tasks import Context
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where a run goes and how it is carried out. None of this changes its draws."""
+
+    out: storage.Address
+    client: Client | str | None = None
+    workers: int | None = None
+    overwrite: bool = False
+    skip_failed: bool = False
+    detach: bool = False
+
+
+@dataclass
+class Attempt:
+    store: RunStore
+    execution: Execution
+    client: Client
+    lease: Lease
+    earlier: Plan | None  # The latest plan in the store, if it had the same model.
+    finished: Plan | None  # That of the stored result, unless it may be replaced.
+    begun: bool = False
+
+    def grid_address(self) -> str:
+        """A new place inside the run, so that an earlier grid stays whole until this attempt has finished."""
+        storage.write_label(self.store.part("grids"), {})
+        return self.store.part("grids", self.lease.token)
+
+    def carry_out(self, plan: Plan, jobs: Mapping[str, Job], grid: str | None) -> None:
+        if self.finished is not None and replaces_data(self.finished, plan):
+            raise _would_discard(self.store, "other data")
+        storage.patient(check_held)(self.store, plan.token)
+        self.begun = True
+        self.store.write_plan(plan)
+        pooling = Pooling.from_json(plan.pooling)
+        work = Work(
+            Context(self.store, plan.token, grid, pooling.seed, pooling.pool_size),
+            plan,
+            jobs,
+            self.execution.skip_failed,
+        )
+        if self.execution.detach:
+            detach(self.client, work, self.lease)
+        else:
+            with Progress() as progress:
+                coordinate(self.client, work, self.lease, progress)
+
+
+@contextmanager
+def attempting(
+    execution: Execution, model: dict[str, Any], pooling: Pooling, track_options: Any = None, grid: str | None = None
+) -> Iterator[Attempt]:
+    """Until `carry_out` has begun, any error leaves the store as it was."""
+    if execution.detach and cluster.is_embedded(execution.client):
+        raise InputError("--detach needs a cluster that outlives this command. Give --scheduler ADDRESS.")
+    store, token = RunStore(storage.absolute(execution.out)), uuid.uuid4().hex
+    existed = storage.claim(store.address, "run", FORMAT) is not None
+    earlier, finished = (store.plan(), _finished_plan(store)) if existed else (None, None)
+    finished = None if execution.overwrite else finished
+    if finished is not None and (changes := option_changes(finished, model, pooling, track_options)):
+        raise _would_discard(store, f"another {listing(changes)}")
+    if existed and live_lease(store):
+        raise InputError(
+            f"Another run is writing to {store}. Wait for it, stop it with `dmove cancel`, or choose another --out."
+        )
+    if earlier is not None and (execution.overwrite or storage.digest(earlier.model) != storage.digest(model)):
+        earlier = None
+
+    with ExitStack() as stack:
+        client = stack.enter_context(cluster.connect(execution.client, execution.workers))
+        if not existed:
+            storage.start_store(store.address, LABEL)
+        attempt = Attempt(store, execution, client, Lease(store, token), earlier, finished)
+        stack.callback(_undo_unless_begun, attempt, existed)
+        stack.enter_context(attempt.lease)
+        if not cluster.is_embedded(execution.client):
+            cluster.check_workers(client, store, token, grid)
+        yield attempt
+
+
+def _finished_plan(store: RunStore) -> Plan | None:
+    try:
+        result = store.result()
+    except storage.DamagedStoreError:
+        return store.plan()
+    return result and Plan(**result["plan"])  # type: ignore[return-value]
+
+
+def _would_discard(store: RunStore, difference: str) -> InputError:
+    return InputError(
+        f"{store} holds a finished run with {difference}. Choose another --out, or give --overwrite to replace it."
+    )
+
+
+def _undo_unless_begun(attempt: Attempt, existed: bool) -> None:
+    store = attempt.store
+    if attempt.begun:
+        return
+    with suppress(Exception):  # The error that brought us here is the one to report.
+        storage.remove(store.part("grids", attempt.lease.token))
+        if not storage.children(store.part("grids")):
+            storage.remove(store.part("grids"))
+        if not existed and read_lease(store) is None and store.plan() is None:
+            storage.remove(store.address)

@@ -1,0 +1,144 @@
+"""Getting a Dask client, and checking that its workers can do the work."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from .. import storage
+from ..errors import InputError, RunError, listing
+from ..notices import note
+from ..version import __version__
+from .lease import read_lease
+from .store import RunStore
+
+EMBEDDED = ("threads", "processes")
+# Dask's own defaults listen on every interface, and its in-process transport looks up a route to the outside.
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
+EMBEDDED_CONFIG = {
+    # No web pages: they take longer to load than a small study takes to fit.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.large-graph-warning-threshold": "1TB",
+}
+
+
+def is_embedded(client: Client | str | None) -> bool:
+    return client is None or client in EMBEDDED
+
+
+@contextmanager
+def connect(client: Client | str | None, workers: int | None) -> Iterator[Client]:
+    """The user's own client is left open; any other is closed, with its cluster."""
+    if workers is not None and (not is_embedded(client) or not isinstance(workers, int) or workers < 1):
+        raise InputError("--workers sizes the embedded cluster. Give 1 or more, and no scheduler's address.")
+    if isinstance(client, Client):
+        yield client
+        return
+    with ExitStack() as stack:
+        if is_embedded(client):
+            stack.enter_context(dask.config.set(EMBEDDED_CONFIG))
+            cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
+            yield stack.enter_context(Client(cluster, set_as_default=False))
+        else:
+            yield stack.enter_context(_remote_client(client))
+
+
+def _embedded_cluster(processes: bool, workers: int) -> LocalCluster:
+    size = (
+        {"n_workers": workers, "threads_per_worker": 1}
+        if processes
+        else {"n_workers": 1, "threads_per_worker": workers}
+    )
+    # Threads share the caller's memory, which Dask would count as theirs and pause them for.
+    return LocalCluster(processes=processes, memory_limit=0, silence_logs=logging.CRITICAL, **size, **LOOPBACK)
+
+
+def _remote_client(address: Any) -> Client:
+    if not isinstance(address, str) or not (":" in address or address.endswith(".json")):
+        raise InputError(f"--scheduler is {address!r}. Give threads, processes, or an address like tcp://HOST:8786.")
+    if address.endswith(".json") and not Path(address).is_file():
+        raise InputError(f"--scheduler: there is no scheduler file {address}. Check the path.")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Mismatched versions")  # `check_workers` judges those that matter.
+            where = {"scheduler_file" if address.endswith(".json") else "address": address}
+            return Client(**where, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        tls = " For tls://, set the certificates in Dask's configuration." if address.startswith("tls") else ""
+        raise InputError(
+            f"No Dask scheduler answers at {storage.shown(address)} ({storage.shown(str(error))}). "
+            f"Check the address, and that the scheduler runs.{tls}"
+        ) from error
+
+
+def build_id() -> str:
+    """The version, and a fingerprint of the source, since two checkouts may share a version."""
+    root = Path(__file__).parents[1]
+    sources = [path.read_bytes().replace(b"\r\n", b"\n") for path in sorted(root.rglob("*.py"))]
+    return f"{__version__}+{storage.digest(*sources)[:8]}"
+
+
+def what_worker_lacks(store: RunStore, token: str, grid: str | None) -> str | None:
+    for address, visible in [
+        (store.address, lambda: (read_lease(store) or {}).get("token") == token),
+        (grid, lambda: grid is None or storage.read_label(grid) is not None),
+    ]:
+        try:
+            if not visible():
+                return f"cannot see {storage.shown(str(address))}"
+        except Exception as error:
+            return f"cannot read {storage.shown(str(address))} ({storage.shown(str(error))})"
+    return None
+
+
+def _probe(build: str, *places: Any) -> Callable[[], str | None]:
+    """A closure travels as code, so it also runs where dmove is missing."""
+
+    def probe() -> str | None:
+        try:
+            from dmove.runs import cluster, store
+        except ImportError as error:
+            return f"cannot import dmove ({error})"
+        if cluster.build_id() != build:
+            return f"has dmove {cluster.build_id()}, not {build}"
+        return cluster.what_worker_lacks(store.RunStore(places[0]), *places[1:]) if places else None
+
+    probe.__module__ = "__main__"
+    return probe
+
+
+def check_workers(client: Client, store: RunStore, token: str, grid: str | None) -> None:
+    build = build_id()
+    probe = _probe(build, store.address, token, grid)
+    try:
+        faults = {"the scheduler": client.run_on_scheduler(_probe(build)), **client.run(probe)}
+        if len(faults) == 1 and not faults["the scheduler"]:
+            note("The cluster has no workers yet; waiting for one.")
+            faults["a worker"] = client.submit(probe, key=f"dmove-probe-{token}").result()
+    except Exception as error:
+        raise RunError(
+            f"The cluster could not run a first check ({storage.shown(str(error))}). "
+            "Give the scheduler and workers the same Python and packages as here."
+        ) from error
+    if fault := next(filter(None, faults.values()), None):
+        remedy = (
+            "Install the same dmove on the scheduler and every worker."
+            if "dmove" in fault.split("(")[0].split()
+            else "Use an object store or a shared disk, and give the workers its credentials."
+        )
+        places = listing((place for place, each in faults.items() if each == fault), 3)
+        raise InputError(f"On the cluster, {places} {fault}. {remedy}")

@@ -1,0 +1,163 @@
+"""Submit a run's tasks and see them through: from the user's process, or from a task when the run is detached."""
+
+import queue
+import time
+from collections.abc import Iterator, Mapping
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import Client, Future, KilledWorker, fire_and_forget, worker_client
+
+from .. import storage
+from ..errors import InputError, RunError, listing
+from ..models.model import Job
+from ..notices import note
+from ..progress import Progress
+from .lease import SILENCE_SECONDS, Lease, StoppedError, check_held, read_lease
+from .plan import Plan
+from .tasks import AnimalTask, Context, Failure, fit_one_animal, pool_stored_animals
+
+POLL_SECONDS = 0.2
+KILLED = "it killed its worker every time, probably by running out of memory; give the workers more"
+
+
+@dataclass(frozen=True)
+class Work:
+    context: Context
+    plan: Plan
+    jobs: Mapping[str, Job]
+    skip_failed: bool
+
+
+def coordinate(client: Client, work: Work, lease: Lease, progress: Progress | None) -> None:
+    """Run both stages. If they leave no result, the store says why."""
+    run = _Run(client, work, lease, progress)
+    client.subscribe_topic(work.context.token, run.hear)
+    try:
+        run.fit_animals()
+        run.pool()
+    except BaseException as error:
+        with suppress(Exception):  # The first error is the one to report.
+            client.cancel(run.futures)
+        with suppress(Exception):
+            if (read_lease(lease.store) or {}).get("token") == lease.token:
+                stopped = isinstance(error, StoppedError | KeyboardInterrupt)
+                outcome = {"state": "cancelled" if stopped else "failed", "cause": storage.shown(str(error))}
+                lease.store.write_plan(work.plan, outcome | {"failed": run.causes})
+        raise
+    finally:
+        with suppress(Exception):
+            client.unsubscribe_topic(work.context.token)
+
+
+def detach(client: Client, work: Work, lease: Lease) -> None:
+    """Leave the run to a task on the cluster, and return once that has started or is safely queued."""
+    lease.hand_over()
+    future = client.submit(_coordinate_on_worker, work, key=f"dmove-run-{lease.token}", priority=10)
+    fire_and_forget(future)
+    deadline = time.monotonic() + SILENCE_SECONDS
+    while (
+        time.monotonic() < deadline and not future.done() and (read_lease(lease.store) or {}).get("stage") == "queued"
+    ):
+        time.sleep(POLL_SECONDS / 2)
+    if future.done():
+        future.result()
+
+
+def _coordinate_on_worker(work: Work) -> None:
+    store, token = work.context.store, work.context.token
+    storage.patient(check_held)(store, token)
+    # worker_client frees this task's thread, so that a cluster of one thread can still fit the animals.
+    with Lease(store, token, on_worker=True) as lease, worker_client() as client:
+        coordinate(client, work, lease, None)
+
+
+class _Run:
+    def __init__(self, client: Client, work: Work, lease: Lease, progress: Progress | None) -> None:
+        self.client, self.work, self.lease, self.progress = client, work, lease, progress
+        self.futures: list[Future] = []
+        self.outcomes: dict[str, str | Failure] = {}
+        self._started: set[str] = set()
+        self._activity = ("Fitting animals", 0, len(work.jobs))
+
+    @property
+    def causes(self) -> dict[str, str]:
+        return {animal: each.cause for animal, each in sorted(self.outcomes.items()) if isinstance(each, Failure)}
+
+    def hear(self, event: tuple[float, Any]) -> None:
+        kind, *details = event[1]
+        if kind == "started":
+            self._started.add(details[0])
+        else:
+            self._activity = (f"Pooling ({details[0]}), sweeps", details[1], details[2])
+
+    def fit_animals(self) -> None:
+        context, plan = self.work.context, self.work.plan
+        # Dask hands back an old result for a key that it knows, so keys carry this attempt's token.
+        animals = {(f"dmove-animal-{context.token}", place): animal for place, animal in enumerate(self.work.jobs)}
+        tasks = [AnimalTask(context, animal, plan.animals[animal], job) for animal, job in self.work.jobs.items()]
+        self.futures = self.client.map(fit_one_animal, tasks, key=list(animals)) if tasks else []
+        for finished in self._as_they_finish("fitting"):
+            for future in finished:
+                self.outcomes[animals[future.key]] = self._outcome(future)
+                future.release()
+            self._activity = ("Fitting animals", len(self.outcomes), len(animals))
+        self.futures = []
+        if reused := sum(each == "reused" for each in self.outcomes.values()):
+            note(f"{reused} of {len(animals)} animals were already fitted, and are reused.")
+        self._refuse_failures()
+
+    def pool(self) -> None:
+        key = f"dmove-pool-{self.work.context.token}"
+        self.futures = [self.client.submit(pool_stored_animals, self.work.context, self.causes, key=key)]
+        self._activity = ("Pooling, animals read", 0, len(self.work.plan.animals))
+        for (future,) in self._as_they_finish("pooling"):
+            if isinstance(failure := self._outcome(future), Failure):
+                raise RunError(f"Stage two failed: {failure.cause}.")
+
+    def _outcome(self, future: Future) -> Any:
+        try:
+            return future.result()
+        except KilledWorker:
+            return Failure(KILLED)
+        except CancelledError as error:
+            raise RunError(
+                "The connection to the scheduler was lost. Finished animals are kept; run the same command again."
+            ) from error
+
+    def _as_they_finish(self, stage: str) -> Iterator[list[Future]]:
+        done: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        for future in self.futures:
+            future.add_done_callback(done.put)
+        waiting = len(self.futures)
+        while waiting:
+            running = sorted(self._started.copy() - self.outcomes.keys())
+            self.lease.state = {"stage": stage, "running": running, "failed": self.causes}
+            self.lease.check()
+            if self.progress is not None:
+                self.progress.update(*self._activity)
+            try:
+                finished = [done.get(timeout=POLL_SECONDS)]
+            except queue.Empty:
+                continue
+            finished += [done.get() for _ in range(done.qsize())]
+            waiting -= len(finished)
+            yield finished
+
+    def _refuse_failures(self) -> None:
+        failures = {animal: each for animal, each in sorted(self.outcomes.items()) if isinstance(each, Failure)}
+        all_failed = len(failures) == len(self.work.plan.animals)
+        if not failures or (self.work.skip_failed and not all_failed):
+            return
+        by_cause: dict[str, list[str]] = {}
+        for animal, failure in failures.items():
+            by_cause.setdefault(failure.cause, []).append(animal)
+        lines = [f"  {listing(animals)}: {cause}" for cause, animals in list(by_cause.items())[:20]]
+        remedy = "Run the same command again once that is mended, or give --skip-failed to pool without them."
+        kind = InputError if all(each.is_bad_input for each in failures.values()) else RunError
+        heading = f"{len(failures)} of {len(self.work.plan.animals)} animals could not be fitted:"
+        error = kind("\n".join([heading, *lines, *([] if all_failed else [f"The others are kept. {remedy}"])]))
+        error.add_note(next(iter(failures.values())).details)
+        raise error

@@ -1,0 +1,92 @@
+"""Which estimates the data barely inform, so that nobody reads the prior as a finding."""
+
+import numpy as np
+
+from ..errors import listing
+from ..inference.hierarchy import Hierarchy
+from ..inference.stage_two import StageTwo
+
+NEVER_USED = "never used"
+NOT_MET = "not available"
+ONLY_USED = "base class never used"
+MOSTLY_PRIOR = "mostly prior"
+HELD_BY_PRIOR = "held back by the prior"
+FEW_ANIMALS = "few animals"
+
+# The data barely inform a mean whose posterior SD is still this share of its prior's.
+LITTLE_CONTRACTION = 0.5
+FAR_FROM_PRIOR = 2.5  # Prior SDs.
+FEWEST_FOR_SPREAD = 3
+
+ADVICE = {
+    NEVER_USED: "No animal used {}. The data give only an upper bound: avoidance is clear, but its size is the prior's.",
+    NOT_MET: "No animal's data say anything of {}. Its estimate is the prior.",
+    ONLY_USED: "Only a lower bound is known for {}, since the base class was never used. Choose another base.",
+    MOSTLY_PRIOR: "The data barely inform {}: the estimate is mostly the prior, and no finding.",
+    HELD_BY_PRIOR: "The estimate of {} is far out in its prior, which holds it back. Rescale the term, or widen the prior.",
+}
+
+
+class Evidence:
+    def __init__(self, model: Hierarchy, result: StageTwo) -> None:
+        self._model, self._pairs = model, np.triu_indices(len(model.terms), 1)
+        self.by_animal = self._animal_flags()
+        self.by_coefficient = self._coefficient_flags(result)
+        two_sided = (self.by_animal == "").sum(axis=0)
+        for term in np.flatnonzero(two_sided == 0):
+            flags = set(self.by_animal[:, term]) - {NOT_MET}
+            self.by_coefficient[:, term] = NOT_MET if not flags else flags.pop() if len(flags) == 1 else MOSTLY_PRIOR
+        self.by_term = self.by_coefficient[0]
+        self.by_spread = np.where((self.by_term == "") & (two_sided < FEWEST_FOR_SPREAD), FEW_ANIMALS, self.by_term)
+
+    def _animal_flags(self) -> np.ndarray:
+        model = self._model
+        flags = np.where(model.informed, "", NOT_MET).astype(object)
+        for row, columns, animal in zip(flags, model.columns, model.animals, strict=True):
+            if (moments := animal.moments) is None:
+                continue
+            classes = moments.indicator & (moments.available_sd > 0)
+            # The classes of one layer share what comes before the bracket.
+            layer = np.array([term.rsplit("[", 1)[0] for term in animal.terms])
+            no_base = np.array([np.isclose(moments.mean[classes & (layer == each)].sum(), 1) for each in layer])
+            row[columns[classes & no_base]] = ONLY_USED
+            row[columns[animal.informed & (moments.mean == 0) & (moments.sd == 0)]] = NEVER_USED
+        return flags
+
+    def _coefficient_flags(self, result: StageTwo) -> np.ndarray:
+        """For each row of B, against its prior, on the prior's own scale."""
+        model, quantities = self._model, result.quantities
+        draws = quantities["mu"].draws[:, :, None] if "mu" in quantities else quantities["beta"].draws
+        if "effect" in quantities:
+            draws = np.concatenate([draws, quantities["effect"].draws * model.predictor_scale[:, None]], axis=2)
+        scores = (draws @ model.to_standard.T - model.prior.mean) / model.prior.sd
+        flags = np.where(scores.std(axis=(0, 1)) > LITTLE_CONTRACTION, MOSTLY_PRIOR, "")
+        return np.where(np.abs(scores.mean(axis=(0, 1))) > FAR_FROM_PRIOR, HELD_BY_PRIOR, flags).astype(object)
+
+    def flag(self, parameter: str, index: tuple[int, ...]) -> str:
+        match parameter:
+            case "mu" | "group_mean":
+                return str(self.by_term[index[-1]])
+            case "effect":
+                return str(self.by_coefficient[1 + index[0], index[1]])
+            case "sigma" | "new_animal":
+                return str(self.by_spread[index[0]])
+            case "correlation":
+                return str(self.by_spread[self._pairs[0][index[0]]] or self.by_spread[self._pairs[1][index[0]]])
+            case "beta":
+                return str(self.by_animal[index] or (self.by_term[index[1]] if len(self.by_animal) == 1 else ""))
+        return ""
+
+    def warnings(self) -> list[str]:
+        terms = np.array(self._model.terms)
+        found = [
+            text.format(listing(terms[self.by_term == flag], 20))
+            for flag, text in ADVICE.items()
+            if flag in self.by_term
+        ]
+        if len(self.by_animal) > 1 and FEW_ANIMALS in self.by_spread:
+            found.append(
+                f"Fewer than {FEWEST_FOR_SPREAD} animals inform {listing(terms[self.by_spread == FEW_ANIMALS], 20)}, so "
+                "the prior sets sigma, and with it the width of mu's interval."
+            )
+        return found

@@ -1,0 +1,116 @@
+"""Stage two's result, as the `posterior` and `summary` groups of the run store."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import storage
+from ..inference.hierarchy import Hierarchy
+from ..inference.quantities import auxiliary_names
+from ..inference.stage_two import StageTwo
+from ..models.model import AnimalFit
+from . import sealed
+from .evidence import Evidence
+from .plan import Pooling
+from .store import RunStore
+from .verdict import animal_table, problems, route_reason
+
+QUANTILES = (2.5, 25, 50, 75, 97.5)
+STATISTICS = ("mean", "sd", *(f"q{each}" for each in QUANTILES), "ess_bulk", "r_hat")
+LABELS = ("parameter", "animal", "term", "flag")
+# The order of the table's rows.
+PARAMETERS = ("mu", "sigma", "beta", "effect", "group_mean", "correlation", "new_animal", "auxiliary")
+
+
+def keep_if_current(store: RunStore, record: dict[str, Any]) -> bool:
+    """If the stored result is whole and has the same basis, it only gets the new record."""
+    if not sealed.is_whole(store.part("summary")):
+        return False
+    earlier = store.result() or {}
+    if earlier["basis"] != record["basis"] or not sealed.is_whole(store.part("posterior")):
+        return False
+    storage.patient(sealed.relabel)(store.part("summary"), earlier | record)
+    return True
+
+
+def describe(draws: np.ndarray) -> np.ndarray:
+    """Mean, SD and quantiles of an array shaped (chain, draw, ...), along a new last axis."""
+    flat = np.ascontiguousarray(draws.reshape(draws.shape[0] * draws.shape[1], -1).T)
+    flat.sort(axis=1)
+    place = np.array(QUANTILES) / 100 * (flat.shape[1] - 1)
+    below = flat[:, place.astype(int)]
+    quantiles = below + (place % 1) * (flat[:, place.astype(int) + 1] - below)
+    return np.column_stack([flat.mean(axis=1), flat.std(axis=1, ddof=1), quantiles]).reshape(*draws.shape[2:], -1)
+
+
+def write_result(
+    store: RunStore,
+    record: dict[str, Any],
+    model: Hierarchy,
+    fits: dict[str, AnimalFit],
+    result: StageTwo,
+    pooling: Pooling,
+) -> None:
+    coordinates = _coordinates(model, list(fits), result)
+    evidence = Evidence(model, result)
+    labels, values = zip(*_rows(model, result, coordinates, evidence), strict=True)
+    table = np.array(values)
+    verdict = {
+        "route": result.route,
+        "route_reason": route_reason(list(fits), result, pooling.sampling),
+        "sweeps": result.sweeps,
+        "thinning": result.thinning,
+        "standardized": model.standardized,
+        "to_standard": model.to_standard.tolist(),
+        "animals": animal_table(fits, result),
+        "problems": problems(fits, model, result, pooling.sampling, list(labels), table[:, -2], table[:, -1]),
+        "warnings": evidence.warnings(),
+    }
+    posterior = {name: (("chain", "draw", *each.dims), each.draws) for name, each in result.quantities.items()}
+    posterior |= {name: ((name,), each) for name, each in coordinates.items()}
+    summary = {
+        "labels": (("row", "label"), np.array(labels, dtype=object)),
+        "statistics": (("row", "statistic"), table),
+        "label": (("label",), np.array(LABELS, dtype=object)),
+        "statistic": (("statistic",), np.array(STATISTICS, dtype=object)),
+    }
+    storage.patient(storage.remove)(
+        store.part("summary")
+    )  # It marks the result as finished, so it goes first and comes last.
+    sealed.write(store.part("posterior"), {"basis": record["basis"]}, posterior)
+    sealed.write(store.part("summary"), record | verdict, summary)
+
+
+def _coordinates(model: Hierarchy, animals: list[str], result: StageTwo) -> dict[str, np.ndarray]:
+    first, second = np.triu_indices(len(model.terms), 1)
+    names = {
+        "animal": animals,
+        "term": model.terms,
+        "predictor": model.predictors.names,
+        "group": list(model.predictors.groups),
+        "pair": [f"{model.terms[a]} ~ {model.terms[b]}" for a, b in zip(first, second, strict=True)],
+        "auxiliary_name": auxiliary_names(model),
+    }
+    chains, draws = result.quantities["beta"].draws.shape[:2]
+    needed = {dim for quantity in result.quantities.values() for dim in quantity.dims}
+    texts = {dim: np.array(each, dtype=object) for dim, each in names.items() if dim in needed}
+    return {"chain": np.arange(chains), "draw": np.arange(draws), **texts}
+
+
+def _rows(
+    model: Hierarchy, result: StageTwo, coordinates: dict[str, np.ndarray], evidence: Evidence
+) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    for parameter in (name for name in PARAMETERS if name in result.quantities):
+        quantity = result.quantities[parameter]
+        diagnostics = np.stack([result.effective_size(parameter), result.r_hat(parameter)], axis=-1)
+        statistics = np.concatenate([describe(quantity.draws), diagnostics], axis=-1)
+        for index in np.ndindex(statistics.shape[:-1]):
+            if np.isnan(statistics[index][0]):
+                continue  # An auxiliary parameter that this animal does not have.
+            names = {dim: coordinates[dim][at] for dim, at in zip(quantity.dims, index, strict=True)}
+            animal = names.pop("animal", "")
+            yield (
+                (parameter, animal, ":".join(reversed(names.values())), evidence.flag(parameter, index)),
+                statistics[index],
+            )

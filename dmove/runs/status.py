@@ -1,0 +1,79 @@
+"""How far a run is, from its store alone; and cancelling it."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+from .. import storage
+from ..errors import InputError, RunError
+from . import sealed
+from .lease import SILENCE_SECONDS, live_lease, read_lease
+from .store import RunStore
+
+MEANINGS = {
+    "finished": "Results are ready.",
+    "preparing": "The input is being checked and the grid written.",
+    "fitting": "Animals are being fitted.",
+    "pooling": "Stage two is running.",
+    "queued": "It was submitted, but no worker has started it. If the cluster is gone, run the same command again.",
+    "dead": "Nothing is working on it. Run the same command again to resume.",
+    "cancelled": "Run the same command again to resume.",
+}
+
+
+@dataclass(frozen=True)
+class Status:
+    state: str  # finished, running, queued, dead, failed or cancelled
+    detail: str
+    animals: dict[str, tuple[str, str]]  # waiting, running, done or failed; and why
+
+
+def read_status(address: storage.Address) -> Status:
+    store = RunStore(storage.absolute(address))
+    store.label()
+    lease = live_lease(store)  # First, since the run may finish while we watch it.
+    stale = None if lease else read_lease(store)
+    plan, outcome, result = store.plan(), store.label().get("outcome"), store.result()
+    finished = plan is not None and result is not None and result["plan"]["token"] == plan.token
+    if lease and not (finished and plan and lease["token"] == plan.token):
+        state, detail = "running", MEANINGS[lease["stage"]]
+    elif outcome and not finished:
+        state, detail = outcome["state"], MEANINGS.get(outcome["state"], outcome["cause"])
+    else:
+        state = "finished" if finished else "queued" if stale and stale["stage"] == "queued" else "dead"
+        detail = MEANINGS[state]
+    if state == "finished" and result and result["problems"]:
+        detail = "Results are written, but a convergence check failed; see `dmove summary`."
+    if plan is None:
+        return Status(state, detail, {})
+
+    known = result["left_out"] if finished and result else (lease or outcome or stale or {}).get("failed", {})
+    animals = {animal: ("failed", cause) for animal, cause in (plan.refused | known).items()}
+    with ThreadPoolExecutor(16) as threads:
+        marks = threads.map(lambda key: _is_done(store, key), plan.animals.values())
+    for animal, done in zip(plan.animals, marks, strict=True):
+        running = lease is not None and animal in lease.get("running", ())
+        animals.setdefault(animal, ("done" if done else "running" if running else "waiting", ""))
+    return Status(state, detail, dict(sorted(animals.items())))
+
+
+def _is_done(store: RunStore, key: str) -> bool:
+    try:
+        return sealed.read_label(store.animal(key)) is not None
+    except storage.DamagedStoreError:
+        return False
+
+
+def cancel(address: storage.Address) -> None:
+    """Ask the run to stop, and wait until it has. Finished animals are kept."""
+    store = RunStore(storage.absolute(address))
+    store.label()
+    lease = read_lease(store)
+    if lease is None or (lease["stage"] != "queued" and live_lease(store) is None):
+        raise InputError(f"Nothing is running in {store}. `dmove status` shows its state.")
+    storage.write_label(store.part("cancel"), {"token": lease["token"]})
+    deadline = time.monotonic() + 3 * SILENCE_SECONDS
+    while (now := read_lease(store)) and now["token"] == lease["token"] and now["stage"] != "queued":
+        if time.monotonic() > deadline:
+            raise RunError(f"The run in {store} was asked to stop, and has not yet. Check with `dmove status`.")
+        time.sleep(0.2)

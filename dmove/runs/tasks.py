@@ -1,0 +1,130 @@
+"""What runs on the workers: one task for each animal, and one for stage two."""
+
+import time
+import traceback
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import get_worker
+
+from .. import storage
+from ..errors import InputError, RunError
+from ..inference.hierarchy import Hierarchy
+from ..inference.stage_two import Report, pool_animals
+from ..inputs.grid import Grid
+from ..models.model import AnimalFit, Job
+from ..models.predictors import build_predictors
+from ..version import __version__
+from . import result_groups, sealed
+from .animal_group import read_animal, write_animal
+from .blas import single_threaded
+from .lease import BEAT_SECONDS, StoppedError, check_held
+from .plan import Plan, Pooling, generator
+from .store import RunStore
+
+REPORT_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every task of a run is told: addresses and numbers, and no data."""
+
+    store: RunStore
+    token: str
+    grid: str | None
+    seed: int
+    pool_size: int
+    version: str = __version__
+
+    def tell(self, *event: Any) -> None:
+        get_worker().log_event(self.token, event)
+
+    def check_version(self) -> None:
+        # A worker may have joined after the first check.
+        if self.version != __version__:
+            raise RunError(f"A worker has dmove {__version__}, not {self.version}. Install the same on every worker.")
+
+
+@dataclass(frozen=True)
+class Failure:
+    cause: str
+    is_bad_input: bool = False
+    details: str = ""
+
+
+@dataclass(frozen=True)
+class AnimalTask:
+    context: Context
+    animal: str
+    key: str
+    job: Job
+
+
+def fit_one_animal(task: AnimalTask) -> str | Failure:
+    """Returns "fitted", "reused" or a failure. It never raises, since that would stop the other animals' pooling."""
+    context, animal = task.context, task.animal
+    try:
+        context.check_version()
+        address = context.store.animal(task.key)
+        if sealed.is_whole(address):
+            return "reused"
+        context.tell("started", animal)
+        grid: Any = context.grid and storage.patient(Grid)(context.grid)
+        with single_threaded():
+            fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
+        write_animal(address, animal, fit)
+    except Exception as error:
+        cause = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
+        return Failure(storage.shown(cause), isinstance(error, InputError), storage.shown(traceback.format_exc()))
+    return "fitted"
+
+
+def pool_stored_animals(context: Context, failed: dict[str, str]) -> None:
+    """Stage two. It reads the run store and nothing else."""
+    context.check_version()
+    store = context.store
+    plan = storage.patient(store.plan)()
+    if plan is None or plan.token != context.token:
+        raise StoppedError(f"Another run has taken over {store}, so this one stopped. Give each run its own --out.")
+    keys = {animal: key for animal, key in plan.animals.items() if animal not in failed}
+    basis = storage.digest(keys, plan.pooling, plan.traits, plan.versions["dmove"])
+    record = {"plan": plan.to_json(), "basis": basis, "left_out": plan.refused | failed}
+    if not result_groups.keep_if_current(store, record):
+        fits = {animal: _read(store, animal, key) for animal, key in keys.items()}
+        with single_threaded():
+            model, pooling = _hierarchy(plan, fits), Pooling.from_json(plan.pooling)
+            result = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
+        storage.patient(check_held)(store, context.token)
+        result_groups.write_result(store, record, model, fits, result, pooling)
+    storage.patient(check_held)(store, context.token)
+    store.prune(plan)
+
+
+def _read(store: RunStore, animal: str, key: str) -> AnimalFit:
+    try:
+        return read_animal(store.animal(key))
+    except storage.DamagedStoreError as error:
+        raise RunError(f"The animal {animal} is damaged in {store}: {error}. Run the same command again.") from error
+
+
+def _hierarchy(plan: Plan, fits: dict[str, AnimalFit]) -> Hierarchy:
+    order = {term: key for fit in fits.values() for term, key in zip(fit.stage_one.terms, fit.order, strict=True)}
+    terms, pooling = sorted(order, key=order.__getitem__), Pooling.from_json(plan.pooling)
+    predictors = build_predictors(pooling.by, plan.traits, list(fits))
+    return Hierarchy([fit.stage_one for fit in fits.values()], terms, pooling.prior, predictors)
+
+
+def _reporter(context: Context) -> Report:
+    """Tells the client how far stage two is, and stops it when the run is cancelled."""
+    due = {"report": 0.0, "check": time.monotonic() + BEAT_SECONDS / 2}
+
+    def report(route: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if now >= due["report"]:
+            due["report"] = now + REPORT_SECONDS
+            context.tell("sweeps", route, done, total)
+        if now >= due["check"]:
+            storage.patient(check_held)(context.store, context.token)
+            due["check"] = time.monotonic() + BEAT_SECONDS / 2
+
+    return report
