@@ -1,4 +1,4 @@
-"""Addresses and Zarr groups, with guards against the ways that Zarr can lose or invent data quietly."""
+"""Addresses, and the labelled groups of our stores, on any file system that fsspec knows."""
 
 import contextlib
 import errno
@@ -9,25 +9,20 @@ import os
 import re
 import shutil
 import time
-from collections.abc import Callable, Mapping, Sequence
+import uuid
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import fsspec
 import numpy as np
-import zarr
-from zarr.abc.store import Store
-from zarr.codecs import ZstdCodec
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from .errors import InputError
 
 Address = str | os.PathLike[str]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-CHUNK_BYTES = 1 << 22
+PARTIAL = ".partial"
 LASTING_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EINVAL, errno.ENAMETOOLONG}
 # Classes of botocore, aiohttp and gcsfs, by name, since those packages are optional.
 PASSING_ERRORS = {
@@ -111,30 +106,6 @@ def digest(*parts: Any) -> str:
     return state.hexdigest()
 
 
-class _StrictStore(WrapperStore[Store]):
-    """Zarr reads a missing chunk as the fill value. We write every chunk, so a missing one is damage."""
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
-        if value is None and re.search(r"(^|/)c(\.\d+)*$", key):
-            raise DamagedStoreError(f"the chunk {key} is missing")
-        return value
-
-
-def open_store(address: str, writable: bool = False) -> Store:
-    if not is_remote(address):
-        return _StrictStore(LocalStore(address, read_only=not writable))
-    filesystem(address)  # For its message when the protocol's package is missing.
-    return _StrictStore(FsspecStore.from_url(address, {"use_listings_cache": False}, read_only=not writable))
-
-
-def open_array(address: str, name: str) -> zarr.Array:
-    try:
-        return zarr.open_array(open_store(address), path=name, mode="r", zarr_format=3)
-    except (FileNotFoundError, ValueError, TypeError, KeyError) as error:
-        raise DamagedStoreError(f"the array {name} is missing or unreadable") from error
-
-
 def read_label(address: str) -> dict[str, Any] | None:
     """The `dmove` attribute of the group at `address`, if there is one."""
     files, path = filesystem(address)
@@ -158,7 +129,8 @@ def require_label(address: str, kind: str, newest_format: int) -> dict[str, Any]
 def is_vacant(address: str) -> bool:
     files, path = filesystem(address)
     try:
-        return not files.ls(path)
+        # A process killed during its very first write leaves only that.
+        return all(name.endswith(PARTIAL) and "/zarr.json." in name for name in files.ls(path, detail=False))
     except (FileNotFoundError, NotADirectoryError):
         return True
 
@@ -184,17 +156,32 @@ def claim(address: str, kind: str, newest_format: int) -> dict[str, Any] | None:
     return require_label(address, kind, newest_format)
 
 
-def write_label(address: str, label: Mapping[str, Any]) -> zarr.Group:
+def put(address: str, objects: Mapping[str, bytes]) -> None:
+    """Write objects under an address. Each appears whole or not at all."""
+    files, path = filesystem(address)
+    if is_remote(address):
+        files.pipe({f"{path}/{key}": content for key, content in objects.items()})
+        return
+    for key, content in objects.items():
+        target = Path(path, key)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        partial = target.with_name(f"{target.name}.{uuid.uuid4().hex}{PARTIAL}")
+        partial.write_bytes(content)
+        partial.replace(target)
+
+
+def group_metadata(label: Mapping[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {"dmove": label}}).encode()
+
+
+def write_label(address: str, label: Mapping[str, Any]) -> None:
     """Make the group at `address`, or replace its attributes in one write. What it holds stays."""
-    store = open_store(address, writable=True)
-    metadata = {"zarr_format": 3, "node_type": "group", "attributes": {"dmove": label}}
-    sync(store.set("zarr.json", default_buffer_prototype().buffer.from_bytes(json.dumps(metadata).encode())))
-    return zarr.Group(zarr.AsyncGroup.from_dict(StorePath(store), metadata))
+    put(address, {"zarr.json": group_metadata(label)})
 
 
-def start_store(address: str, label: Mapping[str, Any]) -> zarr.Group:
+def start_store(address: str, label: Mapping[str, Any]) -> None:
     try:
-        return write_label(address, label)
+        write_label(address, label)
     except (PermissionError, NotADirectoryError, FileNotFoundError, FileExistsError) as error:
         raise InputError(f"Cannot write to {shown(address)}: {error}. Choose another --out.") from error
 
@@ -208,47 +195,3 @@ def remove(address: str) -> None:
     else:
         for key in files.find(path):
             files.rm_file(key)
-
-
-def create_array(
-    group: zarr.Group,
-    name: str,
-    dims: Sequence[str],
-    shape: tuple[int, ...],
-    dtype: Any,
-    chunks: tuple[int, ...],
-    attributes: Mapping[str, Any] | None = None,
-) -> zarr.Array:
-    return group.create_array(
-        name,
-        shape=shape,
-        dtype=dtype,
-        chunks=chunks,
-        dimension_names=list(dims),
-        attributes=dict(attributes or {}),
-        # Without the checksum a flipped bit comes back as a wrong number.
-        compressors=ZstdCodec(level=1, checksum=True),
-        # With "." each array is one flat folder.
-        chunk_key_encoding={"name": "default", "separator": "."},
-        config={"write_empty_chunks": True},
-    )
-
-
-def write_array(
-    group: zarr.Group, name: str, dims: Sequence[str], values: Any, attributes: Mapping[str, Any] | None = None
-) -> None:
-    """Write a whole array, text included, in chunks of a few megabytes."""
-    values = np.asarray(values)
-    chunks = [max(1, size) for size in values.shape]
-    while np.prod(chunks) * 8 > CHUNK_BYTES:
-        chunks[int(np.argmax(chunks))] = (max(chunks) + 1) // 2
-    is_text = values.dtype.kind in "UOT"
-    array = create_array(group, name, dims, values.shape, str if is_text else values.dtype, tuple(chunks), attributes)
-    array[...] = values.astype(object) if is_text else values
-
-
-def read_array(array: Any, selection: Any = ...) -> np.ndarray:
-    try:
-        return np.asarray(array[selection])
-    except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
-        raise DamagedStoreError(f"a chunk of {array.path} is damaged ({error})") from error

@@ -9,7 +9,7 @@ import numpy as np
 from . import smc
 from .arrays import Bools, Floats, softmax
 from .calibrate import calibrated_shares
-from .likelihood import Likelihood, Rows
+from .likelihood import Likelihood, Rows, log_mass
 from .posterior import Posterior, WorkingPrior
 from .reservoir import Group, scan
 
@@ -63,13 +63,13 @@ def take_pilot(design: Design, rng: np.random.Generator) -> Pilot:
             yield block
 
     groups = scan(watched(), design.indicator, np.zeros((1, terms)), {}, PILOT_NODES, rng)
-    log_mass = np.array([group.log_mass[0] for group in groups])
+    masses = np.array([group.log_mass[0] for group in groups])
     means = np.hstack([_whole_rows(design, group, group.mean[:, None]) for group in groups])
-    share = softmax(log_mass)
+    share = softmax(masses)
     mean = means @ share
     variance = np.square(means - mean[:, None]) @ share
     variance[~design.indicator] += share @ np.array([np.diag(group.covariance) for group in groups])
-    return Pilot(groups, mean, np.where(high > low, np.sqrt(variance), 0.0), float(np.logaddexp.reduce(log_mass)))
+    return Pilot(groups, mean, np.where(high > low, np.sqrt(variance), 0.0), float(np.logaddexp.reduce(masses)))
 
 
 def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Generator) -> tuple[Likelihood, float]:
@@ -84,8 +84,8 @@ def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Ge
     for _ in range(MOST_PASSES):
         posterior = Posterior(rough, prior)
         mode, root = posterior.mode(mode)
-        guides, checks = _probes(posterior, mode, root, rng)
-        guesses = {group.pattern.tobytes(): _log_mass(design, group, guides) for group in groups}
+        guides, checks = probes(posterior, mode, root, rng)
+        guesses = {group.pattern.tobytes(): _guessed_mass(design, group, guides) for group in groups}
         groups = scan(design.available(), design.indicator, np.vstack([guides, checks]), guesses, MOST_NODES, rng)
         rough, error = _fewest_nodes(design, groups, mode, checks)
         # The check counts only if it was made where the posterior now lies.
@@ -95,11 +95,11 @@ def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Ge
     return rough, float("inf")
 
 
-def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Coefficients that guide the choice of nodes, and others that check it: near ones, then wide ones."""
     # The fourth root of a posterior is twice as wide, yet respects its walls.
     size = max(64, 12 * len(mode))
-    wide = smc.sample(lambda b: posterior(b) / 4, smc.StudentT(mode, 2 * root), size, rng)[0]
+    wide = smc.sample(lambda b: posterior(b) / 4, smc.StudentT(mode, 2 * root), size, rng).draws
     guides = np.vstack([mode, mode / 2, np.zeros_like(mode), wide[:PROBES]])
     return guides, np.vstack([(mode + wide[PROBES : 2 * PROBES]) / 2, wide[2 * PROBES : 3 * PROBES]])
 
@@ -107,18 +107,22 @@ def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Gen
 def _fewest_nodes(design: Design, groups: list[Group], mode: Floats, checks: Floats) -> tuple[Likelihood, float]:
     """Double the nodes until the error meets its aims."""
     patterns = np.array([group.pattern for group in groups])
-    log_mass = np.array([group.log_mass for group in groups])
-    exact = np.logaddexp.reduce(log_mass[:, -len(checks) :] + patterns @ checks[:, design.indicator].T, axis=0)
-    allotment = softmax((log_mass[:, 0] + patterns @ mode[design.indicator]) / 2)
+    masses = np.array([group.log_mass for group in groups])
+    exact = np.logaddexp.reduce(masses[:, -len(checks) :] + patterns @ checks[:, design.indicator].T, axis=0)
+    allotment = softmax((masses[:, 0] + patterns @ mode[design.indicator]) / 2)
     size = FEWEST_NODES
     while True:
         likelihood = _calibrated(design, groups, [max(FEWEST_IN_GROUP, int(size * share)) for share in allotment])
-        # The nodes are exact at the mode, so errors are measured from zero.
-        errors = likelihood(checks) - likelihood.given_log_mass(checks, exact)
-        near, wide = np.sqrt(np.square(np.clip(errors, -1e9, 1e9)).reshape(2, -1).mean(axis=1))
-        if size >= MOST_NODES or (near <= AIM_NEAR and wide <= AIM_WIDE):
-            return likelihood, float(near)
+        error, good = judge(likelihood(checks) - likelihood.given_log_mass(checks, exact[None]))
+        if good or size >= MOST_NODES:
+            return likelihood, error
         size *= 2
+
+
+def judge(errors: Floats) -> tuple[float, bool]:
+    """The error's size at the near checks, and whether both aims are met. Nodes are exact at the mode."""
+    near, wide = np.sqrt(np.square(np.clip(errors, -1e9, 1e9)).reshape(2, -1).mean(axis=1))
+    return float(near), bool(near <= AIM_NEAR and wide <= AIM_WIDE)
 
 
 def _calibrated(design: Design, groups: list[Group], sizes: list[int]) -> Likelihood:
@@ -152,12 +156,12 @@ def _pilot_likelihood(design: Design, groups: list[Group]) -> Likelihood:
 
 def _likelihood(design: Design, nodes: list[Floats], log_weights: list[Floats]) -> Likelihood:
     used = design.used_rows.values
-    return Likelihood(used.sum(axis=1), used.shape[1], np.hstack(nodes), np.concatenate(log_weights), design.poisson)
+    return Likelihood(used.sum(axis=1), (used.shape[1],), np.hstack(nodes), np.concatenate(log_weights), design.poisson)
 
 
-def _log_mass(design: Design, group: Group, probes: Floats) -> Floats:
+def _guessed_mass(design: Design, group: Group, probes: Floats) -> Floats:
     values, log_weight = group.head(PILOT_NODES)
-    return Likelihood(np.zeros(len(values)), 0, values, log_weight).log_mass(probes[:, ~design.indicator])
+    return log_mass(probes[:, ~design.indicator], values, log_weight)
 
 
 def _whole_rows(design: Design, group: Group, values: Floats) -> Floats:

@@ -29,7 +29,7 @@ class Hierarchy:
         self.columns: list[Ints] = [np.array([position[term] for term in animal.terms]) for animal in animals]
         self.informed: Bools = self.table([animal.informed for animal in animals]).astype(bool)
         self.prior: Hyperprior = resolve(prior, terms, 1 + len(predictors.names))
-        self.has_likelihoods = all(animal.likelihood is not None for animal in animals)
+        self.has_likelihoods = all(animal.components for animal in animals)
 
         self.to_standard = np.eye(len(terms))
         moments = [animal.moments for animal in animals if animal.moments is not None]
@@ -57,7 +57,7 @@ class Hierarchy:
 
     def _standardizer(self, moments: list[Moments]) -> Floats:
         """For terms (x - m) / s, the coefficients are b s, and an intercept gains m'b."""
-        share = np.array([each.count for each in moments]) / sum(each.count for each in moments)
+        share = np.array([each.count for each in moments]) / (sum(each.count for each in moments) or 1)
         means = self.table([each.mean for each in moments])
         mean = share @ means
         sd = np.sqrt(share @ (self.table([each.sd for each in moments]) ** 2 + (means - mean) ** 2))
@@ -66,8 +66,7 @@ class Hierarchy:
         sd = np.where(sd > 1e-9 * np.abs(mean), sd, available_sd)
         numeric = ~self.table([each.indicator for each in moments]).any(axis=0) & (sd > 0)
         matrix = np.diag(np.where(numeric, sd, 1.0))
-        likelihood = self.animals[0].likelihood
-        if likelihood is not None and likelihood.poisson:
+        if self.animals[0].components[0].likelihood.poisson:
             matrix[self.columns[0][0], numeric] = mean[numeric]
         return matrix
 

@@ -7,7 +7,7 @@ import numpy as np
 from . import joint_kernel as kernel
 from .arrays import Bools, Floats, Ints, group_columns
 from .hierarchy import Hierarchy
-from .likelihood import Likelihood
+from .likelihood import Component
 from .population import Population
 
 # A term is rough for an animal when its curvature varies by more than this fraction between draws.
@@ -21,12 +21,11 @@ class JointSampler:
 
     def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng
-        self._likelihoods = [
-            animal.likelihood.with_terms(model.to_typed.T[:, columns])
+        self._parts = [
+            [_standardized(part, model, columns, animal.informed) for part in animal.components]
             for animal, columns in zip(model.animals, model.columns, strict=True)
-            if animal.likelihood is not None
         ]
-        self._nodes = _pack(self._likelihoods)
+        self._nodes = _pack(self._parts)
         self._beta = model.starting_beta(chains, rng) @ model.to_standard.T
         self.population = Population(model.prior, model.design, self._beta, rng)
 
@@ -37,14 +36,14 @@ class JointSampler:
         self._coefficients = np.zeros((chains, *mean.shape))
         self._precision = np.zeros_like(self.population.precision)
         self._chains = [
-            kernel.Chain(beta, coefficients, precision, *self._evaluate(beta))
+            self._start_chain(beta, coefficients, precision)
             for beta, coefficients, precision in zip(self._beta, self._coefficients, self._precision, strict=True)
         ]
         self._scratch = kernel.Scratch(
             *np.zeros((3, *self._beta.shape[1:])),
             np.zeros(len(self._nodes.patterns)),
             np.zeros(len(model.animals)),
-            np.zeros(max(len(likelihood.log_weight) for likelihood in self._likelihoods)),
+            np.zeros(max(len(part.likelihood.log_weight) for parts in self._parts for part in parts)),
             np.zeros((mean.size, mean.size)),
             np.zeros((3, mean.size)),
         )
@@ -61,6 +60,8 @@ class JointSampler:
         self._precision[:] = population.precision
         for chain in self._chains:
             kernel.sweep(self._nodes, self._moves, self._priors, chain, self._scratch, self._rng)
+            if len(self._nodes.centre) > len(self._parts):
+                kernel.switch_parts(self._nodes, self._priors, chain, self._scratch, self._rng)
         population.coefficients = self._coefficients[:, :predictors]
         if self._model.prior.half_t_scale is not None:
             population.scales = self._coefficients[:, predictors]
@@ -70,48 +71,78 @@ class JointSampler:
         """Refit the quadratics to recent draws: L is their mean curvature, and h = mean gradient + L mean draw."""
         draws = np.moveaxis(recent_beta @ self._model.to_standard.T, 1, 0)
         linear, curvature, rough = [], [], []
-        for likelihood, points in zip(self._likelihoods, draws, strict=True):
-            gradients, curvatures = map(np.array, zip(*map(likelihood.derivatives, points), strict=True))
+        for parts, points in zip(self._parts, draws, strict=True):
+            likeliest = [parts[place] for place in _likeliest(parts, points)]
+            derivatives = (part.likelihood.derivatives(point) for part, point in zip(likeliest, points, strict=True))
+            gradients, curvatures = map(np.array, zip(*derivatives, strict=True))
             curvature.append(curvatures.mean(axis=0))
-            linear.append(gradients.mean(axis=0) + curvature[-1] @ points.mean(axis=0))
+            # The parts share one quadratic, moved to each one's centre.
+            offset = (points - [part.centre for part in likeliest]).mean(axis=0)
+            linear += [gradients.mean(axis=0) + curvature[-1] @ (part.centre + offset) for part in parts]
             diagonals = curvatures.diagonal(axis1=1, axis2=2)
             rough.append(diagonals.std(axis=0) > ROUGHNESS * diagonals.mean(axis=0))
         self._moves = _plan_moves(
             np.array(rough) & self._model.informed, self._nodes.continuous, np.array(linear), np.array(curvature)
         )
 
-    def _evaluate(self, beta: Floats) -> tuple[Floats, Floats]:
+    def _start_chain(self, beta: Floats, coefficients: Floats, precision: Floats) -> kernel.Chain:
         nodes = self._nodes
-        log_mass = np.empty(len(nodes.patterns))
-        for animal, b in enumerate(beta):
-            first, last = nodes.first_group[animal : animal + 2]
+        chosen, log_mass, log_likelihood = nodes.first_part[:-1].copy(), np.zeros(len(nodes.patterns)), []
+        for animal, (parts, b) in enumerate(zip(self._parts, beta, strict=True)):
+            place = _likeliest(parts, b[None])[0]
+            chosen[animal] += place
+            first, last = nodes.first_group[nodes.first_stratum[chosen[animal] : chosen[animal] + 2]]
             own = slice(nodes.first_node[first], nodes.first_node[last])
             intensity = b[nodes.continuous] @ nodes.values[:, own] + nodes.log_weight[own]
             log_mass[first:last] = np.logaddexp.reduceat(intensity, nodes.first_node[first:last] - own.start)
-        return log_mass, np.array([each(b[None])[0] for each, b in zip(self._likelihoods, beta, strict=True)])
+            log_likelihood.append(parts[place].likelihood(b[None])[0] - parts[place].log_evidence)
+        return kernel.Chain(chosen, beta, coefficients, precision, log_mass, np.array(log_likelihood))
 
 
-def _pack(likelihoods: Sequence[Likelihood]) -> kernel.Nodes:
+def _standardized(part: Component, model: Hierarchy, columns: Ints, informed: Bools) -> Component:
+    """For the study's terms, on the prior's scale."""
+    likelihood = part.likelihood.with_terms(model.to_typed.T[:, columns])
+    return Component(likelihood, part.log_evidence, model.to_standard[:, columns] @ (part.centre * informed))
+
+
+def _likeliest(parts: Sequence[Component], points: Floats) -> Ints:
+    if len(parts) == 1:
+        return np.zeros(len(points), dtype=np.int64)
+    return np.argmax([part.likelihood(points) - part.log_evidence for part in parts], axis=0)
+
+
+def _pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
+    parts = [part for own in animals for part in own]
+    likelihoods = [part.likelihood for part in parts]
     two_valued = np.all([_is_two_valued(likelihood.nodes) for likelihood in likelihoods], axis=0)
-    first_group, first_node, patterns, values, log_weight = [0], [0], [], [], []
+    group_sizes, patterns, values, log_weight = [], [], [], []
     for likelihood in likelihoods:
-        order, starts = group_columns(likelihood.nodes[two_valued])
-        patterns.append(likelihood.nodes[:, order[starts]].T * two_valued)
-        values.append(likelihood.nodes[~two_valued][:, order])
-        log_weight.append(likelihood.log_weight[order])
-        first_group.append(first_group[-1] + len(starts))
-        first_node.extend(first_node[-1] + np.append(starts[1:], len(order)))
+        for stratum in likelihood.strata:
+            nodes = likelihood.nodes[:, stratum]
+            order, starts = group_columns(nodes[two_valued])
+            patterns.append(nodes[:, order[starts]].T * two_valued)
+            values.append(nodes[~two_valued][:, order])
+            log_weight.append(likelihood.log_weight[stratum][order])
+            group_sizes.append(np.diff(starts, append=len(order)))
     return kernel.Nodes(
-        np.array(first_group, dtype=np.int64),
-        np.array(first_node, dtype=np.int64),
-        np.ascontiguousarray(np.vstack(patterns)),
-        np.flatnonzero(~two_valued),
-        np.ascontiguousarray(np.hstack(values)),
-        np.concatenate(log_weight),
-        np.array([likelihood.used_sum for likelihood in likelihoods]),
-        np.array([likelihood.used_count for likelihood in likelihoods], dtype=float),
-        likelihoods[0].poisson,
+        first_part=_offsets([len(own) for own in animals]),
+        first_stratum=_offsets([len(likelihood.starts) for likelihood in likelihoods]),
+        first_group=_offsets([len(sizes) for sizes in group_sizes]),
+        first_node=_offsets(np.concatenate(group_sizes)),
+        patterns=np.ascontiguousarray(np.vstack(patterns)),
+        continuous=np.flatnonzero(~two_valued),
+        values=np.ascontiguousarray(np.hstack(values)),
+        log_weight=np.concatenate(log_weight),
+        used_count=np.concatenate([likelihood.used_counts for likelihood in likelihoods]).astype(float),
+        used_sum=np.array([likelihood.used_sum for likelihood in likelihoods]),
+        log_evidence=np.array([part.log_evidence for part in parts]),
+        centre=np.array([part.centre for part in parts]),
+        poisson=likelihoods[0].poisson,
     )
+
+
+def _offsets(sizes: Sequence[int] | Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
 def _is_two_valued(nodes: Floats) -> Bools:

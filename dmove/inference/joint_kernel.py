@@ -31,16 +31,23 @@ def vectorised(function: Function) -> Function:
 
 
 class Nodes(NamedTuple):
-    """All animals' likelihoods. Nodes are grouped by the two-valued terms, whose moves then need no pass over them."""
+    """All likelihoods: each animal has parts, each part strata, each stratum groups, and each group nodes.
 
-    first_group: Ints  # by animal
+    A group's nodes agree in the two-valued terms, whose moves then need no pass over them.
+    """
+
+    first_part: Ints  # by animal
+    first_stratum: Ints  # by part
+    first_group: Ints  # by stratum
     first_node: Ints  # by group
     patterns: Floats  # groups by terms; zero for the continuous ones
     continuous: Ints  # which terms the rows of `values` are
     values: Floats
     log_weight: Floats
-    used_sum: Floats
-    used_count: Floats
+    used_count: Floats  # by stratum
+    used_sum: Floats  # by part, like the next two
+    log_evidence: Floats
+    centre: Floats
     poisson: bool
 
 
@@ -53,8 +60,8 @@ class Moves(NamedTuple):
     continuous: Bools
     active: Bools  # moves by animals
     trust: Floats  # moves by animals: 1 to use the animal's quadratic, 0 to do without
-    linear: Floats  # h
-    curvature: Floats  # L
+    linear: Floats  # h, by part
+    curvature: Floats  # L, by animal
 
 
 class Priors(NamedTuple):
@@ -64,6 +71,7 @@ class Priors(NamedTuple):
 
 
 class Chain(NamedTuple):
+    part: Ints  # by animal
     beta: Floats
     coefficients: Floats  # B, and then a row for xi if it moves
     precision: Floats
@@ -104,8 +112,8 @@ def _log_sum_exp(values: Floats, count: int) -> float:
 
 
 @vectorised
-def _fill_log_mass(nodes: Nodes, animal: int, beta: Floats, log_mass: Floats, intensity: Floats) -> None:
-    for group in range(nodes.first_group[animal], nodes.first_group[animal + 1]):
+def _fill_log_mass(nodes: Nodes, animal: int, part: int, beta: Floats, log_mass: Floats, intensity: Floats) -> None:
+    for group in range(nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]):
         start, stop = nodes.first_node[group], nodes.first_node[group + 1]
         log_weight = nodes.log_weight[start:stop]
         for index in range(stop - start):
@@ -118,27 +126,39 @@ def _fill_log_mass(nodes: Nodes, animal: int, beta: Floats, log_mass: Floats, in
 
 
 @vectorised
-def _log_likelihood(nodes: Nodes, animal: int, beta: Floats, log_mass: Floats, intensity: Floats) -> float:
-    first, last = nodes.first_group[animal], nodes.first_group[animal + 1]
-    for group in range(first, last):
-        total = log_mass[group]
-        for term in range(beta.shape[1]):
-            total += nodes.patterns[group, term] * beta[animal, term]
-        intensity[group - first] = total
-    log_total = _log_sum_exp(intensity, last - first)
-    result = -math.exp(min(log_total, 600.0)) if nodes.poisson else -nodes.used_count[animal] * log_total
+def _log_likelihood(nodes: Nodes, animal: int, part: int, beta: Floats, log_mass: Floats, intensity: Floats) -> float:
+    result = -nodes.log_evidence[part]
     for term in range(beta.shape[1]):
-        result += nodes.used_sum[animal, term] * beta[animal, term]
+        result += nodes.used_sum[part, term] * beta[animal, term]
+    for stratum in range(nodes.first_stratum[part], nodes.first_stratum[part + 1]):
+        first, last = nodes.first_group[stratum], nodes.first_group[stratum + 1]
+        for group in range(first, last):
+            total = log_mass[group]
+            for term in range(beta.shape[1]):
+                total += nodes.patterns[group, term] * beta[animal, term]
+            intensity[group - first] = total
+        log_total = _log_sum_exp(intensity, last - first)
+        result -= math.exp(min(log_total, 600.0)) if nodes.poisson else nodes.used_count[stratum] * log_total
     return result
 
 
 @compiled
-def _slope(moves: Moves, beta: Floats, animal: int, term: int) -> float:
+def _slope(moves: Moves, part: Ints, beta: Floats, animal: int, term: int) -> float:
     """The gradient of the quadratic, h - Lb."""
-    slope = moves.linear[animal, term]
+    slope = moves.linear[part[animal], term]
     for other in range(beta.shape[1]):
         slope -= moves.curvature[animal, term, other] * beta[animal, other]
     return slope
+
+
+@compiled
+def _accept(nodes: Nodes, chain: Chain, work: Scratch, animal: int, log_mass: Floats) -> None:
+    part = chain.part[animal]
+    chain.log_likelihood[animal] = work.log_likelihood[animal]
+    for term in range(chain.beta.shape[1]):
+        chain.beta[animal, term] = work.beta[animal, term]
+    for group in range(nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]):
+        chain.log_mass[group] = log_mass[group]
 
 
 @compiled
@@ -177,7 +197,7 @@ def _slice(
         if moves.trust[move, animal]:
             for place in range(moves.width[move]):
                 term = moves.columns[move, place]
-                slope = _slope(moves, chain.beta, animal, term)
+                slope = _slope(moves, chain.part, chain.beta, animal, term)
                 offset, noise = work.offset[animal, term], work.noise[animal, term]
                 by_c += slope * offset
                 by_s += slope * noise
@@ -201,17 +221,14 @@ def _slice(
             for place in range(moves.width[move]):
                 term = moves.columns[move, place]
                 work.beta[animal, term] += c * work.offset[animal, term] + s * work.noise[animal, term]
+            part = chain.part[animal]
             if moves.continuous[move]:
-                _fill_log_mass(nodes, animal, work.beta, log_mass, work.intensity)
-            work.log_likelihood[animal] = _log_likelihood(nodes, animal, work.beta, log_mass, work.intensity)
+                _fill_log_mass(nodes, animal, part, work.beta, log_mass, work.intensity)
+            work.log_likelihood[animal] = _log_likelihood(nodes, animal, part, work.beta, log_mass, work.intensity)
             gain += work.log_likelihood[animal] - chain.log_likelihood[animal]
         if gain > level:
             for animal in range(first, last):
-                chain.log_likelihood[animal] = work.log_likelihood[animal]
-                for term in range(chain.beta.shape[1]):
-                    chain.beta[animal, term] = work.beta[animal, term]
-            for group in range(nodes.first_group[first], nodes.first_group[last]):
-                chain.log_mass[group] = log_mass[group]
+                _accept(nodes, chain, work, animal, log_mass)
             return angle
         if angle < 0:
             low = angle
@@ -240,7 +257,7 @@ def _aim_animal(
         work.vectors[2, term] = _deviation(priors, chain, animal, term)
     for place in range(width):
         term = moves.columns[move, place]
-        work.vectors[0, place] = trust * _slope(moves, chain.beta, animal, term)
+        work.vectors[0, place] = trust * _slope(moves, chain.part, chain.beta, animal, term)
         for other in range(chain.beta.shape[1]):
             work.vectors[0, place] -= chain.precision[term, other] * work.vectors[2, other]
         for other_place in range(place + 1):
@@ -286,7 +303,7 @@ def _aim_population(
             _fill_loadings(moves, priors, chain, work, move, animal)
             for place in range(width):
                 term = moves.columns[move, place]
-                slope = _slope(moves, chain.beta, animal, term)
+                slope = _slope(moves, chain.part, chain.beta, animal, term)
                 for index in range(place * rows, (place + 1) * rows):
                     work.vectors[0, index] += work.vectors[2, index] * slope
                     for other_place in range(place + 1):
@@ -338,3 +355,26 @@ def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratc
                 angle = _slice(nodes, moves, chain, work, move, first, animals if together else first + 1, rng)
                 if together:
                     _turn_population(moves, priors, chain, work, move, angle)
+
+
+@compiled
+def switch_parts(nodes: Nodes, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator) -> None:
+    """Metropolis steps to another part. One takes beta along from centre to centre, as parts may lie far apart."""
+    terms = chain.beta.shape[1]
+    for animal in range(len(chain.beta)):
+        first, count = nodes.first_part[animal], nodes.first_part[animal + 1] - nodes.first_part[animal]
+        for carried in range(2):
+            part = first + int(rng.random() * count)
+            for term in range(terms):
+                step = carried * (nodes.centre[part, term] - nodes.centre[chain.part[animal], term])
+                work.beta[animal, term] = chain.beta[animal, term] + step
+                work.vectors[0, term], work.vectors[1, term] = step, _deviation(priors, chain, animal, term) + step / 2
+            _fill_log_mass(nodes, animal, part, work.beta, work.log_mass, work.intensity)
+            work.log_likelihood[animal] = _log_likelihood(nodes, animal, part, work.beta, work.log_mass, work.intensity)
+            gain = work.log_likelihood[animal] - chain.log_likelihood[animal]
+            for term in range(terms):
+                for other in range(terms):
+                    gain -= work.vectors[0, term] * chain.precision[term, other] * work.vectors[1, other]
+            if gain > math.log(1 - rng.random()):
+                chain.part[animal] = part
+                _accept(nodes, chain, work, animal, work.log_mass)

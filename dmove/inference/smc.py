@@ -4,8 +4,10 @@ A t proposal at the mode is enough for most animals. Where it is not, as for a c
 sequential Monte Carlo carries the draws from that proposal to the target.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,12 +26,18 @@ class StudentT:
     centre: Floats
     root: Floats
 
+    @cached_property
+    def _inverse_root(self) -> Floats:
+        return np.linalg.inv(self.root)
+
     def whiten(self, draws: Floats) -> Floats:
-        return (draws - self.centre) @ np.linalg.inv(self.root).T
+        return (draws - self.centre) @ self._inverse_root.T
 
     def __call__(self, draws: Floats) -> Floats:
         distance = np.square(self.whiten(draws)).sum(axis=1)
-        return -0.5 * (DEGREES_OF_FREEDOM + len(self.centre)) * np.log1p(distance / DEGREES_OF_FREEDOM)
+        df, size = DEGREES_OF_FREEDOM, len(self.centre)
+        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+        return constant - np.linalg.slogdet(self.root)[1] - (df + size) / 2 * np.log1p(distance / df)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         spread = np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (size, 1)))
@@ -48,28 +56,37 @@ class StudentT:
         return StudentT(draws.mean(axis=0), self.root @ np.linalg.cholesky(0.9 * covariance))
 
 
-def sample(target: LogDensity, start: StudentT, size: int, rng: np.random.Generator) -> tuple[Floats, float]:
-    """Equally weighted draws from `target`, and their effective number.
+@dataclass(frozen=True)
+class Sample:
+    draws: Floats  # Equally weighted, in random order.
+    effective_size: float
+    log_evidence: float  # The log of the target's integral.
 
-    The draws pass through the densities start^(1 - t) target^t as t goes from 0 to 1.
-    """
+
+def sample(target: LogDensity, start: StudentT, size: int, rng: np.random.Generator) -> Sample:
+    """The draws pass through the densities start^(1 - t) target^t as t goes from 0 to 1."""
     draws = start.draw(size, rng)
     log_ratio = target(draws) - start(draws)
     if effective_number(softmax(log_ratio)) >= GOOD_EFFICIENCY * size:
         parents = _resample(softmax(log_ratio), rng)
-        return draws[parents], effective_number(np.bincount(parents).astype(float))
+        return Sample(draws[parents], effective_number(np.bincount(parents).astype(float)), _log_mean_exp(log_ratio))
 
-    reached = 0.0
+    reached = log_evidence = 0.0
     for _ in range(MOST_STAGES):
         gain = _tolerable_gain(log_ratio, 1 - reached)
         reached = 1.0 if gain == 1 - reached else reached + gain
+        log_evidence += _log_mean_exp(gain * log_ratio)
         parents = _resample(softmax(gain * log_ratio), rng)
         draws, log_ratio, memory = _move(draws[parents], log_ratio[parents], target, start, reached, rng)
         if reached == 1:
             # Copies of one parent keep a correlation of memory^2 with each other.
             copies = size / effective_number(np.bincount(parents).astype(float))
-            return draws, size * (1 - memory) / (1 + memory**2 * (copies - 1))
-    return draws, 1.0
+            return Sample(draws, size * (1 - memory) / (1 + memory**2 * (copies - 1)), log_evidence)
+    return Sample(draws, 1.0, log_evidence)
+
+
+def _log_mean_exp(logs: Floats) -> float:
+    return float(logs.max() + np.log(np.exp(logs - logs.max()).mean()))
 
 
 def _tolerable_gain(log_ratio: Floats, most: float) -> float:

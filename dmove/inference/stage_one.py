@@ -1,26 +1,30 @@
 """Stage one: one animal alone, per unit of its terms as typed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from . import smc
 from .arrays import Bools, Floats
-from .compact import Design, Pilot, compact, take_pilot
-from .likelihood import Likelihood
+from .compact import Design, compact, take_pilot
+from .likelihood import Component, Likelihood
 from .posterior import Posterior, WorkingPrior
 
 WORKING_SD = 10.0
 
+Part = tuple[Component, smc.Sample]
+
 
 @dataclass(frozen=True)
 class Moments:
-    """An animal's terms over its used rows, and their spread over its available ones."""
+    """An animal's terms over its used rows, and over its available ones."""
 
-    count: int
+    count: float
     mean: Floats
     sd: Floats
-    available_sd: Floats
+    available_mean: Floats
+    available_sd: Floats  # Exactly zero for a term that cannot be told from a constant.
     indicator: Bools
 
 
@@ -37,7 +41,7 @@ class StageOne:
     auxiliary: dict[str, Floats] = field(default_factory=dict)
     # The rest is known only for built-in models.
     moments: Moments | None = None
-    likelihood: Likelihood | None = None
+    components: tuple[Component, ...] = ()
     likelihood_error: float | None = None
     working_prior: WorkingPrior | None = None
 
@@ -45,34 +49,57 @@ class StageOne:
 def fit_animal(design: Design, size: int, rng: np.random.Generator) -> StageOne:
     """Compact the likelihood, and take `size` draws from the posterior under a diffuse working prior."""
     pilot = take_pilot(design, rng)
-    used = design.used_rows.values
-    moments = Moments(used.shape[1], used.mean(axis=1), used.std(axis=1), pilot.sd, design.indicator)
-    prior = _working_prior(design, pilot, moments)
+    moments = moments_of(design.used_rows.values, pilot.mean, pilot.sd, design.indicator)
+    prior = working_prior(moments, pilot.log_total if design.poisson else None)
     likelihood, error = compact(design, pilot, prior, rng)
+    return assemble(design.terms, moments, prior, [fit_part(likelihood, prior, size, rng)], error)
+
+
+def moments_of(used: Floats, available_mean: Floats, available_sd: Floats, indicator: Bools) -> Moments:
+    count = used.shape[1]
+    mean, sd = (used.mean(axis=1), used.std(axis=1)) if count else (np.zeros(len(used)), np.zeros(len(used)))
+    return Moments(count, mean, sd, available_mean, available_sd, indicator)
+
+
+def working_prior(moments: Moments, log_exposure: float | None = None) -> WorkingPrior:
+    """N(0, 10^2) on each term in units of its own spread.
+
+    With an exposure the first term is an intercept, and its prior is on the log rate at the terms' means.
+    """
+    scale = np.clip(moments.sd, moments.available_sd / 5, moments.available_sd)
+    scale = np.where(scale > 0, scale, np.abs(moments.available_mean))
+    scale = np.where(moments.indicator | (scale == 0), 1.0, scale)
+    mean, root = np.zeros(len(scale)), np.diag(scale)
+    if log_exposure is not None:
+        mean[0] = np.log(max(moments.count, 1)) - log_exposure
+        root[0] = moments.mean if moments.count else moments.available_mean
+    return WorkingPrior(mean, root / WORKING_SD)
+
+
+def fit_part(
+    likelihood: Likelihood, prior: WorkingPrior, size: int, rng: np.random.Generator, start: Floats | None = None
+) -> Part:
     posterior = Posterior(likelihood, prior)
-    draws, effective_size = smc.sample(posterior, smc.StudentT(*posterior.mode()), size, rng)
+    sample = smc.sample(posterior, smc.StudentT(*posterior.mode(start)), size, rng)
+    return Component(likelihood, sample.log_evidence, sample.draws.mean(axis=0)), sample
+
+
+def assemble(
+    terms: tuple[str, ...], moments: Moments, prior: WorkingPrior, parts: Sequence[Part], error: float
+) -> StageOne:
+    """Mix the parts' draws equally."""
+    components, samples = zip(*parts, strict=True)
+    draws = np.stack([sample.draws for sample in samples], axis=1).reshape(-1, len(terms))
     # A constant cancels from a conditional logit. In a Poisson model only zero does.
-    informed = (pilot.sd > 0) | (design.poisson & (pilot.mean != 0))
-    log_prior = -0.5 * np.square(prior.scores(draws)[:, informed]).sum(axis=1)
+    informed = (moments.available_sd > 0) | (components[0].likelihood.poisson & (moments.available_mean != 0))
     return StageOne(
-        design.terms,
+        terms,
         draws,
-        log_prior,
+        -0.5 * np.square(prior.scores(draws)[:, informed]).sum(axis=1),
         informed,
-        effective_size,
+        len(samples) ** 2 / sum(1 / sample.effective_size for sample in samples),
         moments=moments,
-        likelihood=likelihood,
+        components=components,
         likelihood_error=error,
         working_prior=prior,
     )
-
-
-def _working_prior(design: Design, pilot: Pilot, moments: Moments) -> WorkingPrior:
-    """N(0, 10^2) on each term in units of its own spread; for an intercept, on the log rate at the used mean."""
-    scale = np.clip(moments.sd, pilot.sd / 5, pilot.sd)
-    scale = np.where(scale > 0, scale, np.abs(pilot.mean))
-    scale = np.where(design.indicator | (scale == 0), 1.0, scale)
-    mean, root = np.zeros(len(scale)), np.diag(scale)
-    if design.poisson:
-        mean[0], root[0] = np.log(max(moments.count, 1)) - pilot.log_total, moments.mean
-    return WorkingPrior(mean, root / WORKING_SD)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from .. import storage
+from .. import storage, zarr_arrays
 from ..errors import InputError
 from .geometry import Geometry, Window
 
@@ -51,8 +51,8 @@ class Grid:
     def read(self, name: str, window: Window) -> np.ndarray:
         try:
             if name not in self._arrays:
-                self._arrays[name] = storage.open_array(self.address, self.layers[name].key)
-            return storage.read_array(self._arrays[name], window.slices)
+                self._arrays[name] = zarr_arrays.open_array(self.address, self.layers[name].key)
+            return zarr_arrays.read_array(self._arrays[name], window.slices)
         except storage.DamagedStoreError as error:
             raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
 

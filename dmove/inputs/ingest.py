@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 import rasterio
-import zarr
 
-from .. import storage, units
+from .. import storage, units, zarr_arrays
 from ..errors import InputError, choices_hint
 from ..notices import note, warn
 from ..progress import Progress
@@ -141,20 +140,20 @@ def write_grid(
             "Give a larger --cell-size, or crop the first raster."
         )
     label = {"kind": "grid", "format": FORMAT, "version": __version__, "complete": False}
-    group = storage.start_store(address, earlier or label)
+    storage.start_store(address, earlier or label)
     old_keys = [info["key"] for info in (earlier or {}).get("layers", {}).values()]
     keys = _keys([layer.name for layer in layers], old_keys)
     try:
-        infos = _write_layers(group, address, dict(zip(keys, layers, strict=True)), geometry, classes)
+        infos = _write_layers(address, dict(zip(keys, layers, strict=True)), geometry, classes)
     except BaseException:
         for doomed in [f"{address}/{key}" for key in keys] if earlier else [address]:
             storage.remove(doomed)
         raise
     for key in ["x", "y", "spatial_ref"]:
         storage.remove(f"{address}/{key}")
-    for name, centres in zip("xy", geometry.centres(geometry.window), strict=True):
-        storage.write_array(group, name, [name], centres)
-    storage.write_array(group, "spatial_ref", [], np.int32(0), {"crs_wkt": geometry.wkt} if geometry.wkt else {})
+    x, y = geometry.centres(geometry.window)
+    coordinates = {"x": (("x",), x), "y": (("y",), y), "spatial_ref": ((), np.zeros((), "int32"))}
+    zarr_arrays.write_arrays(address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}})
     label |= {"complete": True, "geometry": asdict(geometry), "source_wkt": first.crs and first.crs.to_wkt()}
     storage.write_label(address, label | {"layers": {name: asdict(info) for name, info in infos.items()}})
     for key in old_keys:
@@ -173,11 +172,11 @@ def _keys(names: Sequence[str], taken: Sequence[str]) -> list[str]:
 
 
 def _write_layers(
-    group: zarr.Group, address: str, layers: dict[str, Layer], geometry: Geometry, classes: Collection[str]
+    address: str, layers: dict[str, Layer], geometry: Geometry, classes: Collection[str]
 ) -> dict[str, LayerInfo]:
     for key in layers:
         storage.remove(f"{address}/{key}")  # What an interrupted ingest left.
-    writers = [_LayerWriter(group, key, layer, geometry, layer.name in classes) for key, layer in layers.items()]
+    writers = [_LayerWriter(address, key, layer, geometry, layer.name in classes) for key, layer in layers.items()]
     blocks = list(geometry.window.blocks(*WRITE_BLOCK))
     with Progress() as progress:
         for done, block in enumerate(blocks, 1):
@@ -188,7 +187,7 @@ def _write_layers(
 
 
 class _LayerWriter:
-    def __init__(self, group: zarr.Group, key: str, layer: Layer, geometry: Geometry, is_classes: bool) -> None:
+    def __init__(self, address: str, key: str, layer: Layer, geometry: Geometry, is_classes: bool) -> None:
         self.layer, self._key = layer, key
         values = _glimpse(layer)
         whole_values = len(values) > 0 and bool((values == np.round(values)).all())
@@ -197,7 +196,9 @@ class _LayerWriter:
         self._aligner = Aligner.choose(watched, geometry, is_classes or (whole_values and len(values) <= 256))
         chunks = (min(CHUNK, geometry.rows), min(CHUNK, geometry.columns))
         attributes = {"layer": layer.name, "grid_mapping": "spatial_ref"}
-        self._array = storage.create_array(group, key, "yx", geometry.window.shape, layer.dtype, chunks, attributes)
+        self._array = zarr_arrays.create_array(
+            address, key, "yx", geometry.window.shape, layer.dtype, chunks, attributes
+        )
         self._hash, self._has_data = hashlib.sha256(), False
         self._extremes = [math.inf, -math.inf]
 

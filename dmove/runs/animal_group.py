@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import storage
-from ..inference.likelihood import Likelihood
+from ..inference.likelihood import Component, Likelihood
 from ..inference.posterior import WorkingPrior
 from ..inference.stage_one import Moments, StageOne
 from ..models.model import AnimalFit
@@ -23,6 +23,25 @@ def _arrays(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: np.array(value) if isinstance(value, list) else value for name, value in fields.items()}
 
 
+def _describe(part: Component) -> dict[str, Any]:
+    likelihood = part.likelihood
+    return {
+        "nodes": len(likelihood.log_weight),
+        "starts": list(map(int, likelihood.starts)),
+        "used_counts": list(map(float, likelihood.used_counts)),
+        "used_sum": likelihood.used_sum.tolist(),
+        "poisson": likelihood.poisson,
+        "log_evidence": part.log_evidence,
+        "centre": part.centre.tolist(),
+    }
+
+
+def _component(stored: dict[str, Any], table: np.ndarray) -> Component:
+    used = np.array(stored["used_sum"]), tuple(stored["used_counts"])
+    likelihood = Likelihood(*used, table[:-1], table[-1], stored["poisson"], tuple(stored["starts"]))
+    return Component(likelihood, stored["log_evidence"], np.array(stored["centre"]))
+
+
 def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
     one = fit.stage_one
     label: dict[str, Any] = {
@@ -35,20 +54,16 @@ def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
         "auxiliary": list(one.auxiliary),
         "moments": _listed(one.moments),
         "working_prior": _listed(one.working_prior),
-        "likelihood": None,
+        "likelihood_error": one.likelihood_error,
+        "components": [_describe(part) for part in one.components],
         "facts": fit.facts,
     }
     arrays = {"draws": (("draw", "term"), one.draws), "log_prior": (("draw",), one.log_prior), **fit.arrays}
     if one.auxiliary:
         arrays["auxiliary"] = (("draw", "auxiliary_name"), np.column_stack(list(one.auxiliary.values())))
-    if (likelihood := one.likelihood) is not None:
-        label["likelihood"] = {
-            "used_sum": likelihood.used_sum.tolist(),
-            "used_count": likelihood.used_count,
-            "poisson": likelihood.poisson,
-            "error": one.likelihood_error,
-        }
-        arrays["nodes"] = (("term_then_log_weight", "node"), np.vstack([likelihood.nodes, likelihood.log_weight]))
+    if one.components:
+        tables = [np.vstack([part.likelihood.nodes, part.likelihood.log_weight]) for part in one.components]
+        arrays["nodes"] = (("term_then_log_weight", "node"), np.hstack(tables))
     sealed.write(address, label, arrays)
 
 
@@ -59,12 +74,10 @@ def read_animal(address: str, extras: tuple[str, ...] | None = ()) -> AnimalFit:
         raise storage.DamagedStoreError("its stage one is missing")
     arrays = dict(sealed.read_arrays(address, label, None if extras is None else (*STAGE_ONE_ARRAYS, *extras)))
     own = {name: arrays.pop(name)[1] for name in STAGE_ONE_ARRAYS if name in arrays}
-    likelihood, stored = None, label["likelihood"]
-    if stored is not None:
-        nodes = own["nodes"]
-        likelihood = Likelihood(
-            np.array(stored["used_sum"]), stored["used_count"], nodes[:-1], nodes[-1], stored["poisson"]
-        )
+    ends = np.cumsum([0, *(part["nodes"] for part in label["components"])])
+    components = [
+        _component(part, own["nodes"][:, ends[n] : ends[n + 1]]) for n, part in enumerate(label["components"])
+    ]
     stage_one = StageOne(
         tuple(label["terms"]),
         own["draws"],
@@ -74,8 +87,8 @@ def read_animal(address: str, extras: tuple[str, ...] | None = ()) -> AnimalFit:
         label["r_hat"],
         {name: own["auxiliary"][:, place] for place, name in enumerate(label["auxiliary"])},
         label["moments"] and Moments(**_arrays(label["moments"])),
-        likelihood,
-        stored and stored["error"],
+        tuple(components),
+        label["likelihood_error"],
         label["working_prior"] and WorkingPrior(**_arrays(label["working_prior"])),
     )
     return AnimalFit(stage_one, label["order"], label["facts"], arrays)

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import storage
-
-Arrays = Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # Each array's dimensions and values.
+from .. import storage, zarr_arrays
+from ..zarr_arrays import Arrays
 
 
 def _checksum(values: np.ndarray) -> str:
@@ -22,15 +21,13 @@ def _checksum(values: np.ndarray) -> str:
 @storage.patient
 def write(address: str, content: Mapping[str, Any], arrays: Arrays) -> None:
     storage.remove(address)
-    group = storage.write_label(address, {"complete": False})
-    for name, (dims, values) in arrays.items():
-        storage.write_array(group, name, dims, values)
+    zarr_arrays.write_arrays(address, arrays)
     contents = {name: {"dims": dims, "sha256": _checksum(values)} for name, (dims, values) in arrays.items()}
     relabel(address, {**content, "arrays": contents})
 
 
 def relabel(address: str, content: Mapping[str, Any]) -> None:
-    label = {key: value for key, value in content.items() if key != "sha256"} | {"complete": True}
+    label = {key: value for key, value in content.items() if key != "sha256"}
     storage.write_label(address, label | {"sha256": storage.digest(label)})
 
 
@@ -38,7 +35,7 @@ def relabel(address: str, content: Mapping[str, Any]) -> None:
 def read_label(address: str) -> dict[str, Any] | None:
     """None unless the group was finished."""
     label = storage.read_label(address)
-    if label is None or label.get("complete") is False:
+    if label is None:
         return None
     if label.get("sha256") != storage.digest({key: value for key, value in label.items() if key != "sha256"}):
         raise storage.DamagedStoreError(f"the attributes of {storage.shown(address)} fail their checksum")
@@ -50,7 +47,7 @@ def read_arrays(address: str, label: Mapping[str, Any], names: Iterable[str] | N
     """The named arrays that the group has; by default all."""
     arrays = {}
     for name in label["arrays"] if names is None else (name for name in names if name in label["arrays"]):
-        values = storage.read_array(storage.open_array(address, name))
+        values = zarr_arrays.read_array(zarr_arrays.open_array(address, name))
         if _checksum(values) != label["arrays"][name]["sha256"]:
             raise storage.DamagedStoreError(f"the array {name} fails its checksum")
         arrays[name] = (

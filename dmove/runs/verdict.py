@@ -23,7 +23,7 @@ def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, dict
             "stage_one_draws": len(one.draws),
             "stage_one_ess": round(one.effective_size, 1),
             "stage_one_r_hat": one.r_hat,
-            "nodes": one.likelihood and len(one.likelihood.log_weight),
+            "nodes": sum(len(part.likelihood.log_weight) for part in one.components) or None,
             "likelihood_error": one.likelihood_error,
             "acceptance": resampling and float(resampling.acceptance[place]),
             "distinct_draws": resampling and round(float(resampling.pools.animals[place]), 1),
