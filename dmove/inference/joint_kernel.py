@@ -19,6 +19,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def compiled(function: Function, fastmath: bool = False) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
+    # Nothing here allocates, and counting references to every array in every call would take most of the time.
+    options |= {"_nrt": False, "forceinline": fastmath}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder to cache in.
