@@ -49,7 +49,11 @@ def simulate(seed, most_animals=30):
     truth = {"mu": (("term",), mu), "sigma": (("term",), np.sqrt(np.diag(covariance)))}
     traits, by = pd.DataFrame({"animal": animals}), None
     if count >= 5 and rng.random() < 0.5:
-        traits["sex"], traits["age"], by = rng.permutation(np.resize(["f", "m"], count)), rng.normal(0, 1, count), "sex + age"
+        traits["sex"], traits["age"], by = (
+            rng.permutation(np.resize(["f", "m"], count)),
+            rng.normal(0, 1, count),
+            "sex + age",
+        )
         predictors = np.column_stack([traits["sex"] == "m", traits["age"]]).astype(float)
         effect = rng.normal(0, PRIOR.mu_sd, (2, len(terms)))
         beta += (predictors - predictors.mean(axis=0)) @ effect
@@ -58,10 +62,14 @@ def simulate(seed, most_animals=30):
 
     typical = rng.uniform(np.log(5), np.log(300))
     sizes = np.clip(np.exp(rng.normal(typical, 0.5, count)), 5, 300).round().astype(int)
-    cells = np.concatenate([rng.choice(SIDE**2, n, p=special.softmax(b @ design)) for n, b in zip(sizes, beta, strict=True)])
+    cells = np.concatenate(
+        [rng.choice(SIDE**2, n, p=special.softmax(b @ design)) for n, b in zip(sizes, beta, strict=True)]
+    )
     x, y = 1000.5 + np.arange(SIDE), 1000.5 + np.arange(SIDE)[::-1]
     tracks = pd.DataFrame({"animal": np.repeat(animals, sizes), "x": x[cells % SIDE], "y": y[cells // SIDE]})
-    rasters = xr.Dataset({name: (("y", "x"), each.reshape(SIDE, SIDE)) for name, each in layers.items()}, {"x": x, "y": y})
+    rasters = xr.Dataset(
+        {name: (("y", "x"), each.reshape(SIDE, SIDE)) for name, each in layers.items()}, {"x": x, "y": y}
+    )
     arguments = (tracks, rasters, dmove.RSF(" + ".join(formula), domain="raster"))
     return arguments, {"by": by, "animals": traits if by else None}, xr.Dataset(truth, {"term": terms})
 
@@ -108,7 +116,10 @@ def main():
         table.to_csv(options.out, index=False)
     verdict, studies = judge(table), table.groupby("study").first()
     print(verdict.to_string(index=False, float_format="{:.3f}".format))
-    print(f"Routes: {studies['route'].value_counts().to_dict()}. Not converged: {list(studies.index[~studies['converged']])}.")
+    print(
+        f"Routes: {studies['route'].value_counts().to_dict()}. Not converged: "
+        f"{list(studies.index[~studies['converged']])}."
+    )
     return int(not (verdict["coverage"].between(0.93, 0.97).all() and (verdict["uniformity p"] > 0.001).all()))
 
 

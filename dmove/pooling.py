@@ -184,7 +184,8 @@ def _check_terms(terms: dict[str, tuple[str, ...]]) -> None:
     if len(terms) > 1 and all(len(each) == 1 for each in holders.values()):
         raise InputError(f"No two animals share a term ({listing(everything)}). Give the terms the same names in all.")
     note(
-        f"Pooling {listing(everything, 30)} over {len(terms)} animals. The prior applies to them as they are, unstandardised."
+        f"Pooling {listing(everything, 30)} over {len(terms)} animals. The prior applies to them as they are, "
+        "unstandardised."
     )
     for term, own in holders.items():
         if lacking := [animal for animal in terms if animal not in own]:

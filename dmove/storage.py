@@ -85,7 +85,7 @@ def patient(operation: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             except Exception as error:
                 import dask
 
-                patience = dask.utils.parse_timedelta(dask.config.get("dmove.store-patience", "5min"))
+                patience = dask.utils.parse_timedelta(dask.config.get("dmove.store-patience", "5m"))
                 if not is_passing(error) or time.monotonic() - start + pause > patience:
                     raise
             time.sleep(pause)

@@ -45,7 +45,8 @@ def ingest(raster: tuple[str, ...], cell_size: str | None, grid_crs: str | None,
     cells = grid.geometry
     click.echo(
         printable(
-            f"{cells.rows:,} rows and {cells.columns:,} columns of {cells.width:g} by {cells.height:g}, in {crs_name(cells.crs)}"
+            f"{cells.rows:,} rows and {cells.columns:,} columns of {cells.width:g} by {cells.height:g}, in "
+            f"{crs_name(cells.crs)}"
         )
     )
     rows = [(name, info.resampling, info.origin) for name, info in grid.layers.items()]

@@ -8,6 +8,7 @@ from .arrays import Floats, softmax
 from .hierarchy import Hierarchy
 
 STATES = 128
+MOST_NOISE = 2.0
 MOST_POOL_DRAWS = 32768
 
 
@@ -29,6 +30,8 @@ def pool_sizes(model: Hierarchy, coefficients: Floats, covariance: Floats) -> Po
 
     The pools' noise in the log posterior of the states has covariance C = sum_j t_j W_j W_j'. It moves the mean of
     a function f by Cov(f, noise), whose variance is at most Var(f) times the top eigenvalue of centred C / states.
+    A state's own variance says nothing of its neighbours, so C's diagonal is left out of that. But where it is
+    large, the region's mass is unknown: the share of such states counts as the error of a probability of one half.
     """
     picked = np.linspace(0, len(coefficients) - 1, min(STATES, len(coefficients))).astype(int)
     coefficients, covariance = coefficients[picked], covariance[picked]
@@ -51,7 +54,9 @@ def pool_sizes(model: Hierarchy, coefficients: Floats, covariance: Floats) -> Po
         own = repeats * weights @ weights.T
         noise += own
         blame[index] = np.trace(own)
-    worst = max(np.linalg.eigvalsh(noise)[-1] / len(picked), 1e-12)
+    unreliable = np.mean(noise.diagonal() > MOST_NOISE)
+    np.fill_diagonal(noise, 0)
+    worst = max(np.linalg.eigvalsh(noise)[-1] / len(picked), 1e-12) + (unreliable / 0.5) ** 2
     return PoolSizes(distinct, float(1 / worst), blame / max(blame.sum(), 1e-300))
 
 

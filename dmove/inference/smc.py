@@ -53,7 +53,7 @@ class StudentT:
 
     def refitted(self, draws: Floats) -> "StudentT":
         covariance = np.atleast_2d(np.cov(self.whiten(draws), rowvar=False)) + 1e-6 * np.eye(len(self.centre))
-        return StudentT(draws.mean(axis=0), self.root @ np.linalg.cholesky(0.9 * covariance))
+        return StudentT(draws.mean(axis=0), self.root @ np.linalg.cholesky(covariance))
 
 
 @dataclass(frozen=True)
@@ -64,14 +64,24 @@ class Sample:
 
 
 def sample(target: LogDensity, start: StudentT, size: int, rng: np.random.Generator) -> Sample:
-    """The draws pass through the densities start^(1 - t) target^t as t goes from 0 to 1."""
+    """`start` is the t at the mode."""
     draws = start.draw(size, rng)
     log_ratio = target(draws) - start(draws)
     if effective_number(softmax(log_ratio)) >= GOOD_EFFICIENCY * size:
         parents = _resample(softmax(log_ratio), rng)
         return Sample(draws[parents], effective_number(np.bincount(parents).astype(float)), _log_mean_exp(log_ratio))
 
-    reached = log_evidence = 0.0
+    # A start that is too narrow has rare, huge weights that no sample reveals. So scouts find a better one first.
+    for _ in range(2):
+        scouts = start.draw(max(300, 25 * len(start.centre)), rng)
+        start = start.refitted(_temper(scouts, target(scouts) - start(scouts), target, start, rng).draws)
+    draws = start.draw(size, rng)
+    return _temper(draws, target(draws) - start(draws), target, start, rng)
+
+
+def _temper(draws: Floats, log_ratio: Floats, target: LogDensity, start: StudentT, rng: np.random.Generator) -> Sample:
+    """Carry draws of `start` through the densities start^(1 - t) target^t, as t goes from 0 to 1."""
+    size, reached, log_evidence = len(draws), 0.0, 0.0
     for _ in range(MOST_STAGES):
         gain = _tolerable_gain(log_ratio, 1 - reached)
         reached = 1.0 if gain == 1 - reached else reached + gain
@@ -110,7 +120,7 @@ def _move(
     shape = start.refitted(draws)
     origin = shape.whiten(draws)
     origin = origin / np.maximum(origin.std(axis=0), 1e-12)
-    enough = (0.05 if reached == 1 else 0.3) + 2.5 / np.sqrt(len(draws))
+    enough = (0.02 if reached == 1 else 0.1) + 2.5 / np.sqrt(len(draws))
     height = start(draws) + reached * log_ratio - shape(draws)
     stride = memory = 1.0
     for _ in range(MOST_MOVES):

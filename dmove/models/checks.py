@@ -26,7 +26,8 @@ def check_layers(formula: Formula, grid: Grid) -> None:
             )
         if info.looks_like_classes and any(factor.label == name and not factor.is_class for factor in formula.factors):
             warn(
-                f"The layer {name!r} has a few whole values, like classes, but is used as a number. For classes, write C({name})."
+                f"The layer {name!r} has a few whole values, like classes, but is used as a number. For classes, "
+                f"write C({name})."
             )
 
 
@@ -44,7 +45,8 @@ def on_usable_cells(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> tuple[
     if len(lost := lost[lost > LARGE_LOSS].sort_index()):
         shares = listing(f"{animal} ({share:.0%})" for animal, share in lost.items())
         warn(
-            f"Many fixes are off the raster or on no-data, and are left out: {shares}. Check that the rasters cover the study."
+            f"Many fixes are off the raster or on no-data, and are left out: {shares}. Check that the rasters cover "
+            "the study."
         )
     return kept, {name: each[usable] for name, each in values.items()}
 
@@ -105,7 +107,10 @@ class Spread:
         """Why some term cannot be estimated, if so. Terms in `excused` may be constant."""
         sd = np.sqrt(np.maximum(np.diag(self._scatter), 0))
         if constant := [name for name, each in zip(self.names, sd, strict=True) if each == 0 and name not in excused]:
-            return f"The term {listing(constant)} is constant over what is available to each animal, so it cannot be estimated. Leave it out."
+            return (
+                f"The term {listing(constant)} is constant over what is available to each animal, so it cannot be "
+                "estimated. Leave it out."
+            )
         varies = np.flatnonzero(sd > 0)
         spread, axes = np.linalg.eigh(self._scatter[np.ix_(varies, varies)] / np.outer(sd[varies], sd[varies]))
         if len(spread) and spread[0] < 1e-11:

@@ -178,7 +178,7 @@ def _learning_transform(node: ast.Call, name: str, x: np.ndarray, states: dict[s
     from formulaic.transforms import TRANSFORMS
 
     term = ast.unparse(node)
-    state = _with_number_keys(states.get(term, {}))
+    state = _restored(states.get(term, {}))
     options = LEARNING[name] | {str(keyword.arg): literal(keyword.value, term) for keyword in node.keywords}
     finite = np.isfinite(x).ravel()
     try:
@@ -206,7 +206,7 @@ def _plain(state: Any) -> Any:
     return np.asarray(state).tolist()
 
 
-def _with_number_keys(state: Any) -> Any:
+def _restored(state: Any) -> Any:
     if not isinstance(state, dict):
-        return state
-    return {int(key) if key.isdigit() else key: _with_number_keys(value) for key, value in state.items()}
+        return np.array(state) if np.ndim(state) == 2 else state
+    return {int(key) if key.isdigit() else key: _restored(value) for key, value in state.items()}

@@ -172,7 +172,8 @@ def require_finite(matrix: np.ndarray, columns: list[Column], where: str) -> Non
     bad = ~np.isfinite(matrix.reshape(len(columns), -1)).all(axis=1) if matrix.size else []
     if any(bad):
         raise InputError(
-            f"The term {listing(column.name for column, each in zip(columns, bad, strict=True) if each)} is infinite or "
+            f"The term {listing(column.name for column, each in zip(columns, bad, strict=True) if each)} is infinite "
+            "or "
             f"undefined {where}. Keep its argument in range, as in log(road + 1) for a layer with zeros."
         )
 

@@ -80,7 +80,8 @@ def _trait_values(
         spellings = {each.lower() for each in text}
         if len(unreadable) and len(spellings) < text.nunique():
             warn(
-                f"--by: classes of {name} differ only in letter case ({listing(sorted(set(text)))}), and count as different."
+                f"--by: classes of {name} differ only in letter case ({listing(sorted(set(text)))}), and count as "
+                "different."
             )
     return values
 

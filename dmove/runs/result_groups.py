@@ -36,7 +36,7 @@ def keep_if_current(store: RunStore, record: dict[str, Any]) -> bool:
 
 def describe(draws: np.ndarray) -> np.ndarray:
     """Mean, SD and quantiles of an array shaped (chain, draw, ...), along a new last axis."""
-    flat = np.ascontiguousarray(draws.reshape(draws.shape[0] * draws.shape[1], -1).T)
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1).T.copy()
     flat.sort(axis=1)
     place = np.array(QUANTILES) / 100 * (flat.shape[1] - 1)
     below = flat[:, place.astype(int)]

@@ -47,7 +47,10 @@ def route_reason(animals: list[str], result: StageTwo, sampling: Sampling) -> st
     if sampling.route == "joint":
         return f"{joint}, as asked."
     if short := _depleted(animals, result, AMPLE_POOL):
-        return f"{joint}, since too few stage-one draws of {listing((animals[place] for place in short), 3)} suit the population."
+        return (
+            f"{joint}, since too few stage-one draws of {listing((animals[place] for place in short), 3)} suit the "
+            "population."
+        )
     return f"{joint}, since resampling mixed slowly."
 
 
@@ -74,7 +77,8 @@ def problems(
         if sampling.chains * sampling.draws < 5 * LEAST_EFFECTIVE_SIZE:
             remedy = f" Keep more draws: --draws is {sampling.draws}, and the default is 1,000."
         found.append(
-            f"Not converged: {len(failing)} of {len(labels)} quantities have an effective size under {LEAST_EFFECTIVE_SIZE} "
+            f"Not converged: {len(failing)} of {len(labels)} quantities have an effective size under "
+            f"{LEAST_EFFECTIVE_SIZE} "
             f"or an R-hat over {MOST_R_HAT}, after {result.sweeps:,} sweeps. With effective size and R-hat: "
             f"{listing(names, 6)}.{'' if short and not sampling.too_short else remedy}"
         )
@@ -93,7 +97,10 @@ def _stage_one_problems(fits: dict[str, AnimalFit], result: StageTwo) -> Iterato
             f"{MOST_LIKELIHOOD_ERROR}. Use fewer terms, or transform those with extreme values, as with log()."
         )
     if unmixed := [f"{a} ({one.r_hat:.2f})" for a, one in ones.items() if (one.r_hat or 1) > MOST_STAGE_ONE_R_HAT]:
-        yield f"The stage-one chains have not converged for {listing(unmixed)}, by R-hat. Run them longer, without warm-up draws."
+        yield (
+            f"The stage-one chains have not converged for {listing(unmixed)}, by R-hat. Run them longer, without "
+            "warm-up draws."
+        )
 
 
 def _depletion_problem(animals: list[str], short: list[int], model: Hierarchy, result: StageTwo) -> str:

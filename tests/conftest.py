@@ -1,0 +1,50 @@
+import os
+import warnings
+from pathlib import Path
+
+import pytest
+from helpers import Study
+
+import dmove
+from dmove.runs import cluster
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the public telemetry in ../shared is absent")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def client():
+    with cluster.connect("threads", 2) as connected:
+        yield connected
+
+
+@pytest.fixture
+def fit(client):
+    """`dmove.fit` on the shared cluster. Its warnings are left to be read from the result."""
+
+    def quietly(*arguments, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", dmove.DmoveWarning)
+            return dmove.fit(*arguments, **{"client": client, **options})
+
+    return quietly
+
+
+@pytest.fixture
+def study(tmp_path):
+    return Study(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_real_credentials():
+    """No test may find a real account, or ask a metadata service for one."""
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        del os.environ[name]
+    os.environ.update(AWS_ACCESS_KEY_ID="test-key-id", AWS_SECRET_ACCESS_KEY="test-secret-value")
+    os.environ.update(AWS_EC2_METADATA_DISABLED="true", AWS_DEFAULT_REGION="us-east-1")

@@ -1,0 +1,114 @@
+"""Small studies, the command in this process, and comparisons in units of Monte Carlo error."""
+
+import hashlib
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import rasterio
+from affine import Affine
+from click.testing import CliRunner
+from scipy import special
+
+from dmove.cli import main
+
+LEFT, TOP, CELL, CRS = 500_000.0, 5_000_000.0, 100.0, "EPSG:32633"
+# Of some hundreds of honest comparisons, the largest stays below this.
+LIMIT = 4.5
+
+
+def write_raster(path, layers, crs=CRS, transform=None, dtype="float32", **options):
+    """`layers` is one array, or a dict of them to be written as described bands."""
+    bands = np.array(list(layers.values()) if isinstance(layers, dict) else [layers], dtype=dtype)
+    transform = transform or Affine(CELL, 0, LEFT, 0, -CELL, TOP)
+    shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+    with rasterio.open(
+        path, "w", driver="GTiff", dtype=dtype, crs=crs, transform=transform, **shape, **options
+    ) as raster:
+        raster.write(bands)
+        if isinstance(layers, dict):
+            raster.descriptions = tuple(layers)
+    return str(path)
+
+
+def fixes_at(animal, row, column):
+    """Fixes at the centres of cells."""
+    x, y = LEFT + CELL * (np.asarray(column) + 0.5), TOP - CELL * (np.asarray(row) + 0.5)
+    return pd.DataFrame({"id": animal, "x": x, "y": y})
+
+
+def select(animal, log_intensity, count, rng):
+    cells = rng.choice(log_intensity.size, count, p=special.softmax(log_intensity.ravel()))
+    return fixes_at(animal, *np.divmod(cells, log_intensity.shape[1]))
+
+
+class Study:
+    """Six well-sampled animals that differ in their selection of `elev`, as files."""
+
+    def __init__(self, folder):
+        rng = np.random.default_rng(0)
+        self.folder, self.out = folder, str(folder / "run.zarr")
+        self.layers = {"elev": rng.standard_normal((15, 15)), "cover": rng.choice([10, 20, 30], (15, 15))}
+        self.raster = write_raster(folder / "habitat.tif", self.layers)
+        slopes = np.linspace(-0.5, 1.5, 6)
+        self.fixes = pd.concat(
+            [select(f"A{n}", b * self.layers["elev"], 100, rng) for n, b in enumerate(slopes)], ignore_index=True
+        )
+        self.tracks = self.write(self.fixes)
+
+    def write(self, fixes, name="tracks.csv"):
+        fixes.to_csv(self.folder / name, index=False)
+        return str(self.folder / name)
+
+    def command(self, *more, formula="elev", tracks=None):
+        files = [tracks or self.tracks, "--raster", self.raster, "--out", self.out]
+        return ["fit", "rsf", *files, "--formula", formula, "--domain", "raster", *more]
+
+
+def run(*arguments, status=0):
+    result = CliRunner().invoke(main, [str(each) for each in arguments])
+    assert result.exit_code == status, result.output
+    assert "Traceback" not in result.stderr or "--debug" in arguments
+    return result
+
+
+def table(text):
+    return pd.read_csv(io.StringIO(text), dtype={"animal": str}, keep_default_na=False, na_values=[""])
+
+
+def snapshot(folder):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+
+
+def draws_of(fit, name="beta"):
+    return fit.to_datatree()["posterior"][name].to_numpy()
+
+
+def rows_of(fit, parameter):
+    return fit.summary().query("parameter == @parameter").set_index("term")
+
+
+def quantile_errors(draws, size, reference, weights=None, reference_size=np.inf):
+    """How far the shares of draws below the reference's quantiles are from right, in Monte Carlo errors."""
+    levels = np.array([0.1, 0.5, 0.9])
+    reference = np.ravel(reference)
+    weights = None if weights is None else np.ravel(weights)
+    cuts = np.quantile(reference, levels, weights=weights, method="inverted_cdf")
+    below = (np.ravel(draws)[:, None] <= cuts).mean(axis=0)
+    return (below - levels) / np.sqrt(levels * (1 - levels) * (1 / size + 1 / reference_size))
+
+
+def worst_error(fit, reference, weights=None, reference_size=None):
+    """The largest error over all quantities. Each array of `reference` is shaped (sample, ...)."""
+    if reference_size is None:
+        reference_size = weights.sum() ** 2 / np.square(weights).sum()
+        assert reference_size > 500, "the reference itself is too noisy to tell anything"
+    posterior, summary, worst = fit.to_datatree()["posterior"], fit.summary(), 0
+    for name, values in reference.items():
+        sizes = summary.loc[summary["parameter"] == name, "ess_bulk"]
+        draws, values = posterior[name].to_numpy().reshape(-1, len(sizes)), values.reshape(len(values), -1)
+        for own, size, known in zip(draws.T, sizes, values.T, strict=True):
+            worst = max(worst, np.abs(quantile_errors(own, size, known, weights, reference_size)).max())
+    return worst
