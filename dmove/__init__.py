@@ -10,31 +10,39 @@ from .errors import DmoveWarning, InputError, RunError
 from .version import __version__
 
 if TYPE_CHECKING:
+    from .imputed_paths import paths
     from .inference.prior import Prior
     from .inputs.ingest import ingest
     from .inputs.tracks import read_tracks
+    from .models.ctds import CTDS
     from .models.custom import Custom
     from .models.foreign import Draws
     from .models.rsf import RSF
+    from .models.ssf import SSF
     from .pooling import pool
     from .results.fit import Fit, open
     from .study import fit
 
 _HOMES = {
+    "CTDS": "models.ctds",
     "Custom": "models.custom",
     "Draws": "models.foreign",
     "Fit": "results.fit",
     "Prior": "inference.prior",
     "RSF": "models.rsf",
+    "SSF": "models.ssf",
     "fit": "study",
     "ingest": "inputs.ingest",
     "open": "results.fit",
+    "paths": "imputed_paths",
     "pool": "pooling",
     "read_tracks": "inputs.tracks",
 }
 
 __all__ = [
+    "CTDS",
     "RSF",
+    "SSF",
     "Custom",
     "DmoveWarning",
     "Draws",
@@ -46,6 +54,7 @@ __all__ = [
     "fit",
     "ingest",
     "open",
+    "paths",
     "pool",
     "read_tracks",
 ]

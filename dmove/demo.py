@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import rasterio
 from affine import Affine
+from scipy.ndimage import distance_transform_edt
 
 from .inference.arrays import softmax
+from .inputs.location_errors import NOMINAL_SD
+from .models.crossings import DIRECTIONS
 
 CRS = "EPSG:32613"
 LEFT, TOP = 300_000.0, 4_200_000.0
@@ -24,6 +27,7 @@ class Study:
     options: list[str]  # Of `dmove fit`, after its files.
     mu: dict[str, float]
     sigma: dict[str, float]
+    remark: str = ""
 
     def write(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
@@ -80,3 +84,54 @@ def selection_study(seed: int) -> Study:
         {"habitat": mu},
         {"habitat": sigma},
     )
+
+
+def movement_study(seed: int) -> Study:
+    """A study of the size of the lynx data in Hooten et al. (2016). The tracks and the landscape are made up."""
+    rng, side, cell, hours = np.random.default_rng(seed), 160, 4000.0, 365 * 24
+    elevation = 2800 + 400 * smooth_field((side, side), 4, rng)
+    to_forest = cell * distance_transform_edt(smooth_field((side, side), 4, rng) < 0.3)
+    terms = np.array([np.ones_like(elevation), (elevation - 2800) / 1000, to_forest / 20_000])
+    names = ["Intercept", "I((elev - 2800)/1000)", "I(dforest/20000)"]
+    mu, sigma = np.array([-4.7, -0.5, 0.5]), np.array([0.2, 0.2, 0.15])
+    animals = []
+    for number in range(1, 19):
+        rate = np.exp(np.tensordot(rng.normal(mu, sigma), terms, 1))
+        arrivals, cells = _walk(rate, hours, rng)
+        time = np.sort(rng.choice(hours * 60, 1500, replace=False)) / 60
+        row, column = cells[np.searchsorted(arrivals, time, "right") - 1].T + 0.5
+        classes = rng.choice(list("3210AB"), len(time), p=[0.25, 0.25, 0.2, 0.05, 0.15, 0.1])
+        east, north = _argos_errors(classes, rng)
+        stamps = (np.datetime64("2020-01-01T00:00") + np.round(60 * time).astype("timedelta64[m]")).astype(
+            "datetime64[s]"
+        )
+        position = {"x": LEFT + cell * column + east, "y": TOP - cell * row + north}
+        animals.append(pd.DataFrame({"animal": f"L{number:02}", "time": stamps, "lc": classes, **position}))
+    return Study(
+        "A simulated study, not real lynx: 18 animals with a year of Argos fixes, and about 450 moves each.",
+        pd.concat(animals).round({"x": 0, "y": 0}),
+        {"elev": elevation, "dforest": to_forest},
+        cell,
+        ["--formula", " + ".join(names[1:])],
+        dict(zip(names, mu, strict=True)),
+        dict(zip(names, sigma, strict=True)),
+        "Moves between fixes are imputed, not seen, so the estimates are biased: habitat terms shrink towards zero.",
+    )
+
+
+def _walk(rate: np.ndarray, hours: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The times of arrival in each cell of a CTDS walk, and those cells. `rate` is per hour and direction."""
+    arrivals, cells = [0.0], [rng.integers(len(rate) // 4, 3 * len(rate) // 4, 2)]
+    while arrivals[-1] < hours:
+        neighbours = cells[-1] + DIRECTIONS
+        neighbours = neighbours[((neighbours >= 0) & (neighbours < len(rate))).all(axis=1)]
+        arrivals.append(arrivals[-1] + rng.exponential(1 / (len(neighbours) * rate[*cells[-1]])))
+        cells.append(neighbours[rng.integers(len(neighbours))])
+    return np.array(arrivals), np.array(cells)
+
+
+def _argos_errors(classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """East and north: t with 3 degrees of freedom, in an X."""
+    first, second = rng.standard_normal((2, len(classes)))
+    tilted = np.array([first, (0.6 * first + 0.8 * second) * rng.choice([-1, 1], len(classes))])
+    return tilted * np.array([NOMINAL_SD[each] for each in classes]).T / np.sqrt(rng.chisquare(3, len(classes)) / 3)

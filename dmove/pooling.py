@@ -52,13 +52,8 @@ def pool(
     `by=""` removes its predictors.
     """
     base = starting_options(source)
-    if prior is not None:
-        kept = (
-            {}
-            if isinstance(prior, Prior)
-            else {"covariance": base.prior.covariance, "standardize": base.prior.standardize}
-        )
-        prior = replace(as_prior(prior), **kept)
+    if isinstance(prior, str):
+        prior = replace(as_prior(prior), covariance=base.prior.covariance, standardize=base.prior.standardize)
     sampling = changed(base.sampling, chains=chains, draws=draws, route=stage_two, max_sweeps=max_sweeps)
     pooling = changed(base, prior=prior, sampling=sampling, by=by, seed=seed)
     execution = Execution(out or "", client, overwrite=overwrite)
@@ -171,9 +166,13 @@ def _from_draws(source: Mapping[str, Draws], excluded: list[str]) -> tuple[Plan,
     _check_terms({animal: job.given.stage_one.terms for animal, job in jobs.items()})
     keys = {animal: storage.digest(animal, job.fingerprint())[:KEY_LENGTH] for animal, job in jobs.items()}
     files = [
-        {"animal": animal, "address": name and storage.shown(storage.absolute(name)), "sha256": job.fingerprint()}
+        {
+            "animal": animal,
+            "address": storage.shown(storage.absolute(name)) if name else None,
+            "sha256": job.fingerprint(),
+        }
         for animal, job in jobs.items()
-        for name in source_names(by_id[animal]) or [None]
+        for name in source_names(by_id[animal]) or [""]
     ]
     return Plan("", {"kind": "draws"}, {}, keys, {"draws": files}), dict[str, Job](jobs), None
 

@@ -1,28 +1,24 @@
 """From a user's tracks and rasters to a finished run."""
 
-import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, TypeAlias
 
 import pandas as pd
 from distributed import Client
 
 from . import storage
 from .errors import InputError
+from .habitat import Habitat
 from .inference.prior import Prior
 from .inference.stage_two import Sampling
-from .inputs.grid import Grid
-from .inputs.ingest import Rasters, write_grid
-from .inputs.layers import IN_MEMORY, Layer
 from .inputs.placing import place
 from .inputs.tracks import Tracks, dropped_text, read_tracks
 from .inputs.traits import constant_columns, read_animal_table
-from .models.custom import Custom
 from .models.model import Model, Preparation
 from .models.predictors import build_predictors
 from .notices import collecting_warnings, note, warn
@@ -31,7 +27,7 @@ from .runs.attempt import Attempt, Execution, attempting
 from .runs.plan import Plan, Pooling
 from .runs.store import KEY_LENGTH
 
-AnimalTable = storage.Address | pd.DataFrame | None
+AnimalTable: TypeAlias = storage.Address | pd.DataFrame | None
 
 # Raise this when a corrected stage one makes stored ones wrong, so that they are refitted.
 STAGE_ONE_REVISION = 1
@@ -117,12 +113,13 @@ def fit_study(
     tracks = tracks if isinstance(tracks, Tracks) else read_tracks(tracks)
     settings = {"kind": model.kind, **model.settings()}
     with collecting_warnings() as warned, ExitStack() as stack:
-        habitat = _Habitat.open(covariates, model, tracks, stack)
+        habitat = Habitat.open(covariates, model, tracks, stack)
         traits = _traits(tracks, animals, pooling.by)
-        shared_grid = habitat.grid and habitat.grid.address
+        shared_grid = habitat.grid.address if habitat.grid else None
         attempt = stack.enter_context(attempting(execution, settings, pooling, tracks.options, shared_grid))
         earlier = attempt.earlier.choices if attempt.earlier else {}
-        grid = habitat.as_grid(model, tracks, earlier, attempt)
+        grid = habitat.as_grid(model, tracks, attempt)
+        address = grid.address if grid else None
         placed = tracks if grid is None else place(tracks, grid.geometry, grid.source_crs)
         prepared = model.prepare(placed, grid, earlier)  # type: ignore[arg-type]
         _check(prepared, pooling, traits, execution.skip_failed)
@@ -142,14 +139,14 @@ def fit_study(
             pooling=asdict(pooling),
             animals=keys,
             inputs={"tracks": list(tracks.sources), "track_options": tracks.options, **habitat.record(grid)},
-            grid=grid and storage.shown(grid.address.removeprefix(f"{attempt.store.address}/")),
+            grid=address and storage.shown(address.removeprefix(f"{attempt.store.address}/")),
             choices=prepared.choices,
             traits=traits,
             dropped=prepared.tracks.dropped,
             refused=prepared.refused,
             warnings=[*tracks.warnings, *warned],
         )
-        attempt.carry_out(plan, prepared.jobs, grid and grid.address)
+        attempt.carry_out(plan, prepared.jobs, address)
     return announced(attempt, plan)
 
 
@@ -181,57 +178,3 @@ def _check(prepared: Preparation, pooling: Pooling, traits: dict[str, dict[str, 
     dropped = dropped_text(prepared.tracks.dropped.values())
     count = f"{len(prepared.jobs):,} animal{'s' * (len(prepared.jobs) != 1)}"
     note(f"{used:,} fixes of {count}." + (f" Dropped: {dropped}." if dropped else ""))
-
-
-@dataclass
-class _Habitat:
-    """The covariates: a grid that is ready, or rasters still to be ingested."""
-
-    names: Sequence[str] = ()
-    classes: Sequence[str] = ()
-    grid: Grid | None = None
-    rasters: Rasters | None = None
-    layers: Sequence[Layer] = ()
-
-    @classmethod
-    def open(cls, covariates: Any, model: Model, tracks: Tracks, stack: ExitStack) -> "_Habitat":
-        if covariates is None and isinstance(model, Custom) and not model.covariates:
-            return cls()
-        if isinstance(covariates, str | os.PathLike):
-            label = storage.read_label(storage.absolute(covariates)) or {}
-            covariates = Grid(covariates) if label.get("kind") == "grid" else covariates
-        if isinstance(covariates, Grid):
-            return cls(*model.layers(covariates.layers, tracks), grid=covariates)
-        rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
-        layers = stack.enter_context(rasters.opened())
-        return cls(*model.layers([layer.name for layer in layers], tracks), rasters=rasters, layers=layers)
-
-    def as_grid(self, model: Model, tracks: Tracks, earlier: dict[str, Any], attempt: Attempt) -> Grid | None:
-        if self.grid is not None:
-            for message in (each for name in self.names for each in self.grid.layers[name].warnings):
-                warn(message)
-        if self.rasters is None:
-            return self.grid
-        first = self.layers[0]
-        offered = self.rasters.geometry(first)
-        # Tracks that miss the rasters are found here, before a long ingest.
-        geometry = model.geometry(offered, place(tracks, offered, first.crs, quiet=True), earlier)
-        address = attempt.grid_address()
-        write_grid([layer for layer in self.layers if layer.name in self.names], geometry, first, self.classes, address)
-        return Grid(address)
-
-    def record(self, grid: Grid | None) -> dict[str, Any]:
-        rasters = [
-            {
-                "layer": name,
-                "address": info.origin if info.origin != IN_MEMORY else None,
-                "sha256": info.sha256,
-                "resampling": info.resampling,
-            }
-            for name, info in (grid.layers.items() if grid else ())
-            if name in self.names
-        ]
-        return {
-            "rasters": rasters,
-            "grid_options": self.rasters and [str(self.rasters.cell_size), str(self.rasters.crs)],
-        }

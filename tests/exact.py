@@ -1,4 +1,4 @@
-"""The hierarchy's posterior by brute force: draws from the prior, weighted by the likelihood. It shares no code with dmove."""
+"""The hierarchy's posterior by brute force: draws from the prior, weighted by the likelihood."""
 
 import numpy as np
 from scipy import stats

@@ -21,6 +21,7 @@ for _command in (
     data.tracks,
     data.ingest,
     fitting.fit,
+    data.paths,
     fitting.pool,
     runs.status,
     runs.cancel,

@@ -1,4 +1,4 @@
-"""Commands for the input: `dmove tracks` and `dmove ingest`."""
+"""Commands for the input: `dmove tracks`, `dmove ingest` and `dmove paths`."""
 
 from typing import Any
 
@@ -51,3 +51,30 @@ def ingest(raster: tuple[str, ...], cell_size: str | None, grid_crs: str | None,
     )
     rows = [(name, info.resampling, info.origin) for name, info in grid.layers.items()]
     click.echo(aligned(("layer", "resampling", "from"), rows, left=(0, 1, 2)))
+
+
+@click.command(cls=Command)
+@shared.tracks
+@click.option("--out", metavar="FILE", required=True, help="A CSV of animal, time, draw, x and y.")
+@click.option("--at", metavar="TIMES.csv", help="Rows of animal and time to draw at. Default: the fixes' times.")
+@click.option("--draws", type=int, default=100, show_default=True)
+@click.option("--seed", type=int, default=0, show_default=True)
+@shared.overwrite
+def paths(out: str, at: str | None, draws: int, seed: int, overwrite: bool, **options: Any) -> None:
+    """Draw the animals' true paths, given their fixes and location errors."""
+    import gzip
+
+    from .. import outputs
+    from ..imputed_paths import each_draw
+    from ..results.text import to_csv
+    from ..results.track_text import iso_times
+
+    drawn = each_draw(shared.as_tracks(options), at, draws, seed)
+    opener: Any = gzip.open if out.endswith(".gz") else open
+    with (
+        outputs.writing(out, overwrite, lambda head: head.startswith(b"animal,time,draw,x,y\n")) as path,
+        opener(path, "wt", encoding="utf-8", newline="") as file,
+    ):
+        for number, draw in enumerate(drawn):
+            rounded = draw.round({"x": 7, "y": 7}).assign(time=iso_times(draw["time"].to_numpy()))
+            file.write(to_csv(rounded, header=number == 0))

@@ -14,23 +14,24 @@ if TYPE_CHECKING:
 
 
 @click.command(cls=Command)
-@click.option("--out", metavar="DIR", default="dmove-demo", show_default=True, type=click.Path(path_type=Path))
+@click.option("--out", metavar="DIR", help="Default: dmove-demo, or dmove-demo-ctds.", type=click.Path(path_type=Path))
+@click.option("--model", type=click.Choice(["rsf", "ctds"]), default="rsf", show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of the simulation.")
-def demo(out: Path, seed: int) -> None:
+def demo(out: Path | None, model: str, seed: int) -> None:
     """Simulate a study, fit it, and compare with the truth."""
     from .. import demo as studies
-    from ..models.rsf import RSF
-    from ..results.text import aligned, rounded
+    from ..results.text import aligned, model_notes, rounded
     from . import fitting
 
-    study = studies.selection_study(seed)
+    study = studies.selection_study(seed) if model == "rsf" else studies.movement_study(seed)
+    out = out or Path("dmove-demo" if model == "rsf" else "dmove-demo-ctds")
     _claim(out, study)
     study.write(out)
     tell(study.description)
     files = [str(out / "tracks.csv"), "--raster", str(out / "habitat.tif")]
     arguments = [*files, *study.options, "--out", str(out / "run.zarr")]
-    options = fitting.rsf.make_context("rsf", list(arguments)).params
-    fit = fitting.fit_from_options(RSF(options["formula"], domain=options["domain"]), options)
+    options = fitting.fit.commands[model].make_context(model, list(arguments)).params
+    fit = fitting.fit_from_options(model, options)
 
     truth = {"mu": study.mu, "sigma": study.sigma}
     rows = []
@@ -39,7 +40,9 @@ def demo(out: Path, seed: int) -> None:
         meaning = "population mean (mu)" if row["parameter"] == "mu" else "between-animal SD (sigma)"
         rows.append((meaning, row["term"], f"{truth[row['parameter']][row['term']]:g}", mean, f"{low} to {high}"))
     click.echo(aligned(("", "term", "truth", "estimate", "95% interval"), rows, left=(0, 1)))
-    click.echo(f"\nThe same fit as a command, to adapt to your own files:\n  dmove fit rsf {shlex.join(arguments)}")
+    if study.remark:
+        click.echo("\n" + "\n".join([*model_notes(fit), study.remark]))
+    click.echo(f"\nThe same fit as a command, to adapt to your own files:\n  dmove fit {model} {shlex.join(arguments)}")
     click.echo(f"Every estimate:\n  dmove summary {shlex.quote(arguments[-1])}")
     exit_if_unconverged(fit)
 

@@ -99,7 +99,7 @@ def _working_priors(specs: Sequence[str], animals: list[str]) -> dict[str, Any]:
 
 
 def _prior_table(path: str) -> dict[str, Any]:
-    """Rows of animal, term, mean and sd. Without `animal` a row is for all animals, and without `term` for all terms."""
+    """Rows of animal, term, mean and sd. A row without an animal or a term is for all of them."""
     table = read_table(path, lambda fields: {"mean", "sd"} <= set(columns.by_key(fields)))
     keys = columns.by_key(table.rows.columns)
     if not {"mean", "sd"} <= set(keys):

@@ -11,7 +11,6 @@ from .options import Options
 from .reporting import Command, Group, exit_if_unconverged, tell
 
 if TYPE_CHECKING:
-    from ..models.model import Model
     from ..results.fit import Fit
 
 study = shared.bundle(
@@ -51,18 +50,57 @@ def fit() -> None:
 @common
 def rsf(**options: Any) -> None:
     """Resource selection, for fixes far enough apart to be independent."""
-    from ..models.rsf import RSF
-
-    model = RSF(options["formula"], domain=options["domain"], buffer=options["buffer"], intercept=options["intercept"])
-    _show(fit_from_options(model, options), options)
+    _show(fit_from_options("rsf", options), options)
 
 
-def fit_from_options(model: "Model", options: Options) -> "Fit":
+@fit.command()
+@study
+@click.option("--interval", metavar="TIME", help="The time that a step takes. Default: the study's usual interval.")
+@click.option("--tolerance", metavar="TIME", help="How far a step's time may be from that. Default: a tenth of it.")
+@click.option("--controls", type=int, help="Control steps for each step. Default: enough to make their noise small.")
+@common
+def ssf(**options: Any) -> None:
+    """Step selection, for GPS tracks with regular fixes.
+
+    step, log_step and cos_turn are always in the model. Habitat is read at a step's end, or with start(elev) at its
+    start. Columns of the tracks may be used in interactions, as in elev:night.
+    """
+    _show(fit_from_options("ssf", options), options)
+
+
+@fit.command()
+@study
+@click.option(
+    "--path",
+    type=click.Choice(["spline", "linear"]),
+    default="spline",
+    show_default=True,
+    help="'linear' joins the fixes exactly.",
+)
+@click.option("--imputations", type=int, help="Paths for each animal. Default: 20 to 100, as needed.")
+@click.option("--max-gap", metavar="TIME", help="Cut tracks at longer gaps. Default: from the study's intervals.")
+@common
+def ctds(**options: Any) -> None:
+    """Movement from cell to cell, for Argos and other irregular tracks.
+
+    A term such as elev raises the rate of leaving a cell. grad(elev) is movement towards higher values, and
+    persistence is going on in the same direction.
+    """
+    _show(fit_from_options("ctds", options), options)
+
+
+def fit_from_options(kind: str, options: Options) -> "Fit":
+    import dataclasses
+
+    import dmove
+
     from ..inputs.grid import Grid
     from ..inputs.ingest import Rasters
     from ..runs.plan import Pooling
     from ..study import fit_study
 
+    model_class = getattr(dmove, kind.upper())
+    model = model_class(**{field.name: options[field.name] for field in dataclasses.fields(model_class)})
     if bool(options["raster"]) == bool(options["grid"]):
         raise InputError("Give either --raster or --grid.")
     if options["grid"] and (options["cell_size"] or options["grid_crs"]):

@@ -51,6 +51,12 @@ class Pilot:
     sd: Floats  # Exactly zero for a constant term.
     log_total: float
 
+    def rows(self, design: Design) -> Rows:
+        """A weighted sample of the available rows."""
+        heads = [group.head(max(FEWEST_IN_GROUP, PILOT_NODES // len(self.groups))) for group in self.groups]
+        values = [_whole_rows(design, group, each) for group, (each, _) in zip(self.groups, heads, strict=True)]
+        return Rows(np.hstack(values), np.exp(np.concatenate([log_weight for _, log_weight in heads])))
+
 
 def take_pilot(design: Design, rng: np.random.Generator) -> Pilot:
     terms = len(design.terms)
@@ -79,7 +85,7 @@ def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Ge
         likelihood = _calibrated(design, groups, [1 if design.indicator.all() else FEWEST_NODES] * len(groups))
         return likelihood, 0.0
 
-    rough = _pilot_likelihood(design, groups)
+    rough = _pilot_likelihood(design, pilot)
     mode = None
     for _ in range(MOST_PASSES):
         posterior = Posterior(rough, prior)
@@ -139,11 +145,10 @@ def _calibrated(design: Design, groups: list[Group], sizes: list[int]) -> Likeli
     return _likelihood(design, nodes, log_weights)
 
 
-def _pilot_likelihood(design: Design, groups: list[Group]) -> Likelihood:
-    heads = [group.head(max(FEWEST_IN_GROUP, PILOT_NODES // len(groups))) for group in groups]
-    nodes = [_whole_rows(design, group, values) for group, (values, _) in zip(groups, heads, strict=True)]
-    likelihood = _likelihood(design, nodes, [log_weight for _, log_weight in heads])
-    if len(likelihood.log_weight) == sum(group.seen for group in groups):
+def _pilot_likelihood(design: Design, pilot: Pilot) -> Likelihood:
+    rows = pilot.rows(design)
+    likelihood = _likelihood(design, [rows.values], [np.log(rows.weight)])
+    if len(rows.weight) == sum(group.seen for group in pilot.groups):
         return likelihood
     # An even sample can miss the few rows that the animal prefers, and the mode would then run off.
     some = slice(None, None, 1 + len(design.used_rows.weight) // 512)

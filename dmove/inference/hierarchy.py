@@ -31,7 +31,7 @@ class Hierarchy:
         self.prior: Hyperprior = resolve(prior, terms, 1 + len(predictors.names))
         self.has_likelihoods = all(animal.components for animal in animals)
 
-        self.to_standard = np.eye(len(terms))
+        self.to_standard: Floats = np.eye(len(terms))
         moments = [animal.moments for animal in animals if animal.moments is not None]
         self.standardized = prior.standardize and len(moments) == len(animals)
         if self.standardized:

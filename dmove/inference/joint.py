@@ -40,7 +40,9 @@ class JointSampler:
             for beta, coefficients, precision in zip(self._beta, self._coefficients, self._precision, strict=True)
         ]
         self._scratch = kernel.Scratch(
-            *np.zeros((3, *self._beta.shape[1:])),
+            np.zeros_like(self._beta[0]),
+            np.zeros_like(self._beta[0]),
+            np.zeros_like(self._beta[0]),
             np.zeros(len(self._nodes.patterns)),
             np.zeros(len(model.animals)),
             np.zeros(max(len(part.likelihood.log_weight) for parts in self._parts for part in parts)),

@@ -16,7 +16,7 @@ class Population:
     def __init__(self, prior: Hyperprior, predictors: Floats, beta: Floats, rng: np.random.Generator) -> None:
         chains, animals, terms = beta.shape
         self.prior, self.predictors = prior, predictors
-        self.coefficients = np.zeros((chains, predictors.shape[1], terms))
+        self.coefficients: Floats = np.zeros((chains, predictors.shape[1], terms))
         self.coefficients[:, 0] = beta.mean(axis=1)
         self.scales = np.ones((chains, terms))
         if prior.half_t_scale is not None:

@@ -1,11 +1,16 @@
 """One animal's posterior under its working prior, and its mode."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from .arrays import Floats
-from .likelihood import Likelihood
+
+
+class LogLikelihood(Protocol):
+    def __call__(self, draws: Floats) -> Floats: ...
+    def derivatives(self, b: Floats) -> tuple[Floats, Floats]: ...
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class WorkingPrior:
 
 @dataclass(frozen=True)
 class Posterior:
-    likelihood: Likelihood
+    likelihood: LogLikelihood
     prior: WorkingPrior
 
     def __call__(self, draws: Floats) -> Floats:

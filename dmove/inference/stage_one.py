@@ -7,7 +7,7 @@ import numpy as np
 
 from . import smc
 from .arrays import Bools, Floats
-from .compact import Design, compact, take_pilot
+from .compact import Design, Pilot, compact, take_pilot
 from .likelihood import Component, Likelihood
 from .posterior import Posterior, WorkingPrior
 
@@ -46,9 +46,9 @@ class StageOne:
     working_prior: WorkingPrior | None = None
 
 
-def fit_animal(design: Design, size: int, rng: np.random.Generator) -> StageOne:
+def fit_animal(design: Design, size: int, rng: np.random.Generator, pilot: Pilot | None = None) -> StageOne:
     """Compact the likelihood, and take `size` draws from the posterior under a diffuse working prior."""
-    pilot = take_pilot(design, rng)
+    pilot = pilot or take_pilot(design, rng)
     moments = moments_of(design.used_rows.values, pilot.mean, pilot.sd, design.indicator)
     prior = working_prior(moments, pilot.log_total if design.poisson else None)
     likelihood, error = compact(design, pilot, prior, rng)

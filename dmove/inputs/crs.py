@@ -1,5 +1,6 @@
 """Coordinate reference systems."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,10 @@ def parse_crs(value: Any, origin: str) -> pyproj.CRS:
     return crs
 
 
+def wkt_of(crs: pyproj.CRS | None) -> str | None:
+    return None if crs is None else crs.to_wkt()
+
+
 def crs_name(crs: pyproj.CRS | None) -> str:
     if crs is None:
         return "no CRS"
@@ -30,13 +35,18 @@ def looks_like_degrees(x: Any, y: Any) -> bool:
     return bool(np.all(np.abs(x) <= 360.5) and np.all(np.abs(y) <= 90.5))
 
 
+@functools.lru_cache(maxsize=32)
+def _transformer(source: str, target: str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
 def transform(x: Any, y: Any, source: pyproj.CRS | None, target: pyproj.CRS | None) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates in `target`; infinite where it has none. An unknown CRS is taken to be the other one."""
     x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
     if source is None or target is None or source == target:
         return x, y
     try:
-        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+        transformer = _transformer(source.srs, target.srs)
     except pyproj.exceptions.ProjError as error:
         raise InputError(f"There is no way to convert {source.name} to {target.name}. Check both CRSs.") from error
     # pyproj takes an array of one for a scalar, which NumPy deprecates.

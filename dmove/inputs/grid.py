@@ -13,6 +13,7 @@ from .geometry import Geometry, Window
 
 FORMAT = 1
 CHUNK = 256
+RECENT_CHUNKS = 192
 BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
 
 
@@ -36,6 +37,7 @@ class Grid:
         self.layers = {name: LayerInfo(**info) for name, info in label["layers"].items()}
         self._source_wkt: str | None = label["source_wkt"]
         self._arrays: dict[str, Any] = {}
+        self._recent: dict[tuple[str, int, int], np.ndarray] = {}
 
     @property
     def source_crs(self) -> pyproj.CRS | None:
@@ -57,14 +59,28 @@ class Grid:
             raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
 
     def sample(self, names: Iterable[str], row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
-        """Values at scattered cells, NaN off the grid. Only chunks that hold one are read, one at a time."""
+        """Values at scattered cells, NaN off the grid. Only chunks that hold one are read."""
         values = {name: np.full(len(row), np.nan) for name in names}
         inside = np.flatnonzero(self.geometry.window.holds(row, column))
-        chunk = row[inside] // CHUNK * self.geometry.columns + column[inside] // CHUNK
-        order = np.argsort(chunk, kind="stable")
-        for points in np.split(inside[order], np.flatnonzero(np.diff(chunk[order])) + 1) if len(inside) else ():
-            rows, columns = row[points], column[points]
-            window = Window(int(rows.min()), int(rows.max()) + 1, int(columns.min()), int(columns.max()) + 1)
+        if not values or len(inside) == 0:
+            return values
+        across = -(-self.geometry.columns // CHUNK)
+        chunk = row[inside] // CHUNK * across + column[inside] // CHUNK
+        # NumPy sorts 16-bit keys in linear time.
+        order = np.argsort(chunk.astype(np.uint16) if chunk.max() < 1 << 16 else chunk, kind="stable")
+        for points in np.split(inside[order], np.flatnonzero(np.diff(chunk[order])) + 1):
+            top, left = int(row[points[0]] // CHUNK * CHUNK), int(column[points[0]] // CHUNK * CHUNK)
+            at = row[points] - top, column[points] - left
             for name, found in values.items():
-                found[points] = self.read(name, window)[rows - window.top, columns - window.left]
+                found[points] = self._chunk(name, top, left)[at]
         return values
+
+    def _chunk(self, name: str, top: int, left: int) -> np.ndarray:
+        """The last few chunks are kept, since a track comes back to them."""
+        chunk = self._recent.pop((name, top, left), None)
+        if chunk is None:
+            chunk = self.read(name, Window(top, top + CHUNK, left, left + CHUNK) & self.geometry.window)
+        self._recent[name, top, left] = chunk
+        if len(self._recent) > RECENT_CHUNKS:
+            del self._recent[next(iter(self._recent))]
+        return chunk

@@ -16,7 +16,7 @@ from ..errors import InputError, choices_hint
 from ..notices import note, warn
 from ..progress import Progress
 from ..version import __version__
-from .crs import LON_LAT, centred_on, crs_name, parse_crs, transform
+from .crs import LON_LAT, centred_on, crs_name, parse_crs, transform, wkt_of
 from .geometry import Geometry, Window
 from .grid import CHUNK, FORMAT, LayerInfo
 from .layers import Layer, open_layers
@@ -47,7 +47,7 @@ class Rasters:
         if self.cell_size is not None or self.crs is not None or affine.b or affine.d:
             return self._new_geometry(first)
         left, top = min(affine.c, affine.c + affine.a * columns), max(affine.f, affine.f + affine.e * rows)
-        return Geometry(first.crs and first.crs.to_wkt(), left, top, abs(affine.a), abs(affine.e), rows, columns)
+        return Geometry(wkt_of(first.crs), left, top, abs(affine.a), abs(affine.e), rows, columns)
 
     def _new_geometry(self, first: Layer) -> Geometry:
         size = None if self.cell_size is None else units.metres(self.cell_size, "--cell-size")
@@ -66,7 +66,7 @@ class Rasters:
         known = np.isfinite(x) & np.isfinite(y)
         if not known[19:22, 19:22].all():
             raise InputError(f"{first.origin} lies outside the area of {crs_name(crs)}. Choose another --grid-crs.")
-        unit = Geometry(crs and crs.to_wkt(), 0, 0, 1, 1, 1, 1)
+        unit = Geometry(wkt_of(crs), 0, 0, 1, 1, 1, 1)
         if size is None:  # Keep the area of a cell at the raster's middle.
             across, down = np.array(
                 [[x[20, 21] - x[20, 20], y[20, 21] - y[20, 20]], [x[21, 20] - x[20, 20], y[21, 20] - y[20, 20]]]
@@ -121,14 +121,14 @@ def ingest(
             raise InputError(
                 f"--classes names the unknown layer {name!r}. {choices_hint(name, [each.name for each in layers])}"
             )
-        write_grid(layers, wanted.geometry(layers[0]), layers[0], classes, address, earlier)
+        write_grid(layers, wanted.geometry(layers[0]), layers[0].crs, classes, address, earlier)
     return address
 
 
 def write_grid(
     layers: Sequence[Layer],
     geometry: Geometry,
-    first: Layer,
+    source_crs: Any,
     classes: Collection[str],
     address: str,
     earlier: dict[str, Any] | None = None,
@@ -154,7 +154,7 @@ def write_grid(
     x, y = geometry.centres(geometry.window)
     coordinates = {"x": (("x",), x), "y": (("y",), y), "spatial_ref": ((), np.zeros((), "int32"))}
     zarr_arrays.write_arrays(address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}})
-    label |= {"complete": True, "geometry": asdict(geometry), "source_wkt": first.crs and first.crs.to_wkt()}
+    label |= {"complete": True, "geometry": asdict(geometry), "source_wkt": wkt_of(source_crs)}
     storage.write_label(address, label | {"layers": {name: asdict(info) for name, info in infos.items()}})
     for key in old_keys:
         storage.remove(f"{address}/{key}")
@@ -214,7 +214,7 @@ class _LayerWriter:
     def write(self, block: Window) -> None:
         values = self._aligner.read(block)
         storage.patient(self._array.set_basic_selection)(block.slices, values)
-        self._hash.update(np.ascontiguousarray(values))
+        self._hash.update(np.ascontiguousarray(values).data)
         self._has_data = self._has_data or not np.isnan(values).all()
 
     def finish(self) -> LayerInfo:

@@ -24,15 +24,19 @@ def place(tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None, qui
             )
         if not quiet:
             warn(f"The raster has no CRS. It is taken to be that of the tracks, {crs_name(tracks.crs)}.")
-    elif tracks.crs is None and _share_on_grid(x, y, crs, geometry) == 0 and looks_like_degrees(x, y):
-        if geometry.crs is not None and _share_on_grid(x, y, LON_LAT, geometry) > 0:
-            crs = LON_LAT
-            if not quiet:
-                note("The coordinates are taken to be longitude and latitude.")
+    elif tracks.crs is None and _fit_only_as_degrees(x, y, crs, geometry):
+        crs = LON_LAT
+        if not quiet:
+            note("The coordinates are taken to be longitude and latitude.")
     if _share_on_grid(x, y, crs, geometry) == 0:
         raise InputError(_why_missed(tracks, crs, geometry))
     x, y = transform(x, y, crs, geometry.crs)
     return replace(tracks, fixes=tracks.fixes.assign(x=geometry.wrapped(x), y=y), crs=geometry.crs)
+
+
+def _fit_only_as_degrees(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry) -> bool:
+    possible = geometry.crs is not None and looks_like_degrees(x, y)
+    return possible and _share_on_grid(x, y, crs, geometry) == 0 and _share_on_grid(x, y, LON_LAT, geometry) > 0
 
 
 def _share_on_grid(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry) -> float:

@@ -90,7 +90,7 @@ def frame_table(frame: pd.DataFrame, name: str) -> Table:
 def with_point_columns(rows: pd.DataFrame, points: np.ndarray, name: str) -> pd.DataFrame:
     import shapely
 
-    points = np.where(shapely.is_empty(points), None, points)
+    points = np.where(shapely.is_empty(points), np.array(None), points)
     if (shapely.get_type_id(points) > 0).any():
         raise InputError(f"{name} holds lines or polygons. Tracks must be points, one for each fix.")
     return rows.assign(**{"geometry.x": shapely.get_x(points), "geometry.y": shapely.get_y(points)})

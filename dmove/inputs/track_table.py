@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..notices import warn
 from . import columns
 from .crs import LON_LAT, parse_crs
+from .location_errors import read_errors
 from .tables import Table, as_numbers, as_text
 from .times import STAMP, UnreadableTimesError, read_times
 
@@ -29,7 +30,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class TrackTable:
-    fixes: pd.DataFrame  # animal, time, x, y, has_clock, row, and reason: why the row is dropped, or ""
+    fixes: pd.DataFrame  # animal, time, x, y, has_clock, row, any errors, and the reason to drop the row, or ""
     others: pd.DataFrame  # The remaining columns, as they came.
     crs: pyproj.CRS | None
     understood: dict[str, Any]
@@ -65,10 +66,15 @@ def understand(table: Table, reading: Reading) -> TrackTable:
         if columns.is_local(time_cols[0]) and reading.timezone is None:
             warn(f"{table.name}: {time_cols[0]} looks like local time, but was read as UTC. Give --timezone.")
 
-    understood = {"file": table.name, "address": table.address, "sha256": table.sha256, "rows": len(fixes)}
+    understood: dict[str, Any] = {
+        "file": table.name,
+        "address": table.address,
+        "sha256": table.sha256,
+        "rows": len(fixes),
+    }
     understood |= {"id": id_col, "time": list(time_cols), "x": x_col, "y": y_col, "timezone": reading.timezone or "UTC"}
     others = table.rows.drop(columns=[x_col, y_col, *time_cols, *([id_col] if id_col else [])])
-    return TrackTable(fixes.assign(row=fixes.index), others, crs, understood, problem)
+    return TrackTable(fixes.assign(row=fixes.index).join(read_errors(table)), others, crs, understood, problem)
 
 
 def _coordinate(table: Table, name: str) -> pd.Series:

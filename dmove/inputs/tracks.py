@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ from ..errors import InputError, choices_hint, listing
 from ..notices import collecting_warnings, note, warn
 from .columns import Overrides
 from .crs import parse_crs
+from .location_errors import COLUMNS as ERROR_COLUMNS
 from .tables import Table, frame_table, read_table
 from .track_table import Reading, TrackTable, understand
 
-TrackSource = storage.Address | pd.DataFrame
+TrackSource: TypeAlias = storage.Address | pd.DataFrame
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +62,25 @@ class Tracks:
         if self.time_problem is not None:
             raise InputError(f"{purpose} needs times. {self.time_problem}")
         return self.without(self.fixes["time"].isna(), "no time")
+
+    def with_clock_times(self, purpose: str) -> "Tracks":
+        """Only the fixes that have a time, which for movement must be more than a date."""
+        timed = self.with_times(purpose)
+        undated = timed.fixes[~timed.fixes["has_clock"]]
+        if len(undated) > len(timed.fixes) / 2 and undated.duplicated(["animal", "time"]).any():
+            raise InputError(
+                f"{purpose} needs the time of day, and several fixes share a date. Give --time-col DATE+TIME."
+            )
+        return timed
+
+    def one_per_time(self) -> "Tracks":
+        """Of an animal's different positions at one time, keep the first."""
+        return self.without(self.fixes.duplicated(["animal", "time"]), "second position at one time")
+
+    def intervals(self) -> np.ndarray:
+        """The seconds between an animal's successive times, for all animals."""
+        animal, gaps = self.fixes["animal"].factorize()[0], np.diff(seconds_of(self.fixes))
+        return gaps[(np.diff(animal) == 0) & (gaps > 0)]
 
     def emptied(self) -> list[str]:
         """Animals that lost every fix, though the user did not exclude them."""
@@ -144,8 +164,8 @@ def _combine(tables: list[TrackTable], options: dict[str, Any]) -> Tracks:
     fixes = pd.concat([each.fixes.assign(source=n) for n, each in enumerate(tables)], ignore_index=True)
     others = pd.concat([each.others for each in tables], ignore_index=True)
     order = fixes.sort_values(["animal", "time"], kind="stable").index
-    reason = fixes["reason"][order]
-    fixes = fixes.loc[order, ["animal", "time", "x", "y", "has_clock", "source", "row"]]
+    reason, errors = fixes["reason"][order], [name for name in ERROR_COLUMNS if name in fixes]
+    fixes = fixes.loc[order, ["animal", "time", "x", "y", *errors, "has_clock", "source", "row"]]
     problem = next((each.time_problem for each in tables if each.time_problem), None)
     crs = next((each.crs for each in tables if (each.fixes["reason"] == "").any()), None)
     tracks = Tracks(fixes, others.loc[order], crs, {}, tuple(each.understood for each in tables), options, problem)

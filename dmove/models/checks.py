@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError, listing
 from ..inference.likelihood import Rows
 from ..inputs.grid import Grid
+from ..inputs.location_errors import GPS, error_columns
 from ..inputs.tracks import Tracks, dropped_text
 from ..notices import note, warn
 from .formula import Choices, Formula, Levels, level_text
@@ -49,6 +50,15 @@ def on_usable_cells(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> tuple[
             "the study."
         )
     return kept, {name: each[usable] for name, each in values.items()}
+
+
+def warn_of_ignored_errors(tracks: Tracks, model: str) -> None:
+    if argos := int((error_columns(tracks.fixes)["class"] != GPS).sum()):
+        warn(
+            f"{model} takes fixes as exact, but {argos:,} are Argos fixes, with errors of up to kilometres. That "
+            "weakens "
+            "and distorts the estimates. `dmove fit ctds` with its default path allows for the errors."
+        )
 
 
 def emptied_animals(tracks: Tracks) -> dict[str, str]:

@@ -81,10 +81,11 @@ class Cells:
         self._areas = CellAreas(geometry, self.window)
         self._cached: list[Rows] | None = None
         self.count = 0
+        self.low, self.high = np.full(len(self.layers), np.inf), np.full(len(self.layers), -np.inf)
         self.used = Rows(np.full((len(self.layers), len(self.fix_row)), np.nan), np.ones(len(self.fix_row)))
 
     def __iter__(self) -> Iterator[Rows]:
-        """A first pass also fills `used` and `count`. Later ones come from memory if the window is small enough."""
+        """A first pass also fills `used`, `count`, `low` and `high`. Later ones come from memory if they fit."""
         if self._cached is not None:
             yield from self._cached
             return
@@ -92,6 +93,10 @@ class Cells:
         size = self.count = 0
         for block in self.window.blocks(BLOCK, BLOCK):
             if (rows := self._read(block)) is not None:
+                self.low, self.high = (
+                    np.minimum(self.low, rows.values.min(axis=1)),
+                    np.maximum(self.high, rows.values.max(axis=1)),
+                )
                 size += rows.values.nbytes + rows.weight.nbytes
                 kept = [*kept, rows] if kept is not None and size <= CACHE_BYTES else None
                 yield rows

@@ -42,9 +42,16 @@ class Column:
         return all(factor.is_class for factor in self.factors)
 
     @property
+    def has_classes(self) -> bool:
+        return any(factor.is_class for factor in self.factors)
+
+    @property
     def order(self) -> list[Level]:
         """Sorts the columns of all animals into the formula's order."""
         return [self.term, *(part for part in self.parts if part is not None)]
+
+
+INTERCEPT = Column("Intercept", (), (), -1)
 
 
 @dataclass
@@ -85,15 +92,15 @@ class Formula:
                 quoting = f" Write odd names in backticks, as in `{odd[0]}`." if odd else ""
                 raise InputError(f"The formula names the unknown {kind} {name!r}. {choices_hint(name, known)}{quoting}")
 
+    def calls(self, function: str, factor: Factor | None = None) -> bool:
+        """Whether the formula, or one factor of it, uses a function."""
+        nodes = (node for each in ([factor] if factor else self.factors) for node in ast.walk(each.node))
+        return any(isinstance(node, ast.Call) and expressions.called(node) == function for node in nodes)
+
     @property
     def class_variables(self) -> list[str]:
         """Variables whose own values are classes, as opposed to those in C(elev > 500)."""
-        nodes = (factor.node for factor in self.classes.values())
-        inner = (
-            node.args[0] if expressions.called(node) == "start" and isinstance(node, ast.Call) else node
-            for node in nodes
-        )
-        return [node.id for node in inner if isinstance(node, ast.Name)]
+        return [name for factor in self.classes.values() if (name := _plain_variable(factor.node))]
 
     def class_values(self, scope: Scope, choices: Choices) -> dict[str, np.ndarray]:
         return {label: self._value(factor, scope, choices) for label, factor in self.classes.items()}
@@ -129,7 +136,9 @@ class Formula:
 
     def columns(self, levels: Levels, choices: Choices) -> list[Column]:
         columns = []
-        present = {frozenset((f.label, f.is_class) for f in term) for term in self.terms} | {frozenset()}
+        present: set[frozenset] = {frozenset((f.label, f.is_class) for f in term) for term in self.terms} | {
+            frozenset()
+        }
         for index, term in enumerate(self.terms):
             options: list[Iterable[Level | None]] = []
             for factor in term:
@@ -231,7 +240,7 @@ def _as_typed(factor: Any, source: str) -> str:
 
 def _factor(typed: str, is_name: bool, functions: tuple[str, ...], text_variables: Collection[str]) -> Factor:
     node = ast.Name(typed) if is_name else expressions.parse(typed)
-    label, base, is_class = typed, None, is_name and typed in text_variables
+    label, base, is_class = typed, None, _plain_variable(node) in text_variables
     if expressions.called(node) == "C" and isinstance(node, ast.Call):
         if len(node.args) != 1 or any(keyword.arg != "base" for keyword in node.keywords):
             raise InputError(f"The term {typed} cannot be read. Write C(layer) or C(layer, base=41).")
@@ -245,9 +254,16 @@ def _factor(typed: str, is_name: bool, functions: tuple[str, ...], text_variable
     if not names:
         raise InputError(f"The term {typed} is a constant. Name a layer in it, or leave it out.")
     if base is not None:
-        is_text = isinstance(node, ast.Name) and node.id in text_variables
+        is_text = _plain_variable(node) in text_variables
         base = level_text(base) if is_text else _number(base)
     return Factor(label, node, names, is_class, base)
+
+
+def _plain_variable(node: ast.expr) -> str | None:
+    """The variable whose own values an expression has."""
+    if isinstance(node, ast.Call) and expressions.called(node) == "start" and node.args:
+        node = node.args[0]
+    return node.id if isinstance(node, ast.Name) else None
 
 
 def _number(base: Level) -> Level:

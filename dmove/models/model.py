@@ -1,16 +1,18 @@
 """What a model must provide. The run store and the cluster know models only through this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from ..inference.likelihood import Rows
 from ..inference.stage_one import StageOne
-from ..inputs.geometry import Geometry
 from ..inputs.grid import Grid
 from ..inputs.tracks import Tracks
+
+VALIDATION_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class AnimalFit:
     order: list[list[Any]]  # For each term, a key that sorts the terms of all animals.
     facts: dict[str, Any] = field(default_factory=dict)  # Numbers for the table of animals.
     arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)  # Dimensions and values.
+    # For results: the `layers`' ranges, `warnings` with {} for the animals that share them, and the model's own.
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 class Job(Protocol):
@@ -42,6 +46,7 @@ class Model(ABC):
     """Its methods are for dmove's own use."""
 
     kind: ClassVar[str]
+    needs_metric_grid: ClassVar[bool] = False
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -51,10 +56,35 @@ class Model(ABC):
     def layers(self, available: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
         """The layers that the model reads, and those of them that are classes."""
 
-    def geometry(self, offered: Geometry, tracks: Tracks, earlier: dict[str, Any]) -> Geometry:
-        """The cells that the model needs, given the rasters' own and the tracks placed on those."""
-        return offered
-
     @abstractmethod
     def prepare(self, tracks: Tracks, grid: Grid, earlier: dict[str, Any]) -> Preparation:
         """Check the input, and split the work by animal. The tracks are in the grid's CRS."""
+
+
+def layer_ranges(samples: Iterable[tuple[str, np.ndarray]]) -> dict[str, dict[str, float]]:
+    """The least, the greatest and a typical value of each layer. The typical one occurs, so it suits classes too."""
+    found: dict[str, list[np.ndarray]] = {}
+    for name, values in samples:
+        if values.size:
+            found.setdefault(name, []).append(np.quantile(values, [0, 0.5, 1], method="lower"))
+    return {
+        name: {
+            "min": float(np.min(each)),
+            "typical": float(np.quantile(np.array(each)[:, 1], 0.5, method="lower")),
+            "max": float(np.max(each)),
+        }
+        for name, each in found.items()
+    }
+
+
+def validation_arrays(used: np.ndarray, available: Rows, rng: np.random.Generator) -> dict[str, Any]:
+    """Samples of both, so that validation needs no grid. The weights keep their total."""
+    values, weight = available.values, available.weight
+    if len(weight) > VALIDATION_ROWS:
+        marks = (np.arange(VALIDATION_ROWS) + rng.random()) * weight.sum() / VALIDATION_ROWS
+        picked, counts = np.unique(
+            np.searchsorted(np.cumsum(weight), marks).clip(max=len(weight) - 1), return_counts=True
+        )
+        values, weight = values[:, picked], counts * weight.sum() / VALIDATION_ROWS
+    arrays = {"available": (("stratum", "term_then_log_weight", "row"), np.vstack([values, np.log(weight)])[None])}
+    return arrays | {"used": (("term", "use"), used[:, :: 1 + used.shape[1] // VALIDATION_ROWS])}

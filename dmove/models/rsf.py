@@ -10,7 +10,7 @@ import shapely
 
 from .. import storage, units
 from ..errors import InputError, listing
-from ..inference.compact import Design
+from ..inference.compact import Design, take_pilot
 from ..inference.likelihood import Rows
 from ..inference.stage_one import fit_animal
 from ..inputs.grid import Grid
@@ -19,10 +19,9 @@ from ..inputs.vectors import read_vectors
 from ..notices import note, warn
 from . import checks, domain, independence
 from .expressions import Scope
-from .formula import Choices, Column, Formula, Level, require_finite
-from .model import AnimalFit, Job, Model, Preparation
+from .formula import INTERCEPT, Choices, Column, Formula, Level, require_finite
+from .model import AnimalFit, Job, Model, Preparation, layer_ranges, validation_arrays
 
-INTERCEPT = Column("Intercept", (), (), -1)
 SLICE_ROWS = 1 << 15
 
 
@@ -96,6 +95,7 @@ class RSF(Model):
         checks.check_bases(formula, choices, levels, (job.levels(job.cells(grid)) for job in jobs.values()))
         if jobs:
             _check_estimable(columns, np.split(used, np.flatnonzero(np.diff(animal_of_fix)) + 1, axis=1), jobs, grid)
+        checks.warn_of_ignored_errors(tracks, "Resource selection")
         independence.warn_of_autocorrelation(tracks, used)
         if self._built_in in ("mcp", "bbox"):
             independence.warn_of_strays(tracks, grid.geometry)
@@ -175,14 +175,18 @@ class SelectionJob:
             lambda: self.available(cells, columns),
             self.pooled_intercept,
         )
-        stage_one = fit_animal(design, size, rng)
+        pilot = take_pilot(design, rng)
+        stage_one = fit_animal(design, size, rng, pilot)
         arrays = {
             "fixes": (("fix", "time_x_y"), np.column_stack([self.time, self.x, self.y])),
             "outline": (("wkb",), np.frombuffer(shapely.to_wkb(self.shape), np.uint8)),
+            **validation_arrays(design.used_rows.values, pilot.rows(design), rng),
         }
-        return AnimalFit(
-            stage_one, [each.order for each in columns], {"fixes": len(self.x), "cells": cells.count}, arrays
-        )
+        ranges = layer_ranges(zip(self.formula.variables, cells.used.values, strict=True))
+        for own, low, high in zip(ranges.values(), cells.low, cells.high, strict=True):
+            own.update(min=float(low), max=float(high))
+        facts = {"fixes": len(self.x), "cells": cells.count}
+        return AnimalFit(stage_one, [each.order for each in columns], facts, arrays, {"layers": ranges})
 
 
 def _check_estimable(columns: list[Column], used: list[np.ndarray], jobs: dict[str, SelectionJob], grid: Grid) -> None:
@@ -198,9 +202,7 @@ def _check_estimable(columns: list[Column], used: list[np.ndarray], jobs: dict[s
         cells = job.cells(grid)
         own = job.formula.columns(job.levels(cells), job.choices)
         # A pair of classes that never meet is no fault of the formula.
-        by_class |= {
-            column.name for column in own if len(column.factors) > 1 and any(f.is_class for f in column.factors)
-        }
+        by_class |= {column.name for column in own if len(column.factors) > 1 and column.has_classes}
         in_domains.add([column.name for column in own], job.available(cells, own))
         if in_domains.names and set(names) <= set(in_domains.names) and in_domains.fault(by_class) is None:
             return

@@ -94,7 +94,20 @@ class Fit:
         arrays = {name: values for name, (_, values) in self._group("summary").items()}
         labels = pd.DataFrame(arrays["labels"], columns=list(arrays["label"]))
         statistics = pd.DataFrame(arrays["statistics"], columns=list(arrays["statistic"]))
-        return pd.concat([labels.drop(columns="flag"), statistics, labels["flag"]], axis=1)
+        table = pd.concat([labels.drop(columns="flag"), statistics, labels["flag"]], axis=1)
+        if self._plan.model["kind"] != "ssf":
+            return table
+        from .kernel import has_gamma_kernel, kernel_rows
+
+        if not has_gamma_kernel(self._plan.model["formula"]):
+            return table
+        steps = [each["steps"] for each in self._result["animals"].values()]
+        rows = kernel_rows(self._draws("mu", "beta", "term"), table, self._result["details"], steps)
+        return pd.concat([table, rows], ignore_index=True)
+
+    def _draws(self, *names: str) -> dict[str, Any]:
+        """Those of the named arrays that the posterior has."""
+        return {name: values for name, (_, values) in self._group("posterior", list(names)).items()}
 
     def animals(self) -> pd.DataFrame:
         """One row per animal: its data, the quality of its stage one, and how its draws fared in stage two."""

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from rich.cells import cell_len
 
+from .. import units
 from ..errors import printable
 from .fit import Fit
 
@@ -17,12 +18,13 @@ HEADINGS = {
     "sigma": "Between-animal standard deviation (sigma)",
     "effect": "Effects of animal-level predictors on the mean (effect)",
     "group_mean": "Mean of each group of animals (group_mean)",
-    "new_animal": "A new animal from this population (new_animal); the intervals are the range of animals, not of the mean",
+    "new_animal": "A new animal from this population (new_animal); the intervals span animals, not the mean's error",
     "correlation": "Correlations of coefficients across animals (correlation); not those of the estimates",
+    "kernel": "Movement without habitat (kernel); rows with no animal are for the population mean",
     "beta": "Each animal (beta)",
     "auxiliary": "Each animal's unpooled parameters (auxiliary)",
 }
-BRIEF = ("mu", "sigma", "effect", "group_mean")
+BRIEF = ("mu", "sigma", "effect", "group_mean", "kernel")
 
 
 def aligned(header: Sequence[str], rows: Iterable[Sequence[object]], left: Iterable[int] = (0,)) -> str:
@@ -82,12 +84,33 @@ def summary_text(fit: Fit, brief: bool = False) -> str:
     brief = brief and "mu" in present
     sections = []
     for parameter in (name for name in HEADINGS if name in present and (name in BRIEF or not brief)):
-        table = readable(summary[summary["parameter"] == parameter])
+        table = readable(summary[(summary["parameter"] == parameter) & ((summary["animal"] == "") | (not brief))])
         left = [place for place, name in enumerate(table) if name in ("animal", "term", "flag")]
         sections.append(f"{HEADINGS[parameter]}\n{aligned(list(table.columns), table.to_numpy().tolist(), left)}")
     if not brief:
         sections.append(f"Each animal's fit\n{frame_text(fit.animals())}")
-    return "\n\n".join([*sections, printable(fit._result["route_reason"])])
+    return "\n\n".join([*sections, printable("\n".join([*model_notes(fit), fit._result["route_reason"]]))])
+
+
+def model_notes(fit: Fit) -> list[str]:
+    """What a movement model made of the tracks."""
+    animals, choices, notes = fit.animals(), fit._plan.choices, []
+    if "steps" in animals:
+        interval, tolerance = (units.duration_text(choices[name]) for name in ("interval", "tolerance"))
+        notes.append(
+            f"{animals['steps'].sum():,} steps of {interval}, give or take {tolerance}. "
+            f"The controls' noise is at most {animals['control_noise'].max():.2f} posterior SDs."
+        )
+    if "moves" in animals:
+        notes.append(
+            f"{animals['moves'].mean():,.0f} moves per animal; rates are per hour and direction. Time left out, in "
+            "gaps over "
+            f"{units.duration_text(choices['max_gap'])} or on unusable cells: {animals['time_left_out'].mean():.1%} on "
+            f"average, and at most {animals['time_left_out'].max():.1%}."
+        )
+    if shares := [f"{name[11:-1]} {animals[name].mean():.0%}" for name in animals if name.startswith("path_share[")]:
+        notes.append(f"Share of an animal's variance that is due to its path, on average: {', '.join(shares)}.")
+    return notes
 
 
 def to_csv(frame: pd.DataFrame, header: bool = True) -> str:

@@ -57,6 +57,7 @@ def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
         "likelihood_error": one.likelihood_error,
         "components": [_describe(part) for part in one.components],
         "facts": fit.facts,
+        "details": fit.details,
     }
     arrays = {"draws": (("draw", "term"), one.draws), "log_prior": (("draw",), one.log_prior), **fit.arrays}
     if one.auxiliary:
@@ -91,4 +92,4 @@ def read_animal(address: str, extras: tuple[str, ...] | None = ()) -> AnimalFit:
         label["likelihood_error"],
         label["working_prior"] and WorkingPrior(**_arrays(label["working_prior"])),
     )
-    return AnimalFit(stage_one, label["order"], label["facts"], arrays)
+    return AnimalFit(stage_one, label["order"], label["facts"], arrays, label["details"])

@@ -1,4 +1,4 @@
-"""One BLAS thread per task. More would multiply with the worker's threads, and make the draws depend on their number."""
+"""One BLAS thread per task. More would multiply with the worker's threads, and change the draws' last digits."""
 
 import functools
 import threading

@@ -96,7 +96,9 @@ class _Run:
     def fit_animals(self) -> None:
         context, plan = self.work.context, self.work.plan
         # Dask hands back an old result for a key that it knows, so keys carry this attempt's token.
-        animals = {(f"dmove-animal-{context.token}", place): animal for place, animal in enumerate(self.work.jobs)}
+        animals: dict[Any, str] = {
+            (f"dmove-animal-{context.token}", place): animal for place, animal in enumerate(self.work.jobs)
+        }
         tasks = [AnimalTask(context, animal, plan.animals[animal], job) for animal, job in self.work.jobs.items()]
         self.futures = self.client.map(fit_one_animal, tasks, key=list(animals)) if tasks else []
         for finished in self._as_they_finish("fitting"):

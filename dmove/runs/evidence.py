@@ -19,11 +19,11 @@ FAR_FROM_PRIOR = 2.5  # Prior SDs.
 FEWEST_FOR_SPREAD = 3
 
 ADVICE = {
-    NEVER_USED: "No animal used {}. The data give only an upper bound: avoidance is clear, but its size is the prior's.",
+    NEVER_USED: "No animal used {}. The data give only an upper bound, so the estimate's size is the prior's.",
     NOT_MET: "No animal's data say anything of {}. Its estimate is the prior.",
     ONLY_USED: "Only a lower bound is known for {}, since the base class was never used. Choose another base.",
     MOSTLY_PRIOR: "The data barely inform {}: the estimate is mostly the prior, and no finding.",
-    HELD_BY_PRIOR: "The estimate of {} is far out in its prior, which holds it back. Rescale the term, or widen the prior.",
+    HELD_BY_PRIOR: "The estimate of {} is far out in its prior, which holds it back. Rescale it, or widen the prior.",
 }
 
 

@@ -14,7 +14,7 @@ from . import sealed
 from .evidence import Evidence
 from .plan import Pooling
 from .store import RunStore
-from .verdict import animal_table, problems, route_reason
+from .verdict import animal_table, animal_warnings, problems, route_reason
 
 QUANTILES = (2.5, 25, 50, 75, 97.5)
 STATISTICS = ("mean", "sd", *(f"q{each}" for each in QUANTILES), "ess_bulk", "r_hat")
@@ -65,7 +65,8 @@ def write_result(
         "to_standard": model.to_standard.tolist(),
         "animals": animal_table(fits, result),
         "problems": problems(fits, model, result, pooling.sampling, list(labels), table[:, -2], table[:, -1]),
-        "warnings": evidence.warnings(),
+        "details": {animal: fit.details for animal, fit in fits.items()},
+        "warnings": [*animal_warnings(fits), *evidence.warnings()],
     }
     posterior = {name: (("chain", "draw", *each.dims), each.draws) for name, each in result.quantities.items()}
     posterior |= {name: ((name,), each) for name, each in coordinates.items()}

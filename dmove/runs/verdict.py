@@ -31,6 +31,14 @@ def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, dict
     return table
 
 
+def animal_warnings(fits: dict[str, AnimalFit]) -> list[str]:
+    animals: dict[str, list[str]] = {}
+    for animal, fit in fits.items():
+        for text in fit.details.get("warnings", ()):
+            animals.setdefault(text, []).append(animal)
+    return [text.replace("{}", listing(own)) for text, own in animals.items()]
+
+
 def _depleted(animals: list[str], result: StageTwo, least: float) -> list[int]:
     """The animals at fault, worst first."""
     if result.resampling is None or result.resampling.fewest >= least:

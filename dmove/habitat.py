@@ -1,0 +1,97 @@
+"""A study's covariates: a grid that is ready, or rasters still to be ingested into the run."""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from . import storage
+from .inputs import metric_grid
+from .inputs.geometry import Geometry
+from .inputs.grid import Grid
+from .inputs.ingest import Rasters, write_grid
+from .inputs.layers import IN_MEMORY, Layer
+from .inputs.placing import place
+from .inputs.tracks import Tracks
+from .models.custom import Custom
+from .models.model import Model
+from .notices import warn
+from .runs.attempt import Attempt
+
+
+@dataclass(frozen=True)
+class Habitat:
+    names: Sequence[str] = ()
+    classes: Sequence[str] = ()
+    grid: Grid | None = None
+    rasters: Rasters | None = None
+    layers: Sequence[Layer] = ()
+    source_crs: Any = None  # That of tracks that name none.
+
+    @classmethod
+    def open(cls, covariates: Any, model: Model, tracks: Tracks, stack: ExitStack) -> "Habitat":
+        if covariates is None and isinstance(model, Custom) and not model.covariates:
+            return cls()
+        if isinstance(covariates, str | os.PathLike):
+            label = storage.read_label(storage.absolute(covariates)) or {}
+            covariates = Grid(covariates) if label.get("kind") == "grid" else covariates
+        if isinstance(covariates, Grid):
+            grid, (names, classes) = covariates, model.layers(covariates.layers, tracks)
+            for message in (each for name in names for each in grid.layers[name].warnings):
+                warn(message)
+            geometry = grid.geometry
+            if not model.needs_metric_grid or metric_grid.is_metric(
+                geometry, place(tracks, geometry, grid.source_crs, quiet=True)
+            ):
+                return cls(names, classes, grid)
+            return replace(cls.open(Rasters(grid.address), model, tracks, stack), source_crs=grid.source_crs)
+        rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
+        layers = stack.enter_context(rasters.opened())
+        names, classes = model.layers([layer.name for layer in layers], tracks)
+        return cls(names, classes, None, rasters, layers, layers[0].crs)
+
+    def as_grid(self, model: Model, tracks: Tracks, attempt: Attempt) -> Grid | None:
+        if self.rasters is None:
+            return self.grid
+        geometry, address = self._geometry(self.rasters, model, tracks, attempt), attempt.grid_address()
+        write_grid(
+            [layer for layer in self.layers if layer.name in self.names],
+            geometry,
+            self.source_crs,
+            self.classes,
+            address,
+        )
+        return Grid(address)
+
+    def _geometry(self, rasters: Rasters, model: Model, tracks: Tracks, attempt: Attempt) -> Geometry:
+        native = Rasters(None).geometry(self.layers[0])
+        # Tracks that miss the rasters are found here, before a long ingest.
+        placed = place(tracks, native, self.source_crs, quiet=True)
+        if not model.needs_metric_grid:
+            return rasters.geometry(self.layers[0])
+        if rasters.crs is None and not metric_grid.is_metric(native, placed):
+            earlier = attempt.earlier.inputs.get("cells") if attempt.earlier else None
+            geometry = metric_grid.metric_geometry(
+                native, placed, rasters.cell_size, Geometry(**earlier) if earlier else None
+            )
+        else:
+            geometry = rasters.geometry(self.layers[0])
+        metric_grid.check_chosen(geometry, place(tracks, geometry, self.source_crs, quiet=True))
+        return geometry
+
+    def record(self, grid: Grid | None) -> dict[str, Any]:
+        if grid is None:
+            return {}
+        rasters = [
+            {
+                "layer": name,
+                "address": None if info.origin == IN_MEMORY else info.origin,
+                "sha256": info.sha256,
+                "resampling": info.resampling,
+            }
+            for name, info in grid.layers.items()
+            if name in self.names
+        ]
+        options = self.rasters and {"cell_size": str(self.rasters.cell_size), "crs": str(self.rasters.crs)}
+        return {"rasters": rasters, "grid_options": options, "cells": asdict(grid.geometry)}

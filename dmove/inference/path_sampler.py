@@ -1,0 +1,140 @@
+"""Draws of an animal's true path: the functional movement model of Buderman et al. (2016), with no tuning."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from .arrays import Floats
+from .path_errors import Errors, Fixes
+from .path_prior import PathPosterior, Penalty, step_variance
+
+WARM_UP = 100  # Sweeps, twice over if the Argos errors turn out to be correlated.
+SWEEPS_PER_DRAW = 2
+# Animals rest and travel, so the diffusion of each few steps has a factor of its own, 1 / Gamma(2, 2).
+PACE_STEPS, PACE_SHAPE = 4, 2.0
+# Argos fixes that agree with each other far better than their nominal errors allow share those errors.
+CORRELATED_BELOW = 0.6
+# A shared error cannot be seen in the track, so its size comes from outside: the mean, over the six
+# classes, of the errors measured at sea (Costa et al. 2010) over the nominal ones (Vincent et al. 2002).
+SHARED_ERROR_WIDENING = 1.8
+MOST_PIECES = 32
+
+
+class PathSampler:
+    """A Gibbs sampler with a knot at each fix. Its draws can have more knots, at any times."""
+
+    def __init__(self, fixes: Fixes, rng: np.random.Generator) -> None:
+        self._origin = np.median(fixes.points, axis=0)
+        self._fixes, self._rng = replace(fixes, points=fixes.points - self._origin), rng
+        # Fixes within one second share a knot.
+        self.knots, self._knot_of_fix = np.unique(np.round(fixes.time), return_inverse=True)
+        self._lengths = np.diff(self.knots)
+        self._pace_of_step = np.arange(len(self._lengths)) // PACE_STEPS
+        self._pace = np.ones(self._pace_of_step[-1] + 1)
+        self._usual_length = float(np.median(self._lengths))
+        trusted, step = _first_look(self._fixes)
+        self._errors = Errors(self._fixes, trusted)
+        # The log variance of a step of the usual length, and log tau. Their priors are wide normals about these.
+        self._start = self._smoothness = np.log([step**2, self._usual_length / 2])
+        self._stride = 2 / np.sqrt(len(self._lengths))
+
+        self._warm_up()
+        self.correlated_errors = self._errors.argos_scale < CORRELATED_BELOW
+        if self.correlated_errors:
+            self._errors.hold_argos_to_nominal()
+            self._warm_up()
+
+    @property
+    def outliers(self) -> int:
+        """The number of fixes that the path ignores."""
+        return int(self._errors.outlying.sum())
+
+    def times_for_cells(self, side: float, within: np.ndarray) -> Floats:
+        """Times that cut the steps marked `within` until a piece has an SD of 0.8 cells per axis.
+
+        A rough path crosses ever more grid lines as it is refined. At this scale it crosses as many as a walk from
+        cell to cell with the same diffusion: sqrt(2 / pi) s / side = (s / side)^2.
+        """
+        variance = step_variance(self._lengths, *self._diffusion(self._smoothness, self._pace))
+        pieces = np.where(within, np.clip(np.round(variance / (2 / np.pi * side**2)), 1, MOST_PIECES), 1).astype(int)
+        step = np.repeat(np.arange(len(pieces)), pieces)
+        part = np.arange(len(step)) - (np.cumsum(pieces) - pieces)[step]
+        return np.append(self.knots[step] + np.floor(self._lengths[step] * part / pieces[step]), self.knots[-1])
+
+    def advance(self) -> None:
+        for _ in range(SWEEPS_PER_DRAW):
+            self._sweep()
+
+    def draw(self, times: Floats) -> Floats:
+        """The path at `times`, to the second, given the chain's present state."""
+        knots = np.union1d(self.knots, np.round(times))
+        step = np.clip(np.searchsorted(self.knots, knots[:-1], "right") - 1, 0, len(self._lengths) - 1)
+        diffusion, tau = self._diffusion(self._smoothness, self._pace)
+        knot_of_fix = np.searchsorted(knots, self.knots)[self._knot_of_fix]
+        penalty = Penalty.of(np.diff(knots), diffusion[step], tau)
+        posterior = PathPosterior.of(penalty, knot_of_fix, self._errors.precision(), self._fixes.points)
+        if posterior.log_marginal == -np.inf:
+            raise np.linalg.LinAlgError("the path's precision is singular; check the fixes' times and errors")
+        deviation = posterior.deviation(self._rng)
+        if self.correlated_errors:
+            near_argos = np.interp(knots, self._fixes.time, self._fixes.is_argos[self._fixes.kind])
+            deviation *= 1 + (SHARED_ERROR_WIDENING - 1) * near_argos[:, None]
+        return (self._origin + posterior.mean() + deviation)[np.searchsorted(knots, np.round(times))]
+
+    def _diffusion(self, smoothness: Floats, pace: Floats) -> tuple[Floats, float]:
+        variance, tau = np.exp(smoothness)
+        usual = step_variance(np.array([self._usual_length]), np.ones(1), tau)
+        return variance / usual / pace[self._pace_of_step], tau
+
+    def _penalty(self, smoothness: Floats, pace: Floats) -> Penalty:
+        return Penalty.of(self._lengths, *self._diffusion(smoothness, pace))
+
+    def _warm_up(self) -> None:
+        for sweep in range(WARM_UP):
+            self._sweep(boldness=5.0 if sweep < WARM_UP / 2 else 1.0)
+
+    def _sweep(self, boldness: float = 1.0) -> None:
+        posterior = self._update_smoothness(boldness)
+        path = posterior.mean() + posterior.deviation(self._rng)
+        self._errors.update(self._fixes.points - path[self._knot_of_fix], self._rng)
+        self._update_pace(path)
+
+    def _update_smoothness(self, boldness: float) -> PathPosterior:
+        """A Metropolis step with the path integrated out; given the path, the smoothness would hardly move."""
+        precision = self._errors.precision()
+        stride = min(1.0, self._stride * boldness) * np.array([1, 3])
+        proposed = self._smoothness + stride * self._rng.standard_normal(2)
+        heights, posteriors = [], []
+        for each in (self._smoothness, proposed):
+            posteriors.append(
+                PathPosterior.of(self._penalty(each, self._pace), self._knot_of_fix, precision, self._fixes.points)
+            )
+            heights.append(posteriors[-1].log_marginal - 0.5 * np.square((each - self._start) / [4, 2]).sum())
+        if heights[0] - self._rng.standard_exponential() < heights[1]:
+            self._smoothness = proposed
+            return posteriors[1]
+        return posteriors[0]
+
+    def _update_pace(self, path: Floats) -> None:
+        """A pace enters its own steps and the next one, so every other pace can move at once."""
+        turn = self._rng.integers(2)
+        change = 0.6 * self._rng.standard_normal(len(self._pace)) * (np.arange(len(self._pace)) % 2 == turn)
+        proposed = self._pace * np.exp(change)
+        before, after = (self._penalty(self._smoothness, each).log_densities(path) for each in (self._pace, proposed))
+        gain = np.bincount(self._pace_of_step, after - before)
+        gain = gain + np.append(gain[1:], 0) + PACE_SHAPE * (change - (proposed - self._pace))
+        self._pace = np.where(-self._rng.standard_exponential(len(gain)) < gain, proposed, self._pace)
+
+
+def _first_look(fixes: Fixes) -> tuple[Floats, float]:
+    """A first weight for each fix, and the size of a typical step.
+
+    A chain that starts through a gross outlier cannot leave it, so fixes far from a running median start ignored.
+    """
+    error = np.sqrt(np.square(fixes.error_root).sum(axis=(1, 2)) / 2)
+    steps = np.hypot(*np.diff(fixes.points, axis=0).T)
+    step = max(float(np.median(steps)), float(error.min()))
+    away = np.hypot(*(fixes.points - median_filter(fixes.points, (min(7, len(error)), 1), mode="mirror")).T)
+    spike = away > 10 * np.maximum(error, np.quantile(steps, 0.9, method="lower"))
+    return np.where(spike, (error / np.maximum(away, error)) ** 2, 1.0), step
