@@ -23,7 +23,9 @@ def judge(rows, draws=300):
     plane = pyproj.Proj(proj="aeqd", lon_0=gps["x"].iloc[0], lat_0=gps["y"].iloc[0])
     raw, truth, drawn = (np.column_stack(plane(each["x"], each["y"])) for each in (argos, gps, drawn))
     drawn = drawn.reshape(draws, -1, 2)
-    joined = np.column_stack([np.interp(gps["time"].astype("int64"), argos["time"].astype("int64"), axis) for axis in raw.T])
+    joined = np.column_stack(
+        [np.interp(gps["time"].astype("int64"), argos["time"].astype("int64"), axis) for axis in raw.T]
+    )
     miss, spread = truth - drawn.mean(axis=0), drawn - drawn.mean(axis=0)
     distance = np.einsum("ni,nij,nj->n", miss, np.linalg.inv(np.einsum("dni,dnj->nij", spread, spread) / draws), miss)
     steps = [np.hypot(*np.moveaxis(np.diff(each, axis=-2), -1, 0)).mean() for each in (drawn, truth)]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-CASES = ["sim_paper", "reindeer_paper_prior", "sim_sparse", "boar_standardized", "roe"]
+CASES = ["sim_paper", "reindeer_paper_prior", "sim_sparse", "boar_standardized", "roe", "reindeer_ctds", "reindeer_ssf"]
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -90,7 +90,7 @@ def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Ge
     for _ in range(MOST_PASSES):
         posterior = Posterior(rough, prior)
         mode, root = posterior.mode(mode)
-        guides, checks = probes(posterior, mode, root, rng)
+        guides, checks = _probes(posterior, mode, root, rng)
         guesses = {group.pattern.tobytes(): _guessed_mass(design, group, guides) for group in groups}
         groups = scan(design.available(), design.indicator, np.vstack([guides, checks]), guesses, MOST_NODES, rng)
         rough, error = _fewest_nodes(design, groups, mode, checks)
@@ -101,11 +101,14 @@ def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Ge
     return rough, float("inf")
 
 
-def probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def wide_draws(posterior: Posterior, mode: Floats, root: Floats, size: int, rng: np.random.Generator) -> Floats:
+    """Draws from the posterior's fourth root, which is twice as wide, yet respects its walls."""
+    return smc.sample(lambda b: posterior(b) / 4, smc.StudentT(mode, 2 * root), size, rng).draws
+
+
+def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Coefficients that guide the choice of nodes, and others that check it: near ones, then wide ones."""
-    # The fourth root of a posterior is twice as wide, yet respects its walls.
-    size = max(64, 12 * len(mode))
-    wide = smc.sample(lambda b: posterior(b) / 4, smc.StudentT(mode, 2 * root), size, rng).draws
+    wide = wide_draws(posterior, mode, root, max(64, 12 * len(mode)), rng)
     guides = np.vstack([mode, mode / 2, np.zeros_like(mode), wide[:PROBES]])
     return guides, np.vstack([(mode + wide[PROBES : 2 * PROBES]) / 2, wide[2 * PROBES : 3 * PROBES]])
 
@@ -166,7 +169,7 @@ def _likelihood(design: Design, nodes: list[Floats], log_weights: list[Floats]) 
 
 def _guessed_mass(design: Design, group: Group, probes: Floats) -> Floats:
     values, log_weight = group.head(PILOT_NODES)
-    return log_mass(probes[:, ~design.indicator], values, log_weight)
+    return log_mass(probes[:, ~design.indicator], values, log_weight)[:, 0]
 
 
 def _whole_rows(design: Design, group: Group, values: Floats) -> Floats:

@@ -45,6 +45,7 @@ class JointSampler:
             np.zeros_like(self._beta[0]),
             np.zeros(len(self._nodes.patterns)),
             np.zeros(len(model.animals)),
+            np.zeros(len(model.animals)),
             np.zeros(max(len(part.likelihood.log_weight) for parts in self._parts for part in parts)),
             np.zeros((mean.size, mean.size)),
             np.zeros((3, mean.size)),
@@ -119,7 +120,8 @@ def _pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
     two_valued = np.all([_is_two_valued(likelihood.nodes) for likelihood in likelihoods], axis=0)
     group_sizes, patterns, values, log_weight = [], [], [], []
     for likelihood in likelihoods:
-        for stratum in likelihood.strata:
+        for start in range(0, len(likelihood.log_weight), likelihood.rows):
+            stratum = slice(start, start + likelihood.rows)
             nodes = likelihood.nodes[:, stratum]
             order, starts = group_columns(nodes[two_valued])
             patterns.append(nodes[:, order[starts]].T * two_valued)
@@ -128,10 +130,11 @@ def _pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
             group_sizes.append(np.diff(starts, append=len(order)))
     return kernel.Nodes(
         first_part=_offsets([len(own) for own in animals]),
-        first_stratum=_offsets([len(likelihood.starts) for likelihood in likelihoods]),
+        first_stratum=_offsets([len(likelihood.used_counts) for likelihood in likelihoods]),
         first_group=_offsets([len(sizes) for sizes in group_sizes]),
         first_node=_offsets(np.concatenate(group_sizes)),
         patterns=np.ascontiguousarray(np.vstack(patterns)),
+        involves=np.array([[*each.any(axis=0), True] for each in patterns]),
         continuous=np.flatnonzero(~two_valued),
         values=np.ascontiguousarray(np.hstack(values)),
         log_weight=np.concatenate(log_weight),

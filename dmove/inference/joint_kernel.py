@@ -43,6 +43,7 @@ class Nodes(NamedTuple):
     first_group: Ints  # by stratum
     first_node: Ints  # by group
     patterns: Floats  # groups by terms; zero for the continuous ones
+    involves: Bools  # strata by terms: whether a two-valued term is ever not zero; a last column is all True
     continuous: Ints  # which terms the rows of `values` are
     values: Floats
     log_weight: Floats
@@ -87,6 +88,7 @@ class Scratch(NamedTuple):
     beta: Floats
     log_mass: Floats
     log_likelihood: Floats
+    unchanged: Floats  # the log-likelihood of the strata that a move does not involve
     intensity: Floats
     matrix: Floats
     vectors: Floats  # gradient or offset, noise, and loadings of a move's own variables
@@ -128,11 +130,16 @@ def _fill_log_mass(nodes: Nodes, animal: int, part: int, beta: Floats, log_mass:
 
 
 @vectorised
-def _log_likelihood(nodes: Nodes, animal: int, part: int, beta: Floats, log_mass: Floats, intensity: Floats) -> float:
+def _log_likelihood(
+    nodes: Nodes, animal: int, part: int, beta: Floats, log_mass: Floats, intensity: Floats, only: int
+) -> float:
+    """Over the strata that column `only` of `nodes.involves` marks."""
     result = -nodes.log_evidence[part]
     for term in range(beta.shape[1]):
         result += nodes.used_sum[part, term] * beta[animal, term]
     for stratum in range(nodes.first_stratum[part], nodes.first_stratum[part + 1]):
+        if not nodes.involves[stratum, only]:
+            continue
         first, last = nodes.first_group[stratum], nodes.first_group[stratum + 1]
         for group in range(first, last):
             total = log_mass[group]
@@ -211,6 +218,15 @@ def _slice(
                     by_ss += noise * curvature * work.noise[animal, other]
 
     log_mass = work.log_mass if moves.continuous[move] else chain.log_mass
+    everything = chain.beta.shape[1]
+    # A class occurs in few of the many strata of step selection, and its move need not look at the rest.
+    few = moves.width[move] == 1 and not moves.continuous[move] and len(nodes.used_count) > len(nodes.used_sum)
+    only = moves.columns[move, 0] if few else everything
+    for animal in range(first, last):
+        work.unchanged[animal] = 0.0
+        if few:
+            involved = _log_likelihood(nodes, animal, chain.part[animal], chain.beta, log_mass, work.intensity, only)
+            work.unchanged[animal] = chain.log_likelihood[animal] - involved
     level = math.log(1 - rng.random())
     angle = 2 * math.pi * rng.random()
     low, high = angle - 2 * math.pi, angle
@@ -226,7 +242,8 @@ def _slice(
             part = chain.part[animal]
             if moves.continuous[move]:
                 _fill_log_mass(nodes, animal, part, work.beta, log_mass, work.intensity)
-            work.log_likelihood[animal] = _log_likelihood(nodes, animal, part, work.beta, log_mass, work.intensity)
+            involved = _log_likelihood(nodes, animal, part, work.beta, log_mass, work.intensity, only)
+            work.log_likelihood[animal] = involved + work.unchanged[animal]
             gain += work.log_likelihood[animal] - chain.log_likelihood[animal]
         if gain > level:
             for animal in range(first, last):
@@ -372,7 +389,9 @@ def switch_parts(nodes: Nodes, priors: Priors, chain: Chain, work: Scratch, rng:
                 work.beta[animal, term] = chain.beta[animal, term] + step
                 work.vectors[0, term], work.vectors[1, term] = step, _deviation(priors, chain, animal, term) + step / 2
             _fill_log_mass(nodes, animal, part, work.beta, work.log_mass, work.intensity)
-            work.log_likelihood[animal] = _log_likelihood(nodes, animal, part, work.beta, work.log_mass, work.intensity)
+            work.log_likelihood[animal] = _log_likelihood(
+                nodes, animal, part, work.beta, work.log_mass, work.intensity, terms
+            )
             gain = work.log_likelihood[animal] - chain.log_likelihood[animal]
             for term in range(terms):
                 for other in range(terms):

@@ -1,6 +1,5 @@
 """The log-linear likelihood of one animal, as a sum over weighted nodes."""
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +7,9 @@ import numpy as np
 from .arrays import Floats, exp_in_place, group_columns
 
 # Values of x'b held at once; this many stay in the processor's cache.
-BLOCK_VALUES = 1 << 16
+BLOCK_VALUES = 1 << 17
+# Single precision leaves an error of about 1e-7 in log M, and up to this many uses keep that under 0.005 in log L.
+MOST_SINGLE_USES = 20_000
 
 
 @dataclass(frozen=True)
@@ -40,16 +41,21 @@ class Likelihood:
     nodes: Floats  # terms by nodes
     log_weight: Floats
     poisson: bool = False
-    starts: tuple[int, ...] = (0,)  # The first node of each stratum.
 
     @property
-    def strata(self) -> list[slice]:
-        return [slice(*ends) for ends in itertools.pairwise([*self.starts, len(self.log_weight)])]
+    def rows(self) -> int:
+        """The number of nodes in each stratum; all have the same."""
+        return len(self.log_weight) // len(self.used_counts)
 
     def __call__(self, draws: Floats) -> Floats:
         """log L at each row of `draws`."""
-        masses = [log_mass(draws, self.nodes[:, stratum], self.log_weight[stratum]) for stratum in self.strata]
-        return self.given_log_mass(draws, np.array(masses))
+        if len(draws) == 1:  # As in a line search, which needs every digit.
+            intensity = (draws[0] @ self.nodes + self.log_weight).reshape(-1, self.rows)
+            peak = exp_in_place(intensity)
+            return self.given_log_mass(draws, (peak + np.log(intensity.sum(axis=1)))[:, None])
+        return self.given_log_mass(
+            draws, log_mass(draws, self.nodes, self.log_weight, len(self.used_counts), sum(self.used_counts)).T
+        )
 
     def given_log_mass(self, draws: Floats, masses: Floats) -> Floats:
         """`masses` is log M as strata by draws."""
@@ -59,18 +65,14 @@ class Likelihood:
 
     def derivatives(self, b: Floats) -> tuple[Floats, Floats]:
         """The gradient of log L and its negative Hessian."""
-        gradient, curvature = self.used_sum, np.zeros((len(b), len(b)))
-        for count, stratum in zip(self.used_counts, self.strata, strict=True):
-            nodes = self.nodes[:, stratum]
-            share = b @ nodes + self.log_weight[stratum]
-            peak, total = exp_in_place(share), share.sum()
-            mean = nodes @ share / total
-            centred = nodes - mean[:, None]
-            spread = (centred * share) @ centred.T / total
-            if self.poisson:
-                count, spread = total * np.exp(min(float(peak), 300.0)), spread + np.outer(mean, mean)
-            gradient, curvature = gradient - count * mean, curvature + count * spread
-        return gradient, curvature
+        share = (b @ self.nodes + self.log_weight).reshape(-1, self.rows)
+        peak = exp_in_place(share)
+        total, nodes = share.sum(axis=1), self.nodes.reshape(len(b), -1, self.rows)
+        share /= total[:, None]
+        counts = total * np.exp(np.minimum(peak, 300.0)) if self.poisson else np.array(self.used_counts)
+        means = np.einsum("tsr,sr->ts", nodes, share)
+        centred = (nodes if self.poisson else nodes - means[..., None]).reshape(len(b), -1)
+        return self.used_sum - means @ counts, (centred * (share * counts[:, None]).ravel()) @ centred.T
 
     def with_terms(self, mapping: Floats) -> "Likelihood":
         """The same likelihood for the terms `mapping @ x`."""
@@ -90,14 +92,30 @@ class Component:
     centre: Floats  # Its posterior mean under the working prior.
 
 
-def log_mass(draws: Floats, nodes: Floats, log_weight: Floats) -> Floats:
-    """log sum_c w_c exp(x_c'b) at each row b of `draws`."""
-    result = np.empty(len(draws))
+def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, uses: float = np.inf) -> Floats:
+    """log sum_c w_c exp(x_c'b), as rows b of `draws` by strata. Its error will be multiplied by `uses`.
+
+    Most of stage one's time goes here. Each term is split into its value at the mean draw and a change that is
+    small, so that the change can be taken in single precision, and usually needs no guard against overflow.
+    """
+    centre = draws.mean(axis=0)
+    # NumPy sums short runs slowly, so the strata are laid side by side: terms by rows by strata.
+    nodes = nodes.reshape(len(nodes), strata, len(log_weight) // strata).mT
+    base = np.tensordot(centre, nodes, 1) + log_weight.reshape(strata, -1).T
+    origin, peak = nodes[:, base.argmax(axis=0), np.arange(strata)], base.max(axis=0)
+    offsets, changes = nodes - origin[:, None], draws - centre
+    reach = np.abs(changes) @ np.abs(offsets).max(axis=(1, 2))
+    dtype = np.float32 if uses <= MOST_SINGLE_USES and reach.max() < 1e3 else np.float64
+    table = np.concatenate([offsets, [base - peak]]).reshape(len(nodes) + 1, -1).astype(dtype)
+    padded = np.column_stack([changes, np.ones(len(draws))]).astype(dtype)
+
+    result = changes @ origin + peak
     step = max(4, BLOCK_VALUES // len(log_weight))
-    nodes = np.vstack([nodes, log_weight])
-    padded = np.column_stack([draws, np.ones(len(draws))])
-    for start in range(0, len(draws), step):
-        intensity = padded[start : start + step] @ nodes
-        peak = exp_in_place(intensity)
-        result[start : start + step] = peak + np.log(intensity.sum(axis=1))
+    for part in (slice(start, start + step) for start in range(0, len(draws), step)):
+        intensity = (padded[part] @ table).reshape(-1, *base.shape)
+        if reach[part].max() > 70:
+            highest = intensity.max(axis=1)
+            intensity -= highest[:, None]
+            result[part] += highest
+        result[part] += np.log(np.exp(intensity, out=intensity).sum(axis=1), dtype=float)
     return result

@@ -38,7 +38,9 @@ class Errors:
         self._counts = np.bincount(fixes.kind, minlength=kinds)
         # log s, log nu and rho, each with its bounds
         self._values = np.array([np.zeros(kinds), np.full(kinds, np.log(3.0)), 0.5 * fixes.is_x_shaped])
-        self._low = np.array([np.full(kinds, -np.inf), np.log(np.where(fixes.is_argos, DEGREES[0], FEWEST_GPS_DEGREES)), np.zeros(kinds)])
+        self._low = np.array(
+            [np.full(kinds, -np.inf), np.log(np.where(fixes.is_argos, DEGREES[0], FEWEST_GPS_DEGREES)), np.zeros(kinds)]
+        )
         self._high = np.array(
             [np.full(kinds, np.inf), np.full(kinds, np.log(DEGREES[1])), MOST_RHO * fixes.is_x_shaped]
         )

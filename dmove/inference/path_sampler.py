@@ -11,8 +11,10 @@ from .path_prior import PathPosterior, Penalty, step_variance
 
 WARM_UP = 100  # Sweeps, twice over if the Argos errors turn out to be correlated.
 SWEEPS_PER_DRAW = 2
-# Animals rest and travel, so the diffusion of each few steps has a factor of its own, 1 / Gamma(2, 2).
-PACE_STEPS, PACE_SHAPE = 4, 2.0
+# Animals rest and travel, so the diffusion of each few steps has a log-normal factor of its own.
+PACE_STEPS = 4
+# Bounds of the SD of its log, which is learnt. Beyond 1, fixes that merely share an error pass for a rest.
+PACE_SPREADS = (0.05, 1.0)
 # Argos fixes that agree with each other far better than their nominal errors allow share those errors.
 CORRELATED_BELOW = 0.6
 # A shared error cannot be seen in the track, so its size comes from outside: the mean, over the six
@@ -31,7 +33,7 @@ class PathSampler:
         self.knots, self._knot_of_fix = np.unique(np.round(fixes.time), return_inverse=True)
         self._lengths = np.diff(self.knots)
         self._pace_of_step = np.arange(len(self._lengths)) // PACE_STEPS
-        self._pace = np.ones(self._pace_of_step[-1] + 1)
+        self._pace, self._pace_spread = np.zeros(self._pace_of_step[-1] + 1), 0.5
         self._usual_length = float(np.median(self._lengths))
         trusted, step = _first_look(self._fixes)
         self._errors = Errors(self._fixes, trusted)
@@ -85,7 +87,7 @@ class PathSampler:
     def _diffusion(self, smoothness: Floats, pace: Floats) -> tuple[Floats, float]:
         variance, tau = np.exp(smoothness)
         usual = step_variance(np.array([self._usual_length]), np.ones(1), tau)
-        return variance / usual / pace[self._pace_of_step], tau
+        return variance / usual * np.exp(pace)[self._pace_of_step], tau
 
     def _penalty(self, smoothness: Floats, pace: Floats) -> Penalty:
         return Penalty.of(self._lengths, *self._diffusion(smoothness, pace))
@@ -103,8 +105,14 @@ class PathSampler:
     def _update_smoothness(self, boldness: float) -> PathPosterior:
         """A Metropolis step with the path integrated out; given the path, the smoothness would hardly move."""
         precision = self._errors.precision()
-        stride = min(1.0, self._stride * boldness) * np.array([1, 3])
+        stride = np.minimum(1.0, self._stride * boldness * np.array([1, 3 * 5 ** self._rng.random()]))
         proposed = self._smoothness + stride * self._rng.standard_normal(2)
+        if self._rng.random() < 0.5:  # Noisy fixes tell only the long-run diffusion, so change tau with that held.
+            before, after = (
+                step_variance(np.array([self._usual_length]), np.ones(1), tau)
+                for tau in np.exp([self._smoothness[1], proposed[1]])
+            )
+            proposed[0] += np.log(after / before)[0]
         heights, posteriors = [], []
         for each in (self._smoothness, proposed):
             posteriors.append(
@@ -118,13 +126,24 @@ class PathSampler:
 
     def _update_pace(self, path: Floats) -> None:
         """A pace enters its own steps and the next one, so every other pace can move at once."""
-        turn = self._rng.integers(2)
-        change = 0.6 * self._rng.standard_normal(len(self._pace)) * (np.arange(len(self._pace)) % 2 == turn)
-        proposed = self._pace * np.exp(change)
-        before, after = (self._penalty(self._smoothness, each).log_densities(path) for each in (self._pace, proposed))
-        gain = np.bincount(self._pace_of_step, after - before)
-        gain = gain + np.append(gain[1:], 0) + PACE_SHAPE * (change - (proposed - self._pace))
-        self._pace = np.where(-self._rng.standard_exponential(len(gain)) < gain, proposed, self._pace)
+        rng, count = self._rng, len(self._pace)
+
+        def heights(pace: Floats) -> Floats:
+            return self._penalty(self._smoothness, pace).log_densities(path)
+
+        moving = np.arange(count) % 2 == rng.integers(2)
+        proposed = self._pace + min(0.8, 1.5 * self._pace_spread) * rng.standard_normal(count) * moving
+        gain = np.bincount(self._pace_of_step, heights(proposed) - heights(self._pace))
+        gain = gain + np.append(gain[1:], 0) + (self._pace**2 - proposed**2) / (2 * self._pace_spread**2)
+        self._pace = np.where(-rng.standard_exponential(count) < gain, proposed, self._pace)
+
+        # The spread is drawn given the paces, and then moved together with them, which mixes when it is small.
+        spread = np.sqrt(self._pace @ self._pace / rng.chisquare(count))
+        self._pace_spread = spread if PACE_SPREADS[0] < spread < PACE_SPREADS[1] else self._pace_spread
+        stretch = np.exp(rng.normal(0, min(0.5, 1.5 / np.sqrt(count) / self._pace_spread)))
+        gain = (heights(stretch * self._pace) - heights(self._pace)).sum()
+        if PACE_SPREADS[0] < stretch * self._pace_spread < PACE_SPREADS[1] and -rng.standard_exponential() < gain:
+            self._pace, self._pace_spread = stretch * self._pace, stretch * self._pace_spread
 
 
 def _first_look(fixes: Fixes) -> tuple[Floats, float]:

@@ -4,26 +4,27 @@ About the mode b0, with d = b - b0 and m_s the mean row of stratum s there,
 
     log L(b) = sum_s (x_used - m_s)'b - sum_s K_s(d) + constant,   K_s(d) = log E_s exp((x - m_s)'d).
 
-The compact form pools alike strata: n log mean_s exp(K_s) has the second and third derivatives of sum_s K_s, and
-differs from it by the variance of K_s among them. Each pool is then reduced to nodes like any other set of rows.
+The compact form keeps a few real strata, with weights n_s >= 0 for which sum_s n_s K_s matches the whole sum at
+many points of the posterior. It is concave like the whole, with the same gradient at the mode.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from .arrays import Bools, Floats, Ints, exp_in_place
-from .calibrate import calibrated_shares
-from .compact import judge, probes
-from .likelihood import Likelihood
+from .compact import AIM_NEAR, AIM_WIDE, PROBES, judge, wide_draws
+from .likelihood import BLOCK_VALUES, Likelihood
 from .posterior import Posterior, WorkingPrior
-from .reservoir import Group
 from .stage_one import Moments, StageOne, assemble, fit_part, moments_of, working_prior
 
 MOST_NODES = 1 << 15
-# Pools, and nodes in each as a multiple of the fewest.
-REFINEMENTS = ((1, 4), (4, 2), (16, 1), (16, 4), (64, 1), (256, 1))
+ROWS_KEPT = 12
+CANDIDATES = 1000
+MOST_ROUNDS = 4
+LEFT_OUT = -1e4  # A finite log weight that counts for nothing.
 
 
 @dataclass(frozen=True)
@@ -113,90 +114,108 @@ def fit_strata(terms: tuple[str, ...], blocks: Blocks, peak: Peak, size: int, rn
 
 
 def _compact(blocks: Blocks, peak: Peak, rng: np.random.Generator) -> tuple[Likelihood, float]:
-    terms = len(peak.mode)
-    fewest = max(256, 5 * terms * (terms + 3) // 2)  # Five nodes for each moment to match.
-    # A first version, guided along each axis, finds where the posterior lies.
-    reach = 2 * np.diag(np.linalg.norm(peak.root, axis=1))
-    guides = peak.mode + np.vstack([np.zeros(terms), reach, -reach])
-    cumulants = _cumulants(blocks, peak.mode, guides)
-    rough = _pooled(blocks, peak.mode, guides, cumulants, _cluster(cumulants, 1), 2 * fewest, rng)
-    guides, checks = probes(Posterior(rough, peak.prior), peak.mode, peak.root, rng)
-    guides = np.vstack([peak.mode, guides[3:]])  # The others lie where no study of many strata goes.
-    cumulants, exact = np.hsplit(_cumulants(blocks, peak.mode, np.vstack([guides, checks])), [len(guides)])
-
-    def judged(likelihood: Likelihood) -> tuple[float, bool]:
-        return judge(likelihood(checks) - (checks @ likelihood.used_sum - exact.sum(axis=0)))
-
-    best, (least, good) = rough, judged(rough)
-    for pools, multiple in REFINEMENTS:
-        if good:
-            break
-        nodes = min(multiple * fewest, max(128, MOST_NODES // min(pools, len(cumulants))))
-        likelihood = _pooled(blocks, peak.mode, guides, cumulants, _cluster(cumulants, pools), nodes, rng)
-        error, good = judged(likelihood)
-        if good or error < least:
-            best, least = likelihood, error
-    return best, least
-
-
-def _centred(blocks: Blocks, mode: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """Rows less their stratum's mean, and log weights under which each stratum has mass 1 at the mode."""
-    for block in blocks():
-        share, log_mass = block.shares(mode)
-        means = block.means(share)
-        yield block.values - means[..., None], block.log_weight + (means @ mode - log_mass)[:, None]
-
-
-def _cumulants(blocks: Blocks, mode: Floats, points: Floats) -> Floats:
-    """K_s, as strata by points."""
+    """The first points come from the normal at the mode, and later ones from the last round's posterior."""
+    mode, terms = peak.mode, len(peak.mode)
+    # Twice the entries of the curvature, and some; classes, which are far from quadratic, need more.
+    count = (40 + terms * (terms + 1)) * (3 if peak.moments.indicator.any() else 1)
+    wide: Floats = mode + 2 * rng.standard_normal((count, terms)) @ peak.root.T
+    score = StrataLikelihood(blocks).derivatives(mode)[0]
     found = []
-    for values, log_weight in _centred(blocks, mode):
-        for start in range(0, len(values), 16):
-            intensity = points @ values[start : start + 16] + log_weight[start : start + 16, None]
-            peak = exp_in_place(intensity)
-            found.append(peak + np.log(intensity.sum(axis=2)))
-    return np.vstack(found)
+    for attempt in range(MOST_ROUNDS):
+        likelihood = _weighted_strata(blocks, peak, score, wide, ROWS_KEPT << max(0, attempt - 1), rng)
+        wide = wide_draws(Posterior(likelihood, peak.prior), mode, peak.root, 2 * PROBES + count * (attempt + 1), rng)
+        checks, wide = np.vstack([(mode + wide[:PROBES]) / 2, wide[PROBES : 2 * PROBES]]), wide[2 * PROBES :]
+        exact = (checks - mode) @ score - sum(_cumulants(block, mode, checks).sum(axis=0) for block in blocks())
+        error, good = judge(likelihood(checks) - likelihood(mode[None]) - exact)
+        found.append((likelihood, error))
+        if good:
+            return found[-1]
+    return min(found, key=lambda each: each[1])
 
 
-def _cluster(cumulants: Floats, count: int) -> Ints:
-    """k-means from farthest points, which minimises just the variance that pooling turns into error."""
-    centres = [cumulants.mean(axis=0)]
-    distance = np.square(cumulants - centres[0]).sum(axis=1)
-    while len(centres) < count and distance.max() > 0:
-        centres.append(cumulants[distance.argmax()])
-        distance = np.minimum(distance, np.square(cumulants - centres[-1]).sum(axis=1))
-    means, label = np.array(centres), np.zeros(len(cumulants), dtype=np.int64)
-    for _ in range(8 if count > 1 else 0):
-        label = np.unique((np.square(means).sum(axis=1) - 2 * cumulants @ means.T).argmin(axis=1), return_inverse=True)[
-            1
-        ]
-        means = np.array([np.bincount(label, column) for column in cumulants.T]).T / np.bincount(label)[:, None]
-    return label
+def _cumulants(block: Strata, mode: Floats, points: Floats) -> Floats:
+    """K_s, as strata by points."""
+    share, log_mass = block.shares(mode)
+    found = -(block.means(share) @ (points - mode).T) - log_mass[:, None]
+    step = max(1, BLOCK_VALUES // (len(points) * share.shape[1]))
+    for start in range(0, len(found), step):
+        intensity = points @ block.values[start : start + step]
+        intensity += block.log_weight[start : start + step, None]
+        peak = exp_in_place(intensity)
+        found[start : start + step] += peak + np.log(intensity.sum(axis=2))
+    return found
 
 
-def _pooled(
-    blocks: Blocks, mode: Floats, guides: Floats, cumulants: Floats, label: Ints, nodes: int, rng: np.random.Generator
+def _weighted_strata(
+    blocks: Blocks, peak: Peak, score: Floats, wide: Floats, rows: int, rng: np.random.Generator
 ) -> Likelihood:
-    counts = np.bincount(label)
-    groups = [
-        Group(np.empty(0), guides, np.logaddexp.reduce(cumulants[label == n], axis=0)) for n in range(len(counts))
-    ]
-    used_sum, done = np.zeros(len(mode)), 0
-    for values, log_weight in _centred(blocks, mode):
-        used_sum += values[:, :, 0].sum(axis=0)
-        own, done = label[done : done + len(values)], done + len(values)
-        for pool in np.unique(own):
-            members = np.flatnonzero(own == pool)
-            for some in np.array_split(members, 1 + len(members) // 32):
-                kept = np.isfinite(log_weight[some])
-                groups[pool].add(values[some].transpose(1, 0, 2)[:, kept], log_weight[some][kept], nodes, rng)
-    tables = []
-    for group in groups:
-        group.trim(nodes)
-        values, log_weight = group.head(nodes)
-        tilt = mode @ values
-        shares = calibrated_shares(values, log_weight + tilt, group.mean, group.covariance)
-        tables.append(np.vstack([values, shares - tilt]))
-    table, sizes = np.hstack(tables), [each.shape[1] for each in tables]
-    starts = tuple(map(int, np.cumsum(sizes) - sizes))
-    return Likelihood(used_sum, tuple(map(float, counts)), table[:-1], table[-1], False, starts)
+    mode = peak.mode
+    points = np.vstack([(mode + wide[::2]) / 2, wide[1::2]])
+    aims = np.where(np.arange(len(points)) < len(wide[::2]), AIM_NEAR, AIM_WIDE)
+    total, kept = np.zeros(len(points)), None
+    for block in blocks():
+        cumulants = _cumulants(block, mode, points)
+        total += cumulants.sum(axis=0)
+        # The few strata with a rare class must be among the candidates.
+        priority = cumulants.max(axis=1) / (1 - rng.random(len(cumulants)))
+        new = (priority, block.values, block.log_weight)
+        joined = new if kept is None else tuple(np.concatenate(pair) for pair in zip(kept, new, strict=True))
+        best = np.argsort(-joined[0])[:CANDIDATES]
+        kept = tuple(each[best] for each in joined)
+    assert kept is not None
+    candidates = _thinned(Strata(*kept[1:]), mode, peak.moments.indicator, rows, rng)
+    # Far beyond a wall the likelihood is nil either way.
+    tolerance = aims * np.maximum(1, total / (4 * len(mode) + 8)) ** 2
+    most = max(1, MOST_NODES // candidates.log_weight.shape[1])
+    chosen, counts = _match(_cumulants(candidates, mode, points).T / tolerance[:, None], total / tolerance, most)
+
+    block = Strata(candidates.values[chosen], candidates.log_weight[chosen])
+    used_sum = score + counts @ block.means(block.shares(mode)[0])
+    nodes = block.values.transpose(1, 0, 2).reshape(len(mode), -1)
+    return Likelihood(used_sum, tuple(map(float, counts)), nodes, block.log_weight.ravel())
+
+
+def _thinned(block: Strata, mode: Floats, indicator: Bools, rows: int, rng: np.random.Generator) -> Strata:
+    """A sample of each stratum's rows in which every class keeps its exact mass at the mode.
+
+    The strata's weights are fitted afterwards, so a sample need only be like its stratum.
+    """
+    log_weight = np.maximum(block.log_weight, LEFT_OUT)
+    count, width = log_weight.shape
+    if rows >= width:
+        return Strata(block.values, log_weight)
+    share = block.shares(mode)[0]
+    priority = share / (1 - rng.random(share.shape))
+    pattern = rng.random(indicator.sum()) @ block.values[:, indicator] / (1 + indicator.sum())
+    kind = np.unique(np.arange(count)[:, None] + pattern, return_inverse=True)[1].reshape(count, width)
+    best = np.zeros(kind.max() + 1)
+    np.maximum.at(best, kind, priority)
+    order = np.argsort(-np.where(priority == best[kind], np.inf, priority), axis=1)
+    threshold, order = np.take_along_axis(priority, order[:, [rows]], axis=1), order[:, :rows]
+
+    own_share, own_kind, log_weight = (np.take_along_axis(each, order, axis=1) for each in (share, kind, log_weight))
+    sampled = np.maximum(own_share, threshold)
+    exact = (
+        np.bincount(kind.ravel(), share.ravel())[own_kind] / np.bincount(own_kind.ravel(), sampled.ravel())[own_kind]
+    )
+    return Strata(
+        np.take_along_axis(block.values, order[:, None], axis=2),
+        np.where(own_share > 1e-200, log_weight + np.log(sampled * exact / own_share), LEFT_OUT),
+    )
+
+
+def _match(columns: Floats, target: Floats, most: int) -> tuple[Ints, Floats]:
+    """Few columns, and weights >= 0 with which they sum to the target: greedy non-negative least squares."""
+    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    columns = columns / norms
+    chosen, weights, residual = np.zeros(0, dtype=np.int64), np.zeros(0), target
+    for _ in range(200):
+        gains = residual @ columns
+        # The fit is judged on other points, so it must be well within the aim on these.
+        if len(chosen) and (len(chosen) >= most or np.sqrt(np.mean(residual**2)) < 0.3 or gains.max() < 1e-6):
+            break
+        chosen = np.union1d(chosen, np.argsort(-gains)[: 1 + len(chosen) // 16])
+        weights = nnls(columns[:, chosen], target, maxiter=100 * len(chosen))[0]
+        chosen, weights = chosen[weights > 0], weights[weights > 0]
+        residual = target - columns[:, chosen] @ weights
+    return chosen, weights / norms[chosen]

@@ -34,16 +34,17 @@ def layer_outline(layer: Layer) -> tuple[np.ndarray, np.ndarray]:
     return _apply(layer.transform, *np.meshgrid(np.linspace(0, columns, 41), np.linspace(0, rows, 41)))
 
 
-def _source_cells(layer: Layer, grid: Geometry, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Positions on the grid as positions on the layer, both in cells; NaN where there is none."""
+def _source_cells(layer: Layer, grid: Geometry, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Positions on the grid as positions on the layer, both in cells, or NaN; and the turns of the globe between."""
     x, y = transform(*_apply(_affine(grid, grid.window), column, row), grid.crs, layer.crs)
     known = np.isfinite(x) & np.isfinite(y)
     x, y = np.where(known, x, np.nan), np.where(known, y, np.nan)
+    turns = np.zeros_like(x)
     if layer.crs is not None and layer.crs.is_geographic:
         middle = layer.transform.c + layer.transform.a * layer.window.right / 2
-        x = x - 360 * np.round((x - middle) / 360)
-    source_column, source_row = _apply(~layer.transform, x, y)
-    return source_row, source_column
+        turns = np.round((x - middle) / 360)
+    source_column, source_row = _apply(~layer.transform, x - 360 * turns, y)
+    return source_row, source_column, turns
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Aligner:
     def choose(cls, layer: Layer, grid: Geometry, is_classes: bool) -> "Aligner":
         row, column = np.meshgrid(np.linspace(0, grid.rows - 1, 5).round(), np.linspace(0, grid.columns - 1, 5).round())
         corner, below, beside = (
-            np.array(_source_cells(layer, grid, row + down, column + across))
+            np.array(_source_cells(layer, grid, row + down, column + across)[:2])
             for down, across in [(0.5, 0.5), (1.5, 0.5), (0.5, 1.5)]
         )
         down, across = below - corner, beside - corner
@@ -92,7 +93,7 @@ class Aligner:
 
     def _warped(self, window: Window) -> np.ndarray:
         lattice = np.meshgrid(np.linspace(window.top, window.bottom, 33), np.linspace(window.left, window.right, 65))
-        row, column = _source_cells(self.layer, self.grid, *lattice)
+        row, column, turns = _source_cells(self.layer, self.grid, *lattice)
         part = Window(0, 0, 0, 0)
         if np.isfinite(row).any():
             margin = 3 + 0.01 * min(np.nanmax(row) - np.nanmin(row), np.nanmax(column) - np.nanmin(column))
@@ -102,15 +103,21 @@ class Aligner:
             return np.full(window.shape, np.nan, self.layer.dtype)
         if part.size > MOST_SOURCE_CELLS and window.size > 1:
             return self._warped_in_halves(window)
+        source, values = self.layer.read(part), np.full(window.shape, np.nan, self.layer.dtype)
+        for turn in np.unique(turns[np.isfinite(turns)]):
+            values = np.where(np.isnan(values), self._by_gdal(source, part, 360 * turn, window), values)
+        return values
 
+    def _by_gdal(self, values: np.ndarray, part: Window, shift: float, window: Window) -> np.ndarray:
+        """`shift` moves the source's longitudes to where the grid's points land."""
         source_wkt = self.layer.crs.to_wkt() if self.layer.crs and self.grid.wkt else PLANE
         whole = self.layer.transform
         left, top = _apply(whole, np.float64(part.left), np.float64(part.top))  # type: ignore[arg-type]
         profile = {"driver": "GTiff", "count": 1, "dtype": self.layer.dtype, "nodata": np.nan, "crs": source_wkt}
-        profile |= {"transform": Affine(whole.a, whole.b, left, whole.d, whole.e, top)}
+        profile |= {"transform": Affine(whole.a, whole.b, left + shift, whole.d, whole.e, top)}
         with MemoryFile() as memory:
             with memory.open(height=part.shape[0], width=part.shape[1], **profile) as source:
-                source.write(self.layer.read(part), 1)
+                source.write(values, 1)
             with (
                 memory.open() as source,
                 WarpedVRT(

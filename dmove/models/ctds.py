@@ -43,7 +43,7 @@ class CTDS(Model):
             for movement towards higher values; and "persistence", for going on in the same direction.
         path: "spline" imputes paths under location error; "linear" joins the fixes exactly.
         imputations: the number of paths; by default enough to leave an error of 0.1 posterior SDs.
-        max_gap: tracks are cut at longer gaps; by default four times the interval that nine in ten stay under.
+        max_gap: tracks are cut at longer gaps; by default chosen from the study's intervals, and stated.
     """
 
     kind: ClassVar[str] = "ctds"
@@ -129,7 +129,11 @@ class CTDS(Model):
         gaps = tracks.intervals()
         if len(gaps) == 0:
             raise InputError("No animal has fixes at two different times, so there is no movement. Check --time-col.")
-        gap = earlier.get("max_gap") or units.seconds(units.duration_text(4 * np.quantile(gaps, 0.9)), "")
+        # Long enough for a missed fix and for a tag's regular hours off, but not for a lost week.
+        usual, longish, rare = np.quantile(gaps, [0.5, 0.9, 0.99])
+        gap = earlier.get("max_gap") or units.seconds(
+            units.duration_text(max(3.5 * usual, min(10 * longish, 2 * rare))), ""
+        )
         note(f"Tracks are cut at gaps of over {units.duration_text(gap)}. Set another with --max-gap.")
         return float(gap)
 

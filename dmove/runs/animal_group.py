@@ -27,7 +27,6 @@ def _describe(part: Component) -> dict[str, Any]:
     likelihood = part.likelihood
     return {
         "nodes": len(likelihood.log_weight),
-        "starts": list(map(int, likelihood.starts)),
         "used_counts": list(map(float, likelihood.used_counts)),
         "used_sum": likelihood.used_sum.tolist(),
         "poisson": likelihood.poisson,
@@ -38,7 +37,7 @@ def _describe(part: Component) -> dict[str, Any]:
 
 def _component(stored: dict[str, Any], table: np.ndarray) -> Component:
     used = np.array(stored["used_sum"]), tuple(stored["used_counts"])
-    likelihood = Likelihood(*used, table[:-1], table[-1], stored["poisson"], tuple(stored["starts"]))
+    likelihood = Likelihood(*used, table[:-1], table[-1], stored["poisson"])
     return Component(likelihood, stored["log_evidence"], np.array(stored["centre"]))
 
 
