@@ -12,6 +12,7 @@ from .version import __version__
 if TYPE_CHECKING:
     from .imputed_paths import paths
     from .inference.prior import Prior
+    from .inputs.distances import Distance
     from .inputs.ingest import ingest
     from .inputs.tracks import read_tracks
     from .models.ctds import CTDS
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "CTDS": "models.ctds",
     "Custom": "models.custom",
+    "Distance": "inputs.distances",
     "Draws": "models.foreign",
     "Fit": "results.fit",
     "Prior": "inference.prior",
@@ -44,6 +46,7 @@ __all__ = [
     "RSF",
     "SSF",
     "Custom",
+    "Distance",
     "DmoveWarning",
     "Draws",
     "Fit",

@@ -62,7 +62,7 @@ class Habitat:
             self.classes,
             address,
         )
-        return Grid(address)
+        return storage.patient(Grid)(address)
 
     def _geometry(self, rasters: Rasters, model: Model, tracks: Tracks, attempt: Attempt) -> Geometry:
         native = Rasters(None).geometry(self.layers[0])

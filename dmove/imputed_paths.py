@@ -12,7 +12,8 @@ from .inference.path_sampler import PathSampler
 from .inputs import columns
 from .inputs.crs import LON_LAT, centred_on, looks_like_degrees, transform, wkt_of
 from .inputs.geometry import Geometry
-from .inputs.tables import as_text, frame_table, read_table
+from .inputs.table_files import read_table
+from .inputs.tables import as_text, frame_table
 from .inputs.times import read_times
 from .inputs.tracks import Tracks, dropped_text, read_tracks, seconds_of
 from .models import checks, imputing

@@ -113,6 +113,12 @@ def read_label(address: str) -> dict[str, Any] | None:
         label = json.loads(files.cat_file(f"{path}/zarr.json"))["attributes"]["dmove"]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError, TypeError, ValueError):
         return None
+    except Exception as error:
+        if is_passing(error):
+            raise
+        raise InputError(
+            f"Cannot read {shown(address)} ({shown(str(error))}). Check the address and your credentials."
+        ) from error
     return label if isinstance(label, dict) else None
 
 
@@ -147,9 +153,10 @@ def children(address: str) -> list[str]:
 
 def claim(address: str, kind: str, newest_format: int) -> dict[str, Any] | None:
     """Check that `address` is free or holds our own `kind` of store, and return that store's label."""
-    if is_vacant(address):
+    label = read_label(address)
+    if label is None and is_vacant(address):
         return None
-    if (read_label(address) or {}).get("kind") != kind:
+    if (label or {}).get("kind") != kind:
         raise InputError(
             f"{shown(address)} exists and is not a dmove {kind}, so it was left alone. Choose another --out."
         )

@@ -31,6 +31,7 @@ AnimalTable: TypeAlias = storage.Address | pd.DataFrame | None
 
 # Raise this when a corrected stage one makes stored ones wrong, so that they are refitted.
 STAGE_ONE_REVISION = 1
+MOST_BYTES_PER_TERM = 4 << 30
 
 
 def fit(
@@ -152,8 +153,8 @@ def fit_study(
 
 def announced(attempt: Attempt, plan: Plan) -> Fit:
     """The result, once its own warnings have been given."""
-    result = Fit(attempt.store.address)
-    for message in () if attempt.execution.detach else result.warnings[len(plan.warnings) :]:
+    result = storage.patient(Fit)(attempt.store.address)
+    for message in () if attempt.execution.detach else storage.patient(lambda: result.warnings)()[len(plan.warnings) :]:
         warn(message)
     return result
 
@@ -174,6 +175,12 @@ def _check(prepared: Preparation, pooling: Pooling, traits: dict[str, dict[str, 
         raise InputError("\n".join(["These animals cannot be fitted:", *lines[:20], *more, *remedy]))
     if prepared.refused:
         build_predictors(pooling.by, traits, list(prepared.jobs))
+    if (size := 8 * len(prepared.jobs) * pooling.pool_size) > MOST_BYTES_PER_TERM:
+        raise InputError(
+            f"Stage two would hold {size / 2**30:,.0f} GiB of draws for each term; the limit is "
+            f"{MOST_BYTES_PER_TERM / 2**30:.0f}. Keep fewer --draws: dmove thins as it runs on, so more are seldom "
+            "needed."
+        )
     used = int(prepared.tracks.fixes["animal"].isin(list(prepared.jobs)).sum())
     dropped = dropped_text(prepared.tracks.dropped.values())
     count = f"{len(prepared.jobs):,} animal{'s' * (len(prepared.jobs) != 1)}"

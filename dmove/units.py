@@ -42,6 +42,16 @@ def seconds(duration: Duration, option: str) -> float:
     return value
 
 
+def metres_per_second(speed: str, option: str) -> float:
+    distance, _, time = str(speed).lower().partition("/")
+    value = _amount(distance, {name: size for name, size in METRES.items() if name}) / SECONDS.get(
+        time.strip(), math.nan
+    )
+    if not value > 0:
+        raise InputError(f"{option} is {speed!r}. Give a speed with its units, such as 10km/h or 3m/s.")
+    return value
+
+
 def duration_text(length: float) -> str:
     """Seconds in a form that `seconds` reads."""
     unit = "d" if length >= 2 * 86400 else "h" if length >= 3600 else "min" if length >= 60 else "s"

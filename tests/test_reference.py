@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import run
 
 CASES = ["sim_paper", "reindeer_paper_prior", "sim_sparse", "boar_standardized", "roe", "reindeer_ctds", "reindeer_ssf"]
 
@@ -17,3 +18,11 @@ def test_reference_case(shared, case):
         [sys.executable, shared / "check_reference.py", case], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_roe_deer_fit_from_their_files_as_they_are(shared, tmp_path):
+    data = shared / "data/roe_deer"
+    rasters = ["--raster", f"corine={data}/corine06.tif", "--raster", f"elev={data}/srtm_dem.tif"]
+    result = run("fit", "rsf", data / "tracks.csv", *rasters, "--formula", "elev + C(corine)", "--out", tmp_path / "run")
+    assert "1,625 no position" in result.stderr
+    assert "never used" in result.stdout

@@ -19,6 +19,8 @@ from fsspec.implementations.memory import MemoryFileSystem
 from helpers import draws_of, fixes_at, run, snapshot, table, write_raster
 
 import dmove
+from dmove import storage
+from dmove.models import domain
 from dmove.runs import cluster, coordinator, tasks
 
 MODEL = dmove.RSF("elev", domain="raster")
@@ -268,3 +270,41 @@ def test_a_failed_animal_stops_no_other_and_is_never_dropped_silently(fit, study
     result = fit(study.tracks, study.raster, model, out=study.out, skip_failed=True)
     assert len(result.animals()) == 5
     assert "A2 (ZeroDivisionError" in result.warnings[0]
+
+
+def test_a_run_whose_store_is_taken_over_writes_no_result(fit, study):
+    """As when the first run was suspended for so long that it passed for dead."""
+
+    def usurped(animal, lease=f"{study.out}/lease"):
+        storage.write_label(lease, storage.read_label(lease) | {"token": "another"})
+        return dmove.Draws(animal.rng.normal(size=5000), "flat")
+
+    with pytest.raises(dmove.RunError, match="taken over"):
+        fit(study.tracks, study.raster, dmove.Custom(usurped), out=study.out)
+    assert not Path(study.out, "posterior").exists()
+
+
+def test_an_update_that_fails_does_not_leave_the_old_result_standing_for_it(fit, study):
+    def sampler(animal):
+        return dmove.Draws(animal.rng.normal(size=5000) / (len(animal.fixes) // 100), "flat")
+
+    model = dmove.Custom(sampler, version="1")
+    fit(study.tracks, None, model, out=study.out, draws=20)
+    with pytest.raises((dmove.InputError, dmove.RunError), match="A0"):
+        fit(study.write(study.fixes[1:]), None, model, out=study.out, draws=20)
+    with pytest.raises(dmove.InputError, match="has not finished"):
+        dmove.open(study.out)
+
+
+def test_a_streamed_window_gives_the_same_draws_as_one_held_in_memory(fit, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    raster = write_raster(tmp_path / "z.tif", rng.normal(size=(600, 600)))
+    arguments = (fixes_at("A", *rng.integers(600, size=(2, 50))), raster, dmove.RSF("z"))
+    held = draws_of(fit(*arguments, draws=20))
+    monkeypatch.setattr(domain, "CACHE_BYTES", 0)
+    assert np.array_equal(draws_of(fit(*arguments, draws=20)), held)
+
+
+def test_passwords_and_signatures_are_cut_from_addresses():
+    text = "see sftp://me:secret@host/run.zarr and https://host/a.tif?X-Amz-Signature=secret now"
+    assert storage.shown(text) == "see sftp://host/run.zarr and https://host/a.tif now"

@@ -37,7 +37,7 @@ def observe(animal, hours, cells, at):
 
 
 def ssf_walk(animal, habitat, steps, rng, shape, scale, concentration, selection):
-    """By rejection from the kernel. `shape` may depend on the habitat at the start, and `selection` on the step's number."""
+    """By rejection. `shape` may depend on the habitat at the start, and `selection` on the step's number."""
     side = len(habitat)
     points, heading = [np.array([side / 2, side / 2])], 0.0
     for step in range(steps):

@@ -32,7 +32,7 @@ def tracks(output_format: str, **options: Any) -> None:
 @click.option("--classes", metavar="NAME", multiple=True, help="Never interpolate this layer. Most are found unasked.")
 @click.option("--out", metavar="GRID", required=True, help="Where to store the grid: a path or URL.")
 @shared.overwrite
-def ingest(raster: tuple[str, ...], cell_size: str | None, grid_crs: str | None, out: str, **options: Any) -> None:
+def ingest(out: str, classes: tuple[str, ...], overwrite: bool, **options: Any) -> None:
     """Align rasters on one Zarr grid that many runs can share."""
     from ..inputs import ingest as ingesting
     from ..inputs.crs import crs_name
@@ -41,7 +41,10 @@ def ingest(raster: tuple[str, ...], cell_size: str | None, grid_crs: str | None,
 
     if not out:
         raise InputError("--out is empty. Give a path or URL.")
-    grid = Grid(ingesting.ingest(shared.as_raster_sources(raster), out, cell_size=cell_size, crs=grid_crs, **options))
+    cell_options = {"cell_size": options["cell_size"], "crs": options["grid_crs"]}
+    grid = Grid(
+        ingesting.ingest(shared.as_raster_sources(options), out, classes=classes, overwrite=overwrite, **cell_options)
+    )
     cells = grid.geometry
     click.echo(
         printable(

@@ -8,7 +8,8 @@ from typing import Any
 from .. import storage
 from ..errors import InputError, choices_hint, listing
 from ..inputs import columns, draw_files
-from ..inputs.tables import Table, as_text, read_table
+from ..inputs.table_files import read_table
+from ..inputs.tables import Table, as_text
 from ..models.foreign import PRIOR_FORMS, Draws
 from ..notices import note
 from .options import Options, split_name

@@ -103,11 +103,11 @@ def fit_from_options(kind: str, options: Options) -> "Fit":
     model = model_class(**{field.name: options[field.name] for field in dataclasses.fields(model_class)})
     if bool(options["raster"]) == bool(options["grid"]):
         raise InputError("Give either --raster or --grid.")
-    if options["grid"] and (options["cell_size"] or options["grid_crs"]):
+    if options["grid"] and (options["cell_size"] or options["grid_crs"] or options["distance"]):
         raise InputError(
-            "A grid already has its cells. Give --cell-size and --grid-crs to `dmove ingest`, or use --raster."
+            "A grid is used as it is. Give --cell-size, --grid-crs and --distance to `dmove ingest`, or use --raster."
         )
-    sources = shared.as_raster_sources(options["raster"])
+    sources = shared.as_raster_sources(options)
     covariates = (
         Grid(options["grid"]) if options["grid"] else Rasters(sources, options["cell_size"], options["grid_crs"])
     )

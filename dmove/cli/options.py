@@ -1,6 +1,7 @@
 """Options that several commands share, and the objects that they stand for."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,10 +42,24 @@ tracks = bundle(
     ),
     click.option("--time-format", metavar="FORMAT", help="Such as '%d/%m/%Y %H:%M'."),
     click.option("--timezone", metavar="ZONE", help="Of times that name none, such as Europe/Oslo. Default: UTC."),
+    click.option(
+        "--max-speed", metavar="SPEED", help="Drop the fewest fixes that leave no faster step, such as 10km/h."
+    ),
     click.option("--thin", metavar="TIME", help="Keep fixes at least this far apart, such as 12h."),
     exclude,
 )
-TRACK_OPTIONS = ("id_col", "time_col", "x_col", "y_col", "crs", "time_format", "timezone", "thin", "exclude")
+TRACK_OPTIONS = (
+    "id_col",
+    "time_col",
+    "x_col",
+    "y_col",
+    "crs",
+    "time_format",
+    "timezone",
+    "max_speed",
+    "thin",
+    "exclude",
+)
 
 rasters = bundle(
     click.option(
@@ -52,6 +67,12 @@ rasters = bundle(
         metavar="[NAME=]PATH",
         multiple=True,
         help="Repeatable; A,B,C=PATH names bands. The first sets the grid.",
+    ),
+    click.option(
+        "--distance",
+        metavar="NAME=SOURCE[:CLASSES]",
+        multiple=True,
+        help="Metres to a vector file's features, or to classes of a raster or layer, as in forest=cover:41,42.",
     ),
     click.option("--cell-size", metavar="DISTANCE", help="Resample to cells of this size."),
     click.option("--grid-crs", metavar="CRS", help="Resample to this CRS."),
@@ -102,8 +123,16 @@ def split_name(text: str) -> tuple[str | None, str]:
     return (None, text) if is_path else (name, path)
 
 
-def as_raster_sources(specs: Sequence[str]) -> list[Any]:
-    return [path if name is None else {name: path} for name, path in map(split_name, specs)]
+def as_raster_sources(options: Options) -> list[Any]:
+    from ..inputs.distances import Distance
+
+    named: list[tuple[str | None, Any]] = list(map(split_name, options["raster"]))
+    for name, source in map(split_name, options["distance"]):
+        match = re.fullmatch(r"(.+):(-?\d+(?:\s*,\s*-?\d+)*)", source)
+        named.append(
+            (name, Distance(match[1], classes=list(map(int, match[2].split(",")))) if match else Distance(source))
+        )
+    return [source if name is None else {name: source} for name, source in named]
 
 
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":

@@ -105,7 +105,7 @@ def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, 
     origin, peak = nodes[:, base.argmax(axis=0), np.arange(strata)], base.max(axis=0)
     offsets, changes = nodes - origin[:, None], draws - centre
     reach = np.abs(changes) @ np.abs(offsets).max(axis=(1, 2))
-    dtype = np.float32 if uses <= MOST_SINGLE_USES and reach.max() < 1e3 else np.float64
+    dtype: type[np.floating] = np.float32 if uses <= MOST_SINGLE_USES and reach.max() < 1e3 else np.float64
     table = np.concatenate([offsets, [base - peak]]).reshape(len(nodes) + 1, -1).astype(dtype)
     padded = np.column_stack([changes, np.ones(len(draws))]).astype(dtype)
 

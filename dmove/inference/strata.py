@@ -187,13 +187,14 @@ def _thinned(block: Strata, mode: Floats, indicator: Bools, rows: int, rng: np.r
     share = block.shares(mode)[0]
     priority = share / (1 - rng.random(share.shape))
     pattern = rng.random(indicator.sum()) @ block.values[:, indicator] / (1 + indicator.sum())
-    kind = np.unique(np.arange(count)[:, None] + pattern, return_inverse=True)[1].reshape(count, width)
+    kind: Ints = np.unique(np.arange(count)[:, None] + pattern, return_inverse=True)[1].reshape(count, width)
     best = np.zeros(kind.max() + 1)
     np.maximum.at(best, kind, priority)
     order = np.argsort(-np.where(priority == best[kind], np.inf, priority), axis=1)
     threshold, order = np.take_along_axis(priority, order[:, [rows]], axis=1), order[:, :rows]
 
-    own_share, own_kind, log_weight = (np.take_along_axis(each, order, axis=1) for each in (share, kind, log_weight))
+    own_share, log_weight = (np.take_along_axis(each, order, axis=1) for each in (share, log_weight))
+    own_kind = np.take_along_axis(kind, order, axis=1)
     sampled = np.maximum(own_share, threshold)
     exact = (
         np.bincount(kind.ravel(), share.ravel())[own_kind] / np.bincount(own_kind.ravel(), sampled.ravel())[own_kind]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ..errors import InputError, choices_hint, listing
-from .tables import MISSING, Table, as_text
+from .tables import Table, as_text, is_missing
 
 # Names are compared in lower case, without punctuation or units. Earlier ones are preferred.
 DEGREE_PAIRS = [
@@ -47,11 +47,13 @@ UNITS = {"deg", "degree", "degrees", "dd", "m", "wgs84", "wgs", "84"}
 
 def _words(name: str) -> list[str]:
     name = re.sub(r",[CNDLF](,\d+)*$", "", name)  # dBase writes a column's type after its name.
-    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).lower())
+    name = re.sub(r"(?i)(utc|gmt)", r" \1 ", unicodedata.normalize("NFKC", name))
+    return re.findall(r"[^\W_]+", name.lower())
 
 
 def key(name: str, without: Iterable[str] = UNITS) -> str:
-    return "".join(word for word in _words(name) if word not in without)
+    bare = re.sub(r"(?<=\S)\s*(\[.*?\]|\(.*?\))", "", name)  # What is in brackets is a unit or a zone.
+    return "".join(word for word in _words(bare) if word not in without)
 
 
 def by_key(names: Iterable[str]) -> dict[str, str]:
@@ -69,7 +71,7 @@ class Overrides:
         keys = by_key(fields)
         if self.x_col or self.y_col:
             return all(key(name) in keys for name in (self.x_col, self.y_col) if name)
-        return any(x in keys and y in keys for x, y in DEGREE_PAIRS + OTHER_PAIRS)
+        return any(x in keys and y in keys for x, y in [GEOMETRY_PAIR, *DEGREE_PAIRS, *OTHER_PAIRS])
 
 
 def named(table: Table, name: str, option: str) -> str:
@@ -83,7 +85,7 @@ def named(table: Table, name: str, option: str) -> str:
 
 def _has_values(table: Table, name: str) -> bool:
     column = table.rows[name]
-    return any(not as_text(part).str.lower().isin(MISSING).all() for part in (column.head(100), column))
+    return any(not is_missing(as_text(part)).all() for part in (column.head(100), column))
 
 
 def find_position(table: Table, overrides: Overrides, prefer_projected: bool) -> tuple[str, str, bool]:
@@ -109,7 +111,9 @@ def find_id(table: Table, overrides: Overrides) -> str | None:
     if overrides.id_col:
         return named(table, overrides.id_col, "--id-col")
     keys = by_key(table.rows.columns)
-    like_animal = [each for each in keys if each.endswith(("animalid", "animalsid", "individualid", "animalname"))]
+    like_animal = [
+        each for each in keys if each.endswith(("animalid", "animalsid", "individualid", "animalname", "indid"))
+    ]
     for candidate in [*ANIMAL_IDS, *like_animal, *OTHER_IDS]:
         if candidate in keys:
             values = as_text(table.rows[keys[candidate]])
@@ -140,3 +144,9 @@ def find_time(table: Table, overrides: Overrides) -> tuple[str, ...]:
 
 def is_local(name: str) -> bool:
     return bool(LOCAL & set(_words(name)))
+
+
+def stated_zone(name: str) -> str | None:
+    """The offset in a name such as "Time (UTC+2)"."""
+    match = re.search(r"(?i)(?:UTC|GMT)\s*([+-]\d\d?(?::?\d\d)?)\b", name)
+    return f"UTC{match[1]}" if match else None

@@ -10,6 +10,7 @@ from ..errors import InputError
 
 LON_LAT = pyproj.CRS.from_epsg(4326)
 EARTH = pyproj.Geod(ellps="WGS84")
+EARTH_RADIUS = 6_371_009.0
 
 
 def parse_crs(value: Any, origin: str) -> pyproj.CRS:
@@ -60,3 +61,10 @@ def centred_on(lon: Any, lat: Any, projection: str) -> pyproj.CRS:
     x, y, z = (np.mean(axis) for axis in (np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
     lon_0, lat_0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
     return pyproj.CRS.from_proj4(f"+proj={projection} +lat_0={lat_0:.2f} +lon_0={lon_0:.2f} +datum=WGS84 +units=m")
+
+
+def earth_centred(x: Any, y: Any, crs: pyproj.CRS | None) -> np.ndarray:
+    """Points on the ellipsoid as rows of x, y and z in metres, where near ones are their true distance apart."""
+    lon, lat = np.radians(np.nan_to_num(transform(x, y, crs, LON_LAT), nan=np.nan, posinf=np.nan, neginf=np.nan))
+    radius = EARTH.a / np.sqrt(1 - EARTH.es * np.sin(lat) ** 2)
+    return (radius * np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), (1 - EARTH.es) * np.sin(lat)])).T

@@ -12,7 +12,9 @@ import pandas as pd
 
 from .. import storage
 from ..errors import InputError, listing
-from .tables import Table, as_numbers, as_text, decompress, frame_table, parse_text, read_bytes
+from .table_files import decompress, read_bytes
+from .tables import Table, as_numbers, as_text, frame_table
+from .text_tables import parse_text
 
 Chains = dict[str, np.ndarray]  # Each scalar variable, shaped (chain, draw).
 CHAIN_COLUMNS = {"chain", ".chain", "chain__", "chain_id"}
@@ -80,8 +82,7 @@ def _open_inference_data(address: str, name: str) -> Any:
         raise
     except (OSError, ValueError, KeyError, ImportError) as error:
         raise InputError(
-            f"{name} has no ArviZ posterior that can be read ({str(error).splitlines()[0]}). "
-            "For NetCDF, install dmove's `netcdf` extra."
+            f"{name} has no ArviZ posterior that can be read ({str(error).splitlines()[0]}). Save it with to_netcdf."
         ) from error
 
 

@@ -19,7 +19,8 @@ from ..version import __version__
 from .crs import LON_LAT, centred_on, crs_name, parse_crs, transform, wkt_of
 from .geometry import Geometry, Window
 from .grid import CHUNK, FORMAT, LayerInfo
-from .layers import Layer, open_layers
+from .layer_sources import open_layers
+from .layers import Layer
 from .warp import Aligner, layer_outline
 
 MOST_CELLS = 2 * 10**11
@@ -88,7 +89,7 @@ def _with_assumed_crs(layers: list[Layer]) -> list[Layer]:
     known = next((layer for layer in layers if layer.crs is not None), None)
     if known is None:
         return layers
-    for origin in dict.fromkeys(layer.origin for layer in layers if layer.crs is None):
+    for origin in dict.fromkeys(layer.origin for layer in layers if layer.crs is None and not layer.on_grid):
         warn(f"{origin} has no CRS. It is taken to be that of {known.origin}, {crs_name(known.crs)}.")
     return [replace(layer, crs=known.crs) if layer.crs is None else layer for layer in layers]
 
@@ -105,7 +106,7 @@ def ingest(
     """Align rasters on one chunked Zarr grid that many runs can share, and return its address.
 
     Args:
-        rasters: a path or URL, an xarray object, a mapping from layer names to those, or a list of any of them.
+        rasters: a path or URL, an xarray object, a mapping from layer names to those or to a `Distance`, or a list of any.
         out: where to write the grid.
         cell_size, crs: the grid's cells; by default those of the first raster.
         classes: layers that must never be interpolated. Those with few whole values are found unasked.
@@ -153,9 +154,13 @@ def write_grid(
         storage.remove(f"{address}/{key}")
     x, y = geometry.centres(geometry.window)
     coordinates = {"x": (("x",), x), "y": (("y",), y), "spatial_ref": ((), np.zeros((), "int32"))}
-    zarr_arrays.write_arrays(address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}})
+    storage.patient(zarr_arrays.write_arrays)(
+        address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}}
+    )
     label |= {"complete": True, "geometry": asdict(geometry), "source_wkt": wkt_of(source_crs)}
-    storage.write_label(address, label | {"layers": {name: asdict(info) for name, info in infos.items()}})
+    storage.patient(storage.write_label)(
+        address, label | {"layers": {name: asdict(info) for name, info in infos.items()}}
+    )
     for key in old_keys:
         storage.remove(f"{address}/{key}")
 
@@ -188,15 +193,16 @@ def _write_layers(
 
 class _LayerWriter:
     def __init__(self, address: str, key: str, layer: Layer, geometry: Geometry, is_classes: bool) -> None:
+        values = np.empty(0) if layer.on_grid else _glimpse(layer)
+        layer = layer.on_grid(layer, geometry) if layer.on_grid else layer
         self.layer, self._key = layer, key
-        values = _glimpse(layer)
         whole_values = len(values) > 0 and bool((values == np.round(values)).all())
         self._looks_like_classes = whole_values and 2 < len(values) <= 50 and not _is_long_run(values)
         watched = replace(layer, read=self._watched_read)
         self._aligner = Aligner.choose(watched, geometry, is_classes or (whole_values and len(values) <= 256))
         chunks = (min(CHUNK, geometry.rows), min(CHUNK, geometry.columns))
         attributes = {"layer": layer.name, "grid_mapping": "spatial_ref"}
-        self._array = zarr_arrays.create_array(
+        self._array = storage.patient(zarr_arrays.create_array)(
             address, key, "yx", geometry.window.shape, layer.dtype, chunks, attributes
         )
         self._hash, self._has_data = hashlib.sha256(), False

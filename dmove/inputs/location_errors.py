@@ -7,7 +7,7 @@ from ..errors import InputError
 from . import columns
 from .crs import EARTH, LON_LAT, transform
 from .geometry import Geometry
-from .tables import MISSING, Table, as_numbers, as_text
+from .tables import Table, as_numbers, as_text, is_missing
 
 GPS, UNKNOWN, INVALID = "G", "?", "Z"
 # Metres east and north: Vincent et al. (2002) for Argos. They only centre a prior.
@@ -78,7 +78,7 @@ def _classes(table: Table, keys: dict[str, str], has_ellipses: bool) -> pd.Serie
             or key not in ("quality", "class")
             or (known.isin(["A", "B"]).any() and known.isin(list("0123")).any())
         )
-        if plainly_argos and (said_argos or known.notna().sum() > (~text.str.lower().isin(MISSING)).sum() / 2):
+        if plainly_argos and (said_argos or known.notna().sum() > (~is_missing(text)).sum() / 2):
             classes = known.fillna(UNKNOWN).astype(object)
             break
     if classes is not None and kind is not None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from .tables import MISSING, Table, as_numbers, as_text
+from .tables import Table, as_numbers, as_text, is_missing
 
 STAMP = "datetime64[us]"
 MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
@@ -58,7 +58,7 @@ def _from_stamps(stamps: pd.Series) -> pd.DataFrame:
 
 
 def _joined(columns: list[pd.Series]) -> pd.Series:
-    columns = [column.mask(column.str.lower().isin(MISSING), "") for column in columns]
+    columns = [column.mask(is_missing(column), "") for column in columns]
     if len(columns) == 1:
         return columns[0]
     day, clock = columns[:2]

@@ -1,5 +1,6 @@
 """One table of telemetry, turned into fixes. Every row that is no fix gets a reason."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,10 @@ from .location_errors import read_errors
 from .tables import Table, as_numbers, as_text
 from .times import STAMP, UnreadableTimesError, read_times
 
+ANGLE = re.compile(
+    r"([NSEW])?\s*(-)?(\d{1,3}(?:\.\d+)?)\s*(?:[°º]\s*"
+    r"(?:(\d+(?:\.\d+)?)\s*['\u2032]\s*(?:(\d+(?:\.\d+)?)\s*[\"\u2033])?)?)?\s*([NSEW])?"
+)
 TRUE, FALSE = {"true", "t", "1", "yes"}, {"false", "f", "0", "no"}
 
 
@@ -53,17 +58,18 @@ def understand(table: Table, reading: Reading) -> TrackTable:
     crs = _crs(table, fixes[kept].rename(columns={"x": x_col, "y": y_col}), x_col, y_col, named_degrees, reading)
 
     fixes["time"], fixes["has_clock"] = pd.Series(pd.NaT, fixes.index, dtype=STAMP), False
+    zone = reading.timezone or next(filter(None, map(columns.stated_zone, time_cols)), None)
     problem = None if time_cols else f"{table.name} has no column that dmove knows as a time. Name it with --time-col."
     if time_cols and kept.any():
         try:
             # Rows without a fix often have no sensible time either.
             timed = Table(table.name, table.rows.loc[kept, list(time_cols)], table.sha256)
-            times = read_times(timed, time_cols, reading.time_format, reading.timezone)
+            times = read_times(timed, time_cols, reading.time_format, zone)
             fixes.loc[kept, "time"], fixes.loc[kept, "has_clock"] = times["time"], times["has_clock"]
         except UnreadableTimesError as error:
             problem = str(error)
             warn(f"{problem} The file is read without times.")
-        if columns.is_local(time_cols[0]) and reading.timezone is None:
+        if columns.is_local(time_cols[0]) and zone is None:
             warn(f"{table.name}: {time_cols[0]} looks like local time, but was read as UTC. Give --timezone.")
 
     understood: dict[str, Any] = {
@@ -72,16 +78,26 @@ def understand(table: Table, reading: Reading) -> TrackTable:
         "sha256": table.sha256,
         "rows": len(fixes),
     }
-    understood |= {"id": id_col, "time": list(time_cols), "x": x_col, "y": y_col, "timezone": reading.timezone or "UTC"}
+    understood |= {"id": id_col, "time": list(time_cols), "x": x_col, "y": y_col, "timezone": zone or "UTC"}
     others = table.rows.drop(columns=[x_col, y_col, *time_cols, *([id_col] if id_col else [])])
     return TrackTable(fixes.assign(row=fixes.index).join(read_errors(table)), others, crs, understood, problem)
 
 
 def _coordinate(table: Table, name: str) -> pd.Series:
     numbers, unreadable = as_numbers(table.rows[name])
-    if len(unreadable):
+    angles = unreadable.map(_degrees).astype(float)
+    if len(unreadable := unreadable[angles.isna()]):
         raise InputError(f"{table.where(unreadable)}, which is not a number. Correct it, or leave the cell empty.")
-    return numbers
+    return numbers.fillna(angles)
+
+
+def _degrees(text: str) -> float:
+    """An angle such as 45.5N, W 110.25 or 45° 30' 15" S."""
+    match = ANGLE.fullmatch(text.upper().replace(",", "."))
+    if match is None or (match[1] and match[6]) or max(float(match[4] or 0), float(match[5] or 0)) >= 60:
+        return np.nan
+    size = float(match[3]) + float(match[4] or 0) / 60 + float(match[5] or 0) / 3600
+    return -size if match[2] or (match[1] or match[6]) in ("S", "W") else size
 
 
 def _hidden(table: Table) -> pd.Series:

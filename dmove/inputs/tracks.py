@@ -13,12 +13,15 @@ from .. import storage, units
 from ..errors import InputError, choices_hint, listing
 from ..notices import collecting_warnings, note, warn
 from .columns import Overrides
-from .crs import parse_crs
+from .crs import earth_centred, looks_like_degrees, parse_crs
 from .location_errors import COLUMNS as ERROR_COLUMNS
-from .tables import Table, frame_table, read_table
+from .speed_filter import too_fast
+from .table_files import expand, read_tables
+from .tables import Table, frame_table
 from .track_table import Reading, TrackTable, understand
 
 TrackSource: TypeAlias = storage.Address | pd.DataFrame
+MOST_ROWS, MOST_ANIMALS = 100_000_000, 100_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,26 +104,34 @@ def read_tracks(
     crs: Any = None,
     time_format: str | None = None,
     timezone: str | None = None,
+    max_speed: str | None = None,
     thin: units.Duration | None = None,
     exclude: str | Iterable[str] = (),
 ) -> Tracks:
     """Read telemetry from files, URLs, DataFrames or GeoDataFrames.
 
-    `fit` does this itself. Call it to override what is detected, to keep one fix every `thin` (such as "12h"), or to
+    `fit` does this itself. Call it to override what is detected, to drop fixes beyond `max_speed` (such as "10km/h"),
+    to keep one fix every `thin` (such as "12h"), or to
     `exclude` animals. The arguments are those of the command's options of the same names.
     """
     overrides = Overrides(id_col, time_col, x_col, y_col)
     reading = Reading(overrides, None if crs is None else parse_crs(crs, "--crs"), time_format, timezone)
+    speed = None if max_speed is None else units.metres_per_second(max_speed, "--max-speed")
     spacing = None if thin is None else units.seconds(thin, "--thin")
     excluded = sorted(map(str, [exclude] if isinstance(exclude, str | int) else exclude))
     options = {**vars(overrides), "crs": reading.crs and reading.crs.to_string(), "time_format": time_format}
-    options |= {"timezone": timezone, "thin": spacing, "exclude": excluded}
+    options |= {"timezone": timezone, "max_speed": speed, "thin": spacing, "exclude": excluded}
     with collecting_warnings() as warned:
         tracks = _combine([understand(table, reading) for table in _tables(sources, overrides)], options)
         tracks = _without_animals(tracks, excluded)
+        _check_limit(
+            tracks.fixes["animal"].nunique(), MOST_ANIMALS, "animals", "Check that --id-col names the animals."
+        )
         fixes = tracks.fixes
         tracks = tracks.without(fixes["has_clock"] & fixes.duplicated(["animal", "time", "x", "y"]), "exact repeat")
         _check_unnamed_animals(tracks)
+    if speed is not None:
+        tracks = _within_speed(tracks.with_clock_times("--max-speed"), speed)
     if spacing is not None:
         tracks = _thinned(tracks.with_times("--thin"), spacing)
     if tracks.fixes.empty:
@@ -152,7 +163,7 @@ def _tables(sources: TrackSource | Sequence[TrackSource], overrides: Overrides) 
         if isinstance(source, pd.DataFrame):
             yield frame_table(source, "table" if len(listed) == 1 else f"table {number}")
         elif isinstance(source, str | os.PathLike):
-            yield read_table(source, overrides.is_header)
+            yield from (table for each in expand(source) for table in read_tables(each, overrides.is_header))
         else:
             raise InputError(
                 f"Tracks cannot be a {type(source).__name__}. Give a file, a DataFrame, or a list of them."
@@ -161,6 +172,7 @@ def _tables(sources: TrackSource | Sequence[TrackSource], overrides: Overrides) 
 
 def _combine(tables: list[TrackTable], options: dict[str, Any]) -> Tracks:
     _check_compatible(tables)
+    _check_limit(sum(len(each.fixes) for each in tables), MOST_ROWS, "rows", "Fit parts of the study apart.")
     fixes = pd.concat([each.fixes.assign(source=n) for n, each in enumerate(tables)], ignore_index=True)
     others = pd.concat([each.others for each in tables], ignore_index=True)
     order = fixes.sort_values(["animal", "time"], kind="stable").index
@@ -174,10 +186,15 @@ def _combine(tables: list[TrackTable], options: dict[str, Any]) -> Tracks:
     return tracks
 
 
+def _check_limit(count: int, limit: int, what: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"The tracks have {count:,} {what}; the limit is {limit:,}. {remedy}")
+
+
 def _check_compatible(tables: list[TrackTable]) -> None:
     filled = [each for each in tables if (each.fixes["reason"] == "").any()]
     for each in filled[1:]:
-        if each.crs != filled[0].crs:
+        if not _same(each.crs, filled[0].crs):
             raise InputError(
                 f"{filled[0].understood['file']} and {each.understood['file']} have different kinds of coordinates. "
                 "Export all tracks in one CRS."
@@ -191,6 +208,10 @@ def _check_compatible(tables: list[TrackTable]) -> None:
                     f"{first['file']} and {each.understood['file']} have no id column and the same name, so they "
                     "would count as one animal. Rename one, or add an id column."
                 )
+
+
+def _same(one: pyproj.CRS | None, other: pyproj.CRS | None) -> bool:
+    return one is other or (one is not None and other is not None and one.equals(other, ignore_axis_order=True))
 
 
 def _without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
@@ -229,6 +250,19 @@ def _check_unnamed_animals(tracks: Tracks) -> None:
                     f"several. If so, give --id-col {name!r}."
                 )
                 break
+
+
+def _within_speed(tracks: Tracks, speed: float) -> Tracks:
+    x, y = tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy()
+    if tracks.crs is None and looks_like_degrees(x, y):
+        raise InputError("--max-speed must know whether the coordinates are degrees or metres. Give --crs.")
+    points, time = (
+        np.column_stack([x, y]) if tracks.crs is None else earth_centred(x, y, tracks.crs),
+        seconds_of(tracks.fixes),
+    )
+    starts = np.flatnonzero(np.diff(tracks.fixes["animal"].factorize()[0])) + 1
+    found = [too_fast(*own, speed) for own in zip(np.split(time, starts), np.split(points, starts), strict=True)]
+    return tracks.without(np.concatenate(found), "too fast")
 
 
 def _thinned(tracks: Tracks, spacing: float) -> Tracks:

@@ -7,7 +7,8 @@ import pandas as pd
 from .. import storage
 from ..errors import InputError, listing
 from . import columns
-from .tables import MISSING, as_text, frame_table, read_table
+from .table_files import read_table
+from .tables import MISSING, as_text, frame_table, is_missing
 from .tracks import Tracks
 
 MOST_TEXT = 200
@@ -18,7 +19,7 @@ def constant_columns(tracks: Tracks) -> tuple[pd.DataFrame, dict[str, str]]:
     constant, varying = {}, {}
     for name in tracks.others:
         text = as_text(tracks.others[name])
-        values = text[~text.str.lower().isin(MISSING)].groupby(tracks.fixes["animal"])
+        values = text[~is_missing(text)].groupby(tracks.fixes["animal"])
         counts = values.nunique()
         if (counts > 1).any():
             varying[name] = str(counts.idxmax())

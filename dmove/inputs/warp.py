@@ -34,6 +34,11 @@ def layer_outline(layer: Layer) -> tuple[np.ndarray, np.ndarray]:
     return _apply(layer.transform, *np.meshgrid(np.linspace(0, columns, 41), np.linspace(0, rows, 41)))
 
 
+def cell_centres(layer: Layer, row: np.ndarray, column: np.ndarray, grid: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """In the grid's CRS."""
+    return transform(*_apply(layer.transform, column + 0.5, row + 0.5), layer.crs, grid.crs)
+
+
 def _source_cells(layer: Layer, grid: Geometry, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, ...]:
     """Positions on the grid as positions on the layer, both in cells, or NaN; and the turns of the globe between."""
     x, y = transform(*_apply(_affine(grid, grid.window), column, row), grid.crs, layer.crs)

@@ -33,8 +33,7 @@ def open_if_suited(address: str) -> Any:
         return xr.open_dataset(files.open(path) if storage.is_remote(address) else path, **options)
     except (OSError, ValueError, KeyError, ImportError) as error:
         raise InputError(
-            f"xarray cannot open {storage.shown(address)} ({str(error).splitlines()[0]}). "
-            "For NetCDF, install dmove's `netcdf` extra; or export the raster as GeoTIFF."
+            f"xarray cannot open {storage.shown(address)} ({str(error).splitlines()[0]}). Export the raster as GeoTIFF."
         ) from error
 
 

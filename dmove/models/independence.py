@@ -64,7 +64,9 @@ def warn_of_strays(tracks: Tracks, geometry: Geometry) -> None:
         reach = np.hypot(*offsets.T)
         if len(fixes) >= 20 and reach.max() > 10 * max(np.quantile(reach, 0.95, method="lower"), geometry.width):
             distance = np.hypot(*(offsets[reach.argmax()] * geometry.metres_per_unit(*centre)))
-            strays.append(f"{animal} ({distance / 1000:,.1f} km; {tracks.where(fixes.index[reach.argmax()])})")
+            cells = geometry.covering([*points.min(axis=0), *points.max(axis=0)]).size
+            place = tracks.where(fixes.index[reach.argmax()])
+            strays.append(f"{animal} ({distance / 1000:,.1f} km away, making a window of {cells:,} cells; {place})")
     if strays:
         warn(
             f"A fix lies far from all the others of {listing(strays, 4)}. It widens the domain, which changes every "

@@ -22,6 +22,7 @@ from .expressions import Scope
 from .formula import INTERCEPT, Choices, Column, Formula, Level, require_finite
 from .model import AnimalFit, Job, Model, Preparation, layer_ranges, validation_arrays
 
+MOST_CELLS = 10**10
 SLICE_ROWS = 1 << 15
 
 
@@ -117,6 +118,11 @@ class RSF(Model):
             strays = 0 if self._built_in else int((~shapely.intersects_xy(shape, x, y)).sum())
             if self._built_in in ("mcp", "bbox") and not self.buffer and (len(x) < 3 or shape.area == 0):
                 refused[animal] = f"its {len(x)} fixes enclose no area; give --buffer or another --domain"
+            elif (size := grid.geometry.covering(shape.bounds).size) > MOST_CELLS:
+                refused[animal] = (
+                    f"its domain spans {size:.1e} cells, and the limit is {MOST_CELLS:.0e}; look for stray fixes, or "
+                    "give --cell-size"
+                )
             elif strays == len(x):
                 refused[animal] = "none of its fixes is inside the --domain polygons; check their CRS"
             else:

@@ -16,7 +16,7 @@ from ..errors import InputError, listing
 from ..inference.likelihood import Rows
 from ..inference.strata import Strata, control_noise, find_peak, fit_strata
 from ..inputs.grid import Grid
-from ..inputs.tables import MISSING, as_numbers, as_text
+from ..inputs.tables import as_numbers, as_text, is_missing
 from ..inputs.tracks import Tracks, seconds_of
 from ..notices import note, warn
 from . import checks, expressions
@@ -79,7 +79,7 @@ class SSF(Model):
         names = [name for name in full_formula(self.formula).variables if name not in (*layers, *MOVEMENT)]
         tracks = tracks.with_clock_times("Step selection").one_per_time()
         for name in names:
-            tracks = tracks.without(as_text(tracks.others[name]).str.lower().isin(MISSING), f"no {name}")
+            tracks = tracks.without(is_missing(as_text(tracks.others[name])), f"no {name}")
         tracks, at_fixes = checks.on_usable_cells(tracks, grid, layers)
         own_columns = {name: _track_column(tracks, name) for name in names}
         texts = [name for name, values in own_columns.items() if values.dtype.kind == "U"]

@@ -7,6 +7,7 @@ import numpy as np
 from .. import units
 from ..errors import printable
 from ..inputs.crs import crs_name
+from ..inputs.location_errors import GPS, nominal_errors
 from ..inputs.tracks import Tracks, dropped_text, seconds_of
 from .text import aligned, to_csv
 
@@ -41,7 +42,12 @@ def overview(tracks: Tracks) -> str:
         for each in tracks.sources
     ]
     crs = crs_name(tracks.crs) if tracks.crs else "not stated; taken to be the first raster's, unless you give --crs"
-    zone = tracks.options["timezone"] or "UTC"
+    zone = ", ".join(dict.fromkeys(each["timezone"] for each in tracks.sources))
+    classes, origin, _ = nominal_errors(tracks.fixes.iloc[:: 1 + len(tracks.fixes) // 100_000])
+    kinds = np.select(
+        [origin == "sd", origin == "ellipse", classes == GPS], ["stated SD", "ellipse", "GPS"], "Argos class"
+    )
+    errors = ", ".join(f"{kind} {np.mean(kinds == kind):.0%}" for kind in np.unique(kinds))
     kept = dict(tracks.by_animal())
     animals = []
     for animal in sorted(kept.keys() | tracks.dropped.keys()):
@@ -55,7 +61,10 @@ def overview(tracks: Tracks) -> str:
     return "\n".join(
         [
             aligned(("file", "rows", "animal", "time", "x", "y"), files, left=(0, 2, 3, 4, 5)),
-            printable(f"\nCRS: {crs}\nTime zone: {zone}, for times that name none. Times below are UTC.\n"),
+            printable(
+                f"\nCRS: {crs}\nTime zone: {zone}, for times that name none. Times below are UTC.\nLocation errors: "
+                f"{errors}\n"
+            ),
             aligned(("animal", "fixes", "first", "last", "usual interval", "dropped"), animals, left=(0, 2, 3, 5)),
             f"\n{len(tracks.fixes):,} fixes of {len(kept):,} animal{'s' * (len(kept) != 1)}.",
         ]

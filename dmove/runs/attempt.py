@@ -44,7 +44,7 @@ class Attempt:
 
     def grid_address(self) -> str:
         """A new place inside the run, so that an earlier grid stays whole until this attempt has finished."""
-        storage.write_label(self.store.part("grids"), {})
+        storage.patient(storage.write_label)(self.store.part("grids"), {})
         return self.store.part("grids", self.lease.token)
 
     def carry_out(self, plan: Plan, jobs: Mapping[str, Job], grid: str | None) -> None:

@@ -33,7 +33,8 @@ def read_status(address: storage.Address) -> Status:
     store.label()
     lease = live_lease(store)  # First, since the run may finish while we watch it.
     stale = None if lease else read_lease(store)
-    plan, outcome, result = store.plan(), store.label().get("outcome"), store.result()
+    plan, outcome = store.plan(), store.label().get("outcome")
+    result = store.result() if sealed.is_whole(store.part("summary")) else None
     finished = plan is not None and result is not None and result["plan"]["token"] == plan.token
     if lease and not (finished and plan and lease["token"] == plan.token):
         state, detail = "running", MEANINGS[lease["stage"]]

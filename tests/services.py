@@ -1,0 +1,136 @@
+"""Real servers on 127.0.0.1: moto's S3, a Dask scheduler and its workers, each a process with a folder of its own."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+# Workers note each animal that they are about to store, and wait there for as long as the file `hold-ANIMAL` exists.
+PRELOAD = """
+import os, pathlib, time
+from dmove.runs import tasks
+
+def write_animal(address, animal, fit, write=tasks.write_animal, folder=pathlib.Path({folder!r})):
+    with open(folder / "reached", "a") as log:
+        print(animal, os.getpid(), file=log)
+    while (folder / f"hold-{{animal}}").exists():
+        time.sleep(0.05)
+    write(address, animal, fit)
+
+tasks.write_animal = write_animal
+"""
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return found
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Processes:
+    def __init__(self, folder, **environment):
+        self.folder, self.environment, self.started = Path(folder), environment, []
+
+    def start(self, *arguments, **environment):
+        home = self.folder / f"process-{len(self.started)}"
+        home.mkdir(parents=True)
+        with (home / "log").open("w") as log:
+            command = [sys.executable, "-m", *map(str, arguments)]
+            process = subprocess.Popen(command, cwd=home, env=os.environ | self.environment | environment, stdout=log, stderr=log)
+        process.log = home / "log"
+        self.started.append(process)
+        return process
+
+    def close(self):
+        for process in self.started:
+            process.kill()
+            process.wait()
+
+
+class Cluster(Processes):
+    def __init__(self, folder, scheme="tcp", **environment):
+        super().__init__(folder, **environment)
+        self.scheme = scheme
+        self.folder.mkdir(exist_ok=True)
+        (self.folder / "preload.py").write_text(PRELOAD.format(folder=str(self.folder)))
+
+    def start_scheduler(self):
+        port = free_port()
+        self.address = f"{self.scheme}://127.0.0.1:{port}"
+        self.scheduler = self.start("dask", "scheduler", "--port", port, *self._loopback())
+        wait_for(lambda: "Scheduler at" in self.scheduler.log.read_text())
+
+    def start_workers(self, count, preload=True, **environment):
+        options = ["--nthreads", 1, "--no-nanny", *self._loopback(), *(["--preload", self.folder / "preload.py"] * preload)]
+        workers = [self.start("dask", "worker", self.address, *options, **environment) for _ in range(count)]
+        wait_for(lambda: all("Registered to" in worker.log.read_text() for worker in workers))
+        return workers
+
+    def _loopback(self):
+        return ["--host", "127.0.0.1", "--protocol", self.scheme, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+    def reached(self):
+        """Each (animal, worker's process id) that came to be stored."""
+        log = self.folder / "reached"
+        return [(line.split()[0], int(line.split()[1])) for line in log.read_text().splitlines()] if log.exists() else []
+
+    def hold(self, animal):
+        (self.folder / f"hold-{animal}").touch()
+
+    def reset(self):
+        for path in [*self.folder.glob("hold-*"), *self.folder.glob("reached")]:
+            path.unlink()
+
+
+class Gateway:
+    """Passes connections on to a port. While `broken`, it drops them or answers 503, by turns."""
+
+    def __init__(self, target):
+        self.target, self.broken, self.refused = target, False, 0
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self.port = self._server.getsockname()[1]
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self):
+        self._server.shutdown(socket.SHUT_RDWR)
+        self._server.close()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                threading.Thread(target=self._serve, args=(self._server.accept()[0],), daemon=True).start()
+
+    def _serve(self, near):
+        with near, socket.create_connection(("127.0.0.1", self.target)) as far:
+            back = threading.Thread(target=self._copy, args=(far, near, False), daemon=True)
+            back.start()
+            self._copy(near, far, True)
+            back.join()
+
+    def _copy(self, source, sink, is_request):
+        with contextlib.suppress(OSError):
+            while data := source.recv(1 << 16):
+                if self.broken and is_request:
+                    self.refused += 1
+                    source.sendall(b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n" * (self.refused % 2))
+                    break
+                sink.sendall(data)
+        for end in (source, sink):
+            with contextlib.suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
