@@ -1,6 +1,5 @@
 """A study's covariates: a grid that is ready, or rasters still to be ingested into the run."""
 
-import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
@@ -33,11 +32,8 @@ class Habitat:
     def open(cls, covariates: Any, model: Model, tracks: Tracks, stack: ExitStack) -> "Habitat":
         if covariates is None and isinstance(model, Custom) and not model.covariates:
             return cls()
-        if isinstance(covariates, str | os.PathLike):
-            label = storage.read_label(storage.absolute(covariates)) or {}
-            covariates = Grid(covariates) if label.get("kind") == "grid" else covariates
-        if isinstance(covariates, Grid):
-            grid, (names, classes) = covariates, model.layers(covariates.layers, tracks)
+        if (grid := Grid.if_any(covariates)) is not None:
+            names, classes = model.layers(grid.layers, tracks)
             for message in (each for name in names for each in grid.layers[name].warnings):
                 warn(message)
             geometry = grid.geometry

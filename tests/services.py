@@ -52,7 +52,9 @@ class Processes:
         home.mkdir(parents=True)
         with (home / "log").open("w") as log:
             command = [sys.executable, "-m", *map(str, arguments)]
-            process = subprocess.Popen(command, cwd=home, env=os.environ | self.environment | environment, stdout=log, stderr=log)
+            process = subprocess.Popen(
+                command, cwd=home, env=os.environ | self.environment | environment, stdout=log, stderr=log
+            )
         process.log = home / "log"
         self.started.append(process)
         return process
@@ -77,18 +79,34 @@ class Cluster(Processes):
         wait_for(lambda: "Scheduler at" in self.scheduler.log.read_text())
 
     def start_workers(self, count, preload=True, **environment):
-        options = ["--nthreads", 1, "--no-nanny", *self._loopback(), *(["--preload", self.folder / "preload.py"] * preload)]
+        options = [
+            "--nthreads",
+            1,
+            "--no-nanny",
+            *self._loopback(),
+            *(["--preload", self.folder / "preload.py"] * preload),
+        ]
         workers = [self.start("dask", "worker", self.address, *options, **environment) for _ in range(count)]
         wait_for(lambda: all("Registered to" in worker.log.read_text() for worker in workers))
         return workers
 
     def _loopback(self):
-        return ["--host", "127.0.0.1", "--protocol", self.scheme, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        return [
+            "--host",
+            "127.0.0.1",
+            "--protocol",
+            self.scheme,
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
 
     def reached(self):
         """Each (animal, worker's process id) that came to be stored."""
         log = self.folder / "reached"
-        return [(line.split()[0], int(line.split()[1])) for line in log.read_text().splitlines()] if log.exists() else []
+        return (
+            [(line.split()[0], int(line.split()[1])) for line in log.read_text().splitlines()] if log.exists() else []
+        )
 
     def hold(self, animal):
         (self.folder / f"hold-{animal}").touch()
@@ -128,7 +146,9 @@ class Gateway:
             while data := source.recv(1 << 16):
                 if self.broken and is_request:
                     self.refused += 1
-                    source.sendall(b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n" * (self.refused % 2))
+                    source.sendall(
+                        b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n" * (self.refused % 2)
+                    )
                     break
                 sink.sendall(data)
         for end in (source, sink):

@@ -106,8 +106,14 @@ def test_everything_on_s3_and_no_credential_anywhere(study, cluster, out):
     options = ["--formula", "elev", "--domain", "raster", "--out", out, "--scheduler", cluster.address]
     output = run("fit", "rsf", "s3://bucket/in/*.csv", "--grid", "s3://bucket/grid.zarr", *options).output
     assert_same_draws(study, out)
-    written = [output.encode(), *files.cat(files.find("bucket")).values(), *(each.log.read_bytes() for each in cluster.started)]
-    assert not any(os.environ[name].encode() in each for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY") for each in written)
+    written = [
+        output.encode(),
+        *files.cat(files.find("bucket")).values(),
+        *(each.log.read_bytes() for each in cluster.started),
+    ]
+    assert not any(
+        os.environ[name].encode() in each for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY") for each in written
+    )
 
 
 def test_a_worker_killed_in_a_task(study, cluster, out):
@@ -181,7 +187,9 @@ def test_the_store_failing_for_a_while(study, cluster, store, out):
 
 
 def test_tls(study, tmp_path, out):
-    subprocess.run([Path(__file__).parents[1] / "deploy/make-certificates.sh", tmp_path / "tls"], check=True, capture_output=True)
+    subprocess.run(
+        [Path(__file__).parents[1] / "deploy/make-certificates.sh", tmp_path / "tls"], check=True, capture_output=True
+    )
     cluster = Cluster(tmp_path / "cluster", "tls", DASK_CONFIG=str(tmp_path / "tls/dask.yaml"))
     try:
         cluster.start_scheduler()

@@ -12,12 +12,21 @@ DEPLOY = Path(__file__).parents[1] / "deploy"
 
 
 def test_the_compose_file_is_valid_and_closed_to_the_outside():
-    command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml"]
+    command = [
+        sys.executable,
+        "-m",
+        "check_jsonschema",
+        "--builtin-schema",
+        "vendor.compose-spec",
+        DEPLOY / "compose.yaml",
+    ]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
     assert compose["networks"] == {"cluster": {"internal": True}}
-    assert all(service["networks"] == ["cluster"] and "ports" not in service for service in compose["services"].values())
+    assert all(
+        service["networks"] == ["cluster"] and "ports" not in service for service in compose["services"].values()
+    )
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
@@ -26,7 +35,9 @@ def test_the_kubernetes_parts_are_valid_and_closed_to_the_outside():
     scheduler, worker = cluster["spec"]["scheduler"], cluster["spec"]["worker"]
 
     def validate(kind, spec):
-        kubernetes_validate.validate({"apiVersion": "v1", "kind": kind, "metadata": {"name": "a"}, "spec": spec}, "1.33", strict=True)
+        kubernetes_validate.validate(
+            {"apiVersion": "v1", "kind": kind, "metadata": {"name": "a"}, "spec": spec}, "1.33", strict=True
+        )
 
     # The operator's schema refers to Kubernetes' own for these parts.
     for kind, spec in [("Pod", scheduler["spec"]), ("Pod", worker["spec"]), ("Service", scheduler["service"])]:

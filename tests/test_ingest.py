@@ -12,7 +12,6 @@ import shapely
 import xarray as xr
 from affine import Affine
 from helpers import CELL, CRS, LEFT, TOP, draws_of, run, snapshot, write_raster
-
 from scipy import ndimage
 
 import dmove
@@ -189,7 +188,9 @@ def test_the_distance_to_features_in_any_crs(tmp_path, ingest, first):
 
 def test_distances_on_a_grid_in_degrees_are_metres_across_the_antimeridian(tmp_path, ingest):
     raster = write_raster(tmp_path / "z.tif", VALUES[:10], "EPSG:4326", Affine(0.5, 0, 170, 0, -0.5, 60))
-    grid = ingest([raster, {"colony": dmove.Distance(geopandas.GeoDataFrame(geometry=[shapely.Point(-175, 57)], crs=4326))}])
+    grid = ingest(
+        [raster, {"colony": dmove.Distance(geopandas.GeoDataFrame(geometry=[shapely.Point(-175, 57)], crs=4326))}]
+    )
     lon, lat = np.meshgrid(grid["x"], grid["y"])
     expected = pyproj.Geod(ellps="WGS84").inv(lon, lat, np.full_like(lon, -175), np.full_like(lon, 57))[2]
     assert grid["colony"].to_numpy() == pytest.approx(expected, rel=1e-4)
@@ -198,20 +199,41 @@ def test_distances_on_a_grid_in_degrees_are_metres_across_the_antimeridian(tmp_p
 def test_the_distance_to_classes(tmp_path):
     cover = np.digitize(ndimage.gaussian_filter(VALUES, 3), [0.1, 0.15])
     raster = write_raster(tmp_path / "cover.tif", cover)
-    run("ingest", "--raster", raster, "--distance", "a=cover:1,2", "--distance", f"b={raster}:2", "--out", tmp_path / "grid")
+    run(
+        "ingest",
+        "--raster",
+        raster,
+        "--distance",
+        "a=cover:1,2",
+        "--distance",
+        f"b={raster}:2",
+        "--out",
+        tmp_path / "grid",
+    )
     grid = xr.open_zarr(tmp_path / "grid", consolidated=False)
     assert grid["a"].to_numpy() == pytest.approx(CELL * ndimage.distance_transform_edt(cover == 0))
     assert grid["b"].to_numpy() == pytest.approx(CELL * ndimage.distance_transform_edt(cover != 2))
-    assert "no cell of class 9" in run("ingest", "--raster", raster, "--distance", "a=cover:9", "--out", tmp_path / "g", status=2).stderr
+    assert (
+        "no cell of class 9"
+        in run("ingest", "--raster", raster, "--distance", "a=cover:9", "--out", tmp_path / "g", status=2).stderr
+    )
 
 
 @pytest.mark.parametrize("shift", [0, 0.25])
 def test_rasters_on_either_turn_of_the_globe_line_up(tmp_path, ingest, shift):
     pacific = write_raster(tmp_path / "pacific.tif", VALUES[:10], "EPSG:4326", Affine(1, 0, 160 + shift, 0, -1, 10))
-    world = write_raster(tmp_path / "world.tif", np.tile(np.arange(-179.5, 180) % 360, (20, 1)), "EPSG:4326", Affine(1, 0, -180, 0, -1, 15))
+    world = write_raster(
+        tmp_path / "world.tif",
+        np.tile(np.arange(-179.5, 180) % 360, (20, 1)),
+        "EPSG:4326",
+        Affine(1, 0, -180, 0, -1, 15),
+    )
     grid = ingest([pacific, world])
     assert grid["world"][0].to_numpy() == pytest.approx(grid["x"].to_numpy(), abs=shift + 1e-4)
 
 
 def test_a_grid_past_the_limit_is_refused_at_once(tmp_path, first):
-    assert "larger --cell-size" in run("ingest", "--raster", first, "--cell-size", "0.001", "--out", tmp_path / "grid", status=2).stderr
+    assert (
+        "larger --cell-size"
+        in run("ingest", "--raster", first, "--cell-size", "0.001", "--out", tmp_path / "grid", status=2).stderr
+    )

@@ -26,7 +26,11 @@ def times_of(texts):
 @quick
 @given(st.lists(moments, min_size=1, max_size=5), st.sampled_from(DATES), st.sampled_from(LAYOUTS))
 def test_times_are_read_rightly_or_refused_as_ambiguous(times, date, layout):
-    ambiguous = date[:5] in ("%d/%m", "%m/%d", "%d.%m") and all(t.day <= 12 for t in times) and any(t.day != t.month for t in times)
+    ambiguous = (
+        date[:5] in ("%d/%m", "%m/%d", "%d.%m")
+        and all(t.day <= 12 for t in times)
+        and any(t.day != t.month for t in times)
+    )
     try:
         found = times_of([each.strftime(layout.format(date)) for each in times])
     except InputError as error:
@@ -53,7 +57,10 @@ def test_any_text_gives_times_or_a_clear_error(texts):
 
 
 @quick
-@given(st.lists(st.integers(-(10**10), 10**10), min_size=1, max_size=4), st.sampled_from([("", "."), ("", ","), (",", "."), (".", ","), (" ", ",")]))
+@given(
+    st.lists(st.integers(-(10**10), 10**10), min_size=1, max_size=4),
+    st.sampled_from([("", "."), ("", ","), (",", "."), (".", ","), (" ", ",")]),
+)
 def test_numbers_with_any_marks(hundredths, marks):
     texts = [f"{each / 100:,.2f}".translate({ord(","): marks[0], ord("."): marks[1]}) for each in hundredths]
     numbers, unreadable = as_numbers(pd.Series([*texts, "NA"], dtype=object))

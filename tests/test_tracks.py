@@ -12,7 +12,10 @@ from helpers import run, table
 import dmove
 from dmove.inputs import table_files, tracks
 
-CLEAN = "id,time,lon,lat\nÅse,2020-03-14 06:30:00,10.25,60.5\nÅse,2020-03-15 18:00:00,10.5,60.75\n007,2020-03-14 07:00:00,-9.125,61.5\n"
+CLEAN = (
+    "id,time,lon,lat\nÅse,2020-03-14 06:30:00,10.25,60.5\nÅse,2020-03-15 18:00:00,10.5,60.75\n007,2020-03-14 "
+    "07:00:00,-9.125,61.5\n"
+)
 FRAME = pd.DataFrame([line.split(",") for line in CLEAN.splitlines()[1:]], columns=["id", "time", "lon", "lat"]).astype(
     {"time": "datetime64[s]", "lon": float, "lat": float}
 )
@@ -49,15 +52,22 @@ def write(tmp_path):
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", " , "),
         CLEAN.replace(",", ";").replace(".", ","),
-        "sep=,\nCollar report, made today\n\n" + CLEAN.replace("id,time,lon,lat", "ID,Time,LON,Lat") + ",,,\n# the end\n",
+        "sep=,\nCollar report, made today\n\n"
+        + CLEAN.replace("id,time,lon,lat", "ID,Time,LON,Lat")
+        + ",,,\n# the end\n",
         CLEAN.replace("\n007", "\nid,time,lon,lat\n007"),
         CLEAN.replace("id,time,lon,lat", "individual.local.identifier,timestamp,location.long,location_lat"),
         CLEAN.replace("id,time,lon,lat", "Animal ID,DateTimeUTC,Longitude [°],Latitude (deg)"),
         CLEAN.replace("id,time", "id,UTC_Date,UTC_Time").replace(" ", ","),
         CLEAN.replace("2020-03-14", "14.03.2020").replace("2020-03-15", "15.03.2020"),
         CLEAN.replace("2020-03-14", "3/14/20").replace("2020-03-15 18:00:00", "3/15/20 6:00 PM"),
-        CLEAN.replace("2020-03-14 06:30:00", "06:30 14-Mar-2020").replace("2020-03-14 07:00:00", "2020-03-14T09:00+02:00"),
-        CLEAN.replace("time", "Time (UTC+1)").replace(" 06:", " 07:").replace(" 18:", " 19:").replace(" 07:00", " 08:00"),
+        CLEAN.replace("2020-03-14 06:30:00", "06:30 14-Mar-2020").replace(
+            "2020-03-14 07:00:00", "2020-03-14T09:00+02:00"
+        ),
+        CLEAN.replace("time", "Time (UTC+1)")
+        .replace(" 06:", " 07:")
+        .replace(" 18:", " 19:")
+        .replace(" 07:00", " 08:00"),
         CLEAN.replace("-9.125", "9.125W").replace("60.75", "60° 45' N"),
         "\n".join([CLEAN.splitlines()[0], *CLEAN.splitlines()[:0:-1]]),
     ],
@@ -72,9 +82,13 @@ def test_a_legacy_code_page_is_read_with_a_warning(write):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", ["t.xlsx", "t.parquet", "geo.parquet", "t.gpkg", "t.shp", "t.geojson", "shp.zip", "t.zip"])
+@pytest.mark.parametrize(
+    "name", ["t.xlsx", "t.parquet", "geo.parquet", "t.gpkg", "t.shp", "t.geojson", "shp.zip", "t.zip"]
+)
 def test_other_kinds_of_file(tmp_path, name):
-    points = geopandas.GeoDataFrame(FRAME[["id", "time"]], geometry=geopandas.points_from_xy(FRAME["lon"], FRAME["lat"]), crs=4326)
+    points = geopandas.GeoDataFrame(
+        FRAME[["id", "time"]], geometry=geopandas.points_from_xy(FRAME["lon"], FRAME["lat"]), crs=4326
+    )
     path = tmp_path / name
     if name == "t.xlsx":
         with pd.ExcelWriter(path) as book:
@@ -89,7 +103,9 @@ def test_other_kinds_of_file(tmp_path, name):
             for animal, own in FRAME.groupby("id"):
                 archive.writestr(f"collars/{animal}.csv", own.drop(columns="id").to_csv(index=False))
     else:
-        (points.astype({"time": str}) if "shp" in name else points).to_file(tmp_path / name.replace("shp.zip", "a.shp.zip"))
+        (points.astype({"time": str}) if "shp" in name else points).to_file(
+            tmp_path / name.replace("shp.zip", "a.shp.zip")
+        )
         path = next(tmp_path.glob(f"*{name}"))
     assert fixes(path) == EXPECTED
 
@@ -115,17 +131,35 @@ def test_real_exports_need_no_options(shared, name, count, animals, earliest):
 
 
 def test_every_dropped_row_is_counted_and_shown(write):
-    rows = ["A,t1,2020-01-01 00:00,1,2,", "A,t1,2020-01-01 00:00,1,2,", "A,t1,2020-01-01 00:00,1,3,", "A,t1,2020-01-01 06:00,0,0,"]
+    rows = [
+        "A,t1,2020-01-01 00:00,1,2,",
+        "A,t1,2020-01-01 00:00,1,2,",
+        "A,t1,2020-01-01 00:00,1,3,",
+        "A,t1,2020-01-01 06:00,0,0,",
+    ]
     rows += ["A,t1,nonsense,NA,,", "A,t1,2020-01-01 09:00,5,5,true", ",t2,2020-01-01 00:00,1,2,"]
-    path = write("\n".join(["individual-local-identifier,tag-local-identifier,timestamp,lon,lat,manually-marked-outlier", *rows]))
-    assert dmove.read_tracks(path).dropped == {"": {"no animal id": 1}, "A": {"marked as an outlier": 1, "no position": 2, "exact repeat": 1}}
+    path = write(
+        "\n".join(["individual-local-identifier,tag-local-identifier,timestamp,lon,lat,manually-marked-outlier", *rows])
+    )
+    assert dmove.read_tracks(path).dropped == {
+        "": {"no animal id": 1},
+        "A": {"marked as an outlier": 1, "no position": 2, "exact repeat": 1},
+    }
     shown = run("tracks", path).stdout
-    for expected in ("individual-local-identifier", "EPSG:4326", "Time zone: UTC", "2 no position", "2 fixes of 1 animal"):
+    for expected in (
+        "individual-local-identifier",
+        "EPSG:4326",
+        "Time zone: UTC",
+        "2 no position",
+        "2 fixes of 1 animal",
+    ):
         assert expected in shown
 
 
 def test_movebanks_rule_for_outliers():
-    marks = pd.DataFrame({"algorithm_marked_outlier": ["true", "true", "", ""], "manually-marked-valid": ["true", "", "", ""]})
+    marks = pd.DataFrame(
+        {"algorithm_marked_outlier": ["true", "true", "", ""], "manually-marked-valid": ["true", "", "", ""]}
+    )
     marks = marks.assign(id="A", x=[1e5, 2e5, 3e5, 4e5], y=1e6)
     assert list(dmove.read_tracks(marks).fixes["x"]) == [1e5, 3e5, 4e5]
     assert list(dmove.read_tracks(marks.assign(visible=[True, True, True, False])).fixes["x"]) == [1e5, 2e5, 3e5]
@@ -137,7 +171,9 @@ def test_rows_without_a_time_of_day_are_never_repeats(write):
 
 def test_ids_stay_as_typed(write):
     ids = ["007", "7", "1e5", "F/01", "NA", "a", "A"]
-    assert [row[0] for row in fixes(write("animal,x,y\n" + "".join(f"{each},500,600\n" for each in ids)))] == sorted(ids)
+    assert [row[0] for row in fixes(write("animal,x,y\n" + "".join(f"{each},500,600\n" for each in ids)))] == sorted(
+        ids
+    )
 
 
 def test_a_file_with_no_id_is_one_animal_named_after_it(write, tmp_path):
@@ -156,7 +192,10 @@ def test_an_unknown_id_column_does_not_merge_animals_silently(write):
 def test_times_destroyed_by_a_spreadsheet_are_refused_where_needed(write):
     path = write("id,timestamp,x,y\nA,00:53.0,500,600\nA,01:12.0,510,600\n")
     assert "without times" in run("tracks", path).stderr
-    assert "row 2 (and 1 more): timestamp is '00:53.0'" in run("tracks", path, "--thin", "1h", status=2).stderr.split("Error")[1]
+    assert (
+        "row 2 (and 1 more): timestamp is '00:53.0'"
+        in run("tracks", path, "--thin", "1h", status=2).stderr.split("Error")[1]
+    )
 
 
 def test_day_and_month_are_never_guessed(write):
@@ -176,7 +215,9 @@ def test_local_times_across_a_clock_change(write):
 
 
 def test_thinning_and_the_speed_filter():
-    track = pd.DataFrame({"id": "A", "time": pd.date_range("2020", periods=12, freq="h"), "lon": 10 + np.arange(12) / 100, "lat": 60.0})
+    track = pd.DataFrame(
+        {"id": "A", "time": pd.date_range("2020", periods=12, freq="h"), "lon": 10 + np.arange(12) / 100, "lat": 60.0}
+    )
     assert [row[1].hour for row in fixes(track, thin="4.5h")] == [0, 5, 10]
     track.loc[[0, 5, 6], "lat"] = 52.0
     filtered = dmove.read_tracks(track, max_speed="2km/h")

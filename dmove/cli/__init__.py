@@ -3,7 +3,7 @@
 import click
 
 from ..version import __version__
-from . import data, demo, fitting, runs
+from . import data, demo, fitting, results, runs
 from .reporting import Group
 
 
@@ -26,5 +26,8 @@ for _command in (
     runs.status,
     runs.cancel,
     runs.summary,
+    results.report,
+    results.predict,
+    results.validate,
 ):
     main.add_command(_command)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError
 from . import options as shared
 from .options import Options
 from .reporting import Command, Group, exit_if_unconverged, tell
@@ -94,23 +93,12 @@ def fit_from_options(kind: str, options: Options) -> "Fit":
 
     import dmove
 
-    from ..inputs.grid import Grid
-    from ..inputs.ingest import Rasters
     from ..runs.plan import Pooling
     from ..study import fit_study
 
     model_class = getattr(dmove, kind.upper())
     model = model_class(**{field.name: options[field.name] for field in dataclasses.fields(model_class)})
-    if bool(options["raster"]) == bool(options["grid"]):
-        raise InputError("Give either --raster or --grid.")
-    if options["grid"] and (options["cell_size"] or options["grid_crs"] or options["distance"]):
-        raise InputError(
-            "A grid is used as it is. Give --cell-size, --grid-crs and --distance to `dmove ingest`, or use --raster."
-        )
-    sources = shared.as_raster_sources(options)
-    covariates = (
-        Grid(options["grid"]) if options["grid"] else Rasters(sources, options["cell_size"], options["grid_crs"])
-    )
+    covariates = shared.as_covariates(options)
     pooling, execution = shared.as_pooling(options, Pooling()), shared.as_execution(options)
     return fit_study(shared.as_tracks(options), covariates, model, pooling, options["animals"], execution)
 

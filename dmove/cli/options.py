@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..errors import InputError
+
 if TYPE_CHECKING:
     from ..inputs.tracks import Tracks
     from ..runs.attempt import Execution
@@ -133,6 +135,20 @@ def as_raster_sources(options: Options) -> list[Any]:
             (name, Distance(match[1], classes=list(map(int, match[2].split(",")))) if match else Distance(source))
         )
     return [source if name is None else {name: source} for name, source in named]
+
+
+def as_covariates(options: Options) -> Any:
+    from ..inputs.grid import Grid
+    from ..inputs.ingest import Rasters
+
+    if bool(options["raster"]) == bool(options["grid"]):
+        raise InputError("Give either --raster or --grid.")
+    if options["grid"] and (options["cell_size"] or options["grid_crs"] or options["distance"]):
+        raise InputError(
+            "A grid is used as it is. Give --cell-size, --grid-crs and --distance to `dmove ingest`, or use --raster."
+        )
+    sources = as_raster_sources(options)
+    return Grid(options["grid"]) if options["grid"] else Rasters(sources, options["cell_size"], options["grid_crs"])
 
 
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":

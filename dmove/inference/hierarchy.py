@@ -34,13 +34,15 @@ class Hierarchy:
         self.to_standard: Floats = np.eye(len(terms))
         moments = [animal.moments for animal in animals if animal.moments is not None]
         self.standardized = prior.standardize and len(moments) == len(animals)
+        standardizer = self._standardizer(moments) if len(moments) == len(animals) else self.to_standard
+        self.used_sd = standardizer.diagonal()
         if self.standardized:
-            self.to_standard = self._standardizer(moments)
+            self.to_standard = standardizer
         self.to_typed = np.linalg.inv(self.to_standard)
 
         # Centred predictors leave mu the mean of the study's animals, with or without them.
         self._predictor_mean = predictors.values.mean(axis=0)
-        scaled = np.array(predictors.numeric, dtype=bool) & prior.standardize
+        scaled = np.array(predictors.numeric, dtype=bool) & prior.standardize & (np.ptp(predictors.values, axis=0) > 0)
         self.predictor_scale = np.where(scaled, predictors.values.std(axis=0), 1.0)
         self.design = self.design_rows(predictors.values)
 

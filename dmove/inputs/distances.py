@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from affine import Affine
 
 from ..errors import InputError, listing
 from .crs import EARTH_RADIUS, earth_centred
@@ -56,8 +55,7 @@ class _Space:
             x, y = np.meshgrid(*grid.centres(window))
             return measure(window, x.ravel(), y.ravel()).reshape(window.shape).astype(np.float32)
 
-        affine = Affine(grid.width, 0, grid.left, 0, -grid.height, grid.top)
-        return replace(like, crs=grid.crs, transform=affine, window=grid.window, read=read)
+        return replace(like, crs=grid.crs, transform=grid.affine(grid.window), window=grid.window, read=read)
 
 
 def _nearest(tree: Any, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyproj
+from affine import Affine
 
 from .crs import EARTH, LON_LAT, transform
 
@@ -89,6 +90,11 @@ class Geometry:
     @property
     def bounds(self) -> tuple[float, float, float, float]:
         return self.left, self.top - self.rows * self.height, self.left + self.columns * self.width, self.top
+
+    def affine(self, window: Window) -> Affine:
+        return Affine(
+            self.width, 0, self.left + window.left * self.width, 0, -self.height, self.top - window.top * self.height
+        )
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         """Longitudes on the grid's own turn of the globe."""

@@ -1,5 +1,6 @@
 """The grid: aligned layers in a chunked Zarr group, read lazily by window. docs/stores.md has the format."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,16 @@ class LayerInfo:
     warnings: list[str]
 
 
+@storage.patient
+def write_coordinates(address: str, geometry: Geometry) -> None:
+    """What xarray and GDAL need to place a group's arrays."""
+    x, y = geometry.centres(geometry.window)
+    coordinates = {"x": (("x",), x), "y": (("y",), y), "spatial_ref": ((), np.zeros((), "int32"))}
+    for name in coordinates:
+        storage.remove(f"{address}/{name}")
+    zarr_arrays.write_arrays(address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}})
+
+
 class Grid:
     def __init__(self, address: storage.Address) -> None:
         self.address = storage.absolute(address)
@@ -38,6 +49,14 @@ class Grid:
         self._source_wkt: str | None = label["source_wkt"]
         self._arrays: dict[str, Any] = {}
         self._recent: dict[tuple[str, int, int], np.ndarray] = {}
+
+    @classmethod
+    def if_any(cls, covariates: Any) -> "Grid | None":
+        """The grid that `covariates` is, or is the address of."""
+        if isinstance(covariates, str | os.PathLike):
+            label = storage.read_label(storage.absolute(covariates)) or {}
+            return cls(covariates) if label.get("kind") == "grid" else None
+        return covariates if isinstance(covariates, cls) else None
 
     @property
     def source_crs(self) -> pyproj.CRS | None:

@@ -18,7 +18,7 @@ from ..progress import Progress
 from ..version import __version__
 from .crs import LON_LAT, centred_on, crs_name, parse_crs, transform, wkt_of
 from .geometry import Geometry, Window
-from .grid import CHUNK, FORMAT, LayerInfo
+from .grid import CHUNK, FORMAT, LayerInfo, write_coordinates
 from .layer_sources import open_layers
 from .layers import Layer
 from .warp import Aligner, layer_outline
@@ -106,7 +106,7 @@ def ingest(
     """Align rasters on one chunked Zarr grid that many runs can share, and return its address.
 
     Args:
-        rasters: a path or URL, an xarray object, a mapping from layer names to those or to a `Distance`, or a list of any.
+        rasters: a path or URL, an xarray object, a mapping from names to those or to a `Distance`, or a list.
         out: where to write the grid.
         cell_size, crs: the grid's cells; by default those of the first raster.
         classes: layers that must never be interpolated. Those with few whole values are found unasked.
@@ -150,13 +150,7 @@ def write_grid(
         for doomed in [f"{address}/{key}" for key in keys] if earlier else [address]:
             storage.remove(doomed)
         raise
-    for key in ["x", "y", "spatial_ref"]:
-        storage.remove(f"{address}/{key}")
-    x, y = geometry.centres(geometry.window)
-    coordinates = {"x": (("x",), x), "y": (("y",), y), "spatial_ref": ((), np.zeros((), "int32"))}
-    storage.patient(zarr_arrays.write_arrays)(
-        address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}}
-    )
+    write_coordinates(address, geometry)
     label |= {"complete": True, "geometry": asdict(geometry), "source_wkt": wkt_of(source_crs)}
     storage.patient(storage.write_label)(
         address, label | {"layers": {name: asdict(info) for name, info in infos.items()}}

@@ -66,7 +66,7 @@ def read_vectors(source: Any, name: str = "", points: bool = False) -> Vectors:
     import pyogrio
 
     try:
-        content = source
+        content: Any = source
         if not isinstance(source, bytes):
             address, name = storage.absolute(source), storage.shown(source)
             content = _fetched(address) if storage.is_remote(address) else address

@@ -19,11 +19,6 @@ MOST_SOURCE_CELLS = 1 << 23
 PLANE = pyproj.CRS.from_epsg(3857).to_wkt()
 
 
-def _affine(grid: Geometry, window: Window) -> Affine:
-    left, top = grid.left + window.left * grid.width, grid.top - window.top * grid.height
-    return Affine(grid.width, 0, left, 0, -grid.height, top)
-
-
 def _apply(affine: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return affine.a * x + affine.b * y + affine.c, affine.d * x + affine.e * y + affine.f
 
@@ -41,7 +36,7 @@ def cell_centres(layer: Layer, row: np.ndarray, column: np.ndarray, grid: Geomet
 
 def _source_cells(layer: Layer, grid: Geometry, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, ...]:
     """Positions on the grid as positions on the layer, both in cells, or NaN; and the turns of the globe between."""
-    x, y = transform(*_apply(_affine(grid, grid.window), column, row), grid.crs, layer.crs)
+    x, y = transform(*_apply(grid.affine(grid.window), column, row), grid.crs, layer.crs)
     known = np.isfinite(x) & np.isfinite(y)
     x, y = np.where(known, x, np.nan), np.where(known, y, np.nan)
     turns = np.zeros_like(x)
@@ -128,7 +123,7 @@ class Aligner:
                 WarpedVRT(
                     source,
                     crs=PLANE if source_wkt is PLANE else self.grid.wkt,
-                    transform=_affine(self.grid, window),
+                    transform=self.grid.affine(window),
                     height=window.shape[0],
                     width=window.shape[1],
                     resampling=Resampling[self.method],

@@ -326,7 +326,7 @@ class StepJob:
         return AnimalFit(stage_one, [column.order for column in columns], facts, arrays, details)
 
     def _details(self, grid: Grid, columns: list[Column]) -> dict[str, Any]:
-        """The layers' ranges; and each column's mean slope in each movement term, from which the kernel is reported."""
+        """Ranges and typical values; and each column's mean slope in each movement term, which gives the kernel."""
         slopes, seen, count = np.zeros((len(MOVEMENT), len(columns))), [], 0
         for scope, log_weight in self._scopes(grid, 8, 4 * VALIDATION_STEPS):
             seen += [(name, scope.values[name]) for name in self.layers]
@@ -342,4 +342,7 @@ class StepJob:
             name: dict(zip((each.name for each in columns), (slope / count).tolist(), strict=True))
             for name, slope in zip(MOVEMENT, slopes, strict=True)
         }
-        return {"layers": layer_ranges(seen), "kernel": kernel}
+        step = float(np.median(self.steps.length))
+        held = {name: np.sort(values[:, 1])[len(values) // 2].item() for name, values in self.steps.columns.items()}
+        held |= dict(zip(MOVEMENT, (step, float(np.log(step)), 0.0), strict=True))
+        return {"layers": layer_ranges(seen), "held": held, "kernel": kernel}

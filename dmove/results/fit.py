@@ -1,6 +1,6 @@
 """A finished run, read from its store."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,13 +8,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .. import storage
-from ..errors import InputError, listing
+from ..errors import InputError, choices_hint, listing
 from ..runs import sealed
 from ..runs.plan import Plan
 from ..runs.store import RunStore
 
 if TYPE_CHECKING:
     import xarray as xr
+    from distributed import Client
+    from matplotlib.figure import Figure
+
+    from .terms import Terms
+    from .validation import Validation
 
 
 class Fit:
@@ -23,6 +28,7 @@ class Fit:
     def __init__(self, address: storage.Address) -> None:
         self._store = RunStore(storage.absolute(address))
         self._scratch: Any = None  # Keeps a temporary store alive.
+        self._validated: Validation | None = None
         self._store.label()
 
     def __repr__(self) -> str:
@@ -55,9 +61,7 @@ class Fit:
     def _group(self, name: str, arrays: list[str] | None = None) -> sealed.Arrays:
         basis = self._result["basis"]
         with self._reading():
-            label = sealed.read_label(self._store.part(name))
-            if label is None:
-                raise storage.DamagedStoreError(f"its {name} is missing")
+            label = sealed.require_label(self._store.part(name))
             if label["basis"] != basis:
                 raise InputError(f"The run {self._store} has been replaced since it was opened. Open it again.")
             return sealed.read_arrays(self._store.part(name), label, arrays)
@@ -119,6 +123,73 @@ class Fit:
         import xarray as xr
 
         return xr.DataTree.from_dict({"posterior": xr.Dataset(self._group("posterior"), attrs={"route": self.route})})
+
+    def relative_selection(self, conditions: Mapping[str, Any], reference: Mapping[str, Any]) -> pd.DataFrame:
+        """How many times as likely `conditions` are to be used as `reference`; for CTDS, the ratio of residence times.
+
+        Both are in the layers' own units, as in {"elev": 1200}. A variable that one side names is the same on the
+        other, and one that neither names is at its typical value. Rows are the population mean, a new animal, and
+        each animal.
+        """
+        from .selection import relative_selection
+
+        return relative_selection(self, conditions, reference)
+
+    def plot(self, kind: str = "intervals", **which: Any) -> "Figure":
+        """A matplotlib figure. `which` narrows it by `term`, `animal` or `layer`, each one name or several.
+
+        Args:
+            kind: "intervals", "pooling" or "traces" (by term); "response" (by layer); "fixes" or "paths" (by animal,
+                over one layer); or "calibration" (by animal and term), which runs `validate`.
+        """
+        from .plots import KINDS
+
+        if kind not in KINDS:
+            raise InputError(f"There is no plot {kind!r}. {choices_hint(kind, KINDS)}")
+        return KINDS[kind](self, **which)
+
+    def report(self, out: storage.Address, *, locations: bool = True, overwrite: bool = False) -> str:
+        """Write one self-contained HTML file, and return its address. Without `locations` it has no maps."""
+        from .report import write_report
+
+        return write_report(self, out, locations, overwrite)
+
+    def predict(
+        self,
+        out: storage.Address,
+        covariates: Any = None,
+        *,
+        of: str = "average-animal",
+        hold: Mapping[str, Any] | None = None,
+        client: "Client | str | None" = None,
+        overwrite: bool = False,
+    ) -> str:
+        """Write a map of relative selection, or for CTDS of hours per stay, and return its address.
+
+        Args:
+            out: a .tif or .zarr, with the bands mean, sd, q2.5, q97.5 and outside_fitted_range.
+            covariates: another landscape, as rasters or a grid; by default the run's own.
+            of: "average-animal" maps the population mean; "all-animals" is the mean of the animals' own maps.
+            hold: values for the tracks' columns that a step-selection formula uses.
+        """
+        from .prediction import predict
+
+        return predict(self, out, covariates, of, hold or {}, client, None, overwrite)
+
+    def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:
+        """Predict each animal from the others, and return its scores."""
+        return self._validation(client).scores.copy()
+
+    def _validation(self, client: "Client | str | None" = None, workers: int | None = None) -> "Validation":
+        from .validation import validate
+
+        self._validated = self._validated or validate(self, client, workers)
+        return self._validated
+
+    def _terms(self, purpose: str) -> "Terms":
+        from .terms import Terms
+
+        return Terms.of(self._plan, self._result, purpose)
 
 
 def _answers(finished: Plan, latest: Plan) -> bool:

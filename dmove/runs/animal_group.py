@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import storage
 from ..inference.likelihood import Component, Likelihood
 from ..inference.posterior import WorkingPrior
 from ..inference.stage_one import Moments, StageOne
@@ -69,9 +68,7 @@ def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
 
 def read_animal(address: str, extras: tuple[str, ...] | None = ()) -> AnimalFit:
     """`extras` names the model's own arrays to read as well; None reads them all."""
-    label = sealed.read_label(address)
-    if label is None:
-        raise storage.DamagedStoreError("its stage one is missing")
+    label = sealed.require_label(address)
     arrays = dict(sealed.read_arrays(address, label, None if extras is None else (*STAGE_ONE_ARRAYS, *extras)))
     own = {name: arrays.pop(name)[1] for name in STAGE_ONE_ARRAYS if name in arrays}
     ends = np.cumsum([0, *(part["nodes"] for part in label["components"])])

@@ -95,7 +95,7 @@ def attempting(
         stack.callback(_undo_unless_begun, attempt, existed)
         stack.enter_context(attempt.lease)
         if not cluster.is_embedded(execution.client):
-            cluster.check_workers(client, store, token, grid)
+            cluster.check_workers(client, {store.part("lease"): token} | ({grid: None} if grid else {}))
         yield attempt
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,6 @@ from .. import storage
 from ..errors import InputError, RunError, listing
 from ..notices import note
 from ..version import __version__
-from .lease import read_lease
-from .store import RunStore
 
 EMBEDDED = ("threads", "processes")
 # Dask's own defaults listen on every interface, and its in-process transport looks up a route to the outside.
@@ -92,43 +90,43 @@ def build_id() -> str:
     return f"{__version__}+{storage.digest(*sources)[:8]}"
 
 
-def what_worker_lacks(store: RunStore, token: str, grid: str | None) -> str | None:
-    for address, visible in [
-        (store.address, lambda: (read_lease(store) or {}).get("token") == token),
-        (grid, lambda: grid is None or storage.read_label(grid) is not None),
-    ]:
+def what_worker_lacks(needed: Mapping[str, str | None]) -> str | None:
+    """`needed` has the groups that must be readable, each with the token that it must hold, if any."""
+    for address, token in needed.items():
+        place = storage.shown(address.removesuffix("/lease"))
         try:
-            if not visible():
-                return f"cannot see {storage.shown(str(address))}"
+            label = storage.read_label(address)
         except Exception as error:
-            return f"cannot read {storage.shown(str(address))} ({storage.shown(str(error))})"
+            return f"cannot read {place} ({storage.shown(str(error))})"
+        if label is None or label.get("token") != token:
+            return f"cannot see {place}"
     return None
 
 
-def _probe(build: str, *places: Any) -> Callable[[], str | None]:
+def _probe(build: str, needed: Mapping[str, str | None]) -> Callable[[], str | None]:
     """A closure travels as code, so it also runs where dmove is missing."""
 
     def probe() -> str | None:
         try:
-            from dmove.runs import cluster, store
+            from dmove.runs import cluster
         except ImportError as error:
             return f"cannot import dmove ({error})"
         if cluster.build_id() != build:
             return f"has dmove {cluster.build_id()}, not {build}"
-        return cluster.what_worker_lacks(store.RunStore(places[0]), *places[1:]) if places else None
+        return cluster.what_worker_lacks(needed)
 
     probe.__module__ = "__main__"
     return probe
 
 
-def check_workers(client: Client, store: RunStore, token: str, grid: str | None) -> None:
+def check_workers(client: Client, needed: Mapping[str, str | None]) -> None:
     build = build_id()
-    probe = _probe(build, store.address, token, grid)
+    probe = _probe(build, needed)
     try:
-        faults = {"the scheduler": client.run_on_scheduler(_probe(build)), **client.run(probe)}
+        faults = {"the scheduler": client.run_on_scheduler(_probe(build, {})), **client.run(probe)}
         if len(faults) == 1 and not faults["the scheduler"]:
             note("The cluster has no workers yet; waiting for one.")
-            faults["a worker"] = client.submit(probe, key=f"dmove-probe-{token}").result()
+            faults["a worker"] = client.submit(probe, pure=False).result()
     except Exception as error:
         raise RunError(
             f"The cluster could not run a first check ({storage.shown(str(error))}). "
@@ -137,7 +135,7 @@ def check_workers(client: Client, store: RunStore, token: str, grid: str | None)
     if fault := next(filter(None, faults.values()), None):
         remedy = (
             "Install the same dmove on the scheduler and every worker."
-            if "dmove" in fault.split("(")[0].split()
+            if fault.startswith(("cannot import", "has dmove"))
             else "Use an object store or a shared disk, and give the workers its credentials."
         )
         places = listing((place for place, each in faults.items() if each == fault), 3)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, fire_and_forget, worker_client
+from distributed import Client, Future, KilledWorker, fire_and_forget, get_client, secede
 
 from .. import storage
 from ..errors import InputError, RunError, listing
@@ -69,9 +69,9 @@ def detach(client: Client, work: Work, lease: Lease) -> None:
 def _coordinate_on_worker(work: Work) -> None:
     store, token = work.context.store, work.context.token
     storage.patient(check_held)(store, token)
-    # worker_client frees this task's thread, so that a cluster of one thread can still fit the animals.
-    with Lease(store, token, on_worker=True) as lease, worker_client() as client:
-        coordinate(client, work, lease, None)
+    secede()  # Frees this task's thread, so that a cluster of one thread can still fit the animals.
+    with Lease(store, token, on_worker=True) as lease:
+        coordinate(get_client(), work, lease, None)
 
 
 class _Run:

@@ -34,6 +34,12 @@ def keep_if_current(store: RunStore, record: dict[str, Any]) -> bool:
     return True
 
 
+def term_order(fits: dict[str, AnimalFit]) -> dict[str, list[Any]]:
+    """The terms of all animals in the formula's order, each with the key that sorts it."""
+    order = {term: key for fit in fits.values() for term, key in zip(fit.stage_one.terms, fit.order, strict=True)}
+    return dict(sorted(order.items(), key=lambda each: each[1]))
+
+
 def describe(draws: np.ndarray) -> np.ndarray:
     """Mean, SD and quantiles of an array shaped (chain, draw, ...), along a new last axis."""
     flat = draws.reshape(draws.shape[0] * draws.shape[1], -1).T.copy()
@@ -62,7 +68,8 @@ def write_result(
         "sweeps": result.sweeps,
         "thinning": result.thinning,
         "standardized": model.standardized,
-        "to_standard": model.to_standard.tolist(),
+        "used_sd": dict(zip(model.terms, model.used_sd.tolist(), strict=True)),
+        "order": term_order(fits),
         "animals": animal_table(fits, result),
         "problems": problems(fits, model, result, pooling.sampling, list(labels), table[:, -2], table[:, -1]),
         "details": {animal: fit.details for animal, fit in fits.items()},

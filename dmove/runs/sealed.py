@@ -42,6 +42,12 @@ def read_label(address: str) -> dict[str, Any] | None:
     return label
 
 
+def require_label(address: str) -> dict[str, Any]:
+    if (label := read_label(address)) is None:
+        raise storage.DamagedStoreError(f"{storage.shown(address)} is missing")
+    return label
+
+
 @storage.patient
 def read_arrays(address: str, label: Mapping[str, Any], names: Iterable[str] | None = None) -> Arrays:
     """The named arrays that the group has; by default all."""

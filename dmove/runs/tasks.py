@@ -108,8 +108,7 @@ def _read(store: RunStore, animal: str, key: str) -> AnimalFit:
 
 
 def _hierarchy(plan: Plan, fits: dict[str, AnimalFit]) -> Hierarchy:
-    order = {term: key for fit in fits.values() for term, key in zip(fit.stage_one.terms, fit.order, strict=True)}
-    terms, pooling = sorted(order, key=order.__getitem__), Pooling.from_json(plan.pooling)
+    terms, pooling = list(result_groups.term_order(fits)), Pooling.from_json(plan.pooling)
     predictors = build_predictors(pooling.by, plan.traits, list(fits))
     return Hierarchy([fit.stage_one for fit in fits.values()], terms, pooling.prior, predictors)
 

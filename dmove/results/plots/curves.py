@@ -1,0 +1,98 @@
+"""Response curves, and validation's curves."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from ...errors import InputError
+from ...models.formula import level_text
+from ..selection import log_ratio
+from .canvas import BLUE, GREY, ORANGE, Plot, chosen, panels, plain
+from .estimates import Names
+
+if TYPE_CHECKING:
+    from ..fit import Fit
+
+MOST_LINES = 60
+WIDEST = np.log(1000)  # Ratios beyond this are off the chart, as those of unused classes are.
+
+
+def _log_axis(axis: Any, decades: float) -> None:
+    axis.set_major_locator(LogLocator(subs=(1,) if decades > 2.5 else (1, 2, 5) if decades > 0.7 else "all"))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def response(fit: "Fit", layer: Names = None) -> Plot:
+    terms, draws = fit._terms("A response curve"), fit._draws("mu", "beta")
+    animals = draws["beta"].mean(axis=(0, 1))[:: 1 + (draws["beta"].shape[2] - 1) // MOST_LINES]
+    population = np.concatenate(draws["mu"] if "mu" in draws else draws["beta"][:, :, 0])
+    curves = {}
+    for name in chosen(layer, list(terms.ranges), "layer"):
+        is_class = name in terms.formula.classes
+        values = np.array(terms.levels(name)) if is_class else np.linspace(*terms.ranges[name], 101)
+        change = log_ratio(terms, {name: values}, {}, values.shape)
+        if change.any():  # A layer that is only in grad() or start() has no curve.
+            curves[name] = is_class, values, change
+    if not curves:
+        raise InputError("No layer has a response curve: none is used at the cell itself.")
+
+    figure, panel = panels(len(curves), 3.8, 3.0, across=3)
+    for axes, (name, (is_class, values, change)) in zip(panel, curves.items(), strict=True):
+        bands = np.percentile(population @ change, [2.5, 25, 50, 75, 97.5], axis=0)
+        each = animals @ change
+        low, quarter, middle, three_quarters, high, *own = np.exp(np.vstack([bands, each]).clip(-50, 50))
+        x = np.arange(len(values)) if is_class else values
+        axes.plot(x, np.transpose(own), "_" if is_class else "-", color=BLUE, linewidth=0.6, alpha=0.5, markersize=9)
+        if is_class:
+            axes.vlines(x, low, high, ORANGE, linewidth=1.2)
+            axes.vlines(x, quarter, three_quarters, ORANGE, linewidth=4)
+            axes.set_xticks(x, [plain(level_text(level)) for level in values], rotation=90 * (len(x) > 10))
+        else:
+            for band in [(low, high), (quarter, three_quarters)]:
+                axes.fill_between(x, *band, color=ORANGE, alpha=0.2, linewidth=0)
+        axes.plot(x, middle, "o" if is_class else "-", color=ORANGE, linewidth=2, markerfacecolor="white", markersize=5)
+        axes.axhline(1, color=GREY, linewidth=0.8, linestyle=":")
+        limits = np.clip(
+            [np.nanmin([bands[0], each.min(axis=0)]) - 0.1, np.nanmax([bands[-1], each.max(axis=0)]) + 0.1],
+            -WIDEST,
+            WIDEST,
+        )
+        axes.set(yscale="log", ylim=np.exp(limits))
+        _log_axis(axes.yaxis, np.ptp(limits) / np.log(10))
+        axes.set_xlabel(f"{plain(name)} (against {terms.typical[name]:.4g})", fontsize=10)
+    figure.supylabel("Relative residence time" if terms.kind == "ctds" else "Relative selection", fontsize=10)
+    keys = [Patch(color=ORANGE, alpha=0.5), Line2D([], [], color=BLUE)]
+    figure.legend(
+        keys,
+        ["population mean, 50% and 95%", "each animal"],
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+        fontsize=9,
+    )
+    return figure
+
+
+def calibration(fit: "Fit", animal: Names = None, term: Names = None) -> Plot:
+    curves = fit._validation().curves
+    animals = chosen(animal, sorted(curves["animal"].unique()), "animal")[: None if animal else 8]
+    names = chosen(term, list(curves["term"].unique()), "habitat term")[: None if term else 4]
+    is_stays = curves["available"].isna().all()
+    figure, panel = panels(len(animals) * len(names), 2.7, 2.0, across=len(names) if len(names) > 2 else 4)
+    for axes, (who, name) in zip(panel, ((who, name) for who in animals for name in names), strict=True):
+        own = curves[(curves["animal"] == who) & (curves["term"] == name)].sort_values("x")
+        axes.vlines(own["x"], own["low"], own["high"], BLUE, linewidth=5, alpha=0.35)
+        axes.plot(own["x"], own["x" if is_stays else "available"], ".:", color=GREY)
+        axes.plot(own["x"], own["observed"], ".-", color=ORANGE)
+        axes.set_title(plain(who, 20) if is_stays else f"{plain(who, 20)}: {plain(name, 20)}", fontsize=9)
+    figure.supylabel(
+        "Hours per stay, against those predicted" if is_stays else "Share at or below this value", fontsize=10
+    )
+    keys = [Line2D([], [], color=ORANGE), Patch(color=BLUE, alpha=0.35), Line2D([], [], color=GREY, linestyle=":")]
+    labels = ["observed", "predicted from the others, 95%", "equal" if is_stays else "available"]
+    figure.legend(keys, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure

@@ -1,0 +1,133 @@
+"""Fixes, domains and imputed paths over a covariate."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+from matplotlib import colormaps
+from matplotlib.lines import Line2D
+
+from ... import storage
+from ...errors import InputError
+from ...inputs.geometry import Geometry, Window
+from ...inputs.grid import BLOCK, Grid
+from ...models.formula import level_text
+from ...runs import sealed
+from .canvas import BLUE, COLOURS, ORANGE, Plot, chosen, panels, plain
+from .estimates import Names
+
+if TYPE_CHECKING:
+    from ..fit import Fit
+
+MOST_PIXELS = 700
+MOST_POINTS = 60_000
+MOST_PATH_PANELS = 6
+
+
+def _stored(fit: "Fit", animals: list[str], *names: str) -> list[dict[str, np.ndarray]]:
+    found = []
+    with fit._reading():
+        for address in (fit._store.animal(fit._plan.animals[animal]) for animal in animals):
+            arrays = sealed.read_arrays(address, sealed.require_label(address), names)
+            found.append({name: values for name, (_, values) in arrays.items()})
+    return found
+
+
+def _overview(grid: Grid, layer: str, window: Window) -> np.ndarray:
+    """Every nth cell, read block by block."""
+    step = 1 + max(window.shape) // MOST_PIXELS
+    rows, columns = np.arange(window.top, window.bottom, step), np.arange(window.left, window.right, step)
+    image = np.full((len(rows), len(columns)), np.nan)
+    for block in window.blocks(BLOCK, BLOCK):
+        down, across = (rows >= block.top) & (rows < block.bottom), (columns >= block.left) & (columns < block.right)
+        image[np.ix_(down, across)] = grid.read(layer, block)[
+            np.ix_(rows[down] - block.top, columns[across] - block.left)
+        ]
+    return image
+
+
+def _backdrop(fit: "Fit", axes: Any, points: np.ndarray, layer: str | None) -> None:
+    terms, cells = fit._terms("A map"), Geometry(**fit._plan.inputs["cells"])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    margin = np.maximum(0.06 * (high - low).max(), 0.25 * (high - low).max() - (high - low) / 2) + cells.width
+    (west, south), (east, north) = low - margin, high + margin
+    address, names = fit._store.grid_address(fit._plan), chosen(layer, list(terms.ranges), "layer")
+    window = cells.covering((west, south, east, north))
+    if names and window.size and address and storage.read_label(address) and (grid := Grid(address)).geometry == cells:
+        image, (x, y) = _overview(grid, names[0], window), cells.centres(window)
+        extent = (x[0] - cells.width / 2, x[-1] + cells.width / 2, y[-1] - cells.height / 2, y[0] + cells.height / 2)
+        style: dict[str, Any] = {"cmap": "Greys_r", "alpha": 0.6}
+        if is_class := names[0] in terms.formula.classes:
+            classes = np.unique(image[np.isfinite(image)])
+            image = np.where(np.isnan(image), np.nan, np.searchsorted(classes, image))
+            style = {
+                "cmap": colormaps["terrain"].resampled(len(classes)),
+                "vmin": -0.5,
+                "vmax": len(classes) - 0.5,
+                "alpha": 0.35,
+            }
+        shown = axes.imshow(image, extent=extent, interpolation="nearest", **style)
+        bar = axes.figure.colorbar(shown, ax=axes, shrink=0.7, label=plain(names[0]))
+        bar.ax.tick_params(labelsize=8)
+        if is_class:
+            bar.set_ticks(range(len(classes)), labels=list(map(level_text, classes)))
+    axes.set(
+        xlim=(west, east),
+        ylim=(south, north),
+        aspect=1 / np.cos(np.radians((south + north) / 2)) if cells.is_geographic else 1,
+    )
+    if not cells.is_geographic:
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(lambda value, _: f"{value * cells.unit_metres / 1000:g}")
+    unit = "degrees" if cells.is_geographic else "km"
+    axes.set_xlabel(f"x ({unit})", fontsize=9)
+    axes.set_ylabel(f"y ({unit})", fontsize=9)
+
+
+def fixes(fit: "Fit", animal: Names = None, layer: str | None = None) -> Plot:
+    fit._terms("A map")
+    animals = chosen(animal, list(fit._result["animals"]), "animal")
+    stored = _stored(fit, animals, "fixes", "outline")
+    figure, (axes,) = panels(1, 7.4, 6.0)
+    step = 1 + sum(len(each["fixes"]) for each in stored) // MOST_POINTS
+    size = 4 if sum(len(each["fixes"]) for each in stored) < 2000 else 1.5
+    everything, keys = [], []
+    for number, each in enumerate(stored):
+        colour, points = COLOURS[number % len(COLOURS)], each["fixes"][::step, 1:]
+        marker = "o^s"[number // len(COLOURS) % 3]
+        axes.plot(*points.T, marker, color=colour, markersize=size, markeredgewidth=0)
+        keys.append(Line2D([], [], color=colour, marker=marker, linestyle=""))
+        everything.append(points)
+        if "outline" in each:
+            parts = shapely.get_parts(shapely.from_wkb(each["outline"].tobytes()))
+            for ring in map(shapely.get_coordinates, shapely.get_rings(parts)):
+                axes.plot(*ring.T, color=colour, linewidth=1 if len(stored) <= 24 else 0.3)
+                everything += [] if fit._plan.model["domain"] == "raster" else [ring]
+    _backdrop(fit, axes, np.vstack(everything), layer)
+    if len(animals) <= 24:
+        columns = min(len(animals), max(2, 60 // max(7, *(len(plain(each)) + 4 for each in animals))))
+        legend = figure.legend(
+            keys, [" "] * len(keys), loc="outside lower center", ncols=columns, frameon=False, fontsize=8
+        )
+        for text, name in zip(legend.get_texts(), animals, strict=True):
+            text.set_text(plain(name))  # A legend would leave out a name that starts with an underscore.
+    return figure
+
+
+def paths(fit: "Fit", animal: Names = None, layer: str | None = None) -> Plot:
+    if fit._plan.model["kind"] != "ctds":
+        raise InputError("Only a CTDS run has paths. For others, `dmove.paths` draws them from the tracks.")
+    animals = chosen(animal, list(fit._result["animals"]), "animal")[: None if animal else MOST_PATH_PANELS]
+    figure, panel = panels(len(animals), *((7.0, 5.5) if len(animals) == 1 else (3.7, 3.1)), across=3)
+    for axes, name, stored in zip(panel, animals, _stored(fit, animals, "fixes", "paths"), strict=True):
+        lines = stored["paths"]
+        for number in np.unique(lines[:, 0]):
+            axes.plot(*lines[lines[:, 0] == number, 1:].T, color=BLUE, linewidth=0.5, alpha=0.45)
+        axes.plot(*stored["fixes"][:, 1:].T, ".", color=ORANGE, markersize=2.5, markeredgewidth=0)
+        axes.set_title(plain(name), fontsize=10)
+        _backdrop(fit, axes, lines[:, 1:], layer)
+    keys = [Line2D([], [], color=ORANGE, marker=".", linestyle=""), Line2D([], [], color=BLUE)]
+    figure.legend(
+        keys, ["fixes", "some of the imputed paths"], loc="outside lower center", ncols=2, frameon=False, fontsize=9
+    )
+    return figure

@@ -1,0 +1,61 @@
+"""Relative selection strength (Avgar et al. 2017): exp((x1 - x2)'b), for two sets of conditions."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..notices import warn
+from ..runs.result_groups import QUANTILES
+from .terms import Conditions, Terms
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+
+def log_ratio(terms: Terms, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
+    """x1 - x2. For CTDS it is turned round, so that it gives the ratio of residence times."""
+    scopes = [terms.scope(each) for each in (conditions, reference)]
+    for scope in scopes:
+        terms.require_known_classes(scope)
+    change = np.subtract(*(terms.matrix(scope, shape) for scope in scopes))
+    return -change if terms.kind == "ctds" else change
+
+
+def relative_selection(fit: "Fit", conditions: Conditions, reference: Conditions) -> pd.DataFrame:
+    terms = fit._terms("Relative selection")
+    if any(np.ndim(value) for each in (conditions, reference) for value in each.values()):
+        raise InputError("Give one value for each variable, as in {'elev': 1200}.")
+    # What only one side names is the same on both, so that it sets the context of an interaction.
+    conditions, reference = {**reference, **conditions}, {**conditions, **reference} if reference else {}
+    change = log_ratio(terms, conditions, reference)
+    if not np.isfinite(change).all():
+        raise InputError("A term is infinite or undefined under these conditions. Keep within the layers' ranges.")
+    if beyond := {name for each in (conditions, reference) for name, out in terms.out_of_range(each).items() if out}:
+        warn(
+            f"The value of {listing(sorted(beyond))} is outside what was available to the animals, so this "
+            "extrapolates."
+        )
+    flags = fit.summary().query("parameter == 'mu' and flag != ''").set_index("term")["flag"]
+    if flagged := [
+        f"{c.name} ({flags[c.name]})" for c, each in zip(terms.columns, change, strict=True) if each and c.name in flags
+    ]:
+        warn(f"This ratio rests on {listing(flagged)}, so the prior sets its size.")
+
+    draws = fit._draws("mu", "new_animal", "beta", "animal")
+    sources = [
+        (who, "", draws[name])
+        for who, name in [("population mean", "mu"), ("new animal", "new_animal")]
+        if name in draws
+    ]
+    sources += [("animal", animal, draws["beta"][:, :, place]) for place, animal in enumerate(draws["animal"])]
+    rows = []
+    for who, animal, coefficients in sources:
+        logs = (coefficients @ change).ravel()
+        # The ratio's own mean need not exist, so it is given by its quantiles.
+        quantiles = np.exp(np.minimum(np.percentile(logs, QUANTILES), 700))
+        rows.append([who, animal, *quantiles, logs.mean(), logs.std(ddof=1), (logs > 0).mean()])
+    return pd.DataFrame(
+        rows, columns=["who", "animal", *(f"q{each}" for each in QUANTILES), "log_mean", "log_sd", "p_above_1"]
+    )
