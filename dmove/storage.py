@@ -56,7 +56,7 @@ def shown(address: Address) -> str:
 
 def filesystem(address: str) -> tuple[Any, str]:
     if not is_remote(address):
-        return fsspec.filesystem("file"), absolute(address)
+        return fsspec.filesystem("file"), address if Path(address).is_absolute() else absolute(address)
     try:
         # A cached listing would hide what other workers wrote.
         return fsspec.url_to_fs(address, use_listings_cache=False)

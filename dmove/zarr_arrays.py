@@ -108,3 +108,20 @@ def read_array(array: Any, selection: Any = ...) -> np.ndarray:
         return np.asarray(array[selection])
     except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
         raise DamagedStoreError(f"a chunk of {array.path} is damaged ({error})") from error
+
+
+def read_chunks(address: str, keys: Sequence[str], dtype: Any, shape: Sequence[int]) -> list[np.ndarray]:
+    """Chunks of our own numeric arrays. Through Zarr each would cost three times as much, mostly under the GIL."""
+    files, path = filesystem(address)
+    paths = [f"{path}/{key}" for key in keys]
+    found = []
+    for key, content in zip(keys, files.cat_ranges(paths, [None] * len(paths), [None] * len(paths), on_error="return"), strict=True):
+        if isinstance(content, FileNotFoundError):
+            raise DamagedStoreError(f"the chunk {key} is missing")
+        if isinstance(content, BaseException):
+            raise content
+        try:
+            found.append(np.frombuffer(Zstd().decode(content), np.dtype(dtype).newbyteorder("<")).reshape(shape))
+        except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
+            raise DamagedStoreError(f"the chunk {key} is damaged ({error})") from error
+    return found

@@ -1,5 +1,7 @@
 """What every command shares: notes and warnings on stderr, errors without tracebacks, and exit statuses."""
 
+import atexit
+import gc
 import logging
 import sys
 import traceback
@@ -57,6 +59,9 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         debug = bool(ctx.meta.get("debug"))
+        # The libraries load a million objects, and collecting among them takes a third of a second at each end.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="backslashreplace", **({} if stream.isatty() else {"encoding": "utf-8"}))

@@ -31,7 +31,9 @@ def effective_number(weights: Floats) -> float:
 
 def group_columns(values: Floats) -> tuple[Ints, Ints]:
     """An order that puts equal columns side by side, and where each run of them starts."""
-    order = np.lexsort(values) if len(values) else np.arange(values.shape[1])
+    if len(values) == 0:
+        return np.arange(values.shape[1]), np.zeros(1, dtype=np.int64)
+    order = np.lexsort(values)
     ordered = values[:, order]
     changes = (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)
     return order, np.flatnonzero(np.concatenate([[True], changes]))

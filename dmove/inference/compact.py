@@ -68,7 +68,7 @@ def take_pilot(design: Design, rng: np.random.Generator) -> Pilot:
             np.maximum(high, block.values.max(axis=1), out=high)
             yield block
 
-    groups = scan(watched(), design.indicator, np.zeros((1, terms)), {}, PILOT_NODES, rng)
+    groups = scan(watched(), design.indicator, np.zeros((1, terms)), {}, PILOT_NODES, np.inf, rng)
     masses = np.array([group.log_mass[0] for group in groups])
     means = np.hstack([_whole_rows(design, group, group.mean[:, None]) for group in groups])
     share = softmax(masses)
@@ -86,14 +86,17 @@ def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Ge
         return likelihood, 0.0
 
     rough = _pilot_likelihood(design, pilot)
-    mode = None
+    mode, capacity, uses = None, PILOT_NODES, len(design.used_rows.weight)
     for _ in range(MOST_PASSES):
         posterior = Posterior(rough, prior)
         mode, root = posterior.mode(mode)
         guides, checks = _probes(posterior, mode, root, rng)
         guesses = {group.pattern.tobytes(): _guessed_mass(design, group, guides) for group in groups}
-        groups = scan(design.available(), design.indicator, np.vstack([guides, checks]), guesses, MOST_NODES, rng)
-        rough, error = _fewest_nodes(design, groups, mode, checks)
+        groups = scan(design.available(), design.indicator, np.vstack([guides, checks]), guesses, capacity, uses, rng)
+        rough, error, good = _fewest_nodes(design, groups, mode, checks, capacity)
+        if not good and capacity < MOST_NODES:  # Few animals need so many rows that all should pay for keeping them.
+            capacity = MOST_NODES
+            continue
         # The check counts only if it was made where the posterior now lies.
         refined = Posterior(rough, prior)
         if refined(refined.mode(mode)[0][None])[0] - refined(mode[None])[0] <= 1 + len(mode):
@@ -113,7 +116,7 @@ def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Gen
     return guides, np.vstack([(mode + wide[PROBES : 2 * PROBES]) / 2, wide[2 * PROBES : 3 * PROBES]])
 
 
-def _fewest_nodes(design: Design, groups: list[Group], mode: Floats, checks: Floats) -> tuple[Likelihood, float]:
+def _fewest_nodes(design: Design, groups: list[Group], mode: Floats, checks: Floats, most: int) -> tuple[Likelihood, float, bool]:
     """Double the nodes until the error meets its aims."""
     patterns = np.array([group.pattern for group in groups])
     masses = np.array([group.log_mass for group in groups])
@@ -123,8 +126,8 @@ def _fewest_nodes(design: Design, groups: list[Group], mode: Floats, checks: Flo
     while True:
         likelihood = _calibrated(design, groups, [max(FEWEST_IN_GROUP, int(size * share)) for share in allotment])
         error, good = judge(likelihood(checks) - likelihood.given_log_mass(checks, exact[None]))
-        if good or size >= MOST_NODES:
-            return likelihood, error
+        if good or size >= most:
+            return likelihood, error, good
         size *= 2
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Floats, softmax
+from .arrays import Floats
 from .hierarchy import Hierarchy
 
 STATES = 128
@@ -46,12 +46,15 @@ def pool_sizes(model: Hierarchy, coefficients: Floats, covariance: Floats) -> Po
         # A part of a very large pool tells as much, in proportion.
         part = slice(None, None, 1 + (len(animal.draws) - 1) // MOST_POOL_DRAWS)
         draws = animal.draws[part][:, animal.informed]
-        weights = softmax(_log_normal(draws, means, precisions[columns.tobytes()]) - animal.log_prior[part])
+        logs = _log_weights(draws, means, precisions[columns.tobytes()], animal.log_prior[part])
+        weights = np.subtract(logs, logs.max(axis=1, keepdims=True), out=logs).astype(np.float32)
+        np.exp(np.maximum(weights, -30, out=weights), out=weights)
+        weights /= weights.sum(axis=1, keepdims=True)
         repeats = len(draws) / min(animal.effective_size, len(animal.draws))
         overall = weights.mean(axis=0)
         distinct[index] = 1 / (repeats * np.square(overall).sum())
         weights -= overall
-        own = repeats * weights @ weights.T
+        own = repeats * (weights @ weights.T)
         noise += own
         blame[index] = np.trace(own)
     unreliable = np.mean(noise.diagonal() > MOST_NOISE)
@@ -60,11 +63,11 @@ def pool_sizes(model: Hierarchy, coefficients: Floats, covariance: Floats) -> Po
     return PoolSizes(distinct, float(1 / worst), blame / max(blame.sum(), 1e-300))
 
 
-def _log_normal(draws: Floats, means: Floats, precision: Floats) -> Floats:
-    """log N(draw | mean, precision^-1) as states by draws, up to a constant for each state."""
+def _log_weights(draws: Floats, means: Floats, precision: Floats, log_prior: Floats) -> Floats:
+    """log N(draw | mean, precision^-1) / q(draw) as states by draws, up to a constant for each state."""
     centre = draws.mean(axis=0)
     draws, means = (draws - centre).T, means - centre
     first, second = np.triu_indices(len(draws))
     quadratic = precision[:, first, second] * np.where(first == second, -0.5, -1.0)
     linear = (precision @ means[..., None])[..., 0]
-    return np.hstack([quadratic, linear]) @ np.vstack([draws[first] * draws[second], draws])
+    return np.hstack([quadratic, linear, -np.ones((len(means), 1))]) @ np.vstack([draws[first] * draws[second], draws, log_prior])

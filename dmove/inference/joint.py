@@ -18,6 +18,7 @@ class JointSampler:
     """Gibbs steps for the population, interwoven with moves that carry the animals along (Yu and Meng 2011)."""
 
     route = "joint"
+    warm_up: tuple[int, ...] = (25, 50, 100, 125)
 
     def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng

@@ -1,6 +1,6 @@
 """The quantities that a run reports, from the states of its chains, per unit of the terms as typed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,15 @@ class Trace:
     covariance: Floats
     beta: Floats
     chosen: Ints | None  # On the resampling route, which stage-one draw each beta is.
+
+    def thinned(self, factor: int) -> "Trace":
+        """Every `factor`-th state, ending with the last."""
+        kept = slice((self.beta.shape[1] - 1) % factor, None, factor)
+        return replace(self, **{name: each[:, kept].copy() for name, each in vars(self).items() if each is not None})
+
+    def followed_by(self, later: "Trace") -> "Trace":
+        parts = {name: [each, getattr(later, name)] for name, each in vars(self).items() if each is not None}
+        return replace(self, **{name: np.concatenate(both, axis=1) for name, both in parts.items()})
 
 
 @dataclass(frozen=True)

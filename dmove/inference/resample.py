@@ -7,7 +7,7 @@ from .hierarchy import Hierarchy
 from .population import Population, draw_normal
 
 # Proposals are cheap beside the population's step, and an unusual animal accepts few.
-PROPOSALS_PER_SWEEP = 3
+PROPOSALS_PER_SWEEP = 5
 
 
 class Resampler:
@@ -17,6 +17,7 @@ class Resampler:
     """
 
     route = "resample"
+    warm_up: tuple[int, ...] = (150,)
 
     def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng
@@ -32,6 +33,7 @@ class Resampler:
         self.beta = self._pool[self._starts + self.chosen]
         self.population = Population(model.prior, model.design, self.beta @ model.to_standard.T, rng)
         self._accepted, self._proposed = np.zeros(self.chosen.shape), 0
+        self._numbers, self._everyone = np.arange(1, PROPOSALS_PER_SWEEP + 1)[:, None, None], np.indices(self.chosen.shape)
 
     @property
     def acceptance(self) -> Floats:
@@ -45,22 +47,28 @@ class Resampler:
         model = self._model
         means = self.population.means() @ model.to_typed.T
         precision = model.to_standard.T @ self.population.precision @ model.to_standard
-        for _ in range(PROPOSALS_PER_SWEEP):
-            self._propose(means, precision)
+        self._propose(means, precision)
         if len(self._incomplete):
             self._draw_uninformed(means, precision)
         self.population.update(self.beta @ model.to_standard.T, self._rng)
 
     def _propose(self, means: Floats, precision: Floats) -> None:
-        candidate = (self._rng.random(self.chosen.shape) * self._sizes).astype(np.int64)
-        proposed = np.where(self._model.informed, self._pool[self._starts + candidate], self.beta)
-        # b'Pb - c'Pc = (b - c)'P(b + c)
-        log_ratio = 0.5 * (((self.beta - proposed) @ precision) * (self.beta + proposed - 2 * means)).sum(axis=2)
-        log_ratio += self._log_prior[self._starts + self.chosen] - self._log_prior[self._starts + candidate]
-        accept = -self._rng.standard_exponential(log_ratio.shape) < log_ratio
-        self.chosen = np.where(accept, candidate, self.chosen)
-        self.beta = np.where(accept[..., None], proposed, self.beta)
-        self._accepted += accept
+        """A run of proposals for every animal and chain. Their heights N(b) / q(b) are found all at once."""
+        shape = (PROPOSALS_PER_SWEEP, *self.chosen.shape)
+        candidates = np.concatenate([[self.chosen], (self._rng.random(shape) * self._sizes).astype(np.int64)])
+        places = self._starts + candidates
+        draws = self._pool.take(places, axis=0)
+        if len(self._incomplete):
+            draws = np.where(self._model.informed, draws, self.beta)
+        deviations = draws - means
+        heights = -0.5 * np.einsum("...k,...k", deviations @ precision, deviations) - self._log_prior.take(places)
+        bars, height = heights[1:] + self._rng.standard_exponential(shape), heights[0]
+        accepted = np.empty(shape, dtype=bool)
+        for accept, bar, proposed in zip(accepted, bars, heights[1:], strict=True):
+            height = np.where(np.greater(bar, height, out=accept), proposed, height)
+        last = (accepted * self._numbers).max(axis=0)
+        self.chosen, self.beta = candidates[last, *self._everyone], draws[last, *self._everyone]
+        self._accepted += accepted[0]
         self._proposed += 1
 
     def _draw_uninformed(self, means: Floats, precision: Floats) -> None:

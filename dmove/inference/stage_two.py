@@ -21,7 +21,6 @@ MOST_R_HAT = 1.01
 AMPLE_POOL = 2 * LEAST_EFFECTIVE_SIZE
 # Effective draws per kept draw. By default that is 1,000 in all, which the largest of many R-hats needs to pass.
 AIMED_EFFICIENCY = 0.25
-WARM_UP_WINDOWS = (25, 50, 100, 125)
 ADAPTATION_DRAWS = 32
 RESAMPLE_PATIENCE = 16  # Sweeps per kept draw, beyond which the joint route is faster.
 ROUTES = ("auto", "resample", "joint")
@@ -54,6 +53,7 @@ class Sampling:
 
 class Sampler(Protocol):
     route: str
+    warm_up: tuple[int, ...]  # Sweeps before each adaptation.
     population: Population
 
     @property
@@ -125,25 +125,27 @@ def pool_animals(
 def _run(
     sampler: Sampler, model: Hierarchy, sampling: Sampling, can_switch: bool, rng: np.random.Generator, report: Report
 ) -> StageTwo:
-    """Each round is a longer, more thinned run, with all earlier rounds as its warm-up."""
-    for window in WARM_UP_WINDOWS:
+    """Each round lengthens the chains by a whole factor, and thins them by as much."""
+    for window in sampler.warm_up:
         sampler.adapt(_spread(_record(sampler, model, window, 1, lambda *_: None).beta))
-    spent, thinning = 0, 1
+    trace, thinning = _record(sampler, model, sampling.draws, 1, report), 1
     while True:
-        trace = _record(sampler, model, sampling.draws, thinning, report)
-        spent += sampling.draws * thinning
         resampling = _judge_pools(sampler, model, trace) if isinstance(sampler, Resampler) else None
-        result = StageTwo(sampler.route, quantities(model, trace, rng), resampling, spent, thinning)
+        result = StageTwo(sampler.route, quantities(model, trace, rng), resampling, sampling.draws * thinning, thinning)
         depleted = resampling and resampling.fewest < (AMPLE_POOL if can_switch else LEAST_EFFECTIVE_SIZE)
-        least = min(np.nanmin(each.diagnostics[0], initial=np.inf) for each in result.quantities.values())
-        shortfall = AIMED_EFFICIENCY * sampling.chains * sampling.draws / least
+        aim = AIMED_EFFICIENCY * sampling.chains * sampling.draws
+        if resampling and resampling.fewest > 1.5 * aim:  # Then longer chains can make up for the pools' share.
+            aim = 1 / (1 / aim - 1 / resampling.fewest)
+        shortfall = aim / min(np.nanmin(each.diagnostics[0], initial=np.inf) for each in result.quantities.values())
         if depleted or sampling.too_short or (result.converged and shortfall <= 1):
             return result
-        longer = math.ceil(thinning * float(np.clip(1.5 * shortfall, 2, 8)))
-        thinning = min(longer, (sampling.max_sweeps - spent) // sampling.draws)
-        if thinning <= result.thinning or (can_switch and thinning > RESAMPLE_PATIENCE):
+        factor = min(math.ceil(np.clip(1.5 * shortfall, 2, 8)), sampling.max_sweeps // result.sweeps)
+        thinning *= factor
+        if factor < 2 or (can_switch and thinning > RESAMPLE_PATIENCE):
             return result
         sampler.adapt(_spread(trace.beta))
+        trace = trace.thinned(factor)
+        trace = trace.followed_by(_record(sampler, model, sampling.draws - trace.beta.shape[1], thinning, report))
 
 
 def _record(sampler: Sampler, model: Hierarchy, draws: int, thinning: int, report: Report) -> Trace:

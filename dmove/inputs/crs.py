@@ -21,6 +21,11 @@ def parse_crs(value: Any, origin: str) -> pyproj.CRS:
     return crs
 
 
+@functools.lru_cache(maxsize=32)
+def from_wkt(wkt: str | None) -> pyproj.CRS | None:
+    return None if wkt is None else pyproj.CRS.from_wkt(wkt)
+
+
 def wkt_of(crs: pyproj.CRS | None) -> str | None:
     return None if crs is None else crs.to_wkt()
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyproj
 from affine import Affine
 
-from .crs import EARTH, LON_LAT, transform
+from .crs import EARTH, LON_LAT, from_wkt, transform
 
 # A projection that stretches distances or areas by less than this counts as true, as users of UTM take it to be.
 DISTORTION = 0.01
@@ -71,9 +71,9 @@ class Geometry:
     rows: int
     columns: int
 
-    @cached_property
+    @property
     def crs(self) -> pyproj.CRS | None:
-        return None if self.wkt is None else pyproj.CRS.from_wkt(self.wkt)
+        return from_wkt(self.wkt)
 
     @cached_property
     def is_geographic(self) -> bool:
@@ -149,17 +149,17 @@ class CellAreas:
     """The areas of cells, as multiples of a typical cell of one window. Interpolated from a coarse lattice."""
 
     def __init__(self, geometry: Geometry, whole: Window) -> None:
-        self._rows = np.linspace(whole.top, whole.bottom - 1, 65)
-        self._columns = np.linspace(whole.left, whole.right - 1, 9)
-        x, y = (
-            geometry.left + (self._columns + 0.5) * geometry.width,
-            geometry.top - (self._rows + 0.5) * geometry.height,
-        )
-        along_x, along_y, angle = geometry.ground_steps(*np.meshgrid(x, y))
-        area = np.abs(along_x * along_y * np.sin(angle))
-        typical = np.median(area[np.isfinite(area)]) if np.isfinite(area).any() else 1.0
-        self._lattice = np.maximum(np.nan_to_num(area / typical, nan=1.0, posinf=1.0), 1e-9)
-        self._even = np.ptp(self._lattice) <= (0 if geometry.is_geographic else DISTORTION)
+        for rows, columns in [(3, 3), (65, 9)]:  # The first shows that most windows need no second.
+            self._rows = np.linspace(whole.top, whole.bottom - 1, rows)
+            self._columns = np.linspace(whole.left, whole.right - 1, columns)
+            x, y = geometry.left + (self._columns + 0.5) * geometry.width, geometry.top - (self._rows + 0.5) * geometry.height
+            along_x, along_y, angle = geometry.ground_steps(*np.meshgrid(x, y))
+            area = np.abs(along_x * along_y * np.sin(angle))
+            typical = np.median(area[np.isfinite(area)]) if np.isfinite(area).any() else 1.0
+            self._lattice = np.maximum(np.nan_to_num(area / typical, nan=1.0, posinf=1.0), 1e-9)
+            self._even = not geometry.is_geographic and np.isfinite(area).all() and np.ptp(self._lattice) <= DISTORTION
+            if self._even:
+                break
 
     def __call__(self, window: Window) -> np.ndarray:
         if self._even:

@@ -10,6 +10,7 @@ import pyproj
 
 from .. import storage, zarr_arrays
 from ..errors import InputError
+from .crs import from_wkt
 from .geometry import Geometry, Window
 
 FORMAT = 1
@@ -21,6 +22,7 @@ BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
 @dataclass(frozen=True)
 class LayerInfo:
     key: str
+    dtype: str
     origin: str
     resampling: str
     sha256: str
@@ -47,7 +49,6 @@ class Grid:
         self.geometry = Geometry(**label["geometry"])
         self.layers = {name: LayerInfo(**info) for name, info in label["layers"].items()}
         self._source_wkt: str | None = label["source_wkt"]
-        self._arrays: dict[str, Any] = {}
         self._recent: dict[tuple[str, int, int], np.ndarray] = {}
 
     @classmethod
@@ -61,7 +62,7 @@ class Grid:
     @property
     def source_crs(self) -> pyproj.CRS | None:
         """The first raster's CRS, which is that of tracks that name none."""
-        return None if self._source_wkt is None else pyproj.CRS.from_wkt(self._source_wkt)
+        return from_wkt(self._source_wkt)
 
     def fingerprint(self, names: Iterable[str]) -> str:
         """Changes when the cells or any value of these layers does."""
@@ -70,12 +71,17 @@ class Grid:
 
     @storage.patient
     def read(self, name: str, window: Window) -> np.ndarray:
+        info, shape = self.layers[name], (min(CHUNK, self.geometry.rows), min(CHUNK, self.geometry.columns))
+        parts = list(window.blocks(CHUNK, CHUNK))
+        keys = [f"{info.key}/c.{part.top // CHUNK}.{part.left // CHUNK}" for part in parts]
         try:
-            if name not in self._arrays:
-                self._arrays[name] = zarr_arrays.open_array(self.address, self.layers[name].key)
-            return zarr_arrays.read_array(self._arrays[name], window.slices)
+            chunks = zarr_arrays.read_chunks(self.address, keys, info.dtype, shape)
         except storage.DamagedStoreError as error:
             raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
+        values = np.empty(window.shape, info.dtype)
+        for part, chunk in zip(parts, chunks, strict=True):
+            values[part.within(window)] = chunk[part.top % CHUNK :, part.left % CHUNK :][: part.shape[0], : part.shape[1]]
+        return values
 
     def sample(self, names: Iterable[str], row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
         """Values at scattered cells, NaN off the grid. Only chunks that hold one are read."""

@@ -74,6 +74,7 @@ class Cells:
         geometry = self.grid.geometry
         self._shape = shapely.from_wkb(shapely.to_wkb(self.shape))  # Prepared shapes must not be shared by threads.
         shapely.prepare(self._shape)
+        self._is_box = self._shape.equals(self._shape.envelope)
         inner = geometry.covering(self.shape.bounds)
         rows = [*self.fix_row, *([inner.top, inner.bottom - 1] if inner.size else [])]
         columns = [*self.fix_column, *([inner.left, inner.right - 1] if inner.size else [])]
@@ -120,6 +121,9 @@ class Cells:
     def _inside(self, block: Window, side: int = BLOCK) -> np.ndarray:
         """Cells are tested one by one only near the shape's edge."""
         x, y = self.grid.geometry.centres(block)
+        if self._is_box:
+            west, south, east, north = self.shape.bounds
+            return ((y >= south) & (y <= north))[:, None] & (x >= west) & (x <= east)
         if min(block.shape) > 1:
             box = shapely.box(x[0], y[-1], x[-1], y[0])
             if (covered := self._shape.covers(box)) or self._shape.disjoint(box):

@@ -1,6 +1,7 @@
 """A formula's terms, and the columns that they make."""
 
 import ast
+import functools
 import itertools
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -162,12 +163,14 @@ class Formula:
     def matrix(self, scope: Scope, columns: list[Column], choices: Choices, shape: tuple[int, ...]) -> np.ndarray:
         """The columns' values, shaped (column, *shape)."""
         values = {factor: self._value(factor, scope, choices) for factor in self.factors}
-        matrix = np.ones((len(columns), *shape))
+        matrix = np.empty((len(columns), *shape))
         with np.errstate(all="ignore"):
             for row, column in zip(matrix, columns, strict=True):
-                for factor, part in zip(column.factors, column.parts, strict=True):
-                    value = values[factor]
-                    row *= value == part if factor.is_class else value if part is None else value[part]
+                parts = (
+                    values[f] == part if f.is_class else values[f] if part is None else values[f][part]
+                    for f, part in zip(column.factors, column.parts, strict=True)
+                )
+                row[...] = functools.reduce(np.multiply, parts, next(parts, 1.0))
         return matrix
 
     def _value(self, factor: Factor, scope: Scope, choices: Choices) -> Any:

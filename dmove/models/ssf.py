@@ -102,6 +102,9 @@ class SSF(Model):
         _check_estimable(jobs, grid, columns)
         checks.warn_of_sparse_animals({animal: len(job.steps.length) for animal, job in jobs.items()}, "steps")
         _warn_of_long_steps(tracks, steps)
+        in_steps = np.concatenate([triples.ravel() for _, triples in steps.values()])
+        unused = ~np.isin(np.arange(len(tracks.fixes)), in_steps) & tracks.fixes["animal"].isin(list(steps))
+        tracks = tracks.without(unused, "in no regular step")
         made = {"formula": asdict(choices), "interval": interval, "tolerance": tolerance, "text_columns": texts}
         return Preparation(tracks, dict[str, Job](jobs), refused, made)
 
@@ -173,7 +176,7 @@ class Steps:
 def _steps_by_animal(
     tracks: Tracks, columns: dict[str, np.ndarray], interval: float, tolerance: float, unit_metres: float
 ) -> tuple[dict[str, tuple[Steps, np.ndarray]], dict[str, str]]:
-    """Each animal's steps, with the places of their first and last fixes in the tracks."""
+    """Each animal's steps, with the places in the tracks of the three fixes of each."""
     found, refused, offset = {}, {}, 0
     for animal, fixes in tracks.by_animal():
         time, points = seconds_of(fixes), fixes[["x", "y"]].to_numpy()
@@ -182,7 +185,7 @@ def _steps_by_animal(
         moved = legs.any(axis=2).all(axis=1)
         triples, legs = triples[moved], legs[moved]
         heading = np.arctan2(legs[..., 1], legs[..., 0])
-        ends = offset + triples[:, 1:]
+        places = offset + triples
         offset += len(fixes)
         if len(triples) < FEWEST_STEPS:
             gaps = np.diff(time)
@@ -195,11 +198,10 @@ def _steps_by_animal(
             np.hypot(*legs[:, 1].T) * unit_metres / 1000,
             (np.diff(heading)[:, 0] + np.pi) % (2 * np.pi) - np.pi,
         )
-        own = {name: values[ends] for name, values in columns.items()}
+        own = {name: values[places[:, 1:]] for name, values in columns.items()}
         start, end = points[triples[:, 1]], points[triples[:, 2]]
         found[animal] = (
-            Steps(time[triples[:, 1]], start, end, heading[:, 0], length, turn, own, len(fixes), bursts),
-            ends,
+            Steps(time[triples[:, 1]], start, end, heading[:, 0], length, turn, own, len(np.unique(triples)), bursts), places,
         )
     return found, refused
 
@@ -211,7 +213,7 @@ def step_scope(end: dict[str, Any], start: dict[str, Any], log_length: np.ndarra
 
 def _taken(steps: dict[str, tuple[Steps, np.ndarray]], at_fixes: dict[str, np.ndarray]) -> tuple[Scope, np.ndarray]:
     own = [each for each, _ in steps.values()]
-    first, last = np.vstack([ends for _, ends in steps.values()]).T
+    _, first, last = np.vstack([triples for _, triples in steps.values()]).T
     end, start = ({name: values[place] for name, values in at_fixes.items()} for place in (last, first))
     length, turn = np.concatenate([each.length for each in own]), np.concatenate([each.turn for each in own])
     return step_scope(end, start, np.log(length), turn), np.repeat(
@@ -233,8 +235,8 @@ def _check_estimable(jobs: dict[str, "StepJob"], grid: Grid, columns: list[Colum
 
 def _warn_of_long_steps(tracks: Tracks, steps: dict[str, tuple[Steps, np.ndarray]]) -> None:
     odd = [
-        f"{animal} ({own.length.max():,.1f} km; {tracks.where(tracks.fixes.index[ends[own.length.argmax(), 1]])})"
-        for animal, (own, ends) in steps.items()
+        f"{animal} ({own.length.max():,.1f} km; {tracks.where(tracks.fixes.index[triples[own.length.argmax(), 2]])})"
+        for animal, (own, triples) in steps.items()
         if own.length.max() > 20 * np.quantile(own.length, 0.95, method="lower")
     ]
     if odd:

@@ -112,7 +112,7 @@ def predict(
         )
     meaning = _meaning(terms, of, held)
     with fit._reading(), ExitStack() as stack:
-        grid = _landscape(fit, terms, covariates, cluster.is_embedded(client), stack)
+        grid = _landscape(fit, terms, covariates, stack)
         predictor = _Predictor(grid.address, terms, held, *_coefficients(fit, terms, of))
         connected = stack.enter_context(cluster.connect(client, workers))
         if not cluster.is_embedded(client):
@@ -136,7 +136,7 @@ def predict(
 def _computed(client: Client, predictor: _Predictor, blocks: list[Window]) -> Iterator[tuple[Window, np.ndarray]]:
     """Only a few blocks are under way at once, so that memory does not grow with the map."""
     futures = (client.submit(predictor, block, pure=False) for block in blocks)
-    under_way = as_completed(itertools.islice(futures, 2 + 2 * sum(client.nthreads().values())))
+    under_way = as_completed(itertools.islice(futures, 2 + 2 * sum(client.nthreads().values())), loop=client.loop)
     for future in under_way:
         under_way.update(itertools.islice(futures, 1))
         yield future.result()
@@ -175,7 +175,7 @@ def _coefficients(fit: "Fit", terms: Terms, of: str) -> tuple[np.ndarray, np.nda
     return b, np.array([log_mass(each, np.hstack(rows), log_share)[:, 0] for each in b])
 
 
-def _landscape(fit: "Fit", terms: Terms, covariates: Any, embedded: bool, stack: ExitStack) -> Grid:
+def _landscape(fit: "Fit", terms: Terms, covariates: Any, stack: ExitStack) -> Grid:
     if covariates is None:
         address = fit._store.grid_address(fit._plan)
         if address is None or storage.read_label(address) is None:
@@ -189,7 +189,7 @@ def _landscape(fit: "Fit", terms: Terms, covariates: Any, embedded: bool, stack:
                 f"The grid {storage.shown(address)} has changed since the run. To map it as it is, give it as --grid."
             )
         return grid
-    grid = Grid.if_any(covariates) or _ingested(fit, terms, covariates, embedded, stack)
+    grid = Grid.if_any(covariates) or _ingested(fit, terms, covariates, stack)
     if missing := terms.ranges.keys() - grid.layers.keys():
         raise InputError(f"The grid lacks {listing(sorted(missing))}. Name its layers as in the run.")
     checks.check_layers(terms.formula, grid)
@@ -209,11 +209,7 @@ def _has_cells_of(fit: "Fit", grid: Grid) -> bool:
     return not cells.is_geographic and bool(np.allclose(sides, _cell_metres(fit), rtol=0.05))
 
 
-def _ingested(fit: "Fit", terms: Terms, covariates: Any, embedded: bool, stack: ExitStack) -> Grid:
-    if not embedded:
-        raise InputError(
-            "On a cluster, a new landscape must be a grid that the workers can read. Run `dmove ingest` first."
-        )
+def _ingested(fit: "Fit", terms: Terms, covariates: Any, stack: ExitStack) -> Grid:
     rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
     if terms.kind == "ctds" and rasters.cell_size is None:
         rasters = Rasters(rasters.sources, _cell_metres(fit), rasters.crs)

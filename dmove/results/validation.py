@@ -62,7 +62,7 @@ def validate(fit: "Fit", client: Client | str | None, workers: int | None) -> Va
         if not cluster.is_embedded(client):
             cluster.check_workers(connected, {fit.address: None})
         futures = connected.map(_score_fold, folds, pure=False)
-        for done, _ in enumerate(as_completed(futures), 1):
+        for done, _ in enumerate(as_completed(futures, loop=connected.loop), 1):
             progress.update("Leaving animals out", done, count)
         scores, curves = zip(*(each for fold in connected.gather(futures) for each in fold), strict=True)
     return Validation(

@@ -30,6 +30,9 @@ EMBEDDED_CONFIG = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
+    # Dask has workers return freed memory at once, and every temporary array would then fault its pages in anew.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
     "distributed.admin.large-graph-warning-threshold": "1TB",
 }
 
@@ -136,7 +139,7 @@ def check_workers(client: Client, needed: Mapping[str, str | None]) -> None:
         remedy = (
             "Install the same dmove on the scheduler and every worker."
             if fault.startswith(("cannot import", "has dmove"))
-            else "Use an object store or a shared disk, and give the workers its credentials."
+            else "Keep runs and grids (`dmove ingest`) on an object store or a shared disk, and give the workers access."
         )
         places = listing((place for place, each in faults.items() if each == fault), 3)
         raise InputError(f"On the cluster, {places} {fault}. {remedy}")

@@ -32,8 +32,8 @@ def plain(text: object, most: int = 40) -> str:
 
 
 def panels(count: int, width: float, height: float, across: int = 4, **options: Any) -> tuple[Plot, list[Any]]:
-    across = min(count, across)
     down = -(-count // across)
+    across = -(-count // down)
     figure = Plot(figsize=(max(5.5, 0.8 + width * across), 0.7 + height * down), layout="constrained")
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(down, across, squeeze=False, **options).ravel())

@@ -1,0 +1,201 @@
+"""dmove's time and memory, beside its peers in the same run. docs/performance.md has the current figures.
+
+python benchmarks/speed.py [STUDY...] [--data FOLDER] [--peers glmmTMB numpyro nutpie]
+"""
+
+import argparse
+import functools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peer_inputs
+import psutil
+import studies
+import zarr
+
+import dmove
+from dmove.inputs.geometry import Window
+from dmove.inputs.grid import BLOCK, Grid
+from dmove.models import rsf
+from dmove.runs import cluster, tasks
+
+
+def say(what, seconds, remark=""):
+    print(f"  {what:<58}{seconds:9.2f} s  {remark}", flush=True)
+
+
+def command(*arguments, **environment):
+    """Run dmove. Returns its seconds, and the peak memory in MB of its own process and of its largest child."""
+    start, own, child = time.perf_counter(), 0, 0
+    with tempfile.TemporaryFile() as log:
+        process = psutil.Popen([sys.executable, "-m", "dmove", *map(str, arguments)], stdout=log, stderr=log, env=os.environ | environment)
+        while True:
+            try:
+                own = max(own, process.memory_info().rss)
+                child = max([child, *(each.memory_info().rss for each in process.children(recursive=True))])
+                status = process.wait(0.1)
+                break
+            except (psutil.TimeoutExpired, psutil.NoSuchProcess):
+                continue
+        if status:
+            log.seek(0)
+            sys.exit(log.read().decode())
+    return time.perf_counter() - start, own / 1e6, child / 1e6
+
+
+def fit(folder, *arguments, **environment):
+    """A whole command into a fresh run. Returns its seconds and a remark."""
+    shutil.rmtree(folder / "run.zarr", ignore_errors=True)
+    seconds, own, child = command("fit", *arguments, "--out", folder / "run.zarr", **environment)
+    result = dmove.open(folder / "run.zarr")
+    memory = f"{own:.0f} MB" + (f", worker {child:.0f} MB" if child > 100 else "")
+    return seconds, f"least effective size {result.summary()['ess_bulk'].min():,.0f}, {result.route}, {memory}"
+
+
+def median_of(count, measure):
+    return sorted(measure() for _ in range(count))[count // 2]
+
+
+def beside_peers(ours, kind, folder, options, only=None):
+    for peer in options.peers if only is None else set(options.peers) & {only}:
+        seconds, remark = peer_inputs.run_peer(peer, kind, folder, options.peer_python, options.patience)
+        say(f"{peer}, fit only", seconds, f"{seconds / ours:.1f} times dmove's; {remark}")
+
+
+def start(folder, options):
+    say("dmove --help", median_of(5, lambda: timed(subprocess.run, [sys.executable, "-m", "dmove", "--help"], capture_output=True)))
+    arguments = [*studies.many(5).write(folder), "--raster", folder / "habitat.tif", "--stage-two", "joint"]
+    for what in ("first", "later"):
+        say(f"joint route on 5 animals, {what} run", *fit(folder, *arguments, NUMBA_CACHE_DIR=str(folder / "cache")))
+
+
+def timed(function, *arguments, **options):
+    begun = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - begun
+
+
+def paper(folder, options):
+    tracks, raster = options.data / "sim_paper/tracks.csv", options.data / "sim_paper/habitat.tif"
+    say("whole command", *median_of(3, lambda: fit(folder, "rsf", tracks, "--raster", raster, "--domain", "raster", "--formula", "x1")))
+    warm = functools.partial(dmove.fit, tracks, raster, dmove.RSF("x1", domain="raster"))
+    least = warm().summary()["ess_bulk"].min()
+    say("dmove.fit in a warm process", ours := median_of(5, lambda: timed(warm)), f"least effective size {least:,.0f}")
+    begun, model = time.perf_counter(), dmove.RSF("x1", domain="raster", intercept="pooled")
+    sizes = dmove.fit(tracks, raster, model, prior="paper", draws=5000).summary().groupby("parameter")["ess_bulk"].mean()
+    say("the paper's prior and intercept, 20,000 draws", time.perf_counter() - begun, f"mean effective size {sizes['mu']:,.0f} (mu), {sizes['beta']:,.0f} (beta)")
+    peer_inputs.write_selection(tracks, raster, None, folder)
+    beside_peers(ours, "rsf", folder, options)
+
+
+def field(folder, options):
+    arguments = [*studies.FIELD.write(folder), "--raster", folder / "habitat.tif"]
+    ours, remark = median_of(3, lambda: fit(folder, *arguments))
+    say("whole command", ours, remark)
+    peer_inputs.write_selection(folder / "tracks.csv", folder / "habitat.tif", folder / "domains.gpkg", folder)
+    beside_peers(ours, "rsf", folder, options)
+
+
+def large(folder, options):
+    design = studies.LARGE
+    arguments = [*design.write(folder), "--grid", folder / "grid.zarr", "--scheduler", "processes"]
+    seconds, own, _ = command("ingest", "--raster", folder / "habitat.tif", "--out", folder / "grid.zarr")
+    say("ingest", seconds, f"{own:.0f} MB")
+    times = []
+    for workers in (2, 1):
+        times.append(fit(folder, *arguments, "--workers", workers))
+        say(f"whole command on the grid, {workers} worker processes", *times[-1])
+    grid, window = zarr.open_group(folder / "grid.zarr", mode="r"), np.s_[700 : 700 + design.side, 900 : 900 + design.side]
+    read = median_of(5, lambda: timed(lambda: [grid[f"x{n + 1}"][window].size for n in range(design.terms)]))
+    each = times[1][0] / design.animals
+    say("reading one window once, with Zarr", read, f"an animal takes {each / read:.1f} times that; two workers are {times[1][0] / times[0][0]:.2f} times as fast")
+
+
+def many(folder, options):
+    for count in (200, 2000):
+        (folder / str(count)).mkdir()
+        arguments = [*studies.many(count).write(folder / str(count)), "--raster", folder / f"{count}/habitat.tif"]
+        seconds, remark = fit(folder, *arguments)
+        say(f"{count} animals, whole command", seconds, f"{1000 * seconds / count:.1f} ms each; {remark}")
+    # On one thread, all that is not spent inside the two samplers is overhead: input, scheduling and the store.
+    inside = {}
+
+    def clocked(module, name):
+        function = getattr(module, name)
+
+        def call(*arguments):
+            begun = time.perf_counter()
+            result = function(*arguments)
+            inside[name] = inside.get(name, 0) + time.perf_counter() - begun
+            return result
+
+        setattr(module, name, call)
+
+    for module, name in [(rsf, "take_pilot"), (rsf, "fit_animal"), (tasks, "pool_animals"), (tasks, "read_animal")]:
+        clocked(module, name)
+    with cluster.connect("threads", 1) as client:
+        model = dmove.RSF("x1 + x2", domain=folder / "200/domains.gpkg")
+        seconds = timed(dmove.fit, folder / "200/tracks.csv", folder / "200/habitat.tif", model, client=client)
+        stage_one, each = inside["take_pilot"] + inside["fit_animal"], 1000 / 200
+        overhead = seconds - stage_one - inside["pool_animals"]
+        parts = f"stage one {each * stage_one:.1f}, stage two {each * inside['pool_animals']:.1f}, overhead {each * overhead:.1f}"
+        say("200 animals on one thread", seconds, f"ms each: {parts} (of which reading back {each * inside['read_animal']:.1f})")
+        say("1,000 empty tasks through the scheduler", timed(lambda: client.gather(client.map(abs, range(1000)))))
+
+
+def steps(folder, options):
+    data = options.data / "reindeer"
+    rasters, formula = {"roads": data / "dist_roads.tif", "cabins": data / "dist_cabins.tif"}, "I(roads/1000) + I(cabins/1000)"
+    arguments = ["ssf", data / "tracks.csv", *(f"--raster={name}={path}" for name, path in rasters.items()), "--formula", formula]
+    ours, remark = median_of(3, lambda: fit(folder, *arguments))
+    say("whole command", ours, remark)
+    peer_inputs.write_steps(dmove.read_tracks(data / "tracks.csv"), dmove.ingest(rasters, folder / "grid"), dmove.SSF(formula), folder)
+    beside_peers(ours, "ssf", folder, options, only="glmmTMB")
+
+
+def ctds(folder, options):
+    seconds, own, _ = command("demo", "--model", "ctds", "--out", folder)
+    say("dmove demo --model ctds", seconds, f"{own:.0f} MB")
+
+
+def reading(folder, options):
+    rng = np.random.default_rng(0)
+    for millions in (1, 10):
+        with (folder / "tracks.csv").open("w") as file:
+            for animal in range(10 * millions):
+                time_text = np.datetime_as_string(np.datetime64("2020-01-01T00:00:00") + 600 * np.arange(100_000))
+                lon, lat = (rng.normal(0, 1e-4, (2, 100_000)).cumsum(axis=1) + np.array([[10], [60]])).round(6)
+                pd.DataFrame({"id": f"A{animal}", "time": time_text, "lon": lon, "lat": lat}).to_csv(file, header=not animal, index=False)
+        seconds, own, _ = command("tracks", folder / "tracks.csv")
+        say(f"dmove tracks, {millions} million fixes", seconds, f"{own:.0f} MB")
+
+
+def main():
+    known = {study.__name__: study for study in (start, paper, field, large, many, steps, ctds, reading)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(known))
+    parser.add_argument("--data", type=Path, help="The folder with sim_paper and reindeer, for `paper` and `steps`.")
+    parser.add_argument("--peers", nargs="*", default=[], choices=["glmmTMB", "numpyro", "nutpie"])
+    parser.add_argument("--peer-python", default=sys.executable, help="A Python with the `benchmark` extra.")
+    parser.add_argument("--patience", type=float, default=3600, help="Seconds after which a peer is stopped.")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", dmove.DmoveWarning)
+    for name in options.studies or known:
+        print(name)
+        if name in ("paper", "steps") and options.data is None:
+            print("  skipped: give --data")
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            known[name](Path(folder), options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,178 @@
+"""Relative selection, maps, validation and plots."""
+
+import matplotlib.figure
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import xarray as xr
+from affine import Affine
+from helpers import CELL, LEFT, LIMIT, TOP, draws_of, run, select, table, write_raster
+from walks import ctds_walk, field, observe, ssf_walk
+
+import dmove
+
+pytestmark = pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
+
+
+@pytest.fixture(scope="module")
+def landscape(tmp_path_factory):
+    rng = np.random.default_rng(0)
+    layers = {"elev": 1000 + 200 * rng.standard_normal((20, 20)), "noise": rng.standard_normal((20, 20))}
+    layers = {name: each.astype("float32").astype(float) for name, each in layers.items()} | {"cover": rng.choice([1, 2], (20, 20))}
+    z = (layers["elev"] - 1000) / 200
+    intensities = (rng.normal(1, 0.2) * z - 0.7 * z**2 + rng.normal(0.5, 0.2) * (layers["cover"] == 2) for _ in range(8))
+    tracks = pd.concat([select(f"A{n}", each, 300, rng) for n, each in enumerate(intensities)])
+    return tracks, write_raster(tmp_path_factory.mktemp("land") / "habitat.tif", layers), layers
+
+
+@pytest.fixture(scope="module")
+def selection(landscape, client):
+    return dmove.fit(*landscape[:2], dmove.RSF("elev + I(elev**2) + C(cover, base=1)", domain="raster"), client=client)
+
+
+@pytest.fixture(scope="module")
+def movement(tmp_path_factory, client):
+    rng = np.random.default_rng(1)
+    habitat = field(30, 1.5, rng)
+    habitat[3, 3] = np.nan
+    raster = write_raster(tmp_path_factory.mktemp("move") / "z.tif", {"z": habitat, "noise": rng.standard_normal((30, 30))})
+    walks = (ctds_walk(habitat, 500, rng, rng.normal(-1, 0.1), 0.7, 0.3) for _ in range(4))
+    tracks = pd.concat([observe(f"A{n}", *walk, np.arange(0, walk[0][-1], 0.02)) for n, walk in enumerate(walks)])
+    fits = [dmove.fit(tracks, raster, dmove.CTDS(formula, path="linear"), client=client) for formula in ("z + grad(z)", "noise")]
+    return *fits, habitat
+
+
+@pytest.fixture(scope="module")
+def steps(tmp_path_factory, client):
+    rng = np.random.default_rng(2)
+    habitat = np.tanh(field(150, 1.5, rng))
+    night = np.arange(401) % 12 >= 6
+    tracks = [ssf_walk(a, habitat, 400, rng, 2, 0.2, 0.3, lambda n: 1 + night[n]).assign(tod=np.where(night, "night", "day")) for a in "ABC"]
+    raster = write_raster(tmp_path_factory.mktemp("steps") / "z.tif", habitat)
+    return dmove.fit(pd.concat(tracks), raster, dmove.SSF("z + z:C(tod, base='day')"), client=client), habitat
+
+
+def test_relative_selection_is_in_the_covariates_own_units(selection):
+    found = selection.relative_selection({"elev": 1100, "cover": 2}, {"elev": 900, "cover": 1}).set_index(["who", "animal"])
+    change = [200, 1100**2 - 900**2, 1]
+    for key, draws in [(("population mean", ""), draws_of(selection, "mu")), (("new animal", ""), draws_of(selection, "new_animal")), (("animal", "A3"), draws_of(selection)[:, :, 3])]:
+        assert list(found.loc[key, ["q2.5", "q50"]]) == pytest.approx(np.exp(np.percentile(draws @ change, [2.5, 50])))
+    mean = found.loc["population mean", ""]
+    assert abs(mean["log_mean"] - 1.5) < LIMIT * mean["log_sd"]
+    assert found.loc[("new animal", ""), "log_sd"] > 1.5 * mean["log_sd"]
+
+
+def test_conditions_are_checked(selection):
+    with pytest.warns(dmove.DmoveWarning, match="extrapolates"):
+        selection.relative_selection({"elev": 5000}, {"elev": 900})
+    with pytest.raises(dmove.InputError, match="no animal met"):
+        selection.relative_selection({"cover": 7}, {"cover": 1})
+    with pytest.raises(dmove.InputError, match="Did you mean 'elev'"):
+        selection.relative_selection({"elevation": 7}, {})
+
+
+def test_a_variable_that_one_side_names_sets_the_context(steps):
+    fit = steps[0]
+    found = fit.relative_selection({"z": 0.5, "tod": "night"}, {"z": 0})
+    assert found["log_mean"][0] == pytest.approx(0.5 * draws_of(fit, "mu")[..., :2].sum(axis=-1).mean())
+
+
+def read(path):
+    with rasterio.open(path) as raster:
+        return dict(zip(raster.descriptions, raster.read(), strict=True)), raster.transform, raster.crs, raster.tags()
+
+
+def assert_same_mean(found, values):
+    """`values` holds all 4,000 draws for each cell, of which a map takes 400."""
+    error = (found["mean"].ravel() - values.mean(axis=0)) / (values.std(axis=0) / np.sqrt(400))
+    assert np.nanmax(np.abs(error)) < LIMIT
+    assert np.array_equal(np.isnan(error), np.isnan(values[0]))
+
+
+@pytest.mark.parametrize("of", ["average-animal", "all-animals"])
+def test_the_map_is_the_posterior_mean_of_relative_selection(selection, landscape, tmp_path, of):
+    layers = landscape[2]
+    rows = np.array([layers["elev"].ravel(), layers["elev"].ravel() ** 2, layers["cover"].ravel() == 2])
+    b = draws_of(selection, "mu").reshape(4000, 1, 3) if of == "average-animal" else draws_of(selection).reshape(4000, 8, 3)
+    intensity = np.exp(b @ rows)
+    values = (intensity / intensity.mean(axis=2, keepdims=True)).mean(axis=1)
+    assert "average" in run("predict", selection.address, "--of", of, "--out", tmp_path / "map.tif").stderr
+    found, transform, crs, tags = read(tmp_path / "map.tif")
+    assert_same_mean(found, values)
+    assert np.median(found["sd"].ravel() / values.std(axis=0)) == pytest.approx(1, abs=LIMIT / np.sqrt(400))
+    assert ((found["q2.5"] < found["mean"]) & (found["mean"] < found["q97.5"])).mean() > 0.97
+    assert (transform, crs.to_epsg(), found["outside_fitted_range"].max()) == (Affine(CELL, 0, LEFT, 0, -CELL, TOP), 32633, 0)
+    assert ("the average animal" in tags["TIFFTAG_IMAGEDESCRIPTION"]) == (of == "average-animal")
+    assert "exists" in run("predict", selection.address, "--out", tmp_path / "map.tif", status=2).stderr
+
+
+def test_a_new_landscape_in_many_blocks_with_its_unknowns_marked(selection, landscape, tmp_path, client):
+    layers = {name: np.tile(landscape[2][name], (14, 14)).astype(float) for name in ("cover", "elev")}
+    layers["elev"][270, 0], layers["cover"][270, 1], layers["elev"][270, 2] = 4000, 9, np.nan
+    selection.predict(tmp_path / "new.zarr", write_raster(tmp_path / "new.tif", layers), client=client)
+    selection.predict(tmp_path / "own.tif", client=client)
+    found = xr.open_zarr(tmp_path / "new.zarr", consolidated=False)
+    assert found["mean"][240:260, 240:260].to_numpy() == pytest.approx(read(tmp_path / "own.tif")[0]["mean"], rel=1e-4)
+    assert np.array_equal(found["outside_fitted_range"][270, :4], [1, 1, np.nan, 0], equal_nan=True)
+    assert list(found["mean"][270, :4].isnull()) == [False, True, True, False]
+
+
+def test_the_ctds_map_is_residence_time_with_barriers(movement, tmp_path, client):
+    fit, _, habitat = movement
+    padded, mu = np.pad(habitat, 1, constant_values=np.nan), draws_of(fit, "mu").reshape(4000, 3, 1)
+    neighbours = [padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]]
+    rate = np.nansum([np.exp(mu[:, 0] + mu[:, 1] * habitat.ravel() + mu[:, 2] * (each - habitat).ravel()) for each in neighbours], axis=0)
+    fit.predict(tmp_path / "map.tif", client=client)
+    assert_same_mean(read(tmp_path / "map.tif")[0], 1 / np.where(rate > 0, rate, np.nan))
+
+
+def test_a_step_selection_map_holds_a_tracks_column(steps, tmp_path):
+    fit, habitat = steps
+    mu = draws_of(fit).mean(axis=(0, 1, 2))
+    for hold, slope in [([], mu[0]), (["--hold", "tod=night"], mu[0] + mu[1])]:
+        assert "with tod = " in run("predict", fit.address, "--of", "all-animals", *hold, "--out", tmp_path / "map.tif", "--overwrite").stderr
+        found = read(tmp_path / "map.tif")[0]["mean"]
+        assert np.polyfit(habitat.ravel(), np.log(found).ravel(), 1)[0] == pytest.approx(slope, abs=0.1)
+
+
+def test_a_wrong_model_scores_badly(selection, landscape, client):
+    right = table(run("validate", selection.address, "--format", "csv").stdout)
+    useless, straight = (
+        dmove.fit(*landscape[:2], dmove.RSF(formula, domain="raster"), client=client).validate(client=client)
+        for formula in ("noise", "elev")
+    )
+    assert len(right) == 8
+    assert right["boyce"].mean() > 0.9
+    assert right["calibration"].mean() > 0.85
+    assert useless["boyce"].mean() < 0.4
+    assert straight["calibration"].mean() < 0.5
+
+
+def test_movement_models_are_validated_too(movement, steps, client):
+    right, wrong = (fit.validate(client=client) for fit in movement[:2])
+    assert right["rank_correlation"].mean() > 0.9
+    assert wrong["rank_correlation"].mean() < 0.5
+    assert np.abs(np.log(right["residence_hours"] / right["predicted_hours"])).max() < 0.4
+    assert steps[0].validate(client=client)["boyce"].mean() > 0.8
+
+
+def test_the_interval_plot_shows_the_summary(selection):
+    (axes,) = selection.plot("intervals", term="I(elev ** 2)").axes
+    rows = selection.summary().query("term == 'I(elev**2)'").set_index("parameter")
+    drawn = [np.array(each.get_segments()) for each in axes.collections]
+    assert drawn[0][:, :, 0] == pytest.approx(rows.loc["beta", ["q2.5", "q97.5"]].to_numpy(float))
+    assert drawn[3][0, :, 0] == pytest.approx(rows.loc["mu", ["q25", "q75"]].to_numpy(float))
+    assert drawn[3][0, 0, 1] > drawn[0][:, 0, 1].max()
+    assert [label.get_text() for label in axes.get_yticklabels()][:3] == ["Population mean", "A new animal", "A0"]
+
+
+def test_every_plot_draws_for_every_model(selection, movement, steps):
+    kinds = ["intervals", "pooling", "traces", "response", "fixes"]
+    for fit, own in [(selection, kinds), (steps[0], kinds), (movement[0], [*kinds, "paths", "calibration"])]:
+        for kind in own:
+            figure = fit.plot(kind)
+            assert isinstance(figure, matplotlib.figure.Figure)
+            assert figure.png().startswith(b"\x89PNG")
+    with pytest.raises(dmove.InputError, match="Only a CTDS run"):
+        selection.plot("paths")
