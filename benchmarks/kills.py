@@ -25,7 +25,10 @@ def finished_animals(run):
 
 
 def stage(run, animals):
-    if not (run / "zarr.json").exists() or "plan" not in json.loads((run / "zarr.json").read_text())["attributes"]["dmove"]:
+    if (
+        not (run / "zarr.json").exists()
+        or "plan" not in json.loads((run / "zarr.json").read_text())["attributes"]["dmove"]
+    ):
         return "preparing"
     return "fitting" if len(finished_animals(run)) < animals else "pooling"
 
@@ -36,13 +39,25 @@ def main():
     kills, rng, design = parser.parse_args().kills, np.random.default_rng(0), studies.many(60)
     with tempfile.TemporaryDirectory() as name:
         folder, run = Path(name), Path(name, "run.zarr")
-        command = [sys.executable, "-m", "dmove", "fit", *design.write(folder), "--raster", folder / "habitat.tif", "--out", run]
+        command = [
+            sys.executable,
+            "-m",
+            "dmove",
+            "fit",
+            *design.write(folder),
+            "--raster",
+            folder / "habitat.tif",
+            "--out",
+            run,
+        ]
 
         def start():
             """The running command, once it has got past its imports."""
             before = time.time_ns()
             process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-            while process.poll() is None and not (run.exists() and max(each.stat().st_mtime_ns for each in (run, *run.glob("lease"))) > before):
+            while process.poll() is None and not (
+                run.exists() and max(each.stat().st_mtime_ns for each in (run, *run.glob("lease"))) > before
+            ):
                 time.sleep(0.005)
             return process
 
@@ -69,7 +84,10 @@ def main():
                 assert np.array_equal(draws(), expected), "the draws changed"
                 shutil.rmtree(run)
                 kept, finishes = {}, finishes + 1
-    print(f"{kills} kills ({dict(stages)}): no finished animal was lost, and all {finishes} finished runs had the same draws.")
+    print(
+        f"{kills} kills ({dict(stages)}): no finished animal was lost, and all {finishes} finished runs had the same "
+        "draws."
+    )
 
 
 if __name__ == "__main__":

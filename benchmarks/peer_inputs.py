@@ -29,10 +29,15 @@ def write_selection(tracks, raster, domains, folder):
             window = source.window(*boxes[number]).round_offsets().round_lengths().toslices() if domains else ()
             cells = rng.permutation(values[:, *window].reshape(len(values), -1).T)
             points = np.vstack([used, cells[: AVAILABLE_PER_FIX * len(used)]])
-            rows.append(pd.DataFrame(points, columns=names).assign(animal=animal, used=1 * (np.arange(len(points)) < len(used))))
+            rows.append(
+                pd.DataFrame(points, columns=names).assign(animal=animal, used=1 * (np.arange(len(points)) < len(used)))
+            )
             nuts.append((cells[:NUTS_CELLS], used.sum(axis=0), len(used)))
     pd.concat(rows).to_csv(folder / "rows.csv", index=False)
-    np.savez(folder / "design.npz", **dict(zip(("available", "used_sum", "count"), map(np.array, zip(*nuts, strict=True)), strict=True)))
+    np.savez(
+        folder / "design.npz",
+        **dict(zip(("available", "used_sum", "count"), map(np.array, zip(*nuts, strict=True)), strict=True)),
+    )
 
 
 def write_steps(tracks, grid, model, folder):
@@ -44,7 +49,11 @@ def write_steps(tracks, grid, model, folder):
         for block in job.strata(grid, columns, 1 + AVAILABLE_PER_FIX):
             stratum, row = np.nonzero(np.isfinite(block.log_weight))
             table = pd.DataFrame(block.values[stratum, :, row], columns=[f"x{n}" for n in range(len(columns))])
-            rows.append(table.assign(animal=animal, stratum=first + stratum, used=1 * (row == 0), offset=block.log_weight[stratum, row]))
+            rows.append(
+                table.assign(
+                    animal=animal, stratum=first + stratum, used=1 * (row == 0), offset=block.log_weight[stratum, row]
+                )
+            )
             first += len(block.values)
     pd.concat(rows).to_csv(folder / "rows.csv", index=False)
 
@@ -59,4 +68,7 @@ def run_peer(peer, kind, folder, python, patience):
     except subprocess.TimeoutExpired:
         return patience, "stopped unfinished"
     seconds, *rest = map(float, done.stdout.splitlines()[-1].split())
-    return seconds, f"estimates {np.round(rest, 2).tolist()}" if peer == "glmmTMB" else f"least effective size {rest[0]:,.0f}"
+    return (
+        seconds,
+        f"estimates {np.round(rest, 2).tolist()}" if peer == "glmmTMB" else f"least effective size {rest[0]:,.0f}",
+    )

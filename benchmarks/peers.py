@@ -28,7 +28,9 @@ def by_numpyro(available, used_sum, count):
         log_mass = jax.nn.logsumexp(jax.numpy.einsum("jct,jt->jc", available, beta), axis=1)
         numpyro.factor("fixes", (used_sum * beta).sum() - count @ log_mass)
 
-    sampler = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=WARM_UP, num_samples=DRAWS, num_chains=CHAINS, progress_bar=False)
+    sampler = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=WARM_UP, num_samples=DRAWS, num_chains=CHAINS, progress_bar=False
+    )
     sampler.run(jax.random.PRNGKey(0))
     return {name: np.asarray(draws) for name, draws in sampler.get_samples(group_by_chain=True).items()}
 
@@ -43,7 +45,9 @@ def by_nutpie(available, used_sum, count):
         beta = pymc.Normal("beta", mu, sigma, shape=(animals, terms))
         log_mass = pymc.math.logsumexp((available * beta[:, None]).sum(axis=2), axis=1)
         pymc.Potential("fixes", (used_sum * beta).sum() - (count * log_mass.ravel()).sum())
-    trace = nutpie.sample(nutpie.compile_pymc_model(model), draws=DRAWS, tune=WARM_UP, chains=CHAINS, seed=0, progress_bar=False)
+    trace = nutpie.sample(
+        nutpie.compile_pymc_model(model), draws=DRAWS, tune=WARM_UP, chains=CHAINS, seed=0, progress_bar=False
+    )
     return {name: trace.posterior[name].to_numpy() for name in ("mu", "sigma", "beta")}
 
 

@@ -22,8 +22,6 @@ import studies
 import zarr
 
 import dmove
-from dmove.inputs.geometry import Window
-from dmove.inputs.grid import BLOCK, Grid
 from dmove.models import rsf
 from dmove.runs import cluster, tasks
 
@@ -36,7 +34,9 @@ def command(*arguments, **environment):
     """Run dmove. Returns its seconds, and the peak memory in MB of its own process and of its largest child."""
     start, own, child = time.perf_counter(), 0, 0
     with tempfile.TemporaryFile() as log:
-        process = psutil.Popen([sys.executable, "-m", "dmove", *map(str, arguments)], stdout=log, stderr=log, env=os.environ | environment)
+        process = psutil.Popen(
+            [sys.executable, "-m", "dmove", *map(str, arguments)], stdout=log, stderr=log, env=os.environ | environment
+        )
         while True:
             try:
                 own = max(own, process.memory_info().rss)
@@ -71,7 +71,10 @@ def beside_peers(ours, kind, folder, options, only=None):
 
 
 def start(folder, options):
-    say("dmove --help", median_of(5, lambda: timed(subprocess.run, [sys.executable, "-m", "dmove", "--help"], capture_output=True)))
+    say(
+        "dmove --help",
+        median_of(5, lambda: timed(subprocess.run, [sys.executable, "-m", "dmove", "--help"], capture_output=True)),
+    )
     arguments = [*studies.many(5).write(folder), "--raster", folder / "habitat.tif", "--stage-two", "joint"]
     for what in ("first", "later"):
         say(f"joint route on 5 animals, {what} run", *fit(folder, *arguments, NUMBA_CACHE_DIR=str(folder / "cache")))
@@ -85,13 +88,22 @@ def timed(function, *arguments, **options):
 
 def paper(folder, options):
     tracks, raster = options.data / "sim_paper/tracks.csv", options.data / "sim_paper/habitat.tif"
-    say("whole command", *median_of(3, lambda: fit(folder, "rsf", tracks, "--raster", raster, "--domain", "raster", "--formula", "x1")))
+    say(
+        "whole command",
+        *median_of(3, lambda: fit(folder, "rsf", tracks, "--raster", raster, "--domain", "raster", "--formula", "x1")),
+    )
     warm = functools.partial(dmove.fit, tracks, raster, dmove.RSF("x1", domain="raster"))
     least = warm().summary()["ess_bulk"].min()
     say("dmove.fit in a warm process", ours := median_of(5, lambda: timed(warm)), f"least effective size {least:,.0f}")
     begun, model = time.perf_counter(), dmove.RSF("x1", domain="raster", intercept="pooled")
-    sizes = dmove.fit(tracks, raster, model, prior="paper", draws=5000).summary().groupby("parameter")["ess_bulk"].mean()
-    say("the paper's prior and intercept, 20,000 draws", time.perf_counter() - begun, f"mean effective size {sizes['mu']:,.0f} (mu), {sizes['beta']:,.0f} (beta)")
+    sizes = (
+        dmove.fit(tracks, raster, model, prior="paper", draws=5000).summary().groupby("parameter")["ess_bulk"].mean()
+    )
+    say(
+        "the paper's prior and intercept, 20,000 draws",
+        time.perf_counter() - begun,
+        f"mean effective size {sizes['mu']:,.0f} (mu), {sizes['beta']:,.0f} (beta)",
+    )
     peer_inputs.write_selection(tracks, raster, None, folder)
     beside_peers(ours, "rsf", folder, options)
 
@@ -113,10 +125,17 @@ def large(folder, options):
     for workers in (2, 1):
         times.append(fit(folder, *arguments, "--workers", workers))
         say(f"whole command on the grid, {workers} worker processes", *times[-1])
-    grid, window = zarr.open_group(folder / "grid.zarr", mode="r"), np.s_[700 : 700 + design.side, 900 : 900 + design.side]
+    grid, window = (
+        zarr.open_group(folder / "grid.zarr", mode="r"),
+        np.s_[700 : 700 + design.side, 900 : 900 + design.side],
+    )
     read = median_of(5, lambda: timed(lambda: [grid[f"x{n + 1}"][window].size for n in range(design.terms)]))
     each = times[1][0] / design.animals
-    say("reading one window once, with Zarr", read, f"an animal takes {each / read:.1f} times that; two workers are {times[1][0] / times[0][0]:.2f} times as fast")
+    say(
+        "reading one window once, with Zarr",
+        read,
+        f"an animal takes {each / read:.1f} times that; two workers are {times[1][0] / times[0][0]:.2f} times as fast",
+    )
 
 
 def many(folder, options):
@@ -146,18 +165,36 @@ def many(folder, options):
         seconds = timed(dmove.fit, folder / "200/tracks.csv", folder / "200/habitat.tif", model, client=client)
         stage_one, each = inside["take_pilot"] + inside["fit_animal"], 1000 / 200
         overhead = seconds - stage_one - inside["pool_animals"]
-        parts = f"stage one {each * stage_one:.1f}, stage two {each * inside['pool_animals']:.1f}, overhead {each * overhead:.1f}"
-        say("200 animals on one thread", seconds, f"ms each: {parts} (of which reading back {each * inside['read_animal']:.1f})")
+        parts = (
+            f"stage one {each * stage_one:.1f}, stage two {each * inside['pool_animals']:.1f}, overhead "
+            f"{each * overhead:.1f}"
+        )
+        say(
+            "200 animals on one thread",
+            seconds,
+            f"ms each: {parts} (of which reading back {each * inside['read_animal']:.1f})",
+        )
         say("1,000 empty tasks through the scheduler", timed(lambda: client.gather(client.map(abs, range(1000)))))
 
 
 def steps(folder, options):
     data = options.data / "reindeer"
-    rasters, formula = {"roads": data / "dist_roads.tif", "cabins": data / "dist_cabins.tif"}, "I(roads/1000) + I(cabins/1000)"
-    arguments = ["ssf", data / "tracks.csv", *(f"--raster={name}={path}" for name, path in rasters.items()), "--formula", formula]
+    rasters, formula = (
+        {"roads": data / "dist_roads.tif", "cabins": data / "dist_cabins.tif"},
+        "I(roads/1000) + I(cabins/1000)",
+    )
+    arguments = [
+        "ssf",
+        data / "tracks.csv",
+        *(f"--raster={name}={path}" for name, path in rasters.items()),
+        "--formula",
+        formula,
+    ]
     ours, remark = median_of(3, lambda: fit(folder, *arguments))
     say("whole command", ours, remark)
-    peer_inputs.write_steps(dmove.read_tracks(data / "tracks.csv"), dmove.ingest(rasters, folder / "grid"), dmove.SSF(formula), folder)
+    peer_inputs.write_steps(
+        dmove.read_tracks(data / "tracks.csv"), dmove.ingest(rasters, folder / "grid"), dmove.SSF(formula), folder
+    )
     beside_peers(ours, "ssf", folder, options, only="glmmTMB")
 
 
@@ -173,7 +210,9 @@ def reading(folder, options):
             for animal in range(10 * millions):
                 time_text = np.datetime_as_string(np.datetime64("2020-01-01T00:00:00") + 600 * np.arange(100_000))
                 lon, lat = (rng.normal(0, 1e-4, (2, 100_000)).cumsum(axis=1) + np.array([[10], [60]])).round(6)
-                pd.DataFrame({"id": f"A{animal}", "time": time_text, "lon": lon, "lat": lat}).to_csv(file, header=not animal, index=False)
+                pd.DataFrame({"id": f"A{animal}", "time": time_text, "lon": lon, "lat": lat}).to_csv(
+                    file, header=not animal, index=False
+                )
         seconds, own, _ = command("tracks", folder / "tracks.csv")
         say(f"dmove tracks, {millions} million fixes", seconds, f"{own:.0f} MB")
 

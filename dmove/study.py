@@ -118,11 +118,10 @@ def fit_study(
         traits = _traits(tracks, animals, pooling.by)
         shared_grid = habitat.grid.address if habitat.grid else None
         attempt = stack.enter_context(attempting(execution, settings, pooling, tracks.options, shared_grid))
-        earlier = attempt.earlier.choices if attempt.earlier else {}
         grid = habitat.as_grid(model, tracks, attempt)
         address = grid.address if grid else None
         placed = tracks if grid is None else place(tracks, grid.geometry, grid.source_crs)
-        prepared = model.prepare(placed, grid, earlier)  # type: ignore[arg-type]
+        prepared = model.prepare(placed, grid, _lasting_choices(attempt.earlier, habitat.record(grid)))  # type: ignore[arg-type]
         _check(prepared, pooling, traits, execution.skip_failed)
 
         shared = [
@@ -149,6 +148,15 @@ def fit_study(
         )
         attempt.carry_out(plan, prepared.jobs, address)
     return announced(attempt, plan)
+
+
+def _lasting_choices(earlier: Plan | None, inputs: dict[str, Any]) -> dict[str, Any]:
+    """What was learnt from other rasters no longer holds, and with those every animal is refitted anyway."""
+
+    def layers(record: dict[str, Any]) -> dict[str, str]:
+        return {each["layer"]: each["sha256"] for each in record.get("rasters", ())}
+
+    return earlier.choices if earlier and layers(earlier.inputs) == layers(inputs) else {}
 
 
 def announced(attempt: Attempt, plan: Plan) -> Fit:

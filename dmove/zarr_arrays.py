@@ -115,7 +115,9 @@ def read_chunks(address: str, keys: Sequence[str], dtype: Any, shape: Sequence[i
     files, path = filesystem(address)
     paths = [f"{path}/{key}" for key in keys]
     found = []
-    for key, content in zip(keys, files.cat_ranges(paths, [None] * len(paths), [None] * len(paths), on_error="return"), strict=True):
+    for key, content in zip(
+        keys, files.cat_ranges(paths, [None] * len(paths), [None] * len(paths), on_error="return"), strict=True
+    ):
         if isinstance(content, FileNotFoundError):
             raise DamagedStoreError(f"the chunk {key} is missing")
         if isinstance(content, BaseException):

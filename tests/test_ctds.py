@@ -154,6 +154,15 @@ def test_the_routes_agree_on_imputed_paths_whose_share_is_reported(fit, tmp_path
     assert worst_error(resampled, reference, reference_size=joint.summary()["ess_bulk"].min()) < LIMIT
 
 
+def test_a_class_that_is_never_left_is_not_called_unused(fit, tmp_path):
+    tracks = fixes_at("A", np.zeros(8), [0, 1, 0, 1, 2, 3, 3, 3]).assign(
+        time=START + pd.to_timedelta(np.arange(8), unit="h")
+    )
+    raster = write_raster(tmp_path / "cover.tif", [[1, 1, 1, 2]] * 2)
+    result = fit(tracks, raster, dmove.CTDS("C(cover, base=1)", path="linear"), draws=20)
+    assert rows_of(result, "beta").loc["cover[2]", "flag"] == "never left"
+
+
 def test_small_cells_and_few_paths_get_warnings(tmp_path):
     tracks, raster = noisy_study(tmp_path)
     tracks.to_csv(tmp_path / "tracks.csv", index=False)

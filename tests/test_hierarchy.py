@@ -170,3 +170,29 @@ def test_bad_predictors_are_explained(fit, study, by, message):
     tracks = study.fixes.assign(dop=study.fixes["x"], site=1, age=rank.where(rank > 0), rank=rank)
     with pytest.raises(dmove.InputError, match=message):
         fit(tracks, study.raster, dmove.RSF("elev"), by=by)
+
+
+def test_an_uncentred_square_that_the_prior_holds_back_is_flagged(fit, tmp_path):
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((20, 20))
+    arguments = select("A", -0.5 * z**2, 80, rng), write_raster(tmp_path / "elev.tif", 3000 + 100 * z)
+    raw, centred = (
+        fit(*arguments, dmove.RSF(f"elev + I({square}**2)", domain="raster")) for square in ("elev", "(elev - 3000)")
+    )
+    assert set(raw.summary()["flag"]) == {"held back by the prior"}
+    assert set(centred.summary()["flag"]) == {""}
+
+
+def test_a_group_that_never_meets_a_class_is_flagged_and_may_have_no_terms_at_all(fit, tmp_path):
+    rng = np.random.default_rng(0)
+    cover = np.ones((10, 20))
+    cover[:, 10:15] = 2
+    tracks = pd.concat(
+        [select(f"A{n}", np.zeros((10, 20 if n < 3 else 10)), 60, rng).assign(sex="fm"[n // 3]) for n in range(6)]
+    )
+    result = fit(
+        tracks, write_raster(tmp_path / "cover.tif", cover), dmove.RSF("C(cover, base=1)", domain="bbox"), by="sex"
+    )
+    assert dict(rows_of(result, "group_mean")["flag"]) == {"cover[2]:sex[f]": "", "cover[2]:sex[m]": "mostly prior"}
+    assert rows_of(result, "mu")["flag"].item() == "mostly prior"
+    assert list(rows_of(result, "beta")["flag"]) == [""] * 3 + ["not available"] * 3

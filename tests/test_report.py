@@ -13,7 +13,15 @@ from selenium.webdriver.common.by import By
 
 import dmove
 
-QUIET = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+QUIET = [
+    "--headless",
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +33,12 @@ def browser():
     options = webdriver.ChromeOptions()
     options.binary_location = binary
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    for flag in [*QUIET, "--host-resolver-rules=MAP * ~NOTFOUND", "--window-size=1100,800", *(["--no-sandbox"] * (os.geteuid() == 0))]:
+    for flag in [
+        *QUIET,
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        "--window-size=1100,800",
+        *(["--no-sandbox"] * (os.geteuid() == 0)),
+    ]:
         options.add_argument(flag)
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
         yield opened
@@ -51,7 +64,9 @@ def test_it_opens_with_the_verdict_and_findings_and_users_text_stays_text(browse
     run("report", study.out, "--out", tmp_path / "report.html")
     text = show(browser, tmp_path / "report.html")
     assert browser.title == "Resource selection"
-    assert text.index("can be trusted") < text.index("as likely to be used") < text.index("The population and its animals")
+    assert (
+        text.index("can be trusted") < text.index("as likely to be used") < text.index("The population and its animals")
+    )
     assert all(each in text for each in [*ids, "I(cover < 15)", "1 no position", "Wishart", "Environmetrics"])
     assert "Huang" not in text
     assert "Where the animals were" in pictures(browser)

@@ -19,9 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def landscape(tmp_path_factory):
     rng = np.random.default_rng(0)
     layers = {"elev": 1000 + 200 * rng.standard_normal((20, 20)), "noise": rng.standard_normal((20, 20))}
-    layers = {name: each.astype("float32").astype(float) for name, each in layers.items()} | {"cover": rng.choice([1, 2], (20, 20))}
+    layers = {name: each.astype("float32").astype(float) for name, each in layers.items()} | {
+        "cover": rng.choice([1, 2], (20, 20))
+    }
     z = (layers["elev"] - 1000) / 200
-    intensities = (rng.normal(1, 0.2) * z - 0.7 * z**2 + rng.normal(0.5, 0.2) * (layers["cover"] == 2) for _ in range(8))
+    intensities = (
+        rng.normal(1, 0.2) * z - 0.7 * z**2 + rng.normal(0.5, 0.2) * (layers["cover"] == 2) for _ in range(8)
+    )
     tracks = pd.concat([select(f"A{n}", each, 300, rng) for n, each in enumerate(intensities)])
     return tracks, write_raster(tmp_path_factory.mktemp("land") / "habitat.tif", layers), layers
 
@@ -36,10 +40,15 @@ def movement(tmp_path_factory, client):
     rng = np.random.default_rng(1)
     habitat = field(30, 1.5, rng)
     habitat[3, 3] = np.nan
-    raster = write_raster(tmp_path_factory.mktemp("move") / "z.tif", {"z": habitat, "noise": rng.standard_normal((30, 30))})
+    raster = write_raster(
+        tmp_path_factory.mktemp("move") / "z.tif", {"z": habitat, "noise": rng.standard_normal((30, 30))}
+    )
     walks = (ctds_walk(habitat, 500, rng, rng.normal(-1, 0.1), 0.7, 0.3) for _ in range(4))
     tracks = pd.concat([observe(f"A{n}", *walk, np.arange(0, walk[0][-1], 0.02)) for n, walk in enumerate(walks)])
-    fits = [dmove.fit(tracks, raster, dmove.CTDS(formula, path="linear"), client=client) for formula in ("z + grad(z)", "noise")]
+    fits = [
+        dmove.fit(tracks, raster, dmove.CTDS(formula, path="linear"), client=client)
+        for formula in ("z + grad(z)", "noise")
+    ]
     return *fits, habitat
 
 
@@ -48,15 +57,24 @@ def steps(tmp_path_factory, client):
     rng = np.random.default_rng(2)
     habitat = np.tanh(field(150, 1.5, rng))
     night = np.arange(401) % 12 >= 6
-    tracks = [ssf_walk(a, habitat, 400, rng, 2, 0.2, 0.3, lambda n: 1 + night[n]).assign(tod=np.where(night, "night", "day")) for a in "ABC"]
+    tracks = [
+        ssf_walk(a, habitat, 400, rng, 2, 0.2, 0.3, lambda n: 1 + night[n]).assign(tod=np.where(night, "night", "day"))
+        for a in "ABC"
+    ]
     raster = write_raster(tmp_path_factory.mktemp("steps") / "z.tif", habitat)
     return dmove.fit(pd.concat(tracks), raster, dmove.SSF("z + z:C(tod, base='day')"), client=client), habitat
 
 
 def test_relative_selection_is_in_the_covariates_own_units(selection):
-    found = selection.relative_selection({"elev": 1100, "cover": 2}, {"elev": 900, "cover": 1}).set_index(["who", "animal"])
+    found = selection.relative_selection({"elev": 1100, "cover": 2}, {"elev": 900, "cover": 1}).set_index(
+        ["who", "animal"]
+    )
     change = [200, 1100**2 - 900**2, 1]
-    for key, draws in [(("population mean", ""), draws_of(selection, "mu")), (("new animal", ""), draws_of(selection, "new_animal")), (("animal", "A3"), draws_of(selection)[:, :, 3])]:
+    for key, draws in [
+        (("population mean", ""), draws_of(selection, "mu")),
+        (("new animal", ""), draws_of(selection, "new_animal")),
+        (("animal", "A3"), draws_of(selection)[:, :, 3]),
+    ]:
         assert list(found.loc[key, ["q2.5", "q50"]]) == pytest.approx(np.exp(np.percentile(draws @ change, [2.5, 50])))
     mean = found.loc["population mean", ""]
     assert abs(mean["log_mean"] - 1.5) < LIMIT * mean["log_sd"]
@@ -94,7 +112,11 @@ def assert_same_mean(found, values):
 def test_the_map_is_the_posterior_mean_of_relative_selection(selection, landscape, tmp_path, of):
     layers = landscape[2]
     rows = np.array([layers["elev"].ravel(), layers["elev"].ravel() ** 2, layers["cover"].ravel() == 2])
-    b = draws_of(selection, "mu").reshape(4000, 1, 3) if of == "average-animal" else draws_of(selection).reshape(4000, 8, 3)
+    b = (
+        draws_of(selection, "mu").reshape(4000, 1, 3)
+        if of == "average-animal"
+        else draws_of(selection).reshape(4000, 8, 3)
+    )
     intensity = np.exp(b @ rows)
     values = (intensity / intensity.mean(axis=2, keepdims=True)).mean(axis=1)
     assert "average" in run("predict", selection.address, "--of", of, "--out", tmp_path / "map.tif").stderr
@@ -102,7 +124,11 @@ def test_the_map_is_the_posterior_mean_of_relative_selection(selection, landscap
     assert_same_mean(found, values)
     assert np.median(found["sd"].ravel() / values.std(axis=0)) == pytest.approx(1, abs=LIMIT / np.sqrt(400))
     assert ((found["q2.5"] < found["mean"]) & (found["mean"] < found["q97.5"])).mean() > 0.97
-    assert (transform, crs.to_epsg(), found["outside_fitted_range"].max()) == (Affine(CELL, 0, LEFT, 0, -CELL, TOP), 32633, 0)
+    assert (transform, crs.to_epsg(), found["outside_fitted_range"].max()) == (
+        Affine(CELL, 0, LEFT, 0, -CELL, TOP),
+        32633,
+        0,
+    )
     assert ("the average animal" in tags["TIFFTAG_IMAGEDESCRIPTION"]) == (of == "average-animal")
     assert "exists" in run("predict", selection.address, "--out", tmp_path / "map.tif", status=2).stderr
 
@@ -122,7 +148,10 @@ def test_the_ctds_map_is_residence_time_with_barriers(movement, tmp_path, client
     fit, _, habitat = movement
     padded, mu = np.pad(habitat, 1, constant_values=np.nan), draws_of(fit, "mu").reshape(4000, 3, 1)
     neighbours = [padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]]
-    rate = np.nansum([np.exp(mu[:, 0] + mu[:, 1] * habitat.ravel() + mu[:, 2] * (each - habitat).ravel()) for each in neighbours], axis=0)
+    rate = np.nansum(
+        [np.exp(mu[:, 0] + mu[:, 1] * habitat.ravel() + mu[:, 2] * (each - habitat).ravel()) for each in neighbours],
+        axis=0,
+    )
     fit.predict(tmp_path / "map.tif", client=client)
     assert_same_mean(read(tmp_path / "map.tif")[0], 1 / np.where(rate > 0, rate, np.nan))
 
@@ -131,9 +160,28 @@ def test_a_step_selection_map_holds_a_tracks_column(steps, tmp_path):
     fit, habitat = steps
     mu = draws_of(fit).mean(axis=(0, 1, 2))
     for hold, slope in [([], mu[0]), (["--hold", "tod=night"], mu[0] + mu[1])]:
-        assert "with tod = " in run("predict", fit.address, "--of", "all-animals", *hold, "--out", tmp_path / "map.tif", "--overwrite").stderr
+        assert (
+            "with tod = "
+            in run(
+                "predict", fit.address, "--of", "all-animals", *hold, "--out", tmp_path / "map.tif", "--overwrite"
+            ).stderr
+        )
         found = read(tmp_path / "map.tif")[0]["mean"]
         assert np.polyfit(habitat.ravel(), np.log(found).ravel(), 1)[0] == pytest.approx(slope, abs=0.1)
+
+
+def test_a_step_selection_map_agrees_with_relative_selection_under_interactions(tmp_path, client):
+    rng = np.random.default_rng(3)
+    z = np.tanh(field(100, 1.5, rng))
+    tracks = ssf_walk("A", z, 1500, rng, 2, 0.1, 0, 1).assign(night=np.arange(1501) // 6 % 2)
+    fit = dmove.fit(
+        tracks, write_raster(tmp_path / "e.tif", 1000 + 100 * z), dmove.SSF("e + e:log_step + e:night"), client=client
+    )
+    for hold in ({"night": 0}, {"night": 1, "step": 0.05}):
+        found = read(fit.predict(tmp_path / "map.tif", hold=hold, client=client, overwrite=True))[0]["mean"]
+        ratio = fit.relative_selection({"e": 1050, **hold}, {"e": 950}).iloc[0]
+        assert abs(np.polyfit(z.ravel(), np.log(found).ravel(), 1)[0] - ratio["log_mean"]) < ratio["log_sd"]
+        assert 0.5 < found.mean() < 1.5
 
 
 def test_a_wrong_model_scores_badly(selection, landscape, client):

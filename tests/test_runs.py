@@ -308,3 +308,13 @@ def test_a_streamed_window_gives_the_same_draws_as_one_held_in_memory(fit, tmp_p
 def test_passwords_and_signatures_are_cut_from_addresses():
     text = "see sftp://me:secret@host/run.zarr and https://host/a.tif?X-Amz-Signature=secret now"
     assert storage.shown(text) == "see sftp://host/run.zarr and https://host/a.tif now"
+
+
+def test_knots_are_set_anew_for_a_changed_raster_and_never_outgrown_silently(fit, study):
+    model = dmove.RSF("bs(elev, df=3)", domain="raster")
+    fit(study.write(study.fixes.query("id == 'A0'")), study.raster, model, out=study.out, draws=20)
+    write_raster(study.raster, {"elev": study.layers["elev"] + 100})
+    low = study.fixes.query("id == 'A0'")[:12]
+    updated = fit(study.write(low), study.raster, model, out=study.out, draws=20)
+    assert np.array_equal(draws_of(updated), draws_of(fit(low, study.raster, model, draws=20)))
+    assert "beyond the knots" in fit(study.write(study.fixes), study.raster, model, out=study.out, draws=20).warnings[0]

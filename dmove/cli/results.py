@@ -91,6 +91,11 @@ def validate(
         click.echo(text.frame_text(scores))
         means = ", ".join(f"{name} {scores[name].mean():.2f}" for name in READING if name in scores)
         click.echo(
-            "\n".join([f"\nMean over animals: {means}.", *(f"{name}: {line}" for name, line in READING.items() if name in scores)])
+            "\n".join(
+                [
+                    f"\nMean over animals: {means}.",
+                    *(f"{name}: {line}" for name, line in READING.items() if name in scores),
+                ]
+            )
         )
     exit_if_unconverged(fit)

@@ -116,7 +116,9 @@ def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Gen
     return guides, np.vstack([(mode + wide[PROBES : 2 * PROBES]) / 2, wide[2 * PROBES : 3 * PROBES]])
 
 
-def _fewest_nodes(design: Design, groups: list[Group], mode: Floats, checks: Floats, most: int) -> tuple[Likelihood, float, bool]:
+def _fewest_nodes(
+    design: Design, groups: list[Group], mode: Floats, checks: Floats, most: int
+) -> tuple[Likelihood, float, bool]:
     """Double the nodes until the error meets its aims."""
     patterns = np.array([group.pattern for group in groups])
     masses = np.array([group.log_mass for group in groups])

@@ -70,4 +70,6 @@ def _log_weights(draws: Floats, means: Floats, precision: Floats, log_prior: Flo
     first, second = np.triu_indices(len(draws))
     quadratic = precision[:, first, second] * np.where(first == second, -0.5, -1.0)
     linear = (precision @ means[..., None])[..., 0]
-    return np.hstack([quadratic, linear, -np.ones((len(means), 1))]) @ np.vstack([draws[first] * draws[second], draws, log_prior])
+    return np.hstack([quadratic, linear, -np.ones((len(means), 1))]) @ np.vstack(
+        [draws[first] * draws[second], draws, log_prior]
+    )

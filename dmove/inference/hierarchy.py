@@ -26,7 +26,9 @@ class Hierarchy:
     def __init__(self, animals: Sequence[StageOne], terms: Sequence[str], prior: Prior, predictors: Predictors) -> None:
         self.animals, self.terms, self.predictors = animals, tuple(terms), predictors
         position = {term: index for index, term in enumerate(terms)}
-        self.columns: list[Ints] = [np.array([position[term] for term in animal.terms]) for animal in animals]
+        self.columns: list[Ints] = [
+            np.array([position[term] for term in animal.terms], dtype=int) for animal in animals
+        ]
         self.informed: Bools = self.table([animal.informed for animal in animals]).astype(bool)
         self.prior: Hyperprior = resolve(prior, terms, 1 + len(predictors.names))
         self.has_likelihoods = all(animal.components for animal in animals)

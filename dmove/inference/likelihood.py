@@ -67,11 +67,11 @@ class Likelihood:
         """The gradient of log L and its negative Hessian."""
         share = (b @ self.nodes + self.log_weight).reshape(-1, self.rows)
         peak = exp_in_place(share)
-        total, nodes = share.sum(axis=1), self.nodes.reshape(len(b), -1, self.rows)
+        total, nodes = share.sum(axis=1), self.nodes.reshape(len(b), *share.shape)
         share /= total[:, None]
         counts = total * np.exp(np.minimum(peak, 300.0)) if self.poisson else np.array(self.used_counts)
         means = np.einsum("tsr,sr->ts", nodes, share)
-        centred = (nodes if self.poisson else nodes - means[..., None]).reshape(len(b), -1)
+        centred = (nodes if self.poisson else nodes - means[..., None]).reshape(self.nodes.shape)
         return self.used_sum - means @ counts, (centred * (share * counts[:, None]).ravel()) @ centred.T
 
     def with_terms(self, mapping: Floats) -> "Likelihood":

@@ -33,7 +33,10 @@ class Resampler:
         self.beta = self._pool[self._starts + self.chosen]
         self.population = Population(model.prior, model.design, self.beta @ model.to_standard.T, rng)
         self._accepted, self._proposed = np.zeros(self.chosen.shape), 0
-        self._numbers, self._everyone = np.arange(1, PROPOSALS_PER_SWEEP + 1)[:, None, None], np.indices(self.chosen.shape)
+        self._numbers, self._everyone = (
+            np.arange(1, PROPOSALS_PER_SWEEP + 1)[:, None, None],
+            np.indices(self.chosen.shape),
+        )
 
     @property
     def acceptance(self) -> Floats:

@@ -43,7 +43,9 @@ class Group:
         self.seen += len(log_weight)
 
         leading = len(self.guessed_log_mass)
-        importance = np.exp(np.clip(peak[:leading] - self.guessed_log_mass, -40, 40)).astype(self._dtype) @ intensity[:leading]
+        importance = (
+            np.exp(np.clip(peak[:leading] - self.guessed_log_mass, -40, 40)).astype(self._dtype) @ intensity[:leading]
+        )
         importance = np.maximum(importance, 1e-35)
         priority = importance / (1 - rng.random(len(importance)))
         keep = np.flatnonzero(priority > self._threshold)

@@ -152,7 +152,10 @@ class CellAreas:
         for rows, columns in [(3, 3), (65, 9)]:  # The first shows that most windows need no second.
             self._rows = np.linspace(whole.top, whole.bottom - 1, rows)
             self._columns = np.linspace(whole.left, whole.right - 1, columns)
-            x, y = geometry.left + (self._columns + 0.5) * geometry.width, geometry.top - (self._rows + 0.5) * geometry.height
+            x, y = (
+                geometry.left + (self._columns + 0.5) * geometry.width,
+                geometry.top - (self._rows + 0.5) * geometry.height,
+            )
             along_x, along_y, angle = geometry.ground_steps(*np.meshgrid(x, y))
             area = np.abs(along_x * along_y * np.sin(angle))
             typical = np.median(area[np.isfinite(area)]) if np.isfinite(area).any() else 1.0

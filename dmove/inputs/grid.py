@@ -80,7 +80,9 @@ class Grid:
             raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
         values = np.empty(window.shape, info.dtype)
         for part, chunk in zip(parts, chunks, strict=True):
-            values[part.within(window)] = chunk[part.top % CHUNK :, part.left % CHUNK :][: part.shape[0], : part.shape[1]]
+            values[part.within(window)] = chunk[part.top % CHUNK :, part.left % CHUNK :][
+                : part.shape[0], : part.shape[1]
+            ]
         return values
 
     def sample(self, names: Iterable[str], row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:

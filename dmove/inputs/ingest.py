@@ -234,7 +234,15 @@ class _LayerWriter:
         ]
         for message in warnings:
             warn(message)
-        return LayerInfo(self._key, layer.dtype.name, layer.origin, method, self._hash.hexdigest(), self._looks_like_classes, warnings)
+        return LayerInfo(
+            self._key,
+            layer.dtype.name,
+            layer.origin,
+            method,
+            self._hash.hexdigest(),
+            self._looks_like_classes,
+            warnings,
+        )
 
 
 def _glimpse(layer: Layer) -> np.ndarray:

@@ -86,6 +86,8 @@ def check_bases(formula: Formula, choices: Choices, used: Levels, available: Ite
                 f"No animal used the base class {level_text(base)} of {label}, so every contrast with it has only a "
                 f"lower bound, and the prior sets its size. Choose a base from: {known}."
             )
+        elif len(used[label]) == 1:
+            warn(f"Every fix is in class {known} of {label}, so at most bounds can be put on the others.")
         elif label not in formula.stated_bases:
             note(f"The base class of {label} is {level_text(base)}. Set another with C({label}, base=...).")
 

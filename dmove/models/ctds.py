@@ -218,7 +218,11 @@ class MovementJob:
             "paths": (("path_point", "path_x_y"), np.vstack(shown)),
             **validation_arrays(paths[0].moves.values, paths[0].exposed, rng),
         }
-        details = {"layers": layer_ranges(around.ranges().items()), "warnings": self._warnings(facts)}
+        details = {
+            "layers": layer_ranges(around.ranges().items()),
+            "warnings": self._warnings(facts),
+            "uses_are_moves": True,
+        }
         return AnimalFit(stage_one, [column.order for column in columns], facts, arrays, details)
 
     def _visits(self, sampler: PathSampler | None, geometry: Geometry, shown: list[np.ndarray]) -> Iterator[Visits]:

@@ -200,6 +200,13 @@ def _learning_transform(node: ast.Call, name: str, x: np.ndarray, states: dict[s
     return {number: shaped(column) for number, column in enumerate(columns, 1)}
 
 
+def share_beyond_knots(node: ast.expr, scope: Scope, states: dict[str, Any]) -> float:
+    if not isinstance(node, ast.Call) or "lower_bound" not in (state := states.get(ast.unparse(node), {})):
+        return 0.0
+    x = evaluate(node.args[0], scope, states)
+    return float(np.mean((x < state["lower_bound"]) | (x > state["upper_bound"])))
+
+
 def _plain(state: Any) -> Any:
     if isinstance(state, dict):
         return {str(key): _plain(value) for key, value in state.items()}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, choices_hint, listing
+from ..notices import warn
 from . import expressions
 from .expressions import Scope
 
@@ -125,6 +126,11 @@ class Formula:
         for factor in self.factors:
             if isinstance(value := self._value(factor, used, choices), dict):
                 choices.widths[factor.label] = len(value)
+            if (share := expressions.share_beyond_knots(factor.node, used, choices.states)) > 0.01:
+                warn(
+                    f"{share:.0%} of the fixes lie beyond the knots of {factor.label}, which were set when the run was "
+                    "first fitted. Give --overwrite to set them anew."
+                )
         levels = self.levels([used], choices)
         for label, values in self.class_values(used, choices).items():
             if label in self.stated_bases:

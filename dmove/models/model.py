@@ -12,7 +12,7 @@ from ..inference.stage_one import StageOne
 from ..inputs.grid import Grid
 from ..inputs.tracks import Tracks
 
-VALIDATION_ROWS = 2000
+VALIDATION_ROWS = 5000
 
 
 @dataclass(frozen=True)

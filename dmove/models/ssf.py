@@ -125,12 +125,13 @@ def full_formula(text: str, text_columns: Collection[str] = ()) -> Formula:
     return Formula(f"{text} + {' + '.join(MOVEMENT)}", ("start",), text_columns)
 
 
-def varies_within_step(node: ast.AST, layers: Collection[str]) -> bool:
+def uses_at_end(node: ast.AST, names: Collection[str]) -> bool:
+    """Whether an expression reads any of `names`, other than in start()."""
     if isinstance(node, ast.Name):
-        return node.id in layers or node.id in MOVEMENT
+        return node.id in names
     if isinstance(node, ast.Call):
-        return expressions.called(node) != "start" and any(varies_within_step(each, layers) for each in node.args)
-    return any(varies_within_step(child, layers) for child in ast.iter_child_nodes(node))
+        return expressions.called(node) != "start" and any(uses_at_end(each, names) for each in node.args)
+    return any(uses_at_end(child, names) for child in ast.iter_child_nodes(node))
 
 
 def _check_terms_vary(formula: Formula, layers: list[str]) -> None:
@@ -140,10 +141,10 @@ def _check_terms_vary(formula: Formula, layers: list[str]) -> None:
             if (
                 isinstance(node, ast.Call)
                 and expressions.called(node) == "start"
-                and varies_within_step(node.args[0], ())
+                and uses_at_end(node.args[0], MOVEMENT)
             ):
                 raise InputError(f"In the term {typed}, start() takes habitat or a track's column, not movement.")
-        if not any(varies_within_step(factor.node, layers) for factor in term):
+        if not any(uses_at_end(factor.node, [*layers, *MOVEMENT]) for factor in term):
             raise InputError(
                 f"The term {typed} is the same for a step and all its controls, so it cancels and cannot be estimated. "
                 f"Use it only in an interaction written with a colon, as in log_step:{typed}."
@@ -201,7 +202,8 @@ def _steps_by_animal(
         own = {name: values[places[:, 1:]] for name, values in columns.items()}
         start, end = points[triples[:, 1]], points[triples[:, 2]]
         found[animal] = (
-            Steps(time[triples[:, 1]], start, end, heading[:, 0], length, turn, own, len(np.unique(triples)), bursts), places,
+            Steps(time[triples[:, 1]], start, end, heading[:, 0], length, turn, own, len(np.unique(triples)), bursts),
+            places,
         )
     return found, refused
 
@@ -314,18 +316,43 @@ class StepJob:
         stage_one = fit_strata(tuple(column.name for column in columns), blocks, peak, size, rng)
         facts: dict[str, float] = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
         facts |= {"controls": rows - 1, "control_noise": noise}
-        sample = list(self.strata(grid, columns, VALIDATION_ROWS, VALIDATION_STEPS))
-        available = np.concatenate([np.concatenate([each.values, each.log_weight[:, None]], axis=1) for each in sample])
-        arrays = {
-            "fixes": (("fix", "time_x_y"), np.column_stack([steps.time, steps.start])),
-            "available": (("stratum", "term_then_log_weight", "row"), available),
-        }
+        details = self._details(grid, columns)
+        arrays: dict[str, Any] = {"fixes": (("fix", "time_x_y"), np.column_stack([steps.time, steps.start]))}
+        arrays |= self._validation_arrays(grid, columns, details["layers"], peak.mode)
         noisy = (
             "The controls add noise of over 0.3 posterior SDs for {}, which the intervals include. More --controls "
             "would narrow them."
         )
-        details = self._details(grid, columns) | {"warnings": [noisy] if noise > 2 * AIMED_NOISE else []}
+        details |= {"warnings": [noisy] if noise > 2 * AIMED_NOISE else []}
         return AnimalFit(stage_one, [column.order for column in columns], facts, arrays, details)
+
+    def _validation_arrays(
+        self, grid: Grid, columns: list[Column], ranges: dict[str, Any], b: np.ndarray
+    ) -> dict[str, Any]:
+        """Some steps with their controls, weighted by how the animal would move if all habitat were typical.
+
+        What that movement accounts for is taken out of the terms, so that only selection is left in them.
+        """
+        moving = np.array([any(set(MOVEMENT) & set(f.variables) for f in column.factors) for column in columns])
+        terms, layers = [], []
+        for scope, log_weight in self._scopes(grid, VALIDATION_ROWS, VALIDATION_STEPS):
+            uniform = Scope(
+                {**scope.values, **{name: ranges[name]["typical"] for name in self.layers}}, scope.functions
+            )
+            rows, movement = (
+                self.formula.matrix(each, columns, self.choices, log_weight.shape) for each in (scope, uniform)
+            )
+            movement[~moving] = 0
+            terms.append(np.concatenate([rows - movement, [log_weight + np.tensordot(b, movement, 1)]]))
+            layers.append(
+                np.reshape([scope.values[name] for name in self.layers], (len(self.layers), *log_weight.shape))
+            )
+        available = np.concatenate(terms, axis=1)
+        return {
+            "available": (("stratum", "term_then_log_weight", "row"), available.transpose(1, 0, 2)),
+            "available_layers": (("layer", "stratum", "row"), np.concatenate(layers, axis=1)),
+            "used": (("term", "use"), available[:-1, :, 0]),
+        }
 
     def _details(self, grid: Grid, columns: list[Column]) -> dict[str, Any]:
         """Ranges and typical values; and each column's mean slope in each movement term, which gives the kernel."""

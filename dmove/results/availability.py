@@ -14,19 +14,17 @@ class Availability:
     used: np.ndarray  # terms by uses
     available: np.ndarray  # strata by terms by rows
     log_weight: np.ndarray
+    layers: dict[str, np.ndarray]  # For step selection, the layers' own values in `rows`.
 
     @classmethod
     def read(cls, address: str, terms: Terms) -> "Availability":
-        fit = read_animal(address, extras=("used", "available"))
+        fit = read_animal(address, extras=("used", "available", "available_layers"))
         names = [column.name for column in terms.columns]
         place = np.eye(len(names))[:, [names.index(term) for term in fit.stage_one.terms]]
         table = fit.arrays["available"][1]
-        available, log_weight = place @ table[:, :-1], table[:, -1]
-        if terms.kind != "ssf":
-            return cls(place @ fit.arrays["used"][1], available, log_weight)
-        # What a step can reach is set by the animal's own way of moving.
-        movement = place @ fit.stage_one.draws.mean(axis=0) * ~terms.is_habitat
-        return cls(available[:, :, 0].T, available, log_weight + movement @ available)
+        layers = fit.arrays.get("available_layers", ((), np.empty(0)))[1]
+        by_name = {name: values.ravel() for name, values in zip(fit.details["layers"], layers, strict=False)}
+        return cls(place @ fit.arrays["used"][1], place @ table[:, :-1], table[:, -1], by_name)
 
     def shares(self, b: np.ndarray) -> np.ndarray:
         """Each available row's share of all uses under the coefficients b."""

@@ -25,6 +25,7 @@ from ..runs.blas import single_threaded
 from .availability import Availability
 from .map_files import BANDS, open_map
 from .terms import Conditions, Terms
+from .text import cell
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -48,7 +49,7 @@ class _Predictor:
         padded = _with_margin(grid, list(terms.ranges), window, 1 if terms.kind == "ctds" else 0)
         shifts = [(0, 0), *(DIRECTIONS if terms.kind == "ctds" else ())]
         here, *neighbours = ({name: _shifted(each, shift, window) for name, each in padded.items()} for shift in shifts)
-        usable, *open_ways = ~np.isnan([list(each.values()) for each in (here, *neighbours)]).any(axis=1)
+        usable, *open_ways = np.isfinite(np.sum([list(each.values()) for each in (here, *neighbours)], axis=1))
         layers = [{name: each[name] for name in terms.ranges} for each in (here, *neighbours)]
         scopes = [terms.scope({**self.held, **layers[0]}, there) for there in layers[1:] or [None]]  # type: ignore[list-item]
         rows = np.array([terms.matrix(scope, usable.shape) for scope in scopes])
@@ -113,7 +114,7 @@ def predict(
     meaning = _meaning(terms, of, held)
     with fit._reading(), ExitStack() as stack:
         grid = _landscape(fit, terms, covariates, stack)
-        predictor = _Predictor(grid.address, terms, held, *_coefficients(fit, terms, of))
+        predictor = _Predictor(grid.address, terms, held, *_coefficients(fit, terms, of, held))
         connected = stack.enter_context(cluster.connect(client, workers))
         if not cluster.is_embedded(client):
             cluster.check_workers(connected, {grid.address: None})
@@ -155,11 +156,12 @@ def _meaning(terms: Terms, of: str, held: Conditions) -> str:
         for f in c.factors
         for name in f.variables
     ]
-    context = {name: held.get(name, terms.typical[name]) for name in others if name not in terms.ranges}
+    values = terms.scope(held).values
+    context = {name: cell(np.asarray(values[name]).item()) for name in others if name not in terms.ranges}
     return f"{what}, for {SUBJECTS[of]}{''.join(f', with {name} = {value}' for name, value in context.items())}."
 
 
-def _coefficients(fit: "Fit", terms: Terms, of: str) -> tuple[np.ndarray, np.ndarray]:
+def _coefficients(fit: "Fit", terms: Terms, of: str, held: Conditions) -> tuple[np.ndarray, np.ndarray]:
     draws = fit._draws("mu") if of == "average-animal" else {}
     b = np.concatenate(draws["mu"])[None] if draws else np.moveaxis(np.concatenate(fit._draws("beta")["beta"]), 1, 0)
     b = b[:, np.unique(np.linspace(0, b.shape[1] - 1, DRAWS).astype(int))]
@@ -169,9 +171,10 @@ def _coefficients(fit: "Fit", terms: Terms, of: str) -> tuple[np.ndarray, np.nda
     rows, shares = [], []
     for animal in animals[:: 1 + (len(animals) - 1) // MOST_AVAILABILITY_ANIMALS]:
         own = Availability.read(fit._store.animal(fit._plan.animals[animal]), terms)
-        rows.append(own.rows)
+        # Steps are mapped with their length and the track's columns held, so they are scaled with those held too.
+        rows.append(terms.matrix(terms.scope({**held, **own.layers}), own.rows.shape[1:]) if own.layers else own.rows)
         shares.append(own.shares(np.zeros(len(terms.columns))))
-    b, log_share = b * terms.is_habitat, np.log(np.concatenate(shares) / len(shares))
+    b, log_share = b * terms.is_habitat, np.log(np.maximum(np.concatenate(shares) / len(shares), 1e-300))
     return b, np.array([log_mass(each, np.hstack(rows), log_share)[:, 0] for each in b])
 
 

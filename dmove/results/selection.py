@@ -1,4 +1,4 @@
-"""Relative selection strength (Avgar et al. 2017): exp((x1 - x2)'b), for two sets of conditions."""
+"""Relative selection strength: exp((x1 - x2)'b), for two sets of conditions."""
 
 from typing import TYPE_CHECKING
 
@@ -37,7 +37,9 @@ def relative_selection(fit: "Fit", conditions: Conditions, reference: Conditions
             f"The value of {listing(sorted(beyond))} is outside what was available to the animals, so this "
             "extrapolates."
         )
-    flags = fit.summary().query("parameter == 'mu' and flag != ''").set_index("term")["flag"]
+    summary = fit.summary()
+    leading = summary[summary["parameter"] == summary["parameter"][0]]  # mu, or the only animal
+    flags = leading[leading["flag"] != ""].set_index("term")["flag"]
     if flagged := [
         f"{c.name} ({flags[c.name]})" for c, each in zip(terms.columns, change, strict=True) if each and c.name in flags
     ]:

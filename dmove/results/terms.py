@@ -10,7 +10,7 @@ from ..errors import InputError, choices_hint, listing
 from ..models.expressions import Scope
 from ..models.formula import INTERCEPT, Choices, Column, Formula, Level, level_text
 from ..models.move_rows import PERSISTENCE
-from ..models.ssf import MOVEMENT, full_formula
+from ..models.ssf import full_formula, uses_at_end
 from ..runs.plan import Plan
 
 Conditions = Mapping[str, Any]
@@ -49,11 +49,8 @@ class Terms:
 
     @property
     def is_habitat(self) -> np.ndarray:
-        """The columns that do not involve the length or turn of a step, and are not the intercept."""
-        moving = set(MOVEMENT) if self.kind == "ssf" else set()
-        return np.array(
-            [bool(c.factors) and not any(moving & set(f.variables) for f in c.factors) for c in self.columns]
-        )
+        """The columns that involve a layer at the cell itself."""
+        return np.array([any(uses_at_end(f.node, self.ranges) for f in column.factors) for column in self.columns])
 
     @property
     def has_response(self) -> bool:
@@ -76,6 +73,8 @@ class Terms:
         for name in conditions.keys() - set(known):
             raise InputError(f"The formula has no variable {name!r}. {choices_hint(name, known)}")
         given = {name: self._typed(name, value) for name, value in conditions.items()}
+        if self.kind == "ssf" and ("step" in given) != ("log_step" in given):  # One length has both.
+            given |= {"log_step": np.log(given["step"])} if "step" in given else {"step": np.exp(given["log_step"])}
         here = Scope(self.typical | given)
         there = Scope({**here.values, **(neighbour or {})})
         start = Scope({name: given.get(f"start({name})", value) for name, value in self.typical.items()})

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from distributed import Client, as_completed
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..inference.hierarchy import Hierarchy
 from ..inference.quantities import Quantity
 from ..inference.stage_two import Sampling, pool_animals
 from ..models.predictors import build_predictors
-from ..notices import note
+from ..notices import note, warn
 from ..progress import Progress
 from ..runs import cluster
 from ..runs.animal_group import read_animal
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 MOST_FOLDS = 30
 # Scores need the population's means and spreads to a tenth of an SD, not a full run.
 SAMPLING = Sampling(chains=4, draws=250, max_sweeps=2000)
+MOST_R_HAT = 1.05
 ENVELOPE_DRAWS = 200
 BINS = 10
 LEVELS = np.linspace(0.1, 0.9, 9)
@@ -65,6 +66,8 @@ def validate(fit: "Fit", client: Client | str | None, workers: int | None) -> Va
         for done, _ in enumerate(as_completed(futures, loop=connected.loop), 1):
             progress.update("Leaving animals out", done, count)
         scores, curves = zip(*(each for fold in connected.gather(futures) for each in fold), strict=True)
+    if unsettled := [each["animal"] for each in scores if each["r_hat"] > MOST_R_HAT]:
+        warn(f"The population without {listing(sorted(unsettled))} did not converge, so their scores are rough.")
     return Validation(
         pd.DataFrame(list(scores)).sort_values("animal", ignore_index=True), pd.concat(curves, ignore_index=True)
     )
@@ -79,7 +82,8 @@ def _score_fold(fold: _Fold) -> list[tuple[dict[str, Any], pd.DataFrame]]:
     found = []
     with single_threaded():
         model = Hierarchy(ones, names, pooling.prior, replace(predictors, values=predictors.values[kept], groups={}))
-        quantities = pool_animals(model, SAMPLING, rng).quantities
+        result = pool_animals(model, SAMPLING, rng)
+        quantities, most_r_hat = result.quantities, float(result.r_hat("mu").max())
         for animal in fold.held_out:
             traits = predictors.values[animals.index(animal)] - predictors.values[kept].mean(axis=0)
             mean, possible = _prediction(quantities, traits, rng)
@@ -91,7 +95,9 @@ def _score_fold(fold: _Fold) -> list[tuple[dict[str, Any], pd.DataFrame]]:
                 else _residence(own, moves, mean, possible, rng)
             )
             inside = curves["observed"].between(curves["low"], curves["high"]).mean()
-            found.append(({"animal": animal, **scores, "calibration": inside}, curves.assign(animal=animal)))
+            found.append(
+                ({"animal": animal, **scores, "calibration": inside, "r_hat": most_r_hat}, curves.assign(animal=animal))
+            )
     return found
 
 

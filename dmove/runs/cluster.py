@@ -139,7 +139,7 @@ def check_workers(client: Client, needed: Mapping[str, str | None]) -> None:
         remedy = (
             "Install the same dmove on the scheduler and every worker."
             if fault.startswith(("cannot import", "has dmove"))
-            else "Keep runs and grids (`dmove ingest`) on an object store or a shared disk, and give the workers access."
+            else "Keep runs and grids (`dmove ingest`) on an object store or shared disk that workers can use."
         )
         places = listing((place for place, each in faults.items() if each == fault), 3)
         raise InputError(f"On the cluster, {places} {fault}. {remedy}")

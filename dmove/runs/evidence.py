@@ -7,6 +7,7 @@ from ..inference.hierarchy import Hierarchy
 from ..inference.stage_two import StageTwo
 
 NEVER_USED = "never used"
+NEVER_LEFT = "never left"
 NOT_MET = "not available"
 ONLY_USED = "base class never used"
 MOSTLY_PRIOR = "mostly prior"
@@ -15,20 +16,22 @@ FEW_ANIMALS = "few animals"
 
 # The data barely inform a mean whose posterior SD is still this share of its prior's.
 LITTLE_CONTRACTION = 0.5
-FAR_FROM_PRIOR = 2.5  # Prior SDs.
+STRONG_PULL = 0.5  # By the prior, in posterior SDs.
 FEWEST_FOR_SPREAD = 3
 
 ADVICE = {
     NEVER_USED: "No animal used {}. The data give only an upper bound, so the estimate's size is the prior's.",
+    NEVER_LEFT: "No move was seen out of {}. Stays there have only a lower bound, and the prior sets their size.",
     NOT_MET: "No animal's data say anything of {}. Its estimate is the prior.",
     ONLY_USED: "Only a lower bound is known for {}, since the base class was never used. Choose another base.",
     MOSTLY_PRIOR: "The data barely inform {}: the estimate is mostly the prior, and no finding.",
-    HELD_BY_PRIOR: "The estimate of {} is far out in its prior, which holds it back. Rescale it, or widen the prior.",
+    HELD_BY_PRIOR: "The prior holds back the estimate of {}. Centre it, as in I((elev - 3000)**2), or widen the prior.",
 }
 
 
 class Evidence:
-    def __init__(self, model: Hierarchy, result: StageTwo) -> None:
+    def __init__(self, model: Hierarchy, result: StageTwo, uses_are_moves: bool) -> None:
+        self._unused = NEVER_LEFT if uses_are_moves else NEVER_USED
         self._model, self._pairs = model, np.triu_indices(len(model.terms), 1)
         self.by_animal = self._animal_flags()
         self.by_coefficient = self._coefficient_flags(result)
@@ -36,8 +39,20 @@ class Evidence:
         for term in np.flatnonzero(two_sided == 0):
             flags = set(self.by_animal[:, term]) - {NOT_MET}
             self.by_coefficient[:, term] = NOT_MET if not flags else flags.pop() if len(flags) == 1 else MOSTLY_PRIOR
-        self.by_term = self.by_coefficient[0]
+        self.by_term = self._means_flags(np.eye(model.design.shape[1])[:1], self.by_coefficient[0])[0]
+        groups = np.reshape(
+            list(model.predictors.groups.values()), (len(model.predictors.groups), len(model.predictors.names))
+        )
+        self.by_group = self._means_flags(model.design_rows(groups), self.by_coefficient[0])
         self.by_spread = np.where((self.by_term == "") & (two_sided < FEWEST_FOR_SPREAD), FEW_ANIMALS, self.by_term)
+
+    def _means_flags(self, rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """The mean at predictors z is known only if z is a mix of those of the animals that inform the term."""
+        flags = np.tile(otherwise, (len(rows), 1))
+        for term in np.flatnonzero(otherwise == ""):
+            informing = self._model.design[self.by_animal[:, term] == ""]
+            flags[np.abs(rows - rows @ np.linalg.pinv(informing) @ informing).max(axis=1) > 1e-6, term] = MOSTLY_PRIOR
+        return flags
 
     def _animal_flags(self) -> np.ndarray:
         model = self._model
@@ -50,7 +65,7 @@ class Evidence:
             layer = np.array([term.rsplit("[", 1)[0] for term in animal.terms])
             no_base = np.array([np.isclose(moments.mean[classes & (layer == each)].sum(), 1) for each in layer])
             row[columns[classes & no_base]] = ONLY_USED
-            row[columns[animal.informed & (moments.mean == 0) & (moments.sd == 0)]] = NEVER_USED
+            row[columns[animal.informed & (moments.mean == 0) & (moments.sd == 0)]] = self._unused
         return flags
 
     def _coefficient_flags(self, result: StageTwo) -> np.ndarray:
@@ -60,13 +75,20 @@ class Evidence:
         if "effect" in quantities:
             draws = np.concatenate([draws, quantities["effect"].draws * model.predictor_scale[:, None]], axis=2)
         scores = (draws @ model.to_standard.T - model.prior.mean) / model.prior.sd
-        flags = np.where(scores.std(axis=(0, 1)) > LITTLE_CONTRACTION, MOSTLY_PRIOR, "")
-        return np.where(np.abs(scores.mean(axis=(0, 1))) > FAR_FROM_PRIOR, HELD_BY_PRIOR, flags).astype(object)
+        flat = scores.reshape(-1, model.prior.mean.size)
+        # Given mean m and covariance C under a standard normal prior, the data alone say m + C m / (1 - C).
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(flat, rowvar=False)))
+        variances = np.minimum(variances, LITTLE_CONTRACTION)
+        pull, sd = axes @ (variances / (1 - variances) * (flat.mean(axis=0) @ axes)), flat.std(axis=0)
+        flags = np.select([sd > LITTLE_CONTRACTION, np.abs(pull) > STRONG_PULL * sd], [MOSTLY_PRIOR, HELD_BY_PRIOR], "")
+        return flags.reshape(model.prior.mean.shape).astype(object)
 
     def flag(self, parameter: str, index: tuple[int, ...]) -> str:
         match parameter:
-            case "mu" | "group_mean":
-                return str(self.by_term[index[-1]])
+            case "mu":
+                return str(self.by_term[index])
+            case "group_mean":
+                return str(self.by_group[index])
             case "effect":
                 return str(self.by_coefficient[1 + index[0], index[1]])
             case "sigma" | "new_animal":
@@ -84,6 +106,11 @@ class Evidence:
             for flag, text in ADVICE.items()
             if flag in self.by_term
         ]
+        names = self._model.predictors.names
+        if effects := [
+            f"{terms[k]}:{names[r]}" for r, k in np.argwhere((self.by_coefficient[1:] != "") & (self.by_term == ""))
+        ]:
+            found.append(ADVICE[MOSTLY_PRIOR].format(listing(effects, 20)))
         if len(self.by_animal) > 1 and FEW_ANIMALS in self.by_spread:
             found.append(
                 f"Fewer than {FEWEST_FOR_SPREAD} animals inform {listing(terms[self.by_spread == FEW_ANIMALS], 20)}, "

@@ -59,7 +59,7 @@ def write_result(
     pooling: Pooling,
 ) -> None:
     coordinates = _coordinates(model, list(fits), result)
-    evidence = Evidence(model, result)
+    evidence = Evidence(model, result, any(fit.details.get("uses_are_moves") for fit in fits.values()))
     labels, values = zip(*_rows(model, result, coordinates, evidence), strict=True)
     table = np.array(values)
     verdict = {

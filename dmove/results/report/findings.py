@@ -84,6 +84,8 @@ def _flagged(row: Any) -> str:
     if row["flag"] == "never used":
         avoided = "it is avoided" if row["q97.5"] < 0 else "it was too scarce to tell whether it is avoided"
         return f"No animal used it: {avoided}. The size of the estimate comes from the prior, so do not quote it."
+    if row["flag"] == "never left":
+        return "No move out of it was seen, so stays have only a lower bound. Do not quote the estimate."
     return f"The data cannot settle this ({row['flag']}). Do not quote the estimate."
 
 
