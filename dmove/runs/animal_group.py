@@ -19,7 +19,8 @@ def _listed(fields: Any) -> dict[str, Any] | None:
 
 
 def _arrays(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: np.array(value) if isinstance(value, list) else value for name, value in fields.items()}
+    kinds = {name: bool if name == "indicator" else float for name, value in fields.items() if isinstance(value, list)}
+    return fields | {name: np.array(fields[name], dtype=kind) for name, kind in kinds.items()}
 
 
 def _describe(part: Component) -> dict[str, Any]:
