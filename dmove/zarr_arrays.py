@@ -71,12 +71,16 @@ def create_array(
     )
 
 
+def is_one_chunk(values: np.ndarray) -> bool:
+    return values.dtype.kind not in "UOT" and values.ndim > 0 and 0 < values.nbytes <= CHUNK_BYTES
+
+
 def write_arrays(address: str, arrays: Arrays, attributes: Mapping[str, Mapping[str, Any]] = {}) -> None:
     """Write whole arrays, text included, in chunks of a few megabytes."""
     objects: dict[str, bytes] = {}
     for name, (dims, values) in arrays.items():
         is_text = values.dtype.kind in "UOT"
-        if not is_text and 0 < values.nbytes <= CHUNK_BYTES and values.ndim and name not in attributes:
+        if is_one_chunk(values) and name not in attributes:
             objects |= _as_one_chunk(name, dims, values)
             continue
         chunks = [max(1, size) for size in values.shape]

@@ -70,5 +70,7 @@ class Population:
 
 def draw_normal(precision: Floats, pull: Floats, rng: np.random.Generator) -> Floats:
     """One draw from each N(precision^-1 pull, precision^-1) of a stack."""
+    if pull.shape[-1] == 1:  # LAPACK's overhead would be most of such a sweep.
+        return (pull + np.sqrt(precision[..., 0]) * rng.standard_normal(pull.shape)) / precision[..., 0]
     noise = np.linalg.cholesky(precision) @ rng.standard_normal((*pull.shape, 1))
     return np.linalg.solve(precision, pull[..., None] + noise)[..., 0]

@@ -75,7 +75,7 @@ def describe(prior: Prior) -> dict[str, Any]:
 
 
 def resolve(prior: Prior, terms: Sequence[str], predictors: int) -> Hyperprior:
-    count, diagonal = len(terms), prior.covariance == "diagonal"
+    count, diagonal = len(terms), prior.covariance == "diagonal" or len(terms) == 1
     mean = np.zeros((predictors, count))
     mean[0] = _per_term(prior, "mu_mean", terms)
     sd = np.tile(_per_term(prior, "mu_sd", terms), (predictors, 1))

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..inference.diagnostics import diagnose
-from ..models.ssf import MOVEMENT, full_formula
+from ..models.ssf import full_formula
+from ..models.step_job import MOVEMENT
 from ..runs.result_groups import STATISTICS, describe
 
 NAMES = ("mean step (km)", "gamma shape", "gamma scale (km)", "turn concentration")

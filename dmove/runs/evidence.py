@@ -62,8 +62,10 @@ class Evidence:
                 continue
             classes = moments.indicator & (moments.available_sd > 0)
             # The classes of one layer share what comes before the bracket.
-            layer = np.array([term.rsplit("[", 1)[0] for term in animal.terms])
-            no_base = np.array([np.isclose(moments.mean[classes & (layer == each)].sum(), 1) for each in layer])
+            layer = np.array([term.rsplit("[", 1)[0] for term in animal.terms], dtype=str)
+            no_base = np.array(
+                [np.isclose(moments.mean[classes & (layer == each)].sum(), 1) for each in layer], dtype=bool
+            )
             row[columns[classes & no_base]] = ONLY_USED
             row[columns[animal.informed & (moments.mean == 0) & (moments.sd == 0)]] = self._unused
         return flags

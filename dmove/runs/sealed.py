@@ -22,7 +22,11 @@ def _checksum(values: np.ndarray) -> str:
 def write(address: str, content: Mapping[str, Any], arrays: Arrays) -> None:
     storage.remove(address)
     zarr_arrays.write_arrays(address, arrays)
-    contents = {name: {"dims": dims, "sha256": _checksum(values)} for name, (dims, values) in arrays.items()}
+    contents = {
+        name: {"dims": dims, "sha256": _checksum(values)}
+        | ({"chunk": [values.dtype.name, values.shape]} if zarr_arrays.is_one_chunk(values) else {})
+        for name, (dims, values) in arrays.items()
+    }
     relabel(address, {**content, "arrays": contents})
 
 
@@ -50,10 +54,13 @@ def require_label(address: str) -> dict[str, Any]:
 
 @storage.patient
 def read_arrays(address: str, label: Mapping[str, Any], names: Iterable[str] | None = None) -> Arrays:
-    """The named arrays that the group has; by default all."""
+    """The named arrays that the group has. By default all, and then through Zarr, which checks their metadata too."""
     arrays = {}
     for name in label["arrays"] if names is None else (name for name in names if name in label["arrays"]):
-        values = zarr_arrays.read_array(zarr_arrays.open_array(address, name))
+        if names is not None and (chunk := label["arrays"][name].get("chunk")):
+            values = zarr_arrays.read_chunks(address, [f"{name}/c{'.0' * len(chunk[1])}"], *chunk)[0].copy()
+        else:
+            values = zarr_arrays.read_array(zarr_arrays.open_array(address, name))
         if _checksum(values) != label["arrays"][name]["sha256"]:
             raise storage.DamagedStoreError(f"the array {name} fails its checksum")
         arrays[name] = (
