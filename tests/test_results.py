@@ -144,6 +144,16 @@ def test_a_new_landscape_in_many_blocks_with_its_unknowns_marked(selection, land
     assert list(found["mean"][270, :4].isnull()) == [False, True, True, False]
 
 
+def test_a_map_marks_a_class_that_rests_on_the_prior(tmp_path, client):
+    cover = np.repeat([1, 2], [97, 3]).reshape(10, 10)
+    tracks = select("A", np.where(cover == 1, 0, -99), 20, np.random.default_rng(0))
+    fit = dmove.fit(
+        tracks, write_raster(tmp_path / "cover.tif", cover), dmove.RSF("C(cover)", domain="raster"), client=client
+    )
+    assert "Show the median" in run("predict", fit.address, "--out", tmp_path / "map.tif").stderr
+    assert np.array_equal(read(tmp_path / "map.tif")[0]["outside_fitted_range"], 2 * (cover == 2))
+
+
 def test_the_ctds_map_is_residence_time_with_barriers(movement, tmp_path, client):
     fit, _, habitat = movement
     padded, mu = np.pad(habitat, 1, constant_values=np.nan), draws_of(fit, "mu").reshape(4000, 3, 1)

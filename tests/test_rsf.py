@@ -114,7 +114,7 @@ def test_a_buffer_is_in_metres_whatever_the_rasters_unit(fit, tmp_path, crs, lef
         ("elev + I(cover > 0)", [], "I(cover > 0) is constant"),
         ("C(cover, base=11)", [], "Choose one of: 10, 20, 30"),
         ("C(elev)", [], "too many for classes"),
-        ("elev", ["--crs", "EPSG:32632"], "give --crs EPSG:32633"),
+        ("elev", ["--crs", "EPSG:32632"], "(EPSG:32633); if that is right, leave out --crs"),
         ("elev", ["--crs", "utm"], "not a known CRS"),
         ("elev", ["--x-col", "y", "--y-col", "x"], "swapped"),
         ("elev", ["--buffer", "far"], "--buffer"),

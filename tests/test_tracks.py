@@ -76,6 +76,38 @@ def test_text_as_people_save_it(write, content):
     assert fixes(write(content)) == EXPECTED
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (
+            "CollarID,AnimalID,UTC_Date,UTC_Time,LMT_Date,LMT_Time,Longitude,Latitude",
+            "7,N/A,14.03.2020,06:05:00,14.03.2020,07:05:00,-9.5,-4",
+        ),
+        ("CollarSerialNumber,Year,Julianday,Hour,Minute,FixTime,Longitude,Latitude", "7,20,74,6,5,120,-9.5,-4"),
+        ("CollarSerialNumber,Hour,Minute,FixTime,Date,Longitude,Latitude", "7,06,05,45,03/14/2020,-9.5,-4"),
+        ("Platform ID No.,Year,Month,Day,Hour,Min,Sec,Lon,Lat", "7,2020,3,14,6,5,0,-9.5,-4"),
+        ("id,Date,Time,Lon,E/W,Lat,N/S", "7,2020-03-14,605,9.5,W,4,S"),
+    ],
+)
+def test_times_and_signs_in_parts(write, header, row):
+    assert fixes(write(f"{header}\n{row}\n")) == [["7", pd.Timestamp("2020-03-14 06:05"), -9.5, -4]]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "message"),
+    [
+        ("id,Date,Local Time,x,y", "7,2020-03-14,06:05,500,600", "--timezone"),
+        ("id,Time (PST),x,y", "7,2020-03-14 06:05,500,600", "--timezone"),
+        ("id,time,Timezone,x,y", "7,2020-03-14 06:05,MST,500,600", "--timezone"),
+        ("id,Date,Time taken,x,y", "7,2020-03-14,06:05,500,600", "dates only"),
+        ("AnimalID,CollarID,x,y", "Ada,1,500,600\nN/A,2,500,600\nN/A,3,500,600", "several tags"),
+    ],
+)
+def test_what_may_be_misread_gets_a_warning(write, header, row, message):
+    with pytest.warns(dmove.DmoveWarning, match=message):
+        fixes(write(f"{header}\n{row}\n"))
+
+
 def test_a_legacy_code_page_is_read_with_a_warning(write):
     with pytest.warns(dmove.DmoveWarning, match="not UTF-8"):
         assert fixes(write(CLEAN.encode("cp1252"))) == EXPECTED
@@ -239,6 +271,7 @@ def test_a_file_cut_short_loses_its_last_row_with_a_warning(write):
         ("id,x,y\nA,500,600\nA,5o0,600\n", "row 3: x is '5o0'"),
         ("id,x,y\nA,500,600\nA,500,5,600,5\n", "row 3 has more fields"),
         ("id,lon,lat\nA,45,-110\n", "look swapped"),
+        ("id,Easting,Northing,UTM Zone\nA,700000,6e6,32V\nA,300000,6e6,33V\n", "UTM zones 32, 33"),
         (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
         (b"II*\x00\x08\x01\x02\x03", "not a table of text"),
     ],

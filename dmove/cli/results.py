@@ -54,6 +54,7 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     """Map relative selection, or for CTDS residence time, with its uncertainty."""
     from ..results import prediction
     from ..results.fit import open as open_run
+    from ..storage import shown
 
     if not all("=" in each for each in hold):
         raise InputError("Write --hold as NAME=VALUE.")
@@ -61,6 +62,7 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     is_new = any(options[name] for name in ("raster", "distance", "grid", "cell_size", "grid_crs"))
     covariates = shared.as_covariates(options) if is_new else None
     prediction.predict(fit, out, covariates, of, held, options["scheduler"], options["workers"], overwrite)
+    tell(f"Wrote {shown(out)}; a GIS will show it.")
     exit_if_unconverged(fit)
 
 

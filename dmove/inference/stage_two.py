@@ -117,7 +117,7 @@ def pool_animals(
             return result
     from .joint import JointSampler  # Numba is slow to load, and many studies do without it.
 
-    report("joint, starting", 0, 1)
+    report("joint", 0, sampling.draws)
     result = _run(JointSampler(model, sampling.chains, rng), model, sampling, False, rng, report)
     return replace(result, resampling=resampling)
 

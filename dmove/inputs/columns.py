@@ -1,9 +1,12 @@
 """Which columns of a track table hold the animal, the time and the position."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+import pandas as pd
 
 from ..errors import InputError, choices_hint, listing
 from .tables import Table, as_text, is_missing
@@ -36,12 +39,35 @@ GEOMETRY_PAIR = ("geometryx", "geometryy")
 ANIMAL_IDS = ["individuallocalidentifier", "animalid", "animal", "animalname", "individual", "individualid", "deployid"]
 OTHER_IDS = [
     *("id", "name", "trackid", "localidentifier", "taglocalidentifier", "devicename", "deviceid", "collarid"),
-    *("idcollar", "collarcode", "collar", "collarserialnumber", "ptt", "pttid", "platformid", "tagid", "tag", "ctn"),
+    *(
+        "idcollar",
+        "collarcode",
+        "collar",
+        "collarserialnumber",
+        "ptt",
+        "pttid",
+        "platformid",
+        "platformidno",
+        "platform",
+        "collarserial",
+        "serialnumber",
+        "devicenumber",
+        "tagid",
+        "tag",
+        "ctn",
+    ),
 ]
 STAMPS = ["timestamp", "gpsfixtime", "fixtime", "acquisitiontime", "datetime", "recdatetime", "t", "locdate"]
 DATES = ["date", "fixdate", "gpsdate", "acquisitiondate", "day"]
+DATE_PARTS = [("year", "month", "day"), ("year", "julianday"), ("year", "dayofyear")]
+CLOCK_PARTS = [("hour", "hr"), ("minute", "min"), ("second", "sec")]
 CLOCKS = ["time", "fixtime", "gpstime", "acquisitiontime", "timeofday"]
 UNIVERSAL, LOCAL = {"utc", "gmt"}, {"local", "lmt", "study"}
+# Abbreviations say that a time is local, but not which offset it has: several zones share them.
+ZONE_WORDS = {
+    zone + kind for zone in ("p", "m", "c", "e", "ak", "a", "n", "h", "ae", "ac", "aw", "nz") for kind in ("st", "dt")
+}
+ZONE_WORDS |= {"cet", "cest", "eet", "eest", "wet", "west", "bst", "ist", "jst", "sast", "eat", "cat", "wat", "msk"}
 UNITS = {"deg", "degree", "degrees", "dd", "m", "wgs84", "wgs", "84"}
 
 
@@ -114,12 +140,22 @@ def find_id(table: Table, overrides: Overrides) -> str | None:
     like_animal = [
         each for each in keys if each.endswith(("animalid", "animalsid", "individualid", "animalname", "indid"))
     ]
-    for candidate in [*ANIMAL_IDS, *like_animal, *OTHER_IDS]:
-        if candidate in keys:
-            values = as_text(table.rows[keys[candidate]])
-            if (values != "").any() and (candidate in ANIMAL_IDS or len(values) < 3 or not values.is_unique):
-                return keys[candidate]
-    return None
+    usable = [
+        keys[candidate]
+        for candidate in [*ANIMAL_IDS, *like_animal, *OTHER_IDS]
+        if candidate in keys and _can_be_id(as_text(table.rows[keys[candidate]]), candidate in ANIMAL_IDS)
+    ]
+    # An animal may be called NA, but a column with nothing else is one that nobody filled in.
+    return next((name for name in usable if _has_values(table, name)), usable[0] if usable else None)
+
+
+def _can_be_id(values: pd.Series, may_be_unique: bool) -> bool:
+    return bool((values != "").any()) and (may_be_unique or len(values) < 3 or not values.is_unique)
+
+
+def find_tag(table: Table, id_col: str) -> str | None:
+    keys = by_key(table.rows.columns)
+    return next((keys[each] for each in OTHER_IDS if keys.get(each, id_col) != id_col), None)
 
 
 def find_time(table: Table, overrides: Overrides) -> tuple[str, ...]:
@@ -129,21 +165,34 @@ def find_time(table: Table, overrides: Overrides) -> tuple[str, ...]:
         names = [overrides.time_col] if whole else overrides.time_col.split("+")
         return tuple(named(table, name.strip(), "--time-col") for name in names)
     ranked = sorted(table.rows.columns, key=lambda name: (is_local(name), not UNIVERSAL & set(_words(name))))
-    for local in (False, True):
-        keys = {key(name, UNIVERSAL | LOCAL | {"and"}): name for name in reversed(ranked) if is_local(name) == local}
-        stamp, date, clock = (
-            next((keys[each] for each in known if each in keys and _has_values(table, keys[each])), None)
-            for known in (STAMPS, DATES, CLOCKS)
-        )
-        if date and clock and stamp in (None, clock):
-            return (date, clock)
-        if found := stamp or date or clock:
-            return (found,)
-    return ()
+    keys = {key(name, UNIVERSAL | LOCAL | ZONE_WORDS | {"and"}): name for name in reversed(ranked)}
+
+    def first(known: Sequence[str], fits: str = "") -> str | None:
+        names = [keys[each] for each in known if each in keys and _has_values(table, keys[each])]
+        return min((name for name in names if _looks_like(table, name, fits)), key=is_local, default=None)
+
+    # A "FixTime" may also be the seconds that a fix took.
+    stamp, date, clock = first(STAMPS, r"[:/.-]|\d{5}"), first(DATES, r"[/.\-\s]|\d{5}"), first(CLOCKS, r":|^\d{3,6}$")
+    day = (
+        (date,)
+        if date
+        else next((parts for known in DATE_PARTS if all(parts := tuple(first([each]) for each in known))), ())
+    )
+    hours = tuple(itertools.takewhile(bool, (first(each) for each in CLOCK_PARTS)))
+    time = (clock,) if clock and (not hours or _looks_like(table, clock, ":")) else hours
+    apart = day and time and (stamp in (None, clock) or (is_local(stamp or "") and not is_local(time[0] or "")))
+    found = (*day, *time) if apart else (stamp,) if stamp else day or (first(CLOCKS + STAMPS),)
+    return tuple(name for name in found if name)
+
+
+def _looks_like(table: Table, name: str, pattern: str) -> bool:
+    """Judged on its first values."""
+    text = as_text(table.rows[name].head(5000))
+    return bool(is_missing(text).all() or text.str.contains(pattern).any())
 
 
 def is_local(name: str) -> bool:
-    return bool(LOCAL & set(_words(name)))
+    return bool((LOCAL | ZONE_WORDS) & set(_words(name)))
 
 
 def stated_zone(name: str) -> str | None:

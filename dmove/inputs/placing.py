@@ -57,6 +57,8 @@ def _why_missed(tracks: Tracks, crs: pyproj.CRS | None, geometry: Geometry) -> s
     candidates = [crs, LON_LAT] if tracks.crs is None else [crs]
     if any(_share_on_grid(y, x, each, geometry) > 0.5 for each in candidates):
         remedy = f"They would fit with x and y swapped: give --x-col {source['y']!r} --y-col {source['x']!r}."
+    elif crs is not None and _share_on_grid(x, y, None, geometry) > 0.5:
+        remedy = f"They would fit in the raster's own CRS, {crs_name(geometry.crs)}; if that is right, leave out --crs."
     elif zone := _fitting_utm_zone(x, y, geometry):
         remedy = f"They would fit as {crs_name(zone)}; if that is right, give --crs {zone.to_string()}."
     return (

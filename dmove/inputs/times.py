@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
+from .columns import key
 from .tables import Table, as_numbers, as_text, is_missing
 
 STAMP = "datetime64[us]"
@@ -61,14 +62,38 @@ def _joined(columns: list[pd.Series]) -> pd.Series:
     columns = [column.mask(is_missing(column), "") for column in columns]
     if len(columns) == 1:
         return columns[0]
-    day, clock = columns[:2]
+    label, kinds = " + ".join(str(column.name) for column in columns), [key(str(column.name)) for column in columns]
+    if kinds[:3] == ["year", "month", "day"]:
+        columns = [_full_year(columns[0]) + "-" + columns[1] + "-" + columns[2], *columns[3:]]
+    elif kinds[0] == "year" and kinds[1] in ("julianday", "dayofyear"):
+        dates = pd.to_datetime(_full_year(columns[0]) + " " + columns[1], format="%Y %j", errors="coerce")
+        columns = [dates.dt.strftime("%Y-%m-%d").astype(object).fillna(columns[0] + " " + columns[1]), *columns[2:]]
+    if len(columns) == 1:
+        return columns[0].rename(label)
+    day, clock = columns[0], _clock(columns[1:])
     whole = r"\d[-/.]\d+[-/.]\d|[a-z]{3}.*\d{4}"
     if clock.str.contains(whole, case=False).any():  # The "time" column has the date too.
         return clock
     day = day.str.replace(r"[T ]0?0:00(:00)?$", "", regex=True)
     if day.str.contains(":").any():
         return day
-    return (day + " " + clock).str.strip().mask(day == "", "").rename(f"{day.name} + {clock.name}")
+    return (day + " " + clock).str.strip().mask(day == "", "").rename(label)
+
+
+def _full_year(year: pd.Series) -> pd.Series:
+    return year.mask(year.str.len().between(1, 2), "20" + year.str.zfill(2))
+
+
+def _clock(parts: list[pd.Series]) -> pd.Series:
+    """H:MM:SS from a clock, from digits such as 0630, or from columns of hours, minutes and seconds."""
+    first, longest = parts[0], parts[0].str.len().max()
+    if not first.str.fullmatch(r"\d*").all() or longest == 0:
+        return first
+    if len(parts) == 1 and longest > 2:
+        digits = first.str.zfill(4 if longest <= 4 else 6)
+        parts = [digits.str[place : place + 2] for place in range(0, 4 if longest <= 4 else 6, 2)]
+    rest = [part.str.zfill(2) for part in parts[1:]] or [pd.Series("00", first.index, dtype=object)]
+    return parts[0].str.cat(rest, sep=":").astype(object).mask(first == "", "")
 
 
 def _by_format(table: Table, text: pd.Series, time_format: str) -> pd.DataFrame:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..notices import warn
 from . import columns
 from .crs import LON_LAT, parse_crs
 from .location_errors import read_errors
-from .tables import Table, as_numbers, as_text
+from .tables import Table, as_numbers, as_text, is_missing
 from .times import STAMP, UnreadableTimesError, read_times
 
 ANGLE = re.compile(
@@ -47,7 +47,9 @@ def understand(table: Table, reading: Reading) -> TrackTable:
     x_col, y_col, named_degrees = columns.find_position(table, reading.overrides, projected)
     id_col, time_cols = columns.find_id(table, reading.overrides), columns.find_time(table, reading.overrides)
     animal = as_text(table.rows[id_col]) if id_col else table.stem
-    fixes = pd.DataFrame({"animal": animal, "x": _coordinate(table, x_col), "y": _coordinate(table, y_col)})
+    fixes = pd.DataFrame(
+        {"animal": animal, "x": _coordinate(table, x_col, "ew", "W"), "y": _coordinate(table, y_col, "ns", "S")}
+    )
     reasons = {
         "marked as an outlier": _hidden(table),
         "no position": ~np.isfinite(fixes[["x", "y"]]).all(axis=1) | ((fixes["x"] == 0) & (fixes["y"] == 0)),
@@ -69,8 +71,9 @@ def understand(table: Table, reading: Reading) -> TrackTable:
         except UnreadableTimesError as error:
             problem = str(error)
             warn(f"{problem} The file is read without times.")
-        if columns.is_local(time_cols[0]) and zone is None:
-            warn(f"{table.name}: {time_cols[0]} looks like local time, but was read as UTC. Give --timezone.")
+        _check_times(table, time_cols, zone, fixes["has_clock"].any() or problem is not None)
+    _check_one_zone(table, kept, crs)
+    _check_placeholder_ids(table, id_col, fixes["animal"][kept])
 
     understood: dict[str, Any] = {
         "file": table.name,
@@ -83,12 +86,58 @@ def understand(table: Table, reading: Reading) -> TrackTable:
     return TrackTable(fixes.assign(row=fixes.index).join(read_errors(table)), others, crs, understood, problem)
 
 
-def _coordinate(table: Table, name: str) -> pd.Series:
+def _check_times(table: Table, time_cols: tuple[str, ...], zone: str | None, has_clock: bool) -> None:
+    keys = columns.by_key(table.rows.columns)
+    zoned = [name for name in time_cols if columns.is_local(name)]
+    for name in (keys[each] for each in ("timezone", "tz", "utcoffset", "gmtoffset") if each in keys):
+        zoned += [] if as_text(table.rows[name]).str.upper().isin(["", "UTC", "GMT", "Z", "0"]).all() else [name]
+    if zoned and zone is None:
+        warn(
+            f"{table.name}: {zoned[0]!r} suggests local times, but those that name no offset were read as UTC. Give "
+            "--timezone."
+        )
+    unused = [name for key, name in keys.items() if name not in time_cols and re.search("time(?!zone)|hour|clock", key)]
+    if unused and not has_clock:
+        warn(
+            f"{table.name} is read with dates only. If {unused[0]!r} is the time of day, give --time-col "
+            f"'{time_cols[0]}+{unused[0]}'."
+        )
+
+
+def _check_one_zone(table: Table, kept: pd.Series, crs: pyproj.CRS | None) -> None:
+    name = columns.by_key(table.rows.columns).get("utmzone")
+    if name is not None and (crs is None or not crs.is_geographic):
+        zones = as_text(table.rows[name][kept]).str.extract(r"(\d+)")[0].dropna().unique()
+        if len(zones) > 1:
+            raise InputError(
+                f"{table.name} has coordinates in the UTM zones {listing(zones)}. Export it as longitude and latitude."
+            )
+
+
+def _check_placeholder_ids(table: Table, id_col: str | None, animals: pd.Series) -> None:
+    unnamed = animals[is_missing(animals)]
+    if (
+        id_col
+        and len(unnamed)
+        and (tag := columns.find_tag(table, id_col))
+        and table.rows[tag][unnamed.index].nunique() > 1
+    ):
+        warn(
+            f"{table.name}: several tags have the id {unnamed.iloc[0]!r}, and count as one animal. Name them, or give "
+            f"--id-col {tag!r}."
+        )
+
+
+def _coordinate(table: Table, name: str, hemisphere: str, negative: str) -> pd.Series:
+    """`hemisphere` is the key of a column such as N/S, which may hold the sign."""
     numbers, unreadable = as_numbers(table.rows[name])
     angles = unreadable.map(_degrees).astype(float)
     if len(unreadable := unreadable[angles.isna()]):
         raise InputError(f"{table.where(unreadable)}, which is not a number. Correct it, or leave the cell empty.")
-    return numbers.fillna(angles)
+    numbers, sign = numbers.fillna(angles), columns.by_key(table.rows.columns).get(hemisphere)
+    if sign is None or numbers.abs().max() > 360:
+        return numbers
+    return numbers.mask(as_text(table.rows[sign]).str.upper() == negative, -numbers.abs())
 
 
 def _degrees(text: str) -> float:

@@ -1,6 +1,7 @@
 """Tracks: the fixes of many animals, with an account of every row that was dropped."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -231,7 +232,7 @@ def _check_unnamed_animals(tracks: Tracks) -> None:
     for number in unnamed:
         own = tracks.fixes["source"] == number
         fixes, others = tracks.fixes[own], tracks.others[own]
-        labels = [name for name in others if 1 < others[name].nunique() <= len(fixes) / 5]
+        labels = [name for name in others if 1 < others[name].nunique() <= len(fixes) / 3]
         # Animals are tracked at the same time, or listed one after another. Bursts and seasons follow in time.
         by_row = others.loc[fixes.sort_values("row").index]
         for name in labels:
@@ -243,7 +244,7 @@ def _check_unnamed_animals(tracks: Tracks) -> None:
             if (
                 (listed_in_turn and not in_sequence)
                 or simultaneous
-                or name.lower().endswith(("_id", ".id", "-id", " id"))
+                or re.search(r"(?i)(?<![a-z])id(?![a-z])|(?-i:[a-z]I[Dd]\b)", name)
             ):
                 warn(
                     f"{tracks.sources[number]['file']} is read as one animal, but its column {name!r} may name "

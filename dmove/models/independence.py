@@ -49,8 +49,8 @@ def warn_of_autocorrelation(tracks: Tracks, terms: np.ndarray) -> None:
         warn(
             f"Successive fixes are strongly autocorrelated for {listing(times)}: about {typical:.0f} fixes carry the "
             f"information of one. The model assumes independent fixes, so these animals' intervals are about "
-            f"{np.sqrt(typical):.1f} times too narrow, and sigma is too large. Use {thin}, or step selection "
-            "(dmove fit ssf)."
+            f"{np.sqrt(typical):.1f} times too narrow, and sigma is too large. Use step selection (dmove fit ssf), "
+            f"or {thin}, which keeps about one fix in {typical:.0f}."
         )
 
 

@@ -167,7 +167,7 @@ class Fit:
         """Write a map of relative selection, or for CTDS of hours per stay, and return its address.
 
         Args:
-            out: a .tif or .zarr, with the bands mean, sd, q2.5, q97.5 and outside_fitted_range.
+            out: a .tif or .zarr, with the bands mean, sd, q2.5, q50, q97.5 and outside_fitted_range.
             covariates: another landscape, as rasters or a grid; by default the run's own.
             of: "average-animal" maps the population mean; "all-animals" is the mean of the animals' own maps.
             hold: values for the tracks' columns that a step-selection formula uses.
@@ -185,6 +185,12 @@ class Fit:
 
         self._validated = self._validated or validate(self, client, workers)
         return self._validated
+
+    def _flags(self) -> dict[str, str]:
+        """The terms whose mean, or whose only animal's coefficient, is flagged."""
+        summary = self.summary()
+        leading = summary[(summary["parameter"] == summary["parameter"][0]) & (summary["flag"] != "")]
+        return dict(zip(leading["term"], leading["flag"], strict=True))
 
     def _terms(self, purpose: str) -> "Terms":
         from .terms import Terms

@@ -12,7 +12,7 @@ from ..inputs.geometry import Geometry, Window
 from ..inputs.grid import CHUNK, write_coordinates
 from ..inputs.ingest import GDAL_CACHE_BYTES
 
-BANDS = ("mean", "sd", "q2.5", "q97.5", "outside_fitted_range")
+BANDS = ("mean", "sd", "q2.5", "q50", "q97.5", "outside_fitted_range")
 FORMAT = 1
 
 Write = Callable[[Window, np.ndarray], None]

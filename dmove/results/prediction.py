@@ -2,6 +2,7 @@
 
 import itertools
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -34,6 +35,7 @@ SUBJECTS = {"average-animal": "the average animal", "all-animals": "the average 
 DRAWS = 400
 MOST_AVAILABILITY_ANIMALS = 20
 CELLS_AT_ONCE = 512
+SKEWED = "are so uncertain that a few draws drive their mean. Show the median, band q50, instead."
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class _Predictor:
     held: Conditions
     coefficients: np.ndarray  # animals by draws by terms; one "animal" for the population mean
     log_norm: np.ndarray  # animals by draws
+    flagged: np.ndarray  # The classes whose coefficients are no finding.
 
     def __call__(self, window: Window) -> tuple[Window, np.ndarray]:
         grid, terms = storage.patient(Grid)(self.grid), self.terms
@@ -59,6 +62,7 @@ class _Predictor:
 
         bands = np.full((len(BANDS), len(usable)), np.nan, np.float32)
         bands[-1, usable] = np.any([~known, *terms.out_of_range(layers[0]).values()], axis=0)[usable]
+        bands[-1, (bands[-1] == 0) & rows[0][self.flagged].any(axis=0)] = 2
         cells = np.flatnonzero(usable & known)
         with single_threaded():
             for part in (cells[start : start + CELLS_AT_ONCE] for start in range(0, len(cells), CELLS_AT_ONCE)):
@@ -72,7 +76,7 @@ class _Predictor:
             rate = (np.exp((rows.mT @ b.T - log_norm).clip(-60, 60)) * ways[..., None]).sum(axis=0)
             total = total + (1 / rate if self.terms.kind == "ctds" else rate)
         values = np.sort(total / len(self.coefficients), axis=1)
-        ends = values[:, np.round(np.array([0.025, 0.975]) * (values.shape[1] - 1)).astype(int)]
+        ends = values[:, np.round(np.array([0.025, 0.5, 0.975]) * (values.shape[1] - 1)).astype(int)]
         return np.vstack([values.mean(axis=1), values.std(axis=1), ends.T])
 
 
@@ -111,27 +115,38 @@ def predict(
         raise InputError(
             f"{listing(sorted(layers))} comes from the rasters, and cannot be held. Give other rasters instead."
         )
-    meaning = _meaning(terms, of, held)
+    meaning, flags = _meaning(terms, of, held), fit._flags()
+    flagged = np.array([column.has_classes and column.name in flags for column in terms.columns])
     with fit._reading(), ExitStack() as stack:
         grid = _landscape(fit, terms, covariates, stack)
-        predictor = _Predictor(grid.address, terms, held, *_coefficients(fit, terms, of, held))
+        predictor = _Predictor(grid.address, terms, held, *_coefficients(fit, terms, of, held), flagged)
         connected = stack.enter_context(cluster.connect(client, workers))
         if not cluster.is_embedded(client):
             cluster.check_workers(connected, {grid.address: None})
         write = stack.enter_context(open_map(out, grid.geometry, meaning, overwrite))
-        blocks, counts = list(grid.geometry.window.blocks(CHUNK, CHUNK)), np.zeros(2)
+        blocks, counts = list(grid.geometry.window.blocks(CHUNK, CHUNK)), Counter[str]()
         progress = stack.enter_context(Progress())
         for done, (window, bands) in enumerate(_computed(connected, predictor, blocks), 1):
             write(window, bands)
-            counts += [np.nansum(bands[-1]), np.isfinite(bands[-1]).sum()]
+            counts.update(_tally(bands))
             progress.update("Predicting, blocks", done, len(blocks))
     note(f"{meaning} Bands: {', '.join(BANDS)}.")
-    if counts[0]:
-        (warn if counts[0] > 0.05 * counts[1] else note)(
-            f"{counts[0]:,.0f} of {counts[1]:,.0f} cells are outside the range of the fit, and are marked in the last "
-            "band."
-        )
+    for text, count in counts.items():
+        if text and count:
+            (warn if count > 0.05 * counts[""] or text == SKEWED else note)(f"{count:,} of {counts['']:,} cells {text}")
     return storage.absolute(out)
+
+
+def _tally(bands: np.ndarray) -> dict[str, int]:
+    mean, _, _, median, _, mark = bands
+    cells = {
+        "": np.isfinite(mark),
+        "have a class that no animal met, or an undefined term, and so no prediction.": np.isnan(mean) & (mark == 1),
+        "are outside the fitted range, and have 1 in the last band.": np.isfinite(mean) & (mark == 1),
+        "are of a class whose estimate is flagged, and have 2 in the last band.": mark == 2,
+        SKEWED: mean > 3 * median,
+    }
+    return {text: int(each.sum()) for text, each in cells.items()}
 
 
 def _computed(client: Client, predictor: _Predictor, blocks: list[Window]) -> Iterator[tuple[Window, np.ndarray]]:

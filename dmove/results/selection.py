@@ -37,9 +37,7 @@ def relative_selection(fit: "Fit", conditions: Conditions, reference: Conditions
             f"The value of {listing(sorted(beyond))} is outside what was available to the animals, so this "
             "extrapolates."
         )
-    summary = fit.summary()
-    leading = summary[summary["parameter"] == summary["parameter"][0]]  # mu, or the only animal
-    flags = leading[leading["flag"] != ""].set_index("term")["flag"]
+    flags = fit._flags()
     if flagged := [
         f"{c.name} ({flags[c.name]})" for c, each in zip(terms.columns, change, strict=True) if each and c.name in flags
     ]:

@@ -48,6 +48,7 @@ def overview(tracks: Tracks) -> str:
         [origin == "sd", origin == "ellipse", classes == GPS], ["stated SD", "ellipse", "GPS"], "Argos class"
     )
     errors = ", ".join(f"{kind} {np.mean(kinds == kind):.0%}" for kind in np.unique(kinds))
+    extent = ", ".join(f"{axis} {tracks.fixes[axis].min():.8g} to {tracks.fixes[axis].max():.8g}" for axis in "xy")
     kept = dict(tracks.by_animal())
     animals = []
     for animal in sorted(kept.keys() | tracks.dropped.keys()):
@@ -62,7 +63,8 @@ def overview(tracks: Tracks) -> str:
         [
             aligned(("file", "rows", "animal", "time", "x", "y"), files, left=(0, 2, 3, 4, 5)),
             printable(
-                f"\nCRS: {crs}\nTime zone: {zone}, for times that name none. Times below are UTC.\nLocation errors: "
+                f"\nCRS: {crs}\nExtent: {extent}\nTime zone: {zone}, for times that name none. Times below are "
+                "UTC.\nLocation errors: "
                 f"{errors}\n"
             ),
             aligned(("animal", "fixes", "first", "last", "usual interval", "dropped"), animals, left=(0, 2, 3, 5)),

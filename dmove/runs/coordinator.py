@@ -91,7 +91,7 @@ class _Run:
         if kind == "started":
             self._started.add(details[0])
         else:
-            self._activity = (f"Pooling ({details[0]}), sweeps", details[1], details[2])
+            self._activity = (f"Pooling, {details[0]} route, sweeps", details[1], details[2])
 
     def fit_animals(self) -> None:
         context, plan = self.work.context, self.work.plan

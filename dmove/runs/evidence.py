@@ -25,7 +25,7 @@ ADVICE = {
     NOT_MET: "No animal's data say anything of {}. Its estimate is the prior.",
     ONLY_USED: "Only a lower bound is known for {}, since the base class was never used. Choose another base.",
     MOSTLY_PRIOR: "The data barely inform {}: the estimate is mostly the prior, and no finding.",
-    HELD_BY_PRIOR: "The prior holds back the estimate of {}. Centre it, as in I((elev - 3000)**2), or widen the prior.",
+    HELD_BY_PRIOR: "The prior holds back {}: it is rarely used, or an uncentred square or product.",
 }
 
 

@@ -54,11 +54,8 @@ def route_reason(animals: list[str], result: StageTwo, sampling: Sampling) -> st
     joint = "Stage two sampled the joint model on the animals' compact likelihoods"
     if sampling.route == "joint":
         return f"{joint}, as asked."
-    if short := _depleted(animals, result, AMPLE_POOL):
-        return (
-            f"{joint}, since too few stage-one draws of {listing((animals[place] for place in short), 3)} suit the "
-            "population."
-        )
+    if _depleted(animals, result, AMPLE_POOL):
+        return f"{joint}, since the population is too tight for resampling. The posterior is the same."
     return f"{joint}, since resampling mixed slowly."
 
 

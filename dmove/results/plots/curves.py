@@ -63,7 +63,7 @@ def response(fit: "Fit", layer: Names = None) -> Plot:
         )
         axes.set(yscale="log", ylim=np.exp(limits))
         _log_axis(axes.yaxis, np.ptp(limits) / np.log(10))
-        axes.set_xlabel(f"{plain(name)} (against {terms.typical[name]:.4g})", fontsize=10)
+        axes.set_xlabel(f"{plain(name)} (compared with {terms.typical[name]:.4g})", fontsize=10)
     figure.supylabel("Relative residence time" if terms.kind == "ctds" else "Relative selection", fontsize=10)
     keys = [Patch(color=ORANGE, alpha=0.5), Line2D([], [], color=BLUE)]
     figure.legend(

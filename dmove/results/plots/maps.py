@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 from matplotlib import colormaps
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
 from ... import storage
@@ -56,7 +57,7 @@ def _backdrop(fit: "Fit", axes: Any, points: np.ndarray, layer: str | None) -> N
     if names and window.size and address and storage.read_label(address) and (grid := Grid(address)).geometry == cells:
         image, (x, y) = _overview(grid, names[0], window), cells.centres(window)
         extent = (x[0] - cells.width / 2, x[-1] + cells.width / 2, y[-1] - cells.height / 2, y[0] + cells.height / 2)
-        style: dict[str, Any] = {"cmap": "Greys_r", "alpha": 0.6}
+        style: dict[str, Any] = {"cmap": LinearSegmentedColormap.from_list("greys", ["#6a6a6a", "#e4e4e4"])}
         if is_class := names[0] in terms.formula.classes:
             classes = np.unique(image[np.isfinite(image)])
             image = np.where(np.isnan(image), np.nan, np.searchsorted(classes, image))
@@ -122,8 +123,8 @@ def paths(fit: "Fit", animal: Names = None, layer: str | None = None) -> Plot:
     for axes, name, stored in zip(panel, animals, _stored(fit, animals, "fixes", "paths"), strict=True):
         lines = stored["paths"]
         for number in np.unique(lines[:, 0]):
-            axes.plot(*lines[lines[:, 0] == number, 1:].T, color=BLUE, linewidth=0.5, alpha=0.45)
-        axes.plot(*stored["fixes"][:, 1:].T, ".", color=ORANGE, markersize=2.5, markeredgewidth=0)
+            axes.plot(*lines[lines[:, 0] == number, 1:].T, color=BLUE, linewidth=0.5, alpha=0.5, zorder=3)
+        axes.plot(*stored["fixes"][:, 1:].T, ".", color=ORANGE, markersize=4, markeredgewidth=0)
         axes.set_title(plain(name), fontsize=10)
         _backdrop(fit, axes, lines[:, 1:], layer)
     keys = [Line2D([], [], color=ORANGE, marker=".", linestyle=""), Line2D([], [], color=BLUE)]

@@ -57,12 +57,14 @@ def findings(fit: "Fit", summary: pd.DataFrame) -> list[dict[str, str]]:
         )
         if len(mu) and name != "Intercept":
             own = beta.loc[beta["term"] == name].apply(_sign, axis=1)
-            text += f" The coefficient is clearly positive in {(own > 0).sum()} of {len(own)} animals, "
-            text += f"and clearly negative in {(own < 0).sum()}."
+            same = sign or (1 if row["q50"] > 0 else -1)
+            text += f" That direction is clear in {(own == same).sum()} of {len(own)} animals, "
+            text += f"and the opposite in {(own == -same).sum()}."
         found.append({"term": name, "state": "clear" if sign or name == "Intercept" else "unclear", "text": text})
     for row in summary[summary["parameter"] == "effect"].to_dict("records"):
         how = {1: "raises", -1: "lowers", 0: "has no clear effect on"}[_sign(row)]
-        text = _flagged(row) if row["flag"] else f"This trait {how} the coefficient: {_interval(row)} per unit."
+        unit = "against the base class" if row["term"].endswith("]") else "per unit"
+        text = _flagged(row) if row["flag"] else f"This trait {how} the coefficient: {_interval(row)} {unit}."
         found.append(
             {
                 "term": row["term"],
@@ -115,7 +117,7 @@ def _sentence(row: Any, column: Column, terms: Terms, sd: float) -> str:
         return f"{lead} Going straight on is {_ratios(row, 1)} as likely as turning left."
 
     change = 1.0 if column.is_indicator else float(f"{sd:.1g}") or 1.0
-    which = f"A cell where it is higher by {change:g}"
+    which = f"A cell where {column.name} is higher by {change:g} (about one SD)"
     what = "higher values"
     if column.is_indicator:
         which, what = f"Against class {level_text(terms.choices.bases[factor.label])}, such a cell", "this class"
