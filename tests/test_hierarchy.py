@@ -88,6 +88,19 @@ def test_the_pooled_intercept_is_centred_and_transformed_back(fit, raster, route
     assert error(AT_FIXES.mean()) < LIMIT < error(AT_FIXES.mean() + 60)
 
 
+def test_an_animal_that_never_uses_the_base_class(fit, tmp_path):
+    """Its other classes are known against each other and free together, so the joint route moves along that ridge."""
+    counts = np.array([[0, 60, 60], [3, 2, 2]])
+    tracks = pd.concat(
+        [fixes_at(animal, [0] * own.sum(), np.repeat(range(3), own)) for animal, own in zip("AB", counts, strict=True)]
+    )
+    model, prior = dmove.RSF("C(cover, base=1)", domain="raster"), dmove.Prior(mu_sd=2, wishart_scale=1.5)
+    result = fit(tracks, write_raster(tmp_path / "cover.tif", [[1, 2, 3]]), model, prior=prior, stage_two="joint")
+    draws = exact.reported(exact.from_prior(3_000_000, 2, 2, np.random.default_rng(0), mu_sd=2, wishart=1.5))
+    log_share = special.log_softmax(np.pad(draws["beta"], [(0, 0), (0, 0), (1, 0)]), axis=2)
+    assert worst_error(result, draws, exact.weights((counts * log_share).sum(axis=(1, 2)))) < LIMIT
+
+
 @pytest.fixture
 def sparse(tmp_path):
     """Alike animals with eight fixes for four terms."""

@@ -12,6 +12,7 @@ from .population import Population
 
 # A term is rough for an animal when its curvature varies by more than this fraction between draws.
 ROUGHNESS = 0.5
+FLAT = 0.02  # Curvature along a direction, as a share of that along its terms one by one.
 
 
 class JointSampler:
@@ -167,6 +168,10 @@ def _plan_moves(rough: Bools, continuous: Ints, linear: Floats, curvature: Float
     for term in np.flatnonzero(rough_terms):
         plan.append((np.array([term]), False, rough[:, term], ~rough[:, term]))
         plan.append((np.array([term]), True, everyone, ~rough[:, term]))
+    two_valued = ~np.isin(all_terms, continuous)
+    ridge = np.array([_ridge(own, two_valued & ~each) for own, each in zip(curvature, rough, strict=True)])
+    if ridge.any():
+        plan.append((all_terms[two_valued], False, ridge.any(axis=1), ~everyone))
     columns, whole_population, active, trusted = zip(*plan, strict=True)
     return kernel.Moves(
         np.array([np.resize(each, terms) for each in columns], dtype=np.int64),
@@ -177,4 +182,16 @@ def _plan_moves(rough: Bools, continuous: Ints, linear: Floats, curvature: Float
         np.array(trusted, dtype=float),
         linear,
         curvature,
+        len(plan) - 1 if ridge.any() else -1,
+        ridge,
     )
+
+
+def _ridge(curvature: Floats, among: Bools) -> Floats:
+    """The direction, if any, in which these terms are nearly free together: all classes, if the base is hardly used."""
+    among, ridge = among & (curvature.diagonal() > 0), np.zeros(len(among))
+    scale = np.sqrt(curvature.diagonal()[among])
+    if among.sum() > 1:
+        flatness, directions = np.linalg.eigh(curvature[np.ix_(among, among)] / np.outer(scale, scale))
+        ridge[among] = directions[:, 0] / scale * (flatness[0] < FLAT)
+    return ridge

@@ -65,6 +65,8 @@ class Moves(NamedTuple):
     trust: Floats  # moves by animals: 1 to use the animal's quadratic, 0 to do without
     linear: Floats  # h, by part
     curvature: Floats  # L, by animal
+    ridge_move: int  # The move that goes along each animal's ridge instead, or -1.
+    ridge: Floats  # animals by terms
 
 
 class Priors(NamedTuple):
@@ -292,6 +294,25 @@ def _aim_animal(
 
 
 @compiled
+def _aim_along_ridge(
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, animal: int, rng: np.random.Generator
+) -> bool:
+    """The ellipse for one animal's beta along one direction v, under N(B'z, Sigma) alone."""
+    terms, ridge = chain.beta.shape[1], moves.ridge[animal]
+    work.matrix[0, 0] = work.vectors[0, 0] = 0.0
+    for term in range(terms):
+        deviation = _deviation(priors, chain, animal, term)
+        for other in range(terms):
+            work.matrix[0, 0] += ridge[other] * chain.precision[other, term] * ridge[term]
+            work.vectors[0, 0] -= ridge[other] * chain.precision[other, term] * deviation
+    found = _find_axes(work.matrix, work.vectors, 1, rng)
+    for term in range(terms):
+        work.offset[animal, term] = work.vectors[0, 0] * ridge[term]
+        work.noise[animal, term] = work.vectors[1, 0] * ridge[term]
+    return found
+
+
+@compiled
 def _fill_loadings(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int) -> None:
     """Write beta_jk = z_j'B_k + xi_k e_jk; the loadings of (B_k, xi_k) are (z_j, e_jk)."""
     rows, predictors = chain.coefficients.shape[0], priors.design.shape[1]
@@ -368,6 +389,8 @@ def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratc
         for first in range(1 if together else animals):
             if together:
                 ready = _aim_population(moves, priors, chain, work, move, rng)
+            elif move == moves.ridge_move:
+                ready = moves.active[move, first] and _aim_along_ridge(moves, priors, chain, work, first, rng)
             else:
                 ready = moves.active[move, first] and _aim_animal(moves, priors, chain, work, move, first, rng)
             if ready:

@@ -21,6 +21,7 @@ MOST_R_HAT = 1.01
 AMPLE_POOL = 2 * LEAST_EFFECTIVE_SIZE
 # Effective draws per kept draw. By default that is 1,000 in all, which the largest of many R-hats needs to pass.
 AIMED_EFFICIENCY = 0.25
+CHEAP_THINNING = 8  # From here on that aim is dropped, and the chains only double.
 ADAPTATION_DRAWS = 32
 RESAMPLE_PATIENCE = 16  # Sweeps per kept draw, beyond which the joint route is faster.
 ROUTES = ("auto", "resample", "joint")
@@ -137,9 +138,12 @@ def _run(
         if resampling and resampling.fewest > 1.5 * aim:  # Then longer chains can make up for the pools' share.
             aim = 1 / (1 / aim - 1 / resampling.fewest)
         shortfall = aim / min(np.nanmin(each.diagnostics[0], initial=np.inf) for each in result.quantities.values())
-        if depleted or sampling.too_short or (result.converged and shortfall <= 1):
+        if depleted or sampling.too_short or (result.converged and (shortfall <= 1 or thinning >= CHEAP_THINNING)):
             return result
-        factor = min(math.ceil(np.clip(1.5 * shortfall, 2, 8)), sampling.max_sweeps // result.sweeps)
+        factor = min(
+            math.ceil(np.clip(1.3 * shortfall, 2, max(2, CHEAP_THINNING / thinning))),
+            sampling.max_sweeps // result.sweeps,
+        )
         thinning *= factor
         if factor < 2 or (can_switch and thinning > RESAMPLE_PATIENCE):
             return result

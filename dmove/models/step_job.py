@@ -19,7 +19,7 @@ FIRST_ROWS, MOST_ROWS = 64, 1024  # For each step, with the step taken.
 AIMED_NOISE = 0.15  # In posterior SDs; it adds 1% to an interval's true width.
 BLOCK_ROWS = 1 << 15
 CACHE_BYTES = 1 << 28
-VALIDATION_STEPS, VALIDATION_ROWS = 500, 32
+VALIDATION_STEPS, VALIDATION_ROWS = 1500, 16
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ class StepJob:
     def _details(self, grid: Grid, columns: list[Column]) -> dict[str, Any]:
         """Ranges and typical values; and each column's mean slope in each movement term, which gives the kernel."""
         slopes, seen, count = np.zeros((len(MOVEMENT), len(columns))), [], 0
-        for scope, log_weight in self._scopes(grid, 8, 4 * VALIDATION_STEPS):
+        for scope, log_weight in self._scopes(grid, 8, VALIDATION_STEPS):
             seen += [(name, scope.values[name]) for name in self.layers]
             count += len(log_weight)
             for slope, name in zip(slopes, MOVEMENT, strict=True):

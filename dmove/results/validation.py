@@ -151,7 +151,10 @@ def _selection(
         if curves
         else pd.DataFrame(columns=["x", "observed", "available", "low", "high", "term"], dtype=float)
     )
-    return {"boyce": _boyce(mean * habitat @ own.used, mean * habitat @ rows, even)}, table
+    # A step is a choice among what is in reach, so its score counts against the mean of that.
+    scores = mean * habitat @ own.available
+    usual = (scores * even.reshape(scores.shape)).sum(axis=1) * len(scores)
+    return {"boyce": _boyce(mean * habitat @ own.used - usual, (scores - usual[:, None]).ravel(), even)}, table
 
 
 def _residence(

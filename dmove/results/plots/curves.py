@@ -88,10 +88,11 @@ def calibration(fit: "Fit", animal: Names = None, term: Names = None) -> Plot:
         axes.vlines(own["x"], own["low"], own["high"], BLUE, linewidth=5, alpha=0.35)
         axes.plot(own["x"], own["x" if is_stays else "available"], ".:", color=GREY)
         axes.plot(own["x"], own["observed"], ".-", color=ORANGE)
+        if is_stays:
+            axes.set(yscale="log", xlabel="predicted")
+            _log_axis(axes.yaxis, 2)
         axes.set_title(plain(who, 20) if is_stays else f"{plain(who, 20)}: {plain(name, 20)}", fontsize=9)
-    figure.supylabel(
-        "Hours per stay, against those predicted" if is_stays else "Share at or below this value", fontsize=10
-    )
+    figure.supylabel("Hours per stay" if is_stays else "Share at or below this value", fontsize=10)
     keys = [Line2D([], [], color=ORANGE), Patch(color=BLUE, alpha=0.35), Line2D([], [], color=GREY, linestyle=":")]
     labels = ["observed", "predicted from the others, 95%", "equal" if is_stays else "available"]
     figure.legend(keys, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)

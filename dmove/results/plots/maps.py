@@ -57,7 +57,7 @@ def _backdrop(fit: "Fit", axes: Any, points: np.ndarray, layer: str | None) -> N
     if names and window.size and address and storage.read_label(address) and (grid := Grid(address)).geometry == cells:
         image, (x, y) = _overview(grid, names[0], window), cells.centres(window)
         extent = (x[0] - cells.width / 2, x[-1] + cells.width / 2, y[-1] - cells.height / 2, y[0] + cells.height / 2)
-        style: dict[str, Any] = {"cmap": LinearSegmentedColormap.from_list("greys", ["#6a6a6a", "#e4e4e4"])}
+        style: dict[str, Any] = {"cmap": LinearSegmentedColormap.from_list("greys", ["#8c8c8c", "#e4e4e4"])}
         if is_class := names[0] in terms.formula.classes:
             classes = np.unique(image[np.isfinite(image)])
             image = np.where(np.isnan(image), np.nan, np.searchsorted(classes, image))
