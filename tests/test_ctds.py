@@ -168,7 +168,7 @@ def test_small_cells_and_few_paths_get_warnings(tmp_path):
     tracks.to_csv(tmp_path / "tracks.csv", index=False)
     options = ["--formula", "z", "--cell-size", "20", "--imputations", "2", "--draws", "20", "--out", tmp_path / "run"]
     result = run("fit", "ctds", tmp_path / "tracks.csv", "--raster", raster, *options, status=3)
-    for expected in ("smaller than the location error", "smaller than the distance between fixes", "Too few paths"):
+    for expected in ("small beside the location error", "small beside the distance between fixes", "Too few paths"):
         assert expected in result.stderr
     assert "Time left out" in result.stdout
 

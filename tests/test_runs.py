@@ -318,3 +318,15 @@ def test_knots_are_set_anew_for_a_changed_raster_and_never_outgrown_silently(fit
     updated = fit(study.write(low), study.raster, model, out=study.out, draws=20)
     assert np.array_equal(draws_of(updated), draws_of(fit(low, study.raster, model, draws=20)))
     assert "beyond the knots" in fit(study.write(study.fixes), study.raster, model, out=study.out, draws=20).warnings[0]
+
+
+def test_a_grid_and_run_of_format_1_open_whole(tmp_path, client):
+    """tests/stores has one archive for each format, as it was first written. Never write one again."""
+    shutil.unpack_archive(Path(__file__).parent / "stores/format-1.zip", tmp_path)
+    result = dmove.open(tmp_path / "run.zarr")
+    expected = table((tmp_path / "summary.csv").read_text())
+    assert result.summary()["mean"].to_numpy() == pytest.approx(expected["mean"].to_numpy())
+    assert draws_of(result, "mu").mean(axis=(0, 1)) == pytest.approx(expected["mean"][:2].to_numpy())
+    assert not dmove.pool(result, stage_two="joint", client=client).problems
+    assert Path(result.predict(tmp_path / "map.tif", client=client)).exists()
+    assert "Population mean" in Path(result.report(tmp_path / "report.html")).read_text()

@@ -1,6 +1,7 @@
 """Stage two on the animals' compact likelihoods. It has the paper's target, and no pool of draws to run out of."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -161,7 +162,10 @@ def _plan_moves(rough: Bools, continuous: Ints, linear: Floats, curvature: Float
     animals, terms = rough.shape
     everyone, all_terms, rough_terms = np.ones(animals, dtype=bool), np.arange(terms), rough.any(axis=0)
     # (terms, whole population, active animals, animals whose quadratic is trusted)
-    plan = [(all_terms, False, everyone, everyone), (all_terms, True, everyone, everyone)]
+    plan: list[tuple[Ints, bool, Any, Any]] = [
+        (all_terms, False, everyone, everyone),
+        (all_terms, True, everyone, everyone),
+    ]
     if rough_terms.any() and not rough_terms.all():
         plan.append((all_terms[~rough_terms], False, everyone, everyone))
         plan.append((all_terms[~rough_terms], True, everyone, everyone))

@@ -24,7 +24,8 @@ from .move_rows import PERSISTENCE, Surroundings, Visits
 from .movement_job import MovementJob
 
 MOST_PATHS = 1000
-CELLS_PER_STEP = 2.0  # Beyond this, the cells are "much smaller" than the distance between fixes.
+# Beyond these sizes in cells, benchmarks/ctds_bias.py finds habitat terms a third too small.
+CELLS_PER_STEP, CELLS_PER_ERROR = 1.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -155,12 +156,12 @@ def _warn_of_small_cells(jobs: dict[str, MovementJob], geometry: Geometry) -> No
     for animal, job in jobs.items():
         followed = np.diff(job.fixes.time) <= job.max_gap
         steps[animal] = np.median(np.hypot(*np.diff(job.fixes.points, axis=0)[followed].T)) / CELLS_PER_STEP
-        errors[animal] = np.median(np.sqrt(np.square(job.fixes.error_root).sum(axis=(1, 2)) / 2))
+        errors[animal] = np.median(np.sqrt(np.square(job.fixes.error_root).sum(axis=(1, 2)) / 2)) / CELLS_PER_ERROR
     for sizes, what in [(errors, "the location error"), (steps, "the distance between fixes")]:
         if small := [animal for animal, size in sizes.items() if size > geometry.width]:
             enough = float(f"{1.1 * max(sizes.values()) * geometry.unit_metres:.2g}")
             warn(
-                f"The cells ({geometry.width * geometry.unit_metres:,.0f} m) are much smaller than {what} for "
-                f"{listing(small)}. Most moves are then imputed, not seen: habitat terms are biased towards zero, and "
+                f"The cells ({geometry.width * geometry.unit_metres:,.0f} m) are too small beside {what} for "
+                f"{listing(small)}. Many moves are then imputed, not seen: habitat terms are biased towards zero, and "
                 f"persistence and the intercept reflect the path model. --cell-size {enough:.0f} would avoid that."
             )
