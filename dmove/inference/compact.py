@@ -13,7 +13,7 @@ from .likelihood import Likelihood, Rows, log_mass
 from .posterior import Posterior, WorkingPrior
 from .reservoir import Group, scan
 
-PILOT_NODES = 4096
+PILOT_NODES = 2048
 FEWEST_NODES, MOST_NODES = 256, 16384
 FEWEST_IN_GROUP = 16
 PROBES = 12
@@ -112,7 +112,7 @@ def wide_draws(posterior: Posterior, mode: Floats, root: Floats, size: int, rng:
 def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Coefficients that guide the choice of nodes, and others that check it: near ones, then wide ones."""
     wide = wide_draws(posterior, mode, root, max(64, 12 * len(mode)), rng)
-    guides = np.vstack([mode, mode / 2, np.zeros_like(mode), wide[:PROBES]])
+    guides = np.vstack([mode, mode / 2, np.zeros_like(mode), wide[: PROBES // 2]])
     return guides, np.vstack([(mode + wide[PROBES : 2 * PROBES]) / 2, wide[2 * PROBES : 3 * PROBES]])
 
 

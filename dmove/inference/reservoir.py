@@ -11,7 +11,7 @@ import numpy as np
 from .arrays import Bools, Floats, group_columns
 from .likelihood import MOST_SINGLE_USES, Rows
 
-SLICE_VALUES = 1 << 18  # Rows times probes, at once.
+SLICE_VALUES = 1 << 19  # Rows times probes, at once.
 FEWEST_KEPT = 128
 
 
@@ -48,10 +48,12 @@ class Group:
         )
         importance = np.maximum(importance, 1e-35)
         priority = importance / (1 - rng.random(len(importance)))
+        if np.count_nonzero(priority > self._threshold) > capacity:
+            self._threshold = np.partition(priority, -capacity - 1)[-capacity - 1]
         keep = np.flatnonzero(priority > self._threshold)
-        self._tables.append(np.vstack([values[:, keep], log_weight[keep], importance[keep], priority[keep]]))
+        self._tables.append(np.vstack([values.take(keep, axis=1), log_weight[keep], importance[keep], priority[keep]]))
         self._held += len(keep)
-        if self._held > 2 * capacity:
+        if self._held > 3 * capacity:
             self.trim(capacity)
 
     def _intensity(self, values: Floats, log_weight: Floats) -> tuple[Floats, Floats]:
@@ -79,10 +81,10 @@ class Group:
     def trim(self, capacity: int) -> None:
         """Keep the rows of highest priority, in order."""
         table = np.hstack(self._tables)
-        order = np.argsort(-table[-1])
-        if len(order) > capacity:
-            self._threshold = table[-1, order[capacity]]
-        self._tables, self._held = [table[:, order[:capacity]]], min(capacity, len(order))
+        if table.shape[1] > capacity:
+            self._threshold = max(self._threshold, np.partition(table[-1], -capacity - 1)[-capacity - 1])
+        keep = np.flatnonzero(table[-1] > self._threshold)
+        self._tables, self._held = [table.take(keep[np.argsort(-table[-1, keep])], axis=1)], len(keep)
 
     def head(self, size: int) -> tuple[Floats, Floats]:
         """The first `size` rows, and log weights that make their sums unbiased: w / min(1, importance / threshold)."""

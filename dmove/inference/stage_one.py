@@ -89,7 +89,8 @@ def assemble(
 ) -> StageOne:
     """Mix the parts' draws equally."""
     components, samples = zip(*parts, strict=True)
-    draws = np.concatenate(np.stack([sample.draws for sample in samples], axis=1))
+    draws = np.stack([sample.draws for sample in samples], axis=1)
+    draws = draws.reshape(len(draws) * len(samples), len(terms))
     # A constant cancels from a conditional logit. In a Poisson model only zero does.
     informed = (moments.available_sd > 0) | (components[0].likelihood.poisson & (moments.available_mean != 0))
     return StageOne(

@@ -1,6 +1,7 @@
 """The grid: aligned layers in a chunked Zarr group, read lazily by window. docs/stores.md has the format."""
 
 import os
+import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -49,7 +50,8 @@ class Grid:
         self.geometry = Geometry(**label["geometry"])
         self.layers = {name: LayerInfo(**info) for name, info in label["layers"].items()}
         self._source_wkt: str | None = label["source_wkt"]
-        self._recent: dict[tuple[str, int, int], np.ndarray] = {}
+        self._recent: dict[str, np.ndarray] = {}
+        self._lock = threading.Lock()
 
     @classmethod
     def if_any(cls, covariates: Any) -> "Grid | None":
@@ -75,7 +77,7 @@ class Grid:
         parts = list(window.blocks(CHUNK, CHUNK))
         keys = [f"{info.key}/c.{part.top // CHUNK}.{part.left // CHUNK}" for part in parts]
         try:
-            chunks = zarr_arrays.read_chunks(self.address, keys, info.dtype, shape)
+            chunks = self._chunks(keys, info.dtype, shape)
         except storage.DamagedStoreError as error:
             raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
         values = np.empty(window.shape, info.dtype)
@@ -99,15 +101,19 @@ class Grid:
             top, left = int(row[points[0]] // CHUNK * CHUNK), int(column[points[0]] // CHUNK * CHUNK)
             at = row[points] - top, column[points] - left
             for name, found in values.items():
-                found[points] = self._chunk(name, top, left)[at]
+                found[points] = self.read(name, Window(top, top + CHUNK, left, left + CHUNK) & self.geometry.window)[at]
         return values
 
-    def _chunk(self, name: str, top: int, left: int) -> np.ndarray:
-        """The last few chunks are kept, since a track comes back to them."""
-        chunk = self._recent.pop((name, top, left), None)
-        if chunk is None:
-            chunk = self.read(name, Window(top, top + CHUNK, left, left + CHUNK) & self.geometry.window)
-        self._recent[name, top, left] = chunk
-        if len(self._recent) > RECENT_CHUNKS:
-            del self._recent[next(iter(self._recent))]
-        return chunk
+    def _chunks(self, keys: list[str], dtype: str, shape: tuple[int, int]) -> list[np.ndarray]:
+        """The last few are kept, since a track comes back to them, and neighbours share them."""
+        with self._lock:
+            found = {key: self._recent[key] for key in keys if key in self._recent}
+        if missing := [key for key in keys if key not in found]:
+            found |= zip(missing, zarr_arrays.read_chunks(self.address, missing, dtype, shape), strict=True)
+        with self._lock:
+            for key, chunk in found.items():
+                self._recent.pop(key, None)
+                self._recent[key] = chunk
+            for key in list(self._recent)[:-RECENT_CHUNKS]:
+                del self._recent[key]
+        return [found[key] for key in keys]

@@ -1,5 +1,6 @@
 """What runs on the workers: one task for each animal, and one for stage two."""
 
+import functools
 import time
 import traceback
 from dataclasses import dataclass
@@ -60,6 +61,13 @@ class AnimalTask:
     job: Job
 
 
+@functools.lru_cache(maxsize=1)
+@storage.patient
+def _grid_of_run(address: str, token: str) -> Grid:
+    """A run's tasks on one worker share the grid's recent chunks. Another run may find other values there."""
+    return Grid(address)
+
+
 def fit_one_animal(task: AnimalTask) -> str | Failure:
     """Returns "fitted", "reused" or a failure. It never raises, since that would stop the other animals' pooling."""
     context, animal = task.context, task.animal
@@ -69,7 +77,7 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
         if sealed.is_whole(address):
             return "reused"
         context.tell("started", animal)
-        grid: Any = context.grid and storage.patient(Grid)(context.grid)
+        grid: Any = context.grid and _grid_of_run(context.grid, context.token)
         with single_threaded():
             fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
         write_animal(address, animal, fit)
