@@ -29,6 +29,11 @@ class Fixes:
     is_x_shaped: Bools
     scale_doubt: Floats  # The prior SD of log s.
 
+    @property
+    def error_sd(self) -> Floats:
+        """Each fix's nominal SD per axis: sqrt(tr RR' / 2)."""
+        return np.sqrt(np.square(self.error_root).sum(axis=(1, 2)) / 2)
+
 
 class Errors:
     def __init__(self, fixes: Fixes, trusted: Floats) -> None:

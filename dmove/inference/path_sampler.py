@@ -86,8 +86,11 @@ class PathSampler:
 
     def _diffusion(self, smoothness: Floats, pace: Floats) -> tuple[Floats, float]:
         variance, tau = np.exp(smoothness)
-        usual = step_variance(np.array([self._usual_length]), np.ones(1), tau)
-        return variance / usual * np.exp(pace)[self._pace_of_step], tau
+        return variance / self._usual_variance(tau) * np.exp(pace)[self._pace_of_step], tau
+
+    def _usual_variance(self, tau: float) -> Floats:
+        """Of a step of the usual length, at unit diffusion."""
+        return step_variance(np.array([self._usual_length]), np.ones(1), tau)
 
     def _penalty(self, smoothness: Floats, pace: Floats) -> Penalty:
         return Penalty.of(self._lengths, *self._diffusion(smoothness, pace))
@@ -108,10 +111,7 @@ class PathSampler:
         stride = np.minimum(1.0, self._stride * boldness * np.array([1, 3 * 5 ** self._rng.random()]))
         proposed = self._smoothness + stride * self._rng.standard_normal(2)
         if self._rng.random() < 0.5:  # Noisy fixes tell only the long-run diffusion, so change tau with that held.
-            before, after = (
-                step_variance(np.array([self._usual_length]), np.ones(1), tau)
-                for tau in np.exp([self._smoothness[1], proposed[1]])
-            )
+            before, after = map(self._usual_variance, np.exp([self._smoothness[1], proposed[1]]))
             proposed[0] += np.log(after / before)[0]
         heights, posteriors = [], []
         for each in (self._smoothness, proposed):
@@ -151,7 +151,7 @@ def _first_look(fixes: Fixes) -> tuple[Floats, float]:
 
     A chain that starts through a gross outlier cannot leave it, so fixes far from a running median start ignored.
     """
-    error = np.sqrt(np.square(fixes.error_root).sum(axis=(1, 2)) / 2)
+    error = fixes.error_sd
     steps = np.hypot(*np.diff(fixes.points, axis=0).T)
     step = max(float(np.median(steps)), float(error.min()))
     away = np.hypot(*(fixes.points - median_filter(fixes.points, (min(7, len(error)), 1), mode="mirror")).T)

@@ -75,14 +75,14 @@ class Rasters:
             side = float(f"{math.sqrt(abs(np.linalg.det([across, down])) * 40**2 / first.window.size):.3g}")
         else:
             side = size / unit.unit_metres
-        return spanning(unit, side, (x[known].min(), y[known].min(), x[known].max(), y[known].max()))
+        return spanning(unit.wkt, side, (x[known].min(), y[known].min(), x[known].max(), y[known].max()))
 
 
-def spanning(like: Geometry, side: float, bounds: Sequence[float]) -> Geometry:
-    """Square cells from the top left corner of `bounds`, in the CRS of `like`."""
+def spanning(wkt: str | None, side: float, bounds: Sequence[float]) -> Geometry:
+    """Square cells from the top left corner of `bounds`."""
     west, south, east, north = map(float, bounds)
     rows, columns = (max(1, math.ceil(length / side - 1e-6)) for length in (north - south, east - west))
-    return Geometry(like.wkt, west, north, side, side, rows, columns)
+    return Geometry(wkt, west, north, side, side, rows, columns)
 
 
 def _with_assumed_crs(layers: list[Layer]) -> list[Layer]:

@@ -62,5 +62,4 @@ def metric_geometry(
     x, y = transform(x, y, native.crs, crs)
     margin = MARGIN_CELLS * side + MARGIN_SHARE * max(np.ptp(x), np.ptp(y))
     note(f"The rasters are resampled to square cells of {side:,.0f} m, on an equal-area grid around the tracks.")
-    like = Geometry(wkt_of(crs), 0, 0, 1, 1, 1, 1)
-    return spanning(like, side, (x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin))
+    return spanning(wkt_of(crs), side, (x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin))

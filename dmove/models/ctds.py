@@ -156,7 +156,7 @@ def _warn_of_small_cells(jobs: dict[str, MovementJob], geometry: Geometry) -> No
     for animal, job in jobs.items():
         followed = np.diff(job.fixes.time) <= job.max_gap
         steps[animal] = np.median(np.hypot(*np.diff(job.fixes.points, axis=0)[followed].T)) / CELLS_PER_STEP
-        errors[animal] = np.median(np.sqrt(np.square(job.fixes.error_root).sum(axis=(1, 2)) / 2)) / CELLS_PER_ERROR
+        errors[animal] = np.median(job.fixes.error_sd) / CELLS_PER_ERROR
     for sizes, what in [(errors, "the location error"), (steps, "the distance between fixes")]:
         if small := [animal for animal, size in sizes.items() if size > geometry.width]:
             enough = float(f"{1.1 * max(sizes.values()) * geometry.unit_metres:.2g}")
