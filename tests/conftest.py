@@ -18,8 +18,9 @@ def shared():
     return SHARED
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def client():
+    """It ends with its module: an idle cluster's threads draw from `random`, which fails Hypothesis's tests."""
     with cluster.connect("threads", 2) as connected:
         yield connected
 
