@@ -46,7 +46,7 @@ def calibrated_shares(values: Floats, log_share: Floats, mean: Floats, covarianc
 
 def _misfit(values: Floats, mean: Floats, covariance: Floats) -> Floats:
     """Functions of the nodes whose exact mean is zero: z and zz' - I, for whitened terms z."""
-    sd = np.sqrt(np.diag(covariance))
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
     varies = sd > 1e-12 * np.abs(mean)
     sd = sd[varies]
     spread, axes = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(sd, sd))

@@ -1,6 +1,6 @@
 """Replace an animal's available rows, however many, by a few weighted nodes with the same likelihood."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,9 +11,10 @@ from .arrays import Bools, Floats, softmax
 from .calibrate import calibrated_shares
 from .likelihood import Likelihood, Rows, log_mass
 from .posterior import Posterior, WorkingPrior
-from .reservoir import Group, scan
+from .reservoir import EvenGroup, Group, ProbedGroup, scan
 
 PILOT_NODES = 2048
+ROWS_PER_PILOT_NODE = 100  # Where a pass is long, a larger pilot costs little, and often saves one.
 FEWEST_NODES, MOST_NODES = 256, 16384
 FEWEST_IN_GROUP = 16
 PROBES = 12
@@ -46,54 +47,52 @@ class Design:
 class Pilot:
     """A first, even look at the available rows."""
 
-    groups: list[Group]
+    groups: list[EvenGroup]
     mean: Floats
     sd: Floats  # Exactly zero for a constant term.
     log_total: float
+    capacity: int
+
+    @property
+    def seen(self) -> int:
+        return sum(group.seen for group in self.groups)
 
     def rows(self, design: Design) -> Rows:
         """A weighted sample of the available rows."""
-        heads = [group.head(max(FEWEST_IN_GROUP, PILOT_NODES // len(self.groups))) for group in self.groups]
+        heads = [group.head(max(FEWEST_IN_GROUP, self.capacity // len(self.groups))) for group in self.groups]
         values = [_whole_rows(design, group, each) for group, (each, _) in zip(self.groups, heads, strict=True)]
         return Rows(np.hstack(values), np.exp(np.concatenate([log_weight for _, log_weight in heads])))
 
 
-def take_pilot(design: Design, rng: np.random.Generator) -> Pilot:
-    terms = len(design.terms)
-    low, high = np.full(terms, np.inf), np.full(terms, -np.inf)
-
-    def watched() -> Iterator[Rows]:
-        for block in design.available():
-            np.minimum(low, block.values.min(axis=1), out=low)
-            np.maximum(high, block.values.max(axis=1), out=high)
-            yield block
-
-    groups = scan(watched(), design.indicator, np.zeros((1, terms)), {}, PILOT_NODES, np.inf, rng)
-    masses = np.array([group.log_mass[0] for group in groups])
+def take_pilot(design: Design, rng: np.random.Generator, expected_rows: int = 0) -> Pilot:
+    capacity = min(max(PILOT_NODES, expected_rows // ROWS_PER_PILOT_NODE), MOST_NODES)
+    groups = scan(design.available(), design.indicator, EvenGroup, capacity, rng)
+    totals = np.array([group.total for group in groups])
     means = np.hstack([_whole_rows(design, group, group.mean[:, None]) for group in groups])
-    share = softmax(masses)
-    mean = means @ share
+    share = totals / totals.sum()
+    mean = means[:, 0] + (means - means[:, :1]) @ share
     variance = np.square(means - mean[:, None]) @ share
-    variance[~design.indicator] += share @ np.array([np.diag(group.covariance) for group in groups])
-    return Pilot(groups, mean, np.where(high > low, np.sqrt(variance), 0.0), float(np.logaddexp.reduce(masses)))
+    variance[~design.indicator] += share @ np.array([group.variance for group in groups])
+    return Pilot(groups, mean, np.sqrt(variance), float(np.log(totals.sum())), capacity)
 
 
 def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Generator) -> tuple[Likelihood, float]:
     """The compact likelihood, and the SD of its error over the posterior, measured against every row."""
-    groups = pilot.groups
-    if design.indicator.all() or sum(group.seen for group in groups) <= FEWEST_NODES:
-        likelihood = _calibrated(design, groups, [1 if design.indicator.all() else FEWEST_NODES] * len(groups))
-        return likelihood, 0.0
-
+    if design.indicator.all():
+        patterns = np.array([group.pattern for group in pilot.groups]).reshape(len(pilot.groups), -1).T
+        return _likelihood(design, [patterns], [np.log([group.total for group in pilot.groups])]), 0.0
     rough = _pilot_likelihood(design, pilot)
-    mode, capacity, uses = None, PILOT_NODES, len(design.used_rows.weight)
+    if pilot.seen <= FEWEST_NODES and len(pilot.rows(design).weight) == pilot.seen:
+        return rough, 0.0
+
+    groups: Sequence[Group] = pilot.groups
+    mode, capacity = None, pilot.capacity
     for _ in range(MOST_PASSES):
         posterior = Posterior(rough, prior)
         mode, root = posterior.mode(mode)
         guides, checks = _probes(posterior, mode, root, rng)
-        guesses = {group.pattern.tobytes(): _guessed_mass(design, group, guides) for group in groups}
-        groups = scan(design.available(), design.indicator, np.vstack([guides, checks]), guesses, capacity, uses, rng)
-        rough, error, good = _fewest_nodes(design, groups, mode, checks, capacity)
+        groups = probed = _probed(design, groups, guides, checks, capacity, rng)
+        rough, error, good = _fewest_nodes(design, probed, mode, checks, capacity)
         if not good and capacity < MOST_NODES:  # Few animals need so many rows that all should pay for keeping them.
             capacity = MOST_NODES
             continue
@@ -116,8 +115,23 @@ def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Gen
     return guides, np.vstack([(mode + wide[PROBES : 2 * PROBES]) / 2, wide[2 * PROBES : 3 * PROBES]])
 
 
+def _probed(
+    design: Design, earlier: Sequence[Group], guides: Floats, checks: Floats, capacity: int, rng: np.random.Generator
+) -> list[ProbedGroup]:
+    """Another pass over every row. The `earlier` pass gives a guess of each group's mass at the guides."""
+    probes, uses = np.vstack([guides, checks])[:, ~design.indicator], len(design.used_rows.weight)
+    guesses = {
+        group.pattern.tobytes(): log_mass(probes[: len(guides)], *group.head(PILOT_NODES))[:, 0] for group in earlier
+    }
+
+    def new_group(pattern: Floats) -> ProbedGroup:
+        return ProbedGroup(pattern, probes, guesses[pattern.tobytes()], uses)
+
+    return scan(design.available(), design.indicator, new_group, capacity, rng)
+
+
 def _fewest_nodes(
-    design: Design, groups: list[Group], mode: Floats, checks: Floats, most: int
+    design: Design, groups: list[ProbedGroup], mode: Floats, checks: Floats, most: int
 ) -> tuple[Likelihood, float, bool]:
     """Double the nodes until the error meets its aims."""
     patterns = np.array([group.pattern for group in groups])
@@ -130,7 +144,7 @@ def _fewest_nodes(
         error, good = judge(likelihood(checks) - likelihood.given_log_mass(checks, exact[None]))
         if good or size >= most:
             return likelihood, error, good
-        size *= 2
+        size = min(2 * size, most)
 
 
 def judge(errors: Floats) -> tuple[float, bool]:
@@ -139,7 +153,7 @@ def judge(errors: Floats) -> tuple[float, bool]:
     return float(near), bool(near <= AIM_NEAR and wide <= AIM_WIDE)
 
 
-def _calibrated(design: Design, groups: list[Group], sizes: list[int]) -> Likelihood:
+def _calibrated(design: Design, groups: list[ProbedGroup], sizes: list[int]) -> Likelihood:
     """Nodes that match each group's exact mass and moments at its first probe."""
     nodes, log_weights = [], []
     for group, size in zip(groups, sizes, strict=True):
@@ -156,7 +170,7 @@ def _calibrated(design: Design, groups: list[Group], sizes: list[int]) -> Likeli
 def _pilot_likelihood(design: Design, pilot: Pilot) -> Likelihood:
     rows = pilot.rows(design)
     likelihood = _likelihood(design, [rows.values], [np.log(rows.weight)])
-    if len(rows.weight) == sum(group.seen for group in pilot.groups):
+    if len(rows.weight) == pilot.seen:
         return likelihood
     # An even sample can miss the few rows that the animal prefers, and the mode would then run off.
     some = slice(None, None, 1 + len(design.used_rows.weight) // 512)
@@ -170,11 +184,6 @@ def _pilot_likelihood(design: Design, pilot: Pilot) -> Likelihood:
 def _likelihood(design: Design, nodes: list[Floats], log_weights: list[Floats]) -> Likelihood:
     used = design.used_rows.values
     return Likelihood(used.sum(axis=1), (used.shape[1],), np.hstack(nodes), np.concatenate(log_weights), design.poisson)
-
-
-def _guessed_mass(design: Design, group: Group, probes: Floats) -> Floats:
-    values, log_weight = group.head(PILOT_NODES)
-    return log_mass(probes[:, ~design.indicator], values, log_weight)[:, 0]
 
 
 def _whole_rows(design: Design, group: Group, values: Floats) -> Floats:

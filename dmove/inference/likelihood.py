@@ -1,5 +1,6 @@
 """The log-linear likelihood of one animal, as a sum over weighted nodes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,14 @@ class Rows:
 
     values: Floats
     weight: Floats
+
+    def slices(self, most: int) -> Iterator["Rows"]:
+        """Parts of about equal size."""
+        count = len(self.weight)
+        parts = -(-count // most)
+        for part in range(parts):
+            own = slice(part * count // parts, (part + 1) * count // parts)
+            yield Rows(self.values[:, own], self.weight[own])
 
     def merged(self) -> "Rows":
         """Sum the weights of equal rows, unless a first look shows few to be equal."""
@@ -110,6 +119,7 @@ def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, 
     padded = np.column_stack([changes, np.ones(len(draws))]).astype(dtype)
 
     result = changes @ origin + peak
+    totals, ones = np.empty_like(result), np.ones((len(base), 1), dtype)  # BLAS sums three times as fast.
     step = max(4, BLOCK_VALUES // len(log_weight))
     for part in (slice(start, start + step) for start in range(0, len(draws), step)):
         intensity = (padded[part] @ table).reshape(-1, *base.shape)
@@ -117,5 +127,6 @@ def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, 
             highest = intensity.max(axis=1)
             intensity -= highest[:, None]
             result[part] += highest
-        result[part] += np.log(np.exp(intensity, out=intensity).sum(axis=1), dtype=float)
-    return result
+        np.exp(intensity, out=intensity)
+        totals[part] = intensity.sum(axis=1) if strata > 1 else intensity[..., 0] @ ones
+    return result + np.log(totals)

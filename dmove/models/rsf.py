@@ -12,6 +12,7 @@ from .. import storage, units
 from ..errors import InputError, listing
 from ..inference.compact import Design, take_pilot
 from ..inference.likelihood import Rows
+from ..inference.reservoir import SLICE_ROWS
 from ..inference.stage_one import fit_animal
 from ..inputs.grid import Grid
 from ..inputs.tracks import Tracks, seconds_of
@@ -23,7 +24,6 @@ from .formula import INTERCEPT, Choices, Column, Formula, Level, require_finite
 from .model import AnimalFit, Job, Model, Preparation, layer_ranges, validation_arrays
 
 MOST_CELLS = 10**10
-SLICE_ROWS = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -166,10 +166,7 @@ class SelectionJob:
         return Rows(matrix, layers.weight)
 
     def available(self, cells: domain.Cells, columns: list[Column]) -> Iterator[Rows]:
-        for block in cells:
-            for start in range(0, len(block.weight), SLICE_ROWS):
-                part = slice(start, start + SLICE_ROWS)
-                yield self._rows(Rows(block.values[:, part], block.weight[part]), columns)
+        return (self._rows(part, columns) for block in cells for part in block.slices(SLICE_ROWS))
 
     def fit(self, grid: Grid, size: int, rng: np.random.Generator) -> AnimalFit:
         cells = self.cells(grid)
@@ -181,7 +178,7 @@ class SelectionJob:
             lambda: self.available(cells, columns),
             self.pooled_intercept,
         )
-        pilot = take_pilot(design, rng)
+        pilot = take_pilot(design, rng, cells.window.size)
         stage_one = fit_animal(design, size, rng, pilot)
         arrays = {
             "fixes": (("fix", "time_x_y"), np.column_stack([self.time, self.x, self.y])),
