@@ -10,7 +10,7 @@ import re
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -99,10 +99,11 @@ def digest(*parts: Any) -> str:
     state = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
-            part = np.ascontiguousarray(part).tobytes()
+            part = np.ascontiguousarray(part).reshape(-1).view(np.uint8).data
         elif not isinstance(part, bytes):
             part = json.dumps(part, sort_keys=True).encode()
-        state.update(len(part).to_bytes(8) + part)
+        state.update(len(part).to_bytes(8))
+        state.update(part)
     return state.hexdigest()
 
 
@@ -163,27 +164,50 @@ def claim(address: str, kind: str, newest_format: int) -> dict[str, Any] | None:
     return require_label(address, kind, newest_format)
 
 
+def get(address: str, keys: Sequence[str]) -> list[bytes | None]:
+    """Objects under an address; None for a missing one."""
+    files, path = filesystem(address)
+    paths = [f"{path}/{key}" for key in keys]
+    if is_remote(address):
+        found = files.cat_ranges(paths, [None] * len(paths), [None] * len(paths), on_error="return")
+    else:
+        found = [_local_content(each) for each in paths]
+    for content in found:
+        if isinstance(content, BaseException) and not isinstance(content, FileNotFoundError):
+            raise content
+    return [None if isinstance(content, FileNotFoundError) else content for content in found]
+
+
+def _local_content(path: str) -> bytes | None:
+    try:
+        with open(path, "rb", buffering=0) as file:  # noqa: PTH123  (A Path costs as much as the reading.)
+            return file.readall()
+    except FileNotFoundError:
+        return None
+
+
 def put(address: str, objects: Mapping[str, bytes]) -> None:
-    """Write objects under an address. Each appears whole or not at all."""
+    """Write objects under an address. A crash may leave a part of one, so a label must follow to mark them whole."""
     files, path = filesystem(address)
     if is_remote(address):
         files.pipe({f"{path}/{key}": content for key, content in objects.items()})
         return
+    for folder in {key.rpartition("/")[0] for key in objects}:
+        Path(path, folder).mkdir(parents=True, exist_ok=True)
     for key, content in objects.items():
-        target = Path(path, key)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f"{target.name}.{uuid.uuid4().hex}{PARTIAL}")
-        partial.write_bytes(content)
-        partial.replace(target)
-
-
-def group_metadata(label: Mapping[str, Any]) -> bytes:
-    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {"dmove": label}}).encode()
+        with open(f"{path}/{key}", "wb") as file:  # noqa: PTH123
+            file.write(content)
 
 
 def write_label(address: str, label: Mapping[str, Any]) -> None:
-    """Make the group at `address`, or replace its attributes in one write. What it holds stays."""
-    put(address, {"zarr.json": group_metadata(label)})
+    """Make the group at `address`, or replace its attributes, whole or not at all. What it holds stays."""
+    content = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {"dmove": label}}).encode()
+    if is_remote(address):
+        put(address, {"zarr.json": content})
+        return
+    partial = Path(filesystem(address)[1], f"zarr.json.{uuid.uuid4().hex}{PARTIAL}")
+    put(address, {partial.name: content})
+    partial.replace(partial.with_name("zarr.json"))
 
 
 def start_store(address: str, label: Mapping[str, Any]) -> None:

@@ -1,133 +1,149 @@
-"""Zarr arrays, with guards against the ways that Zarr can lose or invent data quietly."""
+"""Our Zarr arrays, written and read chunk by chunk.
 
-import functools
+Going through the zarr package costs more for each array than fitting a small animal does, and it reads a missing
+chunk as the fill value. So the few forms that dmove uses are spelt out here, and tests hold them to what Zarr reads.
+"""
+
+import itertools
 import json
-import re
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import zarr
-from numcodecs import Zstd
-from zarr.abc.store import Store
-from zarr.codecs import ZstdCodec
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
+from numcodecs import VLenUTF8, Zstd
 
-from .storage import DamagedStoreError, filesystem, is_remote, put
+from . import storage
+from .storage import DamagedStoreError
 
 Arrays = Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # Each array's dimensions and values.
 
 CHUNK_BYTES = 1 << 22
-ENCODING: dict[str, Any] = {
-    # Without the checksum a flipped bit comes back as a wrong number.
-    "compressors": ZstdCodec(level=1, checksum=True),
-    # With "." each array is one flat folder.
-    "chunk_key_encoding": {"name": "default", "separator": "."},
-    "config": {"write_empty_chunks": True},
-}
+TEXT = "string"
+# Levels of zstd. The quick one omits entropy coding: that is 7 times as slow, and saves under a tenth of full digits.
+COMPACT, QUICK = 1, -1
 
 
-class _StrictStore(WrapperStore[Store]):
-    """Zarr reads a missing chunk as the fill value. We write every chunk, so a missing one is damage."""
+@dataclass(frozen=True)
+class Layout:
+    dims: Sequence[str]
+    shape: Sequence[int]
+    dtype: str  # As Zarr names it.
+    chunks: Sequence[int]
+    level: int = QUICK
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
-        if value is None and re.search(r"(^|/)c(\.\d+)*$", key):
-            raise DamagedStoreError(f"the chunk {key} is missing")
-        return value
-
-
-def open_store(address: str, writable: bool = False) -> Store:
-    if not is_remote(address):
-        return _StrictStore(LocalStore(address, read_only=not writable))
-    filesystem(address)  # For its message when the protocol's package is missing.
-    return _StrictStore(FsspecStore.from_url(address, {"use_listings_cache": False}, read_only=not writable))
-
-
-def open_array(address: str, name: str) -> zarr.Array:
-    try:
-        return zarr.open_array(open_store(address), path=name, mode="r", zarr_format=3)
-    except (FileNotFoundError, ValueError, TypeError, KeyError) as error:
-        raise DamagedStoreError(f"the array {name} is missing or unreadable") from error
-
-
-def create_array(
-    address: str,
-    name: str,
-    dims: Sequence[str],
-    shape: tuple[int, ...],
-    dtype: Any,
-    chunks: tuple[int, ...],
-    attributes: Mapping[str, Any] | None = None,
-) -> zarr.Array:
-    return zarr.create_array(
-        open_store(f"{address}/{name}", writable=True),
-        shape=shape,
-        dtype=dtype,
-        chunks=chunks,
-        dimension_names=list(dims),
-        attributes=dict(attributes or {}),
-        **ENCODING,
-    )
-
-
-def is_one_chunk(values: np.ndarray) -> bool:
-    return values.dtype.kind not in "UOT" and values.ndim > 0 and 0 < values.nbytes <= CHUNK_BYTES
-
-
-def write_arrays(address: str, arrays: Arrays, attributes: Mapping[str, Mapping[str, Any]] = {}) -> None:
-    """Write whole arrays, text included, in chunks of a few megabytes."""
-    objects: dict[str, bytes] = {}
-    for name, (dims, values) in arrays.items():
-        is_text = values.dtype.kind in "UOT"
-        if is_one_chunk(values) and name not in attributes:
-            objects |= _as_one_chunk(name, dims, values)
-            continue
+    @classmethod
+    def of(cls, dims: Sequence[str], values: np.ndarray) -> "Layout":
+        """For a whole array, in chunks of a few megabytes."""
         chunks = [max(1, size) for size in values.shape]
-        while np.prod(chunks) * 8 > CHUNK_BYTES:
-            chunks[int(np.argmax(chunks))] = (max(chunks) + 1) // 2
-        dtype = str if is_text else values.dtype
-        array = create_array(address, name, dims, values.shape, dtype, tuple(chunks), attributes.get(name))
-        array[...] = values.astype(object) if is_text else values
-    put(address, objects)
+        while math.prod(chunks) * 8 > CHUNK_BYTES:
+            chunks[chunks.index(max(chunks))] = (max(chunks) + 1) // 2
+        return cls(dims, values.shape, TEXT if values.dtype.kind in "UOT" else values.dtype.name, chunks)
 
-
-def _as_one_chunk(name: str, dims: Sequence[str], values: np.ndarray) -> dict[str, bytes]:
-    """What Zarr would write. Going through Zarr costs more per array than fitting a small animal does."""
-    metadata = _metadata_template(values.dtype.name) | {"shape": values.shape, "dimension_names": dims}
-    metadata["chunk_grid"] = {"name": "regular", "configuration": {"chunk_shape": values.shape}}
-    chunk = Zstd(level=1, checksum=True).encode(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
-    return {f"{name}/zarr.json": json.dumps(metadata).encode(), f"{name}/c{'.0' * values.ndim}": chunk}
-
-
-@functools.cache
-def _metadata_template(dtype: str) -> dict[str, Any]:
-    written: dict[str, Any] = {}
-    zarr.create_array(MemoryStore(written), shape=(1,), dtype=dtype, **ENCODING)
-    return dict(json.loads(written["zarr.json"].to_bytes()))
-
-
-def read_array(array: Any, selection: Any = ...) -> np.ndarray:
-    try:
-        return np.asarray(array[selection])
-    except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
-        raise DamagedStoreError(f"a chunk of {array.path} is damaged ({error})") from error
-
-
-def read_chunks(address: str, keys: Sequence[str], dtype: Any, shape: Sequence[int]) -> list[np.ndarray]:
-    """Chunks of our own numeric arrays. Through Zarr each would cost three times as much, mostly under the GIL."""
-    files, path = filesystem(address)
-    paths = [f"{path}/{key}" for key in keys]
-    found = []
-    for key, content in zip(
-        keys, files.cat_ranges(paths, [None] * len(paths), [None] * len(paths), on_error="return"), strict=True
-    ):
-        if isinstance(content, FileNotFoundError):
-            raise DamagedStoreError(f"the chunk {key} is missing")
-        if isinstance(content, BaseException):
-            raise content
+    @classmethod
+    def stored(cls, address: str, name: str, dims: Sequence[str]) -> "Layout":
+        """That of an array without attributes, if its metadata is just as we write it."""
         try:
-            found.append(np.frombuffer(Zstd().decode(content), np.dtype(dtype).newbyteorder("<")).reshape(shape))
+            found = json.loads(_fetch(address, [f"{name}/zarr.json"])[0])
+            chunks, level = found["chunk_grid"]["configuration"]["chunk_shape"], found["codecs"][1]["configuration"]
+            layout = cls(dims, found["shape"], found["data_type"], chunks, level["level"])
+            if found == layout.metadata({}) and min(chunks, default=1) > 0:
+                return layout
+        except (ValueError, LookupError, TypeError):
+            pass
+        raise DamagedStoreError(f"the array {name} is unreadable")
+
+    @property
+    def is_one_chunk(self) -> bool:
+        return list(self.shape) == list(self.chunks)
+
+    def metadata(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
+        if self.dtype == TEXT:
+            to_bytes: dict[str, Any] = {"name": "vlen-utf8", "configuration": {}}
+        else:
+            wide = np.dtype(self.dtype).itemsize > 1
+            to_bytes = {"name": "bytes"} | ({"configuration": {"endian": "little"}} if wide else {})
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.shape),
+            "data_type": self.dtype,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
+            # With "." each array is one flat folder.
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": "" if self.dtype == TEXT else np.zeros((), self.dtype).item(),
+            # Without the checksum a flipped bit comes back as a wrong number.
+            "codecs": [to_bytes, {"name": "zstd", "configuration": {"level": self.level, "checksum": True}}],
+            "attributes": dict(attributes),
+            "storage_transformers": [],
+        } | ({"dimension_names": list(self.dims)} if self.dims else {})
+
+    def header(self, name: str, attributes: Mapping[str, Any]) -> dict[str, bytes]:
+        return {f"{name}/zarr.json": json.dumps(self.metadata(attributes)).encode()}
+
+    def encoded(self, name: str, values: np.ndarray, corner: Sequence[int] | None = None) -> dict[str, bytes]:
+        """The chunks of a block that begins at a chunk's `corner`, and ends with a chunk or with the array."""
+        objects, compressor = {}, Zstd(level=self.level, checksum=True)
+        for key, part in self._parts(name, values.shape, corner):
+            chunk = np.asarray(values[part])
+            if list(chunk.shape) != list(self.chunks):
+                whole = np.full(self.chunks, "" if self.dtype == TEXT else 0, _numpy_type(self.dtype))
+                whole[*map(slice, chunk.shape)], chunk = chunk, whole
+            flat = np.ascontiguousarray(chunk, _numpy_type(self.dtype)).reshape(-1)
+            objects[key] = compressor.encode(VLenUTF8().encode(flat) if self.dtype == TEXT else flat)
+        return objects
+
+    def read(self, address: str, name: str) -> np.ndarray:
+        parts = dict(self._parts(name, self.shape, None))
+        chunks = read_chunks(address, list(parts), self.dtype, self.chunks)
+        values = np.empty(self.shape, _numpy_type(self.dtype))
+        for part, chunk in zip(parts.values(), chunks, strict=True):
+            values[part] = chunk[tuple(map(slice, np.shape(values[part])))]
+        return values
+
+    def _parts(
+        self, name: str, shape: Sequence[int], corner: Sequence[int] | None
+    ) -> Iterator[tuple[str, tuple[slice, ...]]]:
+        """Each chunk's key, and its place in a block."""
+        corner = corner or [0] * len(shape)
+        if any(first % side for first, side in zip(corner, self.chunks, strict=True)):
+            raise ValueError(f"The block at {corner} does not begin a chunk.")
+        for starts in itertools.product(*map(range, [0] * len(shape), shape, self.chunks)):
+            places = list(zip(corner, starts, self.chunks, strict=True))
+            key = "".join(f".{(first + start) // side}" for first, start, side in places)
+            yield f"{name}/c{key}", tuple(slice(start, start + side) for _, start, side in places)
+
+
+def _numpy_type(dtype: str) -> np.dtype:
+    return np.dtype(object) if dtype == TEXT else np.dtype(dtype).newbyteorder("<")
+
+
+def write_arrays(address: str, arrays: Arrays, attributes: Mapping[str, Mapping[str, Any]] = {}) -> dict[str, Layout]:
+    layouts = {name: Layout.of(dims, values) for name, (dims, values) in arrays.items()}
+    objects: dict[str, bytes] = {}
+    for name, layout in layouts.items():
+        objects |= layout.header(name, attributes.get(name, {})) | layout.encoded(name, arrays[name][1])
+    storage.put(address, objects)
+    return layouts
+
+
+def read_chunks(address: str, keys: Sequence[str], dtype: str, shape: Sequence[int]) -> list[np.ndarray]:
+    chunks = []
+    for key, content in zip(keys, _fetch(address, keys), strict=True):
+        try:
+            plain = Zstd().decode(content)
+            flat = VLenUTF8().decode(plain) if dtype == TEXT else np.frombuffer(plain, _numpy_type(dtype))
+            chunks.append(flat.reshape(shape))
         except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
             raise DamagedStoreError(f"the chunk {key} is damaged ({error})") from error
-    return found
+    return chunks
+
+
+def _fetch(address: str, keys: Sequence[str]) -> list[bytes]:
+    """We write every chunk, so a missing one is damage."""
+    found = storage.get(address, keys)
+    for key, content in zip(keys, found, strict=True):
+        if content is None:
+            raise DamagedStoreError(f"the {'array' if key.endswith('.json') else 'chunk'} {key} is missing")
+    return found  # type: ignore[return-value]

@@ -99,7 +99,7 @@ class ProbedGroup(Group):
         self.log_mass = np.full(len(probes), -np.inf)
         self.mean, self.covariance = np.zeros(terms), np.zeros((terms, terms))
         self._dtype: type[np.floating] = np.float32 if uses <= MOST_SINGLE_USES else np.float64
-        self._padded_probes = np.column_stack([probes, np.ones(len(probes))]).astype(self._dtype)
+        self._padded_probes: Floats = np.column_stack([probes, np.ones(len(probes))]).astype(self._dtype)
 
     def _sum_up(self, values: Floats, weight: Floats) -> Floats:
         # Measured from the best row, the terms are small where it matters, and single precision will do.

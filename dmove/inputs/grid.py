@@ -41,6 +41,25 @@ def write_coordinates(address: str, geometry: Geometry) -> None:
     zarr_arrays.write_arrays(address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}})
 
 
+class ArrayWriter:
+    """One array over a grid's cells, written in windows that begin at a chunk's corner."""
+
+    def __init__(
+        self, address: str, key: str, geometry: Geometry, dtype: str, attributes: dict[str, str], whole_values: bool
+    ) -> None:
+        level = zarr_arrays.COMPACT if whole_values else zarr_arrays.QUICK
+        self._address, self._key = address, key
+        self._layout = zarr_arrays.Layout("yx", geometry.window.shape, dtype, _chunk_shape(geometry), level)
+        storage.patient(storage.put)(address, self._layout.header(key, attributes | {"grid_mapping": "spatial_ref"}))
+
+    def write(self, window: Window, values: np.ndarray) -> None:
+        storage.patient(storage.put)(self._address, self._layout.encoded(self._key, values, (window.top, window.left)))
+
+
+def _chunk_shape(geometry: Geometry) -> tuple[int, int]:
+    return min(CHUNK, geometry.rows), min(CHUNK, geometry.columns)
+
+
 class Grid:
     def __init__(self, address: storage.Address) -> None:
         self.address = storage.absolute(address)
@@ -73,7 +92,7 @@ class Grid:
 
     @storage.patient
     def read(self, name: str, window: Window) -> np.ndarray:
-        info, shape = self.layers[name], (min(CHUNK, self.geometry.rows), min(CHUNK, self.geometry.columns))
+        info, shape = self.layers[name], _chunk_shape(self.geometry)
         parts = list(window.blocks(CHUNK, CHUNK))
         keys = [f"{info.key}/c.{part.top // CHUNK}.{part.left // CHUNK}" for part in parts]
         try:

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import rasterio
 
-from .. import storage, units, zarr_arrays
+from .. import storage, units
 from ..errors import InputError, choices_hint
 from ..notices import note, warn
 from ..progress import Progress
 from ..version import __version__
 from .crs import LON_LAT, centred_on, crs_name, parse_crs, transform, wkt_of
 from .geometry import Geometry, Window
-from .grid import CHUNK, FORMAT, LayerInfo, write_coordinates
+from .grid import CHUNK, FORMAT, ArrayWriter, LayerInfo, write_coordinates
 from .layer_sources import open_layers
 from .layers import Layer
 from .warp import Aligner, layer_outline
@@ -194,11 +194,7 @@ class _LayerWriter:
         self._looks_like_classes = whole_values and 2 < len(values) <= 50 and not _is_long_run(values)
         watched = replace(layer, read=self._watched_read)
         self._aligner = Aligner.choose(watched, geometry, is_classes or (whole_values and len(values) <= 256))
-        chunks = (min(CHUNK, geometry.rows), min(CHUNK, geometry.columns))
-        attributes = {"layer": layer.name, "grid_mapping": "spatial_ref"}
-        self._array = storage.patient(zarr_arrays.create_array)(
-            address, key, "yx", geometry.window.shape, layer.dtype, chunks, attributes
-        )
+        self._array = ArrayWriter(address, key, geometry, layer.dtype.name, {"layer": layer.name}, whole_values)
         self._hash, self._has_data = hashlib.sha256(), False
         self._extremes = [math.inf, -math.inf]
 
@@ -213,7 +209,7 @@ class _LayerWriter:
 
     def write(self, block: Window) -> None:
         values = self._aligner.read(block)
-        storage.patient(self._array.set_basic_selection)(block.slices, values)
+        self._array.write(block, values)
         self._hash.update(np.ascontiguousarray(values).data)
         self._has_data = self._has_data or not np.isnan(values).all()
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 from affine import Affine
 
-from .. import storage, zarr_arrays
+from .. import storage
 from ..errors import InputError, listing
 from .crs import LON_LAT, parse_crs
 from .geometry import Window
@@ -23,12 +23,14 @@ def open_if_suited(address: str) -> Any:
         return None
     import xarray as xr
 
+    from .strict_store import open_strictly
+
     options: dict[str, Any] = {"chunks": None, "decode_times": False, "decode_timedelta": False, "cache": False}
     try:
         if is_zarr:
             # Others may leave out chunks that hold no data, but we never do.
             ours = storage.read_label(address) is not None
-            store: Any = zarr_arrays.open_store(address) if ours else address
+            store: Any = open_strictly(address) if ours else address
             return xr.open_dataset(store, engine="zarr", consolidated=False, **options)
         return xr.open_dataset(files.open(path) if storage.is_remote(address) else path, **options)
     except (OSError, ValueError, KeyError, ImportError) as error:

@@ -6,10 +6,10 @@ from contextlib import AbstractContextManager, contextmanager
 import numpy as np
 import rasterio
 
-from .. import outputs, storage, zarr_arrays
+from .. import outputs, storage
 from ..errors import InputError
 from ..inputs.geometry import Geometry, Window
-from ..inputs.grid import CHUNK, write_coordinates
+from ..inputs.grid import CHUNK, ArrayWriter, write_coordinates
 from ..inputs.ingest import GDAL_CACHE_BYTES
 
 BANDS = ("mean", "sd", "q2.5", "q50", "q97.5", "outside_fitted_range")
@@ -49,16 +49,11 @@ def _zarr(out: storage.Address, geometry: Geometry, meaning: str, overwrite: boo
     storage.start_store(address, label | {"complete": False})
     for name in BANDS:
         storage.remove(f"{address}/{name}")
-    chunks, attributes = (CHUNK, CHUNK), {"grid_mapping": "spatial_ref", "description": meaning}
-    arrays = [
-        zarr_arrays.create_array(address, name, "yx", geometry.window.shape, "float32", chunks, attributes)
-        for name in BANDS
-    ]
+    arrays = [ArrayWriter(address, name, geometry, "float32", {"description": meaning}, False) for name in BANDS]
 
-    @storage.patient
     def write(window: Window, bands: np.ndarray) -> None:
         for array, band in zip(arrays, bands, strict=True):
-            array[window.slices] = band
+            array.write(window, band)
 
     yield write
     write_coordinates(address, geometry)

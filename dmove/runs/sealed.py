@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import storage, zarr_arrays
-from ..zarr_arrays import Arrays
+from ..zarr_arrays import Arrays, Layout
 
 
 def _checksum(values: np.ndarray) -> str:
@@ -21,11 +21,10 @@ def _checksum(values: np.ndarray) -> str:
 @storage.patient
 def write(address: str, content: Mapping[str, Any], arrays: Arrays) -> None:
     storage.remove(address)
-    zarr_arrays.write_arrays(address, arrays)
     contents = {
-        name: {"dims": dims, "sha256": _checksum(values)}
-        | ({"chunk": [values.dtype.name, values.shape]} if zarr_arrays.is_one_chunk(values) else {})
-        for name, (dims, values) in arrays.items()
+        name: {"dims": layout.dims, "sha256": _checksum(arrays[name][1])}
+        | ({"chunk": [layout.dtype, layout.shape]} if layout.is_one_chunk else {})
+        for name, layout in zarr_arrays.write_arrays(address, arrays).items()
     }
     relabel(address, {**content, "arrays": contents})
 
@@ -54,19 +53,18 @@ def require_label(address: str) -> dict[str, Any]:
 
 @storage.patient
 def read_arrays(address: str, label: Mapping[str, Any], names: Iterable[str] | None = None) -> Arrays:
-    """The named arrays that the group has. By default all, and then through Zarr, which checks their metadata too."""
+    """The named arrays that the group has. By default all, and then their metadata is checked too."""
     arrays = {}
     for name in label["arrays"] if names is None else (name for name in names if name in label["arrays"]):
-        if names is not None and (chunk := label["arrays"][name].get("chunk")):
-            values = zarr_arrays.read_chunks(address, [f"{name}/c{'.0' * len(chunk[1])}"], *chunk)[0].copy()
+        entry = label["arrays"][name]
+        if names is not None and "chunk" in entry:
+            dtype, shape = entry["chunk"]
+            values = Layout(entry["dims"], shape, dtype, shape).read(address, name)
         else:
-            values = zarr_arrays.read_array(zarr_arrays.open_array(address, name))
-        if _checksum(values) != label["arrays"][name]["sha256"]:
+            values = Layout.stored(address, name, entry["dims"]).read(address, name)
+        if _checksum(values) != entry["sha256"]:
             raise storage.DamagedStoreError(f"the array {name} fails its checksum")
-        arrays[name] = (
-            tuple(label["arrays"][name]["dims"]),
-            values.astype(object) if values.dtype.kind == "T" else values,
-        )
+        arrays[name] = (tuple(entry["dims"]), values)
     return arrays
 
 
