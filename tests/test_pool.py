@@ -49,6 +49,12 @@ def test_different_working_priors_cancel(client, reference):
     assert worst_error(pooled(["flat"] * 4), *reference) > LIMIT
 
 
+def test_slow_chains_are_not_mistaken_for_depleted_pools(client):
+    """These need thousands of sweeps, and about one in three starts with a long stay where Sigma is near singular."""
+    draws = {n: dmove.Draws(stage_one(n), "normal({}, {})".format(*WORKING[n])) for n in range(4)}
+    assert [dmove.pool(draws, prior=PRIOR, client=client, seed=seed).problems for seed in range(1, 6)] == [[]] * 5
+
+
 def test_auxiliary_parameters_travel_with_their_draw(client):
     def own(n):
         a, b = stage_one(n).T

@@ -8,6 +8,11 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 
+def batch_length(values: int) -> int:
+    """For how many sweeps to draw random numbers at once, if each needs so many values. A call costs as much as 500."""
+    return max(1, (1 << 16) // values)
+
+
 def exp_in_place(logs: Floats) -> Floats:
     """Overwrite each row with exp(row - its maximum), and return the maxima."""
     peak = logs.max(axis=-1, keepdims=True)

@@ -1,11 +1,13 @@
 """How much the finite pools of stage-one draws limit a resampling run, however long it is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .arrays import Floats
 from .hierarchy import Hierarchy
+from .stage_one import StageOne
 
 STATES = 128
 MOST_NOISE = 2.0
@@ -21,8 +23,8 @@ class PoolSizes:
     blame: Floats  # Each animal's share in the population's error.
 
 
-def pool_sizes(model: Hierarchy, coefficients: Floats, covariance: Floats) -> PoolSizes:
-    """Judge the pools at states s of the population, spread over the run; both arguments are as typed.
+def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats, covariance: Floats) -> PoolSizes:
+    """Judge the pools at states s of the population, spread over the run; the states are as typed.
 
     In state s, draw i of animal j has the weight W_si, proportional to N(b_i | s) / q(b_i). Its weight in the whole
     run is the mean w_i over states, so the animal has 1 / (t sum w_i^2) distinct draws, with t draws in its pool
@@ -38,7 +40,7 @@ def pool_sizes(model: Hierarchy, coefficients: Floats, covariance: Floats) -> Po
     distinct, blame = np.empty(len(model.animals)), np.empty(len(model.animals))
     noise = np.zeros((len(picked), len(picked)))
     precisions: dict[bytes, Floats] = {}
-    for index, animal in enumerate(model.animals):
+    for index, animal in enumerate(pools):
         columns = model.columns[index][animal.informed]
         if columns.tobytes() not in precisions:
             precisions[columns.tobytes()] = np.linalg.inv(covariance[:, columns][:, :, columns])
@@ -46,21 +48,24 @@ def pool_sizes(model: Hierarchy, coefficients: Floats, covariance: Floats) -> Po
         # A part of a very large pool tells as much, in proportion.
         part = slice(None, None, 1 + (len(animal.draws) - 1) // MOST_POOL_DRAWS)
         draws = animal.draws[part][:, animal.informed]
-        logs = _log_weights(draws, means, precisions[columns.tobytes()], animal.log_prior[part])
-        weights = np.subtract(logs, logs.max(axis=1, keepdims=True), out=logs).astype(np.float32)
-        np.exp(np.maximum(weights, -30, out=weights), out=weights)
-        weights /= weights.sum(axis=1, keepdims=True)
         repeats = len(draws) / min(animal.effective_size, len(animal.draws))
-        overall = weights.mean(axis=0)
-        distinct[index] = 1 / (repeats * np.square(overall).sum())
-        weights -= overall
-        own = repeats * (weights @ weights.T)
+        own = repeats * _overlaps(_log_weights(draws, means, precisions[columns.tobytes()], animal.log_prior[part]))
         noise += own
-        blame[index] = np.trace(own)
+        distinct[index], blame[index] = 1 / own.mean(), max(np.trace(own) - len(own) * own.mean(), 0)
+    noise = noise - noise.mean(axis=0) - noise.mean(axis=1)[:, None] + noise.mean()
     unreliable = np.mean(noise.diagonal() > MOST_NOISE)
     np.fill_diagonal(noise, 0)
     worst = max(np.linalg.eigvalsh(noise)[-1] / len(picked), 1e-12) + (unreliable / 0.5) ** 2
     return PoolSizes(distinct, float(1 / worst), blame / max(blame.sum(), 1e-300))
+
+
+def _overlaps(logs: Floats) -> Floats:
+    """W W', for weights that sum to one in each state."""
+    weights = np.empty(logs.shape, np.float32)
+    np.subtract(logs, logs.max(axis=1, keepdims=True), out=weights, casting="same_kind")
+    np.exp(np.maximum(weights, -30, out=weights), out=weights)
+    totals = (weights @ np.ones_like(weights[0])).astype(float)
+    return weights @ weights.T / totals / totals[:, None]
 
 
 def _log_weights(draws: Floats, means: Floats, precision: Floats, log_prior: Floats) -> Floats:

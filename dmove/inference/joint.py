@@ -71,7 +71,7 @@ class JointSampler:
         population.coefficients = self._coefficients[:, :predictors]
         if self._model.prior.half_t_scale is not None:
             population.scales = self._coefficients[:, predictors]
-        population.update(self._beta, self._rng)
+        population.update(self._beta)
 
     def adapt(self, recent_beta: Floats) -> None:
         """Refit the quadratics to recent draws: L is their mean curvature, and h = mean gradient + L mean draw."""

@@ -17,7 +17,7 @@ class Trace:
     coefficients: Floats
     covariance: Floats
     beta: Floats
-    chosen: Ints | None  # On the resampling route, which stage-one draw each beta is.
+    chosen: Ints | None  # Which stage-one draw each beta is, if auxiliary parameters travel with it.
 
     def thinned(self, factor: int) -> "Trace":
         """Every `factor`-th state, ending with the last."""

@@ -1,10 +1,13 @@
 """The paper's second stage: each animal's stage-one draws are its proposals, and the data do not appear."""
 
+from collections.abc import Iterator, Mapping
+
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, Ints, batch_length
 from .hierarchy import Hierarchy
 from .population import Population, draw_normal
+from .stage_one import StageOne
 
 # Proposals are cheap beside the population's step, and an unusual animal accepts few.
 PROPOSALS_PER_SWEEP = 5
@@ -21,22 +24,37 @@ class Resampler:
 
     def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng
-        self._sizes = np.array([len(animal.draws) for animal in model.animals])
+        self.pools = list(model.animals)
+        self._sizes = np.array([len(animal.draws) for animal in self.pools])
         self._starts = np.cumsum(self._sizes) - self._sizes
-        self._pool = np.zeros((self._sizes.sum(), len(model.terms)))
-        for start, columns, animal in zip(self._starts, model.columns, model.animals, strict=True):
-            self._pool[start : start + len(animal.draws), columns] = animal.draws * animal.informed
-        self._log_prior = np.concatenate([animal.log_prior for animal in model.animals])
+        # One row for each draw of each animal: its terms as typed, then log q. A gather then reads one line of cache.
+        self._table = np.zeros((self._sizes.sum(), len(model.terms) + 1))
         self._incomplete = np.flatnonzero(~model.informed.all(axis=1))
-
-        self.chosen = rng.integers(self._sizes, size=(chains, len(self._sizes)))
-        self.beta = self._pool[self._starts + self.chosen]
+        self._places = self._starts + rng.integers(self._sizes, size=(chains, len(self._sizes)))
+        self._rows = np.empty((*self._places.shape, len(model.terms) + 1))
+        self._numbers = np.arange(1, PROPOSALS_PER_SWEEP + 1)[:, None, None] * self._places.size
+        self._everyone = np.arange(self._places.size).reshape(self._places.shape)
+        self.use_pools(dict(enumerate(self.pools)))
         self.population = Population(model.prior, model.design, self.beta @ model.to_standard.T, rng)
-        self._accepted, self._proposed = np.zeros(self.chosen.shape), 0
-        self._numbers, self._everyone = (
-            np.arange(1, PROPOSALS_PER_SWEEP + 1)[:, None, None],
-            np.indices(self.chosen.shape),
-        )
+        self._accepted, self._proposed = np.zeros(self._places.shape), 0
+
+    def use_pools(self, pools: Mapping[int, StageOne]) -> None:
+        """Give some animals other draws, as many as before. Their chains jump to these, and need warming up."""
+        for index, animal in pools.items():
+            self.pools[index] = animal
+            own = self._table[self._starts[index] :][: self._sizes[index]]
+            own[:, self._model.columns[index]], own[:, -1] = animal.draws * animal.informed, animal.log_prior
+            self._rows[:, index] = self._table[self._places[:, index]]
+        self._proposals = self._proposing()
+
+    @property
+    def beta(self) -> Floats:
+        return self._rows[..., :-1]
+
+    @property
+    def chosen(self) -> Ints:
+        """Which of its pool's draws each beta is."""
+        return self._places - self._starts
 
     @property
     def acceptance(self) -> Floats:
@@ -44,33 +62,40 @@ class Resampler:
         return self._accepted.mean(axis=0) / self._proposed
 
     def adapt(self, recent_beta: Floats) -> None:
-        self._accepted, self._proposed = np.zeros(self.chosen.shape), 0
+        self._accepted, self._proposed = np.zeros(self._places.shape), 0
 
     def sweep(self) -> None:
         model = self._model
-        means = self.population.means() @ model.to_typed.T
+        means = self.population.predictors @ (self.population.coefficients @ model.to_typed.T)
         precision = model.to_standard.T @ self.population.precision @ model.to_standard
         self._propose(means, precision)
         if len(self._incomplete):
             self._draw_uninformed(means, precision)
-        self.population.update(self.beta @ model.to_standard.T, self._rng)
+        self.population.update(self.beta @ model.to_standard.T)
+
+    def _proposing(self) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Each sweep's places, their rows, and -2 log u for its decisions. Place 0 is left for the current state."""
+        shape = (batch_length(self._rows.size * PROPOSALS_PER_SWEEP), 1 + PROPOSALS_PER_SWEEP, *self._places.shape)
+        while True:
+            places = self._starts + (self._rng.random(shape) * self._sizes).astype(np.int64)
+            allowances = 2 * self._rng.standard_exponential((shape[0], PROPOSALS_PER_SWEEP, *shape[2:]))
+            yield from zip(places, self._table.take(places, axis=0), allowances, strict=True)
 
     def _propose(self, means: Floats, precision: Floats) -> None:
-        """A run of proposals for every animal and chain. Their heights N(b) / q(b) are found all at once."""
-        shape = (PROPOSALS_PER_SWEEP, *self.chosen.shape)
-        candidates = np.concatenate([[self.chosen], (self._rng.random(shape) * self._sizes).astype(np.int64)])
-        places = self._starts + candidates
-        draws = self._pool.take(places, axis=0)
+        """A run of proposals for every animal and chain. Their depths -2 log(N(b) / q(b)) are found all at once."""
+        places, rows, bars = next(self._proposals)
+        places[0], rows[0] = self._places, self._rows
         if len(self._incomplete):
-            draws = np.where(self._model.informed, draws, self.beta)
-        deviations = draws - means
-        heights = -0.5 * np.einsum("...k,...k", deviations @ precision, deviations) - self._log_prior.take(places)
-        bars, height = heights[1:] + self._rng.standard_exponential(shape), heights[0]
-        accepted = np.empty(shape, dtype=bool)
-        for accept, bar, proposed in zip(accepted, bars, heights[1:], strict=True):
-            height = np.where(np.greater(bar, height, out=accept), proposed, height)
-        last = (accepted * self._numbers).max(axis=0)
-        self.chosen, self.beta = candidates[last, *self._everyone], draws[last, *self._everyone]
+            np.copyto(rows[..., :-1], self.beta, where=~self._model.informed)
+        # NumPy is slow along a short last axis, so the terms go before the animals.
+        deviations = np.subtract(rows[..., :-1].mT, means.mT, order="C")
+        depths = np.einsum("pcta,pcta->pca", precision @ deviations, deviations) + 2 * rows[..., -1]
+        np.subtract(depths[1:], bars, out=bars)
+        depth, accepted = depths[0], np.empty(bars.shape, dtype=bool)
+        for accept, bar, proposed in zip(accepted, bars, depths[1:], strict=True):
+            np.putmask(depth, np.less(bar, depth, out=accept), proposed)
+        last = (accepted * self._numbers).max(axis=0) + self._everyone
+        self._places, self._rows = places.take(last), rows.reshape(places.size, -1).take(last, axis=0)
         self._accepted += accepted[0]
         self._proposed += 1
 
@@ -80,4 +105,5 @@ class Resampler:
         beta, means = self.beta[:, self._incomplete], means[:, self._incomplete]
         pull = -((beta - means) * known) @ precision
         block = np.where(known[:, :, None] | known[:, None, :], np.eye(known.shape[1]), precision[:, None])
-        self.beta[:, self._incomplete] = np.where(known, beta, means + draw_normal(block, pull, self._rng))
+        noise = self._rng.standard_normal(pull.shape)
+        self.beta[:, self._incomplete] = np.where(known, beta, means + draw_normal(block, pull, noise))

@@ -13,6 +13,7 @@ from .depletion import PoolSizes, pool_sizes
 from .hierarchy import Hierarchy
 from .population import Population
 from .quantities import Quantity, Trace, quantities
+from .renewal import renewed_outliers
 from .resample import Resampler
 
 LEAST_EFFECTIVE_SIZE = 400
@@ -69,6 +70,7 @@ class Resampling:
 
     acceptance: Floats
     pools: PoolSizes
+    renewed: list[int]  # The animals whose pools were drawn anew.
 
     @property
     def fewest(self) -> float:
@@ -85,13 +87,25 @@ class StageTwo:
 
     def effective_size(self, name: str) -> Floats:
         """The chains' effective size. After resampling, the variance due to the finite pools is added to theirs."""
-        quantity = self.quantities[name]
-        size = quantity.diagnostics[0]
+        return 1 / (1 / self.quantities[name].diagnostics[0] + self._pool_variance(name))
+
+    def _pool_variance(self, name: str) -> Floats | float:
         if self.route != "resample" or self.resampling is None:
-            return size
+            return 0.0
         pools = self.resampling.pools
-        own_pool = 1 / pools.animals[:, None] if "animal" in quantity.dims else 0
-        return 1 / (1 / size + np.maximum(own_pool, 1 / pools.population))
+        own_pool = 1 / pools.animals[:, None] if "animal" in self.quantities[name].dims else 0
+        return np.maximum(own_pool, 1 / pools.population)
+
+    def shortfall(self, aim: float) -> float:
+        """How many times as long the chains must be for every effective size to reach `aim`.
+
+        They make up for a pool's share of the variance only where that leaves them a third of it.
+        """
+        worst = 0.0
+        for name, quantity in self.quantities.items():
+            left = 1 - aim * self._pool_variance(name)
+            worst = np.nanmax(aim / np.where(left > 1 / 3, left, 1) / quantity.diagnostics[0], initial=worst)
+        return float(worst)
 
     def r_hat(self, name: str) -> Floats:
         return self.quantities[name].diagnostics[1]
@@ -128,17 +142,20 @@ def _run(
 ) -> StageTwo:
     """Each round lengthens the chains by a whole factor, and thins them by as much."""
     for window in sampler.warm_up:
-        sampler.adapt(_spread(_record(sampler, model, window, 1, lambda *_: None).beta))
+        trace = _record(sampler, model, window, 1, lambda *_: None)
+        if can_switch and isinstance(sampler, Resampler):
+            _renew_outliers(sampler, model, trace, rng)
+        sampler.adapt(_spread(trace.beta))
     trace, thinning = _record(sampler, model, sampling.draws, 1, report), 1
+    resampling, settled = None, False
     while True:
-        resampling = _judge_pools(sampler, model, trace) if isinstance(sampler, Resampler) else None
+        if isinstance(sampler, Resampler) and not settled:  # Chains that had converged have shown their states.
+            resampling = _judge_pools(sampler, model, trace)
         result = StageTwo(sampler.route, quantities(model, trace, rng), resampling, sampling.draws * thinning, thinning)
-        depleted = resampling and resampling.fewest < (AMPLE_POOL if can_switch else LEAST_EFFECTIVE_SIZE)
-        aim = AIMED_EFFICIENCY * sampling.chains * sampling.draws
-        if resampling and resampling.fewest > 1.5 * aim:  # Then longer chains can make up for the pools' share.
-            aim = 1 / (1 / aim - 1 / resampling.fewest)
-        shortfall = aim / min(np.nanmin(each.diagnostics[0], initial=np.inf) for each in result.quantities.values())
-        if depleted or sampling.too_short or (result.converged and (shortfall <= 1 or thinning >= CHEAP_THINNING)):
+        depleted = resampling and _is_depleted(resampling, can_switch, thinning)
+        shortfall = result.shortfall(AIMED_EFFICIENCY * sampling.chains * sampling.draws)
+        settled = result.converged
+        if depleted or sampling.too_short or (settled and (shortfall <= 1 or thinning >= CHEAP_THINNING)):
             return result
         factor = min(
             math.ceil(np.clip(1.3 * shortfall, 2, max(2, CHEAP_THINNING / thinning))),
@@ -152,13 +169,29 @@ def _run(
         trace = trace.followed_by(_record(sampler, model, sampling.draws - trace.beta.shape[1], thinning, report))
 
 
+def _is_depleted(resampling: Resampling, can_switch: bool, thinning: int) -> bool:
+    if can_switch:
+        return resampling.fewest < AMPLE_POOL
+    # One long stay in a tight state makes short chains overstate how much such states matter.
+    fewest = resampling.fewest if thinning >= RESAMPLE_PATIENCE else resampling.pools.animals.min()
+    return bool(fewest < LEAST_EFFECTIVE_SIZE)
+
+
+def _renew_outliers(sampler: Resampler, model: Hierarchy, warm_up: Trace, rng: np.random.Generator) -> None:
+    if renewed := renewed_outliers(model, sampler.acceptance, warm_up, rng):
+        sampler.use_pools(renewed)
+        for _ in range(warm_up.beta.shape[1] // 2):
+            sampler.sweep()
+
+
 def _record(sampler: Sampler, model: Hierarchy, draws: int, thinning: int, report: Report) -> Trace:
     population = sampler.population
     coefficients, precision, beta = (
         np.empty((len(state), draws, *state.shape[1:]))
         for state in (population.coefficients, population.precision, sampler.beta)
     )
-    chosen = np.empty(beta.shape[:3], dtype=np.int64) if isinstance(sampler, Resampler) else None
+    carries = isinstance(sampler, Resampler) and any(animal.auxiliary for animal in model.animals)
+    chosen = np.empty(beta.shape[:3], dtype=np.int64) if carries else None
     for draw in range(draws):
         for _ in range(thinning):
             sampler.sweep()
@@ -180,4 +213,5 @@ def _spread(beta: Floats) -> Floats:
 
 def _judge_pools(sampler: Resampler, model: Hierarchy, trace: Trace) -> Resampling:
     coefficients, covariance = (np.concatenate(each) for each in (trace.coefficients, trace.covariance))
-    return Resampling(sampler.acceptance, pool_sizes(model, coefficients, covariance))
+    renewed = [index for index, pool in enumerate(sampler.pools) if pool is not model.animals[index]]
+    return Resampling(sampler.acceptance, pool_sizes(model, sampler.pools, coefficients, covariance), renewed)
