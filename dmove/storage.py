@@ -22,6 +22,7 @@ from .errors import InputError
 Address = str | os.PathLike[str]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+LOCAL_FILES = fsspec.filesystem("file")
 PARTIAL = ".partial"
 LASTING_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EINVAL, errno.ENAMETOOLONG}
 # Classes of botocore, aiohttp and gcsfs, by name, since those packages are optional.
@@ -56,7 +57,7 @@ def shown(address: Address) -> str:
 
 def filesystem(address: str) -> tuple[Any, str]:
     if not is_remote(address):
-        return fsspec.filesystem("file"), address if Path(address).is_absolute() else absolute(address)
+        return LOCAL_FILES, address if Path(address).is_absolute() else absolute(address)
     try:
         # A cached listing would hide what other workers wrote.
         return fsspec.url_to_fs(address, use_listings_cache=False)
@@ -109,13 +110,12 @@ def digest(*parts: Any) -> str:
 
 def read_label(address: str) -> dict[str, Any] | None:
     """The `dmove` attribute of the group at `address`, if there is one."""
-    files, path = filesystem(address)
     try:
-        label = json.loads(files.cat_file(f"{path}/zarr.json"))["attributes"]["dmove"]
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError, TypeError, ValueError):
+        label = json.loads(get(address, ["zarr.json"])[0] or "")["attributes"]["dmove"]
+    except (NotADirectoryError, IsADirectoryError, KeyError, TypeError, ValueError):
         return None
     except Exception as error:
-        if is_passing(error):
+        if is_passing(error) or isinstance(error, InputError):
             raise
         raise InputError(
             f"Cannot read {shown(address)} ({shown(str(error))}). Check the address and your credentials."

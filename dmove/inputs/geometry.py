@@ -160,12 +160,12 @@ class CellAreas:
             area = np.abs(along_x * along_y * np.sin(angle))
             typical = np.median(area[np.isfinite(area)]) if np.isfinite(area).any() else 1.0
             self._lattice = np.maximum(np.nan_to_num(area / typical, nan=1.0, posinf=1.0), 1e-9)
-            self._even = not geometry.is_geographic and np.isfinite(area).all() and np.ptp(self._lattice) <= DISTORTION
-            if self._even:
+            self.even = not geometry.is_geographic and np.isfinite(area).all() and np.ptp(self._lattice) <= DISTORTION
+            if self.even:
                 break
 
     def __call__(self, window: Window) -> np.ndarray:
-        if self._even:
+        if self.even:
             return np.ones(window.shape)
         rows, columns = np.arange(window.top, window.bottom), np.arange(window.left, window.right)
         along_x = np.array([np.interp(columns, self._columns, line) for line in self._lattice])

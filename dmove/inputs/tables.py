@@ -70,7 +70,10 @@ def with_point_columns(rows: pd.DataFrame, points: np.ndarray, name: str) -> pd.
 def without_filler(rows: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
     """Leave out blank rows, comments, and the header again where files were joined."""
     first = as_text(rows.iloc[:, 0])
-    suspects = rows[first.isin(["", header[0]]) | first.str.startswith("#")].map(lambda cell: str(cell).strip())
+    doubtful = np.array([cell in ("", header[0]) or cell[0] == "#" for cell in first.to_numpy()], dtype=bool)
+    if not doubtful.any():
+        return rows
+    suspects = rows[doubtful].map(lambda cell: str(cell).strip())
     comment = suspects.iloc[:, 0].astype(str).str.startswith("#") & (suspects.iloc[:, -2:] == "").all(axis=1)
     filler = (suspects == "").all(axis=1) | (suspects == list(header)).all(axis=1) | comment
     return rows.drop(index=suspects.index[filler]) if filler.any() else rows

@@ -98,13 +98,12 @@ def _fields(line: str, separator: str) -> list[str]:
 
 def _find_header(lines: Sequence[str], is_header: IsHeader) -> tuple[int, str]:
     """The header's line and the separator. Failing recognition, the first of the widest lines."""
-    split = {separator: [_fields(line, separator) for line in lines] for separator in SEPARATORS}
     for separators in (SEPARATORS[:-1], SEPARATORS[-1:]):
-        for number in range(len(lines)):
-            fitting = [each for each in separators if is_header(split[each][number])]
+        for number, line in enumerate(lines):
+            fitting = {each: len(fields) for each in separators if is_header(fields := _fields(line, each))}
             if fitting:
-                return number, max(fitting, key=lambda each: len(split[each][number]))
-    widths = {separator: [sum(map(bool, fields)) for fields in split[separator]] for separator in SEPARATORS[:-1]}
+                return number, max(fitting, key=fitting.__getitem__)
+    widths = {each: [sum(map(bool, _fields(line, each))) for line in lines] for each in SEPARATORS[:-1]}
     separator = max(widths, key=lambda each: np.median(widths[each]))
     return next(
         n for n, width in enumerate(widths[separator]) if width >= max(1, np.median(widths[separator]))

@@ -69,6 +69,7 @@ class Cells:
     shape: Any
     fix_row: np.ndarray
     fix_column: np.ndarray
+    even_cells: bool = False
 
     def __post_init__(self) -> None:
         geometry = self.grid.geometry
@@ -79,7 +80,7 @@ class Cells:
         rows = [*self.fix_row, *([inner.top, inner.bottom - 1] if inner.size else [])]
         columns = [*self.fix_column, *([inner.left, inner.right - 1] if inner.size else [])]
         self.window = Window(int(min(rows)), int(max(rows)) + 1, int(min(columns)), int(max(columns)) + 1)
-        self._areas = CellAreas(geometry, self.window)
+        self._areas = None if self.even_cells else CellAreas(geometry, self.window)
         self._cached: list[Rows] | None = None
         self.count = 0
         self.low, self.high = np.full(len(self.layers), np.inf), np.full(len(self.layers), -np.inf)
@@ -110,7 +111,8 @@ class Cells:
         inside[at_fixes] = True
         if not inside.any():
             return None
-        values, areas = np.stack([self.grid.read(name, block) for name in self.layers]), self._areas(block)
+        values = np.stack([self.grid.read(name, block) for name in self.layers])
+        areas = np.ones(block.shape) if self._areas is None else self._areas(block)
         self.used.values[:, here], self.used.weight[here] = values[:, *at_fixes], areas[at_fixes]
         usable = (inside & ~np.isnan(values).any(axis=0)).ravel()
         self.count += int(usable.sum())

@@ -14,6 +14,7 @@ from ..inference.compact import Design, take_pilot
 from ..inference.likelihood import Rows
 from ..inference.reservoir import SLICE_ROWS
 from ..inference.stage_one import fit_animal
+from ..inputs.geometry import CellAreas
 from ..inputs.grid import Grid
 from ..inputs.tracks import Tracks, seconds_of
 from ..inputs.vectors import read_vectors
@@ -110,10 +111,11 @@ class RSF(Model):
         if self._built_in is None:
             kinds, column = domain.polygons_by_animal(read_vectors(self.domain), animals, grid.geometry)
             note(f"Polygons are matched to animals by {column!r}." if column else "All animals share the polygons.")
-        jobs, refused, outside = {}, {}, []
+        jobs, refused, outside, even = {}, {}, [], CellAreas(grid.geometry, grid.geometry.window).even
         for animal, fixes in tracks.by_animal():
-            fixes = fixes.sort_values(["time", "x", "y"])  # The order of rows in a file must not change the draws.
-            x, y = fixes["x"].to_numpy(), fixes["y"].to_numpy()
+            time, x, y = seconds_of(fixes), fixes["x"].to_numpy(), fixes["y"].to_numpy()
+            order = np.lexsort([y, x, time])  # The order of rows in a file must not change the draws.
+            time, x, y = time[order], x[order], y[order]
             shape = domain.outline(kinds[animal], x, y, float(self.buffer), grid.geometry)
             strays = 0 if self._built_in else int((~shapely.intersects_xy(shape, x, y)).sum())
             if self._built_in in ("mcp", "bbox") and not self.buffer and (len(x) < 3 or shape.area == 0):
@@ -126,9 +128,7 @@ class RSF(Model):
             elif strays == len(x):
                 refused[animal] = "none of its fixes is inside the --domain polygons; check their CRS"
             else:
-                jobs[animal] = SelectionJob(
-                    formula, choices, self.intercept == "pooled", shape, seconds_of(fixes), x, y
-                )
+                jobs[animal] = SelectionJob(formula, choices, self.intercept == "pooled", shape, time, x, y, even)
                 outside += [f"{animal} ({strays} of {len(x)})"] if strays else []
         if outside:
             warn(
@@ -147,12 +147,15 @@ class SelectionJob:
     time: np.ndarray
     x: np.ndarray
     y: np.ndarray
+    even_cells: bool  # Known for the whole grid, this spares each worker's thread from setting up a projection.
 
     def fingerprint(self) -> str:
         return storage.digest(shapely.to_wkb(self.shape), self.time, self.x, self.y)
 
     def cells(self, grid: Grid) -> domain.Cells:
-        return domain.Cells(grid, self.formula.variables, self.shape, *grid.geometry.cell_of(self.x, self.y))
+        return domain.Cells(
+            grid, self.formula.variables, self.shape, *grid.geometry.cell_of(self.x, self.y), self.even_cells
+        )
 
     def levels(self, cells: domain.Cells) -> dict[str, list[Level]]:
         return self.formula.levels(map(self._scope, cells), self.choices)

@@ -1,6 +1,6 @@
 """Submit a run's tasks and see them through: from the user's process, or from a task when the run is detached."""
 
-import queue
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
@@ -79,12 +79,13 @@ class _Run:
         self.client, self.work, self.lease, self.progress = client, work, lease, progress
         self.futures: list[Future] = []
         self.outcomes: dict[str, str | Failure] = {}
+        self.failures: dict[str, Failure] = {}
         self._started: set[str] = set()
         self._activity = ("Fitting animals", 0, len(work.jobs))
 
     @property
     def causes(self) -> dict[str, str]:
-        return {animal: each.cause for animal, each in sorted(self.outcomes.items()) if isinstance(each, Failure)}
+        return {animal: each.cause for animal, each in sorted(self.failures.items())}
 
     def hear(self, event: tuple[float, Any]) -> None:
         kind, *details = event[1]
@@ -102,8 +103,10 @@ class _Run:
         tasks = [AnimalTask(context, animal, plan.animals[animal], job) for animal, job in self.work.jobs.items()]
         self.futures = self.client.map(fit_one_animal, tasks, key=list(animals)) if tasks else []
         for finished in self._as_they_finish("fitting"):
-            for future in finished:
-                self.outcomes[animals[future.key]] = self._outcome(future)
+            for future, outcome in zip(finished, self._outcomes(finished), strict=True):
+                self.outcomes[animal := animals[future.key]] = outcome
+                if isinstance(outcome, Failure):
+                    self.failures[animal] = outcome
                 future.release()
             self._activity = ("Fitting animals", len(self.outcomes), len(animals))
         self.futures = []
@@ -119,6 +122,12 @@ class _Run:
             if isinstance(failure := self._outcome(future), Failure):
                 raise RunError(f"Stage two failed: {failure.cause}.")
 
+    def _outcomes(self, futures: list[Future]) -> list[Any]:
+        """One request for all, since each costs more than scheduling a task does."""
+        with suppress(KilledWorker, CancelledError):
+            return list(self.client.gather(futures))
+        return [self._outcome(future) for future in futures]
+
     def _outcome(self, future: Future) -> Any:
         try:
             return future.result()
@@ -130,26 +139,30 @@ class _Run:
             ) from error
 
     def _as_they_finish(self, stage: str) -> Iterator[list[Future]]:
-        done: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        """Yields those that have finished, at each poll and as soon as the last one has."""
+        done: list[Future] = []
+        total, yielded, all_done = len(self.futures), 0, threading.Event()
+
+        def record(future: Future) -> None:
+            done.append(future)
+            if len(done) == total:
+                all_done.set()
+
         for future in self.futures:
-            future.add_done_callback(done.put)
-        waiting = len(self.futures)
-        while waiting:
-            running = sorted(self._started.copy() - self.outcomes.keys())
-            self.lease.state = {"stage": stage, "running": running, "failed": self.causes}
+            future.add_done_callback(record)
+        while yielded < total:
+            self._started.difference_update([each for each in list(self._started) if each in self.outcomes])
+            self.lease.state = {"stage": stage, "running": sorted(self._started.copy()), "failed": self.causes}
             self.lease.check()
             if self.progress is not None:
                 self.progress.update(*self._activity)
-            try:
-                finished = [done.get(timeout=POLL_SECONDS)]
-            except queue.Empty:
-                continue
-            finished += [done.get() for _ in range(done.qsize())]
-            waiting -= len(finished)
-            yield finished
+            all_done.wait(POLL_SECONDS)
+            if finished := done[yielded:]:
+                yielded += len(finished)
+                yield finished
 
     def _refuse_failures(self) -> None:
-        failures = {animal: each for animal, each in sorted(self.outcomes.items()) if isinstance(each, Failure)}
+        failures = dict(sorted(self.failures.items()))
         all_failed = len(failures) == len(self.work.plan.animals)
         if not failures or (self.work.skip_failed and not all_failed):
             return
