@@ -1,4 +1,4 @@
-"""The time and table parsing that dmove does itself, on generated input."""
+"""The time, table and formula parsing that dmove does itself, on generated input."""
 
 import csv
 import io
@@ -12,6 +12,7 @@ from dmove import InputError
 from dmove.inputs.tables import Table, as_numbers, as_text
 from dmove.inputs.text_tables import parse_text
 from dmove.inputs.times import read_times
+from dmove.models import formula_terms
 
 quick = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 moments = st.datetimes(datetime(1980, 1, 1), datetime(2060, 1, 1)).map(lambda each: each.replace(microsecond=0))
@@ -85,3 +86,47 @@ def test_tables_come_back_whole(rows, separator, ending, encoding, title):
     found = parse_text((title + ending + text.getvalue()).encode(encoding), "t", lambda fields: "x" in fields)
     assert [tuple(row) for row in found.apply(as_text).to_numpy()] == rows
     assert list(found.index) == list(range(3, 3 + len(rows)))
+
+
+PIECES = [
+    "a",
+    "b_2",
+    "_c",
+    "log(a + 1)",
+    "I(a**2)",
+    "I(1e3*a)",
+    "I(1000.0 * a)",
+    "C(b, base=-4)",
+    "C(a > 0.5)",
+    "f(g(a), 2)",
+]
+ODD_PIECES = [
+    "1",
+    "0",
+    "(a + b)",
+    "(a)",
+    "a.b",
+    "f (a)",
+    "f(a)(b)",
+    "(f)(a)",
+    "a*b",
+    "-a",
+    "a b",
+    "f(",
+    "True",
+    "f()",
+    "",
+]
+
+
+@settings(quick, max_examples=300)
+@given(st.lists(st.sampled_from(PIECES * 3 + ODD_PIECES), min_size=1, max_size=4), st.sampled_from(["+", " + "]))
+def test_plain_sums_are_split_as_formulaic_splits_them(pieces, plus):
+    source = plus.join(pieces)
+    ours = formula_terms._plain_sum(source)
+    if ours is not None:
+        assert ours == formula_terms._expanded(source, source)
+    else:
+        assert not set(pieces) <= set(PIECES) or len({each.replace("1000.0 * ", "1e3*") for each in pieces}) < len(
+            pieces
+        )

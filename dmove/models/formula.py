@@ -13,6 +13,7 @@ from ..errors import InputError, choices_hint, listing
 from ..notices import warn
 from . import expressions
 from .expressions import Scope
+from .formula_terms import split_terms
 
 MOST_CLASSES = 100
 MOST_COLUMNS = 200
@@ -76,7 +77,7 @@ class Formula:
         self.text = text
         self.terms = [
             tuple(_factor(typed, is_name, functions, text_variables) for typed, is_name in term)
-            for term in _split(text)
+            for term in split_terms(text)
         ]
         self.factors = list(dict.fromkeys(itertools.chain(*self.terms)))
         self.variables = list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
@@ -203,48 +204,6 @@ def _checked(columns: list[Column]) -> list[Column]:
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(f"The formula has {listing(sorted(repeated))} twice. Keep one.")
     return columns
-
-
-def _split(text: str) -> list[list[tuple[str, bool]]]:
-    """Expand * / : and - into terms. Each factor is its text as typed, and whether that is a bare name."""
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
-    example = "Write it like 'elev + I(elev**2) + C(cover)'."
-    if not isinstance(text, str) or not text.strip(" ~"):
-        raise InputError(f"The formula is {text!r}. {example}")
-    source = " ".join(text.split()).removeprefix("~")
-    if "~" in source or "|" in _outside_brackets(source):
-        raise InputError(
-            f"The formula {text!r} needs no response and no random effects: all terms vary by animal. {example}"
-        )
-    try:
-        terms = DefaultFormulaParser(include_intercept=False).get_terms(source).root
-    except (FormulaicError, SyntaxError, KeyError, AttributeError, ValueError, RecursionError) as error:
-        hint = " Random effects are not written: all terms vary by animal." if "|" in source else ""
-        cause = str(error).splitlines()[0].rstrip(".")
-        raise InputError(f"The formula {text!r} cannot be read: {cause}.{hint} {example}") from error
-    split = []
-    for term in terms:
-        kinds = [factor.eval_method.value for factor in term.factors]
-        if "literal" in kinds and str(term) != "1":
-            raise InputError(f"The term {term} has a bare number. Put arithmetic inside I(), as in I(2 * elev).")
-        if "literal" not in kinds:
-            split.append([(_as_typed(factor, source), factor.eval_method.value == "lookup") for factor in term.factors])
-    return split
-
-
-def _outside_brackets(text: str) -> str:
-    depths = itertools.accumulate((letter in "({") - (letter in ")}") for letter in text)
-    return "".join(letter for letter, depth in zip(text, depths, strict=True) if depth == 0)
-
-
-def _as_typed(factor: Any, source: str) -> str:
-    """formulaic rewrites code (1e3 becomes 1000.0), so take it from the source."""
-    typed = source[factor.token.source_start : factor.token.source_end + 1]
-    if factor.eval_method.value == "lookup":
-        return str(factor.expr)
-    return f"I({factor.expr})" if typed.startswith("{") else typed
 
 
 def _factor(typed: str, is_name: bool, functions: tuple[str, ...], text_variables: Collection[str]) -> Factor:
