@@ -7,7 +7,7 @@ import click
 
 from . import options as shared
 from .options import Options
-from .reporting import Command, Group, exit_if_unconverged, tell
+from .reporting import Command, Group, exit_if_unconverged, loading_libraries, tell
 
 if TYPE_CHECKING:
     from ..results.fit import Fit
@@ -89,14 +89,15 @@ def ctds(**options: Any) -> None:
 
 
 def fit_from_options(kind: str, options: Options) -> "Fit":
-    import dataclasses
+    with loading_libraries():
+        import dataclasses
 
-    import dmove
+        import dmove
 
-    from ..runs.plan import Pooling
-    from ..study import fit_study
+        from ..runs.plan import Pooling
+        from ..study import fit_study
 
-    model_class = getattr(dmove, kind.upper())
+        model_class = getattr(dmove, kind.upper())
     model = model_class(**{field.name: options[field.name] for field in dataclasses.fields(model_class)})
     covariates = shared.as_covariates(options)
     pooling, execution = shared.as_pooling(options, Pooling()), shared.as_execution(options)

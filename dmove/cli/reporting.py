@@ -34,6 +34,17 @@ def exit_if_unconverged(fit: "Fit") -> None:
 
 
 @contextmanager
+def loading_libraries() -> Iterator[None]:
+    """What imports make is there to stay, so the garbage collector need never look at it."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextmanager
 def _messages_on_stderr(debug: bool) -> Iterator[None]:
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, DmoveWarning):

@@ -29,6 +29,11 @@ def softmax(logs: Floats) -> Floats:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
+def log_sum_exp(logs: Floats) -> float:
+    peak = logs.max()
+    return float(peak + np.log(np.exp(logs - peak).sum()))
+
+
 def effective_number(weights: Floats) -> float:
     """Kish's effective size, (sum w)^2 / sum w^2."""
     return float(weights.sum() ** 2 / np.square(weights).sum())

@@ -5,7 +5,7 @@ Nodes stay real rows. Moving them instead would shift the edges of the data, whe
 
 import numpy as np
 
-from .arrays import Floats, softmax
+from .arrays import Floats, log_sum_exp, softmax
 
 # The ridge keeps a solution in reach when the nodes cannot match every moment.
 RIDGE = 1e-7
@@ -21,7 +21,7 @@ def calibrated_shares(values: Floats, log_share: Floats, mean: Floats, covarianc
     tilt = np.zeros(len(misfit))
 
     def objective(a: Floats) -> float:
-        return float(np.logaddexp.reduce(log_share + a @ misfit) + 0.5 * RIDGE * a @ a)
+        return float(log_sum_exp(log_share + a @ misfit) + 0.5 * RIDGE * a @ a)
 
     height = objective(tilt)
     for _ in range(30):
@@ -41,7 +41,7 @@ def calibrated_shares(values: Floats, log_share: Floats, mean: Floats, covarianc
         else:
             break
     tilted = log_share + tilt @ misfit
-    return tilted - np.logaddexp.reduce(tilted)
+    return tilted - log_sum_exp(tilted)
 
 
 def _misfit(values: Floats, mean: Floats, covariance: Floats) -> Floats:

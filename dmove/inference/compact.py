@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,6 +65,12 @@ class Pilot:
         return Rows(np.hstack(values), np.exp(np.concatenate([log_weight for _, log_weight in heads])))
 
 
+class Compacted(NamedTuple):
+    likelihood: Likelihood
+    error: float  # The SD of its error over the posterior, measured against every row.
+    mode: Floats | None = None  # The posterior's, if it was found on the way.
+
+
 def take_pilot(design: Design, rng: np.random.Generator, expected_rows: int = 0) -> Pilot:
     capacity = min(max(PILOT_NODES, expected_rows // ROWS_PER_PILOT_NODE), MOST_NODES)
     groups = scan(design.available(), design.indicator, EvenGroup, capacity, rng)
@@ -76,14 +83,13 @@ def take_pilot(design: Design, rng: np.random.Generator, expected_rows: int = 0)
     return Pilot(groups, mean, np.sqrt(variance), float(np.log(totals.sum())), capacity)
 
 
-def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Generator) -> tuple[Likelihood, float]:
-    """The compact likelihood, and the SD of its error over the posterior, measured against every row."""
+def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Generator) -> Compacted:
     if design.indicator.all():
         patterns = np.array([group.pattern for group in pilot.groups]).reshape(len(pilot.groups), -1).T
-        return _likelihood(design, [patterns], [np.log([group.total for group in pilot.groups])]), 0.0
+        return Compacted(_likelihood(design, [patterns], [np.log([group.total for group in pilot.groups])]), 0.0)
     rough = _pilot_likelihood(design, pilot)
     if pilot.seen <= FEWEST_NODES and len(pilot.rows(design).weight) == pilot.seen:
-        return rough, 0.0
+        return Compacted(rough, 0.0)
 
     groups: Sequence[Group] = pilot.groups
     mode, capacity = None, pilot.capacity
@@ -98,9 +104,10 @@ def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Ge
             continue
         # The check counts only if it was made where the posterior now lies.
         refined = Posterior(rough, prior)
-        if refined(refined.mode(mode)[0][None])[0] - refined(mode[None])[0] <= 1 + len(mode):
-            return rough, error
-    return rough, float("inf")
+        new_mode = refined.mode(mode)[0]
+        if refined(new_mode[None])[0] - refined(mode[None])[0] <= 1 + len(mode):
+            return Compacted(rough, error, new_mode)
+    return Compacted(rough, float("inf"))
 
 
 def wide_draws(posterior: Posterior, mode: Floats, root: Floats, size: int, rng: np.random.Generator) -> Floats:

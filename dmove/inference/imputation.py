@@ -82,7 +82,7 @@ def fit_paths(
         likelihood, error = path.likelihood(), 0.0
         if len(path.exposed.weight) > MOST_EXACT_ROWS:
             design = Design(terms, indicator, lambda own=path: own.moves, lambda own=path: [own.exposed], True)  # type: ignore[misc]
-            likelihood, error = compact(design, take_pilot(design, rng), prior, rng)
+            likelihood, error, _ = compact(design, take_pilot(design, rng), prior, rng)
         start = parts[-1][0].centre if parts else None
         component, sample = fit_part(likelihood, prior, max(kept, FEWEST_DRAWS_PER_PATH), rng, start)
         parts.append((component, _first(sample, kept)))

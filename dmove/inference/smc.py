@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Floats, Ints, effective_number, softmax
+from .arrays import Floats, Ints, effective_number, log_sum_exp, softmax
 
 LogDensity = Callable[[Floats], Floats]
 
@@ -67,8 +67,8 @@ def sample(target: LogDensity, start: StudentT, size: int, rng: np.random.Genera
     """`start` is the t at the mode."""
     draws = start.draw(size, rng)
     log_ratio = target(draws) - start(draws)
-    if effective_number(softmax(log_ratio)) >= GOOD_EFFICIENCY * size:
-        parents = _resample(softmax(log_ratio), rng)
+    if effective_number(weights := softmax(log_ratio)) >= GOOD_EFFICIENCY * size:
+        parents = _resample(weights, rng)
         return Sample(draws[parents], effective_number(np.bincount(parents).astype(float)), _log_mean_exp(log_ratio))
 
     # A start that is too narrow has rare, huge weights that no sample reveals. So scouts find a better one first.
@@ -96,7 +96,7 @@ def _temper(draws: Floats, log_ratio: Floats, target: LogDensity, start: Student
 
 
 def _log_mean_exp(logs: Floats) -> float:
-    return float(logs.max() + np.log(np.exp(logs - logs.max()).mean()))
+    return log_sum_exp(logs) - math.log(len(logs))
 
 
 def _tolerable_gain(log_ratio: Floats, most: float) -> float:

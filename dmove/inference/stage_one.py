@@ -51,8 +51,8 @@ def fit_animal(design: Design, size: int, rng: np.random.Generator, pilot: Pilot
     pilot = pilot or take_pilot(design, rng)
     moments = moments_of(design.used_rows.values, pilot.mean, pilot.sd, design.indicator)
     prior = working_prior(moments, pilot.log_total if design.poisson else None)
-    likelihood, error = compact(design, pilot, prior, rng)
-    return assemble(design.terms, moments, prior, [fit_part(likelihood, prior, size, rng)], error)
+    likelihood, error, mode = compact(design, pilot, prior, rng)
+    return assemble(design.terms, moments, prior, [fit_part(likelihood, prior, size, rng, mode)], error)
 
 
 def moments_of(used: Floats, available_mean: Floats, available_sd: Floats, indicator: Bools) -> Moments:

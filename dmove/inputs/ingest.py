@@ -1,6 +1,7 @@
 """Turn rasters into one grid, block by block."""
 
 import hashlib
+import itertools
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -190,7 +191,7 @@ class _LayerWriter:
         values = np.empty(0) if layer.on_grid else _glimpse(layer)
         layer = layer.on_grid(layer, geometry) if layer.on_grid else layer
         self.layer, self._key = layer, key
-        whole_values = len(values) > 0 and bool((values == np.round(values)).all())
+        whole_values = len(values) > 0
         self._looks_like_classes = whole_values and 2 < len(values) <= 50 and not _is_long_run(values)
         watched = replace(layer, read=self._watched_read)
         self._aligner = Aligner.choose(watched, geometry, is_classes or (whole_values and len(values) <= 256))
@@ -201,10 +202,8 @@ class _LayerWriter:
     def _watched_read(self, window: Window) -> np.ndarray:
         values = self.layer.read(window)
         finite = np.isfinite(values)
-        self._extremes = [
-            float(values.min(initial=self._extremes[0], where=finite)),
-            float(values.max(initial=self._extremes[1], where=finite)),
-        ]
+        known = values if finite.all() else values[finite]
+        self._extremes = [float(known.min(initial=self._extremes[0])), float(known.max(initial=self._extremes[1]))]
         return values
 
     def write(self, block: Window) -> None:
@@ -242,12 +241,15 @@ class _LayerWriter:
 
 
 def _glimpse(layer: Layer) -> np.ndarray:
-    """The distinct values in patches spread over the layer."""
+    """The distinct values in patches spread over the layer; none unless they are all whole."""
     rows, columns = layer.window.shape
-    tops, lefts = (range(0, size, max(128, size // 6)) for size in (rows, columns))
-    patches = (Window(top, top + 128, left, left + 128) & layer.window for top in tops for left in lefts)
-    values = np.unique(np.concatenate([np.unique(layer.read(patch)) for patch in patches]))
-    return values[np.isfinite(values)]
+    found = []
+    for top, left in itertools.product(*(range(0, size, max(128, size // 6)) for size in (rows, columns))):
+        values = np.unique(layer.read(Window(top, top + 128, left, left + 128) & layer.window))
+        found.append(values[np.isfinite(values)])
+        if (found[-1] != np.round(found[-1])).any():
+            return np.empty(0)
+    return np.unique(np.concatenate(found))
 
 
 def _is_long_run(values: np.ndarray) -> bool:

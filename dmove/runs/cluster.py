@@ -1,6 +1,7 @@
 """Getting a Dask client, and checking that its workers can do the work."""
 
 import logging
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
@@ -35,6 +37,14 @@ EMBEDDED_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
     "distributed.admin.large-graph-warning-threshold": "1TB",
 }
+# Scheduler and worker take Python's lock from the fits whenever they wake, and one worker leaves nothing to balance.
+THREADS_CONFIG = {
+    "distributed.scheduler.worker-saturation": math.inf,
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "60s",
+}
 
 
 def is_embedded(client: Client | str | None) -> bool:
@@ -51,7 +61,7 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
         return
     with ExitStack() as stack:
         if is_embedded(client):
-            stack.enter_context(dask.config.set(EMBEDDED_CONFIG))
+            stack.enter_context(dask.config.set(EMBEDDED_CONFIG | ({} if client == "processes" else THREADS_CONFIG)))
             cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
             yield stack.enter_context(Client(cluster, set_as_default=False))
         else:
@@ -59,6 +69,8 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
 
 
 def _embedded_cluster(processes: bool, workers: int) -> LocalCluster:
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse and spares them their page faults.
+    np.empty(31 << 20, np.uint8)
     size = (
         {"n_workers": workers, "threads_per_worker": 1}
         if processes

@@ -1,8 +1,11 @@
 """What runs on the workers: one task for each animal, and one for stage two."""
 
 import functools
+import threading
 import time
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +43,21 @@ class Context:
     def tell(self, *event: Any) -> None:
         get_worker().log_event(self.token, event)
 
+    @contextmanager
+    def telling_if_slow(self, *event: Any) -> Iterator[None]:
+        """Nobody could see a quick task run, and its message would cost a good part of its time."""
+        worker, done = get_worker(), threading.Event()
+
+        def tell() -> None:
+            if not done.is_set():
+                worker.log_event(self.token, event)
+
+        worker.loop.add_callback(worker.loop.call_later, REPORT_SECONDS, tell)
+        try:
+            yield
+        finally:
+            done.set()
+
     def check_version(self) -> None:
         # A worker may have joined after the first check.
         if self.version != __version__:
@@ -60,6 +78,10 @@ class AnimalTask:
     key: str
     job: Job
 
+    def __dask_tokenize__(self) -> tuple[str, str]:
+        """Dask would pickle each task twice more to name it."""
+        return self.context.token, self.key
+
 
 @functools.lru_cache(maxsize=1)
 @storage.patient
@@ -76,9 +98,8 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
         address = context.store.animal(task.key)
         if sealed.is_whole(address):
             return "reused"
-        context.tell("started", animal)
         grid: Any = context.grid and _grid_of_run(context.grid, context.token)
-        with single_threaded():
+        with context.telling_if_slow("started", animal), single_threaded():
             fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
         write_animal(address, animal, fit)
     except Exception as error:
