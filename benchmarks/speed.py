@@ -25,6 +25,8 @@ import dmove
 from dmove.models import rsf
 from dmove.runs import cluster, tasks
 
+MOST_ROUNDS, ROUNDS_SECONDS = 15, 60
+
 
 def say(what, seconds, remark=""):
     print(f"  {what:<58}{seconds:9.2f} s  {remark}", flush=True)
@@ -65,9 +67,21 @@ def median_of(count, measure):
 
 
 def beside_peers(ours, kind, folder, options, only=None):
+    """`ours` gives dmove's seconds. A machine's speed drifts, so it is run on both sides of each run of a peer."""
     for peer in options.peers if only is None else set(options.peers) & {only}:
-        seconds, remark = peer_inputs.run_peer(peer, kind, folder, options.peer_python, options.patience)
-        say(f"{peer}, fit only", seconds, f"{seconds / ours:.1f} times dmove's; {remark}")
+        rounds, begun = [], time.perf_counter()
+        while len(rounds) < MOST_ROUNDS and time.perf_counter() - begun < ROUNDS_SECONDS:
+            before = ours()
+            seconds, remark = peer_inputs.run_peer(peer, kind, folder, options.peer_python, options.patience)
+            rounds.append((seconds, (before + ours()) / 2))
+        theirs, own = np.transpose(rounds)
+        ratios = np.quantile(theirs / own, [0.5, 0, 1])
+        times = "{:.2f} times dmove's ({:.2f} to {:.2f}".format(*ratios)
+        say(
+            f"{peer}, fit only",
+            np.median(theirs),
+            f"{times} in {len(rounds)} rounds, of {np.median(own):.2f} s); {remark}",
+        )
 
 
 def start(folder, options):
@@ -82,7 +96,7 @@ def start(folder, options):
 
 def timed(function, *arguments, **options):
     begun = time.perf_counter()
-    function(*arguments, **options)
+    _kept = function(*arguments, **options)  # Dropping a result deletes its temporary store.
     return time.perf_counter() - begun
 
 
@@ -94,7 +108,7 @@ def paper(folder, options):
     )
     warm = functools.partial(dmove.fit, tracks, raster, dmove.RSF("x1", domain="raster"))
     least = warm().summary()["ess_bulk"].min()
-    say("dmove.fit in a warm process", ours := median_of(5, lambda: timed(warm)), f"least effective size {least:,.0f}")
+    say("dmove.fit in a warm process", median_of(5, lambda: timed(warm)), f"least effective size {least:,.0f}")
     begun, model = time.perf_counter(), dmove.RSF("x1", domain="raster", intercept="pooled")
     sizes = (
         dmove.fit(tracks, raster, model, prior="paper", draws=5000).summary().groupby("parameter")["ess_bulk"].mean()
@@ -105,15 +119,14 @@ def paper(folder, options):
         f"mean effective size {sizes['mu']:,.0f} (mu), {sizes['beta']:,.0f} (beta)",
     )
     peer_inputs.write_selection(tracks, raster, None, folder)
-    beside_peers(ours, "rsf", folder, options)
+    beside_peers(lambda: timed(warm), "rsf", folder, options)
 
 
 def field(folder, options):
     arguments = [*studies.FIELD.write(folder), "--raster", folder / "habitat.tif"]
-    ours, remark = median_of(3, lambda: fit(folder, *arguments))
-    say("whole command", ours, remark)
+    say("whole command", *median_of(3, lambda: fit(folder, *arguments)))
     peer_inputs.write_selection(folder / "tracks.csv", folder / "habitat.tif", folder / "domains.gpkg", folder)
-    beside_peers(ours, "rsf", folder, options)
+    beside_peers(lambda: fit(folder, *arguments)[0], "rsf", folder, options)
 
 
 def large(folder, options):
@@ -190,12 +203,11 @@ def steps(folder, options):
         "--formula",
         formula,
     ]
-    ours, remark = median_of(3, lambda: fit(folder, *arguments))
-    say("whole command", ours, remark)
+    say("whole command", *median_of(3, lambda: fit(folder, *arguments)))
     peer_inputs.write_steps(
         dmove.read_tracks(data / "tracks.csv"), dmove.ingest(rasters, folder / "grid"), dmove.SSF(formula), folder
     )
-    beside_peers(ours, "ssf", folder, options, only="glmmTMB")
+    beside_peers(lambda: fit(folder, *arguments)[0], "ssf", folder, options, only="glmmTMB")
 
 
 def ctds(folder, options):
