@@ -4,14 +4,10 @@ import functools
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
-
-_lock = threading.Lock()
-_limits: dict[bool, Any] = {}
-_tasks = 0
 
 
 @functools.cache
@@ -20,18 +16,33 @@ def _controller(with_scipy: bool) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextmanager
-def single_threaded() -> Iterator[None]:
+class _Limit:
     """The limit is the whole process's, so the first task in sets it and the last one out lifts it."""
-    global _tasks
-    with _lock:
-        if (with_scipy := "scipy.linalg.lapack" in sys.modules) not in _limits:
-            _limits[with_scipy] = _controller(with_scipy).limit(limits=1, user_api="blas")
-        _tasks += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _tasks -= 1
-            while _limits and not _tasks:
-                _limits.popitem()[1].restore_original_limits()
+
+    def __init__(self) -> None:
+        self._lock, self._tasks = threading.Lock(), 0
+        self._limits, self._limited = ExitStack(), set[bool]()
+        # threadpoolctl silently ignores every thread but the one that set a limit, so one thread does it for all.
+        self._setter = ThreadPoolExecutor(1, "dmove blas")
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if (with_scipy := "scipy.linalg.lapack" in sys.modules) not in self._limited:
+                self._setter.submit(self._set, _controller(with_scipy)).result()
+                self._limited.add(with_scipy)
+            self._tasks += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._tasks -= 1
+                if not self._tasks:
+                    self._limited.clear()
+                    self._setter.submit(self._limits.close).result()
+
+    def _set(self, controller: ThreadpoolController) -> None:
+        self._limits.enter_context(controller.limit(limits=1, user_api="blas"))
+
+
+single_threaded = _Limit()

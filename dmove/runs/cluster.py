@@ -17,6 +17,7 @@ from .. import storage
 from ..errors import InputError, RunError, listing
 from ..notices import note
 from ..version import __version__
+from .blas import single_threaded
 
 EMBEDDED = ("threads", "processes")
 # Dask's own defaults listen on every interface, and its in-process transport looks up a route to the outside.
@@ -61,9 +62,12 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
         return
     with ExitStack() as stack:
         if is_embedded(client):
+            stack.enter_context(single_threaded())  # Once, rather than by each task.
             stack.enter_context(dask.config.set(EMBEDDED_CONFIG | ({} if client == "processes" else THREADS_CONFIG)))
             cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
-            yield stack.enter_context(Client(cluster, set_as_default=False))
+            embedded = stack.enter_context(Client(cluster, set_as_default=False))
+            embedded.scheduler_comm.interval = 0.001  # A run waits out the usual 10 ms between messages several times.
+            yield embedded
         else:
             yield stack.enter_context(_remote_client(client))
 

@@ -25,6 +25,7 @@ from .blas import single_threaded
 from .lease import BEAT_SECONDS, StoppedError, check_held
 from .plan import Plan, Pooling, generator
 from .store import RunStore
+from .turns import Turns
 
 REPORT_SECONDS = 0.25
 
@@ -90,6 +91,7 @@ def _grid_of_run(address: str, token: str) -> Grid:
     return Grid(address)
 
 
+@Turns().taken()
 def fit_one_animal(task: AnimalTask) -> str | Failure:
     """Returns "fitted", "reused" or a failure. It never raises, since that would stop the other animals' pooling."""
     context, animal = task.context, task.animal
