@@ -61,8 +61,8 @@ def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats
 
 def _overlaps(logs: Floats) -> Floats:
     """W W', for weights that sum to one in each state."""
-    weights = np.empty(logs.shape, np.float32)
-    np.subtract(logs, logs.max(axis=1, keepdims=True), out=weights, casting="same_kind")
+    logs -= logs.max(axis=1, keepdims=True)
+    weights = logs.astype(np.float32, copy=False)
     np.exp(np.maximum(weights, -30, out=weights), out=weights)
     totals = (weights @ np.ones_like(weights[0])).astype(float)
     return weights @ weights.T / totals / totals[:, None]
@@ -75,6 +75,7 @@ def _log_weights(draws: Floats, means: Floats, precision: Floats, log_prior: Flo
     first, second = np.triu_indices(len(draws))
     quadratic = precision[:, first, second] * np.where(first == second, -0.5, -1.0)
     linear = (precision @ means[..., None])[..., 0]
-    return np.hstack([quadratic, linear, -np.ones((len(means), 1))]) @ np.vstack(
-        [draws[first] * draws[second], draws, log_prior]
-    )
+    factors = np.hstack([quadratic, linear, -np.ones((len(means), 1))])
+    features = np.vstack([draws[first] * draws[second], draws, log_prior - log_prior.mean()])
+    is_small = (np.abs(factors) @ np.abs(features).max(axis=1)).max() < 1e3  # Then single precision errs by 1e-4.
+    return factors.astype(np.float32) @ features.astype(np.float32) if is_small else factors @ features

@@ -109,12 +109,13 @@ def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, 
     """
     centre = draws.mean(axis=0)
     # NumPy sums short runs slowly, so the strata are laid side by side: terms by rows by strata.
+    base = (centre @ nodes + log_weight).reshape(strata, -1).T
     nodes = nodes.reshape(len(nodes), strata, len(log_weight) // strata).mT
-    base = np.tensordot(centre, nodes, 1) + log_weight.reshape(strata, -1).T
     origin, peak = nodes[:, base.argmax(axis=0), np.arange(strata)], base.max(axis=0)
     offsets, changes = nodes - origin[:, None], draws - centre
     reach = np.abs(changes) @ np.abs(offsets).max(axis=(1, 2))
-    dtype: type[np.floating] = np.float32 if uses <= MOST_SINGLE_USES and reach.max() < 1e3 else np.float64
+    farthest = reach.max()
+    dtype: type[np.floating] = np.float32 if uses <= MOST_SINGLE_USES and farthest < 1e3 else np.float64
     table = np.concatenate([offsets, [base - peak]]).reshape(len(nodes) + 1, -1).astype(dtype)
     padded = np.column_stack([changes, np.ones(len(draws))]).astype(dtype)
 
@@ -123,7 +124,7 @@ def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, 
     step = max(4, BLOCK_VALUES // len(log_weight))
     for part in (slice(start, start + step) for start in range(0, len(draws), step)):
         intensity = (padded[part] @ table).reshape(-1, *base.shape)
-        if reach[part].max() > 70:
+        if farthest > 70 and reach[part].max() > 70:
             highest = intensity.max(axis=1)
             intensity -= highest[:, None]
             result[part] += highest

@@ -106,8 +106,8 @@ class Geometry:
     def cell_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Row and column. Far off the grid they only say which side."""
         row, column = np.floor((self.top - y) / self.height), np.floor((x - self.left) / self.width)
-        row, column = np.nan_to_num(row, nan=-1), np.nan_to_num(column, nan=-1)
-        return np.clip(row, -1, self.rows).astype(np.int64), np.clip(column, -1, self.columns).astype(np.int64)
+        row, column = np.minimum(np.fmax(row, -1), self.rows), np.minimum(np.fmax(column, -1), self.columns)
+        return row.astype(np.int64), column.astype(np.int64)
 
     def centres(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """x of each column and y of each row."""

@@ -63,18 +63,18 @@ class Model(ABC):
 
 def layer_ranges(samples: Iterable[tuple[str, np.ndarray]]) -> dict[str, dict[str, float]]:
     """The least, the greatest and a typical value of each layer. The typical one occurs, so it suits classes too."""
-    found: dict[str, list[np.ndarray]] = {}
+    found: dict[str, list[list[float]]] = {}
     for name, values in samples:
         if values.size:
-            found.setdefault(name, []).append(np.quantile(values, [0, 0.5, 1], method="lower"))
+            found.setdefault(name, []).append(_least_middle_greatest(values))
     return {
-        name: {
-            "min": float(np.min(each)),
-            "typical": float(np.quantile(np.array(each)[:, 1], 0.5, method="lower")),
-            "max": float(np.max(each)),
-        }
+        name: {key: _least_middle_greatest(np.array(each)[:, n])[n] for n, key in enumerate(("min", "typical", "max"))}
         for name, each in found.items()
     }
+
+
+def _least_middle_greatest(values: np.ndarray) -> list[float]:
+    return list(np.sort(values, axis=None)[[0, (values.size - 1) // 2, -1]].astype(float).tolist())
 
 
 def validation_arrays(used: np.ndarray, available: Rows, rng: np.random.Generator) -> dict[str, Any]:
