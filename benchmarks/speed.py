@@ -134,21 +134,18 @@ def large(folder, options):
     arguments = [*design.write(folder), "--grid", folder / "grid.zarr", "--scheduler", "processes"]
     seconds, own, _ = command("ingest", "--raster", folder / "habitat.tif", "--out", folder / "grid.zarr")
     say("ingest", seconds, f"{own:.0f} MB")
-    times = []
-    for workers in (2, 1):
-        times.append(fit(folder, *arguments, "--workers", workers))
-        say(f"whole command on the grid, {workers} worker processes", *times[-1])
-    grid, window = (
-        zarr.open_group(folder / "grid.zarr", mode="r"),
-        np.s_[700 : 700 + design.side, 900 : 900 + design.side],
-    )
-    read = median_of(5, lambda: timed(lambda: [grid[f"x{n + 1}"][window].size for n in range(design.terms)]))
-    each = times[1][0] / design.animals
-    say(
-        "reading one window once, with Zarr",
-        read,
-        f"an animal takes {each / read:.1f} times that; two workers are {times[1][0] / times[0][0]:.2f} times as fast",
-    )
+    grid = zarr.open_group(folder / "grid.zarr", mode="r")
+    window = np.s_[700 : 700 + design.side, 900 : 900 + design.side]
+    rounds = []
+    for _ in range(3):
+        two, one = (fit(folder, *arguments, "--workers", workers) for workers in (2, 1))
+        read = median_of(5, lambda: timed(lambda: [grid[f"x{n + 1}"][window].size for n in range(design.terms)]))
+        rounds.append((two[0], one[0], read, one[0] / two[0], one[0] / design.animals / read))
+    medians, ratios = np.median(rounds, axis=0), np.round(np.transpose(rounds)[3:], 2).tolist()
+    say("whole command on the grid, 2 worker processes", medians[0], f"{ratios[0]} times as fast as 1; {two[1]}")
+    say("the same with 1", medians[1], one[1])
+    say("reading one window once, with Zarr", medians[2], f"an animal takes {ratios[1]} times that")
+    say("whole command on the grid, 2 threads", *fit(folder, *arguments, "--scheduler", "threads", "--workers", 2))
 
 
 def many(folder, options):

@@ -2,6 +2,8 @@
 
 Rows are grouped by their class indicators, so that a rare class is never lost. Each group keeps exact sums, and a
 priority sample of its rows (Duffield, Lund and Thorup 2007), of which every head is itself a valid sample.
+
+Long sums use np.dot, because @ holds Python's lock whenever its result is small.
 """
 
 from abc import ABC, abstractmethod
@@ -72,7 +74,8 @@ class EvenGroup(Group):
         if not self.seen:  # Measured from a real row, a constant term is exactly zero.
             self._origin, self._sums = values[:, 0].copy(), np.zeros((2, len(values)))
         offsets = values - self._origin[:, None]
-        self._sums += offsets @ weight, np.vecdot(offsets * weight, offsets)
+        self._sums[0] += np.dot(offsets, weight)
+        self._sums[1] += np.dot(np.square(offsets, out=offsets), weight)
         self.total += float(weight.sum())
         return weight
 
@@ -122,7 +125,7 @@ class ProbedGroup(Group):
         table = np.concatenate([offsets, log_weight[None]], dtype=self._dtype, casting="same_kind")
         intensity, ones = self._padded_probes @ table, np.ones(len(log_weight), self._dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            total = np.exp(intensity, out=intensity) @ ones
+            total = np.dot(np.exp(intensity, out=intensity), ones)
         scale = np.zeros(len(total))
         for probe in np.flatnonzero(~(total < MOST_SINGLE_SUM)):
             logs = self._padded_probes[probe] @ table
@@ -132,9 +135,8 @@ class ProbedGroup(Group):
 
     def _add_moments(self, origin: Floats, offsets: Floats, weight: Floats, fraction: float) -> None:
         total = weight.sum()
-        shift = offsets @ weight / total
-        # For so few terms, dot products are quicker than a product of matrices.
-        covariance = np.vecdot((offsets * weight)[:, None], offsets) / total - shift[:, None] * shift
+        shift = np.dot(offsets, weight) / total
+        covariance = np.dot(offsets * weight, offsets.T) / total - shift[:, None] * shift
         gap = origin + shift - self.mean
         self.covariance = (1 - fraction) * (self.covariance + fraction * gap[:, None] * gap) + fraction * covariance
         self.mean = self.mean + fraction * gap
