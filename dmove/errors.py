@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -30,6 +30,12 @@ def choices_hint(wrong: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
     guess = f"Did you mean {by_lower_case[close[0]]!r}? " if close else ""
     return f"{guess}Choose from: {listing(by_lower_case.values(), 30)}."
+
+
+def require_known(excluded: Iterable[str], animals: Collection[str]) -> None:
+    for animal in excluded:
+        if animal not in animals:
+            raise InputError(f"--exclude names the unknown animal {animal!r}. {choices_hint(animal, sorted(animals))}")
 
 
 def printable(text: object) -> str:

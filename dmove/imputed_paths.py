@@ -19,7 +19,7 @@ from .inputs.tracks import Tracks, dropped_text, read_tracks, seconds_of
 from .models import checks, imputing
 from .notices import note, warn
 from .progress import Progress
-from .runs.blas import single_threaded
+from .runs.numerics import computing
 from .runs.plan import Pooling, generator
 
 
@@ -94,7 +94,7 @@ def _requests(at: storage.Address | pd.DataFrame, tracks: Tracks) -> dict[str, p
 def _draw_all(
     fixes: dict[str, pd.DataFrame], tracks: Tracks, wanted: dict[str, pd.DataFrame], draws: int, seed: int
 ) -> Iterator[pd.DataFrame]:
-    with Progress() as progress, single_threaded():
+    with Progress() as progress, computing():
         for number, (animal, own) in enumerate(fixes.items()):
             geographic = tracks.crs is not None and tracks.crs.is_geographic
             x, y = own["x"].to_numpy(), own["y"].to_numpy()

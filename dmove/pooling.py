@@ -9,7 +9,7 @@ import numpy as np
 from distributed import Client
 
 from . import storage
-from .errors import InputError, choices_hint, listing
+from .errors import InputError, listing, require_known
 from .inference.prior import Prior
 from .inputs.traits import read_animal_table
 from .models.foreign import Draws, as_animal_fit, source_names
@@ -135,9 +135,7 @@ def pool_source(
 
 def _remaining(known: Iterable[str], excluded: list[str]) -> list[str]:
     known = sorted(known)
-    for animal in excluded:
-        if animal not in known:
-            raise InputError(f"--exclude names the unknown animal {animal!r}. {choices_hint(animal, known)}")
+    require_known(excluded, known)
     if len(set(excluded)) == len(known):
         raise InputError("There is no animal to pool. Give at least one.")
     return [animal for animal in known if animal not in excluded]

@@ -1,17 +1,20 @@
-"""What the tasks of one process share: the limit on BLAS, and turns."""
+"""What the tasks of one process share: the limit on BLAS, the allocator, and turns."""
 
 import os
+import platform
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+
+import pytest
 
 from dmove.runs import turns
 
 HANDOVERS = """
 from concurrent.futures import ThreadPoolExecutor
 import numpy, threadpoolctl
-from dmove.runs.blas import single_threaded
+from dmove.runs.numerics import computing
 
 def show():
     print(sorted({each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}))
@@ -19,7 +22,7 @@ def show():
 one, other = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
 show()
 for first, last in [(one, other), (other, one)]:
-    early, late = single_threaded(), single_threaded()
+    early, late = computing(), computing()
     first.submit(early.__enter__).result()
     import scipy.linalg
     last.submit(late.__enter__).result()
@@ -30,12 +33,14 @@ for first, last in [(one, other), (other, one)]:
 """
 
 
+def printed(program, **environment):
+    return subprocess.check_output(
+        [sys.executable, "-c", program], env=os.environ | environment, text=True
+    ).splitlines()
+
+
 def test_blas_is_limited_while_any_task_runs_and_then_as_the_user_had_it():
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
-    done = subprocess.run(
-        [sys.executable, "-c", HANDOVERS], env=environment, capture_output=True, text=True, check=True
-    )
-    own, *later = done.stdout.splitlines()
+    own, *later = printed(HANDOVERS, OPENBLAS_NUM_THREADS="2")
     assert own == "[2]" or os.cpu_count() == 1
     assert later == ["[1]", own] * 2
 
@@ -57,3 +62,25 @@ def test_tasks_wait_for_a_brief_one_and_not_for_a_long_one(monkeypatch):
         assert sorted(threads.map(long, range(4))) == [0, 1, 2, 3]
         monkeypatch.setattr(turns, "TURN_SECONDS", 600)
         assert [seen for seen, _ in threads.map(brief, range(20))] == [[number] for number in range(20)]
+
+
+FAULTS = """
+import resource, numpy
+from dmove.runs.numerics import computing
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(200):
+        numpy.ones(100_000)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+
+faults()
+with computing():
+    faults()
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_temporary_arrays_reuse_memory_under_the_setting_of_dasks_workers():
+    before, after = map(int, printed(FAULTS, MALLOC_TRIM_THRESHOLD_="65536"))
+    assert after < before / 20

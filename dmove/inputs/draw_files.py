@@ -100,6 +100,11 @@ def _without_stan_extras(content: bytes, name: str) -> tuple[pd.DataFrame, dict[
     return rows, settings
 
 
+def with_brackets(name: str) -> str:
+    """Stan writes beta[1,2] as beta.1.2, and R reads it as beta.1.2. with a last dot."""
+    return re.sub(r"((?:\.\d+)+)\.?$", lambda match: f"[{match[1][1:].replace('.', ',')}]", name)
+
+
 def _from_table(table: Table) -> Chains:
     rows = table.rows
     if all(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", name) for name in rows.columns):
@@ -112,7 +117,7 @@ def _from_table(table: Table) -> Chains:
             values, unreadable = as_numbers(rows[name])
             if len(unreadable):
                 raise InputError(f"{table.where(unreadable)}, which is not a number. Give one column per variable.")
-            numbers[re.sub(r"((?:\.\d+)+)\.?$", lambda m: f"[{m[1][1:].replace('.', ',')}]", name)] = values
+            numbers[with_brackets(name)] = values
     if ANIMAL_COLUMN in rows and rows[ANIMAL_COLUMN].nunique() > 1:
         raise InputError(f"{table.name} holds the draws of several animals. Give each animal its own.")
     if not numbers or rows.empty:

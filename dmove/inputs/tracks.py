@@ -11,7 +11,7 @@ import pandas as pd
 import pyproj
 
 from .. import storage, units
-from ..errors import InputError, choices_hint, listing
+from ..errors import InputError, listing, require_known
 from ..notices import collecting_warnings, note, warn
 from .columns import Overrides
 from .crs import earth_centred, looks_like_degrees, parse_crs
@@ -216,10 +216,7 @@ def _same(one: pyproj.CRS | None, other: pyproj.CRS | None) -> bool:
 
 
 def _without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
-    known = sorted({*tracks.fixes["animal"].unique(), *tracks.dropped} - {""})
-    for animal in excluded:
-        if animal not in known:
-            raise InputError(f"--exclude names the unknown animal {animal!r}. {choices_hint(animal, known)}")
+    require_known(excluded, {*tracks.fixes["animal"].unique(), *tracks.dropped} - {""})
     marked = {animal: {**tracks.dropped.get(animal, {}), "excluded": 0} for animal in excluded}
     return replace(tracks, dropped=tracks.dropped | marked).without(tracks.fixes["animal"].isin(excluded), "excluded")
 

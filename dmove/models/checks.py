@@ -56,8 +56,7 @@ def warn_of_ignored_errors(tracks: Tracks, model: str) -> None:
     if argos := int((error_columns(tracks.fixes)["class"] != GPS).sum()):
         warn(
             f"{model} takes fixes as exact, but {argos:,} are Argos fixes, with errors of up to kilometres. That "
-            "weakens "
-            "and distorts the estimates. `dmove fit ctds` with its default path allows for the errors."
+            "weakens and distorts the estimates. `dmove fit ctds` with its default path allows for the errors."
         )
 
 

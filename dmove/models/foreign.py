@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, choices_hint, listing
 from ..inference.diagnostics import diagnose
 from ..inference.stage_one import StageOne
-from ..inputs.draw_files import Chains, read_chains
+from ..inputs.draw_files import Chains, read_chains, with_brackets
 from ..inputs.tables import Table
 from .model import AnimalFit
 
@@ -73,8 +73,8 @@ def source_names(draws: Draws) -> list[str]:
 
 
 def _matching(chains: Chains, name: str) -> list[str]:
-    """A variable itself, or all its elements. Stan writes beta[1] as beta.1."""
-    name = re.sub(r"((?:\.\d+)+)$", lambda m: f"[{m[1][1:].replace('.', ',')}]", name) if name not in chains else name
+    """A variable itself, or all its elements."""
+    name = name if name in chains else with_brackets(name)
     found = [name] if name in chains else [each for each in chains if each.startswith(f"{name}[")]
     if not found:
         raise InputError(f"The draws have no variable {name!r}. {choices_hint(name, chains)}")

@@ -187,13 +187,17 @@ class Formula:
             raise InputError(f"The term {factor.label} mixes text and numbers. Check its arithmetic.") from error
 
 
+def indicators(columns: list[Column]) -> np.ndarray:
+    return np.array([column.is_indicator for column in columns], dtype=bool)
+
+
 def require_finite(matrix: np.ndarray, columns: list[Column], where: str) -> None:
     bad = ~np.isfinite(matrix.reshape(len(columns), -1)).all(axis=1) if matrix.size else []
     if any(bad):
+        names = listing(column.name for column, each in zip(columns, bad, strict=True) if each)
         raise InputError(
-            f"The term {listing(column.name for column, each in zip(columns, bad, strict=True) if each)} is infinite "
-            "or "
-            f"undefined {where}. Keep its argument in range, as in log(road + 1) for a layer with zeros."
+            f"The term {names} is infinite or undefined {where}. Keep its argument in range, as in log(road + 1) for a "
+            "layer with zeros."
         )
 
 

@@ -15,7 +15,7 @@ from ..inference.path_sampler import PathSampler
 from ..inputs.geometry import Geometry
 from ..inputs.grid import Grid
 from .crossings import Stays, stays_of
-from .formula import INTERCEPT, Choices, Column, Formula
+from .formula import INTERCEPT, Choices, Column, Formula, indicators
 from .model import AnimalFit, layer_ranges, validation_arrays
 from .move_rows import PERSISTENCE, Surroundings, Visits, path_rows
 
@@ -46,13 +46,13 @@ class MovementJob:
         visits = [next(drawn) for _ in range(count)]
         around, columns, paths = self._rows(visits, grid)
         if self.impute and self.imputations is None:
-            needed = math.ceil(rough_path_share(paths, _indicator(columns)).max() / AIMED_PATH_ERROR**2)
+            needed = math.ceil(rough_path_share(paths, indicators(columns)).max() / AIMED_PATH_ERROR**2)
             if needed > count:
                 visits += [next(drawn) for _ in range(needed - count)]
                 around, columns, paths = self._rows(visits, grid)
 
         terms = tuple(column.name for column in columns)
-        stage_one, share = fit_paths(terms, _indicator(columns), paths, size, rng)
+        stage_one, share = fit_paths(terms, indicators(columns), paths, size, rng)
         gaps = np.diff(self.fixes.time)
         hours, in_gaps = gaps.sum() / 3600, gaps[gaps > self.max_gap].sum() / gaps.sum()
         left_out = max(0.0, 1 - np.mean([around.usable_hours(each) for each in visits]) / hours)
@@ -107,8 +107,7 @@ class MovementJob:
     def _warnings(self, facts: dict[str, Any]) -> list[str]:
         checked = {
             "Over half of the track's time is left out, in gaps or on unusable cells, for {}. Consider a longer "
-            "--max-gap, "
-            "or rasters that cover more.": facts["time_left_out"] > 0.5,
+            "--max-gap, or rasters that cover more.": facts["time_left_out"] > 0.5,
             "Fewer than 5 moves were seen for {}, so their estimates come mostly from the others. Consider a smaller "
             "--cell-size.": facts["moves"] < 5,
             "Too few paths were imputed for {}: other paths would give other estimates, and the intervals may be too "
@@ -116,10 +115,6 @@ class MovementJob:
             or facts.get("paths", 5) < 5,
         }
         return [text for text, applies in checked.items() if applies]
-
-
-def _indicator(columns: list[Column]) -> np.ndarray:
-    return np.array([column.is_indicator for column in columns])
 
 
 def _for_plots(number: int, points: np.ndarray, followed: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from ..inputs.vectors import read_vectors
 from ..notices import note, warn
 from . import checks, domain, independence
 from .expressions import Scope
-from .formula import INTERCEPT, Choices, Column, Formula, Level, require_finite
+from .formula import INTERCEPT, Choices, Column, Formula, Level, indicators, require_finite
 from .model import AnimalFit, Job, Model, Preparation, layer_ranges, validation_arrays
 
 MOST_CELLS = 10**10
@@ -176,7 +176,7 @@ class SelectionJob:
         columns = [INTERCEPT] * self.pooled_intercept + self.formula.columns(self.levels(cells), self.choices)
         design = Design(
             tuple(column.name for column in columns),
-            np.array([column.is_indicator for column in columns], dtype=bool),
+            indicators(columns),
             lambda: self._rows(cells.used, columns),
             lambda: self.available(cells, columns),
             self.pooled_intercept,

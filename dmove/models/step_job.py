@@ -10,7 +10,7 @@ from .. import storage
 from ..inference.strata import Strata, control_noise, find_peak, fit_strata
 from ..inputs.grid import Grid
 from .expressions import Scope
-from .formula import Choices, Column, Formula, require_finite
+from .formula import Choices, Column, Formula, indicators, require_finite
 from .model import AnimalFit, layer_ranges
 from .steps import Controls
 
@@ -101,7 +101,7 @@ class StepJob:
             def blocks(cached: Any = cached, columns: list[Column] = columns, rows: int = rows) -> Iterator[Strata]:
                 return iter(cached or self.strata(grid, columns, rows))
 
-            indicator = np.array([column.is_indicator for column in columns])
+            indicator = indicators(columns)
             peak = find_peak(blocks, indicator, np.array([start.get(column.name, 0.0) for column in columns]))
             noise = control_noise(blocks, peak)
             if self.controls is not None or noise <= AIMED_NOISE or rows >= MOST_ROWS:

@@ -22,7 +22,7 @@ from ..models.crossings import DIRECTIONS
 from ..notices import note, warn
 from ..progress import Progress
 from ..runs import cluster
-from ..runs.blas import single_threaded
+from ..runs.numerics import computing
 from .availability import Availability
 from .map_files import BANDS, open_map
 from .terms import Conditions, Terms
@@ -64,7 +64,7 @@ class _Predictor:
         bands[-1, usable] = np.any([~known, *terms.out_of_range(layers[0]).values()], axis=0)[usable]
         bands[-1, (bands[-1] == 0) & rows[0][self.flagged].any(axis=0)] = 2
         cells = np.flatnonzero(usable & known)
-        with single_threaded():
+        with computing():
             for part in (cells[start : start + CELLS_AT_ONCE] for start in range(0, len(cells), CELLS_AT_ONCE)):
                 bands[:-1, part] = self._statistics(rows[:, :, part], ways[:, part])
         return window, bands.reshape(-1, *window.shape)

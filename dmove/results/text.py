@@ -104,9 +104,8 @@ def model_notes(fit: Fit) -> list[str]:
     if "moves" in animals:
         notes.append(
             f"{animals['moves'].mean():,.0f} moves per animal; rates are per hour and direction. Time left out, in "
-            "gaps over "
-            f"{units.duration_text(choices['max_gap'])} or on unusable cells: {animals['time_left_out'].mean():.1%} on "
-            f"average, and at most {animals['time_left_out'].max():.1%}."
+            f"gaps over {units.duration_text(choices['max_gap'])} or on unusable cells: "
+            f"{animals['time_left_out'].mean():.1%} on average, and at most {animals['time_left_out'].max():.1%}."
         )
     if shares := [f"{name[11:-1]} {animals[name].mean():.0%}" for name in animals if name.startswith("path_share[")]:
         notes.append(f"Share of an animal's variance that is due to its path, on average: {', '.join(shares)}.")

@@ -16,7 +16,7 @@ from ..notices import note, warn
 from ..progress import Progress
 from ..runs import cluster
 from ..runs.animal_group import read_animal
-from ..runs.blas import single_threaded
+from ..runs.numerics import computing
 from ..runs.plan import Plan, Pooling, generator
 from ..runs.store import RunStore
 from .availability import Availability
@@ -80,7 +80,7 @@ def _score_fold(fold: _Fold) -> list[tuple[dict[str, Any], pd.DataFrame]]:
     ones = [read_animal(fold.store.animal(plan.animals[a])).stage_one for a in animals if a not in fold.held_out]
     names, rng = [column.name for column in fold.terms.columns], generator(pooling.seed, "validation", *fold.held_out)
     found = []
-    with single_threaded():
+    with computing():
         model = Hierarchy(ones, names, pooling.prior, replace(predictors, values=predictors.values[kept], groups={}))
         result = pool_animals(model, SAMPLING, rng)
         quantities, most_r_hat = result.quantities, float(result.r_hat("mu").max())

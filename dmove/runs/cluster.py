@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import numpy as np
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
@@ -17,7 +16,7 @@ from .. import storage
 from ..errors import InputError, RunError, listing
 from ..notices import note
 from ..version import __version__
-from .blas import single_threaded
+from .numerics import computing
 
 EMBEDDED = ("threads", "processes")
 # Dask's own defaults listen on every interface, and its in-process transport looks up a route to the outside.
@@ -33,9 +32,6 @@ EMBEDDED_CONFIG = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
-    # Dask has workers return freed memory at once, and every temporary array would then fault its pages in anew.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
     "distributed.admin.large-graph-warning-threshold": "1TB",
 }
 # Scheduler and worker take Python's lock from the fits whenever they wake, and one worker leaves nothing to balance.
@@ -62,7 +58,7 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
         return
     with ExitStack() as stack:
         if is_embedded(client):
-            stack.enter_context(single_threaded())  # Once, rather than by each task.
+            stack.enter_context(computing())  # Once, rather than by each task.
             stack.enter_context(dask.config.set(EMBEDDED_CONFIG | ({} if client == "processes" else THREADS_CONFIG)))
             cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
             embedded = stack.enter_context(Client(cluster, set_as_default=False))
@@ -73,8 +69,6 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
 
 
 def _embedded_cluster(processes: bool, workers: int) -> LocalCluster:
-    # Once glibc has freed a block this large, it keeps smaller ones for reuse and spares them their page faults.
-    np.empty(31 << 20, np.uint8)
     size = (
         {"n_workers": workers, "threads_per_worker": 1}
         if processes

@@ -116,7 +116,6 @@ class Evidence:
         if len(self.by_animal) > 1 and FEW_ANIMALS in self.by_spread:
             found.append(
                 f"Fewer than {FEWEST_FOR_SPREAD} animals inform {listing(terms[self.by_spread == FEW_ANIMALS], 20)}, "
-                "so "
-                "the prior sets sigma, and with it the width of mu's interval."
+                "so the prior sets sigma, and with it the width of mu's interval."
             )
         return found

@@ -83,9 +83,8 @@ def write_result(
         "label": (("label",), np.array(LABELS, dtype=object)),
         "statistic": (("statistic",), np.array(STATISTICS, dtype=object)),
     }
-    storage.patient(storage.remove)(
-        store.part("summary")
-    )  # It marks the result as finished, so it goes first and comes last.
+    # The summary marks the result as finished, so it goes first and comes last.
+    storage.patient(storage.remove)(store.part("summary"))
     sealed.write(store.part("posterior"), {"basis": record["basis"]}, posterior)
     sealed.write(store.part("summary"), record | verdict, summary)
 

@@ -21,8 +21,8 @@ from ..models.predictors import build_predictors
 from ..version import __version__
 from . import result_groups, sealed
 from .animal_group import read_animal, write_animal
-from .blas import single_threaded
 from .lease import BEAT_SECONDS, StoppedError, check_held
+from .numerics import computing
 from .plan import Plan, Pooling, generator
 from .store import RunStore
 from .turns import Turns
@@ -101,7 +101,7 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
         if sealed.is_whole(address):
             return "reused"
         grid: Any = context.grid and _grid_of_run(context.grid, context.token)
-        with context.telling_if_slow("started", animal), single_threaded():
+        with context.telling_if_slow("started", animal), computing():
             fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
         write_animal(address, animal, fit)
     except Exception as error:
@@ -122,7 +122,7 @@ def pool_stored_animals(context: Context, failed: dict[str, str]) -> None:
     record = {"plan": plan.to_json(), "basis": basis, "left_out": plan.refused | failed}
     if not result_groups.keep_if_current(store, record):
         fits = {animal: _read(store, animal, key) for animal, key in keys.items()}
-        with single_threaded():
+        with computing():
             model, pooling = _hierarchy(plan, fits), Pooling.from_json(plan.pooling)
             result = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
         storage.patient(check_held)(store, context.token)

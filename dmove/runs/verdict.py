@@ -85,9 +85,8 @@ def problems(
             remedy = f" Keep more draws: --draws is {sampling.draws}, and the default is 1,000."
         found.append(
             f"Not converged: {len(failing)} of {len(labels)} quantities have an effective size under "
-            f"{LEAST_EFFECTIVE_SIZE} "
-            f"or an R-hat over {MOST_R_HAT}, after {result.sweeps:,} sweeps. With effective size and R-hat: "
-            f"{listing(names, 6)}.{'' if short and not sampling.too_short else remedy}"
+            f"{LEAST_EFFECTIVE_SIZE} or an R-hat over {MOST_R_HAT}, after {result.sweeps:,} sweeps. With effective "
+            f"size and R-hat: {listing(names, 6)}.{'' if short and not sampling.too_short else remedy}"
         )
     return found
 

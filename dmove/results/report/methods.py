@@ -78,13 +78,11 @@ def _model(plan: Plan, animals: pd.DataFrame) -> Iterator[str]:
     elif model["kind"] == "ctds":
         yield (
             f"For each we fitted a continuous-time discrete-space model (Hanks et al. 2015) of {model['formula']}, "
-            "with four "
-            f"neighbours to a cell, cutting tracks at gaps of over {units.duration_text(choices['max_gap'])}."
+            f"with four neighbours to a cell, cutting tracks at gaps of over {units.duration_text(choices['max_gap'])}."
         )
         yield (
             f"We imputed {_span(animals['paths'])} paths per animal from a functional movement model (Buderman et al. "
-            "2016) "
-            "with linear B-splines and heavy-tailed location errors, and mixed their posteriors equally."
+            "2016) with linear B-splines and heavy-tailed location errors, and mixed their posteriors equally."
             if model["path"] == "spline"
             else "Fixes were joined by straight lines, with no allowance for location error."
         )
@@ -130,10 +128,8 @@ def _computation(fit: "Fit", summary: pd.DataFrame) -> Iterator[str]:
     )
     yield (
         f"We kept {sampling['chains']} chains of {sampling['draws']:,} draws (seed {plan.pooling['seed']}). The "
-        "smallest bulk "
-        f"effective sample size was {summary['ess_bulk'].min():,.0f} and the largest R-hat "
-        f"{summary['r_hat'].max():.3f} "
-        "(Vehtari et al. 2021)."
+        f"smallest bulk effective sample size was {summary['ess_bulk'].min():,.0f} and the largest R-hat "
+        f"{summary['r_hat'].max():.3f} (Vehtari et al. 2021)."
     )
     if fit.problems:
         yield "The run failed its convergence checks."

@@ -1,13 +1,18 @@
-"""One BLAS thread per task. More would multiply with the worker's threads, and change the draws' last digits."""
+"""The state of the process in which tasks compute.
+
+They get one BLAS thread each. More would multiply with the worker's threads, and change the draws' last digits.
+"""
 
 import functools
 import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
+
+from .allocator import reuse_freed_memory
 
 
 @functools.cache
@@ -16,7 +21,7 @@ def _controller(with_scipy: bool) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _Limit:
+class _BlasLimit:
     """The limit is the whole process's, so the first task in sets it and the last one out lifts it."""
 
     def __init__(self) -> None:
@@ -45,4 +50,9 @@ class _Limit:
         self._limits.enter_context(controller.limit(limits=1, user_api="blas"))
 
 
-single_threaded = _Limit()
+_one_blas_thread = _BlasLimit()
+
+
+def computing() -> AbstractContextManager[None]:
+    reuse_freed_memory()
+    return _one_blas_thread()
