@@ -112,10 +112,12 @@ def read_label(address: str) -> dict[str, Any] | None:
     """The `dmove` attribute of the group at `address`, if there is one."""
     try:
         label = json.loads(get(address, ["zarr.json"])[0] or "")["attributes"]["dmove"]
+    except InputError:
+        raise
     except (NotADirectoryError, IsADirectoryError, KeyError, TypeError, ValueError):
         return None
     except Exception as error:
-        if is_passing(error) or isinstance(error, InputError):
+        if is_passing(error):
             raise
         raise InputError(
             f"Cannot read {shown(address)} ({shown(str(error))}). Check the address and your credentials."

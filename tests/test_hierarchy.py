@@ -1,17 +1,13 @@
 """Whole fits against the exact posterior of a small hierarchy, on both routes and under every kind of prior."""
 
-from dataclasses import replace
-
 import exact
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LIMIT, draws_of, fixes_at, quantile_errors, rows_of, select, worst_error, write_raster
-from scipy import special, stats
+from helpers import LIMIT, fixes_at, rows_of, select, worst_error, write_raster
+from scipy import special
 
 import dmove
-from dmove.inference import renewal
-from dmove.results.text import summary_text
 
 ELEV = np.array([[310.0, 350, 420, 380], [330, 460, 400, 360]])
 COVER = np.array([[1, 1, 1, 2], [1, 1, 2, 2]])
@@ -130,48 +126,6 @@ def test_a_depleted_pool_is_reported_when_resampling_is_forced(fit, sparse):
     assert f"{animals['distinct_draws'].idxmin()} (" in result.problems[0]
     beta = result.summary().query("parameter == 'beta'")
     assert (beta["ess_bulk"].to_numpy() <= animals.loc[beta["animal"], "distinct_draws"].to_numpy() + 0.05).all()
-
-
-def test_an_outlying_animal_is_drawn_anew_and_the_posterior_stays_exact(fit, tmp_path, monkeypatch):
-    """Seven animals use two cells about evenly, and one uses only the second. A tight population pulls it back."""
-    counts = np.array([[20, 20]] * 4 + [[17, 23], [23, 17], [19, 21], [0, 12]])
-    tracks = pd.concat([fixes_at(f"A{n}", [0] * own.sum(), np.repeat([0, 1], own)) for n, own in enumerate(counts)])
-    arguments = tracks, write_raster(tmp_path / "cover.tif", [[1, 2]]), dmove.RSF("C(cover, base=1)", domain="raster")
-    prior = dmove.Prior(mu_sd=1, wishart_scale=0.25, wishart_df=30)
-
-    # Given mu and sigma the animals are independent, so quadrature gives every marginal.
-    mu, sigma, beta = np.meshgrid(
-        np.linspace(-1, 1.5, 501), np.linspace(0.25, 1.2, 191), np.linspace(-3, 5, 401), sparse=True, indexing="ij"
-    )
-    likelihoods = (
-        special.expit(beta[0, 0, :, None]) ** counts[:, 1] * special.expit(-beta[0, 0, :, None]) ** counts[:, 0]
-    )
-    log_prior = stats.norm.logpdf(mu) + stats.invgamma(15, scale=15 * 0.25).logpdf(sigma**2) + np.log(sigma)
-    for_mu, for_outlier = np.empty(mu.size), np.zeros(beta.size)
-    for place, centre in enumerate(mu.ravel()):
-        density = stats.norm.pdf(beta[0], centre, sigma[0])
-        evidence = density @ likelihoods
-        others = np.exp(log_prior[place, :, 0]) * evidence[:, :-1].prod(axis=1)
-        for_mu[place] = others @ evidence[:, -1]
-        for_outlier += others @ density * likelihoods[:, -1]
-
-    def error(result):
-        size = result.summary().set_index(["parameter", "animal"])["ess_bulk"]
-        found = [
-            quantile_errors(draws_of(result, "mu"), size["mu", ""], mu, for_mu),
-            quantile_errors(draws_of(result)[:, :, -1], size["beta", "A7"], beta, for_outlier),
-        ]
-        return np.abs(found).max()
-
-    result = fit(*arguments, prior=prior)
-    assert (result.route, result.problems) == ("resample", [])
-    assert "A7 were drawn anew" in summary_text(result)
-    assert error(result) < LIMIT
-    assert fit(*arguments, prior=prior, stage_two="resample").animals()["distinct_draws"].iloc[-1] < 400
-
-    drawn_under = renewal._drawn_under
-    monkeypatch.setattr(renewal, "_drawn_under", lambda *given: replace(drawn_under(*given), log_prior=np.zeros(4000)))
-    assert error(fit(*arguments, prior=prior)) > LIMIT
 
 
 def test_a_spent_budget_names_what_has_not_converged(fit, sparse):

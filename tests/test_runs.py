@@ -305,6 +305,10 @@ def test_a_streamed_window_gives_the_same_draws_as_one_held_in_memory(fit, tmp_p
     assert np.array_equal(draws_of(fit(*arguments, draws=20)), held)
 
 
+def test_an_unknown_protocol_is_not_taken_for_a_missing_run():
+    assert "install s3fs" in run("summary", "unheard-of://bucket/run.zarr", status=2).stderr
+
+
 def test_passwords_and_signatures_are_cut_from_addresses():
     text = "see sftp://me:secret@host/run.zarr and https://host/a.tif?X-Amz-Signature=secret now"
     assert storage.shown(text) == "see sftp://host/run.zarr and https://host/a.tif now"

@@ -64,6 +64,27 @@ def test_tasks_wait_for_a_brief_one_and_not_for_a_long_one(monkeypatch):
         assert [seen for seen, _ in threads.map(brief, range(20))] == [[number] for number in range(20)]
 
 
+FORK = """
+import os, signal
+from dmove.runs.numerics import computing
+
+with computing():
+    pass
+if os.fork():
+    print(os.wait()[1])
+else:
+    signal.alarm(30)
+    with computing():
+        pass
+    os._exit(0)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_forked_child_can_compute_too():
+    assert printed(FORK) == ["0"]
+
+
 FAULTS = """
 import resource, numpy
 from dmove.runs.numerics import computing

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Bools, Floats
 
 
 class LogLikelihood(Protocol):
@@ -25,6 +25,10 @@ class WorkingPrior:
 
     def __call__(self, draws: Floats) -> Floats:
         return -0.5 * np.square(self.scores(draws)).sum(axis=-1)
+
+    def of_terms(self, draws: Floats, terms: Bools) -> Floats:
+        """The log density of some terms, which must be independent of the others."""
+        return -0.5 * np.square(self.scores(draws)[:, terms]).sum(axis=1)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ def assemble(
     return StageOne(
         terms,
         draws,
-        -0.5 * np.square(prior.scores(draws)[:, informed]).sum(axis=1),
+        prior.of_terms(draws, informed),
         informed,
         len(samples) ** 2 / sum(1 / sample.effective_size for sample in samples),
         moments=moments,

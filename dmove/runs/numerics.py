@@ -4,6 +4,7 @@ They get one BLAS thread each. More would multiply with the worker's threads, an
 """
 
 import functools
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -25,6 +26,11 @@ class _BlasLimit:
     """The limit is the whole process's, so the first task in sets it and the last one out lifts it."""
 
     def __init__(self) -> None:
+        self._reset()
+        if hasattr(os, "register_at_fork"):  # A forked child has none of our threads.
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
         self._lock, self._tasks = threading.Lock(), 0
         self._limits, self._limited = ExitStack(), set[bool]()
         # threadpoolctl silently ignores every thread but the one that set a limit, so one thread does it for all.

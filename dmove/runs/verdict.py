@@ -51,7 +51,7 @@ def _depleted(animals: list[str], result: StageTwo, least: float) -> list[int]:
 def route_reason(animals: list[str], result: StageTwo, sampling: Sampling) -> str:
     if result.route == "resample":
         renewed = [animals[place] for place in result.resampling.renewed] if result.resampling else []
-        anew = f" Those of {listing(renewed, 5)} were drawn anew, nearer the population." if renewed else ""
+        anew = f" Half of those of {listing(renewed, 5)} were drawn anew, nearer the population." if renewed else ""
         return f"Stage two resampled the animals' stage-one draws (Hooten et al. 2016).{anew}"
     joint = "Stage two sampled the joint model on the animals' compact likelihoods"
     if sampling.route == "joint":
