@@ -100,10 +100,11 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
         address = context.store.animal(task.key)
         if sealed.is_whole(address):
             return "reused"
-        grid: Any = context.grid and _grid_of_run(context.grid, context.token)
-        with context.telling_if_slow("started", animal), computing():
-            fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
-        write_animal(address, animal, fit)
+        with context.telling_if_slow("started", animal):
+            grid: Any = context.grid and _grid_of_run(context.grid, context.token)
+            with computing():
+                fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
+            write_animal(address, animal, fit)
     except Exception as error:
         cause = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
         return Failure(storage.shown(cause), isinstance(error, InputError), storage.shown(traceback.format_exc()))
