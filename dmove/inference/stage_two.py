@@ -20,6 +20,7 @@ LEAST_EFFECTIVE_SIZE = 400
 MOST_R_HAT = 1.01
 # With fewer distinct draws than this the joint route is the surer way to the least effective size.
 AMPLE_POOL = 2 * LEAST_EFFECTIVE_SIZE
+HOPELESS_POOL = LEAST_EFFECTIVE_SIZE / 8
 # Effective draws per kept draw. By default that is 1,000 in all, which the largest of many R-hats needs to pass.
 AIMED_EFFICIENCY = 0.25
 CHEAP_THINNING = 8  # From here on that aim is dropped, and the chains only double.
@@ -173,8 +174,9 @@ def _is_depleted(resampling: Resampling, can_switch: bool, thinning: int) -> boo
     if can_switch:
         return resampling.fewest < AMPLE_POOL
     # One long stay in a tight state makes short chains overstate how much such states matter.
-    fewest = resampling.fewest if thinning >= RESAMPLE_PATIENCE else resampling.pools.animals.min()
-    return bool(fewest < LEAST_EFFECTIVE_SIZE)
+    if thinning < RESAMPLE_PATIENCE:
+        return bool(resampling.pools.animals.min() < HOPELESS_POOL)
+    return resampling.fewest < LEAST_EFFECTIVE_SIZE
 
 
 def _renew_outliers(sampler: Resampler, model: Hierarchy, warm_up: Trace, rng: np.random.Generator) -> None:
