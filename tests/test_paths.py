@@ -70,8 +70,8 @@ def in_region(drawn, truth):
     return distances[0] < np.quantile(distances[1:], 0.95, axis=0)
 
 
-def test_regions_are_honest_with_every_kind_of_error_in_one_track():
-    rng = np.random.default_rng(1)
+def with_every_kind_of_error(rng):
+    """The share of a track's truth that lies in the 95% regions, and the error of its mean path over the fixes'."""
     truth = brownian(rng, 1500)
     classes = rng.choice([*"321ABG"], 1500)
     first, second = rng.standard_normal((2, 1500)) / np.sqrt(rng.chisquare(3, 1500) / 3)
@@ -86,9 +86,29 @@ def test_regions_are_honest_with_every_kind_of_error_in_one_track():
     fixes[["x", "y"]] += errors
     judged = truth[5:-5:5]  # Far enough apart to be nearly independent.
     drawn = draws_at(fixes, judged)
-    covered = in_region(drawn, judged).mean()
-    assert abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / len(judged))
-    assert np.abs(drawn.mean(axis=0) - judged[["x", "y"]].to_numpy()).mean() < 0.3 * np.abs(errors).mean()
+    error = np.abs(drawn.mean(axis=0) - judged[["x", "y"]].to_numpy()).mean()
+    return in_region(drawn, judged).mean(), error / np.abs(errors).mean()
+
+
+def test_regions_are_honest_with_every_kind_of_error_in_one_track():
+    covered, error = np.transpose([with_every_kind_of_error(np.random.default_rng(seed)) for seed in range(1, 9)])
+    assert abs(covered.mean() - 0.95) < LIMIT * np.sqrt(0.95 * 0.05 / (8 * 298))
+    assert error.max() < 0.3
+
+
+def test_a_long_track_with_errors_far_beyond_its_steps_finds_its_diffusion():
+    """The first guess at the diffusion is hundreds of times too large. In a long gap the draws show the one in use."""
+    rng = np.random.default_rng(0)
+    truth = brownian(rng, 8000)
+    fixes = truth.drop(index=range(3000, 4000)).assign(sd=10_000)
+    fixes[["x", "y"]] += 10_000 * rng.standard_normal((7000, 2))
+    judged = truth[3100:3900:50]
+    hours = judged["time"].diff().dt.total_seconds().to_numpy()[1:, None] / 3600
+    for seed in range(3):
+        drawn = dmove.paths(fixes, judged[["animal", "time"]], draws=20, seed=seed)[["x", "y"]].to_numpy()
+        scores = np.diff(drawn.reshape(20, -1, 2), axis=1) / (600 * np.sqrt(hours))
+        # Such fixes hold about 400 independent steps in two axes, and the draws 600 more.
+        assert abs(np.log(np.square(scores).mean())) < LIMIT * np.sqrt(2 / 400 + 2 / 600)
 
 
 def test_a_gap_has_a_bridges_uncertainty_and_no_pull_to_the_centre():

@@ -10,6 +10,7 @@ from .path_errors import Errors, Fixes
 from .path_prior import PathPosterior, Penalty, step_variance
 
 WARM_UP = 100  # Sweeps, twice over if the Argos errors turn out to be correlated.
+CLIMBS = (2, 20)  # The sweeps of warm-up before which the smoothness is moved to its mode.
 SWEEPS_PER_DRAW = 2
 # Animals rest and travel, so the diffusion of each few steps has a log-normal factor of its own.
 PACE_STEPS = 4
@@ -97,6 +98,8 @@ class PathSampler:
 
     def _warm_up(self) -> None:
         for sweep in range(WARM_UP):
+            if sweep in CLIMBS:
+                self._climb()
             self._sweep(boldness=5.0 if sweep < WARM_UP / 2 else 1.0)
 
     def _sweep(self, boldness: float = 1.0) -> None:
@@ -110,19 +113,41 @@ class PathSampler:
         precision = self._errors.precision()
         stride = np.minimum(1.0, self._stride * boldness * np.array([1, 3 * 5 ** self._rng.random()]))
         proposed = self._smoothness + stride * self._rng.standard_normal(2)
-        if self._rng.random() < 0.5:  # Noisy fixes tell only the long-run diffusion, so change tau with that held.
-            before, after = map(self._usual_variance, np.exp([self._smoothness[1], proposed[1]]))
-            proposed[0] += np.log(after / before)[0]
-        heights, posteriors = [], []
-        for each in (self._smoothness, proposed):
-            posteriors.append(
-                PathPosterior.of(self._penalty(each, self._pace), self._knot_of_fix, precision, self._fixes.points)
-            )
-            heights.append(posteriors[-1].log_marginal - 0.5 * np.square((each - self._start) / [4, 2]).sum())
-        if heights[0] - self._rng.standard_exponential() < heights[1]:
+        if self._rng.random() < 0.5:
+            proposed[0] += self._holding_diffusion(proposed[1])
+        (height, posterior), (proposed_height, moved) = (
+            self._judged(each, precision) for each in (self._smoothness, proposed)
+        )
+        if height - self._rng.standard_exponential() < proposed_height:
             self._smoothness = proposed
-            return posteriors[1]
-        return posteriors[0]
+            return moved
+        return posterior
+
+    def _climb(self) -> None:
+        """A compass search. On a long track Metropolis steps are short, and warm-up would end on their way."""
+        precision, step = self._errors.precision(), 1.0
+        height = self._judged(self._smoothness, precision)[0]
+        while step > 0.2:
+            before = height
+            for change in (-step, step):
+                for along in range(3):
+                    tau_change = 2 * change * (along > 0)
+                    variance_change = (change, 0, self._holding_diffusion(self._smoothness[1] + tau_change))[along]
+                    proposed = self._smoothness + np.array([variance_change, tau_change])
+                    if (reached := self._judged(proposed, precision)[0]) > height + 1:
+                        self._smoothness, height = proposed, reached
+            step /= 1 if height > before else 2
+
+    def _holding_diffusion(self, log_tau: float) -> float:
+        """The change of log variance that goes with a new tau. Noisy fixes tell only the long-run diffusion."""
+        before, after = map(self._usual_variance, np.exp([self._smoothness[1], log_tau]))
+        return float(np.log(after / before)[0])
+
+    def _judged(self, smoothness: Floats, precision: Floats) -> tuple[float, PathPosterior]:
+        """The log posterior of a smoothness, and the path's posterior under it."""
+        penalty = self._penalty(smoothness, self._pace)
+        posterior = PathPosterior.of(penalty, self._knot_of_fix, precision, self._fixes.points)
+        return posterior.log_marginal - 0.5 * np.square((smoothness - self._start) / [4, 2]).sum(), posterior
 
     def _update_pace(self, path: Floats) -> None:
         """A pace enters its own steps and the next one, so every other pace can move at once."""
