@@ -4,12 +4,14 @@ python benchmarks/speed.py [STUDY...] [--data FOLDER] [--peers glmmTMB numpyro n
 """
 
 import argparse
+import contextlib
 import functools
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -34,23 +36,29 @@ def say(what, seconds, remark=""):
 
 def command(*arguments, **environment):
     """Run dmove. Returns its seconds, and the peak memory in MB of its own process and of its largest child."""
-    start, own, child = time.perf_counter(), 0, 0
+    peaks, done = [0, 0], threading.Event()
+
+    def watch():
+        # Seldom, since it takes its time from the cores under test.
+        while not done.wait(0.25):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                peaks[0] = max(peaks[0], process.memory_info().rss)
+                for each in process.children() if "processes" in arguments else ():
+                    peaks[1] = max(peaks[1], each.memory_info().rss)
+
     with tempfile.TemporaryFile() as log:
-        process = psutil.Popen(
+        start = time.perf_counter()
+        running = subprocess.Popen(
             [sys.executable, "-m", "dmove", *map(str, arguments)], stdout=log, stderr=log, env=os.environ | environment
         )
-        while True:
-            try:
-                own = max(own, process.memory_info().rss)
-                child = max([child, *(each.memory_info().rss for each in process.children(recursive=True))])
-                status = process.wait(0.1)
-                break
-            except (psutil.TimeoutExpired, psutil.NoSuchProcess):
-                continue
+        process = psutil.Process(running.pid)
+        threading.Thread(target=watch).start()
+        status, seconds = running.wait(), time.perf_counter() - start
+        done.set()
         if status:
             log.seek(0)
             sys.exit(log.read().decode())
-    return time.perf_counter() - start, own / 1e6, child / 1e6
+    return seconds, peaks[0] / 1e6, peaks[1] / 1e6
 
 
 def fit(folder, *arguments, **environment):

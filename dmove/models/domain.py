@@ -112,13 +112,14 @@ class Cells:
         if not inside.any():
             return None
         values = np.stack([self.grid.read(name, block) for name in self.layers])
-        areas = np.ones(block.shape) if self._areas is None else self._areas(block)
+        areas = np.broadcast_to(1.0, block.shape) if self._areas is None else self._areas(block)
         self.used.values[:, here], self.used.weight[here] = values[:, *at_fixes], areas[at_fixes]
         usable = (inside & ~np.isnan(values).any(axis=0)).ravel()
-        self.count += int(usable.sum())
-        values, areas = values.reshape(len(values), -1), areas.ravel()
-        rows = Rows(values, areas) if usable.all() else Rows(values.compress(usable, axis=1), areas[usable])
-        return rows.merged() if usable.any() else None
+        self.count += (count := int(np.count_nonzero(usable)))
+        values = values.reshape(len(values), -1)
+        values = values if count == len(usable) else values.compress(usable, axis=1)
+        weight = np.broadcast_to(1.0, count) if self._areas is None else areas.ravel()[usable]
+        return Rows(values, weight).merged() if count else None
 
     def _inside(self, block: Window, side: int = BLOCK) -> np.ndarray:
         """Cells are tested one by one only near the shape's edge."""

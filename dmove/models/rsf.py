@@ -166,7 +166,7 @@ class SelectionJob:
     def _rows(self, layers: Rows, columns: list[Column]) -> Rows:
         matrix = self.formula.matrix(self._scope(layers), columns, self.choices, layers.weight.shape)
         require_finite(matrix, columns, "in some cells of the domain")
-        return Rows(matrix, layers.weight)
+        return Rows(matrix, np.ascontiguousarray(layers.weight))
 
     def available(self, cells: domain.Cells, columns: list[Column]) -> Iterator[Rows]:
         return (self._rows(part, columns) for block in cells for part in block.slices(SLICE_ROWS))

@@ -1,5 +1,6 @@
 """Getting a Dask client, and checking that its workers can do the work."""
 
+import gc
 import logging
 import math
 import warnings
@@ -33,15 +34,13 @@ EMBEDDED_CONFIG = {
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.large-graph-warning-threshold": "1TB",
-}
-# Scheduler and worker take Python's lock from the fits whenever they wake, and one worker leaves nothing to balance.
-THREADS_CONFIG = {
-    "distributed.scheduler.worker-saturation": math.inf,
-    "distributed.scheduler.work-stealing": False,
-    "distributed.scheduler.active-memory-manager.start": False,
+    # Whenever Dask wakes to watch itself, it takes a core or Python's lock from the fits.
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "60s",
+    "distributed.scheduler.active-memory-manager.start": False,
 }
+# With one worker there is nothing to balance, and it may as well have all tasks at once.
+THREADS_CONFIG = {"distributed.scheduler.worker-saturation": math.inf, "distributed.scheduler.work-stealing": False}
 
 
 def is_embedded(client: Client | str | None) -> bool:
@@ -63,9 +62,18 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
             cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
             embedded = stack.enter_context(Client(cluster, set_as_default=False))
             embedded.scheduler_comm.interval = 0.001  # A run waits out the usual 10 ms between messages several times.
+            if client == "processes":
+                embedded.run(_load_tasks, wait=False)
             yield embedded
         else:
             yield stack.enter_context(_remote_client(client))
+
+
+async def _load_tasks() -> None:
+    """On a worker, while the client checks the input. Collecting among the libraries' objects would delay its exit."""
+    from . import tasks  # noqa: F401
+
+    gc.freeze()
 
 
 def _embedded_cluster(processes: bool, workers: int) -> LocalCluster:
