@@ -156,6 +156,22 @@ def large(folder, options):
     say("whole command on the grid, 2 threads", *fit(folder, *arguments, "--scheduler", "threads", "--workers", 2))
 
 
+def cores(folder, options):
+    """What a second core gives on this machine, without dmove: two copies of one NumPy loop, beside one alone."""
+
+    def copies(count, values):
+        loop = f"import numpy\nx = numpy.ones({values}, 'f4')\nfor _ in range(10**10 // len(x)): numpy.exp(x)"
+        return [each.wait() for each in [subprocess.Popen([sys.executable, "-c", loop]) for _ in range(count)]]
+
+    for values in (20_000, 1_000_000):
+        one, two = np.transpose([[timed(copies, count, values) for count in (1, 2)] for _ in range(4)])
+        say(
+            f"exp of {values:,} values, over and over",
+            np.median(one),
+            f"two cores do {(2 * one / two).round(2)} times as much",
+        )
+
+
 def many(folder, options):
     for count in (200, 2000):
         (folder / str(count)).mkdir()
@@ -235,7 +251,7 @@ def reading(folder, options):
 
 
 def main():
-    known = {study.__name__: study for study in (start, paper, field, large, many, steps, ctds, reading)}
+    known = {study.__name__: study for study in (start, paper, field, large, cores, many, steps, ctds, reading)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(known))
     parser.add_argument("--data", type=Path, help="The folder with sim_paper and reindeer, for `paper` and `steps`.")
