@@ -272,7 +272,7 @@ def test_a_file_cut_short_loses_its_last_row_with_a_warning(write):
         ("id,x,y\nA,500,600\nA,500,5,600,5\n", "row 3 has more fields"),
         ("id,lon,lat\nA,45,-110\n", "look swapped"),
         ("id,Easting,Northing,UTM Zone\nA,700000,6e6,32V\nA,300000,6e6,33V\n", "UTM zones 32, 33"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
         (b"II*\x00\x08\x01\x02\x03", "not a table of text"),
     ],
 )
