@@ -69,7 +69,7 @@ class Cells:
     shape: Any
     fix_row: np.ndarray
     fix_column: np.ndarray
-    even_cells: bool = False
+    even_cells: bool
 
     def __post_init__(self) -> None:
         geometry = self.grid.geometry

@@ -79,13 +79,16 @@ class _Run:
         self.client, self.work, self.lease, self.progress = client, work, lease, progress
         self.futures: list[Future] = []
         self.outcomes: dict[str, str | Failure] = {}
-        self.failures: dict[str, Failure] = {}
         self._started: set[str] = set()
         self._activity = ("Fitting animals", 0, len(work.jobs))
 
     @property
+    def failures(self) -> dict[str, Failure]:
+        return dict(sorted((animal, each) for animal, each in self.outcomes.items() if isinstance(each, Failure)))
+
+    @property
     def causes(self) -> dict[str, str]:
-        return {animal: each.cause for animal, each in sorted(self.failures.items())}
+        return {animal: each.cause for animal, each in self.failures.items()}
 
     def hear(self, event: tuple[float, Any]) -> None:
         kind, *details = event[1]
@@ -104,9 +107,7 @@ class _Run:
         self.futures = self.client.map(fit_one_animal, tasks, key=list(animals)) if tasks else []
         for finished in self._as_they_finish("fitting"):
             for future, outcome in zip(finished, self._outcomes(finished), strict=True):
-                self.outcomes[animal := animals[future.key]] = outcome
-                if isinstance(outcome, Failure):
-                    self.failures[animal] = outcome
+                self.outcomes[animals[future.key]] = outcome
                 future.release()
             self._activity = ("Fitting animals", len(self.outcomes), len(animals))
         self.futures = []
@@ -151,8 +152,8 @@ class _Run:
         for future in self.futures:
             future.add_done_callback(record)
         while yielded < total:
-            self._started.difference_update([each for each in list(self._started) if each in self.outcomes])
-            self.lease.state = {"stage": stage, "running": sorted(self._started.copy()), "failed": self.causes}
+            running = sorted(self._started.copy() - self.outcomes.keys())
+            self.lease.state = {"stage": stage, "running": running, "failed": self.causes}
             self.lease.check()
             if self.progress is not None:
                 self.progress.update(*self._activity)
@@ -162,7 +163,7 @@ class _Run:
                 yield finished
 
     def _refuse_failures(self) -> None:
-        failures = dict(sorted(self.failures.items()))
+        failures = self.failures
         all_failed = len(failures) == len(self.work.plan.animals)
         if not failures or (self.work.skip_failed and not all_failed):
             return
