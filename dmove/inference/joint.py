@@ -1,5 +1,6 @@
 """Stage two on the animals' compact likelihoods. It has the paper's target, and no pool of draws to run out of."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,17 +43,7 @@ class JointSampler:
             self._start_chain(beta, coefficients, precision)
             for beta, coefficients, precision in zip(self._beta, self._coefficients, self._precision, strict=True)
         ]
-        self._scratch = kernel.Scratch(
-            np.zeros_like(self._beta[0]),
-            np.zeros_like(self._beta[0]),
-            np.zeros_like(self._beta[0]),
-            np.zeros(len(self._nodes.patterns)),
-            np.zeros(len(model.animals)),
-            np.zeros(len(model.animals)),
-            np.zeros(max(len(part.likelihood.log_weight) for parts in self._parts for part in parts)),
-            np.zeros((mean.size, mean.size)),
-            np.zeros((3, mean.size)),
-        )
+        self._scratch = _scratch(self._nodes, mean.size)
         self.adapt(self.beta)
 
     @property
@@ -93,7 +84,7 @@ class JointSampler:
 
     def _start_chain(self, beta: Floats, coefficients: Floats, precision: Floats) -> kernel.Chain:
         nodes = self._nodes
-        chosen, log_mass, log_likelihood = nodes.first_part[:-1].copy(), np.zeros(len(nodes.patterns)), []
+        chosen, log_mass, log_likelihood = nodes.first_part[:-1].copy(), np.zeros(len(nodes.pattern)), []
         for animal, (parts, b) in enumerate(zip(self._parts, beta, strict=True)):
             place = _likeliest(parts, b[None])[0]
             chosen[animal] += place
@@ -131,12 +122,20 @@ def _pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
             values.append(nodes[~two_valued][:, order])
             log_weight.append(likelihood.log_weight[stratum][order])
             group_sizes.append(np.diff(starts, append=len(order)))
+    first_stratum = _offsets([len(likelihood.used_counts) for likelihood in likelihoods])
+    distinct = [
+        np.unique(np.vstack(patterns[first:last]), axis=0, return_inverse=True)
+        for first, last in itertools.pairwise(first_stratum)
+    ]
+    first_pattern = _offsets([len(own) for own, _ in distinct])
     return kernel.Nodes(
         first_part=_offsets([len(own) for own in animals]),
-        first_stratum=_offsets([len(likelihood.used_counts) for likelihood in likelihoods]),
+        first_stratum=first_stratum,
         first_group=_offsets([len(sizes) for sizes in group_sizes]),
         first_node=_offsets(np.concatenate(group_sizes)),
-        patterns=np.ascontiguousarray(np.vstack(patterns)),
+        first_pattern=first_pattern,
+        pattern=np.concatenate([first_pattern[part] + which.ravel() for part, (_, which) in enumerate(distinct)]),
+        patterns=np.ascontiguousarray(np.vstack([own for own, _ in distinct])),
         involves=np.array([[*each.any(axis=0), True] for each in patterns]),
         continuous=np.flatnonzero(~two_valued),
         values=np.ascontiguousarray(np.hstack(values)),
@@ -146,6 +145,26 @@ def _pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
         log_evidence=np.array([part.log_evidence for part in parts]),
         centre=np.array([part.centre for part in parts]),
         poisson=likelihoods[0].poisson,
+    )
+
+
+def _scratch(nodes: kernel.Nodes, population_size: int) -> kernel.Scratch:
+    animals, terms = len(nodes.first_part) - 1, nodes.patterns.shape[1]
+    most_strata = np.diff(nodes.first_stratum).max()
+    return kernel.Scratch(
+        offset=np.zeros((animals, terms)),
+        noise=np.zeros((animals, terms)),
+        beta=np.zeros((animals, terms)),
+        log_mass=np.zeros(len(nodes.pattern)),
+        log_likelihood=np.zeros(animals),
+        unchanged=np.zeros(animals),
+        intensity=np.zeros(np.diff(nodes.first_node[nodes.first_group[nodes.first_stratum]]).max()),
+        effect=np.zeros(len(nodes.patterns)),
+        bounds=np.zeros(most_strata + 1, dtype=np.int64),
+        used_count=np.zeros(most_strata),
+        log_total=np.zeros(most_strata),
+        matrix=np.zeros((population_size, population_size)),
+        vectors=np.zeros((3, population_size)),
     )
 
 

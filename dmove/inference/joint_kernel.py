@@ -42,7 +42,9 @@ class Nodes(NamedTuple):
     first_stratum: Ints  # by part
     first_group: Ints  # by stratum
     first_node: Ints  # by group
-    patterns: Floats  # groups by terms; zero for the continuous ones
+    first_pattern: Ints  # by part
+    pattern: Ints  # by group
+    patterns: Floats  # by terms; zero for the continuous ones
     involves: Bools  # strata by terms: whether a two-valued term is ever not zero; a last column is all True
     continuous: Ints  # which terms the rows of `values` are
     values: Floats
@@ -92,19 +94,29 @@ class Scratch(NamedTuple):
     log_likelihood: Floats
     unchanged: Floats  # the log-likelihood of the strata that a move does not involve
     intensity: Floats
+    effect: Floats  # by pattern
+    bounds: Ints  # by stratum that a move involves, like the next two
+    used_count: Floats
+    log_total: Floats
     matrix: Floats
     vectors: Floats  # gradient or offset, noise, and loadings of a move's own variables
 
 
 @vectorised
-def _log_sum_exp(values: Floats, count: int) -> float:
-    peak = values[0]
-    for index in range(count):
-        peak = max(peak, values[index])
-    total = 0.0
-    for index in range(count):
+def _log_sum_exp(values: Floats, bounds: Ints, found: Floats) -> None:
+    """Of each run of `values` between two `bounds`, which count from the first. `values` is overwritten."""
+    for run in range(len(bounds) - 1):
+        own = values[bounds[run] - bounds[0] : bounds[run + 1] - bounds[0]]
+        peak = own[0]
+        for index in range(len(own)):
+            peak = max(peak, own[index])
+        for index in range(len(own)):
+            own[index] -= peak
+        found[run] = peak
+    # One loop for all runs, since those of step selection are too short to fill the processor's registers.
+    for index in range(bounds[-1] - bounds[0]):
         # exp(x) = exp(x / 256)^256, to a relative 1e-12 where it matters; unlike math.exp, this runs in SIMD.
-        x = max(values[index] - peak, -64.0) / 256
+        x = max(values[index], -64.0) / 256
         y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))))
         y *= y
         y *= y
@@ -113,43 +125,56 @@ def _log_sum_exp(values: Floats, count: int) -> float:
         y *= y
         y *= y
         y *= y
-        total += y * y
-    return peak + math.log(total)
+        values[index] = y * y
+    for run in range(len(bounds) - 1):
+        own = values[bounds[run] - bounds[0] : bounds[run + 1] - bounds[0]]
+        total = 0.0
+        for index in range(len(own)):
+            total += own[index]
+        found[run] += math.log(total)
 
 
 @vectorised
-def _fill_log_mass(nodes: Nodes, animal: int, part: int, beta: Floats, log_mass: Floats, intensity: Floats) -> None:
-    for group in range(nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]):
-        start, stop = nodes.first_node[group], nodes.first_node[group + 1]
-        log_weight = nodes.log_weight[start:stop]
+def _fill_log_mass(nodes: Nodes, work: Scratch, animal: int, part: int) -> None:
+    """Of the part's groups, at the proposed beta."""
+    first, last = nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]
+    start, stop = nodes.first_node[first], nodes.first_node[last]
+    intensity, log_weight = work.intensity, nodes.log_weight[start:stop]
+    for index in range(stop - start):
+        intensity[index] = log_weight[index]
+    for row in range(len(nodes.continuous)):
+        b, values = work.beta[animal, nodes.continuous[row]], nodes.values[row, start:stop]
         for index in range(stop - start):
-            intensity[index] = log_weight[index]
-        for row in range(len(nodes.continuous)):
-            b, values = beta[animal, nodes.continuous[row]], nodes.values[row, start:stop]
-            for index in range(stop - start):
-                intensity[index] += b * values[index]
-        log_mass[group] = _log_sum_exp(intensity, stop - start)
+            intensity[index] += b * values[index]
+    _log_sum_exp(intensity, nodes.first_node[first : last + 1], work.log_mass[first:last])
 
 
 @vectorised
 def _log_likelihood(
-    nodes: Nodes, animal: int, part: int, beta: Floats, log_mass: Floats, intensity: Floats, only: int
+    nodes: Nodes, work: Scratch, animal: int, part: int, beta: Floats, log_mass: Floats, only: int
 ) -> float:
     """Over the strata that column `only` of `nodes.involves` marks."""
     result = -nodes.log_evidence[part]
     for term in range(beta.shape[1]):
         result += nodes.used_sum[part, term] * beta[animal, term]
+    for pattern in range(nodes.first_pattern[part], nodes.first_pattern[part + 1]):
+        effect = 0.0
+        for term in range(beta.shape[1]):
+            effect += nodes.patterns[pattern, term] * beta[animal, term]
+        work.effect[pattern] = effect
+    strata = groups = 0
     for stratum in range(nodes.first_stratum[part], nodes.first_stratum[part + 1]):
-        if not nodes.involves[stratum, only]:
-            continue
-        first, last = nodes.first_group[stratum], nodes.first_group[stratum + 1]
-        for group in range(first, last):
-            total = log_mass[group]
-            for term in range(beta.shape[1]):
-                total += nodes.patterns[group, term] * beta[animal, term]
-            intensity[group - first] = total
-        log_total = _log_sum_exp(intensity, last - first)
-        result -= math.exp(min(log_total, 600.0)) if nodes.poisson else nodes.used_count[stratum] * log_total
+        if nodes.involves[stratum, only]:
+            for group in range(nodes.first_group[stratum], nodes.first_group[stratum + 1]):
+                work.intensity[groups] = log_mass[group] + work.effect[nodes.pattern[group]]
+                groups += 1
+            work.used_count[strata] = nodes.used_count[stratum]
+            strata += 1
+            work.bounds[strata] = groups
+    _log_sum_exp(work.intensity, work.bounds[: strata + 1], work.log_total)
+    for stratum in range(strata):
+        log_total = work.log_total[stratum]
+        result -= math.exp(min(log_total, 600.0)) if nodes.poisson else work.used_count[stratum] * log_total
     return result
 
 
@@ -227,7 +252,7 @@ def _slice(
     for animal in range(first, last):
         work.unchanged[animal] = 0.0
         if few:
-            involved = _log_likelihood(nodes, animal, chain.part[animal], chain.beta, log_mass, work.intensity, only)
+            involved = _log_likelihood(nodes, work, animal, chain.part[animal], chain.beta, log_mass, only)
             work.unchanged[animal] = chain.log_likelihood[animal] - involved
     level = math.log(1 - rng.random())
     angle = 2 * math.pi * rng.random()
@@ -243,8 +268,8 @@ def _slice(
                 work.beta[animal, term] += c * work.offset[animal, term] + s * work.noise[animal, term]
             part = chain.part[animal]
             if moves.continuous[move]:
-                _fill_log_mass(nodes, animal, part, work.beta, log_mass, work.intensity)
-            involved = _log_likelihood(nodes, animal, part, work.beta, log_mass, work.intensity, only)
+                _fill_log_mass(nodes, work, animal, part)
+            involved = _log_likelihood(nodes, work, animal, part, work.beta, log_mass, only)
             work.log_likelihood[animal] = involved + work.unchanged[animal]
             gain += work.log_likelihood[animal] - chain.log_likelihood[animal]
         if gain > level:
@@ -411,10 +436,8 @@ def switch_parts(nodes: Nodes, priors: Priors, chain: Chain, work: Scratch, rng:
                 step = carried * (nodes.centre[part, term] - nodes.centre[chain.part[animal], term])
                 work.beta[animal, term] = chain.beta[animal, term] + step
                 work.vectors[0, term], work.vectors[1, term] = step, _deviation(priors, chain, animal, term) + step / 2
-            _fill_log_mass(nodes, animal, part, work.beta, work.log_mass, work.intensity)
-            work.log_likelihood[animal] = _log_likelihood(
-                nodes, animal, part, work.beta, work.log_mass, work.intensity, terms
-            )
+            _fill_log_mass(nodes, work, animal, part)
+            work.log_likelihood[animal] = _log_likelihood(nodes, work, animal, part, work.beta, work.log_mass, terms)
             gain = work.log_likelihood[animal] - chain.log_likelihood[animal]
             for term in range(terms):
                 for other in range(terms):
