@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,6 +60,10 @@ def _chunk_shape(geometry: Geometry) -> tuple[int, int]:
     return min(CHUNK, geometry.rows), min(CHUNK, geometry.columns)
 
 
+def _chunk_key(layer: LayerInfo, row: int, column: int) -> str:
+    return f"{layer.key}/c.{row // CHUNK}.{column // CHUNK}"
+
+
 class Grid:
     def __init__(self, address: storage.Address) -> None:
         self.address = storage.absolute(address)
@@ -90,20 +94,20 @@ class Grid:
         place = [getattr(self.geometry, name) for name in ("left", "top", "width", "height", "rows", "columns")]
         return storage.digest(place, self.geometry.is_geographic, {name: self.layers[name].sha256 for name in names})
 
-    @storage.patient
     def read(self, name: str, window: Window) -> np.ndarray:
-        info, shape = self.layers[name], _chunk_shape(self.geometry)
+        return self.stack([name], window)[0]
+
+    def stack(self, names: Sequence[str], window: Window) -> np.ndarray:
+        """Layers by rows by columns. An object store is asked for all of them at once."""
         parts = list(window.blocks(CHUNK, CHUNK))
-        keys = [f"{info.key}/c.{part.top // CHUNK}.{part.left // CHUNK}" for part in parts]
-        try:
-            chunks = self._chunks(keys, info.dtype, shape)
-        except storage.DamagedStoreError as error:
-            raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
-        values = np.empty(window.shape, info.dtype)
-        for part, chunk in zip(parts, chunks, strict=True):
-            values[part.within(window)] = chunk[part.top % CHUNK :, part.left % CHUNK :][
-                : part.shape[0], : part.shape[1]
-            ]
+        layers = [self.layers[name] for name in names]
+        keys = [[_chunk_key(layer, part.top, part.left) for layer in layers] for part in parts]
+        chunks = self._chunks({key: layer.dtype for own in keys for key, layer in zip(own, layers, strict=True)})
+        values = np.empty((len(layers), *window.shape), np.result_type(*{layer.dtype for layer in layers}))
+        for part, own in zip(parts, keys, strict=True):
+            (rows, columns), top, left = part.shape, part.top % CHUNK, part.left % CHUNK
+            for place, key in zip(values[:, *part.within(window)], own, strict=True):
+                place[...] = chunks[key][top : top + rows, left : left + columns]
         return values
 
     def sample(self, names: Iterable[str], row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
@@ -119,20 +123,30 @@ class Grid:
         for points in np.split(inside[order], np.flatnonzero(np.diff(chunk[order])) + 1):
             top, left = int(row[points[0]] // CHUNK * CHUNK), int(column[points[0]] // CHUNK * CHUNK)
             at = row[points] - top, column[points] - left
-            for name, found in values.items():
-                found[points] = self.read(name, Window(top, top + CHUNK, left, left + CHUNK) & self.geometry.window)[at]
+            keys = {name: _chunk_key(self.layers[name], top, left) for name in values}
+            chunks = self._chunks({key: self.layers[name].dtype for name, key in keys.items()})
+            for name, key in keys.items():
+                values[name][points] = chunks[key][at]
         return values
 
-    def _chunks(self, keys: list[str], dtype: str, shape: tuple[int, int]) -> list[np.ndarray]:
-        """The last few are kept, since a track comes back to them, and neighbours share them."""
+    def _chunks(self, dtypes: dict[str, str]) -> dict[str, np.ndarray]:
+        """By key. The last few are kept, since a track comes back to them, and neighbours share them."""
         with self._lock:
-            found = {key: self._recent[key] for key in keys if key in self._recent}
-        if missing := [key for key in keys if key not in found]:
-            found |= zip(missing, zarr_arrays.read_chunks(self.address, missing, dtype, shape), strict=True)
+            found = {key: self._recent[key] for key in dtypes if key in self._recent}
+        for dtype in {dtype for key, dtype in dtypes.items() if key not in found}:
+            found |= self._fetch([key for key in dtypes if key not in found and dtypes[key] == dtype], dtype)
         with self._lock:
             for key, chunk in found.items():
                 self._recent.pop(key, None)
                 self._recent[key] = chunk
             for key in list(self._recent)[:-RECENT_CHUNKS]:
                 del self._recent[key]
-        return [found[key] for key in keys]
+        return found
+
+    @storage.patient
+    def _fetch(self, keys: list[str], dtype: str) -> dict[str, np.ndarray]:
+        try:
+            chunks = zarr_arrays.read_chunks(self.address, keys, dtype, _chunk_shape(self.geometry))
+        except storage.DamagedStoreError as error:
+            raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
+        return dict(zip(keys, chunks, strict=True))

@@ -107,11 +107,15 @@ class Cells:
     def _read(self, block: Window) -> Rows | None:
         inside = self._inside(block)
         here = block.holds(self.fix_row, self.fix_column)
-        at_fixes = self.fix_row[here] - block.top, self.fix_column[here] - block.left
-        inside[at_fixes] = True
+        inside[self.fix_row[here] - block.top, self.fix_column[here] - block.left] = True
         if not inside.any():
             return None
-        values = np.stack([self.grid.read(name, block) for name in self.layers])
+        # A block at the shape's edge may need fewer chunks, and one of a box then needs no sifting.
+        rows, columns = block.top + np.flatnonzero(inside.any(axis=1)), block.left + np.flatnonzero(inside.any(axis=0))
+        needed = Window(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
+        block, inside = needed, inside[needed.within(block)]
+        at_fixes = self.fix_row[here] - block.top, self.fix_column[here] - block.left
+        values = self.grid.stack(self.layers, block)
         areas = np.broadcast_to(1.0, block.shape) if self._areas is None else self._areas(block)
         self.used.values[:, here], self.used.weight[here] = values[:, *at_fixes], areas[at_fixes]
         usable = (inside & ~np.isnan(values).any(axis=0)).ravel()
