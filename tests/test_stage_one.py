@@ -9,7 +9,7 @@ from scipy import signal, special
 from dmove.inference import smc
 from dmove.inference.compact import Design
 from dmove.inference.diagnostics import diagnose
-from dmove.inference.likelihood import Rows
+from dmove.inference.likelihood import Rows, log_mass
 from dmove.inference.stage_one import fit_animal
 
 
@@ -90,6 +90,15 @@ def test_the_compact_likelihood_is_as_accurate_as_it_says(make):
     assert len(likelihood.log_weight) <= 17_000
     assert one.likelihood_error < 0.02
     assert error < 0.05
+
+
+@pytest.mark.parametrize("strata", [1, 7])
+@pytest.mark.parametrize(("uses", "reach", "digits"), [(10, 0.1, 1e-5), (10, 30, 1e-3), (1e6, 300, 1e-10)])
+def test_log_mass_is_right_where_some_draws_overflow(strata, uses, reach, digits):
+    rng = np.random.default_rng(4)
+    draws, nodes, log_weight = rng.normal(0, reach, (300, 2)), rng.normal(size=(2, 700)), rng.normal(size=700)
+    exact = special.logsumexp((draws @ nodes + log_weight).reshape(300, strata, -1), axis=2)
+    assert log_mass(draws, nodes, log_weight, strata, uses) == pytest.approx(exact, abs=digits)
 
 
 def test_classes_alone_collapse_exactly():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Floats, exp_in_place, group_columns
+from .arrays import Floats, Ints, exp_in_place, group_columns
 
 # Values of x'b held at once; this many stay in the processor's cache.
 BLOCK_VALUES = 1 << 17
@@ -113,21 +113,27 @@ def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, 
     nodes = nodes.reshape(len(nodes), strata, len(log_weight) // strata).mT
     origin, peak = nodes[:, base.argmax(axis=0), np.arange(strata)], base.max(axis=0)
     offsets, changes = nodes - origin[:, None], draws - centre
-    reach = np.abs(changes) @ np.abs(offsets).max(axis=(1, 2))
-    farthest = reach.max()
+    farthest = (np.abs(changes) @ np.abs(offsets).max(axis=(1, 2))).max()
     dtype: type[np.floating] = np.float32 if uses <= MOST_SINGLE_USES and farthest < 1e3 else np.float64
     table = np.concatenate([offsets, [base - peak]]).reshape(len(nodes) + 1, -1).astype(dtype)
     padded = np.column_stack([changes, np.ones(len(draws))]).astype(dtype)
 
     result = changes @ origin + peak
-    totals, ones = np.empty_like(result), np.ones((len(base), 1), dtype)  # BLAS sums three times as fast.
+    totals, ones = np.empty(result.shape, dtype), np.ones(len(base), dtype)  # BLAS sums three times as fast.
     step = max(4, BLOCK_VALUES // len(log_weight))
-    for part in (slice(start, start + step) for start in range(0, len(draws), step)):
-        intensity = (padded[part] @ table).reshape(-1, *base.shape)
-        if farthest > 70 and reach[part].max() > 70:
-            highest = intensity.max(axis=1)
-            intensity -= highest[:, None]
-            result[part] += highest
-        np.exp(intensity, out=intensity)
-        totals[part] = intensity.sum(axis=1) if strata > 1 else intensity[..., 0] @ ones
-    return result + np.log(totals)
+
+    def sum_up(rows: Ints, guarded: bool) -> None:
+        for part in (rows[start : start + step] for start in range(0, len(rows), step)):
+            intensity = (padded[part] @ table).reshape(-1, *base.shape)
+            if guarded:
+                highest = intensity.max(axis=1)
+                intensity -= highest[:, None]
+                result[part] += highest
+            np.exp(intensity, out=intensity)
+            totals[part] = ones @ intensity if strata > 1 else intensity[..., 0] @ ones[:, None]
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        sum_up(np.arange(len(draws)), guarded=False)
+    # Each stratum's origin adds exactly one, so a sum can only overflow.
+    sum_up(np.flatnonzero(~np.isfinite(totals).all(axis=1)), guarded=True)
+    return result + np.log(totals, dtype=float)

@@ -12,18 +12,21 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from .arrays import Bools, Floats, Ints, exp_in_place
 from .compact import AIM_NEAR, AIM_WIDE, PROBES, judge, wide_draws
-from .likelihood import BLOCK_VALUES, Likelihood
+from .likelihood import Likelihood, log_mass
 from .posterior import Posterior, WorkingPrior
 from .stage_one import Moments, StageOne, assemble, fit_part, moments_of, working_prior
 
 MOST_NODES = 1 << 15
+NODES_AT_ONCE = 2048
 ROWS_KEPT = 12
 CANDIDATES = 1000
 MOST_ROUNDS = 4
+RIDGE = 1e-10  # Above the rounding in products of unit columns, some of which are nearly equal.
 LEFT_OUT = -1e4  # A finite log weight that counts for nothing.
 
 
@@ -125,7 +128,7 @@ def _compact(blocks: Blocks, peak: Peak, rng: np.random.Generator) -> tuple[Like
         likelihood = _weighted_strata(blocks, peak, score, wide, ROWS_KEPT << max(0, attempt - 1), rng)
         wide = wide_draws(Posterior(likelihood, peak.prior), mode, peak.root, 2 * PROBES + count * (attempt + 1), rng)
         checks, wide = np.vstack([(mode + wide[:PROBES]) / 2, wide[PROBES : 2 * PROBES]]), wide[2 * PROBES :]
-        exact = (checks - mode) @ score - sum(_cumulants(block, mode, checks).sum(axis=0) for block in blocks())
+        exact = (checks - mode) @ score - sum(_cumulants(block, peak, checks).sum(axis=0) for block in blocks())
         error, good = judge(likelihood(checks) - likelihood(mode[None]) - exact)
         found.append((likelihood, error))
         if good:
@@ -133,16 +136,16 @@ def _compact(blocks: Blocks, peak: Peak, rng: np.random.Generator) -> tuple[Like
     return min(found, key=lambda each: each[1])
 
 
-def _cumulants(block: Strata, mode: Floats, points: Floats) -> Floats:
+def _cumulants(block: Strata, peak: Peak, points: Floats) -> Floats:
     """K_s, as strata by points."""
-    share, log_mass = block.shares(mode)
-    found = -(block.means(share) @ (points - mode).T) - log_mass[:, None]
-    step = max(1, BLOCK_VALUES // (len(points) * share.shape[1]))
-    for start in range(0, len(found), step):
-        intensity = points @ block.values[start : start + step]
-        intensity += block.log_weight[start : start + step, None]
-        peak = exp_in_place(intensity)
-        found[start : start + step] += peak + np.log(intensity.sum(axis=2))
+    mode, uses = peak.mode, peak.moments.count
+    share, at_mode = block.shares(mode)
+    found = -(block.means(share) @ (points - mode).T) - at_mode[:, None]
+    step = max(1, NODES_AT_ONCE // share.shape[1])
+    for part in (slice(start, start + step) for start in range(0, len(found), step)):
+        values, log_weight = block.values[part], np.maximum(block.log_weight[part], LEFT_OUT)
+        nodes = values.transpose(1, 0, 2).reshape(len(mode), -1)
+        found[part] += log_mass(points, nodes, log_weight.ravel(), len(values), uses).T
     return found
 
 
@@ -154,7 +157,7 @@ def _weighted_strata(
     aims = np.where(np.arange(len(points)) < len(wide[::2]), AIM_NEAR, AIM_WIDE)
     total, kept = np.zeros(len(points)), None
     for block in blocks():
-        cumulants = _cumulants(block, mode, points)
+        cumulants = _cumulants(block, peak, points)
         total += cumulants.sum(axis=0)
         # The few strata with a rare class must be among the candidates.
         priority = cumulants.max(axis=1) / (1 - rng.random(len(cumulants)))
@@ -167,7 +170,7 @@ def _weighted_strata(
     # Far beyond a wall the likelihood is nil either way.
     tolerance = aims * np.maximum(1, total / (4 * len(mode) + 8)) ** 2
     most = max(1, MOST_NODES // candidates.log_weight.shape[1])
-    chosen, counts = _match(_cumulants(candidates, mode, points).T / tolerance[:, None], total / tolerance, most)
+    chosen, counts = _match(_cumulants(candidates, peak, points).T / tolerance[:, None], total / tolerance, most)
 
     block = Strata(candidates.values[chosen], candidates.log_weight[chosen])
     used_sum = score + counts @ block.means(block.shares(mode)[0])
@@ -208,7 +211,7 @@ def _thinned(block: Strata, mode: Floats, indicator: Bools, rows: int, rng: np.r
 def _match(columns: Floats, target: Floats, most: int) -> tuple[Ints, Floats]:
     """Few columns, and weights >= 0 with which they sum to the target: greedy non-negative least squares."""
     norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    columns = columns / norms
+    columns = np.asfortranarray(columns / norms)
     chosen, weights, residual = np.zeros(0, dtype=np.int64), np.zeros(0), target
     for _ in range(200):
         gains = residual @ columns
@@ -216,7 +219,10 @@ def _match(columns: Floats, target: Floats, most: int) -> tuple[Ints, Floats]:
         if len(chosen) and (len(chosen) >= most or np.sqrt(np.mean(residual**2)) < 0.3 or gains.max() < 1e-6):
             break
         chosen = np.union1d(chosen, np.argsort(-gains)[: 1 + len(chosen) // 16])
-        weights = nnls(columns[:, chosen], target, maxiter=100 * len(chosen))[0]
+        # |Aw - t| and |R'w - R^-1 A't|, with RR' = A'A, have the same minimum, and the second has far fewer rows.
+        own = columns[:, chosen]
+        root = np.linalg.cholesky(own.T @ own + RIDGE * np.eye(len(chosen)))
+        weights = nnls(root.T, solve_triangular(root, target @ own, lower=True), maxiter=100 * len(chosen))[0]
         chosen, weights = chosen[weights > 0], weights[weights > 0]
         residual = target - columns[:, chosen] @ weights
     return chosen, weights / norms[chosen]
