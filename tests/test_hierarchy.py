@@ -1,13 +1,17 @@
 """Whole fits against the exact posterior of a small hierarchy, on both routes and under every kind of prior."""
 
+import threading
+
 import exact
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LIMIT, fixes_at, rows_of, select, worst_error, write_raster
+from helpers import LIMIT, draws_of, fixes_at, rows_of, select, worst_error, write_raster
 from scipy import special
 
 import dmove
+from dmove.inference import joint
+from dmove.runs import cluster
 
 ELEV = np.array([[310.0, 350, 420, 380], [330, 460, 400, 360]])
 COVER = np.array([[1, 1, 1, 2], [1, 1, 2, 2]])
@@ -117,6 +121,21 @@ def test_a_depleted_pool_is_cured_unasked(fit, sparse):
     assert result.animals()["distinct_draws"].min() < 400
     assert summary["ess_bulk"].min() >= 400
     assert summary["r_hat"].max() <= 1.01
+
+
+def test_spare_threads_share_the_chains_and_change_no_draw(fit, sparse, monkeypatch):
+    threads, sweep = set(), joint.kernel.sweep
+    monkeypatch.setattr(joint.kernel, "sweep", lambda *state: (threads.add(threading.get_ident()), sweep(*state)))
+    monkeypatch.setattr(joint, "WORTH_A_THREAD", -1)
+    with cluster.connect("threads", 1) as one_thread:
+        alone = fit(*sparse, draws=150, max_sweeps=300, client=one_thread)
+    assert (alone.route, len(threads)) == ("joint", 1)
+    threads.clear()
+    shared = fit(*sparse, draws=150, max_sweeps=300)
+    assert len(threads) == 2
+    assert np.array_equal(draws_of(shared), draws_of(alone))
+    assert shared.summary().equals(alone.summary())
+    assert shared.animals().equals(alone.animals())
 
 
 def test_a_depleted_pool_is_reported_when_resampling_is_forced(fit, sparse):

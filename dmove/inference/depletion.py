@@ -1,5 +1,6 @@
 """How much the finite pools of stage-one draws limit a resampling run, however long it is."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from .arrays import Floats
 from .hierarchy import Hierarchy
+from .spare_threads import side_by_side
 from .stage_one import StageOne
 
 STATES = 128
@@ -39,17 +41,22 @@ def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats
     coefficients, covariance = coefficients[picked], covariance[picked]
     distinct, blame = np.empty(len(model.animals)), np.empty(len(model.animals))
     noise = np.zeros((len(picked), len(picked)))
-    precisions: dict[bytes, Floats] = {}
-    for index, animal in enumerate(pools):
+
+    @functools.cache
+    def precision(*columns: int) -> Floats:
+        return np.linalg.inv(covariance.take(columns, axis=1).take(columns, axis=2))
+
+    def own_noise(index: int) -> Floats:
+        animal = pools[index]
         columns = model.columns[index][animal.informed]
-        if columns.tobytes() not in precisions:
-            precisions[columns.tobytes()] = np.linalg.inv(covariance[:, columns][:, :, columns])
         means = (model.design[index] @ coefficients)[:, columns]
         # A part of a very large pool tells as much, in proportion.
         part = slice(None, None, 1 + (len(animal.draws) - 1) // MOST_POOL_DRAWS)
         draws = animal.draws[part][:, animal.informed]
         repeats = len(draws) / min(animal.effective_size, len(animal.draws))
-        own = repeats * _overlaps(_log_weights(draws, means, precisions[columns.tobytes()], animal.log_prior[part]))
+        return repeats * _overlaps(_log_weights(draws, means, precision(*columns), animal.log_prior[part]))
+
+    for index, own in enumerate(side_by_side(own_noise, range(len(pools)))):
         noise += own
         distinct[index], blame[index] = 1 / own.mean(), max(np.trace(own) - len(own) * own.mean(), 0)
     noise = noise - noise.mean(axis=0) - noise.mean(axis=1)[:, None] + noise.mean()

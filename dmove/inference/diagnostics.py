@@ -10,6 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from .arrays import Floats
+from .spare_threads import side_by_side
 
 BLOCK_VALUES = 1 << 16  # This many stay in the processor's cache.
 
@@ -18,21 +19,23 @@ def diagnose(draws: Floats) -> tuple[Floats, Floats]:
     """Bulk effective size and R-hat of an array shaped (chain, draw, ...). Both are NaN for a constant."""
     chains, length = draws.shape[:2]
     flat = draws.reshape(chains, length, -1)
-    size, r_hat = np.empty(flat.shape[2]), np.empty(flat.shape[2])
-    half, step = length // 2, max(1, BLOCK_VALUES // (chains * length))
-    for start in range(0, flat.shape[2], step):
-        part = slice(start, start + step)
-        block = np.moveaxis(flat[:, :, part], 2, 0)
-        split = np.stack([block[:, :, :half], block[:, :, -half:]], axis=2, out=np.empty((len(block), chains, 2, half)))
-        scores, ordered = _normal_scores(split.reshape(len(split), 2 * chains, half))
-        median = ordered[:, chains * half - 1 : chains * half + 1].mean(axis=1)
-        folded, _ = _normal_scores(np.abs(split.reshape(scores.shape) - median[:, None, None]))
-        varies = ordered[:, -1] > ordered[:, 0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            within, total = _variances(scores)
-            size[part] = np.where(varies, _effective_size(scores, within, total), np.nan)
-            r_hat[part] = np.where(varies, np.fmax(_r_hat(within, total), _r_hat(*_variances(folded))), np.nan)
+    step = max(1, BLOCK_VALUES // (chains * length))
+    blocks = (np.moveaxis(flat[:, :, start : start + step], 2, 0) for start in range(0, flat.shape[2], step))
+    size, r_hat = np.hstack([np.empty((2, 0)), *side_by_side(_diagnose_block, blocks)])
     return size.reshape(draws.shape[2:]), r_hat.reshape(draws.shape[2:])
+
+
+def _diagnose_block(block: Floats) -> Floats:
+    """`block` is quantities by chains by draws."""
+    count, chains, half = *block.shape[:2], block.shape[2] // 2
+    split = np.stack([block[:, :, :half], block[:, :, -half:]], axis=2, out=np.empty((count, chains, 2, half)))
+    scores, ordered = _normal_scores(split.reshape(count, 2 * chains, half))
+    median = ordered[:, chains * half - 1 : chains * half + 1].mean(axis=1)
+    folded, _ = _normal_scores(np.abs(split.reshape(scores.shape) - median[:, None, None]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        within, total = _variances(scores)
+        found = _effective_size(scores, within, total), np.fmax(_r_hat(within, total), _r_hat(*_variances(folded)))
+    return np.where(ordered[:, -1] > ordered[:, 0], found, np.nan)
 
 
 @functools.lru_cache(maxsize=4)

@@ -1,6 +1,7 @@
 """Stage two on the animals' compact likelihoods. It has the paper's target, and no pool of draws to run out of."""
 
 import itertools
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +12,12 @@ from .arrays import Bools, Floats, Ints, group_columns
 from .hierarchy import Hierarchy
 from .likelihood import Component
 from .population import Population
+from .spare_threads import side_by_side
 
 # A term is rough for an animal when its curvature varies by more than this fraction between draws.
 ROUGHNESS = 0.5
 FLAT = 0.02  # Curvature along a direction, as a share of that along its terms one by one.
+WORTH_A_THREAD = 2e-4  # Seconds; waking a thread takes about half of that.
 
 
 class JointSampler:
@@ -24,7 +27,7 @@ class JointSampler:
     warm_up: tuple[int, ...] = (25, 50, 100, 125)
 
     def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator) -> None:
-        self._model, self._rng = model, rng
+        self._model = model
         self._parts = [
             [_standardized(part, model, columns, animal.informed) for part in animal.components]
             for animal, columns in zip(model.animals, model.columns, strict=True)
@@ -43,7 +46,9 @@ class JointSampler:
             self._start_chain(beta, coefficients, precision)
             for beta, coefficients, precision in zip(self._beta, self._coefficients, self._precision, strict=True)
         ]
-        self._scratch = _scratch(self._nodes, mean.size)
+        self._scratches = [_scratch(self._nodes, mean.size) for _ in range(chains)]
+        self._generators = rng.spawn(chains)
+        self._seconds = 0.0  # What one chain's sweep has lately taken.
         self.adapt(self.beta)
 
     @property
@@ -55,14 +60,21 @@ class JointSampler:
         self._coefficients[:, :predictors] = population.coefficients
         self._coefficients[:, predictors:] = population.scales[:, None]
         self._precision[:] = population.precision
-        for chain in self._chains:
-            kernel.sweep(self._nodes, self._moves, self._priors, chain, self._scratch, self._rng)
-            if len(self._nodes.centre) > len(self._parts):
-                kernel.switch_parts(self._nodes, self._priors, chain, self._scratch, self._rng)
+        over = side_by_side if self._seconds > WORTH_A_THREAD else map
+        self._seconds += (min(over(self._move_animals, range(len(self._chains)))) - self._seconds) / 4
         population.coefficients = self._coefficients[:, :predictors]
         if self._model.prior.half_t_scale is not None:
             population.scales = self._coefficients[:, predictors]
         population.update(self._beta)
+
+    def _move_animals(self, number: int) -> float:
+        """In one chain. Returns the seconds that it took."""
+        state = self._priors, self._chains[number], self._scratches[number], self._generators[number]
+        begun = time.perf_counter()
+        kernel.sweep(self._nodes, self._moves, *state)
+        if len(self._nodes.centre) > len(self._parts):
+            kernel.switch_parts(self._nodes, *state)
+        return time.perf_counter() - begun
 
     def adapt(self, recent_beta: Floats) -> None:
         """Refit the quadratics to recent draws: L is their mean curvature, and h = mean gradient + L mean draw."""

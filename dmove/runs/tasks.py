@@ -14,6 +14,7 @@ from distributed import get_worker
 from .. import storage
 from ..errors import InputError, RunError
 from ..inference.hierarchy import Hierarchy
+from ..inference.spare_threads import lending
 from ..inference.stage_two import Report, pool_animals
 from ..inputs.grid import Grid
 from ..models.model import AnimalFit, Job
@@ -123,13 +124,19 @@ def pool_stored_animals(context: Context, failed: dict[str, str]) -> None:
     record = {"plan": plan.to_json(), "basis": basis, "left_out": plan.refused | failed}
     if not result_groups.keep_if_current(store, record):
         fits = {animal: _read(store, animal, key) for animal, key in keys.items()}
-        with computing():
+        with computing(), lending(_free_threads()):
             model, pooling = _hierarchy(plan, fits), Pooling.from_json(plan.pooling)
             result = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
         storage.patient(check_held)(store, context.token)
         result_groups.write_result(store, record, model, fits, result, pooling)
     storage.patient(check_held)(store, context.token)
     store.prune(plan)
+
+
+def _free_threads() -> int:
+    """This task's own, and those of its worker that have nothing to do."""
+    state = get_worker().state
+    return max(1, 1 + state.nthreads - state.executing_count)
 
 
 def _read(store: RunStore, animal: str, key: str) -> AnimalFit:
