@@ -1,3 +1,4 @@
+import exact
 import numpy as np
 import pandas as pd
 import pyproj
@@ -128,6 +129,58 @@ def test_both_routes_sample_the_mixture_where_path_variance_dominates(route):
     assert error(special.logsumexp(by_path - special.gammaln(MOVES)[..., None], axis=1)) < LIMIT
     assert error(by_path.mean(axis=1)) > LIMIT
     assert error(special.logsumexp(by_path, axis=1)) > LIMIT
+
+
+# For each path of two animals: hours and moves in the common class, then in a rare one that some paths never meet.
+VISITS = np.array(
+    [
+        [[10, 4, 0, 0], [10, 12, 2, 0], [8, 7, 1, 4], [10, 20, 0, 0]],
+        [[10, 9, 0, 0], [9, 5, 3, 1], [10, 16, 0.5, 5], [7, 10, 4, 0]],
+    ]
+)
+
+
+def visiting(hours, moves, rare_hours, rare_moves):
+    classes, exposure = np.array([[1.0, 1], [0, 1]]), np.array([hours, rare_hours])
+    used = classes.repeat([int(moves), int(rare_moves)], axis=1)
+    return PathRows(Rows(used, np.ones(used.shape[1])), Rows(classes[:, exposure > 0], exposure[exposure > 0]))
+
+
+def test_the_joint_route_weighs_paths_that_inform_different_terms():
+    rng, terms = np.random.default_rng(0), ("Intercept", "rare")
+    paths = [[visiting(*path) for path in animal] for animal in VISITS]
+    animals = [fit_paths(terms, np.ones(2, dtype=bool), own, 80_000, rng)[0] for own in paths]
+    model = Hierarchy(animals, terms, dmove.Prior(mu_sd=1, sigma_scale=0.5), Predictors(np.zeros((2, 0))))
+    result = pool_animals(model, Sampling(route="joint", draws=2500), rng)
+
+    def log_likelihood(b, hours, moves, rare_hours, rare_moves):
+        rates = np.minimum([b[:, 0], b.sum(axis=1)], 50)
+        return np.array([moves, rare_moves]) @ rates - np.array([hours, rare_hours]) @ np.exp(rates)
+
+    known = exact.reported(exact.from_prior(1_000_000, 2, 2, rng, half_t=0.5))
+    lattice = np.stack(np.meshgrid(np.linspace(-4, 3, 200), np.linspace(-60, 60, 1500)), axis=-1).reshape(-1, 2)
+
+    def error(divided):
+        total = 0
+        for animal, visits, beta in zip(animals, VISITS, known["beta"].transpose(1, 0, 2), strict=True):
+            log_prior = animal.working_prior(lattice)
+            evidence = [special.logsumexp(log_likelihood(lattice, *path) + log_prior) for path in visits]
+            by_path = np.array([log_likelihood(beta, *path) for path in visits]) - divided * np.c_[evidence]
+            total += special.logsumexp(by_path, axis=0)
+        weights = special.softmax(total)
+        return max(
+            np.abs(quantile_errors(own, size, values, weights, 1 / np.square(weights).sum())).max()
+            for name in ("mu", "sigma", "beta")
+            for own, size, values in zip(
+                result.quantities[name].draws.reshape(10_000, -1).T,
+                result.effective_size(name).ravel(),
+                known[name].reshape(1_000_000, -1).T,
+                strict=True,
+            )
+        )
+
+    assert result.converged
+    assert error(divided=True) < LIMIT < error(divided=False)
 
 
 def noisy_study(tmp_path):

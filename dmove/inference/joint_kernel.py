@@ -16,6 +16,9 @@ from .arrays import Bools, Floats, Ints
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+ALL_TERMS_MOVE = 0  # Of one animal, with its quadratic.
+SWITCHES_PER_SWEEP = 3
+
 
 def compiled(function: Function, fastmath: bool = False) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
@@ -50,9 +53,8 @@ class Nodes(NamedTuple):
     values: Floats
     log_weight: Floats
     used_count: Floats  # by stratum
-    used_sum: Floats  # by part, like the next two
+    used_sum: Floats  # by part, like the next
     log_evidence: Floats
-    centre: Floats
     poisson: bool
 
 
@@ -66,7 +68,7 @@ class Moves(NamedTuple):
     active: Bools  # moves by animals
     trust: Floats  # moves by animals: 1 to use the animal's quadratic, 0 to do without
     linear: Floats  # h, by part
-    curvature: Floats  # L, by animal
+    curvature: Floats  # L, by part
     ridge_move: int  # The move that goes along each animal's ridge instead, or -1.
     ridge: Floats  # animals by terms
 
@@ -183,7 +185,7 @@ def _slope(moves: Moves, part: Ints, beta: Floats, animal: int, term: int) -> fl
     """The gradient of the quadratic, h - Lb."""
     slope = moves.linear[part[animal], term]
     for other in range(beta.shape[1]):
-        slope -= moves.curvature[animal, term, other] * beta[animal, other]
+        slope -= moves.curvature[part[animal], term, other] * beta[animal, other]
     return slope
 
 
@@ -198,8 +200,20 @@ def _accept(nodes: Nodes, chain: Chain, work: Scratch, animal: int, log_mass: Fl
 
 
 @compiled
+def _solve_transposed(lower: Floats, vector: Floats, size: int) -> None:
+    for row in range(size - 1, -1, -1):
+        total = vector[row]
+        for inner in range(row + 1, size):
+            total -= lower[inner, row] * vector[inner]
+        vector[row] = total / lower[row, row]
+
+
+@compiled
 def _find_axes(matrix: Floats, vectors: Floats, size: int, rng: np.random.Generator) -> bool:
-    """From the reference's precision Q and gradient g, make the ellipse's axes: -Q^-1 g and a draw from N(0, Q^-1)."""
+    """From the reference's precision Q and gradient g, make the ellipse's axes: -Q^-1 g and a draw from N(0, Q^-1).
+
+    Q is overwritten with its Cholesky factor.
+    """
     for row in range(size):
         for column in range(row + 1):
             total = matrix[row, column]
@@ -214,11 +228,7 @@ def _find_axes(matrix: Floats, vectors: Floats, size: int, rng: np.random.Genera
         vectors[0, row] = total / matrix[row, row]
         vectors[1, row] = math.sqrt(-2 * math.log(1 - rng.random())) * math.cos(2 * math.pi * rng.random())
     for axis in range(2):
-        for row in range(size - 1, -1, -1):
-            total = vectors[axis, row]
-            for inner in range(row + 1, size):
-                total -= matrix[inner, row] * vectors[axis, inner]
-            vectors[axis, row] = total / matrix[row, row]
+        _solve_transposed(matrix, vectors[axis], size)
     return True
 
 
@@ -239,7 +249,7 @@ def _slice(
                 by_s += slope * noise
                 for other_place in range(moves.width[move]):
                     other = moves.columns[move, other_place]
-                    curvature = moves.curvature[animal, term, other]
+                    curvature = moves.curvature[chain.part[animal], term, other]
                     by_cc += offset * curvature * work.offset[animal, other]
                     by_cs += offset * curvature * work.noise[animal, other]
                     by_ss += noise * curvature * work.noise[animal, other]
@@ -309,7 +319,7 @@ def _aim_animal(
         for other_place in range(place + 1):
             other = moves.columns[move, other_place]
             work.matrix[place, other_place] = (
-                chain.precision[term, other] + trust * moves.curvature[animal, term, other]
+                chain.precision[term, other] + trust * moves.curvature[chain.part[animal], term, other]
             )
     found = _find_axes(work.matrix, work.vectors, width, rng)
     for place in range(width):
@@ -373,7 +383,8 @@ def _aim_population(
                     work.vectors[0, index] += work.vectors[2, index] * slope
                     for other_place in range(place + 1):
                         weight = (
-                            work.vectors[2, index] * moves.curvature[animal, term, moves.columns[move, other_place]]
+                            work.vectors[2, index]
+                            * moves.curvature[chain.part[animal], term, moves.columns[move, other_place]]
                         )
                         for other in range(other_place * rows, (other_place + 1) * rows):
                             work.matrix[index, other] += weight * work.vectors[2, other]
@@ -425,20 +436,59 @@ def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratc
 
 
 @compiled
-def switch_parts(nodes: Nodes, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator) -> None:
-    """Metropolis steps to another part. One takes beta along from centre to centre, as parts may lie far apart."""
+def _log_root_determinant(matrix: Floats, size: int) -> float:
+    total = 0.0
+    for row in range(size):
+        total += math.log(matrix[row, row])
+    return total
+
+
+@compiled
+def _carry(
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, animal: int, part: int, rng: np.random.Generator
+) -> float:
+    """Propose the point that lies in another part's reference N(m', (C'C'^T)^-1) as beta lies in its own.
+
+    That is beta' = m' + C'^-T C^T (beta - m). Returns the log of its Jacobian, det C / det C'.
+    """
+    terms, own, proposed = chain.beta.shape[1], chain.part[animal], work.beta[animal]
+    if not _aim_animal(moves, priors, chain, work, ALL_TERMS_MOVE, animal, rng):
+        return -math.inf
+    log_jacobian = _log_root_determinant(work.matrix, terms)
+    for term in range(terms):
+        proposed[term] = 0.0
+        for later in range(term, terms):
+            proposed[term] += work.matrix[later, term] * work.offset[animal, later]
+    chain.part[animal] = part
+    found = _aim_animal(moves, priors, chain, work, ALL_TERMS_MOVE, animal, rng)
+    chain.part[animal] = own
+    if not found:
+        return -math.inf
+    _solve_transposed(work.matrix, proposed, terms)
+    for term in range(terms):
+        proposed[term] += chain.beta[animal, term] - work.offset[animal, term]
+    return log_jacobian - _log_root_determinant(work.matrix, terms)
+
+
+@compiled
+def switch_parts(
+    nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator
+) -> None:
+    """Metropolis steps to another part. They take beta along, as parts may lie far apart and inform other terms."""
     terms = chain.beta.shape[1]
     for animal in range(len(chain.beta)):
         first, count = nodes.first_part[animal], nodes.first_part[animal + 1] - nodes.first_part[animal]
-        for carried in range(2):
+        for _ in range(SWITCHES_PER_SWEEP):
             part = first + int(rng.random() * count)
+            gain = _carry(moves, priors, chain, work, animal, part, rng)
+            if gain == -math.inf:
+                continue
             for term in range(terms):
-                step = carried * (nodes.centre[part, term] - nodes.centre[chain.part[animal], term])
-                work.beta[animal, term] = chain.beta[animal, term] + step
+                step = work.beta[animal, term] - chain.beta[animal, term]
                 work.vectors[0, term], work.vectors[1, term] = step, _deviation(priors, chain, animal, term) + step / 2
             _fill_log_mass(nodes, work, animal, part)
             work.log_likelihood[animal] = _log_likelihood(nodes, work, animal, part, work.beta, work.log_mass, terms)
-            gain = work.log_likelihood[animal] - chain.log_likelihood[animal]
+            gain += work.log_likelihood[animal] - chain.log_likelihood[animal]
             for term in range(terms):
                 for other in range(terms):
                     gain -= work.vectors[0, term] * chain.precision[term, other] * work.vectors[1, other]
