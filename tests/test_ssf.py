@@ -5,6 +5,7 @@ from helpers import LIMIT, draws_of, rows_of, run, worst_error, write_raster
 from walks import field, ssf_walk
 
 import dmove
+from dmove.inference.compact import AIM_NEAR
 from dmove.inference.strata import Strata, StrataLikelihood, find_peak, fit_strata
 from dmove.models.steps import regular_triples, usual_interval
 
@@ -96,6 +97,22 @@ def test_compact_strata_match_all_of_them_with_rare_and_unused_classes():
     assert len(likelihood.log_weight) < values[:, 0].size / 10
     assert np.std(likelihood(draws) - StrataLikelihood(lambda: blocks)(draws)) < 0.05
     assert np.quantile(one.draws[:, 4], 0.1) < -12  # The one-sided term reaches far out.
+
+
+@pytest.mark.parametrize("steps", [25, 60, 200])
+def test_short_tracks_with_many_terms_are_accurate_too(steps):
+    rng = np.random.default_rng(steps)
+    values = np.concatenate(
+        [rng.lognormal(0, 1, (steps, 3, 64)), rng.geometric(0.45, (steps, 1, 64)) == np.arange(2, 9)[:, None]], axis=1
+    )
+    log_weight = np.where(rng.random((steps, 64)) < 0.1, -np.inf, 0)
+    log_weight[:, 0] = 0
+    blocks = [Strata(values, log_weight)]
+    peak = find_peak(lambda: blocks, np.arange(10) >= 3, np.zeros(10))
+    one = fit_strata(tuple("abcdefghij"), lambda: blocks, peak, 1000, rng)
+    draws = one.draws[:200]
+    assert one.likelihood_error <= AIM_NEAR
+    assert np.std(one.components[0].likelihood(draws) - StrataLikelihood(lambda: blocks)(draws)) < 0.05
 
 
 def test_both_routes_agree_on_strata_with_a_rare_class(fit, habitat, tmp_path):

@@ -23,9 +23,10 @@ from .stage_one import Moments, StageOne, assemble, fit_part, moments_of, workin
 
 MOST_NODES = 1 << 15
 NODES_AT_ONCE = 2048
-ROWS_KEPT = 12
+ROWS_KEPT = (12, 12, 24, 48, 1024)  # Of each stratum, round by round.
+STRATA_NEEDED = 200  # Roughly, where a first round fails.
 CANDIDATES = 1000
-MOST_ROUNDS = 4
+GUIDES = 32
 RIDGE = 1e-10  # Above the rounding in products of unit columns, some of which are nearly equal.
 LEFT_OUT = -1e4  # A finite log weight that counts for nothing.
 
@@ -36,6 +37,11 @@ class Strata:
 
     values: Floats  # strata by terms by rows
     log_weight: Floats
+
+    @property
+    def nodes(self) -> Floats:
+        """Terms by rows, stratum after stratum."""
+        return self.values.transpose(1, 0, 2).reshape(self.values.shape[1], -1)
 
     def shares(self, b: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats]:
         """Each row's probability within its stratum, and each stratum's log mass."""
@@ -123,9 +129,12 @@ def _compact(blocks: Blocks, peak: Peak, rng: np.random.Generator) -> tuple[Like
     count = (40 + terms * (terms + 1)) * (3 if peak.moments.indicator.any() else 1)
     wide: Floats = mode + 2 * rng.standard_normal((count, terms)) @ peak.root.T
     score = StrataLikelihood(blocks).derivatives(mode)[0]
-    found = []
-    for attempt in range(MOST_ROUNDS):
-        likelihood = _weighted_strata(blocks, peak, score, wide, ROWS_KEPT << max(0, attempt - 1), rng)
+    found, all_nodes = [], sum(block.log_weight.size for block in blocks())
+    for attempt, rows in enumerate(ROWS_KEPT):
+        # A short track has a wide posterior, and too few strata to weigh. There is little to save on it, either.
+        if attempt and all_nodes <= min(MOST_NODES, rows * STRATA_NEEDED):
+            return _whole(blocks), 0.0
+        likelihood = _weighted_strata(blocks, peak, score, wide, rows, rng)
         wide = wide_draws(Posterior(likelihood, peak.prior), mode, peak.root, 2 * PROBES + count * (attempt + 1), rng)
         checks, wide = np.vstack([(mode + wide[:PROBES]) / 2, wide[PROBES : 2 * PROBES]]), wide[2 * PROBES :]
         exact = (checks - mode) @ score - sum(_cumulants(block, peak, checks).sum(axis=0) for block in blocks())
@@ -136,6 +145,12 @@ def _compact(blocks: Blocks, peak: Peak, rng: np.random.Generator) -> tuple[Like
     return min(found, key=lambda each: each[1])
 
 
+def _whole(blocks: Blocks) -> Likelihood:
+    values, log_weight = map(np.concatenate, zip(*((each.values, each.log_weight) for each in blocks()), strict=True))
+    strata = Strata(values, np.maximum(log_weight, LEFT_OUT))
+    return Likelihood(values[:, :, 0].sum(axis=0), (1.0,) * len(values), strata.nodes, strata.log_weight.ravel())
+
+
 def _cumulants(block: Strata, peak: Peak, points: Floats) -> Floats:
     """K_s, as strata by points."""
     mode, uses = peak.mode, peak.moments.count
@@ -143,9 +158,8 @@ def _cumulants(block: Strata, peak: Peak, points: Floats) -> Floats:
     found = -(block.means(share) @ (points - mode).T) - at_mode[:, None]
     step = max(1, NODES_AT_ONCE // share.shape[1])
     for part in (slice(start, start + step) for start in range(0, len(found), step)):
-        values, log_weight = block.values[part], np.maximum(block.log_weight[part], LEFT_OUT)
-        nodes = values.transpose(1, 0, 2).reshape(len(mode), -1)
-        found[part] += log_mass(points, nodes, log_weight.ravel(), len(values), uses).T
+        own = Strata(block.values[part], np.maximum(block.log_weight[part], LEFT_OUT))
+        found[part] += log_mass(points, own.nodes, own.log_weight.ravel(), len(own.values), uses).T
     return found
 
 
@@ -166,7 +180,7 @@ def _weighted_strata(
         best = np.argsort(-joined[0])[:CANDIDATES]
         kept = tuple(each[best] for each in joined)
     assert kept is not None
-    candidates = _thinned(Strata(*kept[1:]), mode, peak.moments.indicator, rows, rng)
+    candidates = _thinned(Strata(*kept[1:]), mode, wide[:GUIDES], peak.moments.indicator, rows, rng)
     # Far beyond a wall the likelihood is nil either way.
     tolerance = aims * np.maximum(1, total / (4 * len(mode) + 8)) ** 2
     most = max(1, MOST_NODES // candidates.log_weight.shape[1])
@@ -174,21 +188,24 @@ def _weighted_strata(
 
     block = Strata(candidates.values[chosen], candidates.log_weight[chosen])
     used_sum = score + counts @ block.means(block.shares(mode)[0])
-    nodes = block.values.transpose(1, 0, 2).reshape(len(mode), -1)
-    return Likelihood(used_sum, tuple(map(float, counts)), nodes, block.log_weight.ravel())
+    return Likelihood(used_sum, tuple(map(float, counts)), block.nodes, block.log_weight.ravel())
 
 
-def _thinned(block: Strata, mode: Floats, indicator: Bools, rows: int, rng: np.random.Generator) -> Strata:
+def _thinned(
+    block: Strata, mode: Floats, guides: Floats, indicator: Bools, rows: int, rng: np.random.Generator
+) -> Strata:
     """A sample of each stratum's rows in which every class keeps its exact mass at the mode.
 
-    The strata's weights are fitted afterwards, so a sample need only be like its stratum.
+    The strata's weights are fitted afterwards, so a sample need only be like its stratum. Rows are chosen by their
+    shares at the `guides` too, since one that hardly counts at the mode may be the wall of the posterior.
     """
     log_weight = np.maximum(block.log_weight, LEFT_OUT)
     count, width = log_weight.shape
     if rows >= width:
         return Strata(block.values, log_weight)
     share = block.shares(mode)[0]
-    priority = share / (1 - rng.random(share.shape))
+    importance = sum((block.shares(b)[0] for b in guides), share)
+    priority = importance / (1 - rng.random(share.shape))
     pattern = rng.random(indicator.sum()) @ block.values[:, indicator] / (1 + indicator.sum())
     kind: Ints = np.unique(np.arange(count)[:, None] + pattern, return_inverse=True)[1].reshape(count, width)
     best = np.zeros(kind.max() + 1)
@@ -196,9 +213,11 @@ def _thinned(block: Strata, mode: Floats, indicator: Bools, rows: int, rng: np.r
     order = np.argsort(-np.where(priority == best[kind], np.inf, priority), axis=1)
     threshold, order = np.take_along_axis(priority, order[:, [rows]], axis=1), order[:, :rows]
 
-    own_share, log_weight = (np.take_along_axis(each, order, axis=1) for each in (share, log_weight))
+    own_share, importance, log_weight = (
+        np.take_along_axis(each, order, axis=1) for each in (share, importance, log_weight)
+    )
     own_kind = np.take_along_axis(kind, order, axis=1)
-    sampled = np.maximum(own_share, threshold)
+    sampled = own_share * np.maximum(1, threshold / importance)
     exact = (
         np.bincount(kind.ravel(), share.ravel())[own_kind] / np.bincount(own_kind.ravel(), sampled.ravel())[own_kind]
     )
