@@ -16,7 +16,8 @@ def prior_covariance(size, terms, rng, half_t=None, wishart=None, diagonal=False
     normals = rng.standard_normal((size, terms, degrees))
     standard = np.linalg.inv(normals @ normals.transpose(0, 2, 1))
     if not half_t:
-        return degrees * wishart * standard
+        root = np.linalg.cholesky(wishart if np.ndim(wishart) else wishart * np.eye(terms))
+        return degrees * root @ standard @ root.T
     root = np.sqrt(4 / stats.invgamma.rvs(0.5, scale=half_t**-2, size=(size, terms), random_state=rng))
     return standard * root[:, :, None] * root[:, None, :]
 

@@ -92,6 +92,33 @@ def test_the_pooled_intercept_is_centred_and_transformed_back(fit, raster, route
     assert error(AT_FIXES.mean()) < LIMIT < error(AT_FIXES.mean() + 60)
 
 
+SCALE_MATRIX = [[1.0, 0.6, -0.3], [0.6, 0.8, 0.1], [-0.3, 0.1, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [({"sigma_scale": 1}, {"half_t": 1}), ({"wishart_scale": SCALE_MATRIX}, {"wishart": SCALE_MATRIX})],
+    ids=["half-t", "Wishart"],
+)
+def test_rare_classes_move_with_their_regression_on_the_others(fit, tmp_path, monkeypatch, ours, theirs):
+    counts, shears, sweep = np.array([[2, 5, 0, 0], [3, 0, 1, 0], [1, 2, 3, 1]]), [], joint.kernel.sweep
+
+    def watched(nodes, moves, *state):
+        shears.append((moves.kind == joint.kernel.SHEAR).sum())
+        sweep(nodes, moves, *state)
+
+    monkeypatch.setattr(joint.kernel, "sweep", watched)
+    tracks = pd.concat(
+        [fixes_at(animal, [0] * own.sum(), np.repeat(range(4), own)) for animal, own in zip("ABC", counts, strict=True)]
+    )
+    raster, model = write_raster(tmp_path / "cover.tif", [[1, 2, 3, 4]]), dmove.RSF("C(cover, base=1)", domain="raster")
+    result = fit(tracks, raster, model, prior=dmove.Prior(mu_mean=-0.5, mu_sd=1, **ours), stage_two="joint", draws=2500)
+    draws = exact.reported(exact.from_prior(1_500_000, 3, 3, np.random.default_rng(0), mu_mean=-0.5, **theirs))
+    log_share = special.log_softmax(np.pad(draws["beta"], [(0, 0), (0, 0), (1, 0)]), axis=2)
+    assert shears[-1] > 0
+    assert worst_error(result, draws, exact.weights((counts * log_share).sum(axis=(1, 2)))) < LIMIT
+
+
 def test_an_animal_that_never_uses_the_base_class(fit, tmp_path):
     """Its other classes are known against each other and free together, so the joint route moves along that ridge."""
     counts = np.array([[0, 60, 60], [3, 2, 2]])

@@ -11,6 +11,7 @@ from .joint_moves import Planner, likeliest
 from .joint_nodes import pack, scratch_for
 from .likelihood import Component
 from .population import Population
+from .prior import HALF_T_DEGREES
 from .spare_threads import side_by_side
 
 WORTH_A_THREAD = 2e-4  # Seconds; waking a thread takes about half of that.
@@ -29,21 +30,18 @@ class JointSampler:
             for animal, columns in zip(model.animals, model.columns, strict=True)
         ]
         self._nodes = pack(self._parts)
-        self._planner = Planner(self._parts, model.informed, self._nodes.continuous)
+        self._planner = Planner(self._parts, model.informed, self._nodes.continuous, not model.prior.diagonal)
         self._beta = model.starting_beta(chains, rng) @ model.to_standard.T
         self.population = Population(model.prior, model.design, self._beta, rng)
 
-        mean, sd = model.prior.mean, model.prior.sd
-        if model.prior.half_t_scale is not None:
-            mean, sd = np.vstack([mean, np.zeros_like(mean[0])]), np.vstack([sd, model.prior.half_t_scale])
-        self._priors = kernel.Priors(np.ascontiguousarray(model.design), mean, sd**-2)
-        self._coefficients = np.zeros((chains, *mean.shape))
+        self._priors = _priors(model)
+        self._coefficients = np.zeros((chains, *self._priors.mean.shape))
         self._precision = np.zeros_like(self.population.precision)
         self._chains = [
             self._start_chain(beta, coefficients, precision)
             for beta, coefficients, precision in zip(self._beta, self._coefficients, self._precision, strict=True)
         ]
-        self._scratches = [scratch_for(self._nodes, mean.size) for _ in range(chains)]
+        self._scratches = [scratch_for(self._nodes, self._priors.mean.size) for _ in range(chains)]
         self._generators = rng.spawn(chains)
         self._seconds = 0.0  # What one chain's sweep has lately taken.
         self.adapt(self.beta)
@@ -88,6 +86,15 @@ class JointSampler:
             log_mass[first:last] = np.logaddexp.reduceat(intensity, nodes.first_node[first:last] - own.start)
             log_likelihood.append(parts[place].likelihood(b[None])[0] - parts[place].log_evidence)
         return kernel.Chain(chosen, beta, coefficients, precision, log_mass, np.array(log_likelihood))
+
+
+def _priors(model: Hierarchy) -> kernel.Priors:
+    prior = model.prior
+    mean, sd = prior.mean, prior.sd
+    if prior.half_t_scale is not None:
+        mean, sd = np.vstack([mean, np.zeros_like(mean[0])]), np.vstack([sd, prior.half_t_scale])
+    scatter = HALF_T_DEGREES * np.eye(len(model.terms)) if prior.wishart_matrix is None else prior.wishart_matrix
+    return kernel.Priors(np.ascontiguousarray(model.design), mean, sd**-2, np.ascontiguousarray(scatter))
 
 
 def _standardized(part: Component, model: Hierarchy, columns: Ints, informed: Bools) -> Component:

@@ -18,6 +18,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 ALL_TERMS_MOVE = 0  # Of one animal, with its quadratic.
 SWITCHES_PER_SWEEP = 3
+# Kinds of move: of one animal, freely or along its ridge; and of all together, with B and xi or with a regression.
+ALONE, RIDGE, STRETCH, SHEAR = range(4)
 
 
 def compiled(function: Function, fastmath: bool = False) -> Function:
@@ -63,13 +65,12 @@ class Moves(NamedTuple):
 
     columns: Ints
     width: Ints
-    whole_population: Bools
+    kind: Ints
     continuous: Bools
     active: Bools  # moves by animals
     trust: Floats  # moves by animals: 1 to use the animal's quadratic, 0 to do without
     linear: Floats  # h, by part
     curvature: Floats  # L, by part
-    ridge_move: int  # The move that goes along each animal's ridge instead, or -1.
     ridge: Floats  # animals by terms
 
 
@@ -77,6 +78,7 @@ class Priors(NamedTuple):
     design: Floats  # z, animals by predictors
     mean: Floats  # of B, and then a row for xi if it moves
     precision: Floats
+    scatter: Floats  # Sigma's prior is inverse Wishart, with Psi = scatter * xi xi' if xi moves, else scatter.
 
 
 class Chain(NamedTuple):
@@ -417,21 +419,80 @@ def _turn_population(moves: Moves, priors: Priors, chain: Chain, work: Scratch, 
 
 
 @compiled
+def _aim_shear(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, rng: np.random.Generator) -> bool:
+    """The ellipse for the regression of one term k on the others, with the animals' residuals held.
+
+    With d_j = beta_j - B'z_j, the move is d_j -> A d_j and Sigma -> A Sigma A', for A = I + e_k s' and s_k = 0. Its
+    Jacobian is one, and with P = Sigma^-1 the log prior gains s' Psi P e_k - P_kk s' Psi s / 2. Place k of the
+    move's variables shifts mu_k instead.
+    """
+    terms, term, predictors = chain.beta.shape[1], moves.columns[move, 0], priors.design.shape[1]
+    for other in range(terms):
+        work.vectors[0, other] = 0.0
+        for column in range(terms):
+            psi = priors.scatter[other, column]
+            if len(chain.coefficients) > predictors:
+                psi *= chain.coefficients[predictors, other] * chain.coefficients[predictors, column]
+            work.matrix[other, column] = 0.0 if other == term or column == term else psi * chain.precision[term, term]
+            work.vectors[0, other] += psi * chain.precision[column, term]
+    work.matrix[term, term] = priors.precision[0, term]
+    work.vectors[0, term] = priors.precision[0, term] * (priors.mean[0, term] - chain.coefficients[0, term])
+    for animal in range(len(chain.beta)):
+        loadings = work.beta[animal]
+        for other in range(terms):
+            loadings[other] = 1.0 if other == term else _deviation(priors, chain, animal, other)
+        slope = moves.trust[move, animal] * _slope(moves, chain.part, chain.beta, animal, term)
+        curvature = moves.trust[move, animal] * moves.curvature[chain.part[animal], term, term]
+        for other in range(terms):
+            work.vectors[0, other] += loadings[other] * slope
+            for earlier in range(other + 1):
+                work.matrix[other, earlier] += loadings[other] * curvature * loadings[earlier]
+    found = _find_axes(work.matrix, work.vectors, terms, rng)
+    for animal in range(len(chain.beta)):
+        work.offset[animal, term] = work.noise[animal, term] = 0.0
+        for other in range(terms):
+            work.offset[animal, term] += work.beta[animal, other] * work.vectors[0, other]
+            work.noise[animal, term] += work.beta[animal, other] * work.vectors[1, other]
+    return found
+
+
+@compiled
+def _turn_shear(chain: Chain, work: Scratch, term: int, angle: float) -> None:
+    """Move mu_k and P as the animals have moved: P -> (I - s e_k') P (I - e_k s')."""
+    terms, shear = len(chain.precision), work.vectors[2]
+    for other in range(terms):
+        shear[other] = (math.cos(angle) - 1) * work.vectors[0, other] + math.sin(angle) * work.vectors[1, other]
+    chain.coefficients[0, term] += shear[term]
+    shear[term] = 0.0
+    for row in range(terms):
+        for column in range(terms):
+            chain.precision[row, column] -= shear[row] * chain.precision[term, column]
+    for row in range(terms):
+        for column in range(terms):
+            chain.precision[row, column] -= chain.precision[row, term] * shear[column]
+
+
+@compiled
 def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator) -> None:
     """Make every move once, on one chain."""
     animals = len(chain.beta)
     for move in range(len(moves.width)):
-        together = moves.whole_population[move]
+        kind = moves.kind[move]
+        together = kind >= STRETCH
         for first in range(1 if together else animals):
-            if together:
+            if kind == SHEAR:
+                ready = _aim_shear(moves, priors, chain, work, move, rng)
+            elif kind == STRETCH:
                 ready = _aim_population(moves, priors, chain, work, move, rng)
-            elif move == moves.ridge_move:
+            elif kind == RIDGE:
                 ready = moves.active[move, first] and _aim_along_ridge(moves, priors, chain, work, first, rng)
             else:
                 ready = moves.active[move, first] and _aim_animal(moves, priors, chain, work, move, first, rng)
             if ready:
                 angle = _slice(nodes, moves, chain, work, move, first, animals if together else first + 1, rng)
-                if together:
+                if kind == SHEAR:
+                    _turn_shear(chain, work, moves.columns[move, 0], angle)
+                elif kind == STRETCH:
                     _turn_population(moves, priors, chain, work, move, angle)
 
 

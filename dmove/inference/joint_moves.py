@@ -7,6 +7,7 @@ import numpy as np
 
 from . import joint_kernel as kernel
 from .arrays import Bools, Floats, Ints
+from .joint_kernel import ALONE, RIDGE, SHEAR, STRETCH
 from .likelihood import Component
 from .posterior import Posterior, WorkingPrior
 
@@ -17,8 +18,10 @@ LEAST_SPREAD = 1e-3  # At the start, a term that no animal informs is zero in ev
 
 
 class Planner:
-    def __init__(self, animals: Sequence[Sequence[Component]], informed: Bools, continuous: Ints) -> None:
-        self._animals, self._informed, self._continuous = animals, informed, continuous
+    def __init__(
+        self, animals: Sequence[Sequence[Component]], informed: Bools, continuous: Ints, correlated: bool
+    ) -> None:
+        self._animals, self._informed, self._continuous, self._correlated = animals, informed, continuous, correlated
         self._modes = [[part.centre for part in parts] for parts in animals]
 
     def moves(self, draws: Floats) -> kernel.Moves:
@@ -41,7 +44,7 @@ class Planner:
             diagonals = curvatures.diagonal(axis1=1, axis2=2)
             rough.append(diagonals.std(axis=0) > ROUGHNESS * diagonals.mean(axis=0))
         linear, curvature = map(np.array, zip(*quadratics, strict=True))
-        return _plan(np.array(rough) & self._informed, self._continuous, np.array(usual), linear, curvature)
+        return self._plan(np.array(rough) & self._informed, np.array(usual), linear, curvature)
 
     def _at_modes(self, animal: int, prior: WorkingPrior) -> list[tuple[Floats, Floats]]:
         """Each part needs its own quadratic, since one path may cross a class that another never meets."""
@@ -53,46 +56,45 @@ class Planner:
             quadratics.append((gradient + curvature @ modes[place], curvature))
         return quadratics
 
+    def _plan(self, rough: Bools, usual: Floats, linear: Floats, curvature: Floats) -> kernel.Moves:
+        """Move all terms at once. A rough term has a long flat tail that no quadratic covers, so it also moves alone.
+
+        Few animals inform such a term, and the others would hold its correlations still were it not for the shear.
+        """
+        animals, terms = rough.shape
+        everyone, all_terms, rough_terms = np.ones(animals, dtype=bool), np.arange(terms), rough.any(axis=0)
+        # (kind, terms, active animals, animals whose quadratic is trusted); the first is kernel.ALL_TERMS_MOVE.
+        plan: list[tuple[int, Ints, Any, Any]] = [(kind, all_terms, everyone, everyone) for kind in (ALONE, STRETCH)]
+        if rough_terms.any() and not rough_terms.all():
+            plan += [(kind, all_terms[~rough_terms], everyone, everyone) for kind in (ALONE, STRETCH)]
+        for term in np.flatnonzero(rough_terms):
+            plan.append((ALONE, np.array([term]), rough[:, term], ~rough[:, term]))
+            plan.append((STRETCH, np.array([term]), everyone, ~rough[:, term]))
+            if self._correlated:
+                plan.append((SHEAR, np.array([term]), everyone, everyone))
+        two_valued = ~np.isin(all_terms, self._continuous)
+        ridge = np.array([_ridge(own, two_valued & ~each) for own, each in zip(usual, rough, strict=True)])
+        if ridge.any():
+            plan.append((RIDGE, all_terms[two_valued], ridge.any(axis=1), ~everyone))
+        kinds, columns, active, trusted = zip(*plan, strict=True)
+        return kernel.Moves(
+            columns=np.array([np.resize(each, terms) for each in columns], dtype=np.int64),
+            width=np.array([len(each) for each in columns], dtype=np.int64),
+            kind=np.array(kinds, dtype=np.int64),
+            continuous=np.array([np.isin(each, self._continuous).any() for each in columns]),
+            active=np.array(active),
+            trust=np.array(trusted, dtype=float),
+            linear=linear,
+            curvature=curvature,
+            ridge=ridge,
+        )
+
 
 def likeliest(parts: Sequence[Component], points: Floats) -> Ints:
     """At each point, which part."""
     if len(parts) == 1:
         return np.zeros(len(points), dtype=np.int64)
     return np.argmax([part.likelihood(points) - part.log_evidence for part in parts], axis=0)
-
-
-def _plan(rough: Bools, continuous: Ints, usual: Floats, linear: Floats, curvature: Floats) -> kernel.Moves:
-    """Move all terms at once. A rough term has a long flat tail that no quadratic covers, so it also moves alone."""
-    animals, terms = rough.shape
-    everyone, all_terms, rough_terms = np.ones(animals, dtype=bool), np.arange(terms), rough.any(axis=0)
-    # (terms, whole population, active animals, animals whose quadratic is trusted)
-    plan: list[tuple[Ints, bool, Any, Any]] = [
-        (all_terms, False, everyone, everyone),  # kernel.ALL_TERMS_MOVE
-        (all_terms, True, everyone, everyone),
-    ]
-    if rough_terms.any() and not rough_terms.all():
-        plan.append((all_terms[~rough_terms], False, everyone, everyone))
-        plan.append((all_terms[~rough_terms], True, everyone, everyone))
-    for term in np.flatnonzero(rough_terms):
-        plan.append((np.array([term]), False, rough[:, term], ~rough[:, term]))
-        plan.append((np.array([term]), True, everyone, ~rough[:, term]))
-    two_valued = ~np.isin(all_terms, continuous)
-    ridge = np.array([_ridge(own, two_valued & ~each) for own, each in zip(usual, rough, strict=True)])
-    if ridge.any():
-        plan.append((all_terms[two_valued], False, ridge.any(axis=1), ~everyone))
-    columns, whole_population, active, trusted = zip(*plan, strict=True)
-    return kernel.Moves(
-        np.array([np.resize(each, terms) for each in columns], dtype=np.int64),
-        np.array([len(each) for each in columns], dtype=np.int64),
-        np.array(whole_population),
-        np.array([np.isin(each, continuous).any() for each in columns]),
-        np.array(active),
-        np.array(trusted, dtype=float),
-        linear,
-        curvature,
-        len(plan) - 1 if ridge.any() else -1,
-        ridge,
-    )
 
 
 def _ridge(curvature: Floats, among: Bools) -> Floats:
