@@ -83,7 +83,10 @@ def take_pilot(design: Design, rng: np.random.Generator, expected_rows: int = 0)
     return Pilot(groups, mean, np.sqrt(variance), float(np.log(totals.sum())), capacity)
 
 
-def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Generator) -> Compacted:
+def compact(
+    design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Generator, mode: Floats | None = None
+) -> Compacted:
+    """Give the posterior's `mode` if it is known; that saves a round."""
     if design.indicator.all():
         patterns = np.array([group.pattern for group in pilot.groups]).reshape(len(pilot.groups), -1).T
         return Compacted(_likelihood(design, [patterns], [np.log([group.total for group in pilot.groups])]), 0.0)
@@ -92,7 +95,10 @@ def compact(design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Ge
         return Compacted(rough, 0.0)
 
     groups: Sequence[Group] = pilot.groups
-    mode, capacity = None, pilot.capacity
+    capacity = pilot.capacity
+    if mode is not None:
+        groups = probed = _probed(design, groups, mode[None], np.empty((0, len(mode))), capacity, rng)
+        rough = _calibrated(design, probed, mode, FEWEST_NODES)
     for _ in range(MOST_PASSES):
         posterior = Posterior(rough, prior)
         mode, root = posterior.mode(mode)
@@ -144,10 +150,9 @@ def _fewest_nodes(
     patterns = np.array([group.pattern for group in groups])
     masses = np.array([group.log_mass for group in groups])
     exact = np.logaddexp.reduce(masses[:, -len(checks) :] + patterns @ checks[:, design.indicator].T, axis=0)
-    allotment = softmax((masses[:, 0] + patterns @ mode[design.indicator]) / 2)
     size = FEWEST_NODES
     while True:
-        likelihood = _calibrated(design, groups, [max(FEWEST_IN_GROUP, int(size * share)) for share in allotment])
+        likelihood = _calibrated(design, groups, mode, size)
         error, good = judge(likelihood(checks) - likelihood.given_log_mass(checks, exact[None]))
         if good or size >= most:
             return likelihood, error, good
@@ -160,11 +165,12 @@ def judge(errors: Floats) -> tuple[float, bool]:
     return float(near), bool(near <= AIM_NEAR and wide <= AIM_WIDE)
 
 
-def _calibrated(design: Design, groups: list[ProbedGroup], sizes: list[int]) -> Likelihood:
-    """Nodes that match each group's exact mass and moments at its first probe."""
+def _calibrated(design: Design, groups: list[ProbedGroup], mode: Floats, size: int) -> Likelihood:
+    """About `size` nodes that match each group's exact mass and moments at its first probe, the mode."""
+    allotment = softmax(np.array([group.log_mass[0] + group.pattern @ mode[design.indicator] for group in groups]) / 2)
     nodes, log_weights = [], []
-    for group, size in zip(groups, sizes, strict=True):
-        values, log_weight = group.head(size)
+    for group, share in zip(groups, allotment, strict=True):
+        values, log_weight = group.head(max(FEWEST_IN_GROUP, int(size * share)))
         if len(log_weight) < group.seen:
             tilt = group.probes[0] @ values
             shares = calibrated_shares(values, log_weight + tilt, group.mean, group.covariance)

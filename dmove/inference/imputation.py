@@ -79,11 +79,11 @@ def fit_paths(
     parts: list[Part] = []
     errors, variances = [], []
     for path in paths:
-        likelihood, error = path.likelihood(), 0.0
+        likelihood, error, start = path.likelihood(), 0.0, parts[-1][0].centre if parts else None
         if len(path.exposed.weight) > MOST_EXACT_ROWS:
             design = Design(terms, indicator, lambda own=path: own.moves, lambda own=path: [own.exposed], True)  # type: ignore[misc]
-            likelihood, error, _ = compact(design, take_pilot(design, rng), prior, rng)
-        start = parts[-1][0].centre if parts else None
+            start = Posterior(likelihood, prior).mode(start)[0]
+            likelihood, error, _ = compact(design, take_pilot(design, rng), prior, rng, start)
         component, sample = fit_part(likelihood, prior, max(kept, FEWEST_DRAWS_PER_PATH), rng, start)
         parts.append((component, _first(sample, kept)))
         errors.append(error)
