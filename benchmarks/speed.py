@@ -28,6 +28,7 @@ from dmove.models import rsf
 from dmove.runs import cluster, tasks
 
 MOST_ROUNDS, ROUNDS_SECONDS = 15, 60
+SCALING_ROUNDS = 10  # The ratio in one round varies by about 10%.
 
 
 def say(what, seconds, remark=""):
@@ -72,6 +73,13 @@ def fit(folder, *arguments, **environment):
 
 def median_of(count, measure):
     return sorted(measure() for _ in range(count))[count // 2]
+
+
+def spread(ratios):
+    """Their geometric mean with its standard error, and each of them."""
+    logs = np.log(ratios)
+    mean = np.exp(logs.mean())
+    return f"{mean:.2f} +- {mean * logs.std(ddof=1) / np.sqrt(len(logs)):.2f} {ratios.round(2).tolist()}"
 
 
 def beside_peers(ours, kind, folder, options, only=None):
@@ -145,14 +153,15 @@ def large(folder, options):
     grid = zarr.open_group(folder / "grid.zarr", mode="r")
     window = np.s_[700 : 700 + design.side, 900 : 900 + design.side]
     rounds = []
-    for _ in range(3):
-        two, one = (fit(folder, *arguments, "--workers", workers) for workers in (2, 1))
+    for number in range(SCALING_ROUNDS):
+        # The order alternates, so that a drift in the machine's speed favours neither.
+        runs = {workers: fit(folder, *arguments, "--workers", workers) for workers in [(1, 2), (2, 1)][number % 2]}
         read = median_of(5, lambda: timed(lambda: [grid[f"x{n + 1}"][window].size for n in range(design.terms)]))
-        rounds.append((two[0], one[0], read, one[0] / two[0], one[0] / design.animals / read))
-    medians, ratios = np.median(rounds, axis=0), np.round(np.transpose(rounds)[3:], 2).tolist()
-    say("whole command on the grid, 2 worker processes", medians[0], f"{ratios[0]} times as fast as 1; {two[1]}")
-    say("the same with 1", medians[1], one[1])
-    say("reading one window once, with Zarr", medians[2], f"an animal takes {ratios[1]} times that")
+        rounds.append((runs[1][0], runs[2][0], read))
+    one, two, read = np.transpose(rounds)
+    say("whole command on the grid, 1 worker process", np.median(one), runs[1][1])
+    say("the same with 2", np.median(two), f"{spread(one / two)} times as fast; {runs[2][1]}")
+    say("reading one window once, with Zarr", np.median(read), f"an animal takes {spread(one / design.animals / read)}")
     say("whole command on the grid, 2 threads", *fit(folder, *arguments, "--scheduler", "threads", "--workers", 2))
 
 
@@ -231,6 +240,26 @@ def steps(folder, options):
     beside_peers(lambda: fit(folder, *arguments)[0], "ssf", folder, options, only="glmmTMB")
 
 
+def classes(folder, options):
+    """Land cover has rare classes, which send every model down the joint route."""
+    roe = options.data / "roe_deer"
+    rasters = [f"--raster=cover={roe}/corine06.tif", f"--raster=elev={roe}/srtm_dem.tif"]
+    studies.write_herd(folder)
+    inputs = {
+        "roe deer": [roe / "tracks.csv", *rasters],
+        "herd": [folder / "tracks.csv", "--raster", folder / "habitat.tif"],
+    }
+    for name, model, formula, *more in [
+        ("roe deer", "rsf", "C(cover) + elev + I(elev**2)"),
+        ("roe deer", "ssf", "C(cover) + elev"),
+        ("roe deer", "ctds", "C(cover) + grad(elev) + persistence"),
+        ("herd", "rsf", "C(cover) + elev + log(road + 30)"),
+        ("herd", "ssf", "C(cover) + elev + log(road + 30)"),
+        ("herd", "ctds", "C(cover) + grad(elev) + persistence", "--cell-size", 240),
+    ]:
+        say(f"{name}, {model}, whole command", *fit(folder, model, *inputs[name], "--formula", formula, *more))
+
+
 def ctds(folder, options):
     seconds, own, _ = command("demo", "--model", "ctds", "--out", folder)
     say("dmove demo --model ctds", seconds, f"{own:.0f} MB")
@@ -251,10 +280,12 @@ def reading(folder, options):
 
 
 def main():
-    known = {study.__name__: study for study in (start, paper, field, large, cores, many, steps, ctds, reading)}
+    known = {
+        study.__name__: study for study in (start, paper, field, large, cores, many, steps, classes, ctds, reading)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(known))
-    parser.add_argument("--data", type=Path, help="The folder with sim_paper and reindeer, for `paper` and `steps`.")
+    parser.add_argument("--data", type=Path, help="The folder with sim_paper, reindeer and roe_deer.")
     parser.add_argument("--peers", nargs="*", default=[], choices=["glmmTMB", "numpyro", "nutpie"])
     parser.add_argument("--peer-python", default=sys.executable, help="A Python with the `benchmark` extra.")
     parser.add_argument("--patience", type=float, default=3600, help="Seconds after which a peer is stopped.")
@@ -262,7 +293,7 @@ def main():
     warnings.simplefilter("ignore", dmove.DmoveWarning)
     for name in options.studies or known:
         print(name)
-        if name in ("paper", "steps") and options.data is None:
+        if name in ("paper", "steps", "classes") and options.data is None:
             print("  skipped: give --data")
             continue
         with tempfile.TemporaryDirectory() as folder:

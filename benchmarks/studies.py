@@ -1,10 +1,11 @@
-"""Simulated resource-selection studies of any size, as a CSV and a GeoTIFF."""
+"""Simulated studies, as a CSV and a GeoTIFF."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import distance_transform_edt
 
 from dmove.demo import LEFT, TOP, Study, smooth_field
 from dmove.inference.arrays import softmax
@@ -50,3 +51,30 @@ LARGE = Design(animals=100, fixes=1000, side=2000, terms=6, landscape=4000)
 
 def many(animals):
     return Design(animals=animals, fixes=100, side=50, terms=2, landscape=1000)
+
+
+def write_herd(folder: Path, seed=1):
+    """40 animals with 60 to 2,000 GPS fixes in home ranges, among 10 classes that cover 32% to 0.1% of the land."""
+    rng, size = np.random.default_rng(seed), (900, 900)
+    odds = (1.5, 1.2, 0.8, 0.4, 0, -0.3, -0.7, -1, -1.5, -2)
+    cover = np.argmax([smooth_field(size, 5, rng) + smooth_field(size, 60, rng) + each for each in odds], axis=0)
+    elev = 1500 + 300 * smooth_field(size, 50, rng) + 30 * smooth_field(size, 4, rng)
+    road = CELL * distance_transform_edt(smooth_field(size, 25, rng) < 1.3)
+    tracks = []
+    for number in range(40):
+        by_class = rng.normal([0, 0.5, -0.5, 0.3, -1, 0.8, -2, 0, -4, 0.5], 0.35)
+        liking = (
+            by_class[cover] + rng.normal(0.3, 0.2) * (elev - 1500) / 300 + rng.normal(0.2, 0.05) * np.log(road + 30)
+        )
+        places = [rng.uniform(200, 700, 2)]  # The first is the middle of the home range.
+        for _ in range(rng.choice([60, 300, 900, 2000])):
+            length, bearing = rng.gamma(1.2, 5, (60, 1)), rng.uniform(0, 2 * np.pi, 60)
+            ends = (places[-1] + length * np.column_stack([np.cos(bearing), np.sin(bearing)])).clip(1, size[0] - 2)
+            pull = liking[*ends.astype(int).T] - np.square(ends - places[0]).sum(axis=1) / (2 * 45**2)
+            places.append(ends[np.argmax(pull + rng.gumbel(size=60))])
+        row, column = np.transpose(places[1:])
+        time = pd.date_range("2021-01-01", periods=len(row), freq="2h")
+        tracks.append(
+            pd.DataFrame({"animal": f"D{number}", "time": time, "x": LEFT + CELL * column, "y": TOP - CELL * row})
+        )
+    Study("", pd.concat(tracks), {"cover": cover + 1, "elev": elev, "road": road}, CELL, [], {}, {}).write(folder)
