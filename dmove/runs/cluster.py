@@ -47,6 +47,11 @@ def is_embedded(client: Client | str | None) -> bool:
     return client is None or client in EMBEDDED
 
 
+def embedded_cores(client: Client | str | None, workers: int | None) -> int | None:
+    """How many cores the run has to itself. On another's cluster that is not known."""
+    return (workers or CPU_COUNT) if is_embedded(client) else None
+
+
 @contextmanager
 def connect(client: Client | str | None, workers: int | None) -> Iterator[Client]:
     """The user's own client is left open; any other is closed, with its cluster."""
@@ -56,10 +61,10 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
         yield client
         return
     with ExitStack() as stack:
-        if is_embedded(client):
+        if cores := embedded_cores(client, workers):
             stack.enter_context(computing())  # Once, rather than by each task.
             stack.enter_context(dask.config.set(EMBEDDED_CONFIG | ({} if client == "processes" else THREADS_CONFIG)))
-            cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
+            cluster = stack.enter_context(_embedded_cluster(client == "processes", cores))
             embedded = stack.enter_context(Client(cluster, set_as_default=False))
             embedded.scheduler_comm.interval = 0.001  # A run waits out the usual 10 ms between messages several times.
             if client == "processes":

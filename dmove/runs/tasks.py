@@ -40,6 +40,7 @@ class Context:
     grid: str | None
     seed: int
     pool_size: int
+    cores: int | None  # Those that the run has to itself, if that is known.
     version: str = __version__
 
     def tell(self, *event: Any) -> None:
@@ -124,7 +125,7 @@ def pool_stored_animals(context: Context, failed: dict[str, str]) -> None:
     record = {"plan": plan.to_json(), "basis": basis, "left_out": plan.refused | failed}
     if not result_groups.keep_if_current(store, record):
         fits = {animal: _read(store, animal, key) for animal, key in keys.items()}
-        with computing(), lending(_free_threads()):
+        with computing(), lending(context.cores or _free_threads()):
             model, pooling = _hierarchy(plan, fits), Pooling.from_json(plan.pooling)
             result = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
         storage.patient(check_held)(store, context.token)
