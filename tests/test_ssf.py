@@ -5,8 +5,7 @@ from helpers import LIMIT, draws_of, rows_of, run, worst_error, write_raster
 from walks import field, ssf_walk
 
 import dmove
-from dmove.inference.compact import AIM_NEAR
-from dmove.inference.strata import Strata, StrataLikelihood, find_peak, fit_strata
+from dmove.inference.strata import JUDGED_DRAWS, Strata, StrataLikelihood, find_peak, fit_strata
 from dmove.models.steps import regular_triples, usual_interval
 
 
@@ -110,9 +109,9 @@ def test_short_tracks_with_many_terms_are_accurate_too(steps):
     blocks = [Strata(values, log_weight)]
     peak = find_peak(lambda: blocks, np.arange(10) >= 3, np.zeros(10))
     one = fit_strata(tuple("abcdefghij"), lambda: blocks, peak, 1000, rng)
-    draws = one.draws[:200]
-    assert one.likelihood_error <= AIM_NEAR
-    assert np.std(one.components[0].likelihood(draws) - StrataLikelihood(lambda: blocks)(draws)) < 0.05
+    errors = one.components[0].likelihood(one.draws[:200]) - StrataLikelihood(lambda: blocks)(one.draws[:200])
+    assert errors.std() < 0.05
+    assert one.likelihood_error == pytest.approx(errors[:JUDGED_DRAWS].std(), abs=1e-4)
 
 
 def test_both_routes_agree_on_strata_with_a_rare_class(fit, habitat, tmp_path):

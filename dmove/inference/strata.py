@@ -27,6 +27,7 @@ ROWS_KEPT = (12, 12, 24, 48, 1024)  # Of each stratum, round by round.
 STRATA_NEEDED = 200  # Roughly, where a first round fails.
 CANDIDATES = 1000
 GUIDES = 32
+JUDGED_DRAWS = 64
 RIDGE = 1e-10  # Above the rounding in products of unit columns, some of which are nearly equal.
 LEFT_OUT = -1e4  # A finite log weight that counts for nothing.
 
@@ -118,31 +119,38 @@ def control_noise(blocks: Blocks, peak: Peak) -> float:
 
 
 def fit_strata(terms: tuple[str, ...], blocks: Blocks, peak: Peak, size: int, rng: np.random.Generator) -> StageOne:
-    likelihood, error = _compact(blocks, peak, rng)
-    return assemble(terms, peak.moments, peak.prior, [fit_part(likelihood, peak.prior, size, rng, peak.mode)], error)
+    score = StrataLikelihood(blocks).derivatives(peak.mode)[0]
+    likelihood = _compact(blocks, peak, score, rng)
+    component, sample = fit_part(likelihood, peak.prior, size, rng, peak.mode)
+    # The checks that ended the search would flatter it, so the error is measured anew, at the draws themselves.
+    error = float(_errors(likelihood, blocks, peak, score, sample.draws[:JUDGED_DRAWS]).std())
+    return assemble(terms, peak.moments, peak.prior, [(component, sample)], error)
 
 
-def _compact(blocks: Blocks, peak: Peak, rng: np.random.Generator) -> tuple[Likelihood, float]:
+def _errors(likelihood: Likelihood, blocks: Blocks, peak: Peak, score: Floats, points: Floats) -> Floats:
+    exact = (points - peak.mode) @ score - sum(_cumulants(block, peak, points).sum(axis=0) for block in blocks())
+    return likelihood(points) - likelihood(peak.mode[None]) - exact
+
+
+def _compact(blocks: Blocks, peak: Peak, score: Floats, rng: np.random.Generator) -> Likelihood:
     """The first points come from the normal at the mode, and later ones from the last round's posterior."""
     mode, terms = peak.mode, len(peak.mode)
     # Twice the entries of the curvature, and some; classes, which are far from quadratic, need more.
     count = (40 + terms * (terms + 1)) * (3 if peak.moments.indicator.any() else 1)
     wide: Floats = mode + 2 * rng.standard_normal((count, terms)) @ peak.root.T
-    score = StrataLikelihood(blocks).derivatives(mode)[0]
     found, all_nodes = [], sum(block.log_weight.size for block in blocks())
     for attempt, rows in enumerate(ROWS_KEPT):
         # A short track has a wide posterior, and too few strata to weigh. There is little to save on it, either.
         if attempt and all_nodes <= min(MOST_NODES, rows * STRATA_NEEDED):
-            return _whole(blocks), 0.0
+            return _whole(blocks)
         likelihood = _weighted_strata(blocks, peak, score, wide, rows, rng)
         wide = wide_draws(Posterior(likelihood, peak.prior), mode, peak.root, 2 * PROBES + count * (attempt + 1), rng)
         checks, wide = np.vstack([(mode + wide[:PROBES]) / 2, wide[PROBES : 2 * PROBES]]), wide[2 * PROBES :]
-        exact = (checks - mode) @ score - sum(_cumulants(block, peak, checks).sum(axis=0) for block in blocks())
-        error, good = judge(likelihood(checks) - likelihood(mode[None]) - exact)
-        found.append((likelihood, error))
+        error, good = judge(_errors(likelihood, blocks, peak, score, checks))
         if good:
-            return found[-1]
-    return min(found, key=lambda each: each[1])
+            return likelihood
+        found.append((likelihood, error))
+    return min(found, key=lambda each: each[1])[0]
 
 
 def _whole(blocks: Blocks) -> Likelihood:
