@@ -183,6 +183,24 @@ def test_the_joint_route_weighs_paths_that_inform_different_terms():
     assert error(divided=True) < LIMIT < error(divided=False)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e12])
+def test_scant_paths_in_extreme_units_give_finite_draws(unit):
+    """Such paths leave terms free or collinear, and the prior, which is not standardized, is far from their scale."""
+    terms, indicator = ("Intercept", "size", "rare", "rarer"), np.array([True, False, True, True])
+
+    def scant(rng):
+        cells, moves = rng.choice([1, 2, 3, 20]), rng.choice([0, 3, 150])
+        kind = rng.integers(3, size=cells)
+        rows = np.array([np.ones(cells), unit * rng.lognormal(0, 1, cells), kind == 1, kind == 2])
+        return PathRows(Rows(rows[:, rng.integers(cells, size=moves)], np.ones(moves)), Rows(rows, np.ones(cells)))
+
+    for rng in np.random.default_rng(0).spawn(12):
+        animals = [fit_paths(terms, indicator, [scant(rng) for _ in range(3)], 300, rng)[0] for _ in range(3)]
+        model = Hierarchy(animals, terms, dmove.Prior(standardize=False), Predictors(np.zeros((3, 0))))
+        result = pool_animals(model, Sampling(chains=2, draws=20, route="joint"), rng)
+        assert np.isfinite(result.quantities["beta"].draws).all()
+
+
 def noisy_study(tmp_path):
     rng = np.random.default_rng(2)
     habitat, tracks = field(60, 2, rng), []

@@ -58,12 +58,18 @@ def _prior(paths: Sequence[PathRows], indicator: np.ndarray) -> tuple[Moments, W
     return moments, working_prior(moments, float(np.log(np.mean([path.exposed.weight.sum() for path in paths]))))
 
 
+def _start(posterior: Posterior, last: Floats) -> Floats:
+    """The last path's estimate saves steps, unless that path left a term free and it is absurd for this one."""
+    return max([last, posterior.prior.mean], key=lambda b: posterior(b[None])[0])
+
+
 def rough_path_share(paths: Sequence[PathRows], indicator: np.ndarray) -> Floats:
     """The share of each term's variance that lies between paths, from their modes and curvatures."""
     prior, variances = _prior(paths, indicator)[1], []
     modes: list[Floats] = []
     for path in paths:
-        mode, root = Posterior(path.likelihood(), prior).mode(modes[-1] if modes else None)
+        posterior = Posterior(path.likelihood(), prior)
+        mode, root = posterior.mode(_start(posterior, modes[-1] if modes else prior.mean))
         modes.append(mode)
         variances.append(np.square(root).sum(axis=1))
     between = np.var(modes, axis=0, ddof=1)
@@ -79,7 +85,8 @@ def fit_paths(
     parts: list[Part] = []
     errors, variances = [], []
     for path in paths:
-        likelihood, error, start = path.likelihood(), 0.0, parts[-1][0].centre if parts else None
+        likelihood, error = path.likelihood(), 0.0
+        start = _start(Posterior(likelihood, prior), parts[-1][0].centre if parts else prior.mean)
         if len(path.exposed.weight) > MOST_EXACT_ROWS:
             design = Design(terms, indicator, lambda own=path: own.moves, lambda own=path: [own.exposed], True)  # type: ignore[misc]
             start = Posterior(likelihood, prior).mode(start)[0]

@@ -30,7 +30,7 @@ class JointSampler:
             for animal, columns in zip(model.animals, model.columns, strict=True)
         ]
         self._nodes = pack(self._parts)
-        self._planner = Planner(self._parts, model.informed, self._nodes.continuous, not model.prior.diagonal)
+        self._planner = Planner(self._parts, model.informed, self._nodes.continuous, model.prior)
         self._beta = model.starting_beta(chains, rng) @ model.to_standard.T
         self.population = Population(model.prior, model.design, self._beta, rng)
 

@@ -1,6 +1,7 @@
 """Which moves the joint route makes, and the quadratics h'b - b'Lb/2 that guide them. None changes the target."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,20 @@ from .arrays import Bools, Floats, Ints
 from .joint_kernel import ALONE, RIDGE, SHEAR, STRETCH
 from .likelihood import Component
 from .posterior import Posterior, WorkingPrior
+from .prior import Hyperprior
 
 # A term is rough for an animal when its curvature varies by more than this fraction between draws.
 ROUGHNESS = 0.5
 FLAT = 0.02  # Curvature along a direction, as a share of that along its terms one by one.
+MOST_SHEARED_SPREAD = 1e3  # In the prior's scales. Far beyond, a shear leaves Sigma singular in floating point.
 LEAST_SPREAD = 1e-3  # At the start, a term that no animal informs is zero in every chain.
 
 
 class Planner:
     def __init__(
-        self, animals: Sequence[Sequence[Component]], informed: Bools, continuous: Ints, correlated: bool
+        self, animals: Sequence[Sequence[Component]], informed: Bools, continuous: Ints, prior: Hyperprior
     ) -> None:
-        self._animals, self._informed, self._continuous, self._correlated = animals, informed, continuous, correlated
+        self._animals, self._informed, self._continuous, self._prior = animals, informed, continuous, prior
         self._modes = [[part.centre for part in parts] for parts in animals]
 
     def moves(self, draws: Floats) -> kernel.Moves:
@@ -44,19 +47,21 @@ class Planner:
             diagonals = curvatures.diagonal(axis1=1, axis2=2)
             rough.append(diagonals.std(axis=0) > ROUGHNESS * diagonals.mean(axis=0))
         linear, curvature = map(np.array, zip(*quadratics, strict=True))
-        return self._plan(np.array(rough) & self._informed, np.array(usual), linear, curvature)
+        shears = not self._prior.diagonal and (spread < MOST_SHEARED_SPREAD * self._prior.scale).all()
+        return self._plan(np.array(rough) & self._informed, bool(shears), np.array(usual), linear, curvature)
 
     def _at_modes(self, animal: int, prior: WorkingPrior) -> list[tuple[Floats, Floats]]:
         """Each part needs its own quadratic, since one path may cross a class that another never meets."""
         quadratics: list[tuple[Floats, Floats]] = []
         modes = self._modes[animal]
         for place, part in enumerate(self._animals[animal]):
-            modes[place] = Posterior(part.likelihood, prior).mode(modes[place])[0]
+            with suppress(np.linalg.LinAlgError):  # Rounding can hide the prior beside a term in huge units.
+                modes[place] = Posterior(part.likelihood, prior).mode(modes[place])[0]
             gradient, curvature = part.likelihood.derivatives(modes[place])
             quadratics.append((gradient + curvature @ modes[place], curvature))
         return quadratics
 
-    def _plan(self, rough: Bools, usual: Floats, linear: Floats, curvature: Floats) -> kernel.Moves:
+    def _plan(self, rough: Bools, shears: bool, usual: Floats, linear: Floats, curvature: Floats) -> kernel.Moves:
         """Move all terms at once. A rough term has a long flat tail that no quadratic covers, so it also moves alone.
 
         Few animals inform such a term, and the others would hold its correlations still were it not for the shear.
@@ -70,7 +75,7 @@ class Planner:
         for term in np.flatnonzero(rough_terms):
             plan.append((ALONE, np.array([term]), rough[:, term], ~rough[:, term]))
             plan.append((STRETCH, np.array([term]), everyone, ~rough[:, term]))
-            if self._correlated:
+            if shears:
                 plan.append((SHEAR, np.array([term]), everyone, everyone))
         two_valued = ~np.isin(all_terms, self._continuous)
         ridge = np.array([_ridge(own, two_valued & ~each) for own, each in zip(usual, rough, strict=True)])

@@ -66,6 +66,14 @@ class Hyperprior:
     degrees: float  # of the inverse Wishart
     diagonal: bool
 
+    @property
+    def scale(self) -> Floats:
+        """The size that the prior expects of each sigma."""
+        if self.wishart_matrix is not None:
+            return np.sqrt(self.wishart_matrix.diagonal() / self.degrees)
+        assert self.half_t_scale is not None
+        return self.half_t_scale
+
 
 HALF_T_DEGREES = 2.0
 
