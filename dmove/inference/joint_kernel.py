@@ -22,14 +22,21 @@ SWITCHES_PER_SWEEP = 3
 ALONE, RIDGE, STRETCH, SHEAR = range(4)
 
 
-def compiled(function: Function, fastmath: bool = False) -> Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
-    # Nothing here allocates, and counting references to every array in every call would take most of the time.
-    options |= {"_nrt": False, "forceinline": fastmath}
+# Nothing here allocates, and counting references to every array in every call would take most of the time.
+OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def entry_point(function: Function) -> Function:
+    """Its cache also holds all that it calls."""
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:  # No folder to cache in.
-        return numba.njit(**options)(function)
+        return numba.njit(**OPTIONS)(function)
+
+
+def compiled(function: Function, fastmath: bool = False) -> Function:
+    """Not to be called from Python: the code that unpacks its many arrays would be slow to compile, so it has none."""
+    return numba.njit(fastmath=fastmath, forceinline=fastmath, no_cpython_wrapper=True, **OPTIONS)(function)
 
 
 def vectorised(function: Function) -> Function:
@@ -472,7 +479,7 @@ def _turn_shear(chain: Chain, work: Scratch, term: int, angle: float) -> None:
             chain.precision[row, column] -= chain.precision[row, term] * shear[column]
 
 
-@compiled
+@entry_point
 def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator) -> None:
     """Make every move once, on one chain."""
     animals = len(chain.beta)
@@ -531,7 +538,7 @@ def _carry(
     return log_jacobian - _log_root_determinant(work.matrix, terms)
 
 
-@compiled
+@entry_point
 def switch_parts(
     nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator
 ) -> None:
