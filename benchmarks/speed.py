@@ -86,7 +86,7 @@ def beside_peers(ours, kind, folder, options, only=None):
     """`ours` gives dmove's seconds. A machine's speed drifts, so it is run on both sides of each run of a peer."""
     for peer in options.peers if only is None else set(options.peers) & {only}:
         rounds, begun = [], time.perf_counter()
-        while len(rounds) < MOST_ROUNDS and time.perf_counter() - begun < ROUNDS_SECONDS:
+        while len(rounds) < (MOST_ROUNDS if time.perf_counter() - begun < ROUNDS_SECONDS else options.rounds):
             before = ours()
             seconds, remark = peer_inputs.run_peer(peer, kind, folder, options.peer_python, options.patience)
             rounds.append((seconds, (before + ours()) / 2))
@@ -288,6 +288,7 @@ def main():
     parser.add_argument("--data", type=Path, help="The folder with sim_paper, reindeer and roe_deer.")
     parser.add_argument("--peers", nargs="*", default=[], choices=["glmmTMB", "numpyro", "nutpie"])
     parser.add_argument("--peer-python", default=sys.executable, help="A Python with the `benchmark` extra.")
+    parser.add_argument("--rounds", type=int, default=5, help="The fewest runs of a slow peer.")
     parser.add_argument("--patience", type=float, default=3600, help="Seconds after which a peer is stopped.")
     options = parser.parse_args()
     warnings.simplefilter("ignore", dmove.DmoveWarning)
