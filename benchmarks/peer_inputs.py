@@ -9,8 +9,8 @@ import pyogrio.raw
 import rasterio
 import shapely
 
-from dmove.inputs.grid import Grid
-from dmove.inputs.placing import place
+from dmove.landscape.grid import Grid
+from dmove.landscape.placing import place
 
 HERE = Path(__file__).parent
 AVAILABLE_PER_FIX = 10

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import distance_transform_edt
 
-from dmove.demo import LEFT, TOP, Study, smooth_field
+from dmove.demo.studies import LEFT, TOP, Study, smooth_field
 from dmove.inference.arrays import softmax
 
 CELL = 30.0

@@ -6,39 +6,39 @@ The names in `__all__` are the public interface. They load on first use, which k
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .errors import DmoveWarning, InputError, RunError
-from .version import __version__
+from .common.errors import DmoveWarning, InputError, RunError
+from .common.version import __version__
 
 if TYPE_CHECKING:
-    from .imputed_paths import paths
-    from .inference.prior import Prior
-    from .inputs.distances import Distance
-    from .inputs.ingest import ingest
-    from .inputs.tracks import read_tracks
-    from .models.ctds import CTDS
-    from .models.custom import Custom
-    from .models.foreign import Draws
-    from .models.rsf import RSF
-    from .models.ssf import SSF
-    from .pooling import pool
-    from .results.fit import Fit, open
-    from .study import fit
+    from .api.imputed_paths import paths
+    from .api.pooling import pool
+    from .api.result import Fit, open
+    from .api.study import fit
+    from .inference.stage_two.prior import Prior
+    from .landscape.distances import Distance
+    from .landscape.ingest import ingest
+    from .models.ctds.model import CTDS
+    from .models.foreign.custom import Custom
+    from .models.foreign.draws import Draws
+    from .models.rsf.model import RSF
+    from .models.ssf.model import SSF
+    from .tracks.tracks import read_tracks
 
 _HOMES = {
-    "CTDS": "models.ctds",
-    "Custom": "models.custom",
-    "Distance": "inputs.distances",
-    "Draws": "models.foreign",
-    "Fit": "results.fit",
-    "Prior": "inference.prior",
-    "RSF": "models.rsf",
-    "SSF": "models.ssf",
-    "fit": "study",
-    "ingest": "inputs.ingest",
-    "open": "results.fit",
-    "paths": "imputed_paths",
-    "pool": "pooling",
-    "read_tracks": "inputs.tracks",
+    "CTDS": "models.ctds.model",
+    "Custom": "models.foreign.custom",
+    "Distance": "landscape.distances",
+    "Draws": "models.foreign.draws",
+    "Fit": "api.result",
+    "Prior": "inference.stage_two.prior",
+    "RSF": "models.rsf.model",
+    "SSF": "models.ssf.model",
+    "fit": "api.study",
+    "ingest": "landscape.ingest",
+    "open": "api.result",
+    "paths": "api.imputed_paths",
+    "pool": "api.pooling",
+    "read_tracks": "tracks.tracks",
 }
 
 __all__ = [

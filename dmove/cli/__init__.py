@@ -2,7 +2,8 @@
 
 import click
 
-from ..version import __version__
+from dmove.common.version import __version__
+
 from . import data, demo, fitting, results, runs
 from .reporting import Group
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import click
 
-from ..errors import InputError, printable
+from dmove.common.errors import InputError, printable
+
 from . import options as shared
 from .reporting import Command, tell
 
@@ -14,8 +15,8 @@ from .reporting import Command, tell
 @shared.output_format("table", "csv")
 def tracks(output_format: str, **options: Any) -> None:
     """Show how track files are read, and what is dropped."""
-    from ..inputs.tracks import dropped_text
-    from ..results import track_text
+    from dmove.tracks import overview as track_text
+    from dmove.tracks.tracks import dropped_text
 
     found = shared.as_tracks(options)
     if output_format == "table":
@@ -34,10 +35,10 @@ def tracks(output_format: str, **options: Any) -> None:
 @shared.overwrite
 def ingest(out: str, classes: tuple[str, ...], overwrite: bool, **options: Any) -> None:
     """Align rasters on one Zarr grid that many runs can share."""
-    from ..inputs import ingest as ingesting
-    from ..inputs.crs import crs_name
-    from ..inputs.grid import Grid
-    from ..results.text import aligned
+    from dmove.geography.crs import crs_name
+    from dmove.landscape import ingest as ingesting
+    from dmove.landscape.grid import Grid
+    from dmove.results.text import aligned
 
     if not out:
         raise InputError("--out is empty. Give a path or URL.")
@@ -67,10 +68,10 @@ def paths(out: str, at: str | None, draws: int, seed: int, overwrite: bool, **op
     """Draw the animals' true paths, given their fixes and location errors."""
     import gzip
 
-    from .. import outputs
-    from ..imputed_paths import each_draw
-    from ..results.text import to_csv
-    from ..results.track_text import iso_times
+    from dmove.api.imputed_paths import each_draw
+    from dmove.results.text import to_csv
+    from dmove.store import outputs
+    from dmove.tracks.overview import iso_times
 
     drawn = each_draw(shared.as_tracks(options), at, draws, seed)
     opener: Any = gzip.open if out.endswith(".gz") else open

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..errors import InputError
+from dmove.common.errors import InputError
+
 from .reporting import Command, exit_if_unconverged, tell
 
 if TYPE_CHECKING:
-    from ..demo import Study
+    from dmove.demo.studies import Study
 
 
 @click.command(cls=Command)
@@ -19,8 +20,9 @@ if TYPE_CHECKING:
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of the simulation.")
 def demo(out: Path | None, model: str, seed: int) -> None:
     """Simulate a study, fit it, and compare with the truth."""
-    from .. import demo as studies
-    from ..results.text import aligned, model_notes, rounded
+    from dmove.demo import studies
+    from dmove.results.text import aligned, model_notes, rounded
+
     from . import fitting
 
     study = studies.selection_study(seed) if model == "rsf" else studies.movement_study(seed)

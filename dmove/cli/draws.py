@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
-from .. import storage
-from ..errors import InputError, choices_hint, listing
-from ..inputs import columns, draw_files
-from ..inputs.table_files import read_table
-from ..inputs.tables import Table, as_text
-from ..models.foreign import PRIOR_FORMS, Draws
-from ..notices import note
+from dmove.common.errors import InputError, choices_hint, listing
+from dmove.common.notices import note
+from dmove.models.foreign import draw_files
+from dmove.models.foreign.draws import PRIOR_FORMS, Draws
+from dmove.store import storage
+from dmove.tables.files import read_table
+from dmove.tables.table import Table, as_text
+from dmove.tracks import columns
+
 from .options import Options, split_name
 
 

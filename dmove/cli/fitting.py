@@ -10,7 +10,7 @@ from .options import Options
 from .reporting import Command, Group, exit_if_unconverged, loading_libraries, tell
 
 if TYPE_CHECKING:
-    from ..results.fit import Fit
+    from dmove.api.result import Fit
 
 study = shared.bundle(
     shared.rasters,
@@ -93,9 +93,8 @@ def fit_from_options(kind: str, options: Options) -> "Fit":
         import dataclasses
 
         import dmove
-
-        from ..runs.plan import Pooling
-        from ..study import fit_study
+        from dmove.api.study import fit_study
+        from dmove.runs.plan import Pooling
 
         model_class = getattr(dmove, kind.upper())
     model = model_class(**{field.name: options[field.name] for field in dataclasses.fields(model_class)})
@@ -105,8 +104,8 @@ def fit_from_options(kind: str, options: Options) -> "Fit":
 
 
 def _show(result: "Fit", options: Options) -> None:
-    from ..results.text import summary_text
-    from ..storage import shown
+    from dmove.results.text import summary_text
+    from dmove.store.storage import shown
 
     run = shlex.quote(shown(options["out"]))
     if options["detach"]:
@@ -137,7 +136,8 @@ def pool(sources: tuple[str, ...], **options: Any) -> None:
     DRAWS are Stan CSV, coda-style CSV, ArviZ NetCDF or Zarr, .npy or .npz. A file is one animal, named after the file,
     unless it has an `animal` column. Files given the same ID are that animal's chains.
     """
-    from ..pooling import pool_source, starting_options
+    from dmove.api.pooling import pool_source, starting_options
+
     from .draws import as_source
 
     source = as_source(sources, options)

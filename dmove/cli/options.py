@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError
+from dmove.common.errors import InputError
 
 if TYPE_CHECKING:
-    from ..inputs.tracks import Tracks
-    from ..runs.attempt import Execution
-    from ..runs.plan import Pooling
+    from dmove.runs.attempt import Execution
+    from dmove.runs.plan import Pooling
+    from dmove.tracks.tracks import Tracks
 
 Options = dict[str, Any]
 
@@ -113,7 +113,7 @@ run = bundle(
 
 
 def as_tracks(options: Options) -> "Tracks":
-    from ..inputs.tracks import read_tracks
+    from dmove.tracks.tracks import read_tracks
 
     return read_tracks(list(options["tracks"]), **{name: options[name] for name in TRACK_OPTIONS})
 
@@ -126,7 +126,7 @@ def split_name(text: str) -> tuple[str | None, str]:
 
 
 def as_raster_sources(options: Options) -> list[Any]:
-    from ..inputs.distances import Distance
+    from dmove.landscape.distances import Distance
 
     named: list[tuple[str | None, Any]] = list(map(split_name, options["raster"]))
     for name, source in map(split_name, options["distance"]):
@@ -138,8 +138,8 @@ def as_raster_sources(options: Options) -> list[Any]:
 
 
 def as_covariates(options: Options) -> Any:
-    from ..inputs.grid import Grid
-    from ..inputs.ingest import Rasters
+    from dmove.landscape.grid import Grid
+    from dmove.landscape.ingest import Rasters
 
     if bool(options["raster"]) == bool(options["grid"]):
         raise InputError("Give either --raster or --grid.")
@@ -153,8 +153,8 @@ def as_covariates(options: Options) -> Any:
 
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":
     """`base`, changed by the options that were given."""
-    from ..pooling import changed
-    from ..study import as_prior
+    from dmove.api.pooling import changed
+    from dmove.api.study import as_prior
 
     prior = base.prior if options["prior"] is None else as_prior(options["prior"])
     prior = changed(prior, covariance=base.prior.covariance, standardize=base.prior.standardize)
@@ -165,7 +165,7 @@ def as_pooling(options: Options, base: "Pooling") -> "Pooling":
 
 
 def as_execution(options: Options) -> "Execution":
-    from ..runs.attempt import Execution
+    from dmove.runs.attempt import Execution
 
     if not options["out"]:
         raise click.BadParameter("it is empty.", param_hint="--out")

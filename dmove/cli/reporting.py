@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import DmoveWarning, InputError, RunError, printable
-from ..notices import notes_sent_to
+from dmove.common.errors import DmoveWarning, InputError, RunError, printable
+from dmove.common.notices import notes_sent_to
 
 if TYPE_CHECKING:
-    from ..results.fit import Fit
+    from dmove.api.result import Fit
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -85,7 +85,7 @@ class Command(click.Command):
             tell("Interrupted. Finished animals are kept; run the same command again to resume.")
             sys.exit(INTERRUPTED)
         except Exception as error:
-            from ..storage import shown
+            from dmove.store.storage import shown
 
             if debug:
                 tell(shown(traceback.format_exc()))

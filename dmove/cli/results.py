@@ -4,7 +4,8 @@ from typing import Any
 
 import click
 
-from ..errors import InputError
+from dmove.common.errors import InputError
+
 from . import options as shared
 from .reporting import Command, exit_if_unconverged, tell
 
@@ -24,8 +25,8 @@ READING = {
 @shared.overwrite
 def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
     """Write findings, plots, tables and methods as one HTML file."""
-    from ..results.fit import open as open_run
-    from ..storage import shown
+    from dmove.api.result import open as open_run
+    from dmove.store.storage import shown
 
     fit = open_run(run)
     fit.report(out, locations=locations, overwrite=overwrite)
@@ -52,9 +53,9 @@ def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
 @shared.cluster
 def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool, **options: Any) -> None:
     """Map relative selection, or for CTDS residence time, with its uncertainty."""
-    from ..results import prediction
-    from ..results.fit import open as open_run
-    from ..storage import shown
+    from dmove.api.result import open as open_run
+    from dmove.results import prediction
+    from dmove.store.storage import shown
 
     if not all("=" in each for each in hold):
         raise InputError("Write --hold as NAME=VALUE.")
@@ -78,9 +79,9 @@ def validate(
     """Predict each animal from the others, and score that."""
     from contextlib import nullcontext
 
-    from .. import outputs
-    from ..results import text
-    from ..results.fit import open as open_run
+    from dmove.api.result import open as open_run
+    from dmove.results import text
+    from dmove.store import outputs
 
     fit = open_run(run)
     with outputs.writing(plot, overwrite) if plot else nullcontext() as path:

@@ -11,8 +11,8 @@ from .reporting import Command, exit_if_unconverged, tell
 @shared.output_format("table", "csv", "json")
 def summary(run: str, output_format: str) -> None:
     """Print estimates, intervals and convergence checks."""
-    from ..results import text
-    from ..results.fit import open as open_run
+    from dmove.api.result import open as open_run
+    from dmove.results import text
 
     fit = open_run(run)
     if output_format == "csv":
@@ -32,9 +32,9 @@ def status(run: str, output_format: str) -> None:
     import json
     from collections import Counter
 
-    from ..errors import printable
-    from ..results.text import aligned
-    from ..runs.status import read_status
+    from dmove.common.errors import printable
+    from dmove.results.text import aligned
+    from dmove.runs.status import read_status
 
     found = read_status(run)
     rows = [(animal, *state) for animal, state in found.animals.items()]
@@ -52,7 +52,7 @@ def status(run: str, output_format: str) -> None:
 @click.argument("run")
 def cancel(run: str) -> None:
     """Stop a run. Its finished animals are kept."""
-    from ..runs import status
+    from dmove.runs import status
 
     status.cancel(run)
     tell("Cancelled. Run the same command again to resume.")

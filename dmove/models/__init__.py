@@ -1,1 +1,1 @@
-"""Formulas, domains, and the models that turn one animal and its window into a likelihood."""
+"""What every model provides, and a folder for each. The command imports this, so it loads nothing."""

@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from ..errors import InputError, listing
-from ..inference.likelihood import Rows
-from ..inputs.grid import Grid
-from ..inputs.location_errors import GPS, error_columns
-from ..inputs.tracks import Tracks, dropped_text
-from ..notices import note, warn
-from .formula import Choices, Formula, Levels, level_text
+from dmove.common.errors import InputError, listing
+from dmove.common.notices import note, warn
+from dmove.formulas.formula import Choices, Formula, Levels, level_text
+from dmove.inference.likelihood import Rows
+from dmove.landscape.grid import Grid
+from dmove.tracks.location_errors import GPS, error_columns
+from dmove.tracks.tracks import Tracks, dropped_text
 
 FEW_FIXES = 5
 LARGE_LOSS = 0.1

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from ..inference.likelihood import Rows
-from ..inference.stage_one import StageOne
-from ..inputs.grid import Grid
-from ..inputs.tracks import Tracks
+from dmove.inference.likelihood import Rows
+from dmove.inference.stage_one.animal import StageOne
+from dmove.landscape.grid import Grid
+from dmove.tracks.tracks import Tracks
 
 VALIDATION_ROWS = 5000
 

@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager, contextmanager
 import numpy as np
 import rasterio
 
-from .. import outputs, storage
-from ..errors import InputError
-from ..inputs.geometry import Geometry, Window
-from ..inputs.grid import CHUNK, ArrayWriter, write_coordinates
-from ..inputs.ingest import GDAL_CACHE_BYTES
+from dmove.common.errors import InputError
+from dmove.geography.geometry import Geometry, Window
+from dmove.landscape.grid import CHUNK, ArrayWriter, write_coordinates
+from dmove.landscape.ingest import GDAL_CACHE_BYTES
+from dmove.store import outputs, storage
 
 BANDS = ("mean", "sd", "q2.5", "q50", "q97.5", "outside_fitted_range")
 FORMAT = 1

@@ -11,25 +11,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from distributed import Client, as_completed
 
-from .. import storage
-from ..errors import InputError, listing
-from ..inference.likelihood import log_mass
-from ..inputs.geometry import Geometry, Window
-from ..inputs.grid import CHUNK, Grid
-from ..inputs.ingest import Rasters, write_grid
-from ..models import checks
-from ..models.crossings import DIRECTIONS
-from ..notices import note, warn
-from ..progress import Progress
-from ..runs import cluster
-from ..runs.numerics import computing
-from .availability import Availability
+from dmove.common.errors import InputError, listing
+from dmove.common.notices import note, warn
+from dmove.common.progress import Progress
+from dmove.geography.geometry import Geometry, Window
+from dmove.inference.likelihood import log_mass
+from dmove.landscape.grid import CHUNK, Grid
+from dmove.landscape.ingest import Rasters, write_grid
+from dmove.models import checks
+from dmove.models.availability import Availability
+from dmove.models.ctds.crossings import DIRECTIONS
+from dmove.models.terms import Conditions, Terms
+from dmove.runs import cluster
+from dmove.runs.process.numerics import computing
+from dmove.store import storage
+
 from .map_files import BANDS, open_map
-from .terms import Conditions, Terms
 from .text import cell
 
 if TYPE_CHECKING:
-    from .fit import Fit
+    from dmove.api.result import Fit
 
 SUBJECTS = {"average-animal": "the average animal", "all-animals": "the average over the study's animals"}
 DRAWS = 400

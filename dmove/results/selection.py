@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
-from ..notices import warn
-from ..runs.result_groups import QUANTILES
-from .terms import Conditions, Terms
+from dmove.common.errors import InputError, listing
+from dmove.common.notices import warn
+from dmove.models.terms import Conditions, Terms
+from dmove.runs.result_groups import QUANTILES
 
 if TYPE_CHECKING:
-    from .fit import Fit
+    from dmove.api.result import Fit
 
 
 def log_ratio(terms: Terms, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 from rich.cells import cell_len
 
-from .. import units
-from ..errors import printable
-from .fit import Fit
+from dmove.api.result import Fit
+from dmove.common import units
+from dmove.common.errors import printable
 
 HEADINGS = {
     "mu": "Population mean (mu); the intervals are the uncertainty of that mean",

@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 from distributed import Client, as_completed
 
-from ..errors import InputError, listing
-from ..inference.hierarchy import Hierarchy
-from ..inference.quantities import Quantity
-from ..inference.stage_two import Sampling, pool_animals
-from ..models.predictors import build_predictors
-from ..notices import note, warn
-from ..progress import Progress
-from ..runs import cluster
-from ..runs.animal_group import read_animal
-from ..runs.numerics import computing
-from ..runs.plan import Plan, Pooling, generator
-from ..runs.store import RunStore
-from .availability import Availability
-from .terms import Terms
+from dmove.common.errors import InputError, listing
+from dmove.common.notices import note, warn
+from dmove.common.progress import Progress
+from dmove.formulas.predictors import build_predictors
+from dmove.inference.stage_two.hierarchy import Hierarchy
+from dmove.inference.stage_two.quantities import Quantity
+from dmove.inference.stage_two.sampling import Sampling, pool_animals
+from dmove.models.availability import Availability
+from dmove.models.terms import Terms
+from dmove.runs import cluster
+from dmove.runs.animal_group import read_animal
+from dmove.runs.plan import Plan, Pooling, generator
+from dmove.runs.process.numerics import computing
+from dmove.runs.store import RunStore
 
 if TYPE_CHECKING:
-    from .fit import Fit
+    from dmove.api.result import Fit
 
 MOST_FOLDS = 30
 # Scores need the population's means and spreads to a tenth of an SD, not a full run.

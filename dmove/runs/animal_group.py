@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.likelihood import Component, Likelihood
-from ..inference.posterior import WorkingPrior
-from ..inference.stage_one import Moments, StageOne
-from ..models.model import AnimalFit
-from . import sealed
+from dmove.inference.likelihood import Component, Likelihood
+from dmove.inference.posterior import WorkingPrior
+from dmove.inference.stage_one.animal import Moments, StageOne
+from dmove.models.model import AnimalFit
+from dmove.store import sealed
 
 STAGE_ONE_ARRAYS = ("draws", "log_prior", "auxiliary", "nodes")
 

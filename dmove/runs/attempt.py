@@ -8,10 +8,11 @@ from typing import Any
 
 from distributed import Client
 
-from .. import storage
-from ..errors import InputError, listing
-from ..models.model import Job
-from ..progress import Progress
+from dmove.common.errors import InputError, listing
+from dmove.common.progress import Progress
+from dmove.models.model import Job
+from dmove.store import storage
+
 from . import cluster
 from .coordinator import Work, coordinate, detach
 from .lease import Lease, check_held, live_lease, read_lease

@@ -13,11 +13,12 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from .. import storage
-from ..errors import InputError, RunError, listing
-from ..notices import note
-from ..version import __version__
-from .numerics import computing
+from dmove.common.errors import InputError, RunError, listing
+from dmove.common.notices import note
+from dmove.common.version import __version__
+from dmove.store import storage
+
+from .process.numerics import computing
 
 EMBEDDED = ("threads", "processes")
 # Dask's own defaults listen on every interface, and its in-process transport looks up a route to the outside.
@@ -134,7 +135,7 @@ def _probe(build: str, needed: Mapping[str, str | None]) -> Callable[[], str | N
 
     def probe() -> str | None:
         try:
-            from dmove.runs import cluster
+            from . import cluster
         except ImportError as error:
             return f"cannot import dmove ({error})"
         if cluster.build_id() != build:

@@ -10,11 +10,12 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, fire_and_forget, get_client, secede
 
-from .. import storage
-from ..errors import InputError, RunError, listing
-from ..models.model import Job
-from ..notices import note
-from ..progress import Progress
+from dmove.common.errors import InputError, RunError, listing
+from dmove.common.notices import note
+from dmove.common.progress import Progress
+from dmove.models.model import Job
+from dmove.store import storage
+
 from .lease import SILENCE_SECONDS, Lease, StoppedError, check_held, read_lease
 from .plan import Plan
 from .tasks import AnimalTask, Context, Failure, fit_one_animal, pool_stored_animals

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..errors import listing
-from ..inference.hierarchy import Hierarchy
-from ..inference.stage_two import StageTwo
+from dmove.common.errors import listing
+from dmove.inference.stage_two.hierarchy import Hierarchy
+from dmove.inference.stage_two.sampling import StageTwo
 
 NEVER_USED = "never used"
 NEVER_LEFT = "never left"

@@ -11,8 +11,9 @@ from typing import Any
 
 import psutil
 
-from .. import storage
-from ..errors import RunError
+from dmove.common.errors import RunError
+from dmove.store import storage
+
 from .store import RunStore
 
 BEAT_SECONDS = 2.0

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import storage
-from ..errors import InputError
-from ..inference.prior import Prior
-from ..inference.stage_two import Sampling
-from ..version import __version__
+from dmove.common.errors import InputError
+from dmove.common.version import __version__
+from dmove.inference.stage_two.prior import Prior
+from dmove.inference.stage_two.sampling import Sampling
+from dmove.store import storage
 
 FEWEST_POOL_DRAWS = 4000
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "zarr", "distributed", "rasterio", "pyproj", "shapely", "formulaic")

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import storage
-from ..inference.hierarchy import Hierarchy
-from ..inference.quantities import auxiliary_names
-from ..inference.stage_two import StageTwo
-from ..models.model import AnimalFit
-from . import sealed
+from dmove.inference.stage_two.hierarchy import Hierarchy
+from dmove.inference.stage_two.quantities import auxiliary_names
+from dmove.inference.stage_two.sampling import StageTwo
+from dmove.models.model import AnimalFit
+from dmove.store import sealed, storage
+
 from .evidence import Evidence
 from .plan import Pooling
 from .store import RunStore

@@ -4,9 +4,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from .. import storage
-from ..errors import InputError, RunError
-from . import sealed
+from dmove.common.errors import InputError, RunError
+from dmove.store import sealed, storage
+
 from .lease import SILENCE_SECONDS, live_lease, read_lease
 from .store import RunStore
 

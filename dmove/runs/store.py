@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from .. import storage
-from ..errors import InputError
-from . import sealed
+from dmove.common.errors import InputError
+from dmove.store import sealed, storage
+
 from .plan import Plan
 
 FORMAT = 1

@@ -11,22 +11,23 @@ from typing import Any
 
 from distributed import get_worker
 
-from .. import storage
-from ..errors import InputError, RunError
-from ..inference.hierarchy import Hierarchy
-from ..inference.spare_threads import lending
-from ..inference.stage_two import Report, pool_animals
-from ..inputs.grid import Grid
-from ..models.model import AnimalFit, Job
-from ..models.predictors import build_predictors
-from ..version import __version__
-from . import result_groups, sealed
+from dmove.common.errors import InputError, RunError
+from dmove.common.version import __version__
+from dmove.formulas.predictors import build_predictors
+from dmove.inference.spare_threads import lending
+from dmove.inference.stage_two.hierarchy import Hierarchy
+from dmove.inference.stage_two.sampling import Report, pool_animals
+from dmove.landscape.grid import Grid
+from dmove.models.model import AnimalFit, Job
+from dmove.store import sealed, storage
+
+from . import result_groups
 from .animal_group import read_animal, write_animal
 from .lease import BEAT_SECONDS, StoppedError, check_held
-from .numerics import computing
 from .plan import Plan, Pooling, generator
+from .process.numerics import computing
+from .process.turns import Turns
 from .store import RunStore
-from .turns import Turns
 
 REPORT_SECONDS = 0.25
 

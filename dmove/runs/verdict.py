@@ -5,10 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import listing
-from ..inference.hierarchy import Hierarchy
-from ..inference.stage_two import AMPLE_POOL, LEAST_EFFECTIVE_SIZE, MOST_R_HAT, Sampling, StageTwo, unconverged
-from ..models.model import AnimalFit
+from dmove.common.errors import listing
+from dmove.inference.stage_two.hierarchy import Hierarchy
+from dmove.inference.stage_two.sampling import (
+    AMPLE_POOL,
+    LEAST_EFFECTIVE_SIZE,
+    MOST_R_HAT,
+    Sampling,
+    StageTwo,
+    unconverged,
+)
+from dmove.models.model import AnimalFit
 
 MOST_LIKELIHOOD_ERROR = 0.1
 MOST_STAGE_ONE_R_HAT = 1.05

@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ...errors import InputError, choices_hint, printable
+from dmove.common.errors import InputError, choices_hint, printable
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8A8A8A"

@@ -7,14 +7,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ...errors import InputError
-from ...models.formula import level_text
-from ..selection import log_ratio
+from dmove.common.errors import InputError
+from dmove.formulas.formula import level_text
+from dmove.results.selection import log_ratio
+
 from .canvas import BLUE, GREY, ORANGE, Plot, chosen, panels, plain
 from .estimates import Names
 
 if TYPE_CHECKING:
-    from ..fit import Fit
+    from dmove.api.result import Fit
 
 MOST_LINES = 60
 WIDEST = np.log(1000)  # Ratios beyond this are off the chart, as those of unused classes are.

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
-from ...runs.animal_group import read_animal
+from dmove.runs.animal_group import read_animal
+
 from .canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain
 
 if TYPE_CHECKING:
-    from ..fit import Fit
+    from dmove.api.result import Fit
 
 Names = str | Iterable[str] | None
 MOST_LABELLED = 40  # Beyond this many animals, each panel sorts them and leaves out their names.

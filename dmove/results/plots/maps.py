@@ -8,17 +8,17 @@ from matplotlib import colormaps
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
-from ... import storage
-from ...errors import InputError
-from ...inputs.geometry import Geometry, Window
-from ...inputs.grid import BLOCK, Grid
-from ...models.formula import level_text
-from ...runs import sealed
+from dmove.common.errors import InputError
+from dmove.formulas.formula import level_text
+from dmove.geography.geometry import Geometry, Window
+from dmove.landscape.grid import BLOCK, Grid
+from dmove.store import sealed, storage
+
 from .canvas import BLUE, COLOURS, ORANGE, Plot, chosen, panels, plain
 from .estimates import Names
 
 if TYPE_CHECKING:
-    from ..fit import Fit
+    from dmove.api.result import Fit
 
 MOST_PIXELS = 700
 MOST_POINTS = 60_000

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import pandas as pd
 
-from ... import outputs, storage
-from ...errors import printable
-from ...inputs.tracks import dropped_text
-from .. import text
-from ..plots import KINDS
+from dmove.common.errors import printable
+from dmove.results import text
+from dmove.results.plots import KINDS
+from dmove.store import outputs, storage
+from dmove.tracks.tracks import dropped_text
+
 from .findings import findings
 from .methods import methods
 
 if TYPE_CHECKING:
-    from ..fit import Fit
+    from dmove.api.result import Fit
 
 MARK = b'<meta name="generator" content="dmove">'
 TITLES = {"rsf": "Resource selection", "ssf": "Step selection", "ctds": "Movement from cell to cell"}

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ...models.formula import Column, level_text
-from ..terms import Terms
-from ..text import rounded
+from dmove.formulas.formula import Column, level_text
+from dmove.models.terms import Terms
+from dmove.results.text import rounded
 
 if TYPE_CHECKING:
-    from ..fit import Fit
+    from dmove.api.result import Fit
 
 
 def _ratio(log: float) -> str:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ... import units
-from ...runs.plan import Plan
+from dmove.common import units
+from dmove.runs.plan import Plan
 
 if TYPE_CHECKING:
-    from ..fit import Fit
+    from dmove.api.result import Fit
 
 REFERENCES = {
     "Avgar et al. 2016": "Avgar T, Potts JR, Lewis MA, Boyce MS (2016). Integrated step selection analysis: "

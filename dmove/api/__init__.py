@@ -1,0 +1,1 @@
+"""The public functions and `Fit`. They only join the other folders together."""

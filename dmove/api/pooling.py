@@ -1,0 +1,190 @@
+"""Stage two alone: on an earlier run's animals, or on draws from other samplers."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from distributed import Client
+
+from dmove.common.errors import InputError, listing, require_known
+from dmove.common.notices import collecting_warnings, note, warn
+from dmove.formulas.predictors import build_predictors
+from dmove.inference.stage_two.prior import Prior
+from dmove.models.foreign.draws import Draws, as_animal_fit, source_names
+from dmove.models.model import AnimalFit, Job
+from dmove.runs.animal_group import read_animal
+from dmove.runs.attempt import Execution, attempting
+from dmove.runs.plan import Plan, Pooling
+from dmove.runs.store import KEY_LENGTH, RunStore
+from dmove.store import storage
+from dmove.tracks.traits import read_animal_table
+
+from .result import Fit
+from .study import AnimalTable, announced, as_prior, stored_somewhere
+
+Source = storage.Address | Fit | Mapping[str, Draws]
+
+
+def pool(
+    source: Source,
+    *,
+    out: storage.Address | None = None,
+    prior: Prior | str | None = None,
+    by: str | None = None,
+    animals: AnimalTable = None,
+    exclude: str | Iterable[str] = (),
+    seed: int | None = None,
+    draws: int | None = None,
+    chains: int | None = None,
+    stage_two: str | None = None,
+    max_sweeps: int | None = None,
+    client: Client | str | None = None,
+    overwrite: bool = False,
+) -> Fit:
+    """Run stage two alone. No animal is fitted again, and no raster is read.
+
+    Args:
+        source: a run or its address, or a mapping from each animal's id to its `Draws` from any sampler.
+        exclude: animals to leave out.
+
+    The other arguments are those of `fit`. For a run, whatever is left as None stays as it was in that run, and
+    `by=""` removes its predictors.
+    """
+    base = starting_options(source)
+    if isinstance(prior, str):
+        prior = replace(as_prior(prior), covariance=base.prior.covariance, standardize=base.prior.standardize)
+    sampling = changed(base.sampling, chains=chains, draws=draws, route=stage_two, max_sweeps=max_sweeps)
+    pooling = changed(base, prior=prior, sampling=sampling, by=by, seed=seed)
+    execution = Execution(out or "", client, overwrite=overwrite)
+    return stored_somewhere(execution, lambda each: pool_source(source, pooling, animals, exclude, each))
+
+
+def changed(options: Any, **changes: Any) -> Any:
+    """A copy with those changes that are not None."""
+    return replace(options, **{name: value for name, value in changes.items() if value is not None})
+
+
+def starting_options(source: Source) -> Pooling:
+    return Pooling() if isinstance(source, Mapping) else Pooling.from_json(_stored_plan(source)[1].pooling)
+
+
+def _stored_plan(source: storage.Address | Fit) -> tuple[RunStore, Plan]:
+    if not isinstance(source, str | os.PathLike | Fit):
+        raise InputError(f"Cannot pool a {type(source).__name__}. Give a run, or a mapping from ids to dmove.Draws.")
+    fit = source if isinstance(source, Fit) else Fit(source)
+    plan, left_out = fit._plan, fit._result["left_out"]
+    animals = {animal: key for animal, key in plan.animals.items() if animal not in left_out}
+    return fit._store, replace(plan, animals=animals, refused=left_out)
+
+
+@dataclass(frozen=True)
+class _Copy:
+    """Brings an animal over from another run, so that the new one stands alone."""
+
+    address: str
+
+    def fingerprint(self) -> str:
+        return self.address.rsplit("/", 1)[-1]
+
+    def fit(self, grid: Any, size: int, rng: np.random.Generator) -> AnimalFit:
+        try:
+            return read_animal(self.address, extras=None)
+        except storage.DamagedStoreError as error:
+            raise InputError(f"It is damaged in the first run: {error}. Run that one's command again.") from error
+
+
+@dataclass(frozen=True)
+class _Given:
+    given: AnimalFit
+
+    def fingerprint(self) -> str:
+        one = self.given.stage_one
+        return storage.digest(
+            one.terms, one.draws, one.log_prior, one.r_hat, list(one.auxiliary), *one.auxiliary.values()
+        )
+
+    def fit(self, grid: Any, size: int, rng: np.random.Generator) -> AnimalFit:
+        return self.given
+
+
+def pool_source(
+    source: Source, pooling: Pooling, animals: AnimalTable, exclude: str | Iterable[str], execution: Execution
+) -> Fit:
+    excluded = sorted(map(str, [exclude] if isinstance(exclude, str | int) else exclude))
+    with collecting_warnings() as warned:
+        plan, jobs, elsewhere = (
+            _from_draws(source, excluded) if isinstance(source, Mapping) else _from_run(source, excluded)
+        )
+        traits = plan.traits | ({} if animals is None else read_animal_table(animals, list(jobs)).to_dict())
+        build_predictors(pooling.by, traits, list(jobs))
+    if pooling.sampling.route == "joint" and plan.model["kind"] in ("draws", "custom"):
+        raise InputError("--stage-two joint needs likelihoods, and draws from other samplers have none. Leave it out.")
+    options = dict(plan.inputs.get("track_options", {}))
+    options["exclude"] = sorted({*options.get("exclude", ()), *excluded})
+    with attempting(execution, plan.model, pooling, options, elsewhere) as attempt:
+        fresh = Plan(
+            attempt.lease.token, plan.model, asdict(pooling), plan.animals, plan.inputs | {"track_options": options}
+        )
+        grid = plan.grid and plan.grid.removeprefix(f"{attempt.store}/")
+        kept = {"choices": plan.choices, "dropped": plan.dropped, "refused": plan.refused}
+        plan = replace(fresh, grid=grid, traits=traits, warnings=list(dict.fromkeys([*plan.warnings, *warned])), **kept)  # type: ignore[arg-type]
+        attempt.carry_out(plan, jobs, None)
+    return announced(attempt, plan)
+
+
+def _remaining(known: Iterable[str], excluded: list[str]) -> list[str]:
+    known = sorted(known)
+    require_known(excluded, known)
+    if len(set(excluded)) == len(known):
+        raise InputError("There is no animal to pool. Give at least one.")
+    return [animal for animal in known if animal not in excluded]
+
+
+def _from_run(source: storage.Address | Fit, excluded: list[str]) -> tuple[Plan, dict[str, Job], str | None]:
+    store, plan = _stored_plan(source)
+    keys = {animal: plan.animals[animal] for animal in _remaining(plan.animals, excluded)}
+    for message in plan.warnings:
+        warn(message)
+    grid = store.grid_address(plan)
+    plan = replace(plan, animals=keys, inputs=plan.inputs | {"run": str(store)}, grid=grid and storage.shown(grid))
+    return plan, {animal: _Copy(store.animal(key)) for animal, key in keys.items()}, store.address
+
+
+def _from_draws(source: Mapping[str, Draws], excluded: list[str]) -> tuple[Plan, dict[str, Job], str | None]:
+    by_id = {str(animal): draws for animal, draws in source.items()}
+    if len(by_id) < len(source) or "" in by_id:
+        raise InputError("Each animal needs an id of its own, and none may be empty.")
+    jobs = {}
+    for animal in _remaining(by_id, excluded):
+        try:
+            jobs[animal] = _Given(as_animal_fit(by_id[animal]))
+        except InputError as error:
+            raise InputError(f"Animal {animal}: {error}") from error
+    _check_terms({animal: job.given.stage_one.terms for animal, job in jobs.items()})
+    keys = {animal: storage.digest(animal, job.fingerprint())[:KEY_LENGTH] for animal, job in jobs.items()}
+    files = [
+        {
+            "animal": animal,
+            "address": storage.shown(storage.absolute(name)) if name else None,
+            "sha256": job.fingerprint(),
+        }
+        for animal, job in jobs.items()
+        for name in source_names(by_id[animal]) or [""]
+    ]
+    return Plan("", {"kind": "draws"}, {}, keys, {"draws": files}), dict[str, Job](jobs), None
+
+
+def _check_terms(terms: dict[str, tuple[str, ...]]) -> None:
+    everything = list(dict.fromkeys(term for each in terms.values() for term in each))
+    holders = {term: [animal for animal, own in terms.items() if term in own] for term in everything}
+    if len(terms) > 1 and all(len(each) == 1 for each in holders.values()):
+        raise InputError(f"No two animals share a term ({listing(everything)}). Give the terms the same names in all.")
+    note(
+        f"Pooling {listing(everything, 30)} over {len(terms)} animals. The prior applies to them as they are, "
+        "unstandardised."
+    )
+    for term, own in holders.items():
+        if lacking := [animal for animal in terms if animal not in own]:
+            warn(f"The draws of {listing(lacking)} have no {term}. They are taken to say nothing of it.")

@@ -1,0 +1,219 @@
+"""The arithmetic inside a formula's terms.
+
+Formulas come from stored runs too, so they are never run as Python: only what is listed here can happen.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dmove.common.errors import InputError, choices_hint
+
+OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+_ONE_ARGUMENT = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "tanh", "radians", "floor")
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    "I": (np.positive, 1),
+    **{name: (getattr(np, name), 1) for name in _ONE_ARGUMENT},
+    "minimum": (np.minimum, 2),
+    "maximum": (np.maximum, 2),
+    "clip": (np.clip, 3),
+}
+# formulaic's transforms that learn from the study's used rows, with our defaults.
+LEARNING: dict[str, dict[str, Any]] = {
+    "scale": {},
+    "center": {},
+    "poly": {},
+    "bs": {"extrapolation": "clip"},  # What is available reaches beyond what was used.
+    "cr": {"constraints": "center"},  # Uncentred, the columns would sum to a constant.
+}
+BASES = ("poly", "bs", "cr")
+MOST_BASIS_COLUMNS = 30
+
+Inner = Callable[["Scope"], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What names mean. A model's own function, such as grad, evaluates its argument in scopes of its choice."""
+
+    values: Mapping[str, Any]
+    functions: Mapping[str, Callable[[Inner], np.ndarray]] = field(default_factory=dict)
+
+
+def parse(text: str) -> ast.expr:
+    """`^` is a power, as in R. A name in backticks may hold any character."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        key = f"_quoted_{len(quoted)}"
+        quoted[key] = match[1]
+        return key
+
+    try:
+        tree = ast.parse(re.sub(r"`([^`]+)`", stand_in, text).replace("^", "**").strip(), mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise InputError(f"The term {text!r} cannot be read. Check its brackets and operators.") from error
+
+    class Names(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            return ast.Name(quoted.get(node.id, node.id))
+
+        def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+            return ast.Name(re.sub(r"^(np|numpy)\.", "", ast.unparse(node)))  # np.log, or R's dist.road
+
+    return Names().visit(tree.body)
+
+
+def called(node: ast.expr) -> str | None:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def literal(node: ast.expr, term: str) -> Any:
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"In the term {term}, {ast.unparse(node)} must be a number or quoted text.") from error
+
+
+def variables(node: ast.expr, term: str, own_functions: tuple[str, ...], top: bool = True) -> Iterator[str]:
+    """The names that an expression reads. Raises for anything that is not allowed."""
+    parts: list[ast.expr]
+    name = called(node)
+    if isinstance(node, ast.Name):
+        parts = []
+        if node.id != "pi":
+            yield node.id
+    elif isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
+        parts = []
+    elif isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
+        parts = [node.left, node.right]
+    elif isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
+        parts = [node.operand]
+    elif isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in OPERATORS:
+        parts = [node.left, *node.comparators]
+    elif isinstance(node, ast.Call) and name is not None:
+        parts = _arguments(node, name, term, own_functions, top)
+    else:
+        raise InputError(f"In the term {term}, {ast.unparse(node)} is not allowed. Use arithmetic and functions.")
+    for part in parts:
+        yield from variables(part, term, own_functions, top=False)
+
+
+def _arguments(node: ast.Call, name: str, term: str, own_functions: tuple[str, ...], top: bool) -> list[ast.expr]:
+    if name in ("C", *BASES) and not (top and name != "C"):
+        raise InputError(f"In the term {term}, {name}() is inside another function. Put it outermost.")
+    if name in LEARNING and node.args:
+        for option in [*node.args[1:], *(keyword.value for keyword in node.keywords)]:
+            value = literal(option, term)
+            if name in BASES and option in _sizes(node) and value not in range(1, MOST_BASIS_COLUMNS + 1):
+                raise InputError(f"The term {term} must have 1 to {MOST_BASIS_COLUMNS} columns.")
+        return node.args[:1]
+    known = [*FUNCTIONS, *LEARNING, *own_functions, "C"]
+    if name not in known:
+        hint = "Classes are written C(layer)." if name in ("factor", "as.factor") else choices_hint(name, known)
+        raise InputError(f"The term {term} uses the unknown function {name}. {hint}")
+    count = FUNCTIONS[name][1] if name in FUNCTIONS else 1
+    if len(node.args) != count or node.keywords:
+        raise InputError(f"In the term {term}, {name}() takes {count} argument{'s' * (count > 1)}.")
+    return node.args
+
+
+def _sizes(node: ast.Call) -> list[ast.expr]:
+    return [*node.args[1:2], *(keyword.value for keyword in node.keywords if keyword.arg in ("df", "degree"))]
+
+
+def evaluate(node: ast.expr, scope: Scope, states: dict[str, Any]) -> Any:
+    """An array, or for a basis a dict of them. A transform whose state is not in `states` learns it now."""
+
+    def value(part: ast.expr) -> Any:
+        return evaluate(part, scope, states)
+
+    def apply(function: Callable[..., Any], *parts: ast.expr) -> Any:
+        with np.errstate(all="ignore"):
+            return np.asarray(function(*map(value, parts)), dtype=float)
+
+    if isinstance(node, ast.Name):
+        found = np.asarray(np.pi if node.id == "pi" else scope.values[node.id])
+        return found if found.dtype.kind == "U" else found.astype(float, copy=False)
+    if isinstance(node, ast.Constant):
+        return np.asarray(node.value, dtype=str if isinstance(node.value, str) else float)
+    if isinstance(node, ast.BinOp):
+        return apply(OPERATORS[type(node.op)], node.left, node.right)
+    if isinstance(node, ast.UnaryOp):
+        return apply(OPERATORS[type(node.op)], node.operand)
+    if isinstance(node, ast.Compare):
+        return apply(OPERATORS[type(node.ops[0])], node.left, *node.comparators)
+    assert isinstance(node, ast.Call)
+    name = called(node) or ""
+    if name in FUNCTIONS:
+        return apply(FUNCTIONS[name][0], *node.args)
+    if name in LEARNING:
+        return _learning_transform(node, name, value(node.args[0]), states)
+    return scope.functions[name](lambda other: evaluate(node.args[0], other, states))
+
+
+def _learning_transform(node: ast.Call, name: str, x: np.ndarray, states: dict[str, Any]) -> Any:
+    from formulaic.transforms import TRANSFORMS
+
+    term = ast.unparse(node)
+    state = _restored(states.get(term, {}))
+    options = LEARNING[name] | {str(keyword.arg): literal(keyword.value, term) for keyword in node.keywords}
+    finite = np.isfinite(x).ravel()
+    try:
+        with np.errstate(all="ignore"):
+            arguments = [literal(argument, term) for argument in node.args[1:]]
+            result = TRANSFORMS[name](x.ravel()[finite], *arguments, **options, _state=state)
+    except (ValueError, TypeError, RuntimeError, np.linalg.LinAlgError) as error:
+        raise InputError(f"The term {term} cannot be computed ({error}). Check its arguments.") from error
+    states.setdefault(term, _plain(state))
+
+    def shaped(column: Any) -> np.ndarray:
+        full = np.full(x.size, np.nan)
+        full[finite] = column
+        return full.reshape(x.shape)
+
+    if name not in BASES:
+        return shaped(result)
+    columns = np.asarray(result).T if name == "poly" else result.values()
+    return {number: shaped(column) for number, column in enumerate(columns, 1)}
+
+
+def share_beyond_knots(node: ast.expr, scope: Scope, states: dict[str, Any]) -> float:
+    if not isinstance(node, ast.Call) or "lower_bound" not in (state := states.get(ast.unparse(node), {})):
+        return 0.0
+    x = evaluate(node.args[0], scope, states)
+    return float(np.mean((x < state["lower_bound"]) | (x > state["upper_bound"])))
+
+
+def _plain(state: Any) -> Any:
+    if isinstance(state, dict):
+        return {str(key): _plain(value) for key, value in state.items()}
+    return np.asarray(state).tolist()
+
+
+def _restored(state: Any) -> Any:
+    if not isinstance(state, dict):
+        return np.array(state) if np.ndim(state) == 2 else state
+    return {int(key) if key.isdigit() else key: _restored(value) for key, value in state.items()}

@@ -1,0 +1,1 @@
+"""Coordinate systems, the geometry of cells, and vector files."""

@@ -1,0 +1,1 @@
+"""An animal's true path, from fixes with errors."""

@@ -1,0 +1,1 @@
+"""One animal alone: its compact likelihood, and draws from its posterior."""

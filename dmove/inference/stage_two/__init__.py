@@ -1,0 +1,1 @@
+"""The population, from the animals' stage ones."""

@@ -1,0 +1,113 @@
+"""Which moves the joint route makes, and the quadratics h'b - b'Lb/2 that guide them. None changes the target."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dmove.inference.arrays import Bools, Floats, Ints
+from dmove.inference.likelihood import Component
+from dmove.inference.posterior import Posterior, WorkingPrior
+
+from . import joint_kernel as kernel
+from .joint_kernel import ALONE, RIDGE, SHEAR, STRETCH
+from .prior import Hyperprior
+
+# A term is rough for an animal when its curvature varies by more than this fraction between draws.
+ROUGHNESS = 0.5
+FLAT = 0.02  # Curvature along a direction, as a share of that along its terms one by one.
+MOST_SHEARED_SPREAD = 1e3  # In the prior's scales. Far beyond, a shear leaves Sigma singular in floating point.
+LEAST_SPREAD = 1e-3  # At the start, a term that no animal informs is zero in every chain.
+
+
+class Planner:
+    def __init__(
+        self, animals: Sequence[Sequence[Component]], informed: Bools, continuous: Ints, prior: Hyperprior
+    ) -> None:
+        self._animals, self._informed, self._continuous, self._prior = animals, informed, continuous, prior
+        self._modes = [[part.centre for part in parts] for parts in animals]
+
+    def moves(self, draws: Floats) -> kernel.Moves:
+        """For an animal's recent draws, L is their mean curvature, and h = mean gradient + L mean draw.
+
+        `draws` is animals by draws by terms.
+        """
+        spread = np.maximum(draws.std(axis=(0, 1)), LEAST_SPREAD)
+        like_the_population = WorkingPrior(draws.mean(axis=(0, 1)), np.diag(1 / spread))
+        quadratics, usual, rough = [], [], []
+        for animal, (parts, points) in enumerate(zip(self._animals, draws, strict=True)):
+            places = zip(likeliest(parts, points), points, strict=True)
+            derivatives = (parts[place].likelihood.derivatives(point) for place, point in places)
+            gradients, curvatures = map(np.array, zip(*derivatives, strict=True))
+            usual.append(curvatures.mean(axis=0))
+            if len(parts) == 1:
+                quadratics.append((gradients.mean(axis=0) + usual[-1] @ points.mean(axis=0), usual[-1]))
+            else:
+                quadratics += self._at_modes(animal, like_the_population)
+            diagonals = curvatures.diagonal(axis1=1, axis2=2)
+            rough.append(diagonals.std(axis=0) > ROUGHNESS * diagonals.mean(axis=0))
+        linear, curvature = map(np.array, zip(*quadratics, strict=True))
+        shears = not self._prior.diagonal and (spread < MOST_SHEARED_SPREAD * self._prior.scale).all()
+        return self._plan(np.array(rough) & self._informed, bool(shears), np.array(usual), linear, curvature)
+
+    def _at_modes(self, animal: int, prior: WorkingPrior) -> list[tuple[Floats, Floats]]:
+        """Each part needs its own quadratic, since one path may cross a class that another never meets."""
+        quadratics: list[tuple[Floats, Floats]] = []
+        modes = self._modes[animal]
+        for place, part in enumerate(self._animals[animal]):
+            with suppress(np.linalg.LinAlgError):  # Rounding can hide the prior beside a term in huge units.
+                modes[place] = Posterior(part.likelihood, prior).mode(modes[place])[0]
+            gradient, curvature = part.likelihood.derivatives(modes[place])
+            quadratics.append((gradient + curvature @ modes[place], curvature))
+        return quadratics
+
+    def _plan(self, rough: Bools, shears: bool, usual: Floats, linear: Floats, curvature: Floats) -> kernel.Moves:
+        """Move all terms at once. A rough term has a long flat tail that no quadratic covers, so it also moves alone.
+
+        Few animals inform such a term, and the others would hold its correlations still were it not for the shear.
+        """
+        animals, terms = rough.shape
+        everyone, all_terms, rough_terms = np.ones(animals, dtype=bool), np.arange(terms), rough.any(axis=0)
+        # (kind, terms, active animals, animals whose quadratic is trusted); the first is kernel.ALL_TERMS_MOVE.
+        plan: list[tuple[int, Ints, Any, Any]] = [(kind, all_terms, everyone, everyone) for kind in (ALONE, STRETCH)]
+        if rough_terms.any() and not rough_terms.all():
+            plan += [(kind, all_terms[~rough_terms], everyone, everyone) for kind in (ALONE, STRETCH)]
+        for term in np.flatnonzero(rough_terms):
+            plan.append((ALONE, np.array([term]), rough[:, term], ~rough[:, term]))
+            plan.append((STRETCH, np.array([term]), everyone, ~rough[:, term]))
+            if shears:
+                plan.append((SHEAR, np.array([term]), everyone, everyone))
+        two_valued = ~np.isin(all_terms, self._continuous)
+        ridge = np.array([_ridge(own, two_valued & ~each) for own, each in zip(usual, rough, strict=True)])
+        if ridge.any():
+            plan.append((RIDGE, all_terms[two_valued], ridge.any(axis=1), ~everyone))
+        kinds, columns, active, trusted = zip(*plan, strict=True)
+        return kernel.Moves(
+            columns=np.array([np.resize(each, terms) for each in columns], dtype=np.int64),
+            width=np.array([len(each) for each in columns], dtype=np.int64),
+            kind=np.array(kinds, dtype=np.int64),
+            continuous=np.array([np.isin(each, self._continuous).any() for each in columns]),
+            active=np.array(active),
+            trust=np.array(trusted, dtype=float),
+            linear=linear,
+            curvature=curvature,
+            ridge=ridge,
+        )
+
+
+def likeliest(parts: Sequence[Component], points: Floats) -> Ints:
+    """At each point, which part."""
+    if len(parts) == 1:
+        return np.zeros(len(points), dtype=np.int64)
+    return np.argmax([part.likelihood(points) - part.log_evidence for part in parts], axis=0)
+
+
+def _ridge(curvature: Floats, among: Bools) -> Floats:
+    """The direction, if any, in which these terms are nearly free together: all classes, if the base is hardly used."""
+    among, ridge = among & (curvature.diagonal() > 0), np.zeros(len(among))
+    scale = np.sqrt(curvature.diagonal()[among])
+    if among.sum() > 1:
+        flatness, directions = np.linalg.eigh(curvature[np.ix_(among, among)] / np.outer(scale, scale))
+        ridge[among] = directions[:, 0] / scale * (flatness[0] < FLAT)
+    return ridge

@@ -1,0 +1,220 @@
+"""Stage two: choose a route, and run until every reported quantity has converged or the budget is spent."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from dmove.common.errors import InputError
+from dmove.inference.arrays import Floats
+
+from .depletion import PoolSizes, pool_sizes
+from .hierarchy import Hierarchy
+from .population import Population
+from .quantities import Quantity, Trace, quantities
+from .renewal import renewed_outliers
+from .resample import Resampler
+
+LEAST_EFFECTIVE_SIZE = 400
+MOST_R_HAT = 1.01
+# With fewer distinct draws than this the joint route is the surer way to the least effective size.
+AMPLE_POOL = 2 * LEAST_EFFECTIVE_SIZE
+HOPELESS_POOL = LEAST_EFFECTIVE_SIZE / 8
+# Effective draws per kept draw. By default that is 1,000 in all, which the largest of many R-hats needs to pass.
+AIMED_EFFICIENCY = 0.25
+CHEAP_THINNING = 8  # From here on that aim is dropped, and the chains only double.
+ADAPTATION_DRAWS = 32
+RESAMPLE_PATIENCE = 16  # Sweeps per kept draw, beyond which the joint route is faster.
+ROUTES = ("auto", "resample", "joint")
+
+Report = Callable[[str, int, int], None]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    chains: int = 4
+    draws: int = 1000
+    route: str = "auto"
+    max_sweeps: int = 250_000  # The budget of each chain, on each route.
+
+    def __post_init__(self) -> None:
+        for name, least in [("chains", 2), ("draws", 10), ("max_sweeps", self.draws)]:
+            value = getattr(self, name)
+            if not isinstance(value, int | np.integer) or value < least:
+                option = f"--{name.replace('_', '-')}"
+                raise InputError(f"{option} is {value!r}, too few to judge convergence. Give at least {least}.")
+            object.__setattr__(self, name, int(value))
+        if self.route not in ROUTES:
+            raise InputError(f"--stage-two is {self.route!r}. Choose from: {', '.join(ROUTES)}.")
+
+    @property
+    def too_short(self) -> bool:
+        """So few draws are kept that no number of sweeps would do."""
+        return self.chains * self.draws <= LEAST_EFFECTIVE_SIZE
+
+
+class Sampler(Protocol):
+    route: str
+    warm_up: tuple[int, ...]  # Sweeps before each adaptation.
+    population: Population
+
+    @property
+    def beta(self) -> Floats: ...
+    def sweep(self) -> None: ...
+    def adapt(self, recent_beta: Floats) -> None: ...
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How the paper's route fared."""
+
+    acceptance: Floats
+    pools: PoolSizes
+    renewed: list[int]  # The animals whose pools were drawn anew.
+
+    @property
+    def fewest(self) -> float:
+        return min(self.pools.animals.min(), self.pools.population)
+
+
+@dataclass(frozen=True)
+class StageTwo:
+    route: str
+    quantities: dict[str, Quantity]
+    resampling: Resampling | None  # Kept when the joint route takes over, since it says why.
+    sweeps: int
+    thinning: int
+
+    def effective_size(self, name: str) -> Floats:
+        """The chains' effective size. After resampling, the variance due to the finite pools is added to theirs."""
+        return 1 / (1 / self.quantities[name].diagnostics[0] + self._pool_variance(name))
+
+    def _pool_variance(self, name: str) -> Floats | float:
+        if self.route != "resample" or self.resampling is None:
+            return 0.0
+        pools = self.resampling.pools
+        own_pool = 1 / pools.animals[:, None] if "animal" in self.quantities[name].dims else 0
+        return np.maximum(own_pool, 1 / pools.population)
+
+    def shortfall(self, aim: float) -> float:
+        """How many times as long the chains must be for every effective size to reach `aim`.
+
+        They make up for a pool's share of the variance only where that leaves them a third of it.
+        """
+        worst = 0.0
+        for name, quantity in self.quantities.items():
+            left = 1 - aim * self._pool_variance(name)
+            worst = np.nanmax(aim / np.where(left > 1 / 3, left, 1) / quantity.diagnostics[0], initial=worst)
+        return float(worst)
+
+    def r_hat(self, name: str) -> Floats:
+        return self.quantities[name].diagnostics[1]
+
+    @property
+    def converged(self) -> bool:
+        return not any(unconverged(self.effective_size(name), self.r_hat(name)).any() for name in self.quantities)
+
+
+def unconverged(effective_size: Floats, r_hat: Floats) -> np.ndarray:
+    return (effective_size < LEAST_EFFECTIVE_SIZE) | (r_hat > MOST_R_HAT)
+
+
+def pool_animals(
+    model: Hierarchy, sampling: Sampling, rng: np.random.Generator, report: Report = lambda *_: None
+) -> StageTwo:
+    resampling = None
+    if sampling.route != "joint":
+        can_switch = sampling.route == "auto" and model.has_likelihoods
+        result = _run(Resampler(model, sampling.chains, rng), model, sampling, can_switch, rng, report)
+        resampling = result.resampling
+        ample = resampling is not None and resampling.fewest >= AMPLE_POOL
+        if not can_switch or (ample and (result.converged or sampling.too_short)):
+            return result
+    from .joint import JointSampler
+
+    report("joint", 0, sampling.draws)
+    result = _run(JointSampler(model, sampling.chains, rng), model, sampling, False, rng, report)
+    return replace(result, resampling=resampling)
+
+
+def _run(
+    sampler: Sampler, model: Hierarchy, sampling: Sampling, can_switch: bool, rng: np.random.Generator, report: Report
+) -> StageTwo:
+    """Each round lengthens the chains by a whole factor, and thins them by as much."""
+    for window in sampler.warm_up:
+        trace = _record(sampler, model, window, 1, lambda *_: None)
+        if can_switch and isinstance(sampler, Resampler):
+            _renew_outliers(sampler, model, trace, rng)
+        sampler.adapt(_spread(trace.beta))
+    trace, thinning = _record(sampler, model, sampling.draws, 1, report), 1
+    resampling, settled = None, False
+    while True:
+        if isinstance(sampler, Resampler) and not settled:  # Chains that had converged have shown their states.
+            resampling = _judge_pools(sampler, model, trace)
+        result = StageTwo(sampler.route, quantities(model, trace, rng), resampling, sampling.draws * thinning, thinning)
+        depleted = resampling and _is_depleted(resampling, can_switch, thinning)
+        shortfall = result.shortfall(AIMED_EFFICIENCY * sampling.chains * sampling.draws)
+        settled = result.converged
+        if depleted or sampling.too_short or (settled and (shortfall <= 1 or thinning >= CHEAP_THINNING)):
+            return result
+        factor = min(
+            math.ceil(np.clip(1.3 * shortfall, 2, max(2, CHEAP_THINNING / thinning))),
+            sampling.max_sweeps // result.sweeps,
+        )
+        thinning *= factor
+        if factor < 2 or (can_switch and thinning > RESAMPLE_PATIENCE):
+            return result
+        sampler.adapt(_spread(trace.beta))
+        trace = trace.thinned(factor)
+        trace = trace.followed_by(_record(sampler, model, sampling.draws - trace.beta.shape[1], thinning, report))
+
+
+def _is_depleted(resampling: Resampling, can_switch: bool, thinning: int) -> bool:
+    if can_switch:
+        return resampling.fewest < AMPLE_POOL
+    # One long stay in a tight state makes short chains overstate how much such states matter.
+    if thinning < RESAMPLE_PATIENCE:
+        return bool(resampling.pools.animals.min() < HOPELESS_POOL)
+    return resampling.fewest < LEAST_EFFECTIVE_SIZE
+
+
+def _renew_outliers(sampler: Resampler, model: Hierarchy, warm_up: Trace, rng: np.random.Generator) -> None:
+    if renewed := renewed_outliers(model, sampler.acceptance, warm_up, rng):
+        sampler.use_pools(renewed)
+        for _ in range(warm_up.beta.shape[1] // 2):
+            sampler.sweep()
+
+
+def _record(sampler: Sampler, model: Hierarchy, draws: int, thinning: int, report: Report) -> Trace:
+    population = sampler.population
+    coefficients, precision, beta = (
+        np.empty((len(state), draws, *state.shape[1:]))
+        for state in (population.coefficients, population.precision, sampler.beta)
+    )
+    carries = isinstance(sampler, Resampler) and any(animal.auxiliary for animal in model.animals)
+    chosen = np.empty(beta.shape[:3], dtype=np.int64) if carries else None
+    for draw in range(draws):
+        for _ in range(thinning):
+            sampler.sweep()
+        coefficients[:, draw], precision[:, draw] = population.coefficients, population.precision
+        beta[:, draw] = sampler.beta
+        if chosen is not None and isinstance(sampler, Resampler):
+            chosen[:, draw] = sampler.chosen
+        report(sampler.route, (draw + 1) * thinning, draws * thinning)
+    covariance = model.to_typed @ np.linalg.inv(precision) @ model.to_typed.T
+    return Trace(coefficients @ model.to_typed.T, covariance, beta, chosen)
+
+
+def _spread(beta: Floats) -> Floats:
+    """A few draws from all over the later half of the chains."""
+    late = beta[:, beta.shape[1] // 2 :]
+    picked = np.linspace(0, late.shape[0] * late.shape[1] - 1, ADAPTATION_DRAWS).astype(int)
+    return late[np.unravel_index(picked, late.shape[:2])]
+
+
+def _judge_pools(sampler: Resampler, model: Hierarchy, trace: Trace) -> Resampling:
+    coefficients, covariance = (np.concatenate(each) for each in (trace.coefficients, trace.covariance))
+    renewed = [index for index, pool in enumerate(sampler.pools) if pool is not model.animals[index]]
+    return Resampling(sampler.acceptance, pool_sizes(model, sampler.pools, coefficients, covariance), renewed)

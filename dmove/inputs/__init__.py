@@ -1,1 +1,0 @@
-"""Tracks, times, rasters, and the grid with its windows."""

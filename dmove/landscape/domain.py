@@ -1,0 +1,144 @@
+"""The cells available to an animal, streamed from its own window of the grid."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from dmove.common.errors import InputError, listing
+from dmove.geography.geometry import CellAreas, Geometry, Window
+from dmove.geography.vectors import Vectors
+from dmove.inference.likelihood import Rows
+from dmove.tables.table import as_text
+
+from .grid import BLOCK, Grid
+
+BUILT_IN = ("mcp", "bbox", "raster")
+CACHE_BYTES = 1 << 28
+
+
+def outline(kind: Any, x: np.ndarray, y: np.ndarray, buffer: float, geometry: Geometry) -> Any:
+    """The domain as a shape in the grid's CRS. `kind` is a built-in name or a polygon."""
+    if isinstance(kind, str) and kind == "raster":
+        return shapely.box(*geometry.bounds)
+    scale = np.array(geometry.metres_per_unit(float(np.median(x)), float(np.median(y))) if buffer else (1.0, 1.0))
+    if isinstance(kind, str) and kind == "bbox":
+        wider_x, wider_y = buffer / scale
+        return shapely.box(x.min() - wider_x, y.min() - wider_y, x.max() + wider_x, y.max() + wider_y)
+    shape = shapely.convex_hull(shapely.multipoints(np.column_stack([x, y]))) if isinstance(kind, str) else kind
+    if not buffer:
+        return shape
+    in_metres = shapely.transform(shape, lambda points: points * scale)
+    return shapely.transform(shapely.buffer(in_metres, buffer, quad_segs=32), lambda points: points / scale)
+
+
+def polygons_by_animal(
+    vectors: Vectors, animals: Sequence[str], geometry: Geometry
+) -> tuple[dict[str, Any], str | None]:
+    """Each animal's polygons, and the column that names their animals; without one, all polygons serve every animal."""
+    present = ~shapely.is_missing(vectors.shapes) & ~shapely.is_empty(vectors.shapes)
+    if not present.any() or (shapely.get_dimensions(vectors.shapes[present]) < 2).any():
+        raise InputError(f"--domain: {vectors.name} must hold polygons only. Buffer points and lines in a GIS first.")
+    shapes = vectors.shapes_in(geometry.crs)
+    if not np.isfinite(shapely.total_bounds(shapes)).all():
+        raise InputError(f"--domain: {vectors.name} cannot be converted to the grid's CRS. Check the CRS it declares.")
+    shapes = shapely.make_valid(
+        shapely.transform(shapes, lambda p: np.column_stack([geometry.wrapped(p[:, 0]), p[:, 1]]))
+    )
+    texts = {name: as_text(vectors.attributes[name]) for name in vectors.attributes}
+    column = max(texts, key=lambda name: len(set(texts[name]) & set(animals)), default=None)
+    named = set(texts[column]) & set(animals) if column else set()
+    # A lone polygon numbered 1 is not meant for the animal called 1.
+    if column is None or not named or (len(shapes) == 1 and next(iter(named)).isdigit()):
+        return dict.fromkeys(animals, shapely.union_all(shapes)), None
+    if missing := [animal for animal in animals if animal not in named]:
+        raise InputError(
+            f"--domain: the column {column!r} of {vectors.name} names animals, but not {listing(missing)}. Add their "
+            "polygons, or --exclude them. To use all polygons for every animal, remove that column."
+        )
+    return {animal: shapely.union_all(shapes[(texts[column] == animal).to_numpy()]) for animal in animals}, column
+
+
+@dataclass
+class Cells:
+    """The usable cells whose centres lie in `shape`, and those that hold a fix. Iterating yields their layers."""
+
+    grid: Grid
+    layers: Sequence[str]
+    shape: Any
+    fix_row: np.ndarray
+    fix_column: np.ndarray
+    even_cells: bool
+
+    def __post_init__(self) -> None:
+        geometry = self.grid.geometry
+        self._shape = shapely.from_wkb(shapely.to_wkb(self.shape))  # Prepared shapes must not be shared by threads.
+        shapely.prepare(self._shape)
+        self._is_box = self._shape.equals(self._shape.envelope)
+        inner = geometry.covering(self.shape.bounds)
+        rows = [*self.fix_row, *([inner.top, inner.bottom - 1] if inner.size else [])]
+        columns = [*self.fix_column, *([inner.left, inner.right - 1] if inner.size else [])]
+        self.window = Window(int(min(rows)), int(max(rows)) + 1, int(min(columns)), int(max(columns)) + 1)
+        self._areas = None if self.even_cells else CellAreas(geometry, self.window)
+        self._cached: list[Rows] | None = None
+        self.count = 0
+        self.low, self.high = np.full(len(self.layers), np.inf), np.full(len(self.layers), -np.inf)
+        self.used = Rows(np.full((len(self.layers), len(self.fix_row)), np.nan), np.ones(len(self.fix_row)))
+
+    def __iter__(self) -> Iterator[Rows]:
+        """A first pass also fills `used`, `count`, `low` and `high`. Later ones come from memory if they fit."""
+        if self._cached is not None:
+            yield from self._cached
+            return
+        kept: list[Rows] | None = []
+        size = self.count = 0
+        for block in self.window.blocks(BLOCK, BLOCK):
+            if (rows := self._read(block)) is not None:
+                self.low, self.high = (
+                    np.minimum(self.low, rows.values.min(axis=1)),
+                    np.maximum(self.high, rows.values.max(axis=1)),
+                )
+                size += rows.values.nbytes + rows.weight.nbytes
+                kept = [*kept, rows] if kept is not None and size <= CACHE_BYTES else None
+                yield rows
+        self._cached = kept
+
+    def _read(self, block: Window) -> Rows | None:
+        inside = self._inside(block)
+        here = block.holds(self.fix_row, self.fix_column)
+        inside[self.fix_row[here] - block.top, self.fix_column[here] - block.left] = True
+        if not inside.any():
+            return None
+        # A block at the shape's edge may need fewer chunks, and one of a box then needs no sifting.
+        rows, columns = block.top + np.flatnonzero(inside.any(axis=1)), block.left + np.flatnonzero(inside.any(axis=0))
+        needed = Window(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
+        block, inside = needed, inside[needed.within(block)]
+        at_fixes = self.fix_row[here] - block.top, self.fix_column[here] - block.left
+        values = self.grid.stack(self.layers, block)
+        areas = np.broadcast_to(1.0, block.shape) if self._areas is None else self._areas(block)
+        self.used.values[:, here], self.used.weight[here] = values[:, *at_fixes], areas[at_fixes]
+        usable = (inside & ~np.isnan(values).any(axis=0)).ravel()
+        self.count += (count := int(np.count_nonzero(usable)))
+        values = values.reshape(len(values), -1)
+        values = values if count == len(usable) else values.compress(usable, axis=1)
+        weight = np.broadcast_to(1.0, count) if self._areas is None else areas.ravel()[usable]
+        return Rows(values, weight).merged() if count else None
+
+    def _inside(self, block: Window, side: int = BLOCK) -> np.ndarray:
+        """Cells are tested one by one only near the shape's edge."""
+        x, y = self.grid.geometry.centres(block)
+        if self._is_box:
+            west, south, east, north = self.shape.bounds
+            return ((y >= south) & (y <= north))[:, None] & (x >= west) & (x <= east)
+        if min(block.shape) > 1:
+            box = shapely.box(x[0], y[-1], x[-1], y[0])
+            if (covered := self._shape.covers(box)) or self._shape.disjoint(box):
+                return np.full(block.shape, covered)
+        if side <= 32:
+            return shapely.intersects_xy(self._shape, x[None, :], y[:, None])
+        inside = np.empty(block.shape, dtype=bool)
+        for part in block.blocks(side // 4, side // 4):
+            inside[part.within(block)] = self._inside(part, side // 4)
+        return inside

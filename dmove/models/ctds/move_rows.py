@@ -1,0 +1,87 @@
+"""From stays to the rows of the CTDS likelihood: y ~ Poisson(hours exp(x'b)), with one row for each neighbour."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import Choices, Column, Formula, require_finite
+from dmove.geography.geometry import Geometry
+from dmove.inference.likelihood import Rows
+from dmove.inference.stage_one.imputation import PathRows
+from dmove.landscape.grid import Grid
+
+from .crossings import DIRECTIONS, NO_MOVE, Stays
+
+PERSISTENCE = "persistence"
+# The cosine between the move that began a stay (by row) and each way out.
+COSINES = np.vstack([DIRECTIONS @ DIRECTIONS.T, np.zeros(4)])
+SHORTEST_HOURS = 1e-9  # For the stay between two crossings at a corner.
+
+
+@dataclass(frozen=True)
+class Visits:
+    """A path's stays on the grid, summed by cell and by the direction of entry."""
+
+    cell: np.ndarray  # Row-major.
+    entered: np.ndarray
+    hours: np.ndarray
+    exits: np.ndarray  # visits by directions: the number of moves
+
+    @classmethod
+    def of(cls, stays: Stays, geometry: Geometry, by_entry: bool) -> "Visits":
+        on_grid = geometry.window.holds(stays.row, stays.column)
+        cell = (stays.row * geometry.columns + stays.column)[on_grid]
+        keys, visit = np.unique(5 * cell + (stays.entered[on_grid] if by_entry else NO_MOVE), return_inverse=True)
+        exits = np.bincount(5 * visit + stays.left[on_grid], minlength=5 * len(keys)).reshape(-1, 5)[:, :4]
+        hours = np.bincount(visit, stays.seconds[on_grid] / 3600, len(keys))
+        return cls(keys // 5, keys % 5, np.maximum(hours, SHORTEST_HOURS), exits.astype(np.int32))
+
+
+class Surroundings:
+    """The layers at the visited cells and at their four neighbours. Nothing else of the grid is read."""
+
+    def __init__(self, grid: Grid, layers: Sequence[str], cells: Iterable[np.ndarray]) -> None:
+        self._cells = np.unique(np.concatenate(list(cells)))
+        centre = np.column_stack(np.divmod(self._cells, grid.geometry.columns))
+        row, column = (centre[:, None] + np.vstack([DIRECTIONS, (0, 0)])).reshape(-1, 2).T
+        self._values = {name: values.reshape(-1, 5) for name, values in grid.sample(layers, row, column).items()}
+        self._usable = grid.geometry.window.holds(row, column).reshape(-1, 5)
+        for values in self._values.values():
+            self._usable &= ~np.isnan(values)
+
+    def open_ways(self, visits: Visits) -> np.ndarray:
+        """Visits by directions: both cells are usable. Unusable ones are barriers."""
+        usable = self._usable[np.searchsorted(self._cells, visits.cell)]
+        return usable[:, :4] & usable[:, 4:]
+
+    def usable_hours(self, visits: Visits) -> float:
+        return float(visits.hours[self._usable[np.searchsorted(self._cells, visits.cell), 4]].sum())
+
+    def scope(self, visits: Visits, visit: np.ndarray, direction: np.ndarray) -> Scope:
+        """For the ways out (visit, direction). Layers are those of the cell being left; grad is the gain on moving."""
+        place = np.searchsorted(self._cells, visits.cell[visit])
+        persistence = {PERSISTENCE: COSINES[visits.entered[visit], direction]}
+        here = Scope({name: values[place, 4] for name, values in self._values.items()} | persistence)
+        there = Scope({name: values[place, direction] for name, values in self._values.items()} | persistence)
+        return Scope(here.values, {"grad": lambda inner: inner(there) - inner(here)})
+
+    def ranges(self) -> dict[str, np.ndarray]:
+        return {name: values[self._usable[:, 4], 4] for name, values in self._values.items()}
+
+
+def path_rows(
+    visits: Visits, surroundings: Surroundings, formula: Formula, columns: list[Column], choices: Choices
+) -> PathRows:
+    ways = surroundings.open_ways(visits)
+    visit, direction = np.nonzero(ways)
+    hours, moves = visits.hours[visit], visits.exits[visit, direction]
+    if not formula.calls("grad") and PERSISTENCE not in formula.variables:  # Then the ways out of a cell are alike.
+        first = np.flatnonzero(np.diff(visit, prepend=-1))
+        hours, moves = (np.add.reduceat(each, first) if len(first) else each for each in (hours, moves))
+        visit, direction = visit[first], direction[first]
+    matrix = formula.matrix(surroundings.scope(visits, visit, direction), columns, choices, visit.shape)
+    require_finite(matrix, columns, "in some cells that the path visits")
+    made = np.repeat(np.arange(len(visit)), moves)
+    return PathRows(Rows(matrix[:, made], hours[made]), Rows(matrix, hours).merged())

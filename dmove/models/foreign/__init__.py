@@ -1,0 +1,1 @@
+"""Stage ones from other samplers: their draws, or a user's own function."""

@@ -1,0 +1,122 @@
+"""A user's own first stage, run on the cluster like a built-in model."""
+
+import uuid
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from dmove.common import units
+from dmove.common.errors import InputError, choices_hint
+from dmove.landscape import domain
+from dmove.landscape.grid import Grid
+from dmove.models import checks
+from dmove.models.model import AnimalFit, Job, Model, Preparation
+from dmove.tables.table import as_numbers
+from dmove.tracks.tracks import Tracks
+
+from .draws import Draws, as_animal_fit
+
+
+@dataclass(frozen=True)
+class Animal:
+    """What a `Custom` model's function is given.
+
+    Attributes:
+        id: the animal's id.
+        fixes: `time`, `x` and `y` in the grid's CRS, each layer's value at the fix, and the tracks' other columns.
+        rng: a random generator of the animal's own, derived from the run's seed.
+    """
+
+    id: str
+    fixes: pd.DataFrame
+    rng: np.random.Generator
+    _grid: Grid | None = field(repr=False)
+    _layers: Sequence[str] = field(repr=False)
+
+    def window(self, buffer: units.Distance = 0) -> Any:
+        """Read the layers over the box around the fixes, widened by `buffer`, as an xarray Dataset."""
+        import xarray as xr
+
+        if self._grid is None:
+            raise InputError("There is no window to read, because `fit` was given no rasters.")
+        geometry, (x, y) = self._grid.geometry, self.fixes[["x", "y"]].to_numpy().T
+        window = geometry.covering(domain.outline("bbox", x, y, units.metres(buffer, "buffer"), geometry).bounds)
+        layers = {name: (("y", "x"), self._grid.read(name, window)) for name in self._layers}
+        return xr.Dataset(layers, dict(zip("xy", geometry.centres(window), strict=True)))
+
+
+@dataclass(frozen=True)
+class Custom(Model):
+    """Fit each animal with your own `function`, which returns `dmove.Draws`.
+
+    It is given an object with the animal's `id`, `fixes` and `rng`, whose `window(buffer)` reads its part of the grid.
+
+    Attributes:
+        covariates: the layers that it needs; by default all. Fixes where one has no data are dropped.
+        version: your name for this state of the function. dmove cannot tell when a function has changed, so finished
+            animals are reused only if this is given and the same.
+    """
+
+    kind: ClassVar[str] = "custom"
+    function: Callable[[Animal], Draws]
+    _: KW_ONLY
+    covariates: Sequence[str] | None = None
+    version: str | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError("Custom takes a function from an animal to dmove.Draws.")
+
+    def settings(self) -> dict[str, Any]:
+        name = getattr(self.function, "__qualname__", type(self.function).__name__)
+        return {"function": name, "version": self.version, "covariates": self.covariates and list(self.covariates)}
+
+    def layers(self, available: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
+        for name in self.covariates or ():
+            if name not in available:
+                raise InputError(f"There is no layer {name!r}. {choices_hint(name, available)}")
+        return list(self.covariates or available), []
+
+    def prepare(self, tracks: Tracks, grid: Grid | None, earlier: dict[str, Any]) -> Preparation:
+        layers = self.layers(grid.layers, tracks)[0] if grid else []
+        if grid is not None:
+            tracks = checks.on_usable_cells(tracks, grid, layers)[0]
+        others = tracks.others.drop(columns=["time", "x", "y", *layers], errors="ignore").apply(_numbers_if_possible)
+        salt = self.version or uuid.uuid4().hex
+        jobs: dict[str, Job] = {
+            animal: CustomJob(self.function, salt, animal, fixes[["time", "x", "y"]].join(others), layers)
+            for animal, fixes in tracks.by_animal()
+        }
+        return Preparation(tracks, jobs, checks.emptied_animals(tracks), {})
+
+
+def _numbers_if_possible(column: pd.Series) -> pd.Series:
+    if column.dtype != object:
+        return column
+    numbers, unreadable = as_numbers(column)
+    return column if len(unreadable) else numbers
+
+
+@dataclass(frozen=True)
+class CustomJob:
+    function: Callable[[Animal], Draws]
+    salt: str
+    animal: str
+    fixes: pd.DataFrame
+    layers: list[str]
+
+    def fingerprint(self) -> str:
+        return (
+            f"{self.salt} {pd.util.hash_pandas_object(self.fixes.astype(str), index=False).to_numpy().tobytes().hex()}"
+        )
+
+    def fit(self, grid: Grid | None, size: int, rng: np.random.Generator) -> AnimalFit:
+        fixes = self.fixes.reset_index(drop=True)
+        if grid is not None:
+            cells = grid.geometry.cell_of(fixes["x"].to_numpy(), fixes["y"].to_numpy())
+            fixes = fixes.assign(**grid.sample(self.layers, *cells))
+        fit = as_animal_fit(self.function(Animal(self.animal, fixes, rng, grid, self.layers)))
+        return AnimalFit(fit.stage_one, fit.order, {"fixes": len(fixes), **fit.facts})

@@ -1,0 +1,173 @@
+"""One animal's step-selection fit: its steps and their controls, as strata of a conditional logit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import Choices, Column, Formula, indicators, require_finite
+from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, fit_strata
+from dmove.landscape.grid import Grid
+from dmove.models.model import AnimalFit, layer_ranges
+from dmove.store import storage
+
+from .steps import Controls
+
+MOVEMENT = ("step", "log_step", "cos_turn")
+FIRST_ROWS, MOST_ROWS = 64, 1024  # For each step, with the step taken.
+AIMED_NOISE = 0.15  # In posterior SDs; it adds 1% to an interval's true width.
+BLOCK_ROWS = 1 << 15
+CACHE_BYTES = 1 << 28
+VALIDATION_STEPS, VALIDATION_ROWS = 1500, 16
+
+
+@dataclass(frozen=True)
+class Steps:
+    time: np.ndarray  # Of the start.
+    start: np.ndarray  # x and y
+    end: np.ndarray
+    heading: np.ndarray  # Of the step before.
+    length: np.ndarray  # km
+    turn: np.ndarray
+    columns: dict[str, np.ndarray]  # The track's own, at the start and at the end.
+    fixes: int
+    bursts: int
+
+
+def step_scope(end: dict[str, Any], start: dict[str, Any], log_length: np.ndarray, turn: np.ndarray) -> Scope:
+    movement = dict(zip(MOVEMENT, (np.exp(log_length), log_length, np.cos(turn)), strict=True))
+    return Scope(end | movement, {"start": lambda inner: inner(Scope(start))})
+
+
+@dataclass(frozen=True)
+class StepJob:
+    formula: Formula
+    choices: Choices
+    layers: list[str]
+    steps: Steps
+    controls: int | None
+
+    def fingerprint(self) -> str:
+        steps = self.steps
+        own = [values.tolist() for values in steps.columns.values()]
+        return storage.digest(steps.time, steps.start, steps.end, steps.heading, steps.fixes, own)
+
+    def _scopes(self, grid: Grid, rows: int, most_steps: int | None = None) -> Iterator[tuple[Scope, np.ndarray]]:
+        """Blocks of steps with their controls, and the rows' log weights."""
+        steps, geometry = self.steps, grid.geometry
+        controls = Controls.suited_to(steps.length, steps.turn)
+        chosen = np.arange(0, len(steps.length), 1 if most_steps is None else -(-len(steps.length) // most_steps))
+        for part in np.array_split(chosen, min(len(chosen), 1 + len(chosen) * rows // BLOCK_ROWS)):
+            log_length, turn, log_weight = controls.around(steps.length[part], steps.turn[part], rows)
+            reach, bearing = np.exp(log_length) * 1000 / geometry.unit_metres, steps.heading[part, None] + turn
+            x, y = steps.start[part, :1] + reach * np.cos(bearing), steps.start[part, 1:] + reach * np.sin(bearing)
+            x[:, 0], y[:, 0] = steps.end[part].T
+            row, column = geometry.cell_of(x, y)
+            end = {
+                name: each.reshape(x.shape)
+                for name, each in grid.sample(self.layers, row.ravel(), column.ravel()).items()
+            }
+            usable = geometry.window.holds(row, column) & ~np.any([np.isnan(each) for each in end.values()], axis=0)
+            # A control that is left out gets no weight, and the habitat of the step taken.
+            end = {name: np.where(usable, each, each[:, :1]) for name, each in end.items()}
+            start = grid.sample(
+                self.layers if self.formula.calls("start") else [], *geometry.cell_of(*steps.start[part].T)
+            )
+            start = {name: each[:, None] for name, each in start.items()} | {
+                name: each[part, :1] for name, each in steps.columns.items()
+            }
+            end |= {name: each[part, 1:] for name, each in steps.columns.items()}
+            yield step_scope(end, start, log_length, turn), np.where(usable, log_weight, -np.inf)
+
+    def levels(self, grid: Grid, rows: int) -> dict[str, list[Any]]:
+        return self.formula.levels((scope for scope, _ in self._scopes(grid, rows)), self.choices)
+
+    def strata(self, grid: Grid, columns: list[Column], rows: int, most_steps: int | None = None) -> Iterator[Strata]:
+        for scope, log_weight in self._scopes(grid, rows, most_steps):
+            matrix = self.formula.matrix(scope, columns, self.choices, log_weight.shape)
+            require_finite(matrix, columns, "at the ends of some control steps")
+            yield Strata(np.ascontiguousarray(matrix.transpose(1, 0, 2)), log_weight)
+
+    def fit(self, grid: Grid, size: int, rng: np.random.Generator) -> AnimalFit:
+        steps, guess = self.steps, Controls.suited_to(self.steps.length, self.steps.turn)
+        start = dict(zip(MOVEMENT, (-1 / guess.scale, guess.shape - 1, guess.concentration), strict=True))
+        rows = FIRST_ROWS if self.controls is None else self.controls + 1
+        while True:
+            columns = self.formula.columns(self.levels(grid, rows), self.choices)
+            fits_in_memory = 8 * len(steps.length) * rows * (len(columns) + 1) <= CACHE_BYTES
+            cached = list(self.strata(grid, columns, rows)) if fits_in_memory else None
+
+            def blocks(cached: Any = cached, columns: list[Column] = columns, rows: int = rows) -> Iterator[Strata]:
+                return iter(cached or self.strata(grid, columns, rows))
+
+            indicator = indicators(columns)
+            peak = find_peak(blocks, indicator, np.array([start.get(column.name, 0.0) for column in columns]))
+            noise = control_noise(blocks, peak)
+            if self.controls is not None or noise <= AIMED_NOISE or rows >= MOST_ROWS:
+                break
+            rows = min(MOST_ROWS, rows * (2 if noise < 1.5 * AIMED_NOISE else 4))
+
+        stage_one = fit_strata(tuple(column.name for column in columns), blocks, peak, size, rng)
+        facts: dict[str, float] = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
+        facts |= {"controls": rows - 1, "control_noise": noise}
+        details = self._details(grid, columns)
+        arrays: dict[str, Any] = {"fixes": (("fix", "time_x_y"), np.column_stack([steps.time, steps.start]))}
+        arrays |= self._validation_arrays(grid, columns, details["layers"], peak.mode)
+        noisy = (
+            "The controls add noise of over 0.3 posterior SDs for {}, which the intervals include. More --controls "
+            "would narrow them."
+        )
+        details |= {"warnings": [noisy] if noise > 2 * AIMED_NOISE else []}
+        return AnimalFit(stage_one, [column.order for column in columns], facts, arrays, details)
+
+    def _validation_arrays(
+        self, grid: Grid, columns: list[Column], ranges: dict[str, Any], b: np.ndarray
+    ) -> dict[str, Any]:
+        """Some steps with their controls, weighted by how the animal would move if all habitat were typical.
+
+        What that movement accounts for is taken out of the terms, so that only selection is left in them.
+        """
+        moving = np.array([any(set(MOVEMENT) & set(f.variables) for f in column.factors) for column in columns])
+        terms, layers = [], []
+        for scope, log_weight in self._scopes(grid, VALIDATION_ROWS, VALIDATION_STEPS):
+            uniform = Scope(
+                {**scope.values, **{name: ranges[name]["typical"] for name in self.layers}}, scope.functions
+            )
+            rows, movement = (
+                self.formula.matrix(each, columns, self.choices, log_weight.shape) for each in (scope, uniform)
+            )
+            movement[~moving] = 0
+            terms.append(np.concatenate([rows - movement, [log_weight + np.tensordot(b, movement, 1)]]))
+            layers.append(
+                np.reshape([scope.values[name] for name in self.layers], (len(self.layers), *log_weight.shape))
+            )
+        available = np.concatenate(terms, axis=1)
+        return {
+            "available": (("stratum", "term_then_log_weight", "row"), available.transpose(1, 0, 2)),
+            "available_layers": (("layer", "stratum", "row"), np.concatenate(layers, axis=1)),
+            "used": (("term", "use"), available[:-1, :, 0]),
+        }
+
+    def _details(self, grid: Grid, columns: list[Column]) -> dict[str, Any]:
+        """Ranges and typical values; and each column's mean slope in each movement term, which gives the kernel."""
+        slopes, seen, count = np.zeros((len(MOVEMENT), len(columns))), [], 0
+        for scope, log_weight in self._scopes(grid, 8, VALIDATION_STEPS):
+            seen += [(name, scope.values[name]) for name in self.layers]
+            count += len(log_weight)
+            for slope, name in zip(slopes, MOVEMENT, strict=True):
+                one, zero = (Scope({**scope.values, name: value}, scope.functions) for value in (1.0, 0.0))
+                with np.errstate(invalid="ignore"):
+                    change = np.subtract(
+                        *(self.formula.matrix(each, columns, self.choices, log_weight.shape) for each in (one, zero))
+                    )
+                slope += np.nan_to_num(change[:, :, 0], posinf=0, neginf=0).sum(axis=1)
+        kernel = {
+            name: dict(zip((each.name for each in columns), (slope / count).tolist(), strict=True))
+            for name, slope in zip(MOVEMENT, slopes, strict=True)
+        }
+        step = float(np.median(self.steps.length))
+        held = {name: np.sort(values[:, 1])[len(values) // 2].item() for name, values in self.steps.columns.items()}
+        held |= dict(zip(MOVEMENT, (step, float(np.log(step)), 0.0), strict=True))
+        return {"layers": layer_ranges(seen), "held": held, "kernel": kernel}

@@ -1,0 +1,223 @@
+"""Integrated step selection (Avgar et al. 2016).
+
+A step of length l (km) and turn t has a density proportional to exp(x'b), where x holds l, log l and cos t beside
+the habitat. Without habitat that is a gamma times a von Mises.
+"""
+
+import ast
+from collections.abc import Collection
+from dataclasses import KW_ONLY, asdict, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dmove.common import units
+from dmove.common.errors import InputError, listing
+from dmove.common.notices import note, warn
+from dmove.formulas import expressions
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import Choices, Column, Formula, require_finite
+from dmove.inference.likelihood import Rows
+from dmove.landscape.grid import Grid
+from dmove.models import checks
+from dmove.models.model import Job, Model, Preparation
+from dmove.tables.table import as_numbers, as_text, is_missing
+from dmove.tracks.tracks import Tracks, seconds_of
+
+from .job import FIRST_ROWS, MOVEMENT, StepJob, Steps, step_scope
+from .steps import regular_triples, usual_interval
+
+FEWEST_STEPS = 3
+
+
+@dataclass(frozen=True)
+class SSF(Model):
+    """An integrated step-selection function. `step`, `log_step` and `cos_turn` are always in the model.
+
+    Attributes:
+        formula: habitat at the step's end, such as "elev + C(cover)", and interactions such as "log_step:start(elev)"
+            or "elev:night" with a column of the tracks.
+        interval: the time that a step takes; by default the study's usual one.
+        tolerance: how far a step's time may be from that; by default a tenth of it.
+        controls: control steps for each step; by default enough to keep their noise under 0.15 posterior SDs.
+    """
+
+    kind: ClassVar[str] = "ssf"
+    needs_metric_grid: ClassVar[bool] = True
+    formula: str
+    _: KW_ONLY
+    interval: units.Duration | None = None
+    tolerance: units.Duration | None = None
+    controls: int | None = None
+
+    def __post_init__(self) -> None:
+        full_formula(self.formula)
+        if self.settings()["interval"] == 0:
+            raise InputError("--interval must be above zero.")
+        if self.controls is not None and self.controls not in range(3, 10_001):
+            raise InputError(f"--controls is {self.controls!r}. Give a whole number from 3 to 10000.")
+
+    def settings(self) -> dict[str, Any]:
+        times = {"interval": self.interval, "tolerance": self.tolerance}
+        seconds = {name: None if time is None else units.seconds(time, f"--{name}") for name, time in times.items()}
+        return {"formula": self.formula, **seconds, "controls": self.controls and int(self.controls)}
+
+    def layers(self, available: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
+        formula = full_formula(self.formula)
+        formula.require([*available, *MOVEMENT, *tracks.others.columns], "layer or track column")
+        tracks.with_clock_times("Step selection")
+        layers = [name for name in formula.variables if name in available and name not in MOVEMENT]
+        _check_terms_vary(formula, layers)
+        return layers, [name for name in formula.class_variables if name in layers]
+
+    def prepare(self, tracks: Tracks, grid: Grid, earlier: dict[str, Any]) -> Preparation:
+        layers = self.layers(grid.layers, tracks)[0]
+        names = [name for name in full_formula(self.formula).variables if name not in (*layers, *MOVEMENT)]
+        tracks = tracks.with_clock_times("Step selection").one_per_time()
+        for name in names:
+            tracks = tracks.without(is_missing(as_text(tracks.others[name])), f"no {name}")
+        tracks, at_fixes = checks.on_usable_cells(tracks, grid, layers)
+        own_columns = {name: _track_column(tracks, name) for name in names}
+        texts = [name for name, values in own_columns.items() if values.dtype.kind == "U"]
+        formula = full_formula(self.formula, texts)
+        checks.check_layers(formula, grid)
+        checks.warn_of_ignored_errors(tracks, "Step selection")
+        interval, tolerance = self._timing(tracks, earlier)
+
+        steps, refused = _steps_by_animal(tracks, own_columns, interval, tolerance, grid.geometry.unit_metres)
+        refused |= checks.emptied_animals(tracks)
+        if not steps:
+            return Preparation(tracks, {}, refused, {})
+        taken, animal_of_step = _taken(steps, at_fixes | own_columns)
+        choices = formula.learn(taken, animal_of_step, Choices(**earlier.get("formula", {})))
+        levels = formula.levels([taken], choices)
+        columns = formula.columns(levels, choices)
+        require_finite(formula.matrix(taken, columns, choices, animal_of_step.shape), columns, "at some fixes")
+        jobs = {animal: StepJob(formula, choices, layers, own, self.controls) for animal, (own, _) in steps.items()}
+        checks.check_bases(formula, choices, levels, (job.levels(grid, FIRST_ROWS) for job in jobs.values()))
+        _check_estimable(jobs, grid, columns)
+        checks.warn_of_sparse_animals({animal: len(job.steps.length) for animal, job in jobs.items()}, "steps")
+        _warn_of_long_steps(tracks, steps)
+        in_steps = np.concatenate([triples.ravel() for _, triples in steps.values()])
+        unused = ~np.isin(np.arange(len(tracks.fixes)), in_steps) & tracks.fixes["animal"].isin(list(steps))
+        tracks = tracks.without(unused, "in no regular step")
+        made = {"formula": asdict(choices), "interval": interval, "tolerance": tolerance, "text_columns": texts}
+        return Preparation(tracks, dict[str, Job](jobs), refused, made)
+
+    def _timing(self, tracks: Tracks, earlier: dict[str, Any]) -> tuple[float, float]:
+        settings, gaps = self.settings(), tracks.intervals()
+        if len(gaps) == 0:
+            raise InputError("No animal has fixes at two different times, so there are no steps. Check --time-col.")
+        interval = settings["interval"] or earlier.get("interval") or usual_interval(gaps)
+        tolerance = interval / 10 if settings["tolerance"] is None else settings["tolerance"]
+        if tolerance >= interval:
+            raise InputError(f"--tolerance must be less than the interval, {units.duration_text(interval)}.")
+        note(f"Steps take {units.duration_text(interval)}, give or take {units.duration_text(tolerance)}.")
+        return interval, tolerance
+
+
+def full_formula(text: str, text_columns: Collection[str] = ()) -> Formula:
+    Formula(text, ("start",))  # So that an error shows the formula as typed.
+    return Formula(f"{text} + {' + '.join(MOVEMENT)}", ("start",), text_columns)
+
+
+def uses_at_end(node: ast.AST, names: Collection[str]) -> bool:
+    """Whether an expression reads any of `names`, other than in start()."""
+    if isinstance(node, ast.Name):
+        return node.id in names
+    if isinstance(node, ast.Call):
+        return expressions.called(node) != "start" and any(uses_at_end(each, names) for each in node.args)
+    return any(uses_at_end(child, names) for child in ast.iter_child_nodes(node))
+
+
+def _check_terms_vary(formula: Formula, layers: list[str]) -> None:
+    for term in formula.terms:
+        typed = ":".join(factor.label for factor in term)
+        for node in (node for factor in term for node in ast.walk(factor.node)):
+            if (
+                isinstance(node, ast.Call)
+                and expressions.called(node) == "start"
+                and uses_at_end(node.args[0], MOVEMENT)
+            ):
+                raise InputError(f"In the term {typed}, start() takes habitat or a track's column, not movement.")
+        if not any(uses_at_end(factor.node, [*layers, *MOVEMENT]) for factor in term):
+            raise InputError(
+                f"The term {typed} is the same for a step and all its controls, so it cancels and cannot be estimated. "
+                f"Use it only in an interaction written with a colon, as in log_step:{typed}."
+            )
+
+
+def _track_column(tracks: Tracks, name: str) -> np.ndarray:
+    text = as_text(tracks.others[name])
+    if text.groupby(tracks.fixes["animal"]).nunique().max() == 1:
+        raise InputError(
+            f"The column {name!r} never changes within an animal. To compare animals by it, give --by {name}."
+        )
+    numbers, unreadable = as_numbers(text)
+    return text.to_numpy().astype(str) if len(unreadable) else numbers.to_numpy()
+
+
+def _steps_by_animal(
+    tracks: Tracks, columns: dict[str, np.ndarray], interval: float, tolerance: float, unit_metres: float
+) -> tuple[dict[str, tuple[Steps, np.ndarray]], dict[str, str]]:
+    """Each animal's steps, with the places in the tracks of the three fixes of each."""
+    found, refused, offset = {}, {}, 0
+    for animal, fixes in tracks.by_animal():
+        time, points = seconds_of(fixes), fixes[["x", "y"]].to_numpy()
+        triples, bursts = regular_triples(time, interval, tolerance)
+        legs = np.diff(points[triples], axis=1)
+        moved = legs.any(axis=2).all(axis=1)
+        triples, legs = triples[moved], legs[moved]
+        heading = np.arctan2(legs[..., 1], legs[..., 0])
+        places = offset + triples
+        offset += len(fixes)
+        if len(triples) < FEWEST_STEPS:
+            gaps = np.diff(time)
+            usual = f"; its usual interval is {units.duration_text(usual_interval(gaps))}" if len(gaps) else ""
+            refused[animal] = (
+                f"it has {len(triples)} regular steps with a turn{usual}. Change --interval or --tolerance"
+            )
+            continue
+        length, turn = (
+            np.hypot(*legs[:, 1].T) * unit_metres / 1000,
+            (np.diff(heading)[:, 0] + np.pi) % (2 * np.pi) - np.pi,
+        )
+        own = {name: values[places[:, 1:]] for name, values in columns.items()}
+        start, end = points[triples[:, 1]], points[triples[:, 2]]
+        found[animal] = (
+            Steps(time[triples[:, 1]], start, end, heading[:, 0], length, turn, own, len(np.unique(triples)), bursts),
+            places,
+        )
+    return found, refused
+
+
+def _taken(steps: dict[str, tuple[Steps, np.ndarray]], at_fixes: dict[str, np.ndarray]) -> tuple[Scope, np.ndarray]:
+    own = [each for each, _ in steps.values()]
+    _, first, last = np.vstack([triples for _, triples in steps.values()]).T
+    end, start = ({name: values[place] for name, values in at_fixes.items()} for place in (last, first))
+    length, turn = np.concatenate([each.length for each in own]), np.concatenate([each.turn for each in own])
+    return step_scope(end, start, np.log(length), turn), np.repeat(
+        np.arange(len(own)), [len(each.turn) for each in own]
+    )
+
+
+def _check_estimable(jobs: dict[str, StepJob], grid: Grid, columns: list[Column]) -> None:
+    spread, excused = checks.Spread(), [column.name for column in columns if column.has_classes]
+    for job in jobs.values():
+        for block in job.strata(grid, columns, 16, most_steps=2000):
+            # Only differences within a step count.
+            rows = (block.values - block.values[:, :, :1]).transpose(1, 0, 2).reshape(len(columns), -1)
+            spread.add([column.name for column in columns], [Rows(rows, np.ones(rows.shape[1]))])
+        if spread.fault(excused) is None:
+            return
+    raise InputError(spread.fault(excused))
+
+
+def _warn_of_long_steps(tracks: Tracks, steps: dict[str, tuple[Steps, np.ndarray]]) -> None:
+    odd = [
+        f"{animal} ({own.length.max():,.1f} km; {tracks.where(tracks.fixes.index[triples[own.length.argmax(), 2]])})"
+        for animal, (own, triples) in steps.items()
+        if own.length.max() > 20 * np.quantile(own.length, 0.95, method="lower")
+    ]
+    if odd:
+        warn(f"A step is far longer than the others of {listing(odd, 4)}. If its fix is an error, give --max-speed.")

@@ -1,0 +1,1 @@
+"""The threads and memory of a process in which tasks compute."""

@@ -1,0 +1,1 @@
+"""Addresses, Zarr arrays and output files, on a disk or an object store."""

@@ -1,0 +1,1 @@
+"""Tables from files of any kind, before their columns have a meaning."""

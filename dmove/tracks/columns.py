@@ -1,0 +1,206 @@
+"""Which columns of a track table hold the animal, the time and the position."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from dmove.common.errors import InputError, choices_hint, listing
+from dmove.tables.table import Table, as_text, is_missing
+
+# Names are compared in lower case, without punctuation or units. Earlier ones are preferred.
+DEGREE_PAIRS = [
+    ("locationlong", "locationlat"),
+    ("gpslongitude", "gpslatitude"),
+    ("longitude", "latitude"),
+    ("lon", "lat"),
+    ("long", "lat"),
+    ("lng", "lat"),
+    ("decimallongitude", "decimallatitude"),
+    ("gpslon", "gpslat"),
+    ("gpslong", "gpslat"),
+]
+OTHER_PAIRS = [
+    ("x", "y"),
+    ("easting", "northing"),
+    ("utmeasting", "utmnorthing"),
+    ("utmx", "utmy"),
+    ("xutm", "yutm"),
+    ("utme", "utmn"),
+    ("east", "north"),
+    ("pointx", "pointy"),
+    ("xcoord", "ycoord"),
+    ("coordsx1", "coordsx2"),
+]
+GEOMETRY_PAIR = ("geometryx", "geometryy")
+ANIMAL_IDS = ["individuallocalidentifier", "animalid", "animal", "animalname", "individual", "individualid", "deployid"]
+OTHER_IDS = [
+    "id",
+    "name",
+    "trackid",
+    "localidentifier",
+    "taglocalidentifier",
+    "devicename",
+    "deviceid",
+    "collarid",
+    "idcollar",
+    "collarcode",
+    "collar",
+    "collarserialnumber",
+    "ptt",
+    "pttid",
+    "platformid",
+    "platformidno",
+    "platform",
+    "collarserial",
+    "serialnumber",
+    "devicenumber",
+    "tagid",
+    "tag",
+    "ctn",
+]
+STAMPS = ["timestamp", "gpsfixtime", "fixtime", "acquisitiontime", "datetime", "recdatetime", "t", "locdate"]
+DATES = ["date", "fixdate", "gpsdate", "acquisitiondate", "day"]
+DATE_PARTS = [("year", "month", "day"), ("year", "julianday"), ("year", "dayofyear")]
+CLOCK_PARTS = [("hour", "hr"), ("minute", "min"), ("second", "sec")]
+CLOCKS = ["time", "fixtime", "gpstime", "acquisitiontime", "timeofday"]
+UNIVERSAL, LOCAL = {"utc", "gmt"}, {"local", "lmt", "study"}
+# Abbreviations say that a time is local, but not which offset it has: several zones share them.
+ZONE_WORDS = {
+    zone + kind for zone in ("p", "m", "c", "e", "ak", "a", "n", "h", "ae", "ac", "aw", "nz") for kind in ("st", "dt")
+}
+ZONE_WORDS |= {"cet", "cest", "eet", "eest", "wet", "west", "bst", "ist", "jst", "sast", "eat", "cat", "wat", "msk"}
+UNITS = {"deg", "degree", "degrees", "dd", "m", "wgs84", "wgs", "84"}
+
+
+def _words(name: str) -> list[str]:
+    name = re.sub(r",[CNDLF](,\d+)*$", "", name)  # dBase writes a column's type after its name.
+    name = re.sub(r"(?i)(utc|gmt)", r" \1 ", unicodedata.normalize("NFKC", name))
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def key(name: str, without: Iterable[str] = UNITS) -> str:
+    bare = re.sub(r"(?<=\S)\s*(\[.*?\]|\(.*?\))", "", name)  # What is in brackets is a unit or a zone.
+    return "".join(word for word in _words(bare) if word not in without)
+
+
+def by_key(names: Iterable[str]) -> dict[str, str]:
+    return {key(name): name for name in reversed(list(names))}
+
+
+@dataclass(frozen=True)
+class Overrides:
+    id_col: str | None = None
+    time_col: str | None = None
+    x_col: str | None = None
+    y_col: str | None = None
+
+    def is_header(self, fields: Sequence[str]) -> bool:
+        keys = by_key(fields)
+        if self.x_col or self.y_col:
+            return all(key(name) in keys for name in (self.x_col, self.y_col) if name)
+        return any(x in keys and y in keys for x, y in [GEOMETRY_PAIR, *DEGREE_PAIRS, *OTHER_PAIRS])
+
+
+def named(table: Table, name: str, option: str) -> str:
+    """The column that the user means."""
+    names = list(table.rows.columns)
+    found = name if name in names else by_key(names).get(key(name))
+    if found is None:
+        raise InputError(f"{table.name} has no column {name!r} ({option}). {choices_hint(name, names)}")
+    return found
+
+
+def _has_values(table: Table, name: str) -> bool:
+    column = table.rows[name]
+    return any(not is_missing(as_text(part)).all() for part in (column.head(100), column))
+
+
+def find_position(table: Table, overrides: Overrides, prefer_projected: bool) -> tuple[str, str, bool]:
+    """The x and y columns, and whether their names say that they are longitude and latitude."""
+    keys = by_key(table.rows.columns)
+    pairs = [GEOMETRY_PAIR, *(OTHER_PAIRS + DEGREE_PAIRS if prefer_projected else DEGREE_PAIRS + OTHER_PAIRS)]
+    present = [(keys[x], keys[y]) for x, y in pairs if x in keys and y in keys]
+    x, y = next((pair for pair in present if _has_values(table, pair[0])), present[0] if present else (None, None))
+    x = named(table, overrides.x_col, "--x-col") if overrides.x_col else x
+    y = named(table, overrides.y_col, "--y-col") if overrides.y_col else y
+    if x is None or y is None:
+        raise InputError(
+            f"{table.name} has no columns that dmove knows as coordinates. Name them with --x-col and --y-col. "
+            f"Its columns are: {listing(table.rows.columns, 30)}."
+        )
+    if x == y:
+        raise InputError(f"--x-col and --y-col are both {x!r}. Name two different columns.")
+    return x, y, {key(x), key(y)} <= {name for pair in DEGREE_PAIRS for name in pair}
+
+
+def find_id(table: Table, overrides: Overrides) -> str | None:
+    """An animal's id is preferred to a tag's. A column that differs in every row numbers the rows instead."""
+    if overrides.id_col:
+        return named(table, overrides.id_col, "--id-col")
+    keys = by_key(table.rows.columns)
+    like_animal = [
+        each for each in keys if each.endswith(("animalid", "animalsid", "individualid", "animalname", "indid"))
+    ]
+    usable = [
+        keys[candidate]
+        for candidate in [*ANIMAL_IDS, *like_animal, *OTHER_IDS]
+        if candidate in keys and _can_be_id(as_text(table.rows[keys[candidate]]), candidate in ANIMAL_IDS)
+    ]
+    # An animal may be called NA, but a column with nothing else is one that nobody filled in.
+    return next((name for name in usable if _has_values(table, name)), usable[0] if usable else None)
+
+
+def _can_be_id(values: pd.Series, may_be_unique: bool) -> bool:
+    return bool((values != "").any()) and (may_be_unique or len(values) < 3 or not values.is_unique)
+
+
+def find_tag(table: Table, id_col: str) -> str | None:
+    keys = by_key(table.rows.columns)
+    return next((keys[each] for each in OTHER_IDS if keys.get(each, id_col) != id_col), None)
+
+
+def find_time(table: Table, overrides: Overrides) -> tuple[str, ...]:
+    """One column with the time, or one with the date and one with the clock. UTC is preferred to local time."""
+    if overrides.time_col:
+        whole = overrides.time_col in table.rows.columns
+        names = [overrides.time_col] if whole else overrides.time_col.split("+")
+        return tuple(named(table, name.strip(), "--time-col") for name in names)
+    ranked = sorted(table.rows.columns, key=lambda name: (is_local(name), not UNIVERSAL & set(_words(name))))
+    keys = {key(name, UNIVERSAL | LOCAL | ZONE_WORDS | {"and"}): name for name in reversed(ranked)}
+
+    def first(known: Sequence[str], fits: str = "") -> str | None:
+        names = [keys[each] for each in known if each in keys and _has_values(table, keys[each])]
+        return min((name for name in names if _looks_like(table, name, fits)), key=is_local, default=None)
+
+    # A "FixTime" may also be the seconds that a fix took.
+    stamp, date, clock = first(STAMPS, r"[:/.-]|\d{5}"), first(DATES, r"[/.\-\s]|\d{5}"), first(CLOCKS, r":|^\d{3,6}$")
+    day = (
+        (date,)
+        if date
+        else next((parts for known in DATE_PARTS if all(parts := tuple(first([each]) for each in known))), ())
+    )
+    hours = tuple(itertools.takewhile(bool, (first(each) for each in CLOCK_PARTS)))
+    time = (clock,) if clock and (not hours or _looks_like(table, clock, ":")) else hours
+    apart = day and time and (stamp in (None, clock) or (is_local(stamp or "") and not is_local(time[0] or "")))
+    found = (*day, *time) if apart else (stamp,) if stamp else day or (first(CLOCKS + STAMPS),)
+    return tuple(name for name in found if name)
+
+
+def _looks_like(table: Table, name: str, pattern: str) -> bool:
+    """Judged on its first values."""
+    text = as_text(table.rows[name].head(5000))
+    return bool(is_missing(text).all() or text.str.contains(pattern).any())
+
+
+def is_local(name: str) -> bool:
+    return bool((LOCAL | ZONE_WORDS) & set(_words(name)))
+
+
+def stated_zone(name: str) -> str | None:
+    """The offset in a name such as "Time (UTC+2)"."""
+    match = re.search(r"(?i)(?:UTC|GMT)\s*([+-]\d\d?(?::?\d\d)?)\b", name)
+    return f"UTC{match[1]}" if match else None

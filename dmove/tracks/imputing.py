@@ -1,0 +1,49 @@
+"""From an animal's table of fixes to the input of the path sampler."""
+
+import numpy as np
+import pandas as pd
+
+from dmove.geography.geometry import Geometry
+from dmove.inference.paths.errors import Fixes
+
+from . import location_errors
+from .location_errors import GPS, INVALID
+from .tracks import Tracks, seconds_of
+
+FEWEST_TIMES = 5
+# The prior SD of the log of an error's scale: the user's own SDs are believed, and the rest only guide.
+SCALE_DOUBT = {"sd": 0.05, "ellipse": 0.7, "class": 0.7}
+
+
+def for_paths(tracks: Tracks, purpose: str) -> Tracks:
+    """The fixes that a path model can use, in an order that does not depend on the file's."""
+    tracks = tracks.with_clock_times(purpose)
+    return tracks.without(location_errors.error_columns(tracks.fixes)["class"] == INVALID, "Argos class Z")
+
+
+def too_short(fixes: pd.DataFrame) -> str | None:
+    times = len(np.unique(np.round(seconds_of(fixes))))
+    return f"it has fixes at only {times} times, and a path needs {FEWEST_TIMES}" if times < FEWEST_TIMES else None
+
+
+def as_fixes(fixes: pd.DataFrame, geometry: Geometry) -> Fixes:
+    """`fixes` are in the projection of `geometry`."""
+    fixes = fixes.sort_values(["time", "x", "y"])
+    classes, origin, covariance = location_errors.nominal_errors(fixes)
+    # Argos ellipses are far too sure across their minor axis, so the circle of the same area is added.
+    rounded = (origin == "ellipse") & (classes != GPS)
+    covariance[rounded] += np.sqrt(np.linalg.det(covariance[rounded]))[:, None, None] * np.eye(2)
+    kinds, kind = np.unique(
+        np.column_stack([np.where(origin == "sd", GPS, classes), origin]), axis=0, return_inverse=True
+    )
+    x, y = fixes["x"].to_numpy(), fixes["y"].to_numpy()
+    is_argos = kinds[:, 0] != GPS
+    return Fixes(
+        time=seconds_of(fixes),
+        points=np.column_stack([x, y]),
+        error_root=location_errors.ground_to_map(x, y, geometry) @ np.linalg.cholesky(covariance),
+        kind=kind.ravel(),
+        is_argos=is_argos,
+        is_x_shaped=is_argos & (kinds[:, 1] == "class"),
+        scale_doubt=np.array([SCALE_DOUBT[each] for each in kinds[:, 1]]),
+    )

@@ -1,0 +1,125 @@
+"""How far each fix may be from the truth: its Argos class, error ellipse or stated SD."""
+
+import numpy as np
+import pandas as pd
+
+from dmove.common.errors import InputError
+from dmove.geography.crs import EARTH, LON_LAT, transform
+from dmove.geography.geometry import Geometry
+from dmove.tables.table import Table, as_numbers, as_text, is_missing
+
+from . import columns
+
+GPS, UNKNOWN, INVALID = "G", "?", "Z"
+# Metres east and north: Vincent et al. (2002) for Argos. They only centre a prior.
+NOMINAL_SD = {
+    "3": (295, 157),
+    "2": (485, 259),
+    "1": (1021, 494),
+    "0": (3308, 2271),
+    "A": (1244, 762),
+    "B": (7214, 4596),
+    UNKNOWN: (7214, 4596),
+    INVALID: (7214, 4596),
+    GPS: (25, 25),
+}
+SPELLINGS = {"-1": "A", "-2": "B", "-3": INVALID, "-9": INVALID, "GPS": GPS} | {name: name for name in NOMINAL_SD}
+CLASS_NAMES = (
+    "argoslc",
+    "lc",
+    "argosclass",
+    "locationclass",
+    "locclass",
+    "locationquality",
+    "locquality",
+    "quality",
+    "class",
+)
+NUMBER_NAMES = {
+    "semi_major": ("errorsemimajoraxis", "semimajoraxis", "argossemimajor", "semimajor", "smaj"),
+    "semi_minor": ("errorsemiminoraxis", "semiminoraxis", "argossemiminor", "semiminor", "smin"),
+    "orientation": ("errorellipseorientation", "ellipseorientation", "argosorientation", "eor", "orientation"),
+    "sd_x": ("sdx", "xsd", "errorsd", "locationsd", "sd"),
+    "sd_y": ("sdy", "ysd", "errorsd", "locationsd", "sd"),
+}
+COLUMNS = ("class", *NUMBER_NAMES)
+
+
+def read_errors(table: Table) -> pd.DataFrame:
+    """Those of `COLUMNS` that the table has."""
+    keys = columns.by_key(table.rows.columns)
+    found = {}
+    for name, known in NUMBER_NAMES.items():
+        if (column := next((keys[each] for each in known if each in keys), None)) is not None:
+            numbers, unreadable = as_numbers(table.rows[column])
+            if len(unreadable) and len(unreadable) < numbers.notna().sum():
+                raise InputError(
+                    f"{table.where(unreadable)}, which is not a number. Correct it, or leave the cell empty."
+                )
+            if numbers.notna().any():
+                found[name] = numbers
+    for together in (("semi_major", "semi_minor", "orientation"), ("sd_x", "sd_y")):
+        if not all(name in found for name in together):
+            found = {name: numbers for name, numbers in found.items() if name not in together}
+    classes = _classes(table, keys, "semi_major" in found)
+    return pd.DataFrame(({} if classes is None else {"class": classes}) | found, index=table.rows.index)
+
+
+def _classes(table: Table, keys: dict[str, str], has_ellipses: bool) -> pd.Series | None:
+    kind = next((as_text(table.rows[keys[each]]).str.lower() for each in ("sensortype", "type") if each in keys), None)
+    said_argos = kind is not None and kind.str.contains("argos").any()
+    classes = pd.Series(UNKNOWN, table.rows.index, dtype=object) if said_argos else None
+    for key in (each for each in CLASS_NAMES if each in keys):
+        text = as_text(table.rows[keys[key]]).str.upper()
+        known = text.map(SPELLINGS)
+        # GPS collars also have a "quality" of 1, 2 or 3.
+        plainly_argos = (
+            said_argos
+            or has_ellipses
+            or key not in ("quality", "class")
+            or (known.isin(["A", "B"]).any() and known.isin(list("0123")).any())
+        )
+        if plainly_argos and (said_argos or known.notna().sum() > (~is_missing(text)).sum() / 2):
+            classes = known.fillna(UNKNOWN).astype(object)
+            break
+    if classes is not None and kind is not None:
+        classes = classes.mask(kind.str.contains("gps|fastloc|user"), GPS)
+    return classes
+
+
+def error_columns(fixes: pd.DataFrame) -> pd.DataFrame:
+    """All of `COLUMNS`. A fix with no word of its error is a GPS fix."""
+    errors = fixes.reindex(columns=list(COLUMNS))
+    return errors.assign(**{"class": errors["class"].astype(object).fillna(GPS)})
+
+
+def nominal_errors(fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each fix its class, where its error comes from ("sd", "ellipse" or "class"), and a covariance in m^2.
+
+    For semi-axes M and m at the angle c from north, the covariance has eigenvalues M^2 / 2 and m^2 / 2, and its
+    major axis points along (sin c, cos c).
+    """
+    errors = error_columns(fixes)
+    classes = errors["class"].to_numpy().astype(str)
+    major, minor, angle, sd_x, sd_y = errors[list(NUMBER_NAMES)].to_numpy(dtype=float).T
+    has_sd = (sd_x > 0) & (sd_y > 0)
+    has_ellipse = ~has_sd & (major > 0) & (minor > 0) & np.isfinite(angle)
+    sd = np.where(has_sd[:, None], np.column_stack([sd_x, sd_y]), np.array(errors["class"].map(NOMINAL_SD).tolist()))
+    covariance = np.square(sd)[:, :, None] * np.eye(2)
+    sin, cos = np.sin(np.radians(angle[has_ellipse])), np.cos(np.radians(angle[has_ellipse]))
+    axes = (
+        np.array([[sin, cos], [cos, -sin]]).transpose(2, 0, 1) * np.column_stack([major, minor])[has_ellipse][:, None]
+    )
+    covariance[has_ellipse] = axes @ axes.mT / 2
+    return classes, np.select([has_sd, has_ellipse], ["sd", "ellipse"], "class"), covariance
+
+
+def ground_to_map(x: np.ndarray, y: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """At each point, the matrix that turns metres east and north into the projection's x and y."""
+    if not geometry.is_on_earth:
+        return np.tile(np.eye(2) / geometry.unit_metres, (len(x), 1, 1))
+    lon, lat = transform(x, y, geometry.crs, LON_LAT)
+    ends = EARTH.fwd(np.tile(lon, 2), np.tile(lat, 2), np.repeat([90.0, 0.0], len(x)), np.full(2 * len(x), 10.0))
+    moved = np.reshape(transform(ends[0], ends[1], LON_LAT, geometry.crs), (2, 2, -1))
+    here = np.array(transform(lon, lat, LON_LAT, geometry.crs))
+    return ((moved - here[:, None]) / 10).transpose(2, 0, 1)

@@ -1,0 +1,91 @@
+import json
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+
+from dmove import InputError
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import Choices, Formula
+
+A, B, COVER = np.array([1.0, 2, 4, 8, 9, 12]), np.array([3.0, 1, 0, 2, 5, 7]), np.array([10.0, 2, 2, 41, 41, 41])
+SCOPE = Scope({"a": A, "b": B, "cover": COVER, "my layer": A, "dist.road": B})
+
+
+def columns_of(text, scope=SCOPE, choices=None):
+    formula = Formula(text)
+    choices = choices or formula.learn(scope, np.zeros(6), Choices())
+    columns = formula.columns(formula.levels([scope], choices), choices)
+    matrix = formula.matrix(scope, columns, choices, scope.values["a"].shape)
+    return dict(zip((column.name for column in columns), matrix, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a + I(a**2/1e3) + log(b + 1)", {"a": A, "I(a**2/1e3)": A**2 / 1e3, "log(b + 1)": np.log1p(B)}),
+        ("~ a*b - b", {"a": A, "a:b": A * B}),
+        ("I(-a^2 + 1)", {"I(-a^2 + 1)": 1 - A**2}),
+        ("I((a > 2) & (b < 5))", {"I((a > 2) & (b < 5))": [0, 0, 1, 1, 0, 0]}),
+        ("C(cover, base=2)", {"cover[10]": COVER == 10, "cover[41]": COVER == 41}),
+        ("C(cover)", {"cover[2]": COVER == 2, "cover[10]": COVER == 10}),
+        ("a + a:C(cover)", {"a": A, "a:cover[2]": A * (COVER == 2), "a:cover[10]": A * (COVER == 10)}),
+        ("a:C(cover)", {f"a:cover[{k}]": A * (k == COVER) for k in (2, 10, 41)}),
+        ("`my layer` + np.sqrt(`my layer`)", {"my layer": A, "np.sqrt(`my layer`)": np.sqrt(A)}),
+        ("dist.road + exp(-dist.road)", {"dist.road": B, "exp(-dist.road)": np.exp(-B)}),
+        ("scale(a)", {"scale(a)": (A - A.mean()) / A.std(ddof=1)}),
+    ],
+)
+def test_terms_are_named_as_typed_and_have_their_values(text, expected):
+    found = columns_of(text)
+    assert list(found) == list(expected)
+    for name, values in expected.items():
+        assert found[name] == pytest.approx(np.array(values, dtype=float))
+
+
+@pytest.mark.parametrize("text", ["scale(a)", "center(log(a))", "poly(a, 2)", "bs(a, df=4)", "cr(a, df=3)"])
+def test_a_transform_keeps_the_state_of_the_whole_study(text):
+    choices = Formula(text).learn(SCOPE, np.zeros(6), Choices())
+    stored = Choices(**json.loads(json.dumps(asdict(choices))))
+    whole, part = columns_of(text), columns_of(text, Scope({"a": np.append(A[:2], 99)}), stored)
+    assert list(part) == list(whole)
+    for name in whole:
+        assert part[name][:2] == pytest.approx(whole[name][:2])
+        assert np.isfinite(part[name][2])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("used ~ a", "no response"),
+        ("a + (1 | id)", "(?i)random effects"),
+        ("a +", "cannot be read"),
+        ("log(a", "cannot be read"),
+        ("lg(a)", "Did you mean 'log'"),
+        ("factor(cover)", r"C\(layer\)"),
+        ("log(C(cover))", "outermost"),
+        ("C(cover, ref=2)", "base=41"),
+        ("a:2", "bare number"),
+        ("poly(a, 1000000)", "1 to 30"),
+        ("", "Write it like"),
+    ],
+)
+def test_bad_formulas_are_explained(text, message):
+    with pytest.raises(InputError, match=message):
+        Formula(text)
+
+
+@pytest.mark.parametrize(
+    "template",
+    [
+        "I(open({0!r}, 'w'))",
+        "I(__import__('pathlib').Path({0!r}).touch())",
+        "poly(a, open({0!r}, 'w'))",
+        "C(a, base=open({0!r}, 'w'))",
+        "I([open({0!r}, 'w') for b in a])",
+    ],
+)
+def test_a_formula_cannot_run_code(template, tmp_path):
+    with pytest.raises(InputError):
+        columns_of(template.format(str(tmp_path / "made")))
+    assert not (tmp_path / "made").exists()

@@ -1,0 +1,152 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LIMIT, draws_of, rows_of, run, worst_error, write_raster
+from walks import field, ssf_walk
+
+import dmove
+from dmove.inference.stage_one.strata import JUDGED_DRAWS, Strata, StrataLikelihood, find_peak, fit_strata
+from dmove.models.ssf.steps import regular_triples, usual_interval
+
+
+@pytest.fixture
+def habitat(tmp_path):
+    values = np.tanh(field(500, 1.5, np.random.default_rng(0))).astype("float32")
+    return values, write_raster(tmp_path / "z.tif", values)
+
+
+def errors(rows, truth):
+    return ((rows["mean"] - pd.Series(truth)) / rows["sd"]).dropna().to_numpy()
+
+
+def test_steps_are_regular_in_bursts_and_finer_tracks_are_resampled():
+    hours = np.array([0, 1, 2.1, 3, 4, 5, 6.05, 8, 14, 15, 17, 19.1, 21])
+    triples, bursts = regular_triples(hours, 2, 0.2)
+    assert hours[triples].tolist() == [[0, 2.1, 4], [2.1, 4, 6.05], [4, 6.05, 8], [15, 17, 19.1], [17, 19.1, 21]]
+    assert bursts == 2
+    assert usual_interval(np.array([14350.0, 14420, 14460, 28800, 60, 28790])) == 4 * 3600
+
+
+def test_kernels_come_back_though_animals_differ_greatly(fit, habitat):
+    rng = np.random.default_rng(1)
+    kernels = {"slow": (0.7, 0.03, 0.0), "usual": (1.5, 0.2, 1.0), "fast": (3.0, 0.9, 3.0), "other": (1.0, 0.5, 0.4)}
+    tracks = pd.concat([ssf_walk(animal, habitat[0], 800, rng, *kernel, 0.8) for animal, kernel in kernels.items()])
+    result = fit(tracks, habitat[1], dmove.SSF("z"))
+    summary = result.summary().set_index(["parameter", "animal", "term"]).sort_index()
+    found = []
+    for animal, (shape, scale, concentration) in kernels.items():
+        natural = {"z": 0.8, "step": -1 / scale, "log_step": shape - 1, "cos_turn": concentration}
+        usual = {
+            "mean step (km)": shape * scale,
+            "gamma shape": shape,
+            "gamma scale (km)": scale,
+            "turn concentration": concentration,
+        }
+        found += [*errors(summary.loc["beta", animal], natural), *errors(summary.loc["kernel", animal], usual)]
+    assert not result.problems
+    assert len(found) == 32
+    assert np.abs(found).max() < LIMIT
+    assert summary.loc[("mu", "", "z"), "q2.5"] > 0.3
+    assert len(summary.loc["kernel", ""]) == 4
+    assert (result.animals()["control_noise"] <= 0.15).all()
+
+
+def test_few_controls_cost_precision_and_bring_no_bias(fit, habitat):
+    tracks = ssf_walk("A", habitat[0], 6000, np.random.default_rng(2), 1.5, 0.2, 1.0, 1.2)
+    few, many = (fit(tracks, habitat[1], dmove.SSF("z", controls=count), draws=200) for count in (4, 255))
+    truth = {"z": 1.2, "step": -5, "log_step": 0.5, "cos_turn": 1}
+    for result in (few, many):
+        assert np.abs(errors(rows_of(result, "beta"), truth)).max() < LIMIT
+    shift = (rows_of(few, "beta")["mean"] - rows_of(many, "beta")["mean"]) / rows_of(few, "beta")["sd"]
+    assert many.animals()["control_noise"].item() < 0.1
+    assert shift.abs().max() < LIMIT * few.animals()["control_noise"].item()
+
+
+def test_habitat_at_the_start_and_a_column_of_the_track_interact(fit, habitat):
+    def is_night(number):
+        return number % 12 >= 6
+
+    tracks = ssf_walk(
+        "A", habitat[0], 3000, np.random.default_rng(3), lambda z: 2 + z, 0.1, 0.5, lambda n: 1.5 * is_night(n) - 0.5
+    )
+    tracks["tod"] = np.where(is_night(np.arange(3001)), "night", "day")
+    result = fit(tracks, habitat[1], dmove.SSF("z + z:C(tod, base='day') + log_step:start(z)"))
+    truth = {"z": -0.5, "z:tod[night]": 1.5, "log_step:start(z)": 1, "step": -10, "log_step": 1, "cos_turn": 0.5}
+    beta = rows_of(result, "beta")
+    assert set(beta.index) == set(truth)
+    assert np.abs(errors(beta, truth)).max() < LIMIT
+    assert (beta["mean"].abs() / beta["sd"]).min() > LIMIT
+
+
+def test_compact_strata_match_all_of_them_with_rare_and_unused_classes():
+    rng = np.random.default_rng(4)
+    values = rng.standard_normal((1500, 5, 32))
+    chance = np.array([0.5, 0.005, 0.05])[:, None] > rng.random((3, 1500))
+    values[:, 2:] = chance.T[..., None] & (rng.random((1500, 3, 32)) < 0.3)
+    picked = (np.array([0.5, -1, 0.7, 1, -99]) @ values + rng.gumbel(size=(1500, 32))).argmax(axis=1)
+    values[np.arange(1500), :, 0], values[np.arange(1500), :, picked] = (
+        values[np.arange(1500), :, picked],
+        values[:, :, 0].copy(),
+    )
+    blocks = [Strata(part, np.zeros((len(part), 32))) for part in np.array_split(values, 3)]
+    one = fit_strata(
+        tuple("abcde"), lambda: blocks, find_peak(lambda: blocks, np.arange(5) >= 2, np.zeros(5)), 2000, rng
+    )
+    likelihood, draws = one.components[0].likelihood, one.draws[:100]
+    assert len(likelihood.log_weight) < values[:, 0].size / 10
+    assert np.std(likelihood(draws) - StrataLikelihood(lambda: blocks)(draws)) < 0.05
+    assert np.quantile(one.draws[:, 4], 0.1) < -12  # The one-sided term reaches far out.
+
+
+@pytest.mark.parametrize("steps", [25, 60, 200])
+def test_short_tracks_with_many_terms_are_accurate_too(steps):
+    rng = np.random.default_rng(steps)
+    values = np.concatenate(
+        [rng.lognormal(0, 1, (steps, 3, 64)), rng.geometric(0.45, (steps, 1, 64)) == np.arange(2, 9)[:, None]], axis=1
+    )
+    log_weight = np.where(rng.random((steps, 64)) < 0.1, -np.inf, 0)
+    log_weight[:, 0] = 0
+    blocks = [Strata(values, log_weight)]
+    peak = find_peak(lambda: blocks, np.arange(10) >= 3, np.zeros(10))
+    one = fit_strata(tuple("abcdefghij"), lambda: blocks, peak, 1000, rng)
+    errors = one.components[0].likelihood(one.draws[:200]) - StrataLikelihood(lambda: blocks)(one.draws[:200])
+    assert errors.std() < 0.05
+    assert one.likelihood_error == pytest.approx(errors[:JUDGED_DRAWS].std(), abs=1e-4)
+
+
+def test_both_routes_agree_on_strata_with_a_rare_class(fit, habitat, tmp_path):
+    rng = np.random.default_rng(5)
+    tracks = pd.concat([ssf_walk(animal, habitat[0], 150, rng, 1 + n, 0.3, n, 0.5) for n, animal in enumerate("ABC")])
+    cover = write_raster(tmp_path / "cover.tif", habitat[0] < -0.93)
+    model, prior = dmove.SSF("C(cover, base=0)"), dmove.Prior.paper()
+    resampled, joint = (
+        fit(tracks, cover, model, prior=prior, stage_two=route, draws=1500) for route in ("resample", "joint")
+    )
+    reference = {name: draws_of(joint, name).reshape(6000, -1) for name in ("mu", "sigma", "beta")}
+    assert worst_error(resampled, reference, reference_size=joint.summary()["ess_bulk"].min()) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("formula", "more", "message"),
+    [
+        ("start(z)", [], "same for a step and all its controls"),
+        ("z * dop", [], "log_step:dop"),
+        ("z:sex", [], "--by sex"),
+        ("z + I(2 * step)", [], "collinear"),
+        ("z", ["--interval", "3h"], "its usual interval is 2h"),
+        ("z", ["--tolerance", "2h"], "less than the interval"),
+        ("zz", [], "unknown layer or track column"),
+    ],
+)
+def test_bad_input_is_explained(habitat, tmp_path, formula, more, message):
+    tracks = ssf_walk("A", habitat[0], 50, np.random.default_rng(0), 1, 0.2, 0, 0)
+    tracks.assign(dop=np.arange(51), sex="f").to_csv(tmp_path / "t.csv", index=False)
+    arguments = [tmp_path / "t.csv", "--raster", habitat[1], "--formula", formula, "--out", tmp_path / "run", *more]
+    assert message in run("fit", "ssf", *arguments, status=2).stderr
+
+
+def test_the_red_deer_gives_amts_published_coefficient(shared, tmp_path):
+    files = [shared / "data/red_deer/tracks.csv", "--raster", f"forest={shared}/data/red_deer/forest.tif"]
+    result = run("fit", "ssf", *files, "--formula", "C(forest, base=1)", "--out", tmp_path / "run")
+    assert "steps of 6h" in result.stdout
+    assert abs(rows_of(dmove.open(tmp_path / "run"), "beta").loc["forest[2]", "mean"] + 0.5145) < 0.109 / 2

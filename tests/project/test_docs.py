@@ -1,0 +1,96 @@
+"""The manual's commands run, and its reference names everything."""
+
+import re
+import shlex
+from pathlib import Path
+
+import click
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from affine import Affine
+from helpers import CRS, LEFT, TOP, run, write_raster
+from walks import field, ssf_walk
+
+import dmove
+from dmove.cli import main
+
+ROOT = Path(__file__).parents[2]
+# In the order in which one page uses another's files.
+PAGES = [
+    ROOT / f"docs/{name}.md" for name in ("your-data", "models", "results", "other-samplers", "stores", "reference")
+]
+EVERYTHING = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+
+
+def blocks(page, *languages):
+    return re.findall(rf"(?ms)^```({'|'.join(languages)})\n(.*?)^```", page.read_text())
+
+
+def write_files():
+    rng = np.random.default_rng(0)
+    z = np.tanh(field(200, 3, rng))
+    write_raster("dem.tif", 1000 + 300 * z)
+    write_raster("landcover.tif", rng.choice([11, 41, 42], (50, 50)), transform=Affine(400, 0, LEFT, 0, -400, TOP))
+    geopandas.GeoSeries([shapely.LineString([(LEFT, TOP), (LEFT + 2e4, TOP - 2e4)])], crs=CRS).to_file("roads.gpkg")
+    ids = [f"F{n:02}" for n in range(1, 7)]
+    tracks = pd.concat([ssf_walk(each, z, 300, rng, 2, rng.uniform(0.2, 0.4), 0.2, rng.normal(1, 0.5)) for each in ids])
+    tracks.assign(tod=np.where(tracks["time"].dt.hour < 12, "day", "night")).to_csv("tracks.csv", index=False)
+    tracks[tracks["id"] < "F03"].assign(lc="3").to_csv("argos.csv", index=False)
+    Path("times.csv").write_text("animal,time\nF01,2020-01-05 12:30\n")
+    pd.DataFrame({"id": ids, "sex": list("fmfmfm"), "age": [1, 5, 2, 8, 3, 4]}).to_csv("animals.csv", index=False)
+    for name in ("f01-1", "f01-2", "f02-1", "f03-1"):
+        pd.DataFrame(rng.normal(int(name[2]), 0.2, (4000, 2)), columns=["beta.1", "beta.2"]).to_csv(
+            f"{name}.csv", index=False
+        )
+
+
+@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
+def test_the_manual_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_files()
+    for language, code in (block for page in PAGES for block in blocks(page, "sh", "python")):
+        if language == "python":
+            exec(code, {})
+        for line in code.splitlines() if language == "sh" else ():
+            run(*shlex.split(line)[1:])
+    assert {"report.html", "map.tif", "paths.csv", "calibration.png", "intervals.pdf"} < {
+        path.name for path in tmp_path.iterdir()
+    }
+
+
+def test_commands_that_need_a_cluster_or_real_data_parse():
+    lines = [
+        line
+        for page in EVERYTHING
+        for _, code in blocks(page, "console")
+        for line in code.replace("\\\n", "").splitlines()
+    ]
+    commands = [shlex.split(found[1]) for line in lines if (found := re.search(r"(?:^dmove|--rm client) (.*)", line))]
+    assert len(commands) > 6
+    for arguments in commands:
+        command = main
+        while isinstance(command, click.Group):
+            command = command.commands[arguments.pop(0)]
+        command.make_context("dmove", arguments)
+
+
+def test_the_reference_names_every_option_and_public_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    commands = [*main.commands.values(), *main.commands["fit"].commands.values()]
+    options = {
+        (each.secondary_opts or each.opts)[0]
+        for command in commands
+        for each in command.params
+        if isinstance(each, click.Option)
+    }
+    names = {*dmove.__all__, *(name for name in dir(dmove.Fit) if not name.startswith("_"))} - {"__version__"}
+    assert [name for name in sorted(options | names) if f"`{name}`" not in text] == []
+
+
+def test_links_lead_somewhere():
+    for page in EVERYTHING:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

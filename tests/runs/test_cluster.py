@@ -1,0 +1,229 @@
+"""A real scheduler, worker processes and S3 server. After every mishap the draws are those of a local run."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+import uuid
+from pathlib import Path
+
+import dask
+import fsspec
+import numpy as np
+import pytest
+import s3fs
+from helpers import Study, draws_of, run
+from services import Cluster, Gateway, Processes, free_port, is_listening, wait_for
+
+import dmove
+
+pytestmark = [
+    pytest.mark.xdist_group("cluster"),
+    pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
+]
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    servers, port = Processes(tmp_path_factory.mktemp("s3")), free_port()
+    servers.start("moto.server", "-H", "127.0.0.1", "-p", port)
+    wait_for(lambda: is_listening(port))
+    gateway = Gateway(port)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{gateway.port}")
+        patch.setenv("AWS_MAX_ATTEMPTS", "1")  # So that it is dmove that has to retry.
+        s3fs.S3FileSystem(skip_instance_cache=True).mkdir("bucket")
+        yield gateway
+    gateway.close()
+    servers.close()
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory, store):
+    study = Study(tmp_path_factory.mktemp("study"))
+    run(*study.command())
+    study.expected = draws_of(dmove.open(study.out))
+    return study
+
+
+@pytest.fixture(scope="module")
+def standing_cluster(tmp_path_factory, store):
+    cluster = Cluster(tmp_path_factory.mktemp("cluster"))
+    cluster.start_scheduler()
+    cluster.start_workers(2)
+    yield cluster
+    cluster.close()
+
+
+@pytest.fixture
+def cluster(standing_cluster):
+    yield standing_cluster
+    standing_cluster.reset()
+
+
+@pytest.fixture
+def own_cluster(tmp_path, store):
+    cluster = Cluster(tmp_path / "cluster")
+    yield cluster
+    cluster.close()
+
+
+@pytest.fixture
+def out():
+    return f"s3://bucket/{uuid.uuid4().hex}.zarr"
+
+
+def command(study, cluster, out, *more):
+    return study.command("--out", out, "--scheduler", cluster.address, *more)
+
+
+def status(out):
+    found = json.loads(run("status", out, "--format", "json").stdout)
+    return found["state"], {each["animal"]: each["state"] for each in found["animals"]}
+
+
+def stored(out):
+    return len(fsspec.filesystem("s3", use_listings_cache=False).glob(f"{out}/animals/*/zarr.json"))
+
+
+def start_and_hold(study, cluster, out):
+    """A client whose run is stuck on A3, with the other animals stored. Returns it, and that worker's id."""
+    cluster.hold("A3")
+    client = cluster.start("dmove", *command(study, cluster, out))
+    wait_for(lambda: "A3" in dict(cluster.reached()) and stored(out) >= 3)
+    return client, dict(cluster.reached())["A3"]
+
+
+def assert_same_draws(study, out):
+    assert np.array_equal(draws_of(dmove.open(out)), study.expected)
+
+
+def test_everything_on_s3_and_no_credential_anywhere(study, cluster, out):
+    files = fsspec.filesystem("s3", use_listings_cache=False)
+    files.put([study.tracks, study.raster], ["bucket/in/tracks.csv", "bucket/in/habitat.tif"])
+    run("ingest", "--raster", "s3://bucket/in/habitat.tif", "--out", "s3://bucket/grid.zarr")
+    options = ["--formula", "elev", "--domain", "raster", "--out", out, "--scheduler", cluster.address]
+    output = run("fit", "rsf", "s3://bucket/in/*.csv", "--grid", "s3://bucket/grid.zarr", *options).output
+    assert_same_draws(study, out)
+    written = [
+        output.encode(),
+        *files.cat(files.find("bucket")).values(),
+        *(each.log.read_bytes() for each in cluster.started),
+    ]
+    assert not any(
+        os.environ[name].encode() in each for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY") for each in written
+    )
+
+
+def test_a_worker_killed_in_a_task(study, cluster, out):
+    client, worker = start_and_hold(study, cluster, out)
+    os.kill(worker, signal.SIGKILL)
+    cluster.reset()
+    assert client.wait(90) == 0, client.log.read_text()
+    assert_same_draws(study, out)
+    cluster.start_workers(1)
+
+
+def test_the_client_killed_and_resumed(study, cluster, out):
+    client, _ = start_and_hold(study, cluster, out)
+    wait_for(lambda: status(out)[1]["A3"] == "running")
+    assert "Another run is writing" in run(*command(study, cluster, out, "--seed", "9", "--overwrite"), status=2).stderr
+    client.kill()
+    client.wait()
+    state, animals = status(out)
+    assert (state, animals["A3"]) == ("dead", "waiting")
+    cluster.reset()
+    run(*command(study, cluster, out))
+    assert not {animal for animal, state in animals.items() if state == "done"} & dict(cluster.reached()).keys()
+    assert_same_draws(study, out)
+
+
+def test_the_scheduler_killed_and_resumed(study, own_cluster, cluster, out):
+    own_cluster.start_scheduler()
+    own_cluster.start_workers(2)
+    client, _ = start_and_hold(study, own_cluster, out)
+    own_cluster.scheduler.kill()
+    assert client.wait(90) == 1
+    assert "run the same command again" in client.log.read_text()
+    assert "Traceback" not in client.log.read_text()
+    own_cluster.close()
+    assert "already fitted" in run(*command(study, cluster, out)).stderr
+    assert_same_draws(study, out)
+
+
+def test_a_detached_run_finishes_with_no_client_alive(study, cluster, out):
+    cluster.hold("A3")
+    assert cluster.start("dmove", *command(study, cluster, out, "--detach")).wait(90) == 0
+    assert status(out)[0] == "running"
+    assert "has not finished" in run("summary", out, status=2).stderr
+    cluster.reset()
+    wait_for(lambda: status(out)[0] == "finished")
+    assert_same_draws(study, out)
+
+
+def test_a_detached_run_can_be_cancelled_and_resumed(study, cluster, out):
+    cluster.hold("A3")
+    run(*command(study, cluster, out, "--detach"))
+    run("cancel", out)
+    assert status(out)[0] == "cancelled"
+    assert "Nothing is running" in run("cancel", out, status=2).stderr
+    cluster.reset()
+    run(*command(study, cluster, out))
+    assert_same_draws(study, out)
+
+
+def test_the_store_failing_for_a_while(study, cluster, store, out):
+    client, _ = start_and_hold(study, cluster, out)
+    store.broken = True
+    try:
+        cluster.reset()
+        time.sleep(7)  # Longer than s3fs goes on trying by itself.
+    finally:
+        store.broken = False
+    assert client.wait(90) == 0, client.log.read_text()
+    assert store.refused > 10
+    assert_same_draws(study, out)
+
+
+def test_tls(study, tmp_path, out):
+    subprocess.run(
+        [Path(__file__).parents[2] / "deploy/make-certificates.sh", tmp_path / "tls"], check=True, capture_output=True
+    )
+    cluster = Cluster(tmp_path / "cluster", "tls", DASK_CONFIG=str(tmp_path / "tls/dask.yaml"))
+    try:
+        cluster.start_scheduler()
+        cluster.start_workers(1)
+        client = cluster.start("dmove", *command(study, cluster, out))
+        assert client.wait(90) == 0, client.log.read_text()
+        with dask.config.set({"distributed.comm.timeouts.connect": "2s"}):
+            assert "certificates" in run(*command(study, cluster, f"{out}2"), status=2).stderr
+    finally:
+        cluster.close()
+    assert_same_draws(study, out)
+
+
+def test_a_path_that_workers_cannot_see_is_refused_before_any_work(study, cluster):
+    assert "cannot see memory://" in run(*command(study, cluster, "memory://run.zarr"), status=2).stderr
+    assert cluster.reached() == []
+    assert not fsspec.filesystem("memory").find("/run.zarr")
+
+
+@pytest.mark.parametrize(
+    ("shadow", "message"),
+    [
+        ("import sys; sys.modules['dmove'] = None", "cannot import dmove"),
+        ("import dmove.version; dmove.version.__version__ = '0.0.1'", "has dmove 0.0.1"),
+    ],
+)
+def test_a_worker_with_no_or_another_dmove_is_refused(study, own_cluster, out, shadow, message):
+    (own_cluster.folder / "preload.py").write_text(shadow)
+    own_cluster.start_scheduler()
+    own_cluster.start_workers(1)
+    refusal = run(*command(study, own_cluster, out), status=2).stderr
+    assert message in refusal
+    assert "Install the same dmove" in refusal
+
+
+def test_a_missing_bucket_is_bad_input(study):
+    assert "Cannot write to s3://absent" in run(*study.command("--out", "s3://absent/run.zarr"), status=2).stderr
