@@ -8,6 +8,7 @@ from typing import Any
 from dmove.common.errors import InputError, choices_hint, listing
 from dmove.common.notices import note
 from dmove.models.foreign import draw_files
+from dmove.models.foreign.draw_files import DrawFile
 from dmove.models.foreign.draws import PRIOR_FORMS, Draws
 from dmove.store import storage
 from dmove.tables.files import read_table
@@ -36,29 +37,29 @@ def _items(text: str) -> list[str]:
     return [item.strip() for item in re.split(r",(?![^\[(]*[\])])", text) if item.strip()]
 
 
-def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[Any]]:
-    chains: dict[str, list[Any]] = {}
-    unnamed: dict[str, tuple[str, Any]] = {}
+def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[DrawFile]]:
+    chains: dict[str, list[DrawFile]] = {}
+    unnamed: dict[str, DrawFile] = {}
     for animal, path in map(split_name, arguments):
-        content = draw_files.load(path)
+        file = draw_files.load(path)
         if animal is not None:
-            chains.setdefault(animal, []).append(content if isinstance(content, Table) else path)
-        elif isinstance(content, Table) and draw_files.ANIMAL_COLUMN in content.rows:
-            for each, table in draw_files.split_by_animal(content).items():
-                chains.setdefault(each, []).append(table)
+            chains.setdefault(animal, []).append(file)
+        elif isinstance(file.content, Table) and draw_files.ANIMAL_COLUMN in file.content.rows:
+            for each, table in draw_files.split_by_animal(file.content).items():
+                chains.setdefault(each, []).append(DrawFile(path, table))
         else:
             stem = PurePosixPath(re.sub(r"\.gz$", "", storage.shown(path).replace("\\", "/"))).stem
             if stem in unnamed:
                 raise InputError(
-                    f"{unnamed[stem][0]} and {path} have the same name. Give each its animal, as in ID=FILE."
+                    f"{unnamed[stem].address} and {path} have the same name. Give each its animal, as in ID=FILE."
                 )
-            unnamed[stem] = (path, content if isinstance(content, Table) else path)
-    _refuse_chains_as_animals({stem: content for stem, (_, content) in unnamed.items()})
+            unnamed[stem] = file
+    _refuse_chains_as_animals({stem: file.content for stem, file in unnamed.items()})
     if both := unnamed.keys() & chains.keys():
         raise InputError(f"The animal {listing(sorted(both))} is given twice. Write ID=FILE for each of its chains.")
     if unnamed:
         note(f"Each file is one animal: {listing(unnamed)}.")
-    return chains | {stem: [content] for stem, (_, content) in unnamed.items()}
+    return chains | {stem: [file] for stem, file in unnamed.items()}
 
 
 def _refuse_chains_as_animals(files: dict[str, Any]) -> None:

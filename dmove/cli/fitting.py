@@ -7,7 +7,7 @@ import click
 
 from . import options as shared
 from .options import Options
-from .reporting import Command, Group, exit_if_unconverged, loading_libraries, tell
+from .reporting import Command, Group, exit_if_unconverged, tell
 
 if TYPE_CHECKING:
     from dmove.api.result import Fit
@@ -89,14 +89,13 @@ def ctds(**options: Any) -> None:
 
 
 def fit_from_options(kind: str, options: Options) -> "Fit":
-    with loading_libraries():
-        import dataclasses
+    import dataclasses
 
-        import dmove
-        from dmove.api.study import fit_study
-        from dmove.runs.plan import Pooling
+    import dmove
+    from dmove.api.study import fit_study
+    from dmove.runs.plan import Pooling
 
-        model_class = getattr(dmove, kind.upper())
+    model_class = getattr(dmove, kind.upper())
     model = model_class(**{field.name: options[field.name] for field in dataclasses.fields(model_class)})
     covariates = shared.as_covariates(options)
     pooling, execution = shared.as_pooling(options, Pooling()), shared.as_execution(options)

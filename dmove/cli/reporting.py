@@ -34,17 +34,6 @@ def exit_if_unconverged(fit: "Fit") -> None:
 
 
 @contextmanager
-def loading_libraries() -> Iterator[None]:
-    """What imports make is there to stay, so the garbage collector need never look at it."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
-@contextmanager
 def _messages_on_stderr(debug: bool) -> Iterator[None]:
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, DmoveWarning):
@@ -70,7 +59,8 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         debug = bool(ctx.meta.get("debug"))
-        # The libraries load a million objects, and collecting among them takes a third of a second at each end.
+        # The libraries load a million lasting objects. Left alone, the garbage collector would spend a third of a
+        # second searching them while they load, and again at exit.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
         for stream in (sys.stdout, sys.stderr):

@@ -170,14 +170,7 @@ class Formula:
 
     def matrix(self, scope: Scope, columns: list[Column], choices: Choices, shape: tuple[int, ...]) -> np.ndarray:
         """The columns' values, shaped (column, *shape)."""
-        # A layer that stands alone is converted as it is copied, which saves a pass over it.
-        computed = {factor for term in self.terms for factor in term if len(term) > 1 or factor.is_class}
-        values = {
-            factor: scope.values[factor.node.id]
-            if isinstance(factor.node, ast.Name) and factor not in computed
-            else self._value(factor, scope, choices)
-            for factor in self.factors
-        }
+        values = {factor: self._value(factor, scope, choices) for factor in self.factors}
         matrix = np.empty((len(columns), *shape))
         with np.errstate(all="ignore"):
             for row, column in zip(matrix, columns, strict=True):

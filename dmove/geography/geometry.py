@@ -83,6 +83,11 @@ class Geometry:
     def is_on_earth(self) -> bool:
         return self.crs is not None and self.crs.geodetic_crs is not None
 
+    @cached_property
+    def has_even_cells(self) -> bool:
+        """Whether all cells count as equally large. It is kept, since a projection is slow to set up in each thread."""
+        return CellAreas(self, self.window).even
+
     @property
     def window(self) -> Window:
         return Window(0, self.rows, 0, self.columns)
@@ -145,11 +150,17 @@ class Geometry:
         return self.unit_metres, self.unit_metres
 
 
+def cell_areas(geometry: Geometry, window: Window) -> "CellAreas | None":
+    """None where the window's cells count as equally large."""
+    areas = None if geometry.has_even_cells else CellAreas(geometry, window)
+    return None if areas is None or areas.even else areas
+
+
 class CellAreas:
     """The areas of cells, as multiples of a typical cell of one window. Interpolated from a coarse lattice."""
 
     def __init__(self, geometry: Geometry, whole: Window) -> None:
-        for rows, columns in [(3, 3), (65, 9)]:  # The first shows that most windows need no second.
+        for rows, columns in [(3, 3), (65, 9)]:  # The finer lattice is needed only if the coarse one is uneven.
             self._rows = np.linspace(whole.top, whole.bottom - 1, rows)
             self._columns = np.linspace(whole.left, whole.right - 1, columns)
             x, y = (
@@ -165,8 +176,6 @@ class CellAreas:
                 break
 
     def __call__(self, window: Window) -> np.ndarray:
-        if self.even:
-            return np.ones(window.shape)
         rows, columns = np.arange(window.top, window.bottom), np.arange(window.left, window.right)
         along_x = np.array([np.interp(columns, self._columns, line) for line in self._lattice])
         return np.array([np.interp(rows, self._rows, unit) for unit in np.eye(len(self._rows))]).T @ along_x

@@ -9,16 +9,21 @@ Bools = NDArray[np.bool_]
 
 
 def batch_length(values: int) -> int:
-    """For how many sweeps to draw random numbers at once, if each needs so many values. A call costs as much as 500."""
+    """How many sweeps' random numbers to draw at once, if one sweep needs this many `values`.
+
+    Calling the generator costs as much as drawing 500 values, so small draws are batched.
+    """
     return max(1, (1 << 16) // values)
 
 
-def exp_in_place(logs: Floats) -> Floats:
-    """Overwrite each row with exp(row - its maximum), and return the maxima."""
+def exp_in_place(logs: Floats, floor: float = -600.0) -> Floats:
+    """Overwrite each row with exp(row - its maximum), and return the maxima.
+
+    Differences are raised to `floor`, because arithmetic on numbers that underflow is many times slower.
+    """
     peak = logs.max(axis=-1, keepdims=True)
     logs -= peak
-    # Results that underflow take a far slower path through exp.
-    np.exp(np.maximum(logs, -600.0, out=logs), out=logs)
+    np.exp(np.maximum(logs, floor, out=logs), out=logs)
     return peak[..., 0]
 
 

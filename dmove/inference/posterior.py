@@ -1,7 +1,7 @@
 """One animal's posterior under its working prior, and its mode."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class WorkingPrior:
         return -0.5 * np.square(self.scores(draws)[:, terms]).sum(axis=1)
 
 
+class Mode(NamedTuple):
+    point: Floats
+    root: Floats  # A matrix R such that RR' is the covariance that the curvature at the point implies.
+
+
 @dataclass(frozen=True)
 class Posterior:
     likelihood: LogLikelihood
@@ -39,10 +44,10 @@ class Posterior:
     def __call__(self, draws: Floats) -> Floats:
         return self.likelihood(draws) + self.prior(draws)
 
-    def mode(self, start: Floats | None = None) -> tuple[Floats, Floats]:
-        """The mode by damped Newton steps, and a root R of the covariance RR' that its curvature implies."""
-        b = self.prior.mean if start is None else start
-        height = self(b[None])[0]
+    def mode(self, *starts: Floats) -> Mode:
+        """Damped Newton steps from the best of the `starts`, or from the prior's mean if there are none."""
+        heights = [(self(start[None])[0], start) for start in starts or [self.prior.mean]]
+        height, b = max(heights, key=lambda each: each[0])
         for _ in range(200):
             gradient, curvature = self.likelihood.derivatives(b)
             gradient = gradient - self.prior.root.T @ self.prior.scores(b)
@@ -58,4 +63,4 @@ class Posterior:
             else:
                 break  # Rounding hides any further gain.
             b, height = b + step, reached
-        return b, root
+        return Mode(b, root)

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from dmove.common.errors import InputError, listing
-from dmove.geography.geometry import CellAreas, Geometry, Window
+from dmove.geography.geometry import Geometry, Window, cell_areas
 from dmove.geography.vectors import Vectors
 from dmove.inference.likelihood import Rows
 from dmove.tables.table import as_text
@@ -70,7 +70,6 @@ class Cells:
     shape: Any
     fix_row: np.ndarray
     fix_column: np.ndarray
-    even_cells: bool
 
     def __post_init__(self) -> None:
         geometry = self.grid.geometry
@@ -81,7 +80,7 @@ class Cells:
         rows = [*self.fix_row, *([inner.top, inner.bottom - 1] if inner.size else [])]
         columns = [*self.fix_column, *([inner.left, inner.right - 1] if inner.size else [])]
         self.window = Window(int(min(rows)), int(max(rows)) + 1, int(min(columns)), int(max(columns)) + 1)
-        self._areas = None if self.even_cells else CellAreas(geometry, self.window)
+        self._areas = cell_areas(geometry, self.window)
         self._cached: list[Rows] | None = None
         self.count = 0
         self.low, self.high = np.full(len(self.layers), np.inf), np.full(len(self.layers), -np.inf)

@@ -55,9 +55,8 @@ class Attempt:
         self.begun = True
         self.store.write_plan(plan)
         pooling = Pooling.from_json(plan.pooling)
-        cores = cluster.embedded_cores(self.execution.client, self.execution.workers)
         work = Work(
-            Context(self.store, plan.token, grid, pooling.seed, pooling.pool_size, cores),
+            Context(self.store, plan.token, grid, pooling.seed, pooling.pool_size),
             plan,
             jobs,
             self.execution.skip_failed,

@@ -18,6 +18,7 @@ from dmove.common.notices import note
 from dmove.common.version import __version__
 from dmove.store import storage
 
+from .process.cores import OWN_CORES
 from .process.numerics import computing
 
 EMBEDDED = ("threads", "processes")
@@ -48,11 +49,6 @@ def is_embedded(client: Client | str | None) -> bool:
     return client is None or client in EMBEDDED
 
 
-def embedded_cores(client: Client | str | None, workers: int | None) -> int | None:
-    """How many cores the run has to itself. On another's cluster that is not known."""
-    return (workers or CPU_COUNT) if is_embedded(client) else None
-
-
 @contextmanager
 def connect(client: Client | str | None, workers: int | None) -> Iterator[Client]:
     """The user's own client is left open; any other is closed, with its cluster."""
@@ -62,10 +58,10 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
         yield client
         return
     with ExitStack() as stack:
-        if cores := embedded_cores(client, workers):
+        if is_embedded(client):
             stack.enter_context(computing())  # Once, rather than by each task.
             stack.enter_context(dask.config.set(EMBEDDED_CONFIG | ({} if client == "processes" else THREADS_CONFIG)))
-            cluster = stack.enter_context(_embedded_cluster(client == "processes", cores))
+            cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
             embedded = stack.enter_context(Client(cluster, set_as_default=False))
             embedded.scheduler_comm.interval = 0.001  # A run waits out the usual 10 ms between messages several times.
             if client == "processes":
@@ -89,7 +85,8 @@ def _embedded_cluster(processes: bool, workers: int) -> LocalCluster:
         else {"n_workers": 1, "threads_per_worker": workers}
     )
     # Threads share the caller's memory, which Dask would count as theirs and pause them for.
-    return LocalCluster(processes=processes, memory_limit=0, silence_logs=logging.CRITICAL, **size, **LOOPBACK)
+    options = {"memory_limit": 0, "silence_logs": logging.CRITICAL, "resources": {OWN_CORES: workers}}
+    return LocalCluster(processes=processes, **options, **size, **LOOPBACK)
 
 
 def _remote_client(address: Any) -> Client:

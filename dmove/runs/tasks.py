@@ -25,6 +25,7 @@ from . import result_groups
 from .animal_group import read_animal, write_animal
 from .lease import BEAT_SECONDS, StoppedError, check_held
 from .plan import Plan, Pooling, generator
+from .process.cores import free_threads
 from .process.numerics import computing
 from .process.turns import Turns
 from .store import RunStore
@@ -41,7 +42,6 @@ class Context:
     grid: str | None
     seed: int
     pool_size: int
-    cores: int | None  # Those that the run has to itself, if that is known.
     version: str = __version__
 
     def tell(self, *event: Any) -> None:
@@ -126,19 +126,13 @@ def pool_stored_animals(context: Context, failed: dict[str, str]) -> None:
     record = {"plan": plan.to_json(), "basis": basis, "left_out": plan.refused | failed}
     if not result_groups.keep_if_current(store, record):
         fits = {animal: _read(store, animal, key) for animal, key in keys.items()}
-        with computing(), lending(context.cores or _free_threads()):
+        with computing(), lending(free_threads()):
             model, pooling = _hierarchy(plan, fits), Pooling.from_json(plan.pooling)
             result = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
         storage.patient(check_held)(store, context.token)
         result_groups.write_result(store, record, model, fits, result, pooling)
     storage.patient(check_held)(store, context.token)
     store.prune(plan)
-
-
-def _free_threads() -> int:
-    """This task's own, and those of its worker that have nothing to do."""
-    state = get_worker().state
-    return max(1, 1 + state.nthreads - state.executing_count)
 
 
 def _read(store: RunStore, animal: str, key: str) -> AnimalFit:

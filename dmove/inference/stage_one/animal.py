@@ -7,7 +7,7 @@ import numpy as np
 
 from dmove.inference.arrays import Bools, Floats
 from dmove.inference.likelihood import Component, Likelihood
-from dmove.inference.posterior import Posterior, WorkingPrior
+from dmove.inference.posterior import Mode, Posterior, WorkingPrior
 
 from . import smc
 from .compact import Design, Pilot, compact, take_pilot
@@ -53,7 +53,7 @@ def fit_animal(design: Design, size: int, rng: np.random.Generator, pilot: Pilot
     moments = moments_of(design.used_rows.values, pilot.mean, pilot.sd, design.indicator)
     prior = working_prior(moments, pilot.log_total if design.poisson else None)
     likelihood, error, mode = compact(design, pilot, prior, rng)
-    return assemble(design.terms, moments, prior, [fit_part(likelihood, prior, size, rng, mode)], error)
+    return assemble(design.terms, moments, prior, [fit_part(likelihood, prior, mode, size, rng)], error)
 
 
 def moments_of(used: Floats, available_mean: Floats, available_sd: Floats, indicator: Bools) -> Moments:
@@ -77,11 +77,8 @@ def working_prior(moments: Moments, log_exposure: float | None = None) -> Workin
     return WorkingPrior(mean, root / WORKING_SD)
 
 
-def fit_part(
-    likelihood: Likelihood, prior: WorkingPrior, size: int, rng: np.random.Generator, start: Floats | None = None
-) -> Part:
-    posterior = Posterior(likelihood, prior)
-    sample = smc.sample(posterior, smc.StudentT(*posterior.mode(start)), size, rng)
+def fit_part(likelihood: Likelihood, prior: WorkingPrior, mode: Mode, size: int, rng: np.random.Generator) -> Part:
+    sample = smc.sample(Posterior(likelihood, prior), smc.StudentT(*mode), size, rng)
     return Component(likelihood, sample.log_evidence, sample.draws.mean(axis=0)), sample
 
 

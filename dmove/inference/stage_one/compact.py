@@ -9,7 +9,7 @@ import numpy as np
 
 from dmove.inference.arrays import Bools, Floats, softmax
 from dmove.inference.likelihood import Likelihood, Rows, log_mass
-from dmove.inference.posterior import Posterior, WorkingPrior
+from dmove.inference.posterior import Mode, Posterior, WorkingPrior
 
 from . import smc
 from .calibrate import calibrated_shares
@@ -47,9 +47,10 @@ class Design:
 
 @dataclass(frozen=True)
 class Pilot:
-    """A first, even look at the available rows."""
+    """A first pass over the available rows, which samples them by their weight alone."""
 
     groups: list[EvenGroup]
+    rows: Rows  # The sample, weighted to stand for all.
     mean: Floats
     sd: Floats  # Exactly zero for a constant term.
     log_total: float
@@ -59,17 +60,11 @@ class Pilot:
     def seen(self) -> int:
         return sum(group.seen for group in self.groups)
 
-    def rows(self, design: Design) -> Rows:
-        """A weighted sample of the available rows."""
-        heads = [group.head(max(FEWEST_IN_GROUP, self.capacity // len(self.groups))) for group in self.groups]
-        values = [_whole_rows(design, group, each) for group, (each, _) in zip(self.groups, heads, strict=True)]
-        return Rows(np.hstack(values), np.exp(np.concatenate([log_weight for _, log_weight in heads])))
-
 
 class Compacted(NamedTuple):
     likelihood: Likelihood
     error: float  # The SD of its error over the posterior, measured against every row.
-    mode: Floats | None = None  # The posterior's, if it was found on the way.
+    mode: Mode  # Of the posterior under this likelihood.
 
 
 def take_pilot(design: Design, rng: np.random.Generator, expected_rows: int = 0) -> Pilot:
@@ -81,40 +76,45 @@ def take_pilot(design: Design, rng: np.random.Generator, expected_rows: int = 0)
     mean = means[:, 0] + (means - means[:, :1]) @ share
     variance = np.square(means - mean[:, None]) @ share
     variance[~design.indicator] += share @ np.array([group.variance for group in groups])
-    return Pilot(groups, mean, np.sqrt(variance), float(np.log(totals.sum())), capacity)
+    heads = [group.head(max(FEWEST_IN_GROUP, capacity // len(groups))) for group in groups]
+    values = [_whole_rows(design, group, each) for group, (each, _) in zip(groups, heads, strict=True)]
+    rows = Rows(np.hstack(values), np.exp(np.concatenate([log_weight for _, log_weight in heads])))
+    return Pilot(groups, rows, mean, np.sqrt(variance), float(np.log(totals.sum())), capacity)
 
 
 def compact(
     design: Design, pilot: Pilot, prior: WorkingPrior, rng: np.random.Generator, mode: Floats | None = None
 ) -> Compacted:
-    """Give the posterior's `mode` if it is known; that saves a round."""
+    """Give the posterior's `mode` if it is known, which saves a pass over the rows."""
+
+    def mode_under(likelihood: Likelihood) -> Mode:
+        return Posterior(likelihood, prior).mode(prior.mean if mode is None else mode)
+
     if design.indicator.all():
         patterns = np.array([group.pattern for group in pilot.groups]).reshape(len(pilot.groups), -1).T
-        return Compacted(_likelihood(design, [patterns], [np.log([group.total for group in pilot.groups])]), 0.0)
+        exact = _likelihood(design, [patterns], [np.log([group.total for group in pilot.groups])])
+        return Compacted(exact, 0.0, mode_under(exact))
     rough = _pilot_likelihood(design, pilot)
-    if pilot.seen <= FEWEST_NODES and len(pilot.rows(design).weight) == pilot.seen:
-        return Compacted(rough, 0.0)
-
+    if pilot.seen <= FEWEST_NODES and len(pilot.rows.weight) == pilot.seen:
+        return Compacted(rough, 0.0, mode_under(rough))
     groups: Sequence[Group] = pilot.groups
     capacity = pilot.capacity
     if mode is not None:
         groups = probed = _probed(design, groups, mode[None], np.empty((0, len(mode))), capacity, rng)
         rough = _calibrated(design, probed, mode, FEWEST_NODES)
     for _ in range(MOST_PASSES):
-        posterior = Posterior(rough, prior)
-        mode, root = posterior.mode(mode)
-        guides, checks = _probes(posterior, mode, root, rng)
+        mode, root = mode_under(rough)
+        guides, checks = _probes(Posterior(rough, prior), mode, root, rng)
         groups = probed = _probed(design, groups, guides, checks, capacity, rng)
         rough, error, good = _fewest_nodes(design, probed, mode, checks, capacity)
         if not good and capacity < MOST_NODES:  # Few animals need so many rows that all should pay for keeping them.
             capacity = MOST_NODES
             continue
-        # The check counts only if it was made where the posterior now lies.
-        refined = Posterior(rough, prior)
-        new_mode = refined.mode(mode)[0]
-        if refined(new_mode[None])[0] - refined(mode[None])[0] <= 1 + len(mode):
+        # The error was measured around the old mode, so it counts only if the new nodes leave the mode near there.
+        refined, new_mode = Posterior(rough, prior), mode_under(rough)
+        if refined(new_mode.point[None])[0] - refined(mode[None])[0] <= 1 + len(mode):
             return Compacted(rough, error, new_mode)
-    return Compacted(rough, float("inf"))
+    return Compacted(rough, float("inf"), mode_under(rough))
 
 
 def wide_draws(posterior: Posterior, mode: Floats, root: Floats, size: int, rng: np.random.Generator) -> Floats:
@@ -182,7 +182,7 @@ def _calibrated(design: Design, groups: list[ProbedGroup], mode: Floats, size: i
 
 
 def _pilot_likelihood(design: Design, pilot: Pilot) -> Likelihood:
-    rows = pilot.rows(design)
+    rows = pilot.rows
     likelihood = _likelihood(design, [rows.values], [np.log(rows.weight)])
     if len(rows.weight) == pilot.seen:
         return likelihood

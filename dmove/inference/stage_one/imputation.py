@@ -59,18 +59,12 @@ def _prior(paths: Sequence[PathRows], indicator: np.ndarray) -> tuple[Moments, W
     return moments, working_prior(moments, float(np.log(np.mean([path.exposed.weight.sum() for path in paths]))))
 
 
-def _start(posterior: Posterior, last: Floats) -> Floats:
-    """The last path's estimate saves steps, unless that path left a term free and it is absurd for this one."""
-    return max([last, posterior.prior.mean], key=lambda b: posterior(b[None])[0])
-
-
 def rough_path_share(paths: Sequence[PathRows], indicator: np.ndarray) -> Floats:
     """The share of each term's variance that lies between paths, from their modes and curvatures."""
     prior, variances = _prior(paths, indicator)[1], []
     modes: list[Floats] = []
     for path in paths:
-        posterior = Posterior(path.likelihood(), prior)
-        mode, root = posterior.mode(_start(posterior, modes[-1] if modes else prior.mean))
+        mode, root = Posterior(path.likelihood(), prior).mode(*modes[-1:], prior.mean)
         modes.append(mode)
         variances.append(np.square(root).sum(axis=1))
     between = np.var(modes, axis=0, ddof=1)
@@ -87,12 +81,12 @@ def fit_paths(
     errors, variances = [], []
     for path in paths:
         likelihood, error = path.likelihood(), 0.0
-        start = _start(Posterior(likelihood, prior), parts[-1][0].centre if parts else prior.mean)
+        # The last path's estimate is a good start, unless that path said nothing of a term that this one informs.
+        mode = Posterior(likelihood, prior).mode(*(last.centre for last, _ in parts[-1:]), prior.mean)
         if len(path.exposed.weight) > MOST_EXACT_ROWS:
             design = Design(terms, indicator, lambda own=path: own.moves, lambda own=path: [own.exposed], True)  # type: ignore[misc]
-            start = Posterior(likelihood, prior).mode(start)[0]
-            likelihood, error, _ = compact(design, take_pilot(design, rng), prior, rng, start)
-        component, sample = fit_part(likelihood, prior, max(kept, FEWEST_DRAWS_PER_PATH), rng, start)
+            likelihood, error, mode = compact(design, take_pilot(design, rng), prior, rng, mode.point)
+        component, sample = fit_part(likelihood, prior, mode, max(kept, FEWEST_DRAWS_PER_PATH), rng)
         parts.append((component, _first(sample, kept)))
         errors.append(error)
         variances.append(sample.draws.var(axis=0))

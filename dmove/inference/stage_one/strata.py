@@ -83,6 +83,7 @@ class StrataLikelihood:
 class Peak:
     """The posterior's mode on all rows."""
 
+    nodes: int  # The number of rows in all strata.
     moments: Moments
     prior: WorkingPrior
     mode: Floats
@@ -91,11 +92,12 @@ class Peak:
 
 def find_peak(blocks: Blocks, indicator: Bools, start: Floats) -> Peak:
     """`start` is a rough guess at the coefficients. What is available is judged under it."""
-    used, mean, variance, varies = [], 0.0, 0.0, np.zeros(len(start), dtype=bool)
+    used, nodes, mean, variance, varies = [], 0, 0.0, 0.0, np.zeros(len(start), dtype=bool)
     for block in blocks():
         share = block.shares(start)[0]
         means = block.means(share)
         used.append(block.values[:, :, 0])
+        nodes += share.size
         mean += means.sum(axis=0)
         variance += (np.square(block.values - means[..., None]) @ share[..., None]).sum(axis=(0, 2))
         varies |= (block.values != block.values[:, :, :1]).any(axis=(0, 2))
@@ -103,7 +105,7 @@ def find_peak(blocks: Blocks, indicator: Bools, start: Floats) -> Peak:
     count = rows.shape[1]
     moments = moments_of(rows, np.asarray(mean) / count, np.where(varies, np.sqrt(variance / count), 0), indicator)
     prior = working_prior(moments)
-    return Peak(moments, prior, *Posterior(StrataLikelihood(blocks), prior).mode(start))
+    return Peak(nodes, moments, prior, *Posterior(StrataLikelihood(blocks), prior).mode(start))
 
 
 def control_noise(blocks: Blocks, peak: Peak) -> float:
@@ -122,7 +124,7 @@ def control_noise(blocks: Blocks, peak: Peak) -> float:
 def fit_strata(terms: tuple[str, ...], blocks: Blocks, peak: Peak, size: int, rng: np.random.Generator) -> StageOne:
     score = StrataLikelihood(blocks).derivatives(peak.mode)[0]
     likelihood = _compact(blocks, peak, score, rng)
-    component, sample = fit_part(likelihood, peak.prior, size, rng, peak.mode)
+    component, sample = fit_part(likelihood, peak.prior, Posterior(likelihood, peak.prior).mode(peak.mode), size, rng)
     # The checks that ended the search would flatter it, so the error is measured anew, at the draws themselves.
     error = float(_errors(likelihood, blocks, peak, score, sample.draws[:JUDGED_DRAWS]).std())
     return assemble(terms, peak.moments, peak.prior, [(component, sample)], error)
@@ -139,10 +141,10 @@ def _compact(blocks: Blocks, peak: Peak, score: Floats, rng: np.random.Generator
     # Twice the entries of the curvature, and some; classes, which are far from quadratic, need more.
     count = (40 + terms * (terms + 1)) * (3 if peak.moments.indicator.any() else 1)
     wide: Floats = mode + 2 * rng.standard_normal((count, terms)) @ peak.root.T
-    found, all_nodes = [], sum(block.log_weight.size for block in blocks())
+    found = []
     for attempt, rows in enumerate(ROWS_KEPT):
         # A short track has a wide posterior, and too few strata to weigh. There is little to save on it, either.
-        if attempt and all_nodes <= min(MOST_NODES, rows * STRATA_NEEDED):
+        if attempt and peak.nodes <= min(MOST_NODES, rows * STRATA_NEEDED):
             return _whole(blocks)
         likelihood = _weighted_strata(blocks, peak, score, wide, rows, rng)
         wide = wide_draws(Posterior(likelihood, peak.prior), mode, peak.root, 2 * PROBES + count * (attempt + 1), rng)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmove.inference.arrays import Floats
+from dmove.inference.arrays import Floats, exp_in_place
 from dmove.inference.spare_threads import side_by_side
 from dmove.inference.stage_one.animal import StageOne
 
@@ -69,9 +69,8 @@ def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats
 
 def _overlaps(logs: Floats) -> Floats:
     """W W', for weights that sum to one in each state."""
-    logs -= logs.max(axis=1, keepdims=True)
+    exp_in_place(logs, floor=-30)  # Products of two such weights still fit in single precision.
     weights = logs.astype(np.float32, copy=False)
-    np.exp(np.maximum(weights, -30, out=weights), out=weights)
     totals = (weights @ np.ones_like(weights[0])).astype(float)
     return weights @ weights.T / totals / totals[:, None]
 

@@ -190,11 +190,11 @@ def _log_likelihood(
 
 
 @compiled
-def _slope(moves: Moves, part: Ints, beta: Floats, animal: int, term: int) -> float:
+def _slope(moves: Moves, part: int, beta: Floats, animal: int, term: int) -> float:
     """The gradient of the quadratic, h - Lb."""
-    slope = moves.linear[part[animal], term]
+    slope = moves.linear[part, term]
     for other in range(beta.shape[1]):
-        slope -= moves.curvature[part[animal], term, other] * beta[animal, other]
+        slope -= moves.curvature[part, term, other] * beta[animal, other]
     return slope
 
 
@@ -218,10 +218,10 @@ def _solve_transposed(lower: Floats, vector: Floats, size: int) -> None:
 
 
 @compiled
-def _find_axes(matrix: Floats, vectors: Floats, size: int, rng: np.random.Generator) -> bool:
-    """From the reference's precision Q and gradient g, make the ellipse's axes: -Q^-1 g and a draw from N(0, Q^-1).
+def _find_offset(matrix: Floats, vector: Floats, size: int) -> bool:
+    """Overwrite the reference's precision Q with its Cholesky factor, and its gradient g with -Q^-1 g.
 
-    Q is overwritten with its Cholesky factor.
+    That is the way from the reference's mean to the present point. Returns False if Q is not positive definite.
     """
     for row in range(size):
         for column in range(row + 1):
@@ -231,13 +231,22 @@ def _find_axes(matrix: Floats, vectors: Floats, size: int, rng: np.random.Genera
             if row == column and not total > 0:
                 return False
             matrix[row, column] = math.sqrt(total) if row == column else total / matrix[column, column]
-        total = -vectors[0, row]
+        total = -vector[row]
         for inner in range(row):
-            total -= matrix[row, inner] * vectors[0, inner]
-        vectors[0, row] = total / matrix[row, row]
+            total -= matrix[row, inner] * vector[inner]
+        vector[row] = total / matrix[row, row]
+    _solve_transposed(matrix, vector, size)
+    return True
+
+
+@compiled
+def _find_axes(matrix: Floats, vectors: Floats, size: int, rng: np.random.Generator) -> bool:
+    """From the reference's precision Q and gradient g, make the ellipse's axes: -Q^-1 g and a draw from N(0, Q^-1)."""
+    if not _find_offset(matrix, vectors[0], size):
+        return False
+    for row in range(size):
         vectors[1, row] = math.sqrt(-2 * math.log(1 - rng.random())) * math.cos(2 * math.pi * rng.random())
-    for axis in range(2):
-        _solve_transposed(matrix, vectors[axis], size)
+    _solve_transposed(matrix, vectors[1], size)
     return True
 
 
@@ -252,7 +261,7 @@ def _slice(
         if moves.trust[move, animal]:
             for place in range(moves.width[move]):
                 term = moves.columns[move, place]
-                slope = _slope(moves, chain.part, chain.beta, animal, term)
+                slope = _slope(moves, chain.part[animal], chain.beta, animal, term)
                 offset, noise = work.offset[animal, term], work.noise[animal, term]
                 by_c += slope * offset
                 by_s += slope * noise
@@ -313,25 +322,31 @@ def _deviation(priors: Priors, chain: Chain, animal: int, term: int) -> float:
 
 
 @compiled
-def _aim_animal(
-    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int, rng: np.random.Generator
-) -> bool:
-    """The ellipse for one animal's beta, under N(B'z, Sigma)."""
-    width, trust = moves.width[move], moves.trust[move, animal]
+def _fill_reference(
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int, part: int
+) -> None:
+    """The precision, and the gradient at beta, of N(B'z, Sigma) times the quadratic of one of the animal's parts."""
+    trust = moves.trust[move, animal]
     for term in range(chain.beta.shape[1]):
         work.vectors[2, term] = _deviation(priors, chain, animal, term)
-    for place in range(width):
+    for place in range(moves.width[move]):
         term = moves.columns[move, place]
-        work.vectors[0, place] = trust * _slope(moves, chain.part, chain.beta, animal, term)
+        work.vectors[0, place] = trust * _slope(moves, part, chain.beta, animal, term)
         for other in range(chain.beta.shape[1]):
             work.vectors[0, place] -= chain.precision[term, other] * work.vectors[2, other]
         for other_place in range(place + 1):
             other = moves.columns[move, other_place]
-            work.matrix[place, other_place] = (
-                chain.precision[term, other] + trust * moves.curvature[chain.part[animal], term, other]
-            )
-    found = _find_axes(work.matrix, work.vectors, width, rng)
-    for place in range(width):
+            work.matrix[place, other_place] = chain.precision[term, other] + trust * moves.curvature[part, term, other]
+
+
+@compiled
+def _aim_animal(
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int, rng: np.random.Generator
+) -> bool:
+    """The ellipse for one animal's beta, under N(B'z, Sigma)."""
+    _fill_reference(moves, priors, chain, work, move, animal, chain.part[animal])
+    found = _find_axes(work.matrix, work.vectors, moves.width[move], rng)
+    for place in range(moves.width[move]):
         work.offset[animal, moves.columns[move, place]] = work.vectors[0, place]
         work.noise[animal, moves.columns[move, place]] = work.vectors[1, place]
     return found
@@ -387,7 +402,7 @@ def _aim_population(
             _fill_loadings(moves, priors, chain, work, move, animal)
             for place in range(width):
                 term = moves.columns[move, place]
-                slope = _slope(moves, chain.part, chain.beta, animal, term)
+                slope = _slope(moves, chain.part[animal], chain.beta, animal, term)
                 for index in range(place * rows, (place + 1) * rows):
                     work.vectors[0, index] += work.vectors[2, index] * slope
                     for other_place in range(place + 1):
@@ -448,7 +463,7 @@ def _aim_shear(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: 
         loadings = work.beta[animal]
         for other in range(terms):
             loadings[other] = 1.0 if other == term else _deviation(priors, chain, animal, other)
-        slope = moves.trust[move, animal] * _slope(moves, chain.part, chain.beta, animal, term)
+        slope = moves.trust[move, animal] * _slope(moves, chain.part[animal], chain.beta, animal, term)
         curvature = moves.trust[move, animal] * moves.curvature[chain.part[animal], term, term]
         for other in range(terms):
             work.vectors[0, other] += loadings[other] * slope
@@ -504,53 +519,52 @@ def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratc
 
 
 @compiled
-def _log_root_determinant(matrix: Floats, size: int) -> float:
-    total = 0.0
-    for row in range(size):
-        total += math.log(matrix[row, row])
-    return total
+def _factor_reference(moves: Moves, priors: Priors, chain: Chain, work: Scratch, animal: int, part: int) -> float:
+    """For a part's reference N(m, (CC^T)^-1), leave C in the matrix and beta - m in the first vector.
 
-
-@compiled
-def _carry(
-    moves: Moves, priors: Priors, chain: Chain, work: Scratch, animal: int, part: int, rng: np.random.Generator
-) -> float:
-    """Propose the point that lies in another part's reference N(m', (C'C'^T)^-1) as beta lies in its own.
-
-    That is beta' = m' + C'^-T C^T (beta - m). Returns the log of its Jacobian, det C / det C'.
+    Returns log det C, or NaN if there is no such C.
     """
-    terms, own, proposed = chain.beta.shape[1], chain.part[animal], work.beta[animal]
-    if not _aim_animal(moves, priors, chain, work, ALL_TERMS_MOVE, animal, rng):
-        return -math.inf
-    log_jacobian = _log_root_determinant(work.matrix, terms)
+    terms = chain.beta.shape[1]
+    _fill_reference(moves, priors, chain, work, ALL_TERMS_MOVE, animal, part)
+    if not _find_offset(work.matrix, work.vectors[0], terms):
+        return math.nan
+    log_determinant = 0.0
     for term in range(terms):
-        proposed[term] = 0.0
-        for later in range(term, terms):
-            proposed[term] += work.matrix[later, term] * work.offset[animal, later]
-    chain.part[animal] = part
-    found = _aim_animal(moves, priors, chain, work, ALL_TERMS_MOVE, animal, rng)
-    chain.part[animal] = own
-    if not found:
-        return -math.inf
-    _solve_transposed(work.matrix, proposed, terms)
-    for term in range(terms):
-        proposed[term] += chain.beta[animal, term] - work.offset[animal, term]
-    return log_jacobian - _log_root_determinant(work.matrix, terms)
+        log_determinant += math.log(work.matrix[term, term])
+    return log_determinant
 
 
 @entry_point
 def switch_parts(
     nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator
 ) -> None:
-    """Metropolis steps to another part. They take beta along, as parts may lie far apart and inform other terms."""
+    """Metropolis steps to another part. They take beta along, as parts may lie far apart and inform other terms.
+
+    beta keeps its scores u = C^T (beta - m) under the parts' references, so the proposal is beta' = m' + C'^-T u, and
+    its Jacobian is det C / det C'.
+    """
     terms = chain.beta.shape[1]
     for animal in range(len(chain.beta)):
+        log_determinant = _factor_reference(moves, priors, chain, work, animal, chain.part[animal])
+        if math.isnan(log_determinant):
+            continue
+        scores, proposed = work.offset[animal], work.beta[animal]
+        for term in range(terms):
+            scores[term] = 0.0
+            for later in range(term, terms):
+                scores[term] += work.matrix[later, term] * work.vectors[0, later]
         first, count = nodes.first_part[animal], nodes.first_part[animal + 1] - nodes.first_part[animal]
         for _ in range(SWITCHES_PER_SWEEP):
             part = first + int(rng.random() * count)
-            gain = _carry(moves, priors, chain, work, animal, part, rng)
-            if gain == -math.inf:
+            proposed_log_determinant = _factor_reference(moves, priors, chain, work, animal, part)
+            if math.isnan(proposed_log_determinant):
                 continue
+            for term in range(terms):
+                proposed[term] = scores[term]
+            _solve_transposed(work.matrix, proposed, terms)
+            for term in range(terms):
+                proposed[term] += chain.beta[animal, term] - work.vectors[0, term]
+            gain = log_determinant - proposed_log_determinant
             for term in range(terms):
                 step = work.beta[animal, term] - chain.beta[animal, term]
                 work.vectors[0, term], work.vectors[1, term] = step, _deviation(priors, chain, animal, term) + step / 2
@@ -561,5 +575,5 @@ def switch_parts(
                 for other in range(terms):
                     gain -= work.vectors[0, term] * chain.precision[term, other] * work.vectors[1, other]
             if gain > math.log(1 - rng.random()):
-                chain.part[animal] = part
+                chain.part[animal], log_determinant = part, proposed_log_determinant
                 _accept(nodes, chain, work, animal, work.log_mass)

@@ -26,10 +26,7 @@ def pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
             log_weight.append(likelihood.log_weight[stratum][order])
             group_sizes.append(np.diff(starts, append=len(order)))
     first_stratum = _offsets([len(likelihood.used_counts) for likelihood in likelihoods])
-    distinct = [
-        np.unique(np.vstack(patterns[first:last]), axis=0, return_inverse=True)
-        for first, last in itertools.pairwise(first_stratum)
-    ]
+    distinct = [_distinct(np.vstack(patterns[first:last])) for first, last in itertools.pairwise(first_stratum)]
     first_pattern = _offsets([len(own) for own, _ in distinct])
     return kernel.Nodes(
         first_part=_offsets([len(own) for own in animals]),
@@ -37,7 +34,7 @@ def pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
         first_group=_offsets([len(sizes) for sizes in group_sizes]),
         first_node=_offsets(np.concatenate(group_sizes)),
         first_pattern=first_pattern,
-        pattern=np.concatenate([first_pattern[part] + which.ravel() for part, (_, which) in enumerate(distinct)]),
+        pattern=np.concatenate([first_pattern[part] + which for part, (_, which) in enumerate(distinct)]),
         patterns=np.ascontiguousarray(np.vstack([own for own, _ in distinct])),
         involves=np.array([[*each.any(axis=0), True] for each in patterns]),
         continuous=np.flatnonzero(~two_valued),
@@ -68,6 +65,14 @@ def scratch_for(nodes: kernel.Nodes, population_size: int) -> kernel.Scratch:
         matrix=np.zeros((population_size, population_size)),
         vectors=np.zeros((3, population_size)),
     )
+
+
+def _distinct(rows: Floats) -> tuple[Floats, Ints]:
+    """The different rows, and which of them each row is."""
+    order, starts = group_columns(rows.T)
+    which = np.empty(len(rows), dtype=np.int64)
+    which[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
+    return rows[order[starts]], which
 
 
 def _offsets(sizes: Sequence[int] | Ints) -> Ints:

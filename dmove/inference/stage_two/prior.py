@@ -1,7 +1,7 @@
 """The prior of the population."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -76,10 +76,6 @@ class Hyperprior:
 
 
 HALF_T_DEGREES = 2.0
-
-
-def describe(prior: Prior) -> dict[str, Any]:
-    return asdict(prior)
 
 
 def resolve(prior: Prior, terms: Sequence[str], predictors: int) -> Hyperprior:

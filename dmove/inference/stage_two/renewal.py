@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dmove.inference.arrays import Floats
-from dmove.inference.posterior import WorkingPrior
+from dmove.inference.posterior import Posterior, WorkingPrior
 from dmove.inference.stage_one.animal import StageOne, fit_part
 
 from .hierarchy import Hierarchy
@@ -46,7 +46,8 @@ def _half_drawn_under(near: WorkingPrior, animal: StageOne, rng: np.random.Gener
     """
     assert animal.working_prior is not None
     informed, size = np.eye(len(animal.terms))[animal.informed], len(animal.draws)
-    _, new = fit_part(animal.components[0].likelihood.with_terms(informed), near, size // 2, rng)
+    likelihood = animal.components[0].likelihood.with_terms(informed)
+    _, new = fit_part(likelihood, near, Posterior(likelihood, near).mode(), size // 2, rng)
     draws = np.vstack([new.draws @ informed, animal.draws[size // 2 :]])
     log_diffuse, log_near = animal.working_prior.of_terms(draws, animal.informed), near(draws @ informed.T)
     log_c = _log_evidence_ratio(log_near - log_diffuse, len(new.draws))

@@ -4,7 +4,7 @@ import io
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,14 @@ COUNTER_COLUMNS = {"", "unnamed: 0", "draw", ".draw", "draw__", "iter", "iter__"
 ANIMAL_COLUMN = "animal"
 
 
+@dataclass(frozen=True)
+class DrawFile:
+    """A file that has been read. Its `content` is a table, an array, a mapping of arrays, or an xarray Dataset."""
+
+    address: storage.Address
+    content: Any
+
+
 def read_chains(source: Any, names: Sequence[str] | None = None) -> Chains:
     """`names` name the columns of a plain array."""
     if (
@@ -31,7 +39,9 @@ def read_chains(source: Any, names: Sequence[str] | None = None) -> Chains:
     ):
         return _joined([read_chains(each, names) for each in source])
     if isinstance(source, str | os.PathLike):
-        return read_chains(load(source), names)
+        source = load(source)
+    if isinstance(source, DrawFile):
+        source = source.content
     if isinstance(source, pd.DataFrame):
         source = frame_table(source, "the draws")
     if isinstance(source, Table):
@@ -43,8 +53,11 @@ def read_chains(source: Any, names: Sequence[str] | None = None) -> Chains:
     return _from_array(source, names)
 
 
-def load(address: storage.Address) -> Any:
-    """A file's content: a table, an array, a mapping of arrays, or an xarray Dataset."""
+def load(address: storage.Address) -> DrawFile:
+    return DrawFile(address, _content(address))
+
+
+def _content(address: storage.Address) -> Any:
     name, whole = storage.shown(address), storage.absolute(address)
     if name.lower().rstrip("/").endswith((".nc", ".nc4", ".zarr")):
         return _open_inference_data(whole, name)

@@ -12,9 +12,8 @@ from dmove.common.errors import InputError, choices_hint, listing
 from dmove.inference.diagnostics import diagnose
 from dmove.inference.stage_one.animal import StageOne
 from dmove.models.model import AnimalFit
-from dmove.tables.table import Table
 
-from .draw_files import Chains, read_chains, with_brackets
+from .draw_files import Chains, DrawFile, read_chains, with_brackets
 
 FEWEST_DRAWS = 20
 MOST_AUXILIARY = 50
@@ -69,7 +68,7 @@ def as_animal_fit(draws: Draws) -> AnimalFit:
 
 def source_names(draws: Draws) -> list[str]:
     listed = draws.values if isinstance(draws.values, list | tuple) else [draws.values]
-    named = (each.address if isinstance(each, Table) else each for each in listed)
+    named = (each.address if isinstance(each, DrawFile) else each for each in listed)
     return [os.fspath(each) for each in named if isinstance(each, str | os.PathLike)]
 
 

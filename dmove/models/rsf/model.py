@@ -13,7 +13,6 @@ from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import INTERCEPT, Choices, Column, Formula, Level, indicators, require_finite
-from dmove.geography.geometry import CellAreas
 from dmove.geography.vectors import read_vectors
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.animal import fit_animal
@@ -115,7 +114,7 @@ class RSF(Model):
         if self._built_in is None:
             kinds, column = domain.polygons_by_animal(read_vectors(self.domain), animals, grid.geometry)
             note(f"Polygons are matched to animals by {column!r}." if column else "All animals share the polygons.")
-        jobs, refused, outside, even = {}, {}, [], CellAreas(grid.geometry, grid.geometry.window).even
+        jobs, refused, outside = {}, {}, []
         for animal, fixes in tracks.by_animal():
             time, x, y = seconds_of(fixes), fixes["x"].to_numpy(), fixes["y"].to_numpy()
             order = np.lexsort([y, x, time])  # The order of rows in a file must not change the draws.
@@ -132,7 +131,7 @@ class RSF(Model):
             elif strays == len(x):
                 refused[animal] = "none of its fixes is inside the --domain polygons; check their CRS"
             else:
-                jobs[animal] = SelectionJob(formula, choices, self.intercept == "pooled", shape, time, x, y, even)
+                jobs[animal] = SelectionJob(formula, choices, self.intercept == "pooled", shape, time, x, y)
                 outside += [f"{animal} ({strays} of {len(x)})"] if strays else []
         if outside:
             warn(
@@ -151,15 +150,12 @@ class SelectionJob:
     time: np.ndarray
     x: np.ndarray
     y: np.ndarray
-    even_cells: bool  # Known for the whole grid, this spares each worker's thread from setting up a projection.
 
     def fingerprint(self) -> str:
         return storage.digest(shapely.to_wkb(self.shape), self.time, self.x, self.y)
 
     def cells(self, grid: Grid) -> domain.Cells:
-        return domain.Cells(
-            grid, self.formula.variables, self.shape, *grid.geometry.cell_of(self.x, self.y), self.even_cells
-        )
+        return domain.Cells(grid, self.formula.variables, self.shape, *grid.geometry.cell_of(self.x, self.y))
 
     def levels(self, cells: domain.Cells) -> dict[str, list[Level]]:
         return self.formula.levels(map(self._scope, cells), self.choices)
@@ -190,7 +186,7 @@ class SelectionJob:
         arrays = {
             "fixes": (("fix", "time_x_y"), np.column_stack([self.time, self.x, self.y])),
             "outline": (("wkb",), np.frombuffer(shapely.to_wkb(self.shape), np.uint8)),
-            **validation_arrays(design.used_rows.values, pilot.rows(design), rng),
+            **validation_arrays(design.used_rows.values, pilot.rows, rng),
         }
         ranges = layer_ranges(zip(self.formula.variables, cells.used.values, strict=True))
         for own, low, high in zip(ranges.values(), cells.low, cells.high, strict=True):
