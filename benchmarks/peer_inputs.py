@@ -10,7 +10,7 @@ import rasterio
 import shapely
 
 from dmove.landscape.grid import Grid
-from dmove.landscape.placing import place
+from dmove.landscape.placing import place, with_settled_crs
 
 HERE = Path(__file__).parent
 AVAILABLE_PER_FIX = 10
@@ -44,7 +44,8 @@ def write_steps(tracks, grid, model, folder):
     """dmove's own steps, each with ten controls."""
     grid = Grid(grid)
     rows, first = [], 0
-    for animal, job in model.prepare(place(tracks, grid.geometry, grid.source_crs), grid, {}).jobs.items():
+    placed = place(with_settled_crs(tracks, grid.geometry, grid.source_crs), grid.geometry)
+    for animal, job in model.prepare(placed, grid, None).jobs.items():
         columns = job.formula.columns({}, job.choices)
         for block in job.strata(grid, columns, 1 + AVAILABLE_PER_FIX):
             stratum, row = np.nonzero(np.isfinite(block.log_weight))

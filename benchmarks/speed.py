@@ -24,7 +24,7 @@ import studies
 import zarr
 
 import dmove
-from dmove.models.rsf import model as rsf
+from dmove.models.rsf import job as rsf
 from dmove.runs import cluster, tasks
 
 MOST_ROUNDS, ROUNDS_SECONDS = 15, 60

@@ -83,7 +83,7 @@ def _requests(at: storage.Address | pd.DataFrame, tracks: Tracks) -> dict[str, p
             f"{table.where(animal[~animal.isin(known)])}, which has no fixes. The animals are: {listing(known)}."
         )
     is_iso = as_text(table.rows[time_cols[0]]).str.match(r"\d{4}-").all()
-    times = read_times(table, time_cols, None if is_iso else tracks.options["time_format"], tracks.options["timezone"])[
+    times = read_times(table, time_cols, None if is_iso else tracks.options.time_format, tracks.options.timezone)[
         ["time"]
     ]
     if times["time"].isna().any():
@@ -102,7 +102,8 @@ def _draw_all(
             on_plane = own.assign(**dict(zip("xy", transform(x, y, tracks.crs, plane), strict=True)))
             geometry = Geometry(wkt_of(plane), 0, 0, 1, 1, 1, 1)
             sampler = PathSampler(imputing.as_fixes(on_plane, geometry), generator(seed, "paths", animal))
-            west = 0 if x.max() > 180 else -180  # The tracks' own way to count longitudes.
+            # Longitudes go back as the tracks have them: from 0 to 360, or from -180 to 180.
+            west = 0 if x.max() > 180 else -180
             for draw in range(draws):
                 sampler.advance()
                 x, y = sampler.draw(seconds_of(wanted[animal])).T

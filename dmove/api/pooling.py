@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,25 @@ from dmove.common.notices import collecting_warnings, note, warn
 from dmove.formulas.predictors import build_predictors
 from dmove.inference.stage_two.prior import Prior
 from dmove.models.foreign.draws import Draws, as_animal_fit, source_names
-from dmove.models.model import AnimalFit, Job
+from dmove.models.foreign.reader import DrawsReader
+from dmove.models.job import AnimalFit, Job
+from dmove.models.record import Details, Settings
 from dmove.runs.animal_group import read_animal
 from dmove.runs.attempt import Execution, attempting
-from dmove.runs.plan import Plan, Pooling
-from dmove.runs.store import KEY_LENGTH, RunStore
+from dmove.runs.finished import FinishedRun
+from dmove.runs.plan import DrawsRecord, Inputs, Plan, Pooling
+from dmove.runs.store import KEY_LENGTH
 from dmove.store import storage
 from dmove.tracks.traits import read_animal_table
 
 from .result import Fit
-from .study import AnimalTable, announced, as_prior, stored_somewhere
+from .running import AnimalTable, announced, as_prior, changed, stored_somewhere
 
-Source = storage.Address | Fit | Mapping[str, Draws]
+Source = FinishedRun | Mapping[str, Draws]
 
 
 def pool(
-    source: Source,
+    source: storage.Address | Fit | Mapping[str, Draws],
     *,
     out: storage.Address | None = None,
     prior: Prior | str | None = None,
@@ -52,31 +55,26 @@ def pool(
     The other arguments are those of `fit`. For a run, whatever is left as None stays as it was in that run, and
     `by=""` removes its predictors.
     """
-    base = starting_options(source)
+    opened = _opened(source)
+    base = starting_options(opened)
     if isinstance(prior, str):
         prior = replace(as_prior(prior), covariance=base.prior.covariance, standardize=base.prior.standardize)
     sampling = changed(base.sampling, chains=chains, draws=draws, route=stage_two, max_sweeps=max_sweeps)
     pooling = changed(base, prior=prior, sampling=sampling, by=by, seed=seed)
     execution = Execution(out or "", client, overwrite=overwrite)
-    return stored_somewhere(execution, lambda each: pool_source(source, pooling, animals, exclude, each))
+    return stored_somewhere(execution, lambda each: pool_source(opened, pooling, animals, exclude, each))
 
 
-def changed(options: Any, **changes: Any) -> Any:
-    """A copy with those changes that are not None."""
-    return replace(options, **{name: value for name, value in changes.items() if value is not None})
+def _opened(source: storage.Address | Fit | Mapping[str, Draws]) -> Source:
+    if isinstance(source, Mapping):
+        return source
+    if not isinstance(source, str | os.PathLike | Fit):
+        raise InputError(f"Cannot pool a {type(source).__name__}. Give a run, or a mapping from ids to dmove.Draws.")
+    return FinishedRun.open(source.address if isinstance(source, Fit) else source)
 
 
 def starting_options(source: Source) -> Pooling:
-    return Pooling() if isinstance(source, Mapping) else Pooling.from_json(_stored_plan(source)[1].pooling)
-
-
-def _stored_plan(source: storage.Address | Fit) -> tuple[RunStore, Plan]:
-    if not isinstance(source, str | os.PathLike | Fit):
-        raise InputError(f"Cannot pool a {type(source).__name__}. Give a run, or a mapping from ids to dmove.Draws.")
-    fit = source if isinstance(source, Fit) else Fit(source)
-    plan, left_out = fit._plan, fit._result["left_out"]
-    animals = {animal: key for animal, key in plan.animals.items() if animal not in left_out}
-    return fit._store, replace(plan, animals=animals, refused=left_out)
+    return source.plan.pooling if isinstance(source, FinishedRun) else Pooling()
 
 
 @dataclass(frozen=True)
@@ -84,13 +82,14 @@ class _Copy:
     """Brings an animal over from another run, so that the new one stands alone."""
 
     address: str
+    details: type[Details]
 
     def fingerprint(self) -> str:
         return self.address.rsplit("/", 1)[-1]
 
     def fit(self, grid: Any, size: int, rng: np.random.Generator) -> AnimalFit:
         try:
-            return read_animal(self.address, extras=None)
+            return read_animal(self.address, self.details, extras=None)
         except storage.DamagedStoreError as error:
             raise InputError(f"It is damaged in the first run: {error}. Run that one's command again.") from error
 
@@ -111,27 +110,24 @@ class _Given:
 
 def pool_source(
     source: Source, pooling: Pooling, animals: AnimalTable, exclude: str | Iterable[str], execution: Execution
-) -> Fit:
+) -> FinishedRun | None:
     excluded = sorted(map(str, [exclude] if isinstance(exclude, str | int) else exclude))
     with collecting_warnings() as warned:
-        plan, jobs, elsewhere = (
-            _from_draws(source, excluded) if isinstance(source, Mapping) else _from_run(source, excluded)
+        plan, jobs = (
+            _from_run(source, pooling, excluded)
+            if isinstance(source, FinishedRun)
+            else _from_draws(source, pooling, excluded)
         )
         traits = plan.traits | ({} if animals is None else read_animal_table(animals, list(jobs)).to_dict())
         build_predictors(pooling.by, traits, list(jobs))
-    if pooling.sampling.route == "joint" and plan.model["kind"] in ("draws", "custom"):
+    if pooling.sampling.route == "joint" and not plan.reader.has_likelihoods:
         raise InputError("--stage-two joint needs likelihoods, and draws from other samplers have none. Leave it out.")
-    options = dict(plan.inputs.get("track_options", {}))
-    options["exclude"] = sorted({*options.get("exclude", ()), *excluded})
-    with attempting(execution, plan.model, pooling, options, elsewhere) as attempt:
-        fresh = Plan(
-            attempt.lease.token, plan.model, asdict(pooling), plan.animals, plan.inputs | {"track_options": options}
-        )
-        grid = plan.grid and plan.grid.removeprefix(f"{attempt.store}/")
-        kept = {"choices": plan.choices, "dropped": plan.dropped, "refused": plan.refused}
-        plan = replace(fresh, grid=grid, traits=traits, warnings=list(dict.fromkeys([*plan.warnings, *warned])), **kept)  # type: ignore[arg-type]
-        attempt.carry_out(plan, jobs, None)
-    return announced(attempt, plan)
+    options = plan.inputs.track_options
+    inputs = replace(plan.inputs, track_options=replace(options, exclude=sorted({*options.exclude, *excluded})))
+    plan = replace(plan, inputs=inputs, traits=traits, warnings=list(dict.fromkeys(warned)))
+    with attempting(execution, plan, source.address if isinstance(source, FinishedRun) else None) as attempt:
+        attempt.carry_out(replace(plan, grid=plan.grid and plan.grid.removeprefix(f"{attempt.store}/")), jobs, None)
+    return announced(execution)
 
 
 def _remaining(known: Iterable[str], excluded: list[str]) -> list[str]:
@@ -142,17 +138,27 @@ def _remaining(known: Iterable[str], excluded: list[str]) -> list[str]:
     return [animal for animal in known if animal not in excluded]
 
 
-def _from_run(source: storage.Address | Fit, excluded: list[str]) -> tuple[Plan, dict[str, Job], str | None]:
-    store, plan = _stored_plan(source)
-    keys = {animal: plan.animals[animal] for animal in _remaining(plan.animals, excluded)}
-    for message in plan.warnings:
+def _from_run(run: FinishedRun, pooling: Pooling, excluded: list[str]) -> tuple[Plan, Mapping[str, Job]]:
+    first, animals = run.plan, _remaining(run.animal_ids, excluded)
+    for message in first.warnings:
         warn(message)
-    grid = store.grid_address(plan)
-    plan = replace(plan, animals=keys, inputs=plan.inputs | {"run": str(store)}, grid=grid and storage.shown(grid))
-    return plan, {animal: _Copy(store.animal(key)) for animal, key in keys.items()}, store.address
+    plan = Plan(
+        first.reader,
+        first.model,
+        pooling,
+        replace(first.inputs, run=storage.shown(run.address)),
+        animals={animal: first.animals[animal] for animal in animals},
+        grid=run.grid_address and storage.shown(run.grid_address),
+        choices=first.choices,
+        traits=first.traits,
+        dropped=first.dropped,
+        refused=dict(run.left_out),
+    )
+    details = first.reader.record_types().details
+    return plan, {animal: _Copy(run.animal_address(animal), details) for animal in animals}
 
 
-def _from_draws(source: Mapping[str, Draws], excluded: list[str]) -> tuple[Plan, dict[str, Job], str | None]:
+def _from_draws(source: Mapping[str, Draws], pooling: Pooling, excluded: list[str]) -> tuple[Plan, Mapping[str, Job]]:
     by_id = {str(animal): draws for animal, draws in source.items()}
     if len(by_id) < len(source) or "" in by_id:
         raise InputError("Each animal needs an id of its own, and none may be empty.")
@@ -165,15 +171,11 @@ def _from_draws(source: Mapping[str, Draws], excluded: list[str]) -> tuple[Plan,
     _check_terms({animal: job.given.stage_one.terms for animal, job in jobs.items()})
     keys = {animal: storage.digest(animal, job.fingerprint())[:KEY_LENGTH] for animal, job in jobs.items()}
     files = [
-        {
-            "animal": animal,
-            "address": storage.shown(storage.absolute(name)) if name else None,
-            "sha256": job.fingerprint(),
-        }
+        DrawsRecord(animal, storage.shown(storage.absolute(name)) if name else None, job.fingerprint())
         for animal, job in jobs.items()
         for name in source_names(by_id[animal]) or [""]
     ]
-    return Plan("", {"kind": "draws"}, {}, keys, {"draws": files}), dict[str, Job](jobs), None
+    return Plan(DrawsReader, Settings(), pooling, Inputs(draws=files), keys), jobs
 
 
 def _check_terms(terms: dict[str, tuple[str, ...]]) -> None:

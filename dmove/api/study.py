@@ -1,34 +1,31 @@
 """From a user's tracks and rasters to a finished run."""
 
-import shutil
-import tempfile
-import weakref
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, replace
-from typing import Any, TypeAlias
+from typing import Any
 
-import pandas as pd
 from distributed import Client
 
 from dmove.common.errors import InputError
-from dmove.common.notices import collecting_warnings, note, warn
+from dmove.common.notices import collecting_warnings, note
 from dmove.formulas.predictors import build_predictors
 from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
-from dmove.landscape.habitat import Habitat
+from dmove.landscape.grid import Grid
+from dmove.landscape.habitat import Habitat, Needs
 from dmove.landscape.placing import place
 from dmove.models.model import Model, Preparation
-from dmove.runs.attempt import Attempt, Execution, attempting
-from dmove.runs.plan import Plan, Pooling
+from dmove.models.record import StudyChoices
+from dmove.runs.attempt import Execution, attempting
+from dmove.runs.finished import FinishedRun
+from dmove.runs.plan import Inputs, Plan, Pooling
 from dmove.runs.store import KEY_LENGTH
 from dmove.store import storage
 from dmove.tracks.tracks import Tracks, dropped_text, read_tracks
 from dmove.tracks.traits import constant_columns, read_animal_table
 
 from .result import Fit
-
-AnimalTable: TypeAlias = storage.Address | pd.DataFrame | None
+from .running import AnimalTable, announced, as_prior, stored_somewhere
 
 # Raise this when a corrected stage one makes stored ones wrong, so that they are refitted.
 STAGE_ONE_REVISION = 1
@@ -78,94 +75,57 @@ def fit(
     return stored_somewhere(execution, lambda each: fit_study(tracks, covariates, model, pooling, animals, each))
 
 
-def as_prior(prior: Prior | str) -> Prior:
-    if isinstance(prior, Prior):
-        return prior
-    if prior not in ("default", "paper"):
-        raise InputError(f"The prior is {prior!r}. Give 'default', 'paper' or a dmove.Prior.")
-    return Prior.paper() if prior == "paper" else Prior()
-
-
-def stored_somewhere(execution: Execution, run: Callable[[Execution], Fit]) -> Fit:
-    """Run, in a temporary folder that lasts as long as the result if no place was given, and warn of problems."""
-    if execution.out:
-        result = run(execution)
-    elif execution.detach:
-        raise InputError("A detached run needs `out`, to be found again.")
-    else:
-        scratch = Scratch()
-        result = run(replace(execution, out=scratch.path))
-        result._scratch = scratch
-    for problem in () if execution.detach else result.problems:
-        warn(problem)
-    return result
-
-
-class Scratch:
-    def __init__(self) -> None:
-        self.path = tempfile.mkdtemp(prefix="dmove-", suffix=".zarr")
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
-
-
 def fit_study(
     tracks: Any, covariates: Any, model: Model, pooling: Pooling, animals: AnimalTable, execution: Execution
-) -> Fit:
+) -> FinishedRun | None:
+    """Read the tracks, choose the grid, place the tracks on it, split them by animal, fit and pool."""
     if not isinstance(model, Model):
         raise InputError(f"The model is a {type(model).__name__}. Give one such as dmove.RSF('elev').")
     tracks = tracks if isinstance(tracks, Tracks) else read_tracks(tracks)
-    settings = {"kind": model.kind, **model.settings()}
+    plan = Plan(model.reader, model.settings(), pooling, Inputs(list(tracks.sources), tracks.options))
     with collecting_warnings() as warned, ExitStack() as stack:
-        habitat = Habitat.open(covariates, model, tracks, stack)
+        habitat = (
+            Habitat(tracks, Needs([], []))
+            if covariates is None and not model.needs_grid
+            else Habitat.open(covariates, tracks, model.needs, stack)
+        )
         traits = _traits(tracks, animals, pooling.by)
-        shared_grid = habitat.grid.address if habitat.grid else None
-        attempt = stack.enter_context(attempting(execution, settings, pooling, tracks.options, shared_grid))
-        grid = habitat.as_grid(model, tracks, attempt)
-        address = grid.address if grid else None
-        placed = tracks if grid is None else place(tracks, grid.geometry, grid.source_crs)
-        prepared = model.prepare(placed, grid, _lasting_choices(attempt.earlier, habitat.record(grid)))  # type: ignore[arg-type]
+        attempt = stack.enter_context(attempting(execution, plan, habitat.grid.address if habitat.grid else None))
+        grid: Any = habitat.as_grid(attempt.grid_address, attempt.earlier.inputs.cells if attempt.earlier else None)
+        if grid is not None:
+            tracks = place(habitat.tracks, grid.geometry)
+            plan = _on_grid(plan, habitat, grid, attempt.store.address)
+        prepared = model.prepare(tracks, grid, _lasting_choices(attempt.earlier, plan))
         _check(prepared, pooling, traits, execution.skip_failed)
-
-        shared = [
-            STAGE_ONE_REVISION,
-            settings,
-            prepared.choices,
-            pooling.seed,
-            pooling.pool_size,
-            grid and grid.fingerprint(habitat.names),
-        ]
-        keys = {a: storage.digest(*shared, a, job.fingerprint())[:KEY_LENGTH] for a, job in prepared.jobs.items()}
-        plan = Plan(
-            token=attempt.lease.token,
-            model=settings,
-            pooling=asdict(pooling),
-            animals=keys,
-            inputs={"tracks": list(tracks.sources), "track_options": tracks.options, **habitat.record(grid)},
-            grid=address and storage.shown(address.removeprefix(f"{attempt.store.address}/")),
+        plan = replace(
+            plan,
+            animals=_keys(plan, prepared, grid and grid.fingerprint(habitat.needs.layers)),
             choices=prepared.choices,
             traits=traits,
             dropped=prepared.tracks.dropped,
             refused=prepared.refused,
             warnings=[*tracks.warnings, *warned],
         )
-        attempt.carry_out(plan, prepared.jobs, address)
-    return announced(attempt, plan)
+        attempt.carry_out(plan, prepared.jobs, grid and grid.address)
+    return announced(execution)
 
 
-def _lasting_choices(earlier: Plan | None, inputs: dict[str, Any]) -> dict[str, Any]:
+def _on_grid(plan: Plan, habitat: Habitat, grid: Grid, run: str) -> Plan:
+    inputs = replace(plan.inputs, rasters=habitat.records(grid), grid_options=habitat.options, cells=grid.geometry)
+    return replace(plan, inputs=inputs, grid=storage.shown(grid.address.removeprefix(f"{run}/")))
+
+
+def _lasting_choices(earlier: Plan | None, plan: Plan) -> StudyChoices | None:
     """What was learnt from other rasters no longer holds, and with those every animal is refitted anyway."""
-
-    def layers(record: dict[str, Any]) -> dict[str, str]:
-        return {each["layer"]: each["sha256"] for each in record.get("rasters", ())}
-
-    return earlier.choices if earlier and layers(earlier.inputs) == layers(inputs) else {}
+    same_rasters = earlier and earlier.inputs.layer_fingerprints == plan.inputs.layer_fingerprints
+    return earlier.choices if earlier and same_rasters else None
 
 
-def announced(attempt: Attempt, plan: Plan) -> Fit:
-    """The result, once its own warnings have been given."""
-    result = storage.patient(Fit)(attempt.store.address)
-    for message in () if attempt.execution.detach else storage.patient(lambda: result.warnings)()[len(plan.warnings) :]:
-        warn(message)
-    return result
+def _keys(plan: Plan, prepared: Preparation, grid_fingerprint: str | None) -> dict[str, str]:
+    """For each animal, a fingerprint of all that its stage one depends on."""
+    seed, size = plan.pooling.seed, plan.pooling.pool_size
+    shared = [STAGE_ONE_REVISION, plan.model_json(), asdict(prepared.choices), seed, size, grid_fingerprint]
+    return {a: storage.digest(*shared, a, job.fingerprint())[:KEY_LENGTH] for a, job in prepared.jobs.items()}
 
 
 def _traits(tracks: Tracks, animals: AnimalTable, by: str | None) -> dict[str, dict[str, str]]:

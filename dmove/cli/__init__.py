@@ -4,7 +4,7 @@ import click
 
 from dmove.common.version import __version__
 
-from . import data, demo, fitting, results, runs
+from . import data, demo, fitting, ingest, results, runs
 from .reporting import Group
 
 
@@ -20,7 +20,7 @@ def main() -> None:
 for _command in (
     demo.demo,
     data.tracks,
-    data.ingest,
+    ingest.ingest,
     fitting.fit,
     data.paths,
     fitting.pool,

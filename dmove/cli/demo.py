@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of the simulation.")
 def demo(out: Path | None, model: str, seed: int) -> None:
     """Simulate a study, fit it, and compare with the truth."""
+    from dmove.common.text import aligned, rounded
     from dmove.demo import studies
-    from dmove.results.text import aligned, model_notes, rounded
 
     from . import fitting
 
@@ -35,6 +35,7 @@ def demo(out: Path | None, model: str, seed: int) -> None:
     options = fitting.fit.commands[model].make_context(model, list(arguments)).params
     fit = fitting.fit_from_options(model, options)
 
+    assert fit is not None  # It is not detached.
     truth = {"mu": study.mu, "sigma": study.sigma}
     rows = []
     for row in fit.summary().query("parameter in @truth").to_dict("records"):
@@ -43,7 +44,7 @@ def demo(out: Path | None, model: str, seed: int) -> None:
         rows.append((meaning, row["term"], f"{truth[row['parameter']][row['term']]:g}", mean, f"{low} to {high}"))
     click.echo(aligned(("", "term", "truth", "estimate", "95% interval"), rows, left=(0, 1)))
     if study.remark:
-        click.echo("\n" + "\n".join([*model_notes(fit), study.remark]))
+        click.echo("\n" + "\n".join([*fit.model.notes(), study.remark]))
     click.echo(f"\nThe same fit as a command, to adapt to your own files:\n  dmove fit {model} {shlex.join(arguments)}")
     click.echo(f"Every estimate:\n  dmove summary {shlex.quote(arguments[-1])}")
     exit_if_unconverged(fit)

@@ -10,6 +10,7 @@ from dmove.common.notices import note
 from dmove.models.foreign import draw_files
 from dmove.models.foreign.draw_files import DrawFile
 from dmove.models.foreign.draws import PRIOR_FORMS, Draws
+from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 from dmove.tables.files import read_table
 from dmove.tables.table import Table, as_text
@@ -18,11 +19,11 @@ from dmove.tracks import columns
 from .options import Options, split_name
 
 
-def as_source(arguments: Sequence[str], options: Options) -> str | dict[str, Draws]:
+def as_source(arguments: Sequence[str], options: Options) -> FinishedRun | dict[str, Draws]:
     if any((storage.read_label(storage.absolute(each)) or {}).get("kind") == "run" for each in arguments):
         if len(arguments) > 1 or options["working_prior"] or options["terms"] or options["auxiliary"]:
             raise InputError("A run is pooled on its own, without --working-prior, --terms or --auxiliary.")
-        return arguments[0]
+        return FinishedRun.open(arguments[0])
     chains = _chains_by_animal(arguments)
     priors = _working_priors(options["working_prior"], list(chains))
     terms = {item.partition("=")[0].strip(): item.split("=")[-1].strip() for item in _items(options["terms"] or "")}

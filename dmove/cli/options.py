@@ -12,7 +12,6 @@ from dmove.common.errors import InputError
 if TYPE_CHECKING:
     from dmove.runs.attempt import Execution
     from dmove.runs.plan import Pooling
-    from dmove.tracks.tracks import Tracks
 
 Options = dict[str, Any]
 
@@ -33,35 +32,6 @@ def output_format(*choices: str) -> Callable[[Any], Any]:
 exclude = click.option("--exclude", metavar="ID", multiple=True, help="Leave out an animal. Repeatable.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace a different, finished result at --out.")
 
-tracks = bundle(
-    click.argument("tracks", nargs=-1, required=True),
-    click.option("--id-col", metavar="NAME", help="The column of animal ids."),
-    click.option("--time-col", metavar="NAME", help="The column of times, or DATE+TIME for two."),
-    click.option("--x-col", metavar="NAME", help="The column of longitudes or eastings."),
-    click.option("--y-col", metavar="NAME", help="The column of latitudes or northings."),
-    click.option(
-        "--crs", metavar="CRS", help="Of the tracks, such as EPSG:32633. Default: lon/lat, or the first raster's."
-    ),
-    click.option("--time-format", metavar="FORMAT", help="Such as '%d/%m/%Y %H:%M'."),
-    click.option("--timezone", metavar="ZONE", help="Of times that name none, such as Europe/Oslo. Default: UTC."),
-    click.option(
-        "--max-speed", metavar="SPEED", help="Drop the fewest fixes that leave no faster step, such as 10km/h."
-    ),
-    click.option("--thin", metavar="TIME", help="Keep fixes at least this far apart, such as 12h."),
-    exclude,
-)
-TRACK_OPTIONS = (
-    "id_col",
-    "time_col",
-    "x_col",
-    "y_col",
-    "crs",
-    "time_format",
-    "timezone",
-    "max_speed",
-    "thin",
-    "exclude",
-)
 
 rasters = bundle(
     click.option(
@@ -112,12 +82,6 @@ run = bundle(
 )
 
 
-def as_tracks(options: Options) -> "Tracks":
-    from dmove.tracks.tracks import read_tracks
-
-    return read_tracks(list(options["tracks"]), **{name: options[name] for name in TRACK_OPTIONS})
-
-
 def split_name(text: str) -> tuple[str | None, str]:
     """NAME=PATH or PATH. An equals sign may also be part of a path or URL."""
     name, equals, path = text.partition("=")
@@ -153,8 +117,7 @@ def as_covariates(options: Options) -> Any:
 
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":
     """`base`, changed by the options that were given."""
-    from dmove.api.pooling import changed
-    from dmove.api.study import as_prior
+    from dmove.api.running import as_prior, changed
 
     prior = base.prior if options["prior"] is None else as_prior(options["prior"])
     prior = changed(prior, covariance=base.prior.covariance, standardize=base.prior.standardize)

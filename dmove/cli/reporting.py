@@ -16,7 +16,7 @@ from dmove.common.errors import DmoveWarning, InputError, RunError, printable
 from dmove.common.notices import notes_sent_to
 
 if TYPE_CHECKING:
-    from dmove.api.result import Fit
+    from dmove.runs.finished import FinishedRun
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -25,10 +25,10 @@ def tell(message: object) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def exit_if_unconverged(fit: "Fit") -> None:
-    for problem in fit.problems:
+def exit_if_unconverged(run: "FinishedRun") -> None:
+    for problem in run.verdict.problems:
         tell(f"Problem: {problem}")
-    if fit.problems:
+    if run.verdict.problems:
         tell("The results are written, but do not use them.")
         sys.exit(NOT_CONVERGED)
 
@@ -93,7 +93,7 @@ class Group(click.Group):
         self.params.append(_debug_option())
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)  # In the order of use.
+        return list(self.commands)  # In the order in which a study needs them, not click's alphabetical one.
 
 
 def _debug_option() -> click.Option:

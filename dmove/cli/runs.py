@@ -11,17 +11,18 @@ from .reporting import Command, exit_if_unconverged, tell
 @shared.output_format("table", "csv", "json")
 def summary(run: str, output_format: str) -> None:
     """Print estimates, intervals and convergence checks."""
-    from dmove.api.result import open as open_run
+    from dmove.common.text import to_csv
     from dmove.results import text
+    from dmove.runs.finished import FinishedRun
 
-    fit = open_run(run)
+    finished = FinishedRun.open(run)
     if output_format == "csv":
-        click.echo(text.to_csv(fit.summary()), nl=False)
+        click.echo(to_csv(finished.summary()), nl=False)
     else:
-        click.echo(text.summary_json(fit) if output_format == "json" else text.summary_text(fit))
-    for message in fit.warnings:
+        click.echo(text.summary_json(finished) if output_format == "json" else text.summary_text(finished))
+    for message in finished.warnings:
         tell(f"Warning: {message}")
-    exit_if_unconverged(fit)
+    exit_if_unconverged(finished)
 
 
 @click.command(cls=Command)
@@ -33,7 +34,7 @@ def status(run: str, output_format: str) -> None:
     from collections import Counter
 
     from dmove.common.errors import printable
-    from dmove.results.text import aligned
+    from dmove.common.text import aligned
     from dmove.runs.status import read_status
 
     found = read_status(run)

@@ -45,7 +45,7 @@ LEARNING: dict[str, dict[str, Any]] = {
     "scale": {},
     "center": {},
     "poly": {},
-    "bs": {"extrapolation": "clip"},  # What is available reaches beyond what was used.
+    "bs": {"extrapolation": "clip"},  # Available cells reach beyond the range of the fixes, which sets the knots.
     "cr": {"constraints": "center"},  # Uncentred, the columns would sum to a constant.
 }
 BASES = ("poly", "bs", "cr")

@@ -3,9 +3,9 @@
 import ast
 import functools
 import itertools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,13 @@ MOST_COLUMNS = 200
 
 Level = float | str
 Levels = Mapping[str, Collection[Level]]
+
+
+class OwnFunction(NamedTuple):
+    """A function that one model adds to its formulas."""
+
+    name: str
+    keeps_values: bool  # It reads its argument somewhere else, so that classes stay classes.
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Column:
         return any(factor.is_class for factor in self.factors)
 
     @property
-    def order(self) -> list[Level]:
+    def order(self) -> list[int | float | str]:
         """Sorts the columns of all animals into the formula's order."""
         return [self.term, *(part for part in self.parts if part is not None)]
 
@@ -72,10 +79,10 @@ def level_text(level: Level) -> str:
 
 
 class Formula:
-    """`functions` are the model's own, such as grad. Variables in `text_variables` are classes without C()."""
+    """Variables in `text_variables` are classes without C()."""
 
-    def __init__(self, text: str, functions: tuple[str, ...] = (), text_variables: Collection[str] = ()) -> None:
-        self.text = text
+    def __init__(self, text: str, functions: Sequence[OwnFunction] = (), text_variables: Collection[str] = ()) -> None:
+        self.text, self.functions = text, functions
         self.terms = [
             tuple(_factor(typed, is_name, functions, text_variables) for typed, is_name in term)
             for term in split_terms(text)
@@ -104,7 +111,7 @@ class Formula:
     @property
     def class_variables(self) -> list[str]:
         """Variables whose own values are classes, as opposed to those in C(elev > 500)."""
-        return [name for factor in self.classes.values() if (name := _plain_variable(factor.node))]
+        return [name for factor in self.classes.values() if (name := _plain_variable(factor.node, self.functions))]
 
     def class_values(self, scope: Scope, choices: Choices) -> dict[str, np.ndarray]:
         return {label: self._value(factor, scope, choices) for label, factor in self.classes.items()}
@@ -122,9 +129,9 @@ class Formula:
                     )
         return {label: sorted(levels) for label, levels in found.items()}
 
-    def learn(self, used: Scope, animal: np.ndarray, earlier: Choices) -> Choices:
+    def learn(self, used: Scope, animal: np.ndarray, earlier: Choices | None) -> Choices:
         """Make the study's choices from its used rows. Those of an `earlier` run are kept."""
-        choices = Choices(dict(earlier.bases), dict(earlier.states))
+        choices = Choices(dict(earlier.bases), dict(earlier.states)) if earlier else Choices()
         for factor in self.factors:
             if isinstance(value := self._value(factor, used, choices), dict):
                 choices.widths[factor.label] = len(value)
@@ -211,9 +218,9 @@ def _checked(columns: list[Column]) -> list[Column]:
     return columns
 
 
-def _factor(typed: str, is_name: bool, functions: tuple[str, ...], text_variables: Collection[str]) -> Factor:
+def _factor(typed: str, is_name: bool, functions: Sequence[OwnFunction], text_variables: Collection[str]) -> Factor:
     node = ast.Name(typed) if is_name else expressions.parse(typed)
-    label, base, is_class = typed, None, _plain_variable(node) in text_variables
+    label, base, is_class = typed, None, _plain_variable(node, functions) in text_variables
     if expressions.called(node) == "C" and isinstance(node, ast.Call):
         if len(node.args) != 1 or any(keyword.arg != "base" for keyword in node.keywords):
             raise InputError(f"The term {typed} cannot be read. Write C(layer) or C(layer, base=41).")
@@ -223,18 +230,20 @@ def _factor(typed: str, is_name: bool, functions: tuple[str, ...], text_variable
         node, is_class = node.args[0], True
         label = node.id if isinstance(node, ast.Name) else ast.unparse(node)
         label = label if isinstance(node, ast.Name | ast.Call) else f"({label})"
-    names = tuple(dict.fromkeys(expressions.variables(node, typed, functions, top=not is_class)))
+    own = tuple(each.name for each in functions)
+    names = tuple(dict.fromkeys(expressions.variables(node, typed, own, top=not is_class)))
     if not names:
         raise InputError(f"The term {typed} is a constant. Name a layer in it, or leave it out.")
     if base is not None:
-        is_text = _plain_variable(node) in text_variables
+        is_text = _plain_variable(node, functions) in text_variables
         base = level_text(base) if is_text else _number(base)
     return Factor(label, node, names, is_class, base)
 
 
-def _plain_variable(node: ast.expr) -> str | None:
+def _plain_variable(node: ast.expr, functions: Sequence[OwnFunction]) -> str | None:
     """The variable whose own values an expression has."""
-    if isinstance(node, ast.Call) and expressions.called(node) == "start" and node.args:
+    keeping = [each.name for each in functions if each.keeps_values]
+    if isinstance(node, ast.Call) and expressions.called(node) in keeping and node.args:
         node = node.args[0]
     return node.id if isinstance(node, ast.Name) else None
 

@@ -8,11 +8,11 @@ from typing import Any
 from dmove.common.errors import InputError
 
 # The factors of each term: their text as typed, and whether that is a bare name.
-Terms = list[list[tuple[str, bool]]]
+SplitTerms = list[list[tuple[str, bool]]]
 EXAMPLE = "Write it like 'elev + I(elev**2) + C(cover)'."
 
 
-def split_terms(text: str) -> Terms:
+def split_terms(text: str) -> SplitTerms:
     if not isinstance(text, str) or not text.strip(" ~"):
         raise InputError(f"The formula is {text!r}. {EXAMPLE}")
     source = " ".join(text.split()).removeprefix("~")
@@ -23,7 +23,7 @@ def split_terms(text: str) -> Terms:
     return _plain_sum(source) or _expanded(source, text)
 
 
-def _plain_sum(source: str) -> Terms | None:
+def _plain_sum(source: str) -> SplitTerms | None:
     """Most formulas only add up names and calls, and loading formulaic takes as long as fitting a small study."""
     if not re.fullmatch(r"[\w +\-*/().,=<>]*", source, re.ASCII):
         return None
@@ -44,7 +44,7 @@ def _plain_sum(source: str) -> Terms | None:
     return [[(each, isinstance(part, ast.Name))] for part, each in zip(parts, typed, strict=True)]
 
 
-def _expanded(source: str, text: str) -> Terms:
+def _expanded(source: str, text: str) -> SplitTerms:
     """Expand * / : and - into terms."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser

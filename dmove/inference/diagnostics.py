@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import Floats
 from .spare_threads import side_by_side
 
-BLOCK_VALUES = 1 << 16  # This many stay in the processor's cache.
+BLOCK_VALUES = 1 << 16  # Draws handled at once; this many stay in the processor's cache.
 
 
 def diagnose(draws: Floats) -> tuple[Floats, Floats]:

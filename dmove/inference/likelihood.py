@@ -58,7 +58,8 @@ class Likelihood:
 
     def __call__(self, draws: Floats) -> Floats:
         """log L at each row of `draws`."""
-        if len(draws) == 1:  # As in a line search, which needs every digit.
+        # One point, as in Newton's line search, needs double precision, which `log_mass` may not use.
+        if len(draws) == 1:
             intensity = (draws[0] @ self.nodes + self.log_weight).reshape(-1, self.rows)
             peak = exp_in_place(intensity)
             return self.given_log_mass(draws, (peak + np.log(intensity.sum(axis=1)))[:, None])
@@ -102,7 +103,7 @@ class Component:
 
 
 def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, uses: float = np.inf) -> Floats:
-    """log sum_c w_c exp(x_c'b), as rows b of `draws` by strata. Its error will be multiplied by `uses`.
+    """log sum_c w_c exp(x_c'b), as rows b of `draws` by strata. `uses` multiplies it later, so sets the precision.
 
     Most of stage one's time goes here. Each term is split into its value at the mean draw and a change that is
     small, so that the change can be taken in single precision, and usually needs no guard against overflow.
@@ -134,6 +135,7 @@ def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, 
 
     with np.errstate(over="ignore", invalid="ignore"):
         sum_up(np.arange(len(draws)), guarded=False)
-    # Each stratum's origin adds exactly one, so a sum can only overflow.
+    # Each sum holds a one, from the row that the others are measured from, so it cannot underflow. Those that
+    # overflowed are done again with a guard.
     sum_up(np.flatnonzero(~np.isfinite(totals).all(axis=1)), guarded=True)
     return result + np.log(totals, dtype=float)

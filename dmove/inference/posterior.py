@@ -61,6 +61,6 @@ class Posterior:
                     break
                 step = step / 2
             else:
-                break  # Rounding hides any further gain.
+                break  # No shorter step gains either, so this is the mode to within rounding.
             b, height = b + step, reached
         return Mode(b, root)

@@ -75,7 +75,7 @@ def to_features(vectors: Vectors, like: Layer, grid: Geometry) -> Layer:
         raise InputError(f"{vectors.name} has no feature to measure the distance to. Check the file and its CRS.")
     is_area = shapely.get_dimensions(parts) == 2
     lines = np.concatenate([parts[~is_area], shapely.get_rings(parts[is_area])])
-    # Among short segments, the nearest one is among those with the nearest middles.
+    # Lines are cut into short segments, so that the nearest segment is among the few whose middles are nearest.
     length = max(min(grid.width, grid.height) / 2, shapely.length(lines).sum() / MOST_SEGMENTS)
     corners, line = shapely.get_coordinates(shapely.segmentize(lines, length), return_index=True)
     starts = space.points(*corners.T)

@@ -50,7 +50,7 @@ def polygons_by_animal(
     texts = {name: as_text(vectors.attributes[name]) for name in vectors.attributes}
     column = max(texts, key=lambda name: len(set(texts[name]) & set(animals)), default=None)
     named = set(texts[column]) & set(animals) if column else set()
-    # A lone polygon numbered 1 is not meant for the animal called 1.
+    # A file with a single polygon often numbers it 1. That is no match with an animal whose id is 1.
     if column is None or not named or (len(shapes) == 1 and next(iter(named)).isdigit()):
         return dict.fromkeys(animals, shapely.union_all(shapes)), None
     if missing := [animal for animal in animals if animal not in named]:
@@ -110,7 +110,8 @@ class Cells:
         inside[self.fix_row[here] - block.top, self.fix_column[here] - block.left] = True
         if not inside.any():
             return None
-        # A block at the shape's edge may need fewer chunks, and one of a box then needs no sifting.
+        # Shrink the block to the cells that are inside. It may then need fewer chunks, and for a box it has no cells to
+        # leave out.
         rows, columns = block.top + np.flatnonzero(inside.any(axis=1)), block.left + np.flatnonzero(inside.any(axis=0))
         needed = Window(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
         block, inside = needed, inside[needed.within(block)]

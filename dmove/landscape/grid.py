@@ -130,7 +130,10 @@ class Grid:
         return values
 
     def _chunks(self, dtypes: dict[str, str]) -> dict[str, np.ndarray]:
-        """By key. The last few are kept, since a track comes back to them, and neighbours share them."""
+        """The chunks with these keys.
+
+        Recent ones are kept, since a track comes back to them, and neighbouring animals share them.
+        """
         with self._lock:
             found = {key: self._recent[key] for key in dtypes if key in self._recent}
         for dtype in {dtype for key, dtype in dtypes.items() if key not in found}:

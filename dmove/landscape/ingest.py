@@ -81,6 +81,10 @@ class Rasters:
         return spanning(unit.wkt, side, (x[known].min(), y[known].min(), x[known].max(), y[known].max()))
 
 
+def own_geometry(layer: Layer) -> Geometry:
+    return Rasters(None).geometry(layer)
+
+
 def spanning(wkt: str | None, side: float, bounds: Sequence[float]) -> Geometry:
     """Square cells from the top left corner of `bounds`."""
     west, south, east, north = map(float, bounds)
@@ -177,7 +181,7 @@ def _write_layers(
     address: str, layers: dict[str, Layer], geometry: Geometry, classes: Collection[str]
 ) -> dict[str, LayerInfo]:
     for key in layers:
-        storage.remove(f"{address}/{key}")  # What an interrupted ingest left.
+        storage.remove(f"{address}/{key}")  # An interrupted ingest may have left part of it.
     writers = [_LayerWriter(address, key, layer, geometry, layer.name in classes) for key, layer in layers.items()]
     blocks = list(geometry.window.blocks(*WRITE_BLOCK))
     with Progress() as progress:
@@ -243,7 +247,7 @@ class _LayerWriter:
 
 
 def _glimpse(layer: Layer) -> np.ndarray:
-    """The distinct values in patches spread over the layer; none unless they are all whole."""
+    """The distinct values in some patches spread over the layer, or an empty array if any is not a whole number."""
     rows, columns = layer.window.shape
     found = []
     for top, left in itertools.product(*(range(0, size, max(128, size // 6)) for size in (rows, columns))):

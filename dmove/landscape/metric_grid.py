@@ -10,33 +10,27 @@ from dmove.geography.geometry import Geometry
 from dmove.tracks.tracks import Tracks
 
 from .ingest import spanning
+from .placing import fixes_on
 
 MOST_STRETCH = 0.05
 MARGIN_CELLS, MARGIN_SHARE = 20, 0.25
 
 
-def _on_grid(geometry: Geometry, placed: Tracks) -> tuple[np.ndarray, np.ndarray]:
-    x, y = placed.fixes["x"].to_numpy(), placed.fixes["y"].to_numpy()
-    inside = geometry.window.holds(*geometry.cell_of(x, y))
-    return x[inside], y[inside]
-
-
-def stretch(geometry: Geometry, placed: Tracks) -> float:
+def stretch(geometry: Geometry, tracks: Tracks) -> float:
     """How far, as a share, the cells under the fixes are from squares of their stated size."""
-    x, y = (each[:: 1 + len(each) // 500] for each in _on_grid(geometry, placed))
-    along_x, along_y, _ = geometry.ground_steps(x, y)
+    along_x, along_y, _ = geometry.ground_steps(*fixes_on(geometry, tracks, most=500))
     sides = np.array([along_x * geometry.width, along_y * geometry.height])
     return float(np.nanquantile(np.abs(sides / (geometry.width * geometry.unit_metres) - 1), 0.9))
 
 
-def is_metric(geometry: Geometry, placed: Tracks) -> bool:
-    return not geometry.is_geographic and stretch(geometry, placed) <= MOST_STRETCH
+def is_metric(geometry: Geometry, tracks: Tracks) -> bool:
+    return not geometry.is_geographic and stretch(geometry, tracks) <= MOST_STRETCH
 
 
-def check_chosen(geometry: Geometry, placed: Tracks) -> None:
+def check_chosen(geometry: Geometry, tracks: Tracks) -> None:
     if geometry.is_geographic:
         raise InputError("Movement models need a projected --grid-crs. Leave it out, and one is chosen for the tracks.")
-    if (share := stretch(geometry, placed)) > 2 * MOST_STRETCH:
+    if (share := stretch(geometry, tracks)) > 2 * MOST_STRETCH:
         warn(
             f"Under these tracks the grid's distances are up to {share:.0%} off, and so are speeds. Fit distant "
             "regions apart."
@@ -44,10 +38,10 @@ def check_chosen(geometry: Geometry, placed: Tracks) -> None:
 
 
 def metric_geometry(
-    native: Geometry, placed: Tracks, cell_size: units.Distance | None, earlier: Geometry | None
+    native: Geometry, tracks: Tracks, cell_size: units.Distance | None, earlier: Geometry | None
 ) -> Geometry:
     """An equal-area grid around the fixes. That of an `earlier` run is kept for as long as it holds them."""
-    x, y = _on_grid(native, placed)
+    x, y = fixes_on(native, tracks)
     if cell_size is None:
         along_x, along_y, _ = native.ground_steps(x[:: 1 + len(x) // 500], y[:: 1 + len(x) // 500])
         side = float(f"{np.sqrt(np.median(along_x * along_y) * native.width * native.height):.2g}")

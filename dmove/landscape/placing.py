@@ -1,4 +1,4 @@
-"""Put tracks on a grid."""
+"""Find which CRS the tracks are in, and put them on a grid."""
 
 from dataclasses import replace
 
@@ -11,9 +11,22 @@ from dmove.geography.crs import LON_LAT, crs_name, looks_like_degrees, transform
 from dmove.geography.geometry import Geometry
 from dmove.tracks.tracks import Tracks
 
+SAMPLE = 2000  # Fixes that are enough to judge where the tracks lie.
 
-def place(tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None, quiet: bool = False) -> Tracks:
-    """The tracks with x and y in the grid's CRS. `source_crs` is assumed for tracks that have none."""
+
+def place(tracks: Tracks, geometry: Geometry) -> Tracks:
+    """The tracks, which have been through `with_settled_crs`, with x and y in the grid's CRS."""
+    x, y = transform(tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy(), tracks.crs, geometry.crs)
+    return replace(tracks, fixes=tracks.fixes.assign(x=geometry.wrapped(x), y=y), crs=geometry.crs)
+
+
+def fixes_on(geometry: Geometry, tracks: Tracks, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """x and y in the grid's CRS of the fixes that lie on it. `most` limits how many are tried, unless none is found."""
+    return _on_grid(tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy(), tracks.crs, geometry, most)[:2]
+
+
+def with_settled_crs(tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None) -> Tracks:
+    """Tracks that name no CRS get `source_crs`, or longitude and latitude. Tracks that miss the raster are refused."""
     x, y = tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy()
     crs = tracks.crs or source_crs
     if geometry.crs is None and tracks.crs is not None:
@@ -22,16 +35,13 @@ def place(tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None, qui
                 f"The raster has no CRS, so fixes in {crs_name(tracks.crs)} cannot be placed on it. "
                 "Give the raster its CRS, as with: rio edit-info --crs EPSG:CODE FILE"
             )
-        if not quiet:
-            warn(f"The raster has no CRS. It is taken to be that of the tracks, {crs_name(tracks.crs)}.")
+        warn(f"The raster has no CRS. It is taken to be that of the tracks, {crs_name(tracks.crs)}.")
     elif tracks.crs is None and _fit_only_as_degrees(x, y, crs, geometry):
         crs = LON_LAT
-        if not quiet:
-            note("The coordinates are taken to be longitude and latitude.")
+        note("The coordinates are taken to be longitude and latitude.")
     if _share_on_grid(x, y, crs, geometry) == 0:
         raise InputError(_why_missed(tracks, crs, geometry))
-    x, y = transform(x, y, crs, geometry.crs)
-    return replace(tracks, fixes=tracks.fixes.assign(x=geometry.wrapped(x), y=y), crs=geometry.crs)
+    return replace(tracks, crs=crs)
 
 
 def _fit_only_as_degrees(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry) -> bool:
@@ -40,14 +50,21 @@ def _fit_only_as_degrees(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, g
 
 
 def _share_on_grid(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry) -> float:
-    """Judged on a sample, unless that finds none."""
     if crs is not None and crs.is_geographic and not looks_like_degrees(np.median(x), np.median(y)):
         return 0.0
-    for step in dict.fromkeys([1 + len(x) // 2000, 1]):
+    return _on_grid(x, y, crs, geometry, SAMPLE)[2]
+
+
+def _on_grid(
+    x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry, most: int | None
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Those of the points tried that lie on the grid, and their share."""
+    for step in dict.fromkeys([1 + len(x) // most if most else 1, 1]):
         on_x, on_y = transform(x[::step], y[::step], crs, geometry.crs)
-        if share := float(geometry.window.holds(*geometry.cell_of(geometry.wrapped(on_x), on_y)).mean()):
-            return share
-    return 0.0
+        on_x = geometry.wrapped(on_x)
+        if (inside := geometry.window.holds(*geometry.cell_of(on_x, on_y))).any():
+            break
+    return on_x[inside], on_y[inside], float(inside.mean())
 
 
 def _why_missed(tracks: Tracks, crs: pyproj.CRS | None, geometry: Geometry) -> str:
@@ -56,7 +73,7 @@ def _why_missed(tracks: Tracks, crs: pyproj.CRS | None, geometry: Geometry) -> s
     remedy = "Check that the raster covers the study, and give the tracks' CRS with --crs."
     candidates = [crs, LON_LAT] if tracks.crs is None else [crs]
     if any(_share_on_grid(y, x, each, geometry) > 0.5 for each in candidates):
-        remedy = f"They would fit with x and y swapped: give --x-col {source['y']!r} --y-col {source['x']!r}."
+        remedy = f"They would fit with x and y swapped: give --x-col {source.y!r} --y-col {source.x!r}."
     elif crs is not None and _share_on_grid(x, y, None, geometry) > 0.5:
         remedy = f"They would fit in the raster's own CRS, {crs_name(geometry.crs)}; if that is right, leave out --crs."
     elif zone := _fitting_utm_zone(x, y, geometry):

@@ -36,7 +36,9 @@ def cell_centres(layer: Layer, row: np.ndarray, column: np.ndarray, grid: Geomet
 
 
 def _source_cells(layer: Layer, grid: Geometry, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Positions on the grid as positions on the layer, both in cells, or NaN; and the turns of the globe between."""
+    """Convert rows and columns of the grid to those of the layer, or to NaN. The third array is the multiple of 360
+    degrees by which each longitude was shifted to reach the layer.
+    """
     x, y = transform(*_apply(grid.affine(grid.window), column, row), grid.crs, layer.crs)
     known = np.isfinite(x) & np.isfinite(y)
     x, y = np.where(known, x, np.nan), np.where(known, y, np.nan)

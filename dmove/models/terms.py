@@ -1,25 +1,22 @@
 """A finished run's formula, ready to be evaluated under other conditions."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from dmove.common.errors import InputError, choices_hint, listing
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import INTERCEPT, Choices, Column, Formula, Level, level_text
-from dmove.runs.plan import Plan
+from dmove.formulas.formula import INTERCEPT, Choices, Column, Factor, Formula, Level, level_text
 
-from .ctds.move_rows import PERSISTENCE
-from .ssf.model import full_formula, uses_at_end
+from .record import HabitatDetails, Order
 
 Conditions = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Terms:
-    kind: str
     formula: Formula
     choices: Choices
     columns: list[Column]
@@ -27,39 +24,45 @@ class Terms:
     typical: dict[str, Any]  # Of every variable.
 
     @classmethod
-    def of(cls, plan: Plan, result: dict[str, Any], purpose: str) -> "Terms":
-        kind = plan.model["kind"]
-        if "formula" not in plan.model:
-            raise InputError(f"{purpose} needs a model with a formula, and this run pooled draws from another sampler.")
-        text = plan.model["formula"]
-        formula = full_formula(text, plan.choices["text_columns"]) if kind == "ssf" else Formula(text, ("grad",))
-        choices = Choices(**plan.choices["formula"])
-        columns = [_column(name, key, formula, choices) for name, key in result["order"].items()]
-        layers = [each["layers"] for each in result["details"].values()]
+    def of(
+        cls, formula: Formula, choices: Choices, order: Mapping[str, Order], details: Collection[HabitatDetails]
+    ) -> Self:
+        columns = [_column(name, key, formula, choices) for name, key in order.items()]
+        layers, own = [each.layers for each in details], [each.typical for each in details]
         ranges = {
-            name: (min(each[name]["min"] for each in layers), max(each[name]["max"] for each in layers))
-            for name in layers[0]
+            name: (min(each[name].min for each in layers), max(each[name].max for each in layers)) for name in layers[0]
         }
-        own = [
-            {name: each["typical"] for name, each in details["layers"].items()} | details.get("held", {})
-            for details in result["details"].values()
-        ]
         typical = {name: sorted(each[name] for each in own)[len(own) // 2] for name in own[0]}
         typical |= {label: base for label, base in choices.bases.items() if label in typical}
-        return cls(kind, formula, choices, columns, ranges, typical | ({PERSISTENCE: 0.0} if kind == "ctds" else {}))
+        return cls(formula, choices, columns, ranges, typical)
+
+    def column(self, name: str) -> Column:
+        return next(column for column in self.columns if column.name == name)
+
+    def involves_habitat(self, column: Column) -> bool:
+        return any(self.ranges.keys() & set(factor.variables) for factor in column.factors)
 
     @property
     def is_habitat(self) -> np.ndarray:
-        """The columns that involve a layer at the cell itself."""
-        return np.array([any(uses_at_end(f.node, self.ranges) for f in column.factors) for column in self.columns])
+        return np.array([self.involves_habitat(column) for column in self.columns])
 
     @property
     def has_response(self) -> bool:
-        """Whether any layer acts at the cell itself, and not only in grad() or start()."""
-        plain = (
-            f for f in self.formula.factors if not self.formula.calls("grad", f) and not self.formula.calls("start", f)
-        )
+        """Whether any layer acts at the cell itself, and not only inside one of the model's own functions."""
+        own = self.formula.functions
+        plain = (f for f in self.formula.factors if not any(self.formula.calls(each.name, f) for each in own))
         return any(self.ranges.keys() & set(factor.variables) for factor in plain)
+
+    def acts_alone(self, column: Column) -> bool:
+        """Whether a column can change while all others stay the same, as is not so for elev beside I(elev**2)."""
+        if len(column.factors) != 1:
+            return not column.factors
+        factor = column.factors[0]
+        others = (each for other in self.columns if other.term != column.term for each in other.factors)
+        return factor.label not in self.choices.widths and not any(self.are_linked(factor, each) for each in others)
+
+    def are_linked(self, one: Factor, other: Factor) -> bool:
+        return bool(set(one.variables) & set(other.variables))
 
     def levels(self, label: str) -> list[Level]:
         """The classes that the run knows."""
@@ -68,29 +71,16 @@ class Terms:
         }
         return sorted({self.choices.bases[label], *(each for each in met if each is not None)})
 
-    def scope(self, conditions: Conditions, neighbour: Conditions | None = None) -> Scope:
-        """What is not given is typical. A step starts in typical conditions, unless "start(NAME)" says otherwise."""
-        known = [*self.typical, *(f"start({name})" for name in self.typical if self.formula.calls("start"))]
-        for name in conditions.keys() - set(known):
-            raise InputError(f"The formula has no variable {name!r}. {choices_hint(name, known)}")
-        given = {name: self._typed(name, value) for name, value in conditions.items()}
-        if self.kind == "ssf" and ("step" in given) != ("log_step" in given):  # One length has both.
-            given |= {"log_step": np.log(given["step"])} if "step" in given else {"step": np.exp(given["log_step"])}
-        here = Scope(self.typical | given)
-        there = Scope({**here.values, **(neighbour or {})})
-        start = Scope({name: given.get(f"start({name})", value) for name, value in self.typical.items()})
-        return Scope(
-            here.values, {"grad": lambda inner: inner(there) - inner(here), "start": lambda inner: inner(start)}
-        )
+    def scope(self, conditions: Conditions) -> Scope:
+        """What is not given is typical."""
+        return Scope(self.typical | typed_conditions(conditions, self.typical))
 
-    def _typed(self, name: str, value: Any) -> np.ndarray:
-        is_text = isinstance(
-            self.typical[name.removeprefix("start(").removesuffix(")") if name not in self.typical else name], str
-        )
-        try:
-            return np.asarray(value, dtype=str if is_text else float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} is {value!r}. Give a number.") from error
+    def change(self, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """The terms under `conditions`, less those under `reference`."""
+        scopes = [self.scope(each) for each in (conditions, reference)]
+        for scope in scopes:
+            self.require_known_classes(scope)
+        return np.subtract(*(self.matrix(scope, shape) for scope in scopes))
 
     def matrix(self, scope: Scope, shape: tuple[int, ...] = ()) -> np.ndarray:
         return self.formula.matrix(scope, self.columns, self.choices, shape or (1,)).reshape(len(self.columns), *shape)
@@ -115,6 +105,19 @@ class Terms:
             for name, (low, high) in self.ranges.items()
             if name in conditions
         }
+
+
+def typed_conditions(conditions: Conditions, examples: Conditions) -> dict[str, np.ndarray]:
+    """Each value as text or as a number, whichever its variable has in `examples`."""
+    given = {}
+    for name, value in conditions.items():
+        if name not in examples:
+            raise InputError(f"The formula has no variable {name!r}. {choices_hint(name, examples)}")
+        try:
+            given[name] = np.asarray(value, dtype=str if isinstance(examples[name], str) else float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} is {value!r}. Give a number.") from error
+    return given
 
 
 def _column(name: str, key: list[Any], formula: Formula, choices: Choices) -> Column:

@@ -5,8 +5,8 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from distributed import Client, as_completed
@@ -14,23 +14,19 @@ from distributed import Client, as_completed
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.common.progress import Progress
-from dmove.geography.geometry import Geometry, Window
-from dmove.inference.likelihood import log_mass
+from dmove.common.text import cell
+from dmove.geography.geometry import Window
 from dmove.landscape.grid import CHUNK, Grid
 from dmove.landscape.ingest import Rasters, write_grid
 from dmove.models import checks
-from dmove.models.availability import Availability
-from dmove.models.ctds.crossings import DIRECTIONS
+from dmove.models.habitat_reader import HabitatReader, Surface
 from dmove.models.terms import Conditions, Terms
 from dmove.runs import cluster
+from dmove.runs.finished import FinishedRun
 from dmove.runs.process.numerics import computing
 from dmove.store import storage
 
 from .map_files import BANDS, open_map
-from .text import cell
-
-if TYPE_CHECKING:
-    from dmove.api.result import Fit
 
 SUBJECTS = {"average-animal": "the average animal", "all-animals": "the average over the study's animals"}
 DRAWS = 400
@@ -42,20 +38,17 @@ SKEWED = "are so uncertain that a few draws drive their mean. Show the median, b
 @dataclass(frozen=True)
 class _Predictor:
     grid: str
-    terms: Terms
-    held: Conditions
-    coefficients: np.ndarray  # animals by draws by terms; one "animal" for the population mean
-    log_norm: np.ndarray  # animals by draws
+    surface: Surface
     flagged: np.ndarray  # The classes whose coefficients are no finding.
 
     def __call__(self, window: Window) -> tuple[Window, np.ndarray]:
-        grid, terms = storage.patient(Grid)(self.grid), self.terms
-        padded = _with_margin(grid, list(terms.ranges), window, 1 if terms.kind == "ctds" else 0)
-        shifts = [(0, 0), *(DIRECTIONS if terms.kind == "ctds" else ())]
+        grid, surface, terms = storage.patient(Grid)(self.grid), self.surface, self.surface.terms
+        padded = _with_margin(grid, list(terms.ranges), window, 1 if surface.neighbours else 0)
+        shifts = [(0, 0), *surface.neighbours]
         here, *neighbours = ({name: _shifted(each, shift, window) for name, each in padded.items()} for shift in shifts)
         usable, *open_ways = np.isfinite(np.sum([list(each.values()) for each in (here, *neighbours)], axis=1))
         layers = [{name: each[name] for name in terms.ranges} for each in (here, *neighbours)]
-        scopes = [terms.scope({**self.held, **layers[0]}, there) for there in layers[1:] or [None]]  # type: ignore[list-item]
+        scopes = surface.scopes(layers[0], layers[1:])
         rows = np.array([terms.matrix(scope, usable.shape) for scope in scopes])
         ways = np.array(open_ways or [usable])
         rows = np.where(ways[:, None], rows, 0)
@@ -71,18 +64,19 @@ class _Predictor:
         return window, bands.reshape(-1, *window.shape)
 
     def _statistics(self, rows: np.ndarray, ways: np.ndarray) -> np.ndarray:
-        """Selection is exp(x'b) over its mean in what was available. A stay is 1 / sum over ways out of exp(x'b)."""
-        total: Any = 0
-        for b, log_norm in zip(self.coefficients, self.log_norm, strict=True):
-            rate = (np.exp((rows.mT @ b.T - log_norm).clip(-60, 60)) * ways[..., None]).sum(axis=0)
-            total = total + (1 / rate if self.terms.kind == "ctds" else rate)
-        values = np.sort(total / len(self.coefficients), axis=1)
+        """The bands' values at these cells, for the mean over the surface's animals."""
+        animals = len(self.surface.coefficients)
+        total: Any = sum(self.surface.values(animal, rows, ways) for animal in range(animals))
+        values = np.sort(total / animals, axis=1)
         ends = values[:, np.round(np.array([0.025, 0.5, 0.975]) * (values.shape[1] - 1)).astype(int)]
         return np.vstack([values.mean(axis=1), values.std(axis=1), ends.T])
 
 
 def _with_margin(grid: Grid, layers: list[str], window: Window, margin: int) -> dict[str, np.ndarray]:
-    """The layers one cell beyond the window; NaN where not read. The nameless one marks the grid's own extent."""
+    """The layers over the window and one cell around it, of which only `margin` cells are read; the rest is NaN.
+
+    One more layer, named "", is NaN off the grid, so that the grid's edge shows even if the formula has no layer.
+    """
     outer = Window(window.top - 1, window.bottom + 1, window.left - 1, window.right + 1)
     inner = (
         Window(window.top - margin, window.bottom + margin, window.left - margin, window.right + margin)
@@ -99,7 +93,7 @@ def _shifted(values: np.ndarray, shift: Any, window: Window) -> np.ndarray:
 
 
 def predict(
-    fit: "Fit",
+    run: FinishedRun,
     out: storage.Address,
     covariates: Any,
     of: str,
@@ -108,7 +102,8 @@ def predict(
     workers: int | None,
     overwrite: bool,
 ) -> str:
-    terms = fit._terms("A map")
+    model = run.habitat_model("A map")
+    terms = model.terms
     if of not in SUBJECTS:
         raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.")
     terms.require_known_classes(terms.scope(held))
@@ -116,11 +111,13 @@ def predict(
         raise InputError(
             f"{listing(sorted(layers))} comes from the rasters, and cannot be held. Give other rasters instead."
         )
-    meaning, flags = _meaning(terms, of, held), fit._flags()
+    flags = run.flags()
     flagged = np.array([column.has_classes and column.name in flags for column in terms.columns])
-    with fit._reading(), ExitStack() as stack:
-        grid = _landscape(fit, terms, covariates, stack)
-        predictor = _Predictor(grid.address, terms, held, *_coefficients(fit, terms, of, held), flagged)
+    with ExitStack() as stack:
+        grid = _landscape(run, model, covariates, stack)
+        some = run.animal_ids[:: 1 + (len(run.animal_ids) - 1) // MOST_AVAILABILITY_ANIMALS]
+        surface = model.surface(_coefficients(run, of), held, map(run.availability, some))
+        predictor, meaning = _Predictor(grid.address, surface, flagged), _meaning(surface, of)
         connected = stack.enter_context(cluster.connect(client, workers))
         if not cluster.is_embedded(client):
             cluster.check_workers(connected, {grid.address: None})
@@ -159,12 +156,8 @@ def _computed(client: Client, predictor: _Predictor, blocks: list[Window]) -> It
         yield future.result()
 
 
-def _meaning(terms: Terms, of: str, held: Conditions) -> str:
-    what = (
-        "Hours spent in a cell before leaving it"
-        if terms.kind == "ctds"
-        else "Relative selection (1 is the mean of what was available)"
-    )
+def _meaning(surface: Surface, of: str) -> str:
+    terms, held, what = surface.terms, surface.held, surface.meaning
     others = [
         name
         for c, habitat in zip(terms.columns, terms.is_habitat, strict=True)
@@ -177,61 +170,36 @@ def _meaning(terms: Terms, of: str, held: Conditions) -> str:
     return f"{what}, for {SUBJECTS[of]}{''.join(f', with {name} = {value}' for name, value in context.items())}."
 
 
-def _coefficients(fit: "Fit", terms: Terms, of: str, held: Conditions) -> tuple[np.ndarray, np.ndarray]:
-    draws = fit._draws("mu") if of == "average-animal" else {}
-    b = np.concatenate(draws["mu"])[None] if draws else np.moveaxis(np.concatenate(fit._draws("beta")["beta"]), 1, 0)
-    b = b[:, np.unique(np.linspace(0, b.shape[1] - 1, DRAWS).astype(int))]
-    if terms.kind == "ctds":
-        return b, np.zeros(b.shape[:2])
-    animals = list(fit._result["animals"])
-    rows, shares = [], []
-    for animal in animals[:: 1 + (len(animals) - 1) // MOST_AVAILABILITY_ANIMALS]:
-        own = Availability.read(fit._store.animal(fit._plan.animals[animal]), terms)
-        # Steps are mapped with their length and the track's columns held, so they are scaled with those held too.
-        rows.append(terms.matrix(terms.scope({**held, **own.layers}), own.rows.shape[1:]) if own.layers else own.rows)
-        shares.append(own.shares(np.zeros(len(terms.columns))))
-    b, log_share = b * terms.is_habitat, np.log(np.maximum(np.concatenate(shares) / len(shares), 1e-300))
-    return b, np.array([log_mass(each, np.hstack(rows), log_share)[:, 0] for each in b])
+def _coefficients(run: FinishedRun, of: str) -> np.ndarray:
+    draws = run.draws("mu") if of == "average-animal" else {}
+    b = np.concatenate(draws["mu"])[None] if draws else np.moveaxis(np.concatenate(run.draws("beta")["beta"]), 1, 0)
+    return b[:, np.unique(np.linspace(0, b.shape[1] - 1, DRAWS).astype(int))]
 
 
-def _landscape(fit: "Fit", terms: Terms, covariates: Any, stack: ExitStack) -> Grid:
+def _landscape(run: FinishedRun, model: HabitatReader, covariates: Any, stack: ExitStack) -> Grid:
+    terms = model.terms
     if covariates is None:
-        address = fit._store.grid_address(fit._plan)
+        address = run.grid_address
         if address is None or storage.read_label(address) is None:
             raise InputError(f"The run's grid ({address}) is gone. Give the rasters again, with --raster or --grid.")
         grid = Grid(address)
-        if any(
-            getattr(grid.layers.get(each["layer"]), "sha256", None) != each["sha256"]
-            for each in fit._plan.inputs["rasters"]
-        ):
+        if any(getattr(grid.layers.get(each.layer), "sha256", None) != each.sha256 for each in run.plan.inputs.rasters):
             raise InputError(
                 f"The grid {storage.shown(address)} has changed since the run. To map it as it is, give it as --grid."
             )
         return grid
-    grid = Grid.if_any(covariates) or _ingested(fit, terms, covariates, stack)
+    grid = Grid.if_any(covariates) or _ingested(terms, covariates, model.map_cell_metres(run.cells), stack)
     if missing := terms.ranges.keys() - grid.layers.keys():
         raise InputError(f"The grid lacks {listing(sorted(missing))}. Name its layers as in the run.")
     checks.check_layers(terms.formula, grid)
-    if terms.kind == "ctds" and not _has_cells_of(fit, grid):
-        raise InputError(f"Stays depend on the cells' size. Ingest the grid with --cell-size {_cell_metres(fit):g}.")
+    model.check_map_cells(run.cells, grid.geometry)
     return grid
 
 
-def _cell_metres(fit: "Fit") -> float:
-    cells = Geometry(**fit._plan.inputs["cells"])
-    return cells.width * cells.unit_metres
-
-
-def _has_cells_of(fit: "Fit", grid: Grid) -> bool:
-    cells = grid.geometry
-    sides = np.array([cells.width, cells.height]) * cells.unit_metres
-    return not cells.is_geographic and bool(np.allclose(sides, _cell_metres(fit), rtol=0.05))
-
-
-def _ingested(fit: "Fit", terms: Terms, covariates: Any, stack: ExitStack) -> Grid:
+def _ingested(terms: Terms, covariates: Any, cell_metres: float | None, stack: ExitStack) -> Grid:
     rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
-    if terms.kind == "ctds" and rasters.cell_size is None:
-        rasters = Rasters(rasters.sources, _cell_metres(fit), rasters.crs)
+    if rasters.cell_size is None:
+        rasters = replace(rasters, cell_size=cell_metres)
     address = f"{stack.enter_context(tempfile.TemporaryDirectory(prefix='dmove-'))}/grid"
     with rasters.opened() as layers:
         wanted = [layer for layer in layers if layer.name in terms.ranges]

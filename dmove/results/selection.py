@@ -1,35 +1,23 @@
 """Relative selection strength: exp((x1 - x2)'b), for two sets of conditions."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import warn
-from dmove.models.terms import Conditions, Terms
-from dmove.runs.result_groups import QUANTILES
-
-if TYPE_CHECKING:
-    from dmove.api.result import Fit
+from dmove.inference.summaries import QUANTILES
+from dmove.models.terms import Conditions
+from dmove.runs.finished import FinishedRun
 
 
-def log_ratio(terms: Terms, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
-    """x1 - x2. For CTDS it is turned round, so that it gives the ratio of residence times."""
-    scopes = [terms.scope(each) for each in (conditions, reference)]
-    for scope in scopes:
-        terms.require_known_classes(scope)
-    change = np.subtract(*(terms.matrix(scope, shape) for scope in scopes))
-    return -change if terms.kind == "ctds" else change
-
-
-def relative_selection(fit: "Fit", conditions: Conditions, reference: Conditions) -> pd.DataFrame:
-    terms = fit._terms("Relative selection")
+def relative_selection(run: FinishedRun, conditions: Conditions, reference: Conditions) -> pd.DataFrame:
+    model = run.habitat_model("Relative selection")
+    terms = model.terms
     if any(np.ndim(value) for each in (conditions, reference) for value in each.values()):
         raise InputError("Give one value for each variable, as in {'elev': 1200}.")
     # What only one side names is the same on both, so that it sets the context of an interaction.
     conditions, reference = {**reference, **conditions}, {**conditions, **reference} if reference else {}
-    change = log_ratio(terms, conditions, reference)
+    change = model.log_ratio(conditions, reference)
     if not np.isfinite(change).all():
         raise InputError("A term is infinite or undefined under these conditions. Keep within the layers' ranges.")
     if beyond := {name for each in (conditions, reference) for name, out in terms.out_of_range(each).items() if out}:
@@ -37,13 +25,13 @@ def relative_selection(fit: "Fit", conditions: Conditions, reference: Conditions
             f"The value of {listing(sorted(beyond))} is outside what was available to the animals, so this "
             "extrapolates."
         )
-    flags = fit._flags()
+    flags = run.flags()
     if flagged := [
         f"{c.name} ({flags[c.name]})" for c, each in zip(terms.columns, change, strict=True) if each and c.name in flags
     ]:
         warn(f"This ratio rests on {listing(flagged)}, so the prior sets its size.")
 
-    draws = fit._draws("mu", "new_animal", "beta", "animal")
+    draws = run.draws("mu", "new_animal", "beta", "animal")
     sources = [
         (who, "", draws[name])
         for who, name in [("population mean", "mu"), ("new animal", "new_animal")]

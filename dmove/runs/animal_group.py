@@ -8,8 +8,10 @@ import numpy as np
 from dmove.inference.likelihood import Component, Likelihood
 from dmove.inference.posterior import WorkingPrior
 from dmove.inference.stage_one.animal import Moments, StageOne
-from dmove.models.model import AnimalFit
+from dmove.models.job import AnimalFit
+from dmove.models.record import Details
 from dmove.store import sealed
+from dmove.store.records import typed
 
 STAGE_ONE_ARRAYS = ("draws", "log_prior", "auxiliary", "nodes")
 
@@ -56,7 +58,7 @@ def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
         "likelihood_error": one.likelihood_error,
         "components": [_describe(part) for part in one.components],
         "facts": fit.facts,
-        "details": fit.details,
+        "details": asdict(fit.details),
     }
     arrays = {"draws": (("draw", "term"), one.draws), "log_prior": (("draw",), one.log_prior), **fit.arrays}
     if one.auxiliary:
@@ -67,8 +69,8 @@ def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
     sealed.write(address, label, arrays)
 
 
-def read_animal(address: str, extras: tuple[str, ...] | None = ()) -> AnimalFit:
-    """`extras` names the model's own arrays to read as well; None reads them all."""
+def read_animal(address: str, details: type[Details], extras: tuple[str, ...] | None = ()) -> AnimalFit:
+    """`details` is the model's type of them. `extras` names its own arrays to read as well; None reads them all."""
     label = sealed.require_label(address)
     arrays = dict(sealed.read_arrays(address, label, None if extras is None else (*STAGE_ONE_ARRAYS, *extras)))
     own = {name: arrays.pop(name)[1] for name in STAGE_ONE_ARRAYS if name in arrays}
@@ -89,4 +91,4 @@ def read_animal(address: str, extras: tuple[str, ...] | None = ()) -> AnimalFit:
         label["likelihood_error"],
         label["working_prior"] and WorkingPrior(**_arrays(label["working_prior"])),
     )
-    return AnimalFit(stage_one, label["order"], label["facts"], arrays, label["details"])
+    return AnimalFit(stage_one, label["order"], label["facts"], arrays, typed(label["details"], details))

@@ -1,22 +1,20 @@
 """One attempt at a run: take the store, protect what it holds, and carry out a plan."""
 
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
 
 from distributed import Client
 
 from dmove.common.errors import InputError, listing
 from dmove.common.progress import Progress
-from dmove.models.model import Job
+from dmove.models.job import Job
 from dmove.store import storage
 
 from . import cluster
 from .coordinator import Work, coordinate, detach
 from .lease import Lease, check_held, live_lease, read_lease
-from .plan import Plan, Pooling, option_changes, replaces_data
+from .plan import Plan
 from .store import FORMAT, LABEL, RunStore
 from .tasks import Context
 
@@ -49,12 +47,12 @@ class Attempt:
         return self.store.part("grids", self.lease.token)
 
     def carry_out(self, plan: Plan, jobs: Mapping[str, Job], grid: str | None) -> None:
-        if self.finished is not None and replaces_data(self.finished, plan):
+        if self.finished is not None and plan.replaces_data(self.finished):
             raise _would_discard(self.store, "other data")
         storage.patient(check_held)(self.store, plan.token)
         self.begun = True
         self.store.write_plan(plan)
-        pooling = Pooling.from_json(plan.pooling)
+        pooling = plan.pooling
         work = Work(
             Context(self.store, plan.token, grid, pooling.seed, pooling.pool_size),
             plan,
@@ -69,23 +67,23 @@ class Attempt:
 
 
 @contextmanager
-def attempting(
-    execution: Execution, model: dict[str, Any], pooling: Pooling, track_options: Any = None, grid: str | None = None
-) -> Iterator[Attempt]:
-    """Until `carry_out` has begun, any error leaves the store as it was."""
+def attempting(execution: Execution, request: Plan, elsewhere: str | None = None) -> Iterator[Attempt]:
+    """`request` needs only the options. `elsewhere` is another store that the workers must be able to read.
+
+    Until `carry_out` has begun, any error leaves the store as it was.
+    """
     if execution.detach and cluster.is_embedded(execution.client):
         raise InputError("--detach needs a cluster that outlives this command. Give --scheduler ADDRESS.")
-    store, token = RunStore(storage.absolute(execution.out)), uuid.uuid4().hex
+    store, token = RunStore(storage.absolute(execution.out)), request.token
     existed = storage.claim(store.address, "run", FORMAT) is not None
-    earlier, finished = (store.plan(), _finished_plan(store)) if existed else (None, None)
-    finished = None if execution.overwrite else finished
-    if finished is not None and (changes := option_changes(finished, model, pooling, track_options)):
+    earlier, finished = (store.plan(), _finished_plan(store)) if existed and not execution.overwrite else (None, None)
+    if finished is not None and (changes := request.option_changes(finished)):
         raise _would_discard(store, f"another {listing(changes)}")
     if existed and live_lease(store):
         raise InputError(
             f"Another run is writing to {store}. Wait for it, stop it with `dmove cancel`, or choose another --out."
         )
-    if earlier is not None and (execution.overwrite or storage.digest(earlier.model) != storage.digest(model)):
+    if earlier is not None and earlier.model_json() != request.model_json():
         earlier = None
 
     with ExitStack() as stack:
@@ -96,7 +94,7 @@ def attempting(
         stack.callback(_undo_unless_begun, attempt, existed)
         stack.enter_context(attempt.lease)
         if not cluster.is_embedded(execution.client):
-            cluster.check_workers(client, {store.part("lease"): token} | ({grid: None} if grid else {}))
+            cluster.check_workers(client, {store.part("lease"): token} | ({elsewhere: None} if elsewhere else {}))
         yield attempt
 
 
@@ -105,7 +103,7 @@ def _finished_plan(store: RunStore) -> Plan | None:
         result = store.result()
     except storage.DamagedStoreError:
         return store.plan()
-    return result and Plan(**result["plan"])  # type: ignore[return-value]
+    return result.plan if result else None
 
 
 def _would_discard(store: RunStore, difference: str) -> InputError:

@@ -41,7 +41,7 @@ EMBEDDED_CONFIG = {
     "distributed.admin.system-monitor.interval": "60s",
     "distributed.scheduler.active-memory-manager.start": False,
 }
-# With one worker there is nothing to balance, and it may as well have all tasks at once.
+# The threads belong to one worker, so there is no work to balance, and the scheduler can send it all tasks at once.
 THREADS_CONFIG = {"distributed.scheduler.worker-saturation": math.inf, "distributed.scheduler.work-stealing": False}
 
 
@@ -63,7 +63,8 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
             stack.enter_context(dask.config.set(EMBEDDED_CONFIG | ({} if client == "processes" else THREADS_CONFIG)))
             cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
             embedded = stack.enter_context(Client(cluster, set_as_default=False))
-            embedded.scheduler_comm.interval = 0.001  # A run waits out the usual 10 ms between messages several times.
+            # Dask batches messages for 10 ms, and a small run would wait for that several times.
+            embedded.scheduler_comm.interval = 0.001
             if client == "processes":
                 embedded.run(_load_tasks, wait=False)
             yield embedded
@@ -72,7 +73,10 @@ def connect(client: Client | str | None, workers: int | None) -> Iterator[Client
 
 
 async def _load_tasks() -> None:
-    """On a worker, while the client checks the input. Collecting among the libraries' objects would delay its exit."""
+    """Import the tasks on a worker while the client is still checking the input.
+
+    Freezing the libraries' objects spares the worker a slow garbage collection at exit.
+    """
     from . import tasks  # noqa: F401
 
     gc.freeze()
@@ -128,7 +132,10 @@ def what_worker_lacks(needed: Mapping[str, str | None]) -> str | None:
 
 
 def _probe(build: str, needed: Mapping[str, str | None]) -> Callable[[], str | None]:
-    """A closure travels as code, so it also runs where dmove is missing."""
+    """A check to run on a worker.
+
+    It is a closure, which Dask sends as code and not by name, so that it also runs where dmove is missing.
+    """
 
     def probe() -> str | None:
         try:

@@ -13,11 +13,12 @@ from distributed import Client, Future, KilledWorker, fire_and_forget, get_clien
 from dmove.common.errors import InputError, RunError, listing
 from dmove.common.notices import note
 from dmove.common.progress import Progress
-from dmove.models.model import Job
+from dmove.models.job import Job
 from dmove.store import storage
 
 from .lease import SILENCE_SECONDS, Lease, StoppedError, check_held, read_lease
 from .plan import Plan
+from .store import Ending
 from .tasks import AnimalTask, Context, Failure, fit_one_animal, pool_stored_animals
 
 POLL_SECONDS = 0.2
@@ -45,8 +46,8 @@ def coordinate(client: Client, work: Work, lease: Lease, progress: Progress | No
         with suppress(Exception):
             if (read_lease(lease.store) or {}).get("token") == lease.token:
                 stopped = isinstance(error, StoppedError | KeyboardInterrupt)
-                outcome = {"state": "cancelled" if stopped else "failed", "cause": storage.shown(str(error))}
-                lease.store.write_plan(work.plan, outcome | {"failed": run.causes})
+                ending = Ending("cancelled" if stopped else "failed", storage.shown(str(error)), run.causes)
+                lease.store.write_plan(work.plan, ending)
         raise
     finally:
         with suppress(Exception):
@@ -118,14 +119,16 @@ class _Run:
 
     def pool(self) -> None:
         key = f"dmove-pool-{self.work.context.token}"
-        self.futures = [self.client.submit(pool_stored_animals, self.work.context, self.causes, key=key)]
+        self.futures = [
+            self.client.submit(pool_stored_animals, self.work.context, self.work.plan, self.causes, key=key)
+        ]
         self._activity = ("Pooling, animals read", 0, len(self.work.plan.animals))
         for (future,) in self._as_they_finish("pooling"):
             if isinstance(failure := self._outcome(future), Failure):
                 raise RunError(f"Stage two failed: {failure.cause}.")
 
     def _outcomes(self, futures: list[Future]) -> list[Any]:
-        """One request for all, since each costs more than scheduling a task does."""
+        """Fetch all results in one request if none was lost, since a request costs more than scheduling a task does."""
         with suppress(KilledWorker, CancelledError):
             return list(self.client.gather(futures))
         return [self._outcome(future) for future in futures]

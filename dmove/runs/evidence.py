@@ -5,9 +5,8 @@ import numpy as np
 from dmove.common.errors import listing
 from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.sampling import StageTwo
+from dmove.models.reader import Unused
 
-NEVER_USED = "never used"
-NEVER_LEFT = "never left"
 NOT_MET = "not available"
 ONLY_USED = "base class never used"
 MOSTLY_PRIOR = "mostly prior"
@@ -16,12 +15,10 @@ FEW_ANIMALS = "few animals"
 
 # The data barely inform a mean whose posterior SD is still this share of its prior's.
 LITTLE_CONTRACTION = 0.5
-STRONG_PULL = 0.5  # By the prior, in posterior SDs.
+STRONG_PULL = 0.5  # The prior holds an estimate back if it moves it by this many posterior SDs.
 FEWEST_FOR_SPREAD = 3
 
 ADVICE = {
-    NEVER_USED: "No animal used {}. The data give only an upper bound, so the estimate's size is the prior's.",
-    NEVER_LEFT: "No move was seen out of {}. Stays there have only a lower bound, and the prior sets their size.",
     NOT_MET: "No animal's data say anything of {}. Its estimate is the prior.",
     ONLY_USED: "Only a lower bound is known for {}, since the base class was never used. Choose another base.",
     MOSTLY_PRIOR: "The data barely inform {}: the estimate is mostly the prior, and no finding.",
@@ -30,8 +27,8 @@ ADVICE = {
 
 
 class Evidence:
-    def __init__(self, model: Hierarchy, result: StageTwo, uses_are_moves: bool) -> None:
-        self._unused = NEVER_LEFT if uses_are_moves else NEVER_USED
+    def __init__(self, model: Hierarchy, result: StageTwo, unused: Unused) -> None:
+        self._unused = unused
         self._model, self._pairs = model, np.triu_indices(len(model.terms), 1)
         self.by_animal = self._animal_flags()
         self.by_coefficient = self._coefficient_flags(result)
@@ -67,11 +64,11 @@ class Evidence:
                 [np.isclose(moments.mean[classes & (layer == each)].sum(), 1) for each in layer], dtype=bool
             )
             row[columns[classes & no_base]] = ONLY_USED
-            row[columns[animal.informed & (moments.mean == 0) & (moments.sd == 0)]] = self._unused
+            row[columns[animal.informed & (moments.mean == 0) & (moments.sd == 0)]] = self._unused.flag
         return flags
 
     def _coefficient_flags(self, result: StageTwo) -> np.ndarray:
-        """For each row of B, against its prior, on the prior's own scale."""
+        """Flag each mean and trait effect that the prior dominates, by comparing its posterior with that prior."""
         model, quantities = self._model, result.quantities
         draws = quantities["mu"].draws[:, :, None] if "mu" in quantities else quantities["beta"].draws
         if "effect" in quantities:
@@ -105,7 +102,7 @@ class Evidence:
         terms = np.array(self._model.terms)
         found = [
             text.format(listing(terms[self.by_term == flag], 20))
-            for flag, text in ADVICE.items()
+            for flag, text in [(self._unused.flag, self._unused.warning), *ADVICE.items()]
             if flag in self.by_term
         ]
         names = self._model.predictors.names

@@ -66,7 +66,7 @@ class Lease:
     def __init__(self, store: RunStore, token: str, on_worker: bool = False) -> None:
         self.store, self.token = store, token
         self.state: dict[str, Any] = {"stage": "preparing"}
-        # A task outlives its worker, since the scheduler starts it again elsewhere.
+        # A detached run names no process, since the scheduler starts it again elsewhere if its worker dies.
         self._pid = None if on_worker else os.getpid()
         self._stopped: StoppedError | None = None
         self._closing = threading.Event()

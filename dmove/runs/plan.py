@@ -3,17 +3,25 @@
 import functools
 import importlib.metadata
 import platform
+import uuid
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.common.version import __version__
+from dmove.geography.geometry import Geometry
 from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
+from dmove.landscape.habitat import GridOptions, RasterRecord
+from dmove.models.catalogue import reader_of
+from dmove.models.reader import Reader
+from dmove.models.record import Settings, StudyChoices
 from dmove.store import storage
+from dmove.store.records import typed
+from dmove.tracks.record import TrackFile, TrackOptions
 
 FEWEST_POOL_DRAWS = 4000
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "zarr", "distributed", "rasterio", "pyproj", "shapely", "formulaic")
@@ -33,10 +41,6 @@ class Pooling:
             raise InputError(f"--seed is {self.seed!r}. Give a whole number, zero or more.")
         object.__setattr__(self, "seed", int(self.seed))
 
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Pooling":
-        return cls(Prior(**stored["prior"]), Sampling(**stored["sampling"]), stored["by"], stored["seed"])
-
     @property
     def pool_size(self) -> int:
         """Stage-one draws per animal."""
@@ -55,49 +59,89 @@ def _versions() -> dict[str, str]:
 
 
 @dataclass(frozen=True)
+class DrawsRecord:
+    animal: str
+    address: str | None
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a run was made from. An address is None for what was given in memory."""
+
+    tracks: list[TrackFile] = field(default_factory=list)
+    track_options: TrackOptions = field(default_factory=TrackOptions)
+    rasters: list[RasterRecord] = field(default_factory=list)
+    grid_options: GridOptions | None = None
+    cells: Geometry | None = None
+    draws: list[DrawsRecord] = field(default_factory=list)
+    run: str | None = None  # The run whose animals were pooled again.
+
+    @property
+    def addresses(self) -> set[str | None]:
+        return {each.address for kind in (self.tracks, self.rasters, self.draws) for each in kind}
+
+    @property
+    def layer_fingerprints(self) -> dict[str, str]:
+        return {each.layer: each.sha256 for each in self.rasters}
+
+
+@dataclass(frozen=True)
 class Plan:
-    token: str  # Of this one attempt.
-    model: dict[str, Any]  # Its kind and options.
-    pooling: dict[str, Any]
-    animals: dict[str, str]  # From id to the key of its stage one, which is a fingerprint of all that this depends on.
-    inputs: dict[str, Any]  # tracks, track_options, rasters, grid_options, draws, run
+    reader: type[Reader]  # Stored as the model's `kind`.
+    model: Settings
+    pooling: Pooling
+    inputs: Inputs
+    # From id to the key of its stage one, which is a fingerprint of all that this depends on.
+    animals: dict[str, str] = field(default_factory=dict)
     grid: str | None = None  # Relative to the run, if it lies inside.
-    choices: dict[str, Any] = field(default_factory=dict)
+    choices: StudyChoices = field(default_factory=StudyChoices)
     traits: dict[str, dict[str, str]] = field(default_factory=dict)
     dropped: dict[str, dict[str, int]] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    # These three belong to one attempt.
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
     versions: dict[str, str] = field(default_factory=_versions)
     started: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
 
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Plan":
+        reader = reader_of(stored["model"]["kind"])
+        types = reader.record_types()
+        hints = get_type_hints(cls) | {"model": types.settings, "choices": types.choices}
+        fields: dict[str, Any] = {name: typed(stored[name], hints[name]) for name in hints.keys() & stored.keys()}
+        return cls(reader, **fields)
+
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        stored = asdict(self) | {"model": self.model_json()}
+        del stored["reader"]
+        return stored
 
+    def model_json(self) -> dict[str, Any]:
+        return {"kind": self.reader.kind, **asdict(self.model)}
 
-def option_changes(earlier: Plan, model: dict[str, Any], pooling: Pooling, track_options: Any) -> list[str]:
-    """The options in which a request differs from an earlier run. A larger budget only goes on with that run."""
+    def option_changes(self, earlier: "Plan") -> list[str]:
+        """The options in which this plan differs from an earlier one. A larger budget only goes on with that run."""
+        old, new = earlier.options(), self.options()
+        return [name for name in new | old if old.get(name) != new.get(name)]
 
-    def flat(model: dict[str, Any], pooling: dict[str, Any], track_options: Any) -> dict[str, Any]:
-        options = {**model, **(track_options or {}), **pooling, **pooling["sampling"]}
+    def options(self) -> dict[str, Any]:
+        parts = self.inputs.track_options, self.pooling, self.pooling.sampling
+        options = self.model_json() | {name: value for part in parts for name, value in vars(part).items()}
         return {name: value for name, value in options.items() if name not in ("sampling", "max_sweeps")}
 
-    old = flat(earlier.model, earlier.pooling, earlier.inputs.get("track_options"))
-    new = flat(model, asdict(pooling), track_options)
-    return [name for name in new | old if storage.digest(old.get(name)) != storage.digest(new.get(name))]
+    def replaces_data(self, earlier: "Plan") -> bool:
+        """False when this plan only adds animals, or reads the same files again as they now are."""
+        same_traits = not self.pooling.by or all(
+            values.items() <= self.traits.get(name, {}).items() for name, values in earlier.traits.items()
+        )
+        if earlier.animals.items() <= self.animals.items() and same_traits:
+            return False
+        files = earlier.inputs.addresses
+        same_files = bool(files) and None not in files and files <= self.inputs.addresses
+        return not (same_files and earlier.inputs.grid_options == self.inputs.grid_options)
 
-
-def replaces_data(earlier: Plan, plan: Plan) -> bool:
-    """False when the plan only adds animals, or reads the same files again as they now are."""
-
-    def addresses(each: Plan) -> set[str | None]:
-        return {source["address"] for kind in ("tracks", "rasters", "draws") for source in each.inputs.get(kind, [])}
-
-    same_traits = not plan.pooling["by"] or all(
-        values.items() <= plan.traits.get(name, {}).items() for name, values in earlier.traits.items()
-    )
-    if earlier.animals.items() <= plan.animals.items() and same_traits:
-        return False
-    same_files = None not in addresses(earlier) and addresses(earlier) <= addresses(plan)
-    return not (
-        same_files and addresses(earlier) and earlier.inputs.get("grid_options") == plan.inputs.get("grid_options")
-    )
+    def has_result_of(self, other: "Plan") -> bool:
+        """Whether both lead to the same draws."""
+        return (self.animals, self.pooling, self.traits) == (other.animals, other.pooling, other.traits)

@@ -1,80 +1,71 @@
 """Stage two's result, as the `posterior` and `summary` groups of the run store."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.quantities import auxiliary_names
 from dmove.inference.stage_two.sampling import StageTwo
-from dmove.models.model import AnimalFit
+from dmove.inference.summaries import STATISTICS, describe
+from dmove.models.job import AnimalFit
+from dmove.models.record import Order
 from dmove.store import sealed, storage
 
 from .evidence import Evidence
-from .plan import Pooling
+from .plan import Plan
+from .result import Result, Verdict
 from .store import RunStore
 from .verdict import animal_table, animal_warnings, problems, route_reason
 
-QUANTILES = (2.5, 25, 50, 75, 97.5)
-STATISTICS = ("mean", "sd", *(f"q{each}" for each in QUANTILES), "ess_bulk", "r_hat")
 LABELS = ("parameter", "animal", "term", "flag")
 # The order of the table's rows.
 PARAMETERS = ("mu", "sigma", "beta", "effect", "group_mean", "correlation", "new_animal", "auxiliary")
 
 
-def keep_if_current(store: RunStore, record: dict[str, Any]) -> bool:
-    """If the stored result is whole and has the same basis, it only gets the new record."""
+def keep_if_current(store: RunStore, plan: Plan, basis: str, left_out: dict[str, str]) -> bool:
+    """A stored result that is whole and has the same basis needs no new draws, and only gets the new plan."""
     if not sealed.is_whole(store.part("summary")):
         return False
-    earlier = store.result() or {}
-    if earlier["basis"] != record["basis"] or not sealed.is_whole(store.part("posterior")):
+    earlier = sealed.require_label(store.part("summary"))
+    if earlier["basis"] != basis or not sealed.is_whole(store.part("posterior")):
         return False
-    storage.patient(sealed.relabel)(store.part("summary"), earlier | record)
+    storage.patient(sealed.relabel)(store.part("summary"), earlier | {"plan": plan.to_json(), "left_out": left_out})
     return True
 
 
-def term_order(fits: dict[str, AnimalFit]) -> dict[str, list[Any]]:
+def term_order(fits: dict[str, AnimalFit]) -> dict[str, Order]:
     """The terms of all animals in the formula's order, each with the key that sorts it."""
     order = {term: key for fit in fits.values() for term, key in zip(fit.stage_one.terms, fit.order, strict=True)}
     return dict(sorted(order.items(), key=lambda each: each[1]))
 
 
-def describe(draws: np.ndarray) -> np.ndarray:
-    """Mean, SD and quantiles of an array shaped (chain, draw, ...), along a new last axis."""
-    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1).T.copy()
-    flat.sort(axis=1)
-    place = np.array(QUANTILES) / 100 * (flat.shape[1] - 1)
-    below = flat[:, place.astype(int)]
-    quantiles = below + (place % 1) * (flat[:, place.astype(int) + 1] - below)
-    return np.column_stack([flat.mean(axis=1), flat.std(axis=1, ddof=1), quantiles]).reshape(*draws.shape[2:], -1)
-
-
 def write_result(
     store: RunStore,
-    record: dict[str, Any],
+    plan: Plan,
+    basis: str,
+    left_out: dict[str, str],
     model: Hierarchy,
     fits: dict[str, AnimalFit],
     result: StageTwo,
-    pooling: Pooling,
 ) -> None:
     coordinates = _coordinates(model, list(fits), result)
-    evidence = Evidence(model, result, any(fit.details.get("uses_are_moves") for fit in fits.values()))
+    evidence = Evidence(model, result, plan.reader.unused)
     labels, values = zip(*_rows(model, result, coordinates, evidence), strict=True)
-    table = np.array(values)
-    verdict = {
-        "route": result.route,
-        "route_reason": route_reason(list(fits), result, pooling.sampling),
-        "sweeps": result.sweeps,
-        "thinning": result.thinning,
-        "standardized": model.standardized,
-        "used_sd": dict(zip(model.terms, model.used_sd.tolist(), strict=True)),
-        "order": term_order(fits),
-        "animals": animal_table(fits, result),
-        "problems": problems(fits, model, result, pooling.sampling, list(labels), table[:, -2], table[:, -1]),
-        "details": {animal: fit.details for animal, fit in fits.items()},
-        "warnings": [*animal_warnings(fits), *evidence.warnings()],
-    }
+    table, sampling = np.array(values), plan.pooling.sampling
+    verdict = Verdict(
+        route=result.route,
+        route_reason=route_reason(list(fits), result, sampling),
+        sweeps=result.sweeps,
+        thinning=result.thinning,
+        standardized=model.standardized,
+        used_sd=dict(zip(model.terms, model.used_sd.tolist(), strict=True)),
+        order=term_order(fits),
+        animals=animal_table(fits, result),
+        problems=problems(fits, model, result, sampling, list(labels), table[:, -2], table[:, -1]),
+        warnings=[*animal_warnings(fits), *evidence.warnings()],
+    )
+    record = Result(plan, basis, left_out, verdict, {animal: fit.details for animal, fit in fits.items()})
     posterior = {name: (("chain", "draw", *each.dims), each.draws) for name, each in result.quantities.items()}
     posterior |= {name: ((name,), each) for name, each in coordinates.items()}
     summary = {
@@ -83,10 +74,10 @@ def write_result(
         "label": (("label",), np.array(LABELS, dtype=object)),
         "statistic": (("statistic",), np.array(STATISTICS, dtype=object)),
     }
-    # The summary marks the result as finished, so it goes first and comes last.
+    # A run with a summary counts as finished, so the old one is removed first and the new one is written last.
     storage.patient(storage.remove)(store.part("summary"))
-    sealed.write(store.part("posterior"), {"basis": record["basis"]}, posterior)
-    sealed.write(store.part("summary"), record | verdict, summary)
+    sealed.write(store.part("posterior"), {"basis": basis}, posterior)
+    sealed.write(store.part("summary"), record.to_json(), summary)
 
 
 def _coordinates(model: Hierarchy, animals: list[str], result: StageTwo) -> dict[str, np.ndarray]:

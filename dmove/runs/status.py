@@ -33,22 +33,25 @@ def read_status(address: storage.Address) -> Status:
     store.label()
     lease = live_lease(store)  # First, since the run may finish while we watch it.
     stale = None if lease else read_lease(store)
-    plan, outcome = store.plan(), store.label().get("outcome")
+    plan, ending = store.plan(), store.ending()
     result = store.result() if sealed.is_whole(store.part("summary")) else None
-    finished = plan is not None and result is not None and result["plan"]["token"] == plan.token
+    finished = plan is not None and result is not None and result.plan.token == plan.token
     if lease and not (finished and plan and lease["token"] == plan.token):
         state, detail = "running", MEANINGS[lease["stage"]]
-    elif outcome and not finished:
-        state, detail = outcome["state"], MEANINGS.get(outcome["state"], outcome["cause"])
+    elif ending and not finished:
+        state, detail = ending.state, MEANINGS.get(ending.state, ending.cause)
     else:
         state = "finished" if finished else "queued" if stale and stale["stage"] == "queued" else "dead"
         detail = MEANINGS[state]
-    if state == "finished" and result and result["problems"]:
+    if state == "finished" and result and result.verdict.problems:
         detail = "Results are written, but a convergence check failed; see `dmove summary`."
     if plan is None:
         return Status(state, detail, {})
 
-    known = result["left_out"] if finished and result else (lease or outcome or stale or {}).get("failed", {})
+    if finished and result:
+        known = result.left_out
+    else:
+        known = ending.failed if ending and not lease else (lease or stale or {}).get("failed", {})
     animals = {animal: ("failed", cause) for animal, cause in (plan.refused | known).items()}
     with ThreadPoolExecutor(16) as threads:
         marks = threads.map(lambda key: _is_done(store, key), plan.animals.values())

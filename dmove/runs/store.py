@@ -1,17 +1,28 @@
 """The layout of a run store. docs/stores.md has the format."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from dmove.common.errors import InputError
 from dmove.store import sealed, storage
+from dmove.store.records import typed
 
 from .plan import Plan
+from .result import Result
 
 FORMAT = 1
 LABEL = {"kind": "run", "format": FORMAT}
 KEY_LENGTH = 32
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How an attempt ended that left no result."""
+
+    state: str  # failed or cancelled
+    cause: str
+    failed: dict[str, str]  # By animal.
 
 
 @dataclass(frozen=True)
@@ -39,17 +50,21 @@ class RunStore:
     def plan(self) -> Plan | None:
         """That of the latest attempt."""
         stored = self.label().get("plan")
-        return stored and Plan(**stored)
+        return Plan.from_json(stored) if stored else None
 
     @storage.patient
-    def write_plan(self, plan: Plan, outcome: dict[str, Any] | None = None) -> None:
-        """`outcome` says how an attempt that left no result ended."""
+    def write_plan(self, plan: Plan, ending: Ending | None = None) -> None:
         storage.write_label(self.part("animals"), {})
-        storage.write_label(self.address, LABEL | {"plan": plan.to_json(), "outcome": outcome})
+        storage.write_label(self.address, LABEL | {"plan": plan.to_json(), "outcome": ending and asdict(ending)})
 
-    def result(self) -> dict[str, Any] | None:
-        """The label of the last result, which may be older than the plan."""
-        return sealed.read_label(self.part("summary"))
+    def ending(self) -> Ending | None:
+        stored = self.label().get("outcome")
+        return typed(stored, Ending) if stored else None
+
+    def result(self) -> Result | None:
+        """The last one, which may be older than the plan."""
+        stored = sealed.read_label(self.part("summary"))
+        return Result.from_json(stored) if stored else None
 
     @storage.patient
     def prune(self, plan: Plan) -> None:

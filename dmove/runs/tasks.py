@@ -6,7 +6,7 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from distributed import get_worker
@@ -18,13 +18,14 @@ from dmove.inference.spare_threads import lending
 from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.sampling import Report, pool_animals
 from dmove.landscape.grid import Grid
-from dmove.models.model import AnimalFit, Job
+from dmove.models.job import AnimalFit, Job
+from dmove.models.record import Details
 from dmove.store import sealed, storage
 
 from . import result_groups
 from .animal_group import read_animal, write_animal
-from .lease import BEAT_SECONDS, StoppedError, check_held
-from .plan import Plan, Pooling, generator
+from .lease import BEAT_SECONDS, check_held
+from .plan import Plan, generator
 from .process.cores import free_threads
 from .process.numerics import computing
 from .process.turns import Turns
@@ -49,7 +50,10 @@ class Context:
 
     @contextmanager
     def telling_if_slow(self, *event: Any) -> Iterator[None]:
-        """Nobody could see a quick task run, and its message would cost a good part of its time."""
+        """Send the event only if the block lasts a while.
+
+        Nobody could see a quick task running, and the message would cost a good part of its time.
+        """
         worker, done = get_worker(), threading.Event()
 
         def tell() -> None:
@@ -90,7 +94,10 @@ class AnimalTask:
 @functools.lru_cache(maxsize=1)
 @storage.patient
 def _grid_of_run(address: str, token: str) -> Grid:
-    """A run's tasks on one worker share the grid's recent chunks. Another run may find other values there."""
+    """A run's tasks on one worker share one `Grid`, and so its recent chunks.
+
+    `token` keeps them from a later run, by when the grid may have changed.
+    """
     return Grid(address)
 
 
@@ -114,36 +121,34 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
     return "fitted"
 
 
-def pool_stored_animals(context: Context, failed: dict[str, str]) -> None:
+def pool_stored_animals(context: Context, plan: Plan, failed: dict[str, str]) -> None:
     """Stage two. It reads the run store and nothing else."""
     context.check_version()
-    store = context.store
-    plan = storage.patient(store.plan)()
-    if plan is None or plan.token != context.token:
-        raise StoppedError(f"Another run has taken over {store}, so this one stopped. Give each run its own --out.")
+    store, pooling = context.store, plan.pooling
+    storage.patient(check_held)(store, context.token)
     keys = {animal: key for animal, key in plan.animals.items() if animal not in failed}
-    basis = storage.digest(keys, plan.pooling, plan.traits, plan.versions["dmove"])
-    record = {"plan": plan.to_json(), "basis": basis, "left_out": plan.refused | failed}
-    if not result_groups.keep_if_current(store, record):
-        fits = {animal: _read(store, animal, key) for animal, key in keys.items()}
+    basis, left_out = storage.digest(keys, asdict(pooling), plan.traits, plan.versions["dmove"]), plan.refused | failed
+    if not result_groups.keep_if_current(store, plan, basis, left_out):
+        details = plan.reader.record_types().details
+        fits = {animal: _read(store, animal, key, details) for animal, key in keys.items()}
         with computing(), lending(free_threads()):
-            model, pooling = _hierarchy(plan, fits), Pooling.from_json(plan.pooling)
-            result = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
+            model = _hierarchy(plan, fits)
+            pooled = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
         storage.patient(check_held)(store, context.token)
-        result_groups.write_result(store, record, model, fits, result, pooling)
+        result_groups.write_result(store, plan, basis, left_out, model, fits, pooled)
     storage.patient(check_held)(store, context.token)
     store.prune(plan)
 
 
-def _read(store: RunStore, animal: str, key: str) -> AnimalFit:
+def _read(store: RunStore, animal: str, key: str, details: type[Details]) -> AnimalFit:
     try:
-        return read_animal(store.animal(key))
+        return read_animal(store.animal(key), details)
     except storage.DamagedStoreError as error:
         raise RunError(f"The animal {animal} is damaged in {store}: {error}. Run the same command again.") from error
 
 
 def _hierarchy(plan: Plan, fits: dict[str, AnimalFit]) -> Hierarchy:
-    terms, pooling = list(result_groups.term_order(fits)), Pooling.from_json(plan.pooling)
+    terms, pooling = list(result_groups.term_order(fits)), plan.pooling
     predictors = build_predictors(pooling.by, plan.traits, list(fits))
     return Hierarchy([fit.stage_one for fit in fits.values()], terms, pooling.prior, predictors)
 

@@ -1,7 +1,6 @@
 """Whether a result can be trusted, and if not, which animals and terms are at fault and what to do."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -15,14 +14,15 @@ from dmove.inference.stage_two.sampling import (
     StageTwo,
     unconverged,
 )
-from dmove.models.model import AnimalFit
+from dmove.models.job import AnimalFit
+from dmove.models.record import Facts
 
 MOST_LIKELIHOOD_ERROR = 0.1
 MOST_STAGE_ONE_R_HAT = 1.05
 
 
-def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, dict[str, Any]]:
-    table = {}
+def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, Facts]:
+    table: dict[str, Facts] = {}
     for place, (animal, fit) in enumerate(fits.items()):
         one, resampling = fit.stage_one, result.resampling
         table[animal] = {
@@ -32,8 +32,8 @@ def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, dict
             "stage_one_r_hat": one.r_hat,
             "nodes": sum(len(part.likelihood.log_weight) for part in one.components) or None,
             "likelihood_error": one.likelihood_error,
-            "acceptance": resampling and float(resampling.acceptance[place]),
-            "distinct_draws": resampling and round(float(resampling.pools.animals[place]), 1),
+            "acceptance": float(resampling.acceptance[place]) if resampling else None,
+            "distinct_draws": round(float(resampling.pools.animals[place]), 1) if resampling else None,
         }
     return table
 
@@ -41,7 +41,7 @@ def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, dict
 def animal_warnings(fits: dict[str, AnimalFit]) -> list[str]:
     animals: dict[str, list[str]] = {}
     for animal, fit in fits.items():
-        for text in fit.details.get("warnings", ()):
+        for text in fit.details.warnings:
             animals.setdefault(text, []).append(animal)
     return [text.replace("{}", listing(own)) for text, own in animals.items()]
 

@@ -138,7 +138,7 @@ def require_label(address: str, kind: str, newest_format: int) -> dict[str, Any]
 def is_vacant(address: str) -> bool:
     files, path = filesystem(address)
     try:
-        # A process killed during its very first write leaves only that.
+        # A process that was killed during its very first write leaves only a partial label, which counts as nothing.
         return all(name.endswith(PARTIAL) and "/zarr.json." in name for name in files.ls(path, detail=False))
     except (FileNotFoundError, NotADirectoryError):
         return True
@@ -182,7 +182,7 @@ def get(address: str, keys: Sequence[str]) -> list[bytes | None]:
 
 def _local_content(path: str) -> bytes | None:
     try:
-        with open(path, "rb", buffering=0) as file:  # noqa: PTH123  (A Path costs as much as the reading.)
+        with open(path, "rb", buffering=0) as file:  # noqa: PTH123  (Making a Path takes as long as this read.)
             return file.readall()
     except FileNotFoundError:
         return None

@@ -21,7 +21,8 @@ Arrays = Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # Each array's dimens
 
 CHUNK_BYTES = 1 << 22
 TEXT = "string"
-# Levels of zstd. The quick one omits entropy coding: that is 7 times as slow, and saves under a tenth of full digits.
+# Levels of zstd. QUICK omits entropy coding, which makes decoding 7 times as slow and saves under a tenth on values
+# that are not whole numbers.
 COMPACT, QUICK = 1, -1
 
 
@@ -43,7 +44,7 @@ class Layout:
 
     @classmethod
     def stored(cls, address: str, name: str, dims: Sequence[str]) -> "Layout":
-        """That of an array without attributes, if its metadata is just as we write it."""
+        """Read the layout of an array that has no attributes. Metadata that differs from what we write is damage."""
         try:
             found = json.loads(_fetch(address, [f"{name}/zarr.json"])[0])
             chunks, level = found["chunk_grid"]["configuration"]["chunk_shape"], found["codecs"][1]["configuration"]
@@ -83,7 +84,10 @@ class Layout:
         return {f"{name}/zarr.json": json.dumps(self.metadata(attributes)).encode()}
 
     def encoded(self, name: str, values: np.ndarray, corner: Sequence[int] | None = None) -> dict[str, bytes]:
-        """The chunks of a block that begins at a chunk's `corner`, and ends with a chunk or with the array."""
+        """Encode `values` as chunks.
+
+        They must begin at `corner`, a chunk's first cell, and fill whole chunks except at the array's edge.
+        """
         objects, compressor = {}, Zstd(level=self.level, checksum=True)
         for key, part in self._parts(name, values.shape, corner):
             chunk = np.asarray(values[part])

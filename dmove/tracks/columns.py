@@ -83,7 +83,8 @@ def _words(name: str) -> list[str]:
 
 
 def key(name: str, without: Iterable[str] = UNITS) -> str:
-    bare = re.sub(r"(?<=\S)\s*(\[.*?\]|\(.*?\))", "", name)  # What is in brackets is a unit or a zone.
+    # Text in brackets is a unit or a time zone, and no part of the name.
+    bare = re.sub(r"(?<=\S)\s*(\[.*?\]|\(.*?\))", "", name)
     return "".join(word for word in _words(bare) if word not in without)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from dmove.common import units
 from dmove.common.errors import printable
+from dmove.common.text import aligned, to_csv
 from dmove.geography.crs import crs_name
-from dmove.results.text import aligned, to_csv
 
 from .location_errors import GPS, nominal_errors
 from .tracks import Tracks, dropped_text, seconds_of
@@ -33,17 +33,17 @@ def csv_parts(tracks: Tracks) -> Iterator[str]:
 def overview(tracks: Tracks) -> str:
     files = [
         (
-            each["file"],
-            f"{each['rows']:,}",
-            each["id"] or "(file name)",
-            " + ".join(each["time"]) or "(none)",
-            each["x"],
-            each["y"],
+            each.file,
+            f"{each.rows:,}",
+            each.id or "(file name)",
+            " + ".join(each.time) or "(none)",
+            each.x,
+            each.y,
         )
         for each in tracks.sources
     ]
     crs = crs_name(tracks.crs) if tracks.crs else "not stated; taken to be the first raster's, unless you give --crs"
-    zone = ", ".join(dict.fromkeys(each["timezone"] for each in tracks.sources))
+    zone = ", ".join(dict.fromkeys(each.timezone for each in tracks.sources))
     classes, origin, _ = nominal_errors(tracks.fixes.iloc[:: 1 + len(tracks.fixes) // 100_000])
     kinds = np.select(
         [origin == "sd", origin == "ellipse", classes == GPS], ["stated SD", "ellipse", "GPS"], "Argos class"

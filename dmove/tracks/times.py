@@ -171,7 +171,8 @@ def _read_dates(table: Table, days: pd.Series, text: pd.Series) -> pd.Series:
     if not fitting:
         best = min(readings.values(), key=lambda dates: np.isnat(dates).sum())
         _refuse_any(table, text[np.isnat(best)[codes]])
-    # 13/01/05 could have its year first, but few programs write that. It counts only if it makes the track shorter.
+    # 13/01/05 could have its year first, but few programs write that. So that reading stays a candidate only if it
+    # gives the track a shorter span than the others.
     if len(fitting) > 1 and "ymd" in fitting and np.ptp(fitting["ymd"]) >= min(map(np.ptp, list(fitting.values())[1:])):
         del fitting["ymd"]
     first, *others = fitting.values()

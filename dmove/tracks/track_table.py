@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from dmove.tables.table import Table, as_numbers, as_text, is_missing
 
 from . import columns
 from .location_errors import read_errors
+from .record import TrackFile
 from .times import STAMP, UnreadableTimesError, read_times
 
 ANGLE = re.compile(
@@ -39,7 +39,7 @@ class TrackTable:
     fixes: pd.DataFrame  # animal, time, x, y, has_clock, row, any errors, and the reason to drop the row, or ""
     others: pd.DataFrame  # The remaining columns, as they came.
     crs: pyproj.CRS | None
-    understood: dict[str, Any]
+    understood: TrackFile
     time_problem: str | None
 
 
@@ -76,13 +76,9 @@ def understand(table: Table, reading: Reading) -> TrackTable:
     _check_one_zone(table, kept, crs)
     _check_placeholder_ids(table, id_col, fixes["animal"][kept])
 
-    understood: dict[str, Any] = {
-        "file": table.name,
-        "address": table.address,
-        "sha256": table.sha256,
-        "rows": len(fixes),
-    }
-    understood |= {"id": id_col, "time": list(time_cols), "x": x_col, "y": y_col, "timezone": zone or "UTC"}
+    understood = TrackFile(
+        table.name, table.address, table.sha256, len(fixes), id_col, list(time_cols), x_col, y_col, zone or "UTC"
+    )
     others = table.rows.drop(columns=[x_col, y_col, *time_cols, *([id_col] if id_col else [])])
     return TrackTable(fixes.assign(row=fixes.index).join(read_errors(table)), others, crs, understood, problem)
 

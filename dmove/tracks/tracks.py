@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ from dmove.tables.table import Table, frame_table
 
 from .columns import Overrides
 from .location_errors import COLUMNS as ERROR_COLUMNS
+from .record import TrackFile, TrackOptions
 from .speed_filter import too_fast
 from .track_table import Reading, TrackTable, understand
 
@@ -41,8 +42,8 @@ class Tracks:
     others: pd.DataFrame  # The files' other columns, with the same index as `fixes`.
     crs: pyproj.CRS | None
     dropped: dict[str, dict[str, int]]
-    sources: tuple[dict[str, Any], ...]
-    options: dict[str, Any] = field(default_factory=dict)
+    sources: tuple[TrackFile, ...]
+    options: TrackOptions
     time_problem: str | None = None
     warnings: tuple[str, ...] = ()
 
@@ -94,7 +95,7 @@ class Tracks:
         return sorted(a for a, reasons in self.dropped.items() if a and a not in present and "excluded" not in reasons)
 
     def where(self, label: Any) -> str:
-        return f"{self.sources[self.fixes.at[label, 'source']]['file']}, row {self.fixes.at[label, 'row']}"
+        return f"{self.sources[self.fixes.at[label, 'source']].file}, row {self.fixes.at[label, 'row']}"
 
 
 def read_tracks(
@@ -122,8 +123,8 @@ def read_tracks(
     speed = None if max_speed is None else units.metres_per_second(max_speed, "--max-speed")
     spacing = None if thin is None else units.seconds(thin, "--thin")
     excluded = sorted(map(str, [exclude] if isinstance(exclude, str | int) else exclude))
-    options = {**vars(overrides), "crs": reading.crs and reading.crs.to_string(), "time_format": time_format}
-    options |= {"timezone": timezone, "max_speed": speed, "thin": spacing, "exclude": excluded}
+    crs_text = reading.crs.to_string() if reading.crs else None
+    options = TrackOptions(id_col, time_col, x_col, y_col, crs_text, time_format, timezone, speed, spacing, excluded)
     with collecting_warnings() as warned:
         tracks = _combine([understand(table, reading) for table in _tables(sources, overrides)], options)
         tracks = _without_animals(tracks, excluded)
@@ -139,7 +140,7 @@ def read_tracks(
         tracks = _thinned(tracks.with_times("--thin"), spacing)
     if tracks.fixes.empty:
         raise InputError(
-            f"No fixes are left in {listing(each['file'] for each in tracks.sources)} "
+            f"No fixes are left in {listing(each.file for each in tracks.sources)} "
             f"({dropped_text(tracks.dropped.values()) or 'there are no rows'}). Check the file and its columns."
         )
     return replace(tracks, warnings=tuple(warned))
@@ -173,7 +174,7 @@ def _tables(sources: TrackSource | Sequence[TrackSource], overrides: Overrides) 
             )
 
 
-def _combine(tables: list[TrackTable], options: dict[str, Any]) -> Tracks:
+def _combine(tables: list[TrackTable], options: TrackOptions) -> Tracks:
     _check_compatible(tables)
     _check_limit(sum(len(each.fixes) for each in tables), MOST_ROWS, "rows", "Fit parts of the study apart.")
     fixes = pd.concat([each.fixes.assign(source=n) for n, each in enumerate(tables)], ignore_index=True)
@@ -199,16 +200,16 @@ def _check_compatible(tables: list[TrackTable]) -> None:
     for each in filled[1:]:
         if not _same(each.crs, filled[0].crs):
             raise InputError(
-                f"{filled[0].understood['file']} and {each.understood['file']} have different kinds of coordinates. "
+                f"{filled[0].understood.file} and {each.understood.file} have different kinds of coordinates. "
                 "Export all tracks in one CRS."
             )
-    named_by_file: dict[str, dict[str, Any]] = {}
+    named_by_file: dict[str, TrackFile] = {}
     for each in filled:
-        if each.understood["id"] is None:
+        if each.understood.id is None:
             first = named_by_file.setdefault(each.fixes["animal"].iloc[0], each.understood)
-            if first["sha256"] != each.understood["sha256"]:
+            if first.sha256 != each.understood.sha256:
                 raise InputError(
-                    f"{first['file']} and {each.understood['file']} have no id column and the same name, so they "
+                    f"{first.file} and {each.understood.file} have no id column and the same name, so they "
                     "would count as one animal. Rename one, or add an id column."
                 )
 
@@ -225,14 +226,15 @@ def _without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
 
 def _check_unnamed_animals(tracks: Tracks) -> None:
     """A file without a known id column is one animal. Speak up if it looks like several."""
-    unnamed = [number for number, source in enumerate(tracks.sources) if source["id"] is None]
+    unnamed = [number for number, source in enumerate(tracks.sources) if source.id is None]
     if unnamed:
-        note(f"No id column in {listing(tracks.sources[n]['file'] for n in unnamed)}: each file is one animal.")
+        note(f"No id column in {listing(tracks.sources[n].file for n in unnamed)}: each file is one animal.")
     for number in unnamed:
         own = tracks.fixes["source"] == number
         fixes, others = tracks.fixes[own], tracks.others[own]
         labels = [name for name in others if 1 < others[name].nunique() <= len(fixes) / 3]
-        # Animals are tracked at the same time, or listed one after another. Bursts and seasons follow in time.
+        # A column names animals if its values overlap in time, or each fills one block of rows. A column of bursts or
+        # seasons also fills blocks, but its values follow each other in time.
         by_row = others.loc[fixes.sort_values("row").index]
         for name in labels:
             listed_in_turn = (by_row[name] != by_row[name].shift()).sum() == by_row[name].nunique()
@@ -246,7 +248,7 @@ def _check_unnamed_animals(tracks: Tracks) -> None:
                 or re.search(r"(?i)(?<![a-z])id(?![a-z])|(?-i:[a-z]I[Dd]\b)", name)
             ):
                 warn(
-                    f"{tracks.sources[number]['file']} is read as one animal, but its column {name!r} may name "
+                    f"{tracks.sources[number].file} is read as one animal, but its column {name!r} may name "
                     f"several. If so, give --id-col {name!r}."
                 )
                 break

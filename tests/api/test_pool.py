@@ -13,6 +13,7 @@ from helpers import LIMIT, draws_of, run, snapshot, table, worst_error
 from scipy import stats
 
 import dmove
+from dmove.runs.finished import FinishedRun
 
 # Each animal has a normal likelihood, and was fitted under its own normal working prior.
 ESTIMATES = np.array([[0.9, -0.2], [-0.4, 0.5], [0.3, 1.1], [1.4, 0.4]])
@@ -56,7 +57,7 @@ def test_slow_chains_are_not_mistaken_for_depleted_pools(client):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dmove.DmoveWarning)
         fits = [dmove.pool(draws, prior=PRIOR, client=client, seed=seed) for seed in range(1, 6)]
-    assert all(not each.problems or each._result["sweeps"] >= 16_000 for each in fits)
+    assert all(not each.problems or FinishedRun.open(each.address).verdict.sweeps >= 16_000 for each in fits)
     assert sum(not each.problems for each in fits) >= 3
 
 

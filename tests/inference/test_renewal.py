@@ -9,6 +9,7 @@ from scipy import special, stats
 import dmove
 from dmove.inference.stage_two import renewal
 from dmove.results.text import summary_text
+from dmove.runs.finished import FinishedRun
 
 MU, SIGMA, BETA = np.linspace(-6, 4, 501), np.geomspace(0.1, 25, 150), np.linspace(-60, 20, 3201)
 
@@ -44,7 +45,7 @@ def test_an_animal_that_a_tight_population_pulls_back_needs_no_joint_route(fit, 
         return np.abs(quantile_errors(*last_animal(result), BETA, exact)).max()
 
     assert (result.route, result.problems) == ("resample", [])
-    assert "A7 were drawn anew" in summary_text(result)
+    assert "A7 were drawn anew" in summary_text(FinishedRun.open(result.address))
     assert error(0.25) < LIMIT < error(0.4)
     assert fit(*arguments, prior=prior, stage_two="resample").animals()["distinct_draws"].iloc[-1] < 400
 
@@ -64,7 +65,10 @@ def test_the_flat_tail_of_an_unused_class_survives(fit, tmp_path):
     exact = last_animals_posterior(counts, 10, stats.t(2).pdf(SIGMA))
     cut = np.interp(0.005, (np.cumsum(exact) - exact / 2) / exact.sum(), BETA)
     results = [fit(*two_cells(counts, tmp_path), seed=seed) for seed in range(12)]
-    draws, sizes = zip(*(last_animal(each) for each in results if "drawn anew" in summary_text(each)), strict=True)
+    draws, sizes = zip(
+        *(last_animal(each) for each in results if "drawn anew" in summary_text(FinishedRun.open(each.address))),
+        strict=True,
+    )
     error = np.sqrt(0.005 * np.mean(1 / np.array(sizes)) / len(sizes))
     assert abs(np.mean(np.array(draws) < cut) - 0.005) < LIMIT * error
     assert LIMIT * error < 0.005, "too few runs were renewed to notice a missing tail"
@@ -81,6 +85,6 @@ def test_with_predictors_and_a_class_that_the_outlier_never_met(fit, tmp_path, i
     traits = pd.DataFrame({"id": tracks["id"].unique(), "age": np.arange(16) % 4})
     options = {"by": "age", "animals": traits, "prior": dmove.Prior(wishart_scale=0.5, wishart_df=20)}
     result, joint = (fit(*arguments, model, **options, stage_two=route) for route in ("auto", "joint"))
-    assert "B were drawn anew" in summary_text(result)
+    assert "B were drawn anew" in summary_text(FinishedRun.open(result.address))
     reference = {name: np.concatenate(draws_of(joint, name)) for name in ("mu", "sigma", "effect", "beta")}
     assert worst_error(result, reference, reference_size=joint.summary()["ess_bulk"].min()) < LIMIT

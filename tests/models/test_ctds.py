@@ -15,6 +15,7 @@ from dmove.inference.stage_one.imputation import PathRows, fit_paths
 from dmove.inference.stage_two.hierarchy import Hierarchy, Predictors
 from dmove.inference.stage_two.sampling import Sampling, pool_animals
 from dmove.models.ctds.crossings import DIRECTIONS, NO_MOVE, stays_of
+from dmove.models.record import Details
 from dmove.runs.animal_group import read_animal
 
 UNIT = Geometry(None, 0, 0, 1, 1, 100, 100)
@@ -52,7 +53,9 @@ def test_gaps_barriers_and_the_last_stay_follow_the_conventions(fit, tmp_path):
     facts = result.animals().iloc[0]
     assert (facts["moves"], facts["time_in_gaps"], facts["time_left_out"]) == (4, 20 / 32, 22 / 32)
     likelihood = (
-        read_animal(f"{result.address}/animals/{result.record['animals']['A']}").stage_one.components[0].likelihood
+        read_animal(f"{result.address}/animals/{result.record['animals']['A']}", Details)
+        .stage_one.components[0]
+        .likelihood
     )
     exposure = {gain: np.exp(likelihood.log_weight[likelihood.nodes[1] == gain]).sum() for gain in (0, 1)}
     # Hours by column are 1, 2, 2, -, 3 and 2. All can go south, and only column 1 has two neighbours in its row.

@@ -20,7 +20,8 @@ from dmove.cli import main
 ROOT = Path(__file__).parents[2]
 # In the order in which one page uses another's files.
 PAGES = [
-    ROOT / f"docs/{name}.md" for name in ("your-data", "models", "results", "other-samplers", "stores", "reference")
+    ROOT / f"docs/{name}.md"
+    for name in ("your-data", "rasters", "models", "results", "other-samplers", "stores", "reference")
 ]
 EVERYTHING = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 

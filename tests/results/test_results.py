@@ -232,5 +232,5 @@ def test_every_plot_draws_for_every_model(selection, movement, steps):
             figure = fit.plot(kind)
             assert isinstance(figure, matplotlib.figure.Figure)
             assert figure.png().startswith(b"\x89PNG")
-    with pytest.raises(dmove.InputError, match="Only a CTDS run"):
+    with pytest.raises(dmove.InputError, match="model has no paths"):
         selection.plot("paths")

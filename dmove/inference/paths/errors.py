@@ -37,7 +37,10 @@ class Fixes:
 
 class Errors:
     def __init__(self, fixes: Fixes, trusted: Floats) -> None:
-        """`trusted` is each fix's first weight: small for a spike, so that the path starts away from it."""
+        """`trusted` is each fix's starting weight.
+
+        It is small for a likely outlier, so that the first path does not pass through it.
+        """
         self._fixes, self._whitener = fixes, np.linalg.inv(fixes.error_root)
         kinds = len(fixes.is_argos)
         self._counts = np.bincount(fixes.kind, minlength=kinds)

@@ -78,7 +78,8 @@ class PathPosterior:
             return cls(factor, np.zeros((2 * knots, 1)), -np.inf)
         whitened = lapack.dtbtrs(factor, np.column_stack(linear).reshape(-1, 1), uplo="L")[0]
         posterior = cls(factor, whitened, 0.0)
-        # Summing residuals at the mean avoids the cancellation in the usual form, which GPS tracks would not survive.
+        # The usual formula for the marginal subtracts two huge numbers, which loses all digits when errors are as small
+        # as GPS's. Summing the residuals at the mean does not.
         mean = posterior.mean()
         dx, dy = (points - mean[knot_of_fix]).T
         misfit = precision[0] @ (dx * dx) + 2 * precision[1] @ (dx * dy) + precision[2] @ (dy * dy)

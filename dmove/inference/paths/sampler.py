@@ -11,11 +11,11 @@ from .errors import Errors, Fixes
 from .prior import PathPosterior, Penalty, step_variance
 
 WARM_UP = 100  # Sweeps, twice over if the Argos errors turn out to be correlated.
-CLIMBS = (2, 20)  # The sweeps of warm-up before which the smoothness is moved to its mode.
+CLIMBS = (2, 20)  # Before these sweeps of warm-up, the path's smoothness (its step variance and tau) jumps to its mode.
 SWEEPS_PER_DRAW = 2
-# Animals rest and travel, so the diffusion of each few steps has a log-normal factor of its own.
+# Animals rest and travel, so each run of this many steps has its own "pace": a log-normal factor on the diffusion.
 PACE_STEPS = 4
-# Bounds of the SD of its log, which is learnt. Beyond 1, fixes that merely share an error pass for a rest.
+# Bounds of the SD of the log pace, which is learnt. Above 1, fixes that merely share an error are taken for a rest.
 PACE_SPREADS = (0.05, 1.0)
 # Argos fixes that agree with each other far better than their nominal errors allow share those errors.
 CORRELATED_BELOW = 0.6
@@ -125,7 +125,10 @@ class PathSampler:
         return posterior
 
     def _climb(self) -> None:
-        """A compass search. On a long track Metropolis steps are short, and warm-up would end on their way."""
+        """Move the smoothness to its mode by a compass search.
+
+        On a long track Metropolis steps are so short that warm-up would end before they got there.
+        """
         precision, step = self._errors.precision(), 1.0
         height = self._judged(self._smoothness, precision)[0]
         while step > 0.2:
@@ -140,7 +143,10 @@ class PathSampler:
             step /= 1 if height > before else 2
 
     def _holding_diffusion(self, log_tau: float) -> float:
-        """The change of log variance that goes with a new tau. Noisy fixes tell only the long-run diffusion."""
+        """The change of log step variance that keeps the long-run diffusion the same under a new tau.
+
+        Noisy fixes pin down only that diffusion, so moves along it are accepted.
+        """
         before, after = map(self._usual_variance, np.exp([self._smoothness[1], log_tau]))
         return float(np.log(after / before)[0])
 
@@ -151,7 +157,10 @@ class PathSampler:
         return posterior.log_marginal - 0.5 * np.square((smoothness - self._start) / [4, 2]).sum(), posterior
 
     def _update_pace(self, path: Floats) -> None:
-        """A pace enters its own steps and the next one, so every other pace can move at once."""
+        """Metropolis steps for the paces.
+
+        A pace affects only its own steps and the next one, so either all odd or all even paces can move at once.
+        """
         rng, count = self._rng, len(self._pace)
 
         def heights(pace: Floats) -> Floats:

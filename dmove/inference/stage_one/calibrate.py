@@ -7,7 +7,7 @@ import numpy as np
 
 from dmove.inference.arrays import Floats, log_sum_exp, softmax
 
-# The ridge keeps a solution in reach when the nodes cannot match every moment.
+# A small penalty on the size of the adjustment keeps it finite when the nodes cannot match every moment.
 RIDGE = 1e-7
 
 
@@ -53,6 +53,6 @@ def _misfit(values: Floats, mean: Floats, covariance: Floats) -> Floats:
     real = spread > 1e-10
     white = (axes[:, real] / np.sqrt(spread[real])).T @ ((values - mean[:, None])[varies] / sd[:, None])
     first, second = np.triu_indices(len(white))
-    if len(first) > values.shape[1] / 4:  # Too few nodes to match so many products.
+    if len(first) > values.shape[1] / 4:  # With so few nodes, match the means alone, and not the covariances.
         return white
     return np.vstack([white, white[first] * white[second] - (first == second)[:, None]])

@@ -16,7 +16,8 @@ from .calibrate import calibrated_shares
 from .reservoir import EvenGroup, Group, ProbedGroup, scan
 
 PILOT_NODES = 2048
-ROWS_PER_PILOT_NODE = 100  # Where a pass is long, a larger pilot costs little, and often saves one.
+# With many rows, a larger first sample costs little beside the pass over them, and often saves a pass.
+ROWS_PER_PILOT_NODE = 100
 FEWEST_NODES, MOST_NODES = 256, 16384
 FEWEST_IN_GROUP = 16
 PROBES = 12
@@ -107,7 +108,8 @@ def compact(
         guides, checks = _probes(Posterior(rough, prior), mode, root, rng)
         groups = probed = _probed(design, groups, guides, checks, capacity, rng)
         rough, error, good = _fewest_nodes(design, probed, mode, checks, capacity)
-        if not good and capacity < MOST_NODES:  # Few animals need so many rows that all should pay for keeping them.
+        # Keeping many rows slows every pass, so it is done only once fewer have failed.
+        if not good and capacity < MOST_NODES:
             capacity = MOST_NODES
             continue
         # The error was measured around the old mode, so it counts only if the new nodes leave the mode near there.
@@ -118,12 +120,18 @@ def compact(
 
 
 def wide_draws(posterior: Posterior, mode: Floats, root: Floats, size: int, rng: np.random.Generator) -> Floats:
-    """Draws from the posterior's fourth root, which is twice as wide, yet respects its walls."""
+    """Draws from the posterior to the power 1/4. That is twice as wide, but unlike a widened normal it stays out of the
+    regions that the data rule out.
+    """
     return smc.sample(lambda b: posterior(b) / 4, smc.StudentT(mode, 2 * root), size, rng).draws
 
 
 def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Coefficients that guide the choice of nodes, and others that check it: near ones, then wide ones."""
+    """Two sets of coefficients at which to evaluate the likelihood.
+
+    The guides decide which rows become nodes. The checks measure the error: the first half lie in the posterior, and
+    the second in one twice as wide.
+    """
     wide = wide_draws(posterior, mode, root, max(64, 12 * len(mode)), rng)
     guides = np.vstack([mode, mode / 2, np.zeros_like(mode), wide[: PROBES // 2]])
     return guides, np.vstack([(mode + wide[PROBES : 2 * PROBES]) / 2, wide[2 * PROBES : 3 * PROBES]])
@@ -161,7 +169,10 @@ def _fewest_nodes(
 
 
 def judge(errors: Floats) -> tuple[float, bool]:
-    """The error's size at the near checks, and whether both aims are met. Nodes are exact at the mode."""
+    """The root mean square error at the near checks, and whether both aims are met.
+
+    The errors need no centring, since the nodes are exact at the mode.
+    """
     near, wide = np.sqrt(np.square(np.clip(errors, -1e9, 1e9)).reshape(2, -1).mean(axis=1))
     return float(near), bool(near <= AIM_NEAR and wide <= AIM_WIDE)
 
@@ -186,7 +197,8 @@ def _pilot_likelihood(design: Design, pilot: Pilot) -> Likelihood:
     likelihood = _likelihood(design, [rows.values], [np.log(rows.weight)])
     if len(rows.weight) == pilot.seen:
         return likelihood
-    # An even sample can miss the few rows that the animal prefers, and the mode would then run off.
+    # A random sample can miss the few rows that the animal prefers, and the mode would then be infinite. So some used
+    # rows are added.
     some = slice(None, None, 1 + len(design.used_rows.weight) // 512)
     return replace(
         likelihood,

@@ -38,7 +38,7 @@ def _moments(path: PathRows, indicator: np.ndarray) -> Moments:
 
 
 def _over_paths(each: Sequence[Moments]) -> Moments:
-    """The moments of the average path."""
+    """Pool the moments of several paths, as if they were one path of average length."""
 
     def pooled(means: Floats, sds: Floats, weights: Floats) -> tuple[Floats, Floats]:
         share = weights / (weights.sum() or 1)

@@ -17,7 +17,7 @@ from dmove.inference.likelihood import MOST_SINGLE_USES, Rows
 
 SLICE_ROWS = 1 << 15
 FEWEST_KEPT = 128
-MOST_SINGLE_SUM = 1e15  # Leaves room below single precision's largest number for the factors of importance.
+MOST_SINGLE_SUM = 1e15  # Larger sums are rescaled, so that multiplying them later cannot overflow single precision.
 
 
 class Group(ABC):
@@ -71,7 +71,8 @@ class EvenGroup(Group):
         self.total = 0.0
 
     def _sum_up(self, values: Floats, weight: Floats) -> Floats:
-        if not self.seen:  # Measured from a real row, a constant term is exactly zero.
+        # Values are measured from the first row, so that a constant term has a variance of exactly zero.
+        if not self.seen:
             self._origin, self._sums = values[:, 0].copy(), np.zeros((2, len(values)))
         offsets = values - self._origin[:, None]
         self._sums[0] += np.dot(offsets, weight)
@@ -105,7 +106,8 @@ class ProbedGroup(Group):
         self._padded_probes: Floats = np.column_stack([probes, np.ones(len(probes))]).astype(self._dtype)
 
     def _sum_up(self, values: Floats, weight: Floats) -> Floats:
-        # Measured from the best row, the terms are small where it matters, and single precision will do.
+        # Terms are measured from the most selected row. They are then small in the rows that matter, so single
+        # precision will do.
         log_weight = np.log(weight)
         best = np.argmax(self.probes[0] @ values + log_weight)
         origin = values[:, best]

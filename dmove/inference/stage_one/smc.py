@@ -71,7 +71,8 @@ def sample(target: LogDensity, start: StudentT, size: int, rng: np.random.Genera
         parents = _resample(weights, rng)
         return Sample(draws[parents], effective_number(np.bincount(parents).astype(float)), _log_mean_exp(log_ratio))
 
-    # A start that is too narrow has rare, huge weights that no sample reveals. So scouts find a better one first.
+    # A proposal that is too narrow has rare, huge weights that no sample reveals. So small trial samples are tempered
+    # first, and the proposal is refitted to them.
     for _ in range(2):
         scouts = start.draw(max(300, 25 * len(start.centre)), rng)
         start = start.refitted(_temper(scouts, target(scouts) - start(scouts), target, start, rng).draws)
@@ -116,7 +117,10 @@ def _resample(weights: Floats, rng: np.random.Generator) -> Ints:
 def _move(
     draws: Floats, log_ratio: Floats, target: LogDensity, start: StudentT, reached: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats, float]:
-    """Metropolis steps until the draws forget where they began; also returns the correlation that is left."""
+    """Metropolis steps until the draws are nearly uncorrelated with where they began.
+
+    Returns the draws, their log ratios, and the correlation that is left.
+    """
     shape = start.refitted(draws)
     origin = shape.whiten(draws)
     origin = origin / np.maximum(origin.std(axis=0), 1e-12)

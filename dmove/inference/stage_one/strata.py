@@ -24,12 +24,12 @@ from .compact import AIM_NEAR, AIM_WIDE, PROBES, judge, wide_draws
 
 MOST_NODES = 1 << 15
 NODES_AT_ONCE = 2048
-ROWS_KEPT = (12, 12, 24, 48, 1024)  # Of each stratum, round by round.
-STRATA_NEEDED = 200  # Roughly, where a first round fails.
+ROWS_KEPT = (12, 12, 24, 48, 1024)  # The rows kept of each stratum, in the first attempt and in each later one.
+STRATA_NEEDED = 200  # About how many strata a compact form needs when the first attempt was not accurate enough.
 CANDIDATES = 1000
 GUIDES = 32
 JUDGED_DRAWS = 64
-RIDGE = 1e-10  # Above the rounding in products of unit columns, some of which are nearly equal.
+RIDGE = 1e-10  # Added to a diagonal, so that nearly equal columns leave it positive definite.
 LEFT_OUT = -1e4  # A finite log weight that counts for nothing.
 
 
@@ -125,7 +125,8 @@ def fit_strata(terms: tuple[str, ...], blocks: Blocks, peak: Peak, size: int, rn
     score = StrataLikelihood(blocks).derivatives(peak.mode)[0]
     likelihood = _compact(blocks, peak, score, rng)
     component, sample = fit_part(likelihood, peak.prior, Posterior(likelihood, peak.prior).mode(peak.mode), size, rng)
-    # The checks that ended the search would flatter it, so the error is measured anew, at the draws themselves.
+    # The search stopped as soon as its own checks passed, which biases them low. So the error is measured anew, at the
+    # final draws.
     error = float(_errors(likelihood, blocks, peak, score, sample.draws[:JUDGED_DRAWS]).std())
     return assemble(terms, peak.moments, peak.prior, [(component, sample)], error)
 
@@ -136,14 +137,20 @@ def _errors(likelihood: Likelihood, blocks: Blocks, peak: Peak, score: Floats, p
 
 
 def _compact(blocks: Blocks, peak: Peak, score: Floats, rng: np.random.Generator) -> Likelihood:
-    """The first points come from the normal at the mode, and later ones from the last round's posterior."""
+    """Try ever larger compact forms until one is accurate.
+
+    The first is matched at points from the normal at the mode, and each later one at points from the posterior under
+    the one before.
+    """
     mode, terms = peak.mode, len(peak.mode)
-    # Twice the entries of the curvature, and some; classes, which are far from quadratic, need more.
+    # The number of points to match at: twice the distinct entries of the curvature matrix, and 40. Classes are far from
+    # quadratic, and need three times as many.
     count = (40 + terms * (terms + 1)) * (3 if peak.moments.indicator.any() else 1)
     wide: Floats = mode + 2 * rng.standard_normal((count, terms)) @ peak.root.T
     found = []
     for attempt, rows in enumerate(ROWS_KEPT):
-        # A short track has a wide posterior, and too few strata to weigh. There is little to save on it, either.
+        # If the first attempt fails on a short track, keep all its rows: it has too few strata to choose from, and
+        # little to save.
         if attempt and peak.nodes <= min(MOST_NODES, rows * STRATA_NEEDED):
             return _whole(blocks)
         likelihood = _weighted_strata(blocks, peak, score, wide, rows, rng)
@@ -192,7 +199,7 @@ def _weighted_strata(
         kept = tuple(each[best] for each in joined)
     assert kept is not None
     candidates = _thinned(Strata(*kept[1:]), mode, wide[:GUIDES], peak.moments.indicator, rows, rng)
-    # Far beyond a wall the likelihood is nil either way.
+    # Where the likelihood is vanishingly small its error hardly matters, so such points get a wider tolerance.
     tolerance = aims * np.maximum(1, total / (4 * len(mode) + 8)) ** 2
     most = max(1, MOST_NODES // candidates.log_weight.shape[1])
     chosen, counts = _match(_cumulants(candidates, peak, points).T / tolerance[:, None], total / tolerance, most)
@@ -208,7 +215,7 @@ def _thinned(
     """A sample of each stratum's rows in which every class keeps its exact mass at the mode.
 
     The strata's weights are fitted afterwards, so a sample need only be like its stratum. Rows are chosen by their
-    shares at the `guides` too, since one that hardly counts at the mode may be the wall of the posterior.
+    shares at the `guides` too, since a row that hardly counts at the mode may be what bounds the posterior.
     """
     log_weight = np.maximum(block.log_weight, LEFT_OUT)
     count, width = log_weight.shape

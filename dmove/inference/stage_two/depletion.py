@@ -51,7 +51,7 @@ def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats
         animal = pools[index]
         columns = model.columns[index][animal.informed]
         means = (model.design[index] @ coefficients)[:, columns]
-        # A part of a very large pool tells as much, in proportion.
+        # Of a very large pool only every nth draw is looked at, and `repeats` scales the result to the whole.
         part = slice(None, None, 1 + (len(animal.draws) - 1) // MOST_POOL_DRAWS)
         draws = animal.draws[part][:, animal.informed]
         repeats = len(draws) / min(animal.effective_size, len(animal.draws))
@@ -68,7 +68,7 @@ def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats
 
 
 def _overlaps(logs: Floats) -> Floats:
-    """W W', for weights that sum to one in each state."""
+    """W W', where each row of W is exp(logs) scaled to sum to one. `logs` is overwritten."""
     exp_in_place(logs, floor=-30)  # Products of two such weights still fit in single precision.
     weights = logs.astype(np.float32, copy=False)
     totals = (weights @ np.ones_like(weights[0])).astype(float)
@@ -84,5 +84,6 @@ def _log_weights(draws: Floats, means: Floats, precision: Floats, log_prior: Flo
     linear = (precision @ means[..., None])[..., 0]
     factors = np.hstack([quadratic, linear, -np.ones((len(means), 1))])
     features = np.vstack([draws[first] * draws[second], draws, log_prior - log_prior.mean()])
-    is_small = (np.abs(factors) @ np.abs(features).max(axis=1)).max() < 1e3  # Then single precision errs by 1e-4.
+    # With sums this small, single precision is right to 1e-4.
+    is_small = (np.abs(factors) @ np.abs(features).max(axis=1)).max() < 1e3
     return factors.astype(np.float32) @ features.astype(np.float32) if is_small else factors @ features

@@ -43,7 +43,7 @@ class Hierarchy:
             self.to_standard = standardizer
         self.to_typed = np.linalg.inv(self.to_standard)
 
-        # Centred predictors leave mu the mean of the study's animals, with or without them.
+        # Predictors are centred, so that mu is the mean of the study's animals whether or not there are any.
         self._predictor_mean = predictors.values.mean(axis=0)
         scaled = np.array(predictors.numeric, dtype=bool) & prior.standardize & (np.ptp(predictors.values, axis=0) > 0)
         self.predictor_scale = np.where(scaled, predictors.values.std(axis=0), 1.0)
@@ -66,7 +66,8 @@ class Hierarchy:
         means = self.table([each.mean for each in moments])
         mean = share @ means
         sd = np.sqrt(share @ (self.table([each.sd for each in moments]) ** 2 + (means - mean) ** 2))
-        # A term that is the same at every use, such as a slope within an unused class, has only this other scale.
+        # A term that is the same at every use, such as a slope within an unused class, is scaled by its SD over what
+        # was available.
         available_sd = self.table([each.available_sd for each in moments]).max(axis=0)
         sd = np.where(sd > 1e-9 * np.abs(mean), sd, available_sd)
         numeric = ~self.table([each.indicator for each in moments]).any(axis=0) & (sd > 0)

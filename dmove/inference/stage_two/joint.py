@@ -15,7 +15,7 @@ from .joint_nodes import pack, scratch_for
 from .population import Population
 from .prior import HALF_T_DEGREES
 
-WORTH_A_THREAD = 2e-4  # Seconds; waking a thread takes about half of that.
+WORTH_A_THREAD = 2e-4  # Seconds. Shorter sweeps stay on one thread, since waking another takes about half as long.
 
 
 class JointSampler:
@@ -44,7 +44,7 @@ class JointSampler:
         ]
         self._scratches = [scratch_for(self._nodes, self._priors.mean.size) for _ in range(chains)]
         self._generators = rng.spawn(chains)
-        self._seconds = 0.0  # What one chain's sweep has lately taken.
+        self._seconds = 0.0  # A running mean of the time that one chain's sweep takes.
         self.adapt(self.beta)
 
     @property
@@ -64,7 +64,7 @@ class JointSampler:
         population.update(self._beta)
 
     def _move_animals(self, number: int) -> float:
-        """In one chain. Returns the seconds that it took."""
+        """Sweep the chain with this number, and return the seconds that it took."""
         state = self._priors, self._chains[number], self._scratches[number], self._generators[number]
         begun = time.perf_counter()
         kernel.sweep(self._nodes, self._moves, *state)
@@ -99,6 +99,6 @@ def _priors(model: Hierarchy) -> kernel.Priors:
 
 
 def _standardized(part: Component, model: Hierarchy, columns: Ints, informed: Bools) -> Component:
-    """For the study's terms, on the prior's scale."""
+    """The same part of a likelihood, rewritten for the study's terms on the prior's scale."""
     likelihood = part.likelihood.with_terms(model.to_typed.T[:, columns])
     return Component(likelihood, part.log_evidence, model.to_standard[:, columns] @ (part.centre * informed))

@@ -16,9 +16,11 @@ from dmove.inference.arrays import Bools, Floats, Ints
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-ALL_TERMS_MOVE = 0  # Of one animal, with its quadratic.
+ALL_TERMS_MOVE = 0  # The index of the move that changes all terms of one animal at once.
 SWITCHES_PER_SWEEP = 3
-# Kinds of move: of one animal, freely or along its ridge; and of all together, with B and xi or with a regression.
+# Kinds of move. ALONE changes one animal's coefficients, and RIDGE does so along the one direction in which its
+# likelihood is nearly flat. STRETCH shifts and scales all animals together with B and xi. SHEAR moves one term of all
+# animals together with its regression on the other terms.
 ALONE, RIDGE, STRETCH, SHEAR = range(4)
 
 
@@ -27,7 +29,7 @@ OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nr
 
 
 def entry_point(function: Function) -> Function:
-    """Its cache also holds all that it calls."""
+    """Compile a function that Python calls. Numba caches it on disk, together with all the functions that it calls."""
     try:
         return numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:  # No folder to cache in.
@@ -35,12 +37,15 @@ def entry_point(function: Function) -> Function:
 
 
 def compiled(function: Function, fastmath: bool = False) -> Function:
-    """Not to be called from Python: the code that unpacks its many arrays would be slow to compile, so it has none."""
+    """Compile a function that only other compiled functions call.
+
+    Its Python wrapper is left out, since that is slow to compile, so calling it from Python can crash the interpreter.
+    """
     return numba.njit(fastmath=fastmath, forceinline=fastmath, no_cpython_wrapper=True, **OPTIONS)(function)
 
 
 def vectorised(function: Function) -> Function:
-    """For loops over finite values only."""
+    """Like `compiled`, and lets the compiler reorder sums for SIMD. The function must never meet NaN or infinity."""
     return compiled(function, fastmath=True)
 
 
@@ -115,7 +120,9 @@ class Scratch(NamedTuple):
 
 @vectorised
 def _log_sum_exp(values: Floats, bounds: Ints, found: Floats) -> None:
-    """Of each run of `values` between two `bounds`, which count from the first. `values` is overwritten."""
+    """Set found[i] to log sum exp of the values from bounds[i] to bounds[i + 1]. values[0] belongs to bounds[0], and
+    `values` is overwritten.
+    """
     for run in range(len(bounds) - 1):
         own = values[bounds[run] - bounds[0] : bounds[run + 1] - bounds[0]]
         peak = own[0]
@@ -147,7 +154,7 @@ def _log_sum_exp(values: Floats, bounds: Ints, found: Floats) -> None:
 
 @vectorised
 def _fill_log_mass(nodes: Nodes, work: Scratch, animal: int, part: int) -> None:
-    """Of the part's groups, at the proposed beta."""
+    """Compute log sum w exp(x'b) over the nodes of each of the part's groups, at the proposed beta."""
     first, last = nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]
     start, stop = nodes.first_node[first], nodes.first_node[last]
     intensity, log_weight = work.intensity, nodes.log_weight[start:stop]
@@ -164,7 +171,7 @@ def _fill_log_mass(nodes: Nodes, work: Scratch, animal: int, part: int) -> None:
 def _log_likelihood(
     nodes: Nodes, work: Scratch, animal: int, part: int, beta: Floats, log_mass: Floats, only: int
 ) -> float:
-    """Over the strata that column `only` of `nodes.involves` marks."""
+    """The part's log-likelihood, summed over those strata that column `only` of `nodes.involves` marks."""
     result = -nodes.log_evidence[part]
     for term in range(beta.shape[1]):
         result += nodes.used_sum[part, term] * beta[animal, term]

@@ -16,8 +16,9 @@ from .prior import Hyperprior
 
 # A term is rough for an animal when its curvature varies by more than this fraction between draws.
 ROUGHNESS = 0.5
-FLAT = 0.02  # Curvature along a direction, as a share of that along its terms one by one.
-MOST_SHEARED_SPREAD = 1e3  # In the prior's scales. Far beyond, a shear leaves Sigma singular in floating point.
+FLAT = 0.02  # A direction is flat when its curvature is under this share of the curvature of its terms taken singly.
+# In units of the prior's scale. With animals spread far wider, a shear makes Sigma singular by rounding.
+MOST_SHEARED_SPREAD = 1e3
 LEAST_SPREAD = 1e-3  # At the start, a term that no animal informs is zero in every chain.
 
 
@@ -56,7 +57,8 @@ class Planner:
         quadratics: list[tuple[Floats, Floats]] = []
         modes = self._modes[animal]
         for place, part in enumerate(self._animals[animal]):
-            with suppress(np.linalg.LinAlgError):  # Rounding can hide the prior beside a term in huge units.
+            # A term in huge units can make the curvature singular by rounding. The last mode then serves.
+            with suppress(np.linalg.LinAlgError):
                 modes[place] = Posterior(part.likelihood, prior).mode(modes[place])[0]
             gradient, curvature = part.likelihood.derivatives(modes[place])
             quadratics.append((gradient + curvature @ modes[place], curvature))
@@ -97,14 +99,17 @@ class Planner:
 
 
 def likeliest(parts: Sequence[Component], points: Floats) -> Ints:
-    """At each point, which part."""
+    """For each point, the index of the part whose likelihood is highest there."""
     if len(parts) == 1:
         return np.zeros(len(points), dtype=np.int64)
     return np.argmax([part.likelihood(points) - part.log_evidence for part in parts], axis=0)
 
 
 def _ridge(curvature: Floats, among: Bools) -> Floats:
-    """The direction, if any, in which these terms are nearly free together: all classes, if the base is hardly used."""
+    """The direction among these terms in which the likelihood is nearly flat, or zeros.
+
+    If an animal hardly uses the base class, for example, all other classes can rise together.
+    """
     among, ridge = among & (curvature.diagonal() > 0), np.zeros(len(among))
     scale = np.sqrt(curvature.diagonal()[among])
     if among.sum() > 1:

@@ -79,6 +79,6 @@ class Population:
 
 def draw_normal(precision: Floats, pull: Floats, normals: Floats) -> Floats:
     """One draw from each N(precision^-1 pull, precision^-1) of a stack, given standard `normals`."""
-    if pull.shape[-1] == 1:  # LAPACK's overhead would be most of such a sweep.
+    if pull.shape[-1] == 1:  # With one coefficient, calling LAPACK would take most of a sweep's time.
         return (pull + np.sqrt(precision[..., 0]) * normals) / precision[..., 0]
     return np.linalg.solve(precision, pull[..., None] + np.linalg.cholesky(precision) @ normals[..., None])[..., 0]

@@ -24,7 +24,8 @@ def renewed_outliers(
 ) -> dict[int, StageOne]:
     """By the animal's place. Mixtures over paths are left as they are."""
     if np.median(acceptance) < LEAST_USUAL_ACCEPTANCE:
-        return {}  # The population itself is tight, and no one working prior serves all of its states.
+        # Most animals accept little, so the population is tight, and no one new prior would suit all its states.
+        return {}
     late = slice(warm_up.beta.shape[1] // 3, None)
     coefficients, covariance = np.concatenate(warm_up.coefficients[:, late]), warm_up.covariance[:, late].mean((0, 1))
     renewed = {}
@@ -41,7 +42,7 @@ def renewed_outliers(
 def _half_drawn_under(near: WorkingPrior, animal: StageOne, rng: np.random.Generator) -> StageOne:
     """Replace half of the draws. `near` is a prior q1 of the informed terms.
 
-    It is narrower than some states of the population, so its draws alone would lack a tail, and no check could see
+    q1 is narrower than some states of the population, so its draws alone would lack a tail, and no check could see
     that. With the other half still from the diffuse q0, the pool is one under the working prior q0 + c q1.
     """
     assert animal.working_prior is not None

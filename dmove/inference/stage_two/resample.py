@@ -10,7 +10,8 @@ from dmove.inference.stage_one.animal import StageOne
 from .hierarchy import Hierarchy
 from .population import Population, draw_normal
 
-# Proposals are cheap beside the population's step, and an unusual animal accepts few.
+# Each animal makes several proposals in a sweep, since they cost little beside the population's update, and an unusual
+# animal accepts few.
 PROPOSALS_PER_SWEEP = 5
 
 
@@ -28,7 +29,8 @@ class Resampler:
         self.pools = list(model.animals)
         self._sizes = np.array([len(animal.draws) for animal in self.pools])
         self._starts = np.cumsum(self._sizes) - self._sizes
-        # One row for each draw of each animal: its terms as typed, then log q. A gather then reads one line of cache.
+        # One row for each draw of each animal: its terms as typed, then log q. Keeping them together makes a random row
+        # quick to fetch.
         self._table = np.zeros((self._sizes.sum(), len(model.terms) + 1))
         self._incomplete = np.flatnonzero(~model.informed.all(axis=1))
         self._places = self._starts + rng.integers(self._sizes, size=(chains, len(self._sizes)))
@@ -75,7 +77,10 @@ class Resampler:
         self.population.update(self.beta @ model.to_standard.T)
 
     def _proposing(self) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Each sweep's places, their rows, and -2 log u for its decisions. Place 0 is left for the current state."""
+        """For each sweep: the indexes of the proposed draws, their rows of the table, and -2 log u for each decision.
+
+        The first proposal's slot is for the caller to fill with the current state.
+        """
         shape = (batch_length(self._rows.size * PROPOSALS_PER_SWEEP), 1 + PROPOSALS_PER_SWEEP, *self._places.shape)
         while True:
             places = self._starts + (self._rng.random(shape) * self._sizes).astype(np.int64)
@@ -83,7 +88,11 @@ class Resampler:
             yield from zip(places, self._table.take(places, axis=0), allowances, strict=True)
 
     def _propose(self, means: Floats, precision: Floats) -> None:
-        """A run of proposals for every animal and chain. Their depths -2 log(N(b) / q(b)) are found all at once."""
+        """Make a sweep's proposals for every animal and chain.
+
+        A draw's "depth" is -2 log(N(b) / q(b)), and a proposal is accepted if its depth is under the current one less 2
+        log u.
+        """
         places, rows, bars = next(self._proposals)
         places[0], rows[0] = self._places, self._rows
         if len(self._incomplete):

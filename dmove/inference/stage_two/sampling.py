@@ -19,12 +19,14 @@ from .resample import Resampler
 
 LEAST_EFFECTIVE_SIZE = 400
 MOST_R_HAT = 1.01
-# With fewer distinct draws than this the joint route is the surer way to the least effective size.
+# If an animal has fewer distinct draws than this, resampling may never reach LEAST_EFFECTIVE_SIZE, so the joint route
+# takes over.
 AMPLE_POOL = 2 * LEAST_EFFECTIVE_SIZE
 HOPELESS_POOL = LEAST_EFFECTIVE_SIZE / 8
-# Effective draws per kept draw. By default that is 1,000 in all, which the largest of many R-hats needs to pass.
+# Effective draws per kept draw that chains aim for. By default that is 1,000 in all. With fewer, chance alone would put
+# the largest of many R-hats over its limit.
 AIMED_EFFICIENCY = 0.25
-CHEAP_THINNING = 8  # From here on that aim is dropped, and the chains only double.
+CHEAP_THINNING = 8  # From this many sweeps a draw, that aim is dropped, and each round only doubles the chains.
 ADAPTATION_DRAWS = 32
 RESAMPLE_PATIENCE = 16  # Sweeps per kept draw, beyond which the joint route is faster.
 ROUTES = ("auto", "resample", "joint")
@@ -101,7 +103,7 @@ class StageTwo:
     def shortfall(self, aim: float) -> float:
         """How many times as long the chains must be for every effective size to reach `aim`.
 
-        They make up for a pool's share of the variance only where that leaves them a third of it.
+        Longer chains can offset a pool's error only if that takes up under two thirds of the variance allowed.
         """
         worst = 0.0
         for name, quantity in self.quantities.items():
@@ -151,7 +153,8 @@ def _run(
     trace, thinning = _record(sampler, model, sampling.draws, 1, report), 1
     resampling, settled = None, False
     while True:
-        if isinstance(sampler, Resampler) and not settled:  # Chains that had converged have shown their states.
+        # Once the chains have converged, longer ones would not change how the pools are judged.
+        if isinstance(sampler, Resampler) and not settled:
             resampling = _judge_pools(sampler, model, trace)
         result = StageTwo(sampler.route, quantities(model, trace, rng), resampling, sampling.draws * thinning, thinning)
         depleted = resampling and _is_depleted(resampling, can_switch, thinning)
@@ -174,7 +177,8 @@ def _run(
 def _is_depleted(resampling: Resampling, can_switch: bool, thinning: int) -> bool:
     if can_switch:
         return resampling.fewest < AMPLE_POOL
-    # One long stay in a tight state makes short chains overstate how much such states matter.
+    # A short chain that lingered once where Sigma is tiny makes the pools look worse than they are, so at first only a
+    # hopeless pool counts.
     if thinning < RESAMPLE_PATIENCE:
         return bool(resampling.pools.animals.min() < HOPELESS_POOL)
     return resampling.fewest < LEAST_EFFECTIVE_SIZE

@@ -14,11 +14,15 @@ from dmove.inference.paths.errors import Fixes
 from dmove.inference.paths.sampler import PathSampler
 from dmove.inference.stage_one.imputation import PathRows, fit_paths, rough_path_share
 from dmove.landscape.grid import Grid
-from dmove.models.model import AnimalFit, layer_ranges, validation_arrays
+from dmove.models.availability import validation_arrays
+from dmove.models.job import AnimalFit
+from dmove.models.record import HabitatDetails, layer_ranges
 from dmove.store import storage
 
 from .crossings import Stays, stays_of
-from .move_rows import PERSISTENCE, Surroundings, Visits, path_rows
+from .move_rows import Surroundings, Visits, path_rows
+from .record import PATH_SHARE
+from .terms import PERSISTENCE
 
 # With a share f of a term's variance between paths, M paths leave an error of sqrt(f / M) posterior SDs.
 AIMED_PATH_ERROR = 0.1
@@ -65,17 +69,13 @@ class MovementJob:
         if sampler is not None:
             facts |= {"paths": len(paths), "outliers": sampler.outliers, "correlated_errors": sampler.correlated_errors}
             facts |= {"path_error": math.sqrt(share.max() / len(paths))}
-            facts |= {f"path_share[{term}]": float(each) for term, each in zip(terms, share, strict=True)}
+            facts |= {f"{PATH_SHARE}{term}]": float(each) for term, each in zip(terms, share, strict=True)}
         arrays = {
             "fixes": (("fix", "time_x_y"), np.column_stack([self.fixes.time, self.fixes.points])),
             "paths": (("path_point", "path_x_y"), np.vstack(shown)),
             **validation_arrays(paths[0].moves.values, paths[0].exposed, rng),
         }
-        details = {
-            "layers": layer_ranges(around.ranges().items()),
-            "warnings": self._warnings(facts),
-            "uses_are_moves": True,
-        }
+        details = HabitatDetails(layer_ranges(around.ranges().items()), warnings=self._warnings(facts))
         return AnimalFit(stage_one, [column.order for column in columns], facts, arrays, details)
 
     def _visits(self, sampler: PathSampler | None, geometry: Geometry, shown: list[np.ndarray]) -> Iterator[Visits]:

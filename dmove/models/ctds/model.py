@@ -4,7 +4,7 @@ From a cell, an animal moves to each of its four neighbours at the rate exp(x'b)
 """
 
 from collections.abc import Collection
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,13 +17,18 @@ from dmove.formulas.formula import Choices, Column, Formula, require_finite
 from dmove.geography.geometry import Geometry
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
+from dmove.landscape.habitat import Needs
 from dmove.models import checks
-from dmove.models.model import Job, Model, Preparation
+from dmove.models.model import Model, Preparation
+from dmove.models.reader import Reader
 from dmove.tracks import imputing
 from dmove.tracks.tracks import Tracks, seconds_of
 
 from .job import MovementJob
-from .move_rows import PERSISTENCE, Surroundings, Visits
+from .move_rows import Surroundings, Visits
+from .reader import CtdsReader
+from .record import CtdsChoices, CtdsSettings
+from .terms import PERSISTENCE, move_formula
 
 MOST_PATHS = 1000
 # Beyond these sizes in cells, benchmarks/ctds_bias.py finds habitat terms a third too small.
@@ -31,7 +36,7 @@ CELLS_PER_STEP, CELLS_PER_ERROR = 1.5, 0.25
 
 
 @dataclass(frozen=True)
-class CTDS(Model):
+class CTDS(Model[CtdsChoices]):
     """A continuous-time discrete-space movement model, fitted to imputed paths.
 
     Attributes:
@@ -42,8 +47,7 @@ class CTDS(Model):
         max_gap: tracks are cut at longer gaps; by default chosen from the study's intervals, and stated.
     """
 
-    kind: ClassVar[str] = "ctds"
-    needs_metric_grid: ClassVar[bool] = True
+    reader: ClassVar[type[Reader]] = CtdsReader
     formula: str
     _: KW_ONLY
     path: str = "spline"
@@ -63,25 +67,20 @@ class CTDS(Model):
 
     @property
     def _formula(self) -> Formula:
-        return Formula(self.formula, ("grad",))
+        return move_formula(self.formula)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> CtdsSettings:
         gap = None if self.max_gap is None else units.seconds(self.max_gap, "--max-gap")
-        return {
-            "formula": self.formula,
-            "path": self.path,
-            "imputations": self.imputations and int(self.imputations),
-            "max_gap": gap,
-        }
+        return CtdsSettings(self.formula, self.path, self.imputations and int(self.imputations), gap)
 
-    def layers(self, available: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
+    def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = self._formula
-        formula.require([*available, PERSISTENCE])
+        formula.require([*layers, PERSISTENCE])
         tracks.with_clock_times("A CTDS model")
-        return [name for name in formula.variables if name != PERSISTENCE], formula.class_variables
+        return Needs([name for name in formula.variables if name != PERSISTENCE], formula.class_variables, metric=True)
 
-    def prepare(self, tracks: Tracks, grid: Grid, earlier: dict[str, Any]) -> Preparation:
-        formula, layers = self._formula, self.layers(grid.layers, tracks)[0]
+    def prepare(self, tracks: Tracks, grid: Grid, earlier: CtdsChoices | None) -> Preparation:
+        formula, layers = self._formula, self.needs(grid.layers, tracks).layers
         checks.check_layers(formula, grid)
         tracks = tracks.without(~np.isfinite(tracks.fixes[["x", "y"]]).all(axis=1), "off the raster")
         if self.path == "spline":
@@ -96,7 +95,7 @@ class CTDS(Model):
         if len(visit) == 0:
             raise InputError(f"Every fix is on no-data in {listing(layers)}. Check that the rasters cover the study.")
         scope = around.scope(visits, visit, direction)
-        choices = formula.learn(scope, animal_of_visit[visit], Choices(**earlier.get("formula", {})))
+        choices = formula.learn(scope, animal_of_visit[visit], earlier.formula if earlier else None)
         levels = formula.levels([scope], choices)
         checks.check_bases(formula, choices, levels, [levels])
         _check_estimable(formula.columns(levels, choices), formula, scope, choices, len(visit))
@@ -117,9 +116,9 @@ class CTDS(Model):
                     formula, choices, layers, own, self.path == "spline", self.imputations, max_gap
                 )
         _warn_of_small_cells(jobs, grid.geometry)
-        return Preparation(tracks, dict[str, Job](jobs), refused, {"formula": asdict(choices), "max_gap": max_gap})
+        return Preparation(tracks, jobs, refused, CtdsChoices(choices, max_gap))
 
-    def _max_gap(self, tracks: Tracks, earlier: dict[str, Any]) -> float:
+    def _max_gap(self, tracks: Tracks, earlier: CtdsChoices | None) -> float:
         if self.max_gap is not None:
             return units.seconds(self.max_gap, "--max-gap")
         gaps = tracks.intervals()
@@ -127,15 +126,17 @@ class CTDS(Model):
             raise InputError("No animal has fixes at two different times, so there is no movement. Check --time-col.")
         # Long enough for a missed fix and for a tag's regular hours off, but not for a lost week.
         usual, longish, rare = np.quantile(gaps, [0.5, 0.9, 0.99])
-        gap = earlier.get("max_gap") or units.seconds(
-            units.duration_text(max(3.5 * usual, min(10 * longish, 2 * rare))), ""
-        )
+        rounded = units.seconds(units.duration_text(max(3.5 * usual, min(10 * longish, 2 * rare))), "")
+        gap = earlier.max_gap if earlier else rounded
         note(f"Tracks are cut at gaps of over {units.duration_text(gap)}. Set another with --max-gap.")
         return float(gap)
 
 
 def _visits_at_fixes(tracks: Tracks, geometry: Geometry) -> tuple[Visits, np.ndarray]:
-    """Stand-ins for the stays, from which the study's choices are made before any path exists."""
+    """One visit for each fix, with its animal.
+
+    The study's choices are made from these, since no path has been imputed yet.
+    """
     fixes: pd.DataFrame = tracks.fixes
     row, column = geometry.cell_of(fixes["x"].to_numpy(), fixes["y"].to_numpy())
     on_grid = np.flatnonzero(geometry.window.holds(row, column))

@@ -13,11 +13,11 @@ from dmove.inference.stage_one.imputation import PathRows
 from dmove.landscape.grid import Grid
 
 from .crossings import DIRECTIONS, NO_MOVE, Stays
+from .terms import PERSISTENCE, move_scope
 
-PERSISTENCE = "persistence"
 # The cosine between the move that began a stay (by row) and each way out.
 COSINES = np.vstack([DIRECTIONS @ DIRECTIONS.T, np.zeros(4)])
-SHORTEST_HOURS = 1e-9  # For the stay between two crossings at a corner.
+SHORTEST_HOURS = 1e-9  # A path through a corner stays in one cell for no time, and a stay's log must be finite.
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,12 @@ class Surroundings:
         return float(visits.hours[self._usable[np.searchsorted(self._cells, visits.cell), 4]].sum())
 
     def scope(self, visits: Visits, visit: np.ndarray, direction: np.ndarray) -> Scope:
-        """For the ways out (visit, direction). Layers are those of the cell being left; grad is the gain on moving."""
+        """For the ways out that are given by `visit` and `direction`."""
         place = np.searchsorted(self._cells, visits.cell[visit])
         persistence = {PERSISTENCE: COSINES[visits.entered[visit], direction]}
-        here = Scope({name: values[place, 4] for name, values in self._values.items()} | persistence)
-        there = Scope({name: values[place, direction] for name, values in self._values.items()} | persistence)
-        return Scope(here.values, {"grad": lambda inner: inner(there) - inner(here)})
+        here = {name: values[place, 4] for name, values in self._values.items()}
+        there = {name: values[place, direction] for name, values in self._values.items()}
+        return move_scope(here | persistence, there | persistence)
 
     def ranges(self) -> dict[str, np.ndarray]:
         return {name: values[self._usable[:, 4], 4] for name, values in self._values.items()}
@@ -77,7 +77,8 @@ def path_rows(
     ways = surroundings.open_ways(visits)
     visit, direction = np.nonzero(ways)
     hours, moves = visits.hours[visit], visits.exits[visit, direction]
-    if not formula.calls("grad") and PERSISTENCE not in formula.variables:  # Then the ways out of a cell are alike.
+    # Then a cell's four ways out have the same terms, and are merged into one row.
+    if not formula.calls("grad") and PERSISTENCE not in formula.variables:
         first = np.flatnonzero(np.diff(visit, prepend=-1))
         hours, moves = (np.add.reduceat(each, first) if len(first) else each for each in (hours, moves))
         visit, direction = visit[first], direction[first]

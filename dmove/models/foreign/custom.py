@@ -12,12 +12,17 @@ from dmove.common import units
 from dmove.common.errors import InputError, choices_hint
 from dmove.landscape import domain
 from dmove.landscape.grid import Grid
+from dmove.landscape.habitat import Needs
 from dmove.models import checks
-from dmove.models.model import AnimalFit, Job, Model, Preparation
+from dmove.models.job import AnimalFit, Job
+from dmove.models.model import Model, Preparation
+from dmove.models.reader import Reader
+from dmove.models.record import StudyChoices
 from dmove.tables.table import as_numbers
 from dmove.tracks.tracks import Tracks
 
 from .draws import Draws, as_animal_fit
+from .reader import CustomReader, CustomSettings
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Animal:
 
 
 @dataclass(frozen=True)
-class Custom(Model):
+class Custom(Model[StudyChoices]):
     """Fit each animal with your own `function`, which returns `dmove.Draws`.
 
     It is given an object with the animal's `id`, `fixes` and `rng`, whose `window(buffer)` reads its part of the grid.
@@ -60,7 +65,7 @@ class Custom(Model):
             animals are reused only if this is given and the same.
     """
 
-    kind: ClassVar[str] = "custom"
+    reader: ClassVar[type[Reader]] = CustomReader
     function: Callable[[Animal], Draws]
     _: KW_ONLY
     covariates: Sequence[str] | None = None
@@ -70,18 +75,22 @@ class Custom(Model):
         if not callable(self.function):
             raise InputError("Custom takes a function from an animal to dmove.Draws.")
 
-    def settings(self) -> dict[str, Any]:
+    @property
+    def needs_grid(self) -> bool:
+        return bool(self.covariates)
+
+    def settings(self) -> CustomSettings:
         name = getattr(self.function, "__qualname__", type(self.function).__name__)
-        return {"function": name, "version": self.version, "covariates": self.covariates and list(self.covariates)}
+        return CustomSettings(name, self.version, None if self.covariates is None else list(self.covariates))
 
-    def layers(self, available: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
+    def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         for name in self.covariates or ():
-            if name not in available:
-                raise InputError(f"There is no layer {name!r}. {choices_hint(name, available)}")
-        return list(self.covariates or available), []
+            if name not in layers:
+                raise InputError(f"There is no layer {name!r}. {choices_hint(name, layers)}")
+        return Needs(list(self.covariates or layers), [])
 
-    def prepare(self, tracks: Tracks, grid: Grid | None, earlier: dict[str, Any]) -> Preparation:
-        layers = self.layers(grid.layers, tracks)[0] if grid else []
+    def prepare(self, tracks: Tracks, grid: Grid | None, earlier: StudyChoices | None) -> Preparation:
+        layers = self.needs(grid.layers, tracks).layers if grid else []
         if grid is not None:
             tracks = checks.on_usable_cells(tracks, grid, layers)[0]
         others = tracks.others.drop(columns=["time", "x", "y", *layers], errors="ignore").apply(_numbers_if_possible)
@@ -90,7 +99,7 @@ class Custom(Model):
             animal: CustomJob(self.function, salt, animal, fixes[["time", "x", "y"]].join(others), layers)
             for animal, fixes in tracks.by_animal()
         }
-        return Preparation(tracks, jobs, checks.emptied_animals(tracks), {})
+        return Preparation(tracks, jobs, checks.emptied_animals(tracks))
 
 
 def _numbers_if_possible(column: pd.Series) -> pd.Series:

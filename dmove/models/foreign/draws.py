@@ -11,7 +11,7 @@ import numpy as np
 from dmove.common.errors import InputError, choices_hint, listing
 from dmove.inference.diagnostics import diagnose
 from dmove.inference.stage_one.animal import StageOne
-from dmove.models.model import AnimalFit
+from dmove.models.job import AnimalFit
 
 from .draw_files import Chains, DrawFile, read_chains, with_brackets
 

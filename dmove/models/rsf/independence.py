@@ -32,7 +32,7 @@ def warn_of_autocorrelation(tracks: Tracks, terms: np.ndarray) -> None:
         start += len(fixes)
         if len(fixes) < FEWEST_FIXES:
             continue
-        # Two fixes in one rare class would pass for autocorrelation.
+        # Leave out terms that seldom change, since two successive fixes in a rare class would pass for autocorrelation.
         own = own[(own != np.median(own, axis=1, keepdims=True)).sum(axis=1) >= FEWEST_FIXES / 2]
         time = autocorrelation_time(own)
         if time >= STRONG and autocorrelation_time(fixes[["x", "y"]].to_numpy().T) > 1:

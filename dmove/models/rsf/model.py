@@ -1,8 +1,8 @@
 """Resource selection: each fix falls in a cell of the animal's domain with probability proportional to exp(x'b)."""
 
 import os
-from collections.abc import Collection, Iterator
-from dataclasses import KW_ONLY, asdict, dataclass
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,26 +12,29 @@ from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import INTERCEPT, Choices, Column, Formula, Level, indicators, require_finite
+from dmove.formulas.formula import Choices, Column, Formula, require_finite
 from dmove.geography.vectors import read_vectors
 from dmove.inference.likelihood import Rows
-from dmove.inference.stage_one.animal import fit_animal
-from dmove.inference.stage_one.compact import Design, take_pilot
-from dmove.inference.stage_one.reservoir import SLICE_ROWS
 from dmove.landscape import domain
 from dmove.landscape.grid import Grid
+from dmove.landscape.habitat import Needs
 from dmove.models import checks
-from dmove.models.model import AnimalFit, Job, Model, Preparation, layer_ranges, validation_arrays
+from dmove.models.model import Model, Preparation
+from dmove.models.reader import Reader
+from dmove.models.record import FormulaChoices
 from dmove.store import storage
 from dmove.tracks.tracks import Tracks, seconds_of
 
 from . import independence
+from .job import SelectionJob
+from .reader import RsfReader
+from .record import RsfSettings
 
 MOST_CELLS = 10**10
 
 
 @dataclass(frozen=True)
-class RSF(Model):
+class RSF(Model[FormulaChoices]):
     """A resource selection function.
 
     Attributes:
@@ -42,7 +45,7 @@ class RSF(Model):
         intercept: "conditioned" leaves it out exactly; "pooled" fits and pools it, as Hooten et al. (2016) do.
     """
 
-    kind: ClassVar[str] = "rsf"
+    reader: ClassVar[type[Reader]] = RsfReader
     formula: str
     _: KW_ONLY
     domain: Any = "mcp"
@@ -70,25 +73,26 @@ class RSF(Model):
     def _is_file(self) -> bool:
         return self._built_in is None and isinstance(self.domain, str | os.PathLike)
 
-    def settings(self) -> dict[str, Any]:
-        kind = self._built_in
-        if self._is_file:
-            kind = storage.shown(storage.absolute(self.domain))
-        elif kind is None:
-            kind = f"polygons {storage.digest(*shapely.to_wkb(read_vectors(self.domain).shapes))[:16]}"
-        return {"formula": self.formula, "domain": kind, "buffer": self.buffer, "intercept": self.intercept}
+    def settings(self) -> RsfSettings:
+        if self._built_in:
+            named = self._built_in
+        elif self._is_file:
+            named = storage.shown(storage.absolute(self.domain))
+        else:
+            named = f"polygons {storage.digest(*shapely.to_wkb(read_vectors(self.domain).shapes))[:16]}"
+        return RsfSettings(self.formula, named, float(self.buffer), self.intercept)
 
-    def layers(self, available: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
+    def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = Formula(self.formula)
-        formula.require(available)
-        return formula.variables, formula.class_variables
+        formula.require(layers)
+        return Needs(formula.variables, formula.class_variables)
 
-    def prepare(self, tracks: Tracks, grid: Grid, earlier: dict[str, Any]) -> Preparation:
+    def prepare(self, tracks: Tracks, grid: Grid, earlier: FormulaChoices | None) -> Preparation:
         formula = Formula(self.formula)
         checks.check_layers(formula, grid)
         tracks, values = checks.on_usable_cells(tracks, grid, formula.variables)
         at_fixes, animal_of_fix = Scope(values), tracks.fixes["animal"].factorize()[0]
-        choices = formula.learn(at_fixes, animal_of_fix, Choices(**earlier.get("formula", {})))
+        choices = formula.learn(at_fixes, animal_of_fix, earlier.formula if earlier else None)
         levels = formula.levels([at_fixes], choices)
         columns = formula.columns(levels, choices)
         used = formula.matrix(at_fixes, columns, choices, animal_of_fix.shape)
@@ -104,11 +108,11 @@ class RSF(Model):
         independence.warn_of_autocorrelation(tracks, used)
         if self._built_in in ("mcp", "bbox"):
             independence.warn_of_strays(tracks, grid.geometry)
-        return Preparation(tracks, dict[str, Job](jobs), refused, {"formula": asdict(choices)})
+        return Preparation(tracks, jobs, refused, FormulaChoices(choices))
 
     def _jobs(
         self, tracks: Tracks, grid: Grid, formula: Formula, choices: Choices
-    ) -> tuple[dict[str, "SelectionJob"], dict[str, str]]:
+    ) -> tuple[dict[str, SelectionJob], dict[str, str]]:
         animals = list(tracks.fixes["animal"].unique())
         kinds: dict[str, Any] = dict.fromkeys(animals, self._built_in)
         if self._built_in is None:
@@ -141,62 +145,8 @@ class RSF(Model):
         return jobs, refused
 
 
-@dataclass(frozen=True)
-class SelectionJob:
-    formula: Formula
-    choices: Choices
-    pooled_intercept: bool
-    shape: Any
-    time: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-
-    def fingerprint(self) -> str:
-        return storage.digest(shapely.to_wkb(self.shape), self.time, self.x, self.y)
-
-    def cells(self, grid: Grid) -> domain.Cells:
-        return domain.Cells(grid, self.formula.variables, self.shape, *grid.geometry.cell_of(self.x, self.y))
-
-    def levels(self, cells: domain.Cells) -> dict[str, list[Level]]:
-        return self.formula.levels(map(self._scope, cells), self.choices)
-
-    def _scope(self, layers: Rows) -> Scope:
-        return Scope(dict(zip(self.formula.variables, layers.values, strict=True)))
-
-    def _rows(self, layers: Rows, columns: list[Column]) -> Rows:
-        matrix = self.formula.matrix(self._scope(layers), columns, self.choices, layers.weight.shape)
-        require_finite(matrix, columns, "in some cells of the domain")
-        return Rows(matrix, np.ascontiguousarray(layers.weight))
-
-    def available(self, cells: domain.Cells, columns: list[Column]) -> Iterator[Rows]:
-        return (self._rows(part, columns) for block in cells for part in block.slices(SLICE_ROWS))
-
-    def fit(self, grid: Grid, size: int, rng: np.random.Generator) -> AnimalFit:
-        cells = self.cells(grid)
-        columns = [INTERCEPT] * self.pooled_intercept + self.formula.columns(self.levels(cells), self.choices)
-        design = Design(
-            tuple(column.name for column in columns),
-            indicators(columns),
-            lambda: self._rows(cells.used, columns),
-            lambda: self.available(cells, columns),
-            self.pooled_intercept,
-        )
-        pilot = take_pilot(design, rng, cells.window.size)
-        stage_one = fit_animal(design, size, rng, pilot)
-        arrays = {
-            "fixes": (("fix", "time_x_y"), np.column_stack([self.time, self.x, self.y])),
-            "outline": (("wkb",), np.frombuffer(shapely.to_wkb(self.shape), np.uint8)),
-            **validation_arrays(design.used_rows.values, pilot.rows, rng),
-        }
-        ranges = layer_ranges(zip(self.formula.variables, cells.used.values, strict=True))
-        for own, low, high in zip(ranges.values(), cells.low, cells.high, strict=True):
-            own.update(min=float(low), max=float(high))
-        facts = {"fixes": len(self.x), "cells": cells.count}
-        return AnimalFit(stage_one, [each.order for each in columns], facts, arrays, {"layers": ranges})
-
-
 def _check_estimable(columns: list[Column], used: list[np.ndarray], jobs: dict[str, SelectionJob], grid: Grid) -> None:
-    """What varies freely among the fixes does so in the domains. Only otherwise must these be read."""
+    """Terms that can be told apart at the fixes can be in the domains too, so those are read only if that fails."""
     names = [column.name for column in columns]
     at_fixes = checks.Spread()
     for values in used:
@@ -207,7 +157,7 @@ def _check_estimable(columns: list[Column], used: list[np.ndarray], jobs: dict[s
     for job in jobs.values():
         cells = job.cells(grid)
         own = job.formula.columns(job.levels(cells), job.choices)
-        # A pair of classes that never meet is no fault of the formula.
+        # An interaction of classes that never occur together is constant, but that is no fault of the formula.
         by_class |= {column.name for column in own if len(column.factors) > 1 and column.has_classes}
         in_domains.add([column.name for column in own], job.available(cells, own))
         if in_domains.names and set(names) <= set(in_domains.names) and in_domains.fault(by_class) is None:

@@ -1,7 +1,7 @@
 """One animal's step-selection fit: its steps and their controls, as strata of a conditional logit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Choices, Column, Formula, indicators, require_finite
 from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, fit_strata
 from dmove.landscape.grid import Grid
-from dmove.models.model import AnimalFit, layer_ranges
+from dmove.models.job import AnimalFit
+from dmove.models.record import Facts, LayerRange, layer_ranges
 from dmove.store import storage
 
+from .record import SsfDetails
 from .steps import Controls
+from .terms import MOVEMENT, step_scope
 
-MOVEMENT = ("step", "log_step", "cos_turn")
 FIRST_ROWS, MOST_ROWS = 64, 1024  # For each step, with the step taken.
 AIMED_NOISE = 0.15  # In posterior SDs; it adds 1% to an interval's true width.
 BLOCK_ROWS = 1 << 15
@@ -34,11 +36,6 @@ class Steps:
     columns: dict[str, np.ndarray]  # The track's own, at the start and at the end.
     fixes: int
     bursts: int
-
-
-def step_scope(end: dict[str, Any], start: dict[str, Any], log_length: np.ndarray, turn: np.ndarray) -> Scope:
-    movement = dict(zip(MOVEMENT, (np.exp(log_length), log_length, np.cos(turn)), strict=True))
-    return Scope(end | movement, {"start": lambda inner: inner(Scope(start))})
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,8 @@ class StepJob:
                 for name, each in grid.sample(self.layers, row.ravel(), column.ravel()).items()
             }
             usable = geometry.window.holds(row, column) & ~np.any([np.isnan(each) for each in end.values()], axis=0)
-            # A control that is left out gets no weight, and the habitat of the step taken.
+            # A control on an unusable cell gets no weight. It takes the habitat of the step taken, so that its terms
+            # stay finite.
             end = {name: np.where(usable, each, each[:, :1]) for name, each in end.items()}
             start = grid.sample(
                 self.layers if self.formula.calls("start") else [], *geometry.cell_of(*steps.start[part].T)
@@ -110,20 +108,20 @@ class StepJob:
             rows = min(MOST_ROWS, rows * (2 if noise < 1.5 * AIMED_NOISE else 4))
 
         stage_one = fit_strata(tuple(column.name for column in columns), blocks, peak, size, rng)
-        facts: dict[str, float] = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
+        facts: Facts = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
         facts |= {"controls": rows - 1, "control_noise": noise}
         details = self._details(grid, columns)
         arrays: dict[str, Any] = {"fixes": (("fix", "time_x_y"), np.column_stack([steps.time, steps.start]))}
-        arrays |= self._validation_arrays(grid, columns, details["layers"], peak.mode)
+        arrays |= self._validation_arrays(grid, columns, details.layers, peak.mode)
         noisy = (
             "The controls add noise of over 0.3 posterior SDs for {}, which the intervals include. More --controls "
             "would narrow them."
         )
-        details |= {"warnings": [noisy] if noise > 2 * AIMED_NOISE else []}
+        details = replace(details, warnings=[noisy] if noise > 2 * AIMED_NOISE else [])
         return AnimalFit(stage_one, [column.order for column in columns], facts, arrays, details)
 
     def _validation_arrays(
-        self, grid: Grid, columns: list[Column], ranges: dict[str, Any], b: np.ndarray
+        self, grid: Grid, columns: list[Column], ranges: dict[str, LayerRange], b: np.ndarray
     ) -> dict[str, Any]:
         """Some steps with their controls, weighted by how the animal would move if all habitat were typical.
 
@@ -132,9 +130,7 @@ class StepJob:
         moving = np.array([any(set(MOVEMENT) & set(f.variables) for f in column.factors) for column in columns])
         terms, layers = [], []
         for scope, log_weight in self._scopes(grid, VALIDATION_ROWS, VALIDATION_STEPS):
-            uniform = Scope(
-                {**scope.values, **{name: ranges[name]["typical"] for name in self.layers}}, scope.functions
-            )
+            uniform = Scope({**scope.values, **{name: ranges[name].typical for name in self.layers}}, scope.functions)
             rows, movement = (
                 self.formula.matrix(each, columns, self.choices, log_weight.shape) for each in (scope, uniform)
             )
@@ -150,8 +146,7 @@ class StepJob:
             "used": (("term", "use"), available[:-1, :, 0]),
         }
 
-    def _details(self, grid: Grid, columns: list[Column]) -> dict[str, Any]:
-        """Ranges and typical values; and each column's mean slope in each movement term, which gives the kernel."""
+    def _details(self, grid: Grid, columns: list[Column]) -> SsfDetails:
         slopes, seen, count = np.zeros((len(MOVEMENT), len(columns))), [], 0
         for scope, log_weight in self._scopes(grid, 8, VALIDATION_STEPS):
             seen += [(name, scope.values[name]) for name in self.layers]
@@ -170,4 +165,4 @@ class StepJob:
         step = float(np.median(self.steps.length))
         held = {name: np.sort(values[:, 1])[len(values) // 2].item() for name, values in self.steps.columns.items()}
         held |= dict(zip(MOVEMENT, (step, float(np.log(step)), 0.0), strict=True))
-        return {"layers": layer_ranges(seen), "held": held, "kernel": kernel}
+        return SsfDetails(layer_ranges(seen), held, kernel)

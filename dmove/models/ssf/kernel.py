@@ -5,18 +5,19 @@ scale = -1 / b[step]. Where movement interacts with something, the coefficients 
 """
 
 import ast
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from dmove.inference.diagnostics import diagnose
-from dmove.runs.result_groups import STATISTICS, describe
+from dmove.inference.summaries import STATISTICS, describe
 
-from .job import MOVEMENT
-from .model import full_formula
+from .record import SsfDetails
+from .terms import MOVEMENT, full_formula
 
-NAMES = ("mean step (km)", "gamma shape", "gamma scale (km)", "turn concentration")
+KERNEL, MEAN_STEP = "kernel", "mean step (km)"
+NAMES = (MEAN_STEP, "gamma shape", "gamma scale (km)", "turn concentration")
 IMPROPER = "no gamma in some draws"
 
 
@@ -30,16 +31,16 @@ def has_gamma_kernel(formula: str) -> bool:
 
 
 def kernel_rows(
-    posterior: dict[str, np.ndarray], summary: pd.DataFrame, details: dict[str, Any], steps: list[int]
+    posterior: dict[str, np.ndarray], summary: pd.DataFrame, details: Mapping[str, SsfDetails], steps: list[int]
 ) -> pd.DataFrame:
     terms = list(posterior["term"])
     slopes = np.array(
-        [[[each["kernel"][name].get(term, 0) for term in terms] for name in MOVEMENT] for each in details.values()]
+        [[[each.kernel[name].get(term, 0) for term in terms] for name in MOVEMENT] for each in details.values()]
     )
     sources = [(animal, posterior["beta"][:, :, n], slopes[n]) for n, animal in enumerate(details)]
     if "mu" in posterior:
         sources.insert(0, ("", posterior["mu"], np.average(slopes, axis=0, weights=steps)))
-    # A function of the draws is no better known than they are, finite pools included.
+    # The coefficients' effective sizes allow for stage one's finite pools, so they cap those of these derived rows.
     own = summary[summary["parameter"].isin(["mu", "beta"]) & summary["term"].isin(MOVEMENT)]
     most = own.groupby("animal")["ess_bulk"].max()
     rows = []
@@ -52,5 +53,5 @@ def kernel_rows(
             size, r_hat = diagnose(np.where(valid, values, np.finfo(float).max / 4))
             described = describe(values[valid][None]) if valid.mean() > 0.5 else np.full(len(STATISTICS) - 2, np.nan)
             statistics = [*described, min(float(size), most[animal]), float(r_hat)]
-            rows.append(["kernel", animal, name, *statistics, "" if valid.mean() > 0.99 else IMPROPER])
+            rows.append([KERNEL, animal, name, *statistics, "" if valid.mean() > 0.99 else IMPROPER])
     return pd.DataFrame(rows, columns=summary.columns)

@@ -4,34 +4,37 @@ A step of length l (km) and turn t has a density proportional to exp(x'b), where
 the habitat. Without habitat that is a gamma times a von Mises.
 """
 
-import ast
 from collections.abc import Collection
-from dataclasses import KW_ONLY, asdict, dataclass
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
-from dmove.formulas import expressions
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Choices, Column, Formula, require_finite
+from dmove.formulas.formula import Column, require_finite
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
+from dmove.landscape.habitat import Needs
 from dmove.models import checks
-from dmove.models.model import Job, Model, Preparation
+from dmove.models.model import Model, Preparation
+from dmove.models.reader import Reader
 from dmove.tables.table import as_numbers, as_text, is_missing
 from dmove.tracks.tracks import Tracks, seconds_of
 
-from .job import FIRST_ROWS, MOVEMENT, StepJob, Steps, step_scope
+from .job import FIRST_ROWS, StepJob, Steps
+from .reader import SsfReader
+from .record import SsfChoices, SsfSettings
 from .steps import regular_triples, usual_interval
+from .terms import MOVEMENT, check_terms_vary, full_formula, step_scope
 
 FEWEST_STEPS = 3
 
 
 @dataclass(frozen=True)
-class SSF(Model):
+class SSF(Model[SsfChoices]):
     """An integrated step-selection function. `step`, `log_step` and `cos_turn` are always in the model.
 
     Attributes:
@@ -42,8 +45,7 @@ class SSF(Model):
         controls: control steps for each step; by default enough to keep their noise under 0.15 posterior SDs.
     """
 
-    kind: ClassVar[str] = "ssf"
-    needs_metric_grid: ClassVar[bool] = True
+    reader: ClassVar[type[Reader]] = SsfReader
     formula: str
     _: KW_ONLY
     interval: units.Duration | None = None
@@ -52,26 +54,26 @@ class SSF(Model):
 
     def __post_init__(self) -> None:
         full_formula(self.formula)
-        if self.settings()["interval"] == 0:
+        if self.settings().interval == 0:
             raise InputError("--interval must be above zero.")
         if self.controls is not None and self.controls not in range(3, 10_001):
             raise InputError(f"--controls is {self.controls!r}. Give a whole number from 3 to 10000.")
 
-    def settings(self) -> dict[str, Any]:
-        times = {"interval": self.interval, "tolerance": self.tolerance}
-        seconds = {name: None if time is None else units.seconds(time, f"--{name}") for name, time in times.items()}
-        return {"formula": self.formula, **seconds, "controls": self.controls and int(self.controls)}
+    def settings(self) -> SsfSettings:
+        interval = None if self.interval is None else units.seconds(self.interval, "--interval")
+        tolerance = None if self.tolerance is None else units.seconds(self.tolerance, "--tolerance")
+        return SsfSettings(self.formula, interval, tolerance, self.controls and int(self.controls))
 
-    def layers(self, available: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
+    def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = full_formula(self.formula)
-        formula.require([*available, *MOVEMENT, *tracks.others.columns], "layer or track column")
+        formula.require([*layers, *MOVEMENT, *tracks.others.columns], "layer or track column")
         tracks.with_clock_times("Step selection")
-        layers = [name for name in formula.variables if name in available and name not in MOVEMENT]
-        _check_terms_vary(formula, layers)
-        return layers, [name for name in formula.class_variables if name in layers]
+        names = [name for name in formula.variables if name in layers and name not in MOVEMENT]
+        check_terms_vary(formula, names)
+        return Needs(names, [name for name in formula.class_variables if name in names], metric=True)
 
-    def prepare(self, tracks: Tracks, grid: Grid, earlier: dict[str, Any]) -> Preparation:
-        layers = self.layers(grid.layers, tracks)[0]
+    def prepare(self, tracks: Tracks, grid: Grid, earlier: SsfChoices | None) -> Preparation:
+        layers = self.needs(grid.layers, tracks).layers
         names = [name for name in full_formula(self.formula).variables if name not in (*layers, *MOVEMENT)]
         tracks = tracks.with_clock_times("Step selection").one_per_time()
         for name in names:
@@ -87,9 +89,9 @@ class SSF(Model):
         steps, refused = _steps_by_animal(tracks, own_columns, interval, tolerance, grid.geometry.unit_metres)
         refused |= checks.emptied_animals(tracks)
         if not steps:
-            return Preparation(tracks, {}, refused, {})
+            return Preparation(tracks, {}, refused)
         taken, animal_of_step = _taken(steps, at_fixes | own_columns)
-        choices = formula.learn(taken, animal_of_step, Choices(**earlier.get("formula", {})))
+        choices = formula.learn(taken, animal_of_step, earlier.formula if earlier else None)
         levels = formula.levels([taken], choices)
         columns = formula.columns(levels, choices)
         require_finite(formula.matrix(taken, columns, choices, animal_of_step.shape), columns, "at some fixes")
@@ -101,50 +103,18 @@ class SSF(Model):
         in_steps = np.concatenate([triples.ravel() for _, triples in steps.values()])
         unused = ~np.isin(np.arange(len(tracks.fixes)), in_steps) & tracks.fixes["animal"].isin(list(steps))
         tracks = tracks.without(unused, "in no regular step")
-        made = {"formula": asdict(choices), "interval": interval, "tolerance": tolerance, "text_columns": texts}
-        return Preparation(tracks, dict[str, Job](jobs), refused, made)
+        return Preparation(tracks, jobs, refused, SsfChoices(choices, interval, tolerance, texts))
 
-    def _timing(self, tracks: Tracks, earlier: dict[str, Any]) -> tuple[float, float]:
+    def _timing(self, tracks: Tracks, earlier: SsfChoices | None) -> tuple[float, float]:
         settings, gaps = self.settings(), tracks.intervals()
         if len(gaps) == 0:
             raise InputError("No animal has fixes at two different times, so there are no steps. Check --time-col.")
-        interval = settings["interval"] or earlier.get("interval") or usual_interval(gaps)
-        tolerance = interval / 10 if settings["tolerance"] is None else settings["tolerance"]
+        interval = settings.interval or (earlier.interval if earlier else usual_interval(gaps))
+        tolerance = interval / 10 if settings.tolerance is None else settings.tolerance
         if tolerance >= interval:
             raise InputError(f"--tolerance must be less than the interval, {units.duration_text(interval)}.")
         note(f"Steps take {units.duration_text(interval)}, give or take {units.duration_text(tolerance)}.")
         return interval, tolerance
-
-
-def full_formula(text: str, text_columns: Collection[str] = ()) -> Formula:
-    Formula(text, ("start",))  # So that an error shows the formula as typed.
-    return Formula(f"{text} + {' + '.join(MOVEMENT)}", ("start",), text_columns)
-
-
-def uses_at_end(node: ast.AST, names: Collection[str]) -> bool:
-    """Whether an expression reads any of `names`, other than in start()."""
-    if isinstance(node, ast.Name):
-        return node.id in names
-    if isinstance(node, ast.Call):
-        return expressions.called(node) != "start" and any(uses_at_end(each, names) for each in node.args)
-    return any(uses_at_end(child, names) for child in ast.iter_child_nodes(node))
-
-
-def _check_terms_vary(formula: Formula, layers: list[str]) -> None:
-    for term in formula.terms:
-        typed = ":".join(factor.label for factor in term)
-        for node in (node for factor in term for node in ast.walk(factor.node)):
-            if (
-                isinstance(node, ast.Call)
-                and expressions.called(node) == "start"
-                and uses_at_end(node.args[0], MOVEMENT)
-            ):
-                raise InputError(f"In the term {typed}, start() takes habitat or a track's column, not movement.")
-        if not any(uses_at_end(factor.node, [*layers, *MOVEMENT]) for factor in term):
-            raise InputError(
-                f"The term {typed} is the same for a step and all its controls, so it cancels and cannot be estimated. "
-                f"Use it only in an interaction written with a colon, as in log_step:{typed}."
-            )
 
 
 def _track_column(tracks: Tracks, name: str) -> np.ndarray:
@@ -205,7 +175,7 @@ def _check_estimable(jobs: dict[str, StepJob], grid: Grid, columns: list[Column]
     spread, excused = checks.Spread(), [column.name for column in columns if column.has_classes]
     for job in jobs.values():
         for block in job.strata(grid, columns, 16, most_steps=2000):
-            # Only differences within a step count.
+            # Only differences within a step inform the fit, so each row is taken relative to the step taken.
             rows = (block.values - block.values[:, :, :1]).transpose(1, 0, 2).reshape(len(columns), -1)
             spread.add([column.name for column in columns], [Rows(rows, np.ones(rows.shape[1]))])
         if spread.fault(excused) is None:

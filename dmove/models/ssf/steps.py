@@ -31,7 +31,8 @@ def regular_triples(time: np.ndarray, interval: float, tolerance: float) -> tupl
     after = np.searchsorted(time, time + interval).clip(1, len(time) - 1) if len(time) > 1 else np.zeros(len(time), int)
     nearest = after - (np.abs(time[after - 1] - time - interval) <= np.abs(time[after] - time - interval))
     regular = (np.abs(time[nearest] - time - interval) <= tolerance + 1e-6) & (nearest > np.arange(len(time)))
-    # A fix off the schedule must not hide the scheduled one just after it.
+    # After an irregular step, go on from the very next fix, so that an extra fix cannot hide a scheduled one just after
+    # it.
     following = np.where(regular, nearest, np.arange(1, len(time) + 1)).tolist()
     chain, place = [], 0
     while place < len(time):
@@ -92,7 +93,8 @@ class Controls:
         logs = np.linspace(math.log(length.min() / 100), math.log(3 * length.max()), TABLE_NODES)
         angles = np.linspace(-np.pi, np.pi, TABLE_NODES)
         concentration = resultant * (2 - resultant**2) / (1 - resultant**2)
-        # Both are a little wider than fitted, which suits the variances of length and turn that the fit rests on.
+        # Controls are spread a little wider than the fitted kernel, which estimates the variances of length and turn
+        # better.
         lengths = special.gammainc(0.8 * shape, np.exp(logs) / (1.5 * scale))
         turns = np.cumsum(np.exp(0.7 * concentration * np.cos(angles)))
         return cls(Table.defended(logs, lengths), Table.defended(angles, turns), shape, scale, concentration)

@@ -3,10 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
+from dmove.common.errors import InputError, choices_hint
+from dmove.runs.finished import FinishedRun
+
+from .canvas import Plot
 from .curves import calibration, response
 from .estimates import intervals, pooling, traces
 from .maps import fixes, paths
 
-KINDS: dict[str, Callable[..., Any]] = {
-    plot.__name__: plot for plot in (intervals, pooling, traces, response, fixes, paths, calibration)
+KINDS: dict[str, Callable[..., Plot]] = {
+    each.__name__: each for each in (intervals, pooling, traces, response, fixes, paths, calibration)
 }
+
+
+def plot(run: FinishedRun, kind: str, **which: Any) -> Plot:
+    if kind not in KINDS:
+        raise InputError(f"There is no plot {kind!r}. {choices_hint(kind, KINDS)}")
+    return KINDS[kind](run, **which)

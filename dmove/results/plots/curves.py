@@ -1,6 +1,6 @@
 """Response curves, and validation's curves."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
@@ -9,13 +9,11 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dmove.common.errors import InputError
 from dmove.formulas.formula import level_text
-from dmove.results.selection import log_ratio
+from dmove.results.validation import validate
+from dmove.runs.finished import FinishedRun
 
 from .canvas import BLUE, GREY, ORANGE, Plot, chosen, panels, plain
 from .estimates import Names
-
-if TYPE_CHECKING:
-    from dmove.api.result import Fit
 
 MOST_LINES = 60
 WIDEST = np.log(1000)  # Ratios beyond this are off the chart, as those of unused classes are.
@@ -27,16 +25,17 @@ def _log_axis(axis: Any, decades: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def response(fit: "Fit", layer: Names = None) -> Plot:
-    terms, draws = fit._terms("A response curve"), fit._draws("mu", "beta")
+def response(run: FinishedRun, layer: Names = None) -> Plot:
+    model, draws = run.habitat_model("A response curve"), run.draws("mu", "beta")
+    terms = model.terms
     animals = draws["beta"].mean(axis=(0, 1))[:: 1 + (draws["beta"].shape[2] - 1) // MOST_LINES]
     population = np.concatenate(draws["mu"] if "mu" in draws else draws["beta"][:, :, 0])
     curves = {}
     for name in chosen(layer, list(terms.ranges), "layer"):
         is_class = name in terms.formula.classes
         values = np.array(terms.levels(name)) if is_class else np.linspace(*terms.ranges[name], 101)
-        change = log_ratio(terms, {name: values}, {}, values.shape)
-        if change.any():  # A layer that is only in grad() or start() has no curve.
+        change = model.log_ratio({name: values}, {}, values.shape)
+        if change.any():  # A layer that is only inside one of the model's own functions has no curve.
             curves[name] = is_class, values, change
     if not curves:
         raise InputError("No layer has a response curve: none is used at the cell itself.")
@@ -65,7 +64,7 @@ def response(fit: "Fit", layer: Names = None) -> Plot:
         axes.set(yscale="log", ylim=np.exp(limits))
         _log_axis(axes.yaxis, np.ptp(limits) / np.log(10))
         axes.set_xlabel(f"{plain(name)} (compared with {terms.typical[name]:.4g})", fontsize=10)
-    figure.supylabel("Relative residence time" if terms.kind == "ctds" else "Relative selection", fontsize=10)
+    figure.supylabel(model.ratio_name, fontsize=10)
     keys = [Patch(color=ORANGE, alpha=0.5), Line2D([], [], color=BLUE)]
     figure.legend(
         keys,
@@ -78,23 +77,23 @@ def response(fit: "Fit", layer: Names = None) -> Plot:
     return figure
 
 
-def calibration(fit: "Fit", animal: Names = None, term: Names = None) -> Plot:
-    curves = fit._validation().curves
+def calibration(run: FinishedRun, animal: Names = None, term: Names = None) -> Plot:
+    curves, style = validate(run).curves, run.habitat_model("Validation").calibration_axes
     animals = chosen(animal, sorted(curves["animal"].unique()), "animal")[: None if animal else 8]
     names = chosen(term, list(curves["term"].unique()), "habitat term")[: None if term else 4]
-    is_stays = curves["available"].isna().all()
     figure, panel = panels(len(animals) * len(names), 2.7, 2.0, across=len(names) if len(names) > 2 else 4)
     for axes, (who, name) in zip(panel, ((who, name) for who in animals for name in names), strict=True):
         own = curves[(curves["animal"] == who) & (curves["term"] == name)].sort_values("x")
         axes.vlines(own["x"], own["low"], own["high"], BLUE, linewidth=5, alpha=0.35)
-        axes.plot(own["x"], own["x" if is_stays else "available"], ".:", color=GREY)
+        axes.plot(own["x"], own["baseline"], ".:", color=GREY)
         axes.plot(own["x"], own["observed"], ".-", color=ORANGE)
-        if is_stays:
-            axes.set(yscale="log", xlabel="predicted")
+        axes.set_xlabel(style.x)
+        if style.logarithmic:
+            axes.set_yscale("log")
             _log_axis(axes.yaxis, 2)
-        axes.set_title(plain(who, 20) if is_stays else f"{plain(who, 20)}: {plain(name, 20)}", fontsize=9)
-    figure.supylabel("Hours per stay" if is_stays else "Share at or below this value", fontsize=10)
+        axes.set_title(f"{plain(who, 20)}: {plain(name, 20)}" if style.by_term else plain(who, 20), fontsize=9)
+    figure.supylabel(style.y, fontsize=10)
     keys = [Line2D([], [], color=ORANGE), Patch(color=BLUE, alpha=0.35), Line2D([], [], color=GREY, linestyle=":")]
-    labels = ["observed", "predicted from the others, 95%", "equal" if is_stays else "available"]
+    labels = ["observed", "predicted from the others, 95%", style.baseline]
     figure.legend(keys, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure

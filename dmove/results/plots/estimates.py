@@ -1,18 +1,15 @@
 """Plots of the coefficients."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
-from dmove.runs.animal_group import read_animal
+from dmove.runs.finished import FinishedRun
 
 from .canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain
-
-if TYPE_CHECKING:
-    from dmove.api.result import Fit
 
 Names = str | Iterable[str] | None
 MOST_LABELLED = 40  # Beyond this many animals, each panel sorts them and leaves out their names.
@@ -27,9 +24,11 @@ def _bars(axes: Any, y: Any, rows: pd.DataFrame, colour: str, weight: float = 1.
     )
 
 
-def _forest(fit: "Fit", term: Names, rows_above: int) -> tuple[Plot, list[tuple[Any, str, pd.DataFrame, pd.DataFrame]]]:
+def _forest(
+    run: FinishedRun, term: Names, rows_above: int
+) -> tuple[Plot, list[tuple[Any, str, pd.DataFrame, pd.DataFrame]]]:
     """For each term its axes, the population's rows and the animals', in the order in which they are drawn."""
-    summary = fit.summary()
+    summary = run.summary()
     beta = summary[summary["parameter"] == "beta"]
     terms, count = chosen(term, list(beta["term"].unique()), "term"), beta["animal"].nunique()
     figure, axes = panels(len(terms), 2.9, 1.0 + ROW_INCHES * (min(count, MOST_LABELLED) + rows_above), sharey=True)
@@ -58,13 +57,13 @@ def _label_rows(axes: Any, animals: pd.DataFrame, above: dict[float, str]) -> No
 
 
 def _heights(count: int) -> tuple[np.ndarray, float]:
-    """Each animal's height, and the weight of lines that fits."""
+    """Each animal's position on the y axis, and a line width at which their bars do not touch."""
     squeeze = min(1, MOST_LABELLED / count)
     return -np.arange(count) * squeeze, max(0.25, squeeze)
 
 
-def intervals(fit: "Fit", term: Names = None) -> Plot:
-    figure, found = _forest(fit, term, 3)
+def intervals(run: FinishedRun, term: Names = None) -> Plot:
+    figure, found = _forest(run, term, 3)
     for axes, _, own, animals in found:
         y, weight = _heights(len(animals))
         _bars(axes, y, animals, BLUE, weight)
@@ -83,14 +82,13 @@ def intervals(fit: "Fit", term: Names = None) -> Plot:
     return figure
 
 
-def pooling(fit: "Fit", term: Names = None) -> Plot:
-    figure, found = _forest(fit, term, 4)
+def pooling(run: FinishedRun, term: Names = None) -> Plot:
+    figure, found = _forest(run, term, 4)
     alone: dict[tuple[str, str], list[float]] = {}
-    with fit._reading():
-        for animal in fit._result["animals"]:
-            one = read_animal(fit._store.animal(fit._plan.animals[animal])).stage_one
-            table = np.vstack([one.draws.mean(axis=0), np.percentile(one.draws, [2.5, 25, 75, 97.5], axis=0)])
-            alone |= {(animal, name): list(table[:, n]) for n, name in enumerate(one.terms) if one.informed[n]}
+    for animal in run.animal_ids:
+        one = run.animal_fit(animal).stage_one
+        table = np.vstack([one.draws.mean(axis=0), np.percentile(one.draws, [2.5, 25, 75, 97.5], axis=0)])
+        alone |= {(animal, name): list(table[:, n]) for n, name in enumerate(one.terms) if one.informed[n]}
     for axes, name, own, animals in found:
         y, weight = _heights(len(animals))
         before = [alone.get((animal, name), [np.nan] * 5) for animal in animals["animal"]]
@@ -112,10 +110,10 @@ def pooling(fit: "Fit", term: Names = None) -> Plot:
     return figure
 
 
-def traces(fit: "Fit", term: Names = None) -> Plot:
-    draws = fit._draws("mu", "sigma", "term")
+def traces(run: FinishedRun, term: Names = None) -> Plot:
+    draws = run.draws("mu", "sigma", "term")
     series: dict[str, Any] = {name: draws[name] for name in ("mu", "sigma") if name in draws} or {
-        "beta": fit._draws("beta")["beta"][:, :, 0]
+        "beta": run.draws("beta")["beta"][:, :, 0]
     }
     names = list(draws["term"])
     shown = [(term, parameter) for term in chosen(term, names, "term") for parameter in series]

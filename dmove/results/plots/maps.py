@@ -1,6 +1,6 @@
 """Fixes, domains and imputed paths over a covariate."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import shapely
@@ -10,28 +10,17 @@ from matplotlib.lines import Line2D
 
 from dmove.common.errors import InputError
 from dmove.formulas.formula import level_text
-from dmove.geography.geometry import Geometry, Window
+from dmove.geography.geometry import Window
 from dmove.landscape.grid import BLOCK, Grid
-from dmove.store import sealed, storage
+from dmove.runs.finished import FinishedRun
+from dmove.store import storage
 
 from .canvas import BLUE, COLOURS, ORANGE, Plot, chosen, panels, plain
 from .estimates import Names
 
-if TYPE_CHECKING:
-    from dmove.api.result import Fit
-
 MOST_PIXELS = 700
 MOST_POINTS = 60_000
 MOST_PATH_PANELS = 6
-
-
-def _stored(fit: "Fit", animals: list[str], *names: str) -> list[dict[str, np.ndarray]]:
-    found = []
-    with fit._reading():
-        for address in (fit._store.animal(fit._plan.animals[animal]) for animal in animals):
-            arrays = sealed.read_arrays(address, sealed.require_label(address), names)
-            found.append({name: values for name, (_, values) in arrays.items()})
-    return found
 
 
 def _overview(grid: Grid, layer: str, window: Window) -> np.ndarray:
@@ -47,12 +36,12 @@ def _overview(grid: Grid, layer: str, window: Window) -> np.ndarray:
     return image
 
 
-def _backdrop(fit: "Fit", axes: Any, points: np.ndarray, layer: str | None) -> None:
-    terms, cells = fit._terms("A map"), Geometry(**fit._plan.inputs["cells"])
+def _backdrop(run: FinishedRun, axes: Any, points: np.ndarray, layer: str | None) -> None:
+    terms, cells = run.habitat_model("A map").terms, run.cells
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     margin = np.maximum(0.06 * (high - low).max(), 0.25 * (high - low).max() - (high - low) / 2) + cells.width
     (west, south), (east, north) = low - margin, high + margin
-    address, names = fit._store.grid_address(fit._plan), chosen(layer, list(terms.ranges), "layer")
+    address, names = run.grid_address, chosen(layer, list(terms.ranges), "layer")
     window = cells.covering((west, south, east, north))
     if names and window.size and address and storage.read_label(address) and (grid := Grid(address)).geometry == cells:
         image, (x, y) = _overview(grid, names[0], window), cells.centres(window)
@@ -85,10 +74,11 @@ def _backdrop(fit: "Fit", axes: Any, points: np.ndarray, layer: str | None) -> N
     axes.set_ylabel(f"y ({unit})", fontsize=9)
 
 
-def fixes(fit: "Fit", animal: Names = None, layer: str | None = None) -> Plot:
-    fit._terms("A map")
-    animals = chosen(animal, list(fit._result["animals"]), "animal")
-    stored = _stored(fit, animals, "fixes", "outline")
+def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> Plot:
+    if "fixes" not in run.habitat_model("A map").plots():
+        raise InputError("This run's model stores no fixes.")
+    animals, whole_grid = chosen(animal, run.animal_ids, "animal"), shapely.box(*run.cells.bounds)
+    stored = [run.animal_arrays(each, "fixes", "outline") for each in animals]
     figure, (axes,) = panels(1, 7.4, 6.0)
     step = 1 + sum(len(each["fixes"]) for each in stored) // MOST_POINTS
     size = 4 if sum(len(each["fixes"]) for each in stored) < 2000 else 1.5
@@ -100,11 +90,12 @@ def fixes(fit: "Fit", animal: Names = None, layer: str | None = None) -> Plot:
         keys.append(Line2D([], [], color=colour, marker=marker, linestyle=""))
         everything.append(points)
         if "outline" in each:
-            parts = shapely.get_parts(shapely.from_wkb(each["outline"].tobytes()))
+            outline = shapely.from_wkb(each["outline"].tobytes())
+            parts = shapely.get_parts(outline)
             for ring in map(shapely.get_coordinates, shapely.get_rings(parts)):
                 axes.plot(*ring.T, color=colour, linewidth=1 if len(stored) <= 24 else 0.3)
-                everything += [] if fit._plan.model["domain"] == "raster" else [ring]
-    _backdrop(fit, axes, np.vstack(everything), layer)
+                everything += [] if outline.equals(whole_grid) else [ring]  # The fixes would be specks in that.
+    _backdrop(run, axes, np.vstack(everything), layer)
     if len(animals) <= 24:
         columns = min(len(animals), max(2, 60 // max(7, *(len(plain(each)) + 4 for each in animals))))
         legend = figure.legend(
@@ -115,18 +106,19 @@ def fixes(fit: "Fit", animal: Names = None, layer: str | None = None) -> Plot:
     return figure
 
 
-def paths(fit: "Fit", animal: Names = None, layer: str | None = None) -> Plot:
-    if fit._plan.model["kind"] != "ctds":
-        raise InputError("Only a CTDS run has paths. For others, `dmove.paths` draws them from the tracks.")
-    animals = chosen(animal, list(fit._result["animals"]), "animal")[: None if animal else MOST_PATH_PANELS]
+def paths(run: FinishedRun, animal: Names = None, layer: str | None = None) -> Plot:
+    if "paths" not in run.model.plots():
+        raise InputError("This run's model has no paths. `dmove.paths` draws them from the tracks.")
+    animals = chosen(animal, run.animal_ids, "animal")[: None if animal else MOST_PATH_PANELS]
     figure, panel = panels(len(animals), *((7.0, 5.5) if len(animals) == 1 else (3.7, 3.1)), across=3)
-    for axes, name, stored in zip(panel, animals, _stored(fit, animals, "fixes", "paths"), strict=True):
+    for axes, name in zip(panel, animals, strict=True):
+        stored = run.animal_arrays(name, "fixes", "paths")
         lines = stored["paths"]
         for number in np.unique(lines[:, 0]):
             axes.plot(*lines[lines[:, 0] == number, 1:].T, color=BLUE, linewidth=0.5, alpha=0.5, zorder=3)
         axes.plot(*stored["fixes"][:, 1:].T, ".", color=ORANGE, markersize=4, markeredgewidth=0)
         axes.set_title(plain(name), fontsize=10)
-        _backdrop(fit, axes, lines[:, 1:], layer)
+        _backdrop(run, axes, lines[:, 1:], layer)
     keys = [Line2D([], [], color=ORANGE, marker=".", linestyle=""), Line2D([], [], color=BLUE)]
     figure.legend(
         keys, ["fixes", "some of the imputed paths"], loc="outside lower center", ncols=2, frameon=False, fontsize=9

@@ -3,25 +3,24 @@
 import base64
 import warnings
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import pandas as pd
 
 from dmove.common.errors import printable
+from dmove.common.text import cell
 from dmove.results import text
 from dmove.results.plots import KINDS
+from dmove.runs.finished import FinishedRun
 from dmove.store import outputs, storage
 from dmove.tracks.tracks import dropped_text
 
 from .findings import findings
 from .methods import methods
 
-if TYPE_CHECKING:
-    from dmove.api.result import Fit
-
 MARK = b'<meta name="generator" content="dmove">'
-TITLES = {"rsf": "Resource selection", "ssf": "Step selection", "ctds": "Movement from cell to cell"}
+OF_LOCATIONS = {"fixes", "paths"}
 MOST_TERMS_PLOTTED = 24
 CAPTIONS = {
     "intervals": (
@@ -37,34 +36,36 @@ CAPTIONS = {
     "paths": ("Imputed paths", "A few of the paths to which the first animals were fitted."),
     "traces": ("Traces", "The chains should overlap, with no trend."),
 }
-TABLE_TITLES = {
+POPULATION_TABLES = {
     "mu": "Population mean",
     "sigma": "Standard deviation between animals",
     "effect": "Effects of the animals' traits on the mean",
     "group_mean": "Mean of each group",
     "new_animal": "A new animal: the range of animals, not the uncertainty of the mean",
-    "kernel": "Movement without habitat",
+}
+DETAILED_TABLES = {
     "correlation": "Correlations of coefficients across animals",
     "beta": "Each animal's coefficients",
     "auxiliary": "Each animal's unpooled parameters",
 }
 
 
-def write_report(fit: "Fit", out: storage.Address, locations: bool, overwrite: bool) -> str:
+def write_report(run: FinishedRun, out: storage.Address, locations: bool, overwrite: bool) -> str:
     with outputs.writing(out, overwrite, lambda head: MARK in head) as path:
-        path.write_text(render(fit, locations), encoding="utf-8")
+        path.write_text(render(run, locations), encoding="utf-8")
     return storage.absolute(out)
 
 
-def render(fit: "Fit", locations: bool) -> str:
-    summary, animals, plan = fit.summary(), fit.animals(), fit._plan
+def render(run: FinishedRun, locations: bool) -> str:
+    summary, animals, plan, model = run.summary(), run.animals(), run.plan, run.model
+    titles = POPULATION_TABLES | {name: each.in_report for name, each in model.headings.items()} | DETAILED_TABLES
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(resources.files(__name__).joinpath("page.html").read_text(encoding="utf-8"))
     tables = [
         _table(title, text.readable(rows), folded=len(rows) > 30 or parameter == "correlation")
-        for parameter, title in TABLE_TITLES.items()
+        for parameter, title in titles.items()
         if len(rows := summary[summary["parameter"] == parameter])
     ]
     dropped = [
@@ -72,21 +73,21 @@ def render(fit: "Fit", locations: bool) -> str:
         for animal, reasons in sorted(plan.dropped.items())
         if (what := dropped_text([reasons]))
     ]
-    paragraph, references = methods(fit, summary)
+    paragraph, references = methods(run)
     return template.render(
-        title=TITLES.get(plan.model["kind"], "Population estimates"),
-        formula=plan.model.get("formula"),
+        title=model.title,
+        formula=model.formula,
         animals=len(animals),
         fixes=int(animals["fixes"].sum()) if "fixes" in animals else None,
-        problems=fit.problems,
-        warnings=fit.warnings,
+        problems=run.verdict.problems,
+        warnings=run.warnings,
         least_size=summary["ess_bulk"].min(),
         most_r_hat=summary["r_hat"].max(),
-        findings=findings(fit, summary),
-        notes=text.model_notes(fit),
-        plots=_plots(fit, summary, locations),
+        findings=findings(run),
+        notes=model.notes(),
+        plots=_plots(run, summary, locations),
         locations=locations,
-        tables=[*tables, _table("Each animal's data and fit", animals.map(text.cell), folded=len(animals) > 30)],
+        tables=[*tables, _table("Each animal's data and fit", animals.map(cell), folded=len(animals) > 30)],
         dropped=_table(
             "By animal", pd.DataFrame(dropped, columns=["animal", "rows dropped"]), folded=len(dropped) > 30
         ),
@@ -99,24 +100,20 @@ def render(fit: "Fit", locations: bool) -> str:
 
 
 def _table(title: str, cells: pd.DataFrame, folded: bool) -> dict[str, Any]:
-    rows = [[printable(cell) for cell in row] for row in cells.to_numpy().tolist()]
+    rows = [[printable(each) for each in row] for row in cells.to_numpy().tolist()]
     is_text = [name in ("animal", "term", "flag", "rows dropped", "working_prior") for name in cells]
     return {"title": title, "header": list(cells.columns), "is_text": is_text, "rows": rows, "folded": folded}
 
 
-def _plots(fit: "Fit", summary: pd.DataFrame, locations: bool) -> list[dict[str, str]]:
+def _plots(run: FinishedRun, summary: pd.DataFrame, locations: bool) -> list[dict[str, str]]:
     terms = list(summary.loc[summary["parameter"] == "beta", "term"].unique())[:MOST_TERMS_PLOTTED]
-    has_formula, found = "formula" in fit._plan.model, []
-    wanted = {
-        "response": has_formula and fit._terms("").has_response,
-        "pooling": "mu" in set(summary["parameter"]),
-        "fixes": has_formula and locations,
-        "paths": fit._plan.model["kind"] == "ctds" and locations,
-    }
+    wanted = {"intervals", "traces", *run.model.plots()} | ({"pooling"} if len(run.animal_ids) > 1 else set())
+    found = []
     for kind, (title, caption) in CAPTIONS.items():
-        if wanted.get(kind, True):
+        if kind in wanted and (locations or kind not in OF_LOCATIONS):
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables still show such a name rightly.
-                figure = KINDS[kind](fit, **({"term": terms} if kind in ("intervals", "pooling", "traces") else {}))
+                # A name in a script that the font lacks is still right in the tables.
+                warnings.filterwarnings("ignore", "Glyph .* missing")
+                figure = KINDS[kind](run, **({"term": terms} if kind in ("intervals", "pooling", "traces") else {}))
                 found.append({"title": title, "caption": caption, "png": base64.b64encode(figure.png()).decode()})
     return found

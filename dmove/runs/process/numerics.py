@@ -18,7 +18,10 @@ from .allocator import reuse_freed_memory
 
 @functools.cache
 def _controller(with_scipy: bool) -> ThreadpoolController:
-    """It finds only what is loaded, and SciPy brings a BLAS of its own."""
+    """A controller knows only the libraries that were loaded before it was made.
+
+    SciPy brings a BLAS of its own, so there is one for before SciPy is imported and one for after.
+    """
     return ThreadpoolController()
 
 

@@ -1,0 +1,46 @@
+"""The options that say how tracks are read."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from .options import Options, bundle, exclude
+
+if TYPE_CHECKING:
+    from dmove.tracks.tracks import Tracks
+
+tracks = bundle(
+    click.argument("tracks", nargs=-1, required=True),
+    click.option("--id-col", metavar="NAME", help="The column of animal ids."),
+    click.option("--time-col", metavar="NAME", help="The column of times, or DATE+TIME for two."),
+    click.option("--x-col", metavar="NAME", help="The column of longitudes or eastings."),
+    click.option("--y-col", metavar="NAME", help="The column of latitudes or northings."),
+    click.option(
+        "--crs", metavar="CRS", help="Of the tracks, such as EPSG:32633. Default: lon/lat, or the first raster's."
+    ),
+    click.option("--time-format", metavar="FORMAT", help="Such as '%d/%m/%Y %H:%M'."),
+    click.option("--timezone", metavar="ZONE", help="Of times that name none, such as Europe/Oslo. Default: UTC."),
+    click.option(
+        "--max-speed", metavar="SPEED", help="Drop the fewest fixes that leave no faster step, such as 10km/h."
+    ),
+    click.option("--thin", metavar="TIME", help="Keep fixes at least this far apart, such as 12h."),
+    exclude,
+)
+TRACK_OPTIONS = (
+    "id_col",
+    "time_col",
+    "x_col",
+    "y_col",
+    "crs",
+    "time_format",
+    "timezone",
+    "max_speed",
+    "thin",
+    "exclude",
+)
+
+
+def as_tracks(options: Options) -> "Tracks":
+    from dmove.tracks.tracks import read_tracks
+
+    return read_tracks(list(options["tracks"]), **{name: options[name] for name in TRACK_OPTIONS})

@@ -1,0 +1,21 @@
+"""From the kind that a stored run names to the reader of its model."""
+
+from dmove.common.errors import InputError
+
+from .ctds.reader import CtdsReader
+from .foreign.reader import CustomReader, DrawsReader
+from .reader import READERS, Reader
+from .rsf.reader import RsfReader
+from .ssf.reader import SsfReader
+
+# Defining a reader is what makes it known. A stored run never causes an import, since anyone may have written it.
+BUILT_IN = (RsfReader, SsfReader, CtdsReader, DrawsReader, CustomReader)
+
+
+def reader_of(kind: str) -> type[Reader]:
+    if kind not in READERS:
+        raise InputError(
+            f"The run's model is {kind!r}, which this dmove does not know. Upgrade dmove, or from Python first import "
+            "the module that defines that model."
+        )
+    return READERS[kind]

@@ -1,0 +1,28 @@
+"""`dmove fit ctds`."""
+
+import click
+
+from dmove.models.command import ModelCommand
+
+COMMAND = ModelCommand(
+    "ctds",
+    "CTDS",
+    """Movement from cell to cell, for Argos and other irregular tracks.
+
+    A term such as elev raises the rate of leaving a cell. grad(elev) is movement towards higher values, and
+    persistence is going on in the same direction.
+    """,
+    [
+        click.option(
+            "--path",
+            type=click.Choice(["spline", "linear"]),
+            default="spline",
+            show_default=True,
+            help="'linear' joins the fixes exactly.",
+        ),
+        click.option("--imputations", type=int, help="Paths for each animal. Default: 20 to 100, as needed."),
+        click.option(
+            "--max-gap", metavar="TIME", help="Cut tracks at longer gaps. Default: from the study's intervals."
+        ),
+    ],
+)

@@ -1,0 +1,123 @@
+"""How a fitted CTDS model is read, mapped, validated and described."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from dmove.common import units
+from dmove.common.errors import InputError
+from dmove.formulas.formula import Column
+from dmove.geography.geometry import Geometry
+from dmove.models.availability import Availability
+from dmove.models.estimates import Estimate, exp_text, span_text
+from dmove.models.habitat_reader import CalibrationAxes, HabitatReader, Surface
+from dmove.models.reader import Unused
+from dmove.models.scores import Prediction, Scores
+from dmove.models.terms import Conditions
+
+from .record import PATH_SHARE, CtdsChoices, CtdsSettings
+from .residence import ResidenceTime, score_stays
+from .terms import PERSISTENCE, MoveTerms, move_formula
+
+
+def _never_left(estimate: Estimate) -> str:
+    return "No move out of it was seen, so stays have only a lower bound. Do not quote the estimate."
+
+
+class CtdsReader(HabitatReader):
+    kind = "ctds"
+    title = "Movement from cell to cell"
+    ratio_name = "Relative residence time"
+    unused = Unused(
+        "never left",
+        "No move was seen out of {}. Stays there have only a lower bound, and the prior sets their size.",
+        _never_left,
+    )
+    score_meanings: ClassVar[Mapping[str, str]] = {
+        "rank_correlation": "1 if the other animals tell perfectly where this one moves fastest, about 0 if not at all."
+    }
+    calibration_axes = CalibrationAxes("Hours per stay", "predicted", "equal", by_term=False, logarithmic=True)
+    references: ClassVar[Mapping[str, str]] = {
+        "Buderman et al. 2016": "Buderman FE, Hooten MB, Ivan JS, Shenk TM (2016). A functional model for "
+        "characterizing long-distance movement behaviour. Methods in Ecology and Evolution 7: 264-273.",
+        "Hanks et al. 2015": "Hanks EM, Hooten MB, Alldredge MW (2015). Continuous-time discrete-space models for "
+        "animal movement. Annals of Applied Statistics 9: 145-165.",
+    }
+
+    settings: CtdsSettings
+    choices: CtdsChoices
+
+    @cached_property
+    def terms(self) -> MoveTerms:
+        return MoveTerms.of(move_formula(self.formula), self.choices.formula, self.order, self.details.values())
+
+    def plots(self) -> set[str]:
+        return super().plots() | {"fixes", "paths"}
+
+    def log_ratio(self, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """exp(x'b) is a rate of leaving, and a stay lasts its inverse."""
+        return -super().log_ratio(conditions, reference, shape)
+
+    def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
+        if not column.factors:
+            rate = exp_text(estimate.median)
+            return f"Where every other term is zero, moves to each neighbour are made at {rate} per hour."
+        if column.name == PERSISTENCE:
+            lead = estimate.by_sign(
+                "Animals tend to keep their direction.", "Animals tend to turn back.", "No clear persistence."
+            )
+            return f"{lead} Going straight on is {estimate.ratio(1)} as likely as turning left."
+        if self.terms.is_gradient(column.factors[0]):
+            lead = estimate.by_sign(
+                "Animals move up this gradient.", "Animals move down this gradient.", "No clear response."
+            )
+            ratio = estimate.ratio(change)
+            return f"{lead} A neighbouring cell that is higher by {change:g} is entered {ratio} as often."
+        what, which = self.contrast(column, change)
+        lead = estimate.by_sign(
+            f"Animals move on sooner from {what}.", f"Animals stay longer in {what}.", "No clear effect."
+        )
+        return f"{lead} {which} holds them {estimate.ratio(-change)} as long."
+
+    def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
+        return ResidenceTime(self.terms, held, coefficients)
+
+    def map_cell_metres(self, fitted: Geometry) -> float:
+        return fitted.width * fitted.unit_metres
+
+    def check_map_cells(self, fitted: Geometry, mapped: Geometry) -> None:
+        size, sides = self.map_cell_metres(fitted), np.array([mapped.width, mapped.height]) * mapped.unit_metres
+        if mapped.is_geographic or not np.allclose(sides, size, rtol=0.05):
+            raise InputError(f"Stays depend on the cells' size. Ingest the grid with --cell-size {size:g}.")
+
+    def score(self, animal: str, own: Availability, predicted: Prediction, rng: np.random.Generator) -> Scores:
+        return score_stays(own, self.animals.set_index("animal").at[animal, "moves"], predicted, rng)
+
+    def notes(self) -> list[str]:
+        animals, left_out = self.animals, self.animals["time_left_out"]
+        notes = [
+            f"{animals['moves'].mean():,.0f} moves per animal; rates are per hour and direction. Time left out, in "
+            f"gaps over {units.duration_text(self.choices.max_gap)} or on unusable cells: "
+            f"{left_out.mean():.1%} on average, and at most {left_out.max():.1%}."
+        ]
+        names = [name for name in animals if name.startswith(PATH_SHARE)]
+        if shares := ", ".join(f"{name[len(PATH_SHARE) : -1]} {animals[name].mean():.0%}" for name in names):
+            notes.append(f"Share of an animal's variance that is due to its path, on average: {shares}.")
+        return notes
+
+    def methods(self) -> Iterator[str]:
+        gap = units.duration_text(self.choices.max_gap)
+        yield (
+            f"For each we fitted a continuous-time discrete-space model (Hanks et al. 2015) of {self.formula}, "
+            f"with four neighbours to a cell, cutting tracks at gaps of over {gap}."
+        )
+        if self.settings.path == "linear":
+            yield "Fixes were joined by straight lines, with no allowance for location error."
+        else:
+            yield (
+                f"We imputed {span_text(self.animals['paths'])} paths per animal from a functional movement model "
+                "(Buderman et al. 2016) with linear B-splines and heavy-tailed location errors, and mixed their "
+                "posteriors equally."
+            )

@@ -1,0 +1,32 @@
+"""What CTDS adds to a formula: persistence, and grad()."""
+
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import Factor, Formula, OwnFunction
+from dmove.models.terms import Conditions, Terms, typed_conditions
+
+PERSISTENCE = "persistence"
+GRAD = OwnFunction("grad", keeps_values=False)
+
+
+def move_formula(text: str) -> Formula:
+    return Formula(text, [GRAD])
+
+
+def move_scope(here: Conditions, there: Conditions) -> Scope:
+    """Layers are those of the cell being left, and grad() is the gain on moving to the other."""
+    return Scope(here, {GRAD.name: lambda inner: inner(Scope(there)) - inner(Scope(here))})
+
+
+class MoveTerms(Terms):
+    def scope(self, conditions: Conditions, neighbour: Conditions | None = None) -> Scope:
+        """Unless it is given, the neighbour is like the cell itself, and persistence is zero."""
+        typical = self.typical | {PERSISTENCE: 0.0}
+        here = typical | typed_conditions(conditions, typical)
+        return move_scope(here, {**here, **(neighbour or {})})
+
+    def are_linked(self, one: Factor, other: Factor) -> bool:
+        """A layer's value and its gradient can change apart."""
+        return super().are_linked(one, other) and self.is_gradient(one) == self.is_gradient(other)
+
+    def is_gradient(self, factor: Factor) -> bool:
+        return self.formula.calls(GRAD.name, factor)

@@ -1,0 +1,115 @@
+"""What results may ask of a model that has a formula of layers: responses, maps and validation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import Column, Formula, level_text
+from dmove.geography.geometry import Geometry
+
+from .availability import Availability
+from .estimates import Estimate
+from .reader import Reader
+from .record import FormulaChoices, FormulaSettings, HabitatDetails
+from .scores import Prediction, Scores
+from .terms import Conditions, Terms
+
+
+@dataclass(frozen=True)
+class Surface(ABC):
+    """What a map shows in a cell. It travels to a worker with each block of the map."""
+
+    meaning: ClassVar[str]
+    neighbours: ClassVar[Sequence[Sequence[int]]] = ()  # The other cells that it reads, as steps of row and column.
+
+    terms: Terms
+    held: Conditions
+    coefficients: np.ndarray  # animals by draws by terms; the population's mean counts as one animal
+
+    def scopes(self, here: Conditions, neighbours: Sequence[Conditions]) -> list[Scope]:
+        """One for each neighbour, or else one for the cell itself."""
+        return [self.terms.scope({**self.held, **here})]
+
+    @abstractmethod
+    def values(self, animal: int, rows: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """Cells by draws. `rows` is scopes by terms by cells, and `usable` is scopes by cells."""
+
+
+class CalibrationAxes(NamedTuple):
+    """How the plot of `Scores.curves` is labelled."""
+
+    y: str
+    x: str = ""
+    baseline: str = "available"  # The name of the curves' column `baseline`.
+    by_term: bool = True  # Whether an animal has a curve for each term, or just one.
+    logarithmic: bool = False
+
+
+class HabitatReader(Reader):
+    ratio_name: ClassVar[str]  # What exp(`log_ratio`) is.
+    score_meanings: ClassVar[Mapping[str, str]]
+    calibration_axes: ClassVar[CalibrationAxes]
+
+    settings: FormulaSettings
+    choices: FormulaChoices
+    details: Mapping[str, HabitatDetails]
+
+    @property
+    def formula(self) -> str:
+        return self.settings.formula
+
+    @cached_property
+    def terms(self) -> Terms:
+        return Terms.of(Formula(self.formula), self.choices.formula, self.order, self.details.values())
+
+    def plots(self) -> set[str]:
+        return {"response"} if self.terms.has_response else set()
+
+    def log_ratio(self, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """The change d in the terms for which exp(d'b) says how much animals prefer `conditions` to `reference`."""
+        return self.terms.change(conditions, reference, shape)
+
+    def finding(self, estimate: Estimate) -> str:
+        column = self.terms.column(estimate.term)
+        if self.terms.acts_alone(column):
+            change = 1.0 if column.is_indicator else float(f"{self.used_sd[column.name]:.1g}") or 1.0
+            return self.lone_finding(estimate, column, change)
+        how = estimate.by_sign("clearly positive", "clearly negative", "not clearly different from zero")
+        return (
+            f"Its coefficient is {how}: {estimate.interval()}. It acts together with other terms, so read it from the "
+            "response curves."
+        )
+
+    @abstractmethod
+    def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
+        """For a term that acts alone. `change` is a round amount near its SD, or 1 for a class."""
+
+    def contrast(self, column: Column, change: float) -> tuple[str, str]:
+        """Words for the cells that have more of a term: in general, and as the subject of a comparison."""
+        if column.is_indicator:
+            base = level_text(self.terms.choices.bases[column.factors[0].label])
+            return "this class", f"Against class {base}, such a cell"
+        return "higher values", f"A cell where {column.name} is higher by {change:g} (about one SD)"
+
+    @abstractmethod
+    def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
+        """`available` has the samples of some animals. They are read only if it is iterated."""
+
+    def map_cell_metres(self, fitted: Geometry) -> float | None:
+        """The size to which another landscape's cells are resampled, if the model depends on it."""
+        return None
+
+    def check_map_cells(self, fitted: Geometry, mapped: Geometry) -> None:
+        """Refuse another landscape's cells if the estimates do not hold for them."""
+
+    def check_validation(self) -> None:
+        """Refuse if there is nothing to validate."""
+
+    @abstractmethod
+    def score(self, animal: str, own: Availability, predicted: Prediction, rng: np.random.Generator) -> Scores:
+        """How well the other animals predict this one."""

@@ -1,0 +1,27 @@
+"""`dmove fit rsf`."""
+
+import click
+
+from dmove.models.command import ModelCommand
+
+COMMAND = ModelCommand(
+    "rsf",
+    "RSF",
+    "Resource selection, for fixes far enough apart to be independent.",
+    [
+        click.option(
+            "--domain",
+            metavar="mcp|bbox|raster|FILE",
+            default="mcp",
+            show_default=True,
+            help="What is available to each animal.",
+        ),
+        click.option("--buffer", metavar="DISTANCE", default="0", help="Widen the domain, such as by 500 or 2km."),
+        click.option(
+            "--intercept",
+            type=click.Choice(["conditioned", "pooled"]),
+            default="conditioned",
+            help="'pooled' is the paper's form.",
+        ),
+    ],
+)

@@ -1,0 +1,77 @@
+"""One animal's resource selection: its fixes, against the cells of its domain."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import INTERCEPT, Choices, Column, Formula, Level, indicators, require_finite
+from dmove.inference.likelihood import Rows
+from dmove.inference.stage_one.animal import fit_animal
+from dmove.inference.stage_one.compact import Design, take_pilot
+from dmove.inference.stage_one.reservoir import SLICE_ROWS
+from dmove.landscape import domain
+from dmove.landscape.grid import Grid
+from dmove.models.availability import validation_arrays
+from dmove.models.job import AnimalFit
+from dmove.models.record import Facts, HabitatDetails, LayerRange, layer_ranges
+from dmove.store import storage
+
+
+@dataclass(frozen=True)
+class SelectionJob:
+    formula: Formula
+    choices: Choices
+    pooled_intercept: bool
+    shape: Any
+    time: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+
+    def fingerprint(self) -> str:
+        return storage.digest(shapely.to_wkb(self.shape), self.time, self.x, self.y)
+
+    def cells(self, grid: Grid) -> domain.Cells:
+        return domain.Cells(grid, self.formula.variables, self.shape, *grid.geometry.cell_of(self.x, self.y))
+
+    def levels(self, cells: domain.Cells) -> dict[str, list[Level]]:
+        return self.formula.levels(map(self._scope, cells), self.choices)
+
+    def _scope(self, layers: Rows) -> Scope:
+        return Scope(dict(zip(self.formula.variables, layers.values, strict=True)))
+
+    def _rows(self, layers: Rows, columns: list[Column]) -> Rows:
+        matrix = self.formula.matrix(self._scope(layers), columns, self.choices, layers.weight.shape)
+        require_finite(matrix, columns, "in some cells of the domain")
+        return Rows(matrix, np.ascontiguousarray(layers.weight))
+
+    def available(self, cells: domain.Cells, columns: list[Column]) -> Iterator[Rows]:
+        return (self._rows(part, columns) for block in cells for part in block.slices(SLICE_ROWS))
+
+    def fit(self, grid: Grid, size: int, rng: np.random.Generator) -> AnimalFit:
+        cells = self.cells(grid)
+        columns = [INTERCEPT] * self.pooled_intercept + self.formula.columns(self.levels(cells), self.choices)
+        design = Design(
+            tuple(column.name for column in columns),
+            indicators(columns),
+            lambda: self._rows(cells.used, columns),
+            lambda: self.available(cells, columns),
+            self.pooled_intercept,
+        )
+        pilot = take_pilot(design, rng, cells.window.size)
+        stage_one = fit_animal(design, size, rng, pilot)
+        arrays = {
+            "fixes": (("fix", "time_x_y"), np.column_stack([self.time, self.x, self.y])),
+            "outline": (("wkb",), np.frombuffer(shapely.to_wkb(self.shape), np.uint8)),
+            **validation_arrays(design.used_rows.values, pilot.rows, rng),
+        }
+        at_fixes = layer_ranges(zip(self.formula.variables, cells.used.values, strict=True))
+        ranges = {
+            name: LayerRange(float(low), own.typical, float(high))
+            for (name, own), low, high in zip(at_fixes.items(), cells.low, cells.high, strict=True)
+        }
+        facts: Facts = {"fixes": len(self.x), "cells": cells.count}
+        return AnimalFit(stage_one, [each.order for each in columns], facts, arrays, HabitatDetails(ranges))

@@ -1,0 +1,34 @@
+"""How a fitted resource selection function is described."""
+
+from collections.abc import Iterator
+
+from dmove.models.selection import SelectionReader
+
+from .record import RsfSettings
+
+DOMAINS = {
+    "mcp": "the minimum convex polygon of its fixes",
+    "bbox": "the bounding box of its fixes",
+    "raster": "the whole raster",
+}
+
+
+class RsfReader(SelectionReader):
+    kind = "rsf"
+    title = "Resource selection"
+
+    settings: RsfSettings
+
+    def plots(self) -> set[str]:
+        return super().plots() | {"fixes"}
+
+    def methods(self) -> Iterator[str]:
+        settings = self.settings
+        buffer = f", widened by {settings.buffer:g} m" if settings.buffer else ""
+        form = (
+            "as Poisson counts with a pooled intercept"
+            if settings.intercept == "pooled"
+            else "conditional on its number of fixes"
+        )
+        yield f"For each we fitted an exponential resource selection function of {self.formula}, {form}."
+        yield f"Available to it were the cells in {DOMAINS.get(settings.domain, 'the given polygons')}{buffer}."

@@ -1,0 +1,90 @@
+"""Reading a model in which an animal chooses among what is available, in proportion to exp(x'b)."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from dmove.common.errors import InputError
+from dmove.formulas.formula import Column
+from dmove.inference.likelihood import log_mass
+
+from .availability import Availability
+from .estimates import Estimate
+from .habitat_reader import CalibrationAxes, HabitatReader, Surface
+from .scores import CURVE_COLUMNS, Prediction, Scores, boyce_index, quantile_cuts
+from .terms import Conditions
+
+DECILES = np.linspace(0.1, 0.9, 9)
+
+
+@dataclass(frozen=True)
+class RelativeSelection(Surface):
+    """exp(x'b), over its mean in what was available."""
+
+    meaning: ClassVar[str] = "Relative selection (1 is the mean of what was available)"
+
+    log_mean: np.ndarray  # animals by draws
+
+    def values(self, animal: int, rows: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        return np.exp((rows[0].T @ self.coefficients[animal].T - self.log_mean[animal]).clip(-60, 60))
+
+
+class SelectionReader(HabitatReader):
+    ratio_name = "Relative selection"
+    score_meanings: ClassVar[Mapping[str, str]] = {
+        "boyce": "1 if the other animals rank this one's habitat perfectly, about 0 if no better than chance."
+    }
+    calibration_axes = CalibrationAxes("Share at or below this value")
+
+    def has_finding(self, term: str) -> bool:
+        """An intercept, or a term of movement alone, says nothing of selection."""
+        column = self.terms.column(term)
+        return self.terms.involves_habitat(column) or len(column.factors) > 1
+
+    def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
+        what, which = self.contrast(column, change)
+        lead = estimate.by_sign(f"Animals select {what}.", f"Animals avoid {what}.", "No clear selection.")
+        return f"{lead} {which} is {estimate.ratio(change)} as likely to be used."
+
+    def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
+        none = np.zeros(len(self.terms.columns))
+        rows, shares = zip(*((self.rows_as_mapped(own, held), own.shares(none)) for own in available), strict=True)
+        log_share = np.log(np.maximum(np.concatenate(shares) / len(shares), 1e-300))
+        b = coefficients * self.terms.is_habitat
+        log_mean = np.array([log_mass(each, np.hstack(rows), log_share)[:, 0] for each in b])
+        return RelativeSelection(self.terms, held, b, log_mean)
+
+    def rows_as_mapped(self, own: Availability, held: Conditions) -> np.ndarray:
+        """The terms of what was available to an animal, computed as they are for a cell of the map."""
+        return own.rows
+
+    def check_validation(self) -> None:
+        if not self.terms.is_habitat.any():
+            raise InputError("The formula has no habitat term to validate.")
+
+    def score(self, animal: str, own: Availability, predicted: Prediction, rng: np.random.Generator) -> Scores:
+        b, even = predicted.mean * self.terms.is_habitat, own.shares(0 * predicted.mean)
+        # Each use is a choice within its stratum, so its score counts against the mean score of that stratum.
+        scores = b @ own.available
+        usual = (scores * even.reshape(scores.shape)).sum(axis=1) * len(scores)
+        boyce = boyce_index(b @ own.used - usual, (scores - usual[:, None]).ravel(), even)
+        return Scores({"boyce": boyce}, self._calibration(own, even, predicted.possible, rng))
+
+    def _calibration(
+        self, own: Availability, even: np.ndarray, possible: np.ndarray, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        """Used-habitat calibration: each term's distribution at the fixes, against what the others predict for it."""
+        habitat, rows, uses = self.terms.is_habitat, own.rows, own.used.shape[1]
+        predicted = np.array([own.shares(b * habitat) for b in possible])
+        curves = []
+        for place in np.flatnonzero(habitat & (np.ptp(rows, axis=1) > 0)):
+            cuts = quantile_cuts(rows[place], even + predicted.mean(axis=0), DECILES)
+            below = rows[place][:, None] <= cuts
+            low, high = np.percentile(rng.binomial(uses, (predicted @ below).clip(0, 1)) / uses, [2.5, 97.5], axis=0)
+            observed = (own.used[place][:, None] <= cuts).mean(axis=0)
+            curve = {"x": cuts, "observed": observed, "baseline": even @ below, "low": low, "high": high}
+            curves.append(pd.DataFrame(curve).assign(term=self.terms.columns[place].name))
+        return pd.concat(curves) if curves else pd.DataFrame(columns=CURVE_COLUMNS, dtype=float)

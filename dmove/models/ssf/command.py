@@ -1,0 +1,26 @@
+"""`dmove fit ssf`."""
+
+import click
+
+from dmove.models.command import ModelCommand
+
+COMMAND = ModelCommand(
+    "ssf",
+    "SSF",
+    """Step selection, for GPS tracks with regular fixes.
+
+    step, log_step and cos_turn are always in the model. Habitat is read at a step's end, or with start(elev) at its
+    start. Columns of the tracks may be used in interactions, as in elev:night.
+    """,
+    [
+        click.option(
+            "--interval", metavar="TIME", help="The time that a step takes. Default: the study's usual interval."
+        ),
+        click.option(
+            "--tolerance", metavar="TIME", help="How far a step's time may be from that. Default: a tenth of it."
+        ),
+        click.option(
+            "--controls", type=int, help="Control steps for each step. Default: enough to make their noise small."
+        ),
+    ],
+)

@@ -1,0 +1,71 @@
+"""What step selection adds to a formula: the movement terms, and start()."""
+
+import ast
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from dmove.common.errors import InputError
+from dmove.formulas import expressions
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import Column, Formula, OwnFunction
+from dmove.models.terms import Conditions, Terms, typed_conditions
+
+MOVEMENT = ("step", "log_step", "cos_turn")
+START = OwnFunction("start", keeps_values=True)
+
+
+def full_formula(text: str, text_columns: Collection[str] = ()) -> Formula:
+    Formula(text, [START])  # So that an error shows the formula as typed.
+    return Formula(f"{text} + {' + '.join(MOVEMENT)}", [START], text_columns)
+
+
+def step_scope(end: dict[str, Any], start: dict[str, Any], log_length: np.ndarray, turn: np.ndarray) -> Scope:
+    movement = dict(zip(MOVEMENT, (np.exp(log_length), log_length, np.cos(turn)), strict=True))
+    return _between(start, end | movement)
+
+
+def _between(start: Conditions, end: Conditions) -> Scope:
+    return Scope(end, {START.name: lambda inner: inner(Scope(start))})
+
+
+def uses_at_end(node: ast.AST, names: Collection[str]) -> bool:
+    """Whether an expression reads any of `names`, other than in start()."""
+    if isinstance(node, ast.Name):
+        return node.id in names
+    if isinstance(node, ast.Call):
+        return expressions.called(node) != "start" and any(uses_at_end(each, names) for each in node.args)
+    return any(uses_at_end(child, names) for child in ast.iter_child_nodes(node))
+
+
+def check_terms_vary(formula: Formula, layers: list[str]) -> None:
+    for term in formula.terms:
+        typed = ":".join(factor.label for factor in term)
+        for node in (node for factor in term for node in ast.walk(factor.node)):
+            if (
+                isinstance(node, ast.Call)
+                and expressions.called(node) == "start"
+                and uses_at_end(node.args[0], MOVEMENT)
+            ):
+                raise InputError(f"In the term {typed}, start() takes habitat or a track's column, not movement.")
+        if not any(uses_at_end(factor.node, [*layers, *MOVEMENT]) for factor in term):
+            raise InputError(
+                f"The term {typed} is the same for a step and all its controls, so it cancels and cannot be estimated. "
+                f"Use it only in an interaction written with a colon, as in log_step:{typed}."
+            )
+
+
+class StepTerms(Terms):
+    def involves_habitat(self, column: Column) -> bool:
+        """Only habitat at a step's end is selected."""
+        return any(uses_at_end(factor.node, self.ranges) for factor in column.factors)
+
+    def scope(self, conditions: Conditions) -> Scope:
+        """A step starts in typical conditions, unless a condition named "start(NAME)" says otherwise."""
+        at_start = {f"start({name})": value for name, value in self.typical.items() if self.formula.calls("start")}
+        given = typed_conditions(conditions, self.typical | at_start)
+        if ("step" in given) != ("log_step" in given):  # Either one sets the step's length, and so the other.
+            given |= {"log_step": np.log(given["step"])} if "step" in given else {"step": np.exp(given["log_step"])}
+        start = {name: given.get(f"start({name})", value) for name, value in self.typical.items()}
+        return _between(start, self.typical | given)

@@ -1,0 +1,161 @@
+"""A finished run, as all that presents it sees it: typed, and only to be read."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from dmove.common.errors import InputError, listing
+from dmove.geography.geometry import Geometry
+from dmove.models.availability import STORED_ARRAYS, Availability
+from dmove.models.habitat_reader import HabitatReader
+from dmove.models.job import AnimalFit
+from dmove.models.reader import Reader
+from dmove.store import sealed, storage
+from dmove.store.zarr_arrays import Arrays
+
+from .animal_group import read_animal
+from .plan import Plan
+from .result import Result, Verdict
+from .store import RunStore
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedRun:
+    """Draws and the animals' arrays are read from the store when they are asked for."""
+
+    _store: RunStore
+    _result: Result
+
+    @classmethod
+    def open(cls, address: storage.Address) -> "FinishedRun":
+        store = RunStore(storage.absolute(address))
+        with _explaining_damage(store):
+            plan, result = store.plan(), store.result()
+        # A result older than the plan came from input that has changed since.
+        if plan is None or result is None or not plan.has_result_of(result.plan):
+            raise InputError(
+                f"The run {store} has not finished. See `dmove status`, or run its command again to resume it."
+            )
+        return cls(store, result)
+
+    @property
+    def address(self) -> str:
+        return self._store.address
+
+    @property
+    def grid_address(self) -> str | None:
+        return self._store.grid_address(self.plan)
+
+    @property
+    def plan(self) -> Plan:
+        return self._result.plan
+
+    @property
+    def verdict(self) -> Verdict:
+        return self._result.verdict
+
+    @property
+    def left_out(self) -> Mapping[str, str]:
+        """The animals that could not be fitted, and why."""
+        return self._result.left_out
+
+    @property
+    def animal_ids(self) -> list[str]:
+        return list(self.verdict.animals)
+
+    @property
+    def own_warnings(self) -> list[str]:
+        """Those that came from fitting. The plan holds those about the input."""
+        left_out = [f"{animal} ({cause.rstrip('.')})" for animal, cause in self.left_out.items()]
+        skipped = [f"Left out of the population: {listing(left_out, 20)}."] if left_out else []
+        return [*skipped, *self.verdict.warnings]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.plan.warnings, *self.own_warnings]
+
+    @cached_property
+    def model(self) -> Reader:
+        """What is particular to the run's model is asked of this."""
+        plan, verdict = self.plan, self.verdict
+        return plan.reader(
+            plan.model, plan.choices, self._result.details, self.animals(), verdict.order, verdict.used_sd
+        )
+
+    def habitat_model(self, purpose: str) -> HabitatReader:
+        if not isinstance(self.model, HabitatReader):
+            raise InputError(f"{purpose} needs a model with a formula, and this run pooled draws from another sampler.")
+        return self.model
+
+    @property
+    def cells(self) -> Geometry:
+        """Those of the grid on which it was fitted."""
+        if self.plan.inputs.cells is None:
+            raise InputError(f"The run {self._store} was fitted without rasters.")
+        return self.plan.inputs.cells
+
+    def animals(self) -> pd.DataFrame:
+        table = pd.DataFrame.from_dict(self.verdict.animals, orient="index").dropna(axis=1, how="all")
+        return table.rename_axis("animal").reset_index()
+
+    def summary(self) -> pd.DataFrame:
+        return self._summary.copy()
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        arrays = {name: values for name, (_, values) in self._group("summary").items()}
+        labels = pd.DataFrame(arrays["labels"], columns=list(arrays["label"]))
+        statistics = pd.DataFrame(arrays["statistics"], columns=list(arrays["statistic"]))
+        table = pd.concat([labels.drop(columns="flag"), statistics, labels["flag"]], axis=1)
+        derived = self.model.derived_rows(table, self.draws)
+        return table if derived is None else pd.concat([table, derived], ignore_index=True)
+
+    def flags(self) -> dict[str, str]:
+        """The terms whose mean, or whose only animal's coefficient, is flagged."""
+        summary = self._summary
+        leading = summary[(summary["parameter"] == summary["parameter"][0]) & (summary["flag"] != "")]
+        return dict(zip(leading["term"], leading["flag"], strict=True))
+
+    def posterior(self) -> Arrays:
+        return self._group("posterior")
+
+    def draws(self, *names: str) -> dict[str, np.ndarray]:
+        """Those of the named arrays that the posterior has."""
+        return {name: values for name, (_, values) in self._group("posterior", names).items()}
+
+    def animal_address(self, animal: str) -> str:
+        return self._store.animal(self.plan.animals[animal])
+
+    def animal_fit(self, animal: str, *arrays: str) -> AnimalFit:
+        """Its stage one, with those of the named arrays that it has."""
+        with _explaining_damage(self._store):
+            return read_animal(self.animal_address(animal), type(self._result.details[animal]), arrays)
+
+    def animal_arrays(self, animal: str, *names: str) -> dict[str, np.ndarray]:
+        """Those of the named arrays that it has, without reading its draws."""
+        address = self.animal_address(animal)
+        with _explaining_damage(self._store):
+            arrays = sealed.read_arrays(address, sealed.require_label(address), names)
+        return {name: values for name, (_, values) in arrays.items()}
+
+    def availability(self, animal: str) -> Availability:
+        return Availability.of(self.animal_fit(animal, *STORED_ARRAYS), list(self.verdict.order))
+
+    def _group(self, name: str, arrays: Iterable[str] | None = None) -> Arrays:
+        with _explaining_damage(self._store):
+            label = sealed.require_label(self._store.part(name))
+            if label["basis"] != self._result.basis:
+                raise InputError(f"The run {self._store} has been replaced since it was opened. Open it again.")
+            return sealed.read_arrays(self._store.part(name), label, arrays)
+
+
+@contextmanager
+def _explaining_damage(store: RunStore) -> Iterator[None]:
+    try:
+        yield
+    except storage.DamagedStoreError as error:
+        raise InputError(f"The run {store} is damaged: {error}. Run its command again to repair it.") from error

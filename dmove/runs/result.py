@@ -1,0 +1,45 @@
+"""What a finished run says beside its draws. It is stored as the attributes of the `summary` group."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from dmove.models.record import Details, Facts, Order
+from dmove.store.records import typed
+
+from .plan import Plan
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What stage two found."""
+
+    route: str
+    route_reason: str
+    sweeps: int
+    thinning: int
+    standardized: bool
+    used_sd: dict[str, float]
+    order: dict[str, Order]
+    animals: dict[str, Facts]
+    problems: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Result:
+    plan: Plan
+    basis: str  # A fingerprint of all that the draws depend on.
+    left_out: dict[str, str]  # The animals that could not be fitted, and why.
+    verdict: Verdict
+    details: dict[str, Details]
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Result":
+        plan = Plan.from_json(stored["plan"])
+        kind = plan.reader.record_types().details
+        details = {animal: typed(each, kind) for animal, each in stored["details"].items()}
+        return cls(plan, stored["basis"], stored["left_out"], typed(stored, Verdict), details)
+
+    def to_json(self) -> dict[str, Any]:
+        own = {"plan": self.plan.to_json(), "basis": self.basis, "left_out": self.left_out}
+        return own | vars(self.verdict) | {"details": {animal: asdict(each) for animal, each in self.details.items()}}
