@@ -5,6 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+import pytest
+
+pytestmark = pytest.mark.slow
 
 calibration = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "calibration.py"))
 

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from helpers import run
 
+pytestmark = pytest.mark.slow
+
 CASES = ["sim_paper", "reindeer_paper_prior", "sim_sparse", "boar_standardized", "roe", "reindeer_ctds", "reindeer_ssf"]
 
 

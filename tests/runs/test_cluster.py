@@ -19,6 +19,7 @@ from services import Cluster, Gateway, Processes, free_port, is_listening, wait_
 import dmove
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.xdist_group("cluster"),
     pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
 ]
@@ -213,7 +214,7 @@ def test_a_path_that_workers_cannot_see_is_refused_before_any_work(study, cluste
     ("shadow", "message"),
     [
         ("import sys; sys.modules['dmove'] = None", "cannot import dmove"),
-        ("import dmove.version; dmove.version.__version__ = '0.0.1'", "has dmove 0.0.1"),
+        ("import dmove.common.version as version; version.__version__ = '0.0.1'", "has dmove 0.0.1"),
     ],
 )
 def test_a_worker_with_no_or_another_dmove_is_refused(study, own_cluster, out, shadow, message):
