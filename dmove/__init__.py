@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from .api.result import Fit, open
     from .api.study import fit
     from .inference.stage_two.prior import Prior
-    from .landscape.distances import Distance
     from .landscape.ingest import ingest
+    from .landscape.sources.distances import Distance
     from .models.ctds.model import CTDS
     from .models.foreign.custom import Custom
     from .models.foreign.draws import Draws
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "CTDS": "models.ctds.model",
     "Custom": "models.foreign.custom",
-    "Distance": "landscape.distances",
+    "Distance": "landscape.sources.distances",
     "Draws": "models.foreign.draws",
     "Fit": "api.result",
     "Prior": "inference.stage_two.prior",

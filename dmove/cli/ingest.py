@@ -16,18 +16,15 @@ from .reporting import Command
 @click.option("--out", metavar="GRID", required=True, help="Where to store the grid: a path or URL.")
 @shared.overwrite
 def ingest(out: str, classes: tuple[str, ...], overwrite: bool, **options: Any) -> None:
-    """Align rasters on one Zarr grid that many runs can share."""
+    """Align rasters on one Zarr grid that many runs can share. The first raster sets its cells."""
     from dmove.common.text import aligned
     from dmove.geography.crs import crs_name
-    from dmove.landscape import ingest as ingesting
     from dmove.landscape.grid import Grid
+    from dmove.landscape.ingest import ingest_rasters
 
     if not out:
         raise InputError("--out is empty. Give a path or URL.")
-    cell_options = {"cell_size": options["cell_size"], "crs": options["grid_crs"]}
-    grid = Grid(
-        ingesting.ingest(shared.as_raster_sources(options), out, classes=classes, overwrite=overwrite, **cell_options)
-    )
+    grid = Grid(ingest_rasters(shared.as_rasters(options), out, classes, overwrite))
     cells = grid.geometry
     click.echo(
         printable(

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dmove.common.errors import InputError
+from dmove.common.errors import InputError, listing
 
 if TYPE_CHECKING:
+    from dmove.landscape.ingest import Rasters
     from dmove.runs.attempt import Execution
     from dmove.runs.plan import Pooling
 
@@ -38,7 +39,7 @@ rasters = bundle(
         "--raster",
         metavar="[NAME=]PATH",
         multiple=True,
-        help="Repeatable; A,B,C=PATH names bands. The first sets the grid.",
+        help="Repeatable; A,B,C=PATH names bands. Files with one name, or a pattern like 'dem_*.tif', are tiles.",
     ),
     click.option(
         "--distance",
@@ -48,7 +49,17 @@ rasters = bundle(
     ),
     click.option("--cell-size", metavar="DISTANCE", help="Resample to cells of this size."),
     click.option("--grid-crs", metavar="CRS", help="Resample to this CRS."),
+    click.option(
+        "--nodata", metavar="[NAME=]VALUES", multiple=True, help="Values that mean no data, as in canopy=255."
+    ),
+    click.option(
+        "--raster-crs",
+        metavar="[NAME=]CRS",
+        multiple=True,
+        help="The true CRS of a layer's file. Without a name, of all files that state none.",
+    ),
 )
+RASTER_OPTIONS = ("raster", "distance", "cell_size", "grid_crs", "nodata", "raster_crs")
 
 pooling = bundle(
     click.option("--prior", type=click.Choice(["default", "paper"]), help="Half-t SDs, or the paper's Wishart."),
@@ -89,8 +100,21 @@ def split_name(text: str) -> tuple[str | None, str]:
     return (None, text) if is_path else (name, path)
 
 
-def as_raster_sources(options: Options) -> list[Any]:
-    from dmove.landscape.distances import Distance
+def as_rasters(options: Options) -> "Rasters":
+    from dmove.landscape.ingest import Rasters
+    from dmove.landscape.sources.declared import Declared
+
+    nodata: dict[str, list[str]] = {}
+    for name, _, values in (each.rpartition("=") for each in options["nodata"]):
+        nodata.setdefault(name, []).extend(values.split(","))
+    # A CRS written for PROJ has equals signs of its own.
+    matches = (re.fullmatch(r"(?s)(?:([^=+\[]+)=)?(.*)", each) for each in options["raster_crs"])
+    declared = Declared.of(nodata, {match[1] or "": match[2] for match in matches if match})
+    return Rasters(_raster_sources(options), options["cell_size"], options["grid_crs"], declared)
+
+
+def _raster_sources(options: Options) -> list[Any]:
+    from dmove.landscape.sources.distances import Distance
 
     named: list[tuple[str | None, Any]] = list(map(split_name, options["raster"]))
     for name, source in map(split_name, options["distance"]):
@@ -103,16 +127,14 @@ def as_raster_sources(options: Options) -> list[Any]:
 
 def as_covariates(options: Options) -> Any:
     from dmove.landscape.grid import Grid
-    from dmove.landscape.ingest import Rasters
 
     if bool(options["raster"]) == bool(options["grid"]):
         raise InputError("Give either --raster or --grid.")
-    if options["grid"] and (options["cell_size"] or options["grid_crs"] or options["distance"]):
-        raise InputError(
-            "A grid is used as it is. Give --cell-size, --grid-crs and --distance to `dmove ingest`, or use --raster."
-        )
-    sources = as_raster_sources(options)
-    return Grid(options["grid"]) if options["grid"] else Rasters(sources, options["cell_size"], options["grid_crs"])
+    if not options["grid"]:
+        return as_rasters(options)
+    if given := [f"--{name.replace('_', '-')}" for name in RASTER_OPTIONS if options[name]]:
+        raise InputError(f"A grid is used as it is. Give {listing(given)} to `dmove ingest`, or use --raster.")
+    return Grid(options["grid"])
 
 
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":

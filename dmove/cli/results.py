@@ -55,7 +55,7 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     if not all("=" in each for each in hold):
         raise InputError("Write --hold as NAME=VALUE.")
     finished, held = FinishedRun.open(run), dict(each.split("=", 1) for each in hold)
-    is_new = any(options[name] for name in ("raster", "distance", "grid", "cell_size", "grid_crs"))
+    is_new = any(options[name] for name in ("grid", *shared.RASTER_OPTIONS))
     covariates = shared.as_covariates(options) if is_new else None
     prediction.predict(finished, out, covariates, of, held, options["scheduler"], options["workers"], overwrite)
     tell(f"Wrote {shown(out)}; a GIS will show it.")

@@ -4,10 +4,14 @@ Formulas come from stored runs too, so they are never run as Python: only what i
 """
 
 import ast
+import functools
+import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +54,7 @@ LEARNING: dict[str, dict[str, Any]] = {
 }
 BASES = ("poly", "bs", "cr")
 MOST_BASIS_COLUMNS = 30
+AS_PYTHON = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or "}
 
 Inner = Callable[["Scope"], np.ndarray]
 
@@ -63,22 +68,28 @@ class Scope:
 
 
 def parse(text: str) -> ast.expr:
-    """`^` is a power, as in R. A name in backticks may hold any character."""
+    """As in R, `^` is a power, and `&` and `|` bind less tightly than comparisons. Backticks quote any name."""
     quoted: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return AS_PYTHON.get(match[0], match[0])
         key = f"_quoted_{len(quoted)}"
         quoted[key] = match[1]
         return key
 
     try:
-        tree = ast.parse(re.sub(r"`([^`]+)`", stand_in, text).replace("^", "**").strip(), mode="eval")
+        tree = ast.parse(re.sub(r"""`([^`]+)`|"[^"]*"|'[^']*'|\^|&&?|\|\|?""", stand_in, text).strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise InputError(f"The term {text!r} cannot be read. Check its brackets and operators.") from error
 
     class Names(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
             return ast.Name(quoted.get(node.id, node.id))
+
+        def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+            operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+            return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), map(self.visit, node.values))
 
         def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
             return ast.Name(re.sub(r"^(np|numpy)\.", "", ast.unparse(node)))  # np.log, or R's dist.road
@@ -88,6 +99,50 @@ def parse(text: str) -> ast.expr:
 
 def called(node: ast.expr) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+class Equality(NamedTuple):
+    """A variable that is compared with one value, by == or !=."""
+
+    key: str  # Under which a transform's states hold the values that a class's name stands for.
+    variable: str
+    value: float | str
+
+
+def equalities(node: ast.expr, own_functions: Collection[str]) -> Iterator[Equality]:
+    """`own_functions` may stand around the variable."""
+    for each in ast.walk(node):
+        if isinstance(each, ast.Compare) and isinstance(each.ops[0], ast.Eq | ast.NotEq):
+            for side, other in itertools.permutations([each.left, each.comparators[0]]):
+                if (variable := plain_variable(side, own_functions)) is not None:
+                    with suppress(ValueError, TypeError):
+                        value = ast.literal_eval(other)
+                        yield Equality(ast.unparse(each), variable, value if isinstance(value, str) else float(value))
+
+
+def plain_variable(node: ast.expr, own_functions: Collection[str]) -> str | None:
+    """The variable whose own values an expression has. `own_functions` are those that keep their argument's."""
+    if isinstance(node, ast.Call) and called(node) in own_functions and node.args:
+        node = node.args[0]
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def is_indicator(node: ast.expr, own_functions: Collection[str], zero_or_one: Collection[str]) -> bool:
+    """Whether an expression says yes or no, or is the change in one that does. `zero_or_one` are such variables."""
+
+    def inner(part: ast.expr) -> bool:
+        return is_indicator(part, own_functions, zero_or_one)
+
+    match node:
+        case ast.Compare() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            return True
+        case ast.BinOp(left=ast.Constant(value=1), op=ast.Sub(), right=part):
+            return inner(part)
+        case ast.BinOp(op=ast.Mult()):
+            return all(inner(part) or getattr(part, "value", None) == 1 for part in (node.left, node.right))
+        case ast.Call(args=[part]):
+            return called(node) in ("I", *own_functions) and inner(part)
+    return isinstance(node, ast.Name) and node.id in zero_or_one
 
 
 def literal(node: ast.expr, term: str) -> Any:
@@ -163,6 +218,11 @@ def evaluate(node: ast.expr, scope: Scope, states: dict[str, Any]) -> Any:
         return apply(OPERATORS[type(node.op)], node.left, node.right)
     if isinstance(node, ast.UnaryOp):
         return apply(OPERATORS[type(node.op)], node.operand)
+    if isinstance(node, ast.Compare) and (named := states.get(ast.unparse(node))):
+        variable = node.comparators[0] if isinstance(node.left, ast.Constant) else node.left
+        return apply(
+            partial(np.isin, test_elements=named["values"], invert=isinstance(node.ops[0], ast.NotEq)), variable
+        )
     if isinstance(node, ast.Compare):
         return apply(OPERATORS[type(node.ops[0])], node.left, *node.comparators)
     assert isinstance(node, ast.Call)

@@ -4,7 +4,6 @@ import ast
 import functools
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +12,12 @@ from dmove.common.errors import InputError, choices_hint, listing
 from dmove.common.notices import warn
 
 from . import expressions
-from .expressions import Scope
+from .columns import Choices, Coding, Column, Factor, Level, Levels, level_text
+from .expressions import Equality, Scope
 from .splitting import split_terms
 
 MOST_CLASSES = 100
 MOST_COLUMNS = 200
-
-Level = float | str
-Levels = Mapping[str, Collection[Level]]
 
 
 class OwnFunction(NamedTuple):
@@ -28,54 +25,6 @@ class OwnFunction(NamedTuple):
 
     name: str
     keeps_values: bool  # It reads its argument somewhere else, so that classes stay classes.
-
-
-@dataclass(frozen=True)
-class Factor:
-    """One side of an interaction. For C(cover, base=41), `label` and `node` are those of `cover`."""
-
-    label: str
-    node: ast.expr = field(compare=False)
-    variables: tuple[str, ...] = ()
-    is_class: bool = False
-    base: Level | None = None
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    factors: tuple[Factor, ...]
-    parts: tuple[Level | None, ...]  # For each factor its class, its column of a basis, or None.
-    term: int
-
-    @property
-    def is_indicator(self) -> bool:
-        return all(factor.is_class for factor in self.factors)
-
-    @property
-    def has_classes(self) -> bool:
-        return any(factor.is_class for factor in self.factors)
-
-    @property
-    def order(self) -> list[int | float | str]:
-        """Sorts the columns of all animals into the formula's order."""
-        return [self.term, *(part for part in self.parts if part is not None)]
-
-
-INTERCEPT = Column("Intercept", (), (), -1)
-
-
-@dataclass
-class Choices:
-    """What is decided once for the whole study, and stored with the run."""
-
-    bases: dict[str, Level] = field(default_factory=dict)
-    states: dict[str, Any] = field(default_factory=dict)
-    widths: dict[str, int] = field(default_factory=dict)
-
-
-def level_text(level: Level) -> str:
-    return level if isinstance(level, str) else str(int(level)) if float(level).is_integer() else f"{level:.7g}"
 
 
 class Formula:
@@ -111,7 +60,17 @@ class Formula:
     @property
     def class_variables(self) -> list[str]:
         """Variables whose own values are classes, as opposed to those in C(elev > 500)."""
-        return [name for factor in self.classes.values() if (name := _plain_variable(factor.node, self.functions))]
+        plain = (expressions.plain_variable(factor.node, _keeping(self.functions)) for factor in self.classes.values())
+        return [name for name in plain if name]
+
+    @property
+    def equalities(self) -> list[Equality]:
+        return [each for f in self.factors for each in expressions.equalities(f.node, _keeping(self.functions))]
+
+    @property
+    def class_layers(self) -> list[str]:
+        """Variables whose values must not be interpolated: those in C(cover) and in I(cover == 41)."""
+        return list(dict.fromkeys([*self.class_variables, *(each.variable for each in self.equalities)]))
 
     def class_values(self, scope: Scope, choices: Choices) -> dict[str, np.ndarray]:
         return {label: self._value(factor, scope, choices) for label, factor in self.classes.items()}
@@ -129,9 +88,18 @@ class Formula:
                     )
         return {label: sorted(levels) for label, levels in found.items()}
 
-    def learn(self, used: Scope, animal: np.ndarray, earlier: Choices | None) -> Choices:
+    def learn(
+        self, used: Scope, animal: np.ndarray, earlier: Choices | None, codings: Mapping[str, Coding] = {}
+    ) -> Choices:
         """Make the study's choices from its used rows. Those of an `earlier` run are kept."""
         choices = Choices(dict(earlier.bases), dict(earlier.states)) if earlier else Choices()
+        own, zero_or_one = [f.name for f in self.functions], [name for name in codings if codings[name].is_indicator]
+        choices.indicators = [
+            f.label for f in self.factors if not f.is_class and expressions.is_indicator(f.node, own, zero_or_one)
+        ]
+        for key, variable, name in self.equalities:
+            if isinstance(name, str) and variable in codings:
+                choices.states[key] = {"values": codings[variable].values_named(name, variable)}
         for factor in self.factors:
             if isinstance(value := self._value(factor, used, choices), dict):
                 choices.widths[factor.label] = len(value)
@@ -143,12 +111,24 @@ class Formula:
         levels = self.levels([used], choices)
         for label, values in self.class_values(used, choices).items():
             if label in self.stated_bases:
-                choices.bases[label] = self.stated_bases[label]
+                choices.bases[label] = self._stated_base(label, codings)
             elif choices.bases.get(label) not in levels[label] and levels[label]:
                 # Every coefficient is a contrast with the base, so the base should be well known in every animal.
                 uses = {level: animal[values == level] for level in levels[label]}
                 choices.bases[label] = max(uses, key=lambda level: (len(np.unique(uses[level])), len(uses[level])))
         return choices
+
+    def _stated_base(self, label: str, codings: Mapping[str, Coding]) -> Level:
+        base = self.stated_bases[label]
+        variable = expressions.plain_variable(self.classes[label].node, _keeping(self.functions))
+        if not isinstance(base, str) or variable is None or variable not in codings:
+            return base
+        values = codings[variable].values_named(base, variable)
+        if len(values) > 1:
+            raise InputError(
+                f"The classes {listing(map(level_text, values))} of {label} are all {base!r}. Give one as base."
+            )
+        return values[0]
 
     def columns(self, levels: Levels, choices: Choices) -> list[Column]:
         columns = []
@@ -167,12 +147,9 @@ class Formula:
                     width = choices.widths.get(factor.label)
                     options.append(range(1, width + 1) if width else [None])
             all_bases = tuple(choices.bases.get(f.label) if f.is_class else "" for f in term)
-            for parts in itertools.product(*options):
-                names = (
-                    f.label if p is None else f"{f.label}[{level_text(p)}]" for f, p in zip(term, parts, strict=True)
-                )
-                if parts != all_bases:
-                    columns.append(Column(":".join(names), term, parts, index))
+            columns += [
+                Column.of(term, parts, index, choices) for parts in itertools.product(*options) if parts != all_bases
+            ]
         return _checked(columns)
 
     def matrix(self, scope: Scope, columns: list[Column], choices: Choices, shape: tuple[int, ...]) -> np.ndarray:
@@ -195,20 +172,6 @@ class Formula:
             raise InputError(f"The term {factor.label} mixes text and numbers. Check its arithmetic.") from error
 
 
-def indicators(columns: list[Column]) -> np.ndarray:
-    return np.array([column.is_indicator for column in columns], dtype=bool)
-
-
-def require_finite(matrix: np.ndarray, columns: list[Column], where: str) -> None:
-    bad = ~np.isfinite(matrix.reshape(len(columns), -1)).all(axis=1) if matrix.size else []
-    if any(bad):
-        names = listing(column.name for column, each in zip(columns, bad, strict=True) if each)
-        raise InputError(
-            f"The term {names} is infinite or undefined {where}. Keep its argument in range, as in log(road + 1) for a "
-            "layer with zeros."
-        )
-
-
 def _checked(columns: list[Column]) -> list[Column]:
     if len(columns) > MOST_COLUMNS:
         raise InputError(f"The formula makes {len(columns)} columns; the limit is {MOST_COLUMNS}. Merge classes.")
@@ -220,7 +183,7 @@ def _checked(columns: list[Column]) -> list[Column]:
 
 def _factor(typed: str, is_name: bool, functions: Sequence[OwnFunction], text_variables: Collection[str]) -> Factor:
     node = ast.Name(typed) if is_name else expressions.parse(typed)
-    label, base, is_class = typed, None, _plain_variable(node, functions) in text_variables
+    label, base, is_class = typed, None, expressions.plain_variable(node, _keeping(functions)) in text_variables
     if expressions.called(node) == "C" and isinstance(node, ast.Call):
         if len(node.args) != 1 or any(keyword.arg != "base" for keyword in node.keywords):
             raise InputError(f"The term {typed} cannot be read. Write C(layer) or C(layer, base=41).")
@@ -235,17 +198,13 @@ def _factor(typed: str, is_name: bool, functions: Sequence[OwnFunction], text_va
     if not names:
         raise InputError(f"The term {typed} is a constant. Name a layer in it, or leave it out.")
     if base is not None:
-        is_text = _plain_variable(node, functions) in text_variables
+        is_text = expressions.plain_variable(node, _keeping(functions)) in text_variables
         base = level_text(base) if is_text else _number(base)
-    return Factor(label, node, names, is_class, base)
+    return Factor(label, node, names, is_class, base, expressions.is_indicator(node, own, ()))
 
 
-def _plain_variable(node: ast.expr, functions: Sequence[OwnFunction]) -> str | None:
-    """The variable whose own values an expression has."""
-    keeping = [each.name for each in functions if each.keeps_values]
-    if isinstance(node, ast.Call) and expressions.called(node) in keeping and node.args:
-        node = node.args[0]
-    return node.id if isinstance(node, ast.Name) else None
+def _keeping(functions: Sequence[OwnFunction]) -> list[str]:
+    return [each.name for each in functions if each.keeps_values]
 
 
 def _number(base: Level) -> Level:

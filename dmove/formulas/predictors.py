@@ -10,8 +10,9 @@ from dmove.common.notices import warn
 from dmove.inference.stage_two.hierarchy import Predictors
 from dmove.tables.table import as_numbers
 
+from .columns import Choices, level_text, require_finite
 from .expressions import Scope
-from .formula import Choices, Formula, level_text, require_finite
+from .formula import Formula
 
 Traits = Mapping[str, Mapping[str, str]]  # From a trait's name to each animal's value, as text.
 

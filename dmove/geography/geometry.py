@@ -1,6 +1,7 @@
 """Where a grid's cells lie, and how large they are on the ground."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -101,6 +102,20 @@ class Geometry:
             self.width, 0, self.left + window.left * self.width, 0, -self.height, self.top - window.top * self.height
         )
 
+    def part(self, window: Window, split: int = 1) -> "Geometry":
+        """A window of the lattice, with each cell cut into `split` by `split`."""
+        corner, (rows, columns) = self.affine(window), window.shape
+        return Geometry(
+            self.wkt, corner.c, corner.f, self.width / split, self.height / split, rows * split, columns * split
+        )
+
+    @property
+    def cell_metres(self) -> float:
+        """The side of a square with the area on the ground of the middle cell."""
+        west, south, east, north = self.bounds
+        along_x, along_y = self.metres_per_unit((west + east) / 2, (south + north) / 2)
+        return math.sqrt(along_x * self.width * along_y * self.height)
+
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         """Longitudes on the grid's own turn of the globe."""
         if not self.is_geographic:
@@ -179,3 +194,10 @@ class CellAreas:
         rows, columns = np.arange(window.top, window.bottom), np.arange(window.left, window.right)
         along_x = np.array([np.interp(columns, self._columns, line) for line in self._lattice])
         return np.array([np.interp(rows, self._rows, unit) for unit in np.eye(len(self._rows))]).T @ along_x
+
+
+def spanning(wkt: str | None, side: float, bounds: Sequence[float]) -> Geometry:
+    """Square cells from the top left corner of `bounds`."""
+    west, south, east, north = map(float, bounds)
+    rows, columns = (max(1, math.ceil(length / side - 1e-6)) for length in (north - south, east - west))
+    return Geometry(wkt, west, north, side, side, rows, columns)

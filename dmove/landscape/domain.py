@@ -1,13 +1,16 @@
 """The cells available to an animal, streamed from its own window of the grid."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import shapely
 
 from dmove.common.errors import InputError, listing
+from dmove.common.notices import note
+from dmove.geography.crs import crs_name
 from dmove.geography.geometry import Geometry, Window, cell_areas
 from dmove.geography.vectors import Vectors
 from dmove.inference.likelihood import Rows
@@ -34,13 +37,15 @@ def outline(kind: Any, x: np.ndarray, y: np.ndarray, buffer: float, geometry: Ge
     return shapely.transform(shapely.buffer(in_metres, buffer, quad_segs=32), lambda points: points / scale)
 
 
-def polygons_by_animal(
-    vectors: Vectors, animals: Sequence[str], geometry: Geometry
-) -> tuple[dict[str, Any], str | None]:
+def polygons_by_animal(vectors: Vectors, animals: Sequence[str], grid: Grid) -> tuple[dict[str, Any], str | None]:
     """Each animal's polygons, and the column that names their animals; without one, all polygons serve every animal."""
     present = ~shapely.is_missing(vectors.shapes) & ~shapely.is_empty(vectors.shapes)
     if not present.any() or (shapely.get_dimensions(vectors.shapes[present]) < 2).any():
         raise InputError(f"--domain: {vectors.name} must hold polygons only. Buffer points and lines in a GIS first.")
+    geometry = grid.geometry
+    if vectors.crs is None and grid.source_crs is not None:
+        note(f"{vectors.name} has no CRS. It is taken to be the first raster's, {crs_name(grid.source_crs)}.")
+        vectors = replace(vectors, crs=grid.source_crs)
     shapes = vectors.shapes_in(geometry.crs)
     if not np.isfinite(shapely.total_bounds(shapes)).all():
         raise InputError(f"--domain: {vectors.name} cannot be converted to the grid's CRS. Check the CRS it declares.")
@@ -70,6 +75,7 @@ class Cells:
     shape: Any
     fix_row: np.ndarray
     fix_column: np.ndarray
+    sample_every: int = 0  # If given, every so many cells are kept with their places, for `sample`.
 
     def __post_init__(self) -> None:
         geometry = self.grid.geometry
@@ -82,6 +88,7 @@ class Cells:
         self.window = Window(int(min(rows)), int(max(rows)) + 1, int(min(columns)), int(max(columns)) + 1)
         self._areas = cell_areas(geometry, self.window)
         self._cached: list[Rows] | None = None
+        self._sampled: dict[Window, tuple[np.ndarray, Rows]] = {}
         self.count = 0
         self.low, self.high = np.full(len(self.layers), np.inf), np.full(len(self.layers), -np.inf)
         self.used = Rows(np.full((len(self.layers), len(self.fix_row)), np.nan), np.ones(len(self.fix_row)))
@@ -104,6 +111,23 @@ class Cells:
                 yield rows
         self._cached = kept
 
+    def sample(self) -> tuple[np.ndarray, Rows]:
+        """After a first pass: the rows and columns of some cells that are spread evenly, and their layers."""
+        places, rows = zip(*self._sampled.values(), strict=True)
+        return np.hstack(places), Rows(
+            np.hstack([each.values for each in rows]), np.hstack([each.weight for each in rows])
+        )
+
+    def _keep_sample(self, block: Window, usable: np.ndarray, rows: Rows) -> None:
+        step = self.sample_every
+        while math.gcd(step, block.shape[1]) > 1:  # Or else the sample would keep to a few columns.
+            step += 1
+        places = np.array(np.divmod(np.flatnonzero(usable)[::step], block.shape[1])) + np.array(
+            [[block.top], [block.left]]
+        )
+        weight = rows.weight[::step] * len(rows.weight) / places.shape[1]
+        self._sampled[block] = places, Rows(rows.values[:, ::step].copy(), weight)
+
     def _read(self, block: Window) -> Rows | None:
         inside = self._inside(block)
         here = block.holds(self.fix_row, self.fix_column)
@@ -124,6 +148,8 @@ class Cells:
         values = values.reshape(len(values), -1)
         values = values if count == len(usable) else values.compress(usable, axis=1)
         weight = np.broadcast_to(1.0, count) if self._areas is None else areas.ravel()[usable]
+        if count and self.sample_every and block not in self._sampled:
+            self._keep_sample(block, usable, Rows(values, weight))
         return Rows(values, weight).merged() if count else None
 
     def _inside(self, block: Window, side: int = BLOCK) -> np.ndarray:

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from dmove.common.errors import InputError
 from dmove.geography.crs import from_wkt
 from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage, zarr_arrays
+from dmove.store.records import typed
 
-FORMAT = 1
+FORMAT = 2
 CHUNK = 256
 RECENT_CHUNKS = 192
 BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
@@ -29,6 +30,17 @@ class LayerInfo:
     sha256: str
     looks_like_classes: bool
     warnings: list[str]
+    # A grid of format 1 has none of the rest.
+    is_indicator: bool = False  # Its values are 0 and 1.
+    class_names: dict[str, list[float]] = field(default_factory=dict)
+    is_coarsened: bool = False
+    files: list[tuple[str, int]] = field(default_factory=list)
+    is_distance: bool = False
+    has_own_crs: bool = True
+
+    @property
+    def has_classes(self) -> bool:
+        return self.looks_like_classes or self.is_indicator
 
 
 @storage.patient
@@ -71,7 +83,7 @@ class Grid:
         if not label["complete"]:
             raise InputError(f"The grid {storage.shown(address)} was never finished. Run `dmove ingest` again.")
         self.geometry = Geometry(**label["geometry"])
-        self.layers = {name: LayerInfo(**info) for name, info in label["layers"].items()}
+        self.layers = {name: typed(info, LayerInfo) for name, info in label["layers"].items()}
         self._source_wkt: str | None = label["source_wkt"]
         self._recent: dict[str, np.ndarray] = {}
         self._lock = threading.Lock()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pyproj
@@ -13,10 +13,13 @@ from dmove.store import storage
 from dmove.tracks.tracks import Tracks
 
 from . import metric_grid
+from .cell_choice import as_asked, finest_cells
+from .fix_checks import check_layers_at_fixes
 from .grid import Grid
-from .ingest import Rasters, own_geometry, write_grid
-from .layers import IN_MEMORY, Layer
-from .placing import with_settled_crs
+from .ingest import Rasters, write_grid
+from .placing import place, with_settled_crs
+from .sources.layers import IN_MEMORY, Layer
+from .sources.warp import own_geometry
 
 
 class Needs(NamedTuple):
@@ -25,6 +28,11 @@ class Needs(NamedTuple):
     layers: list[str]
     classes: list[str]  # Those of the layers that must not be interpolated.
     metric: bool = False  # Whether the cells must be squares of true size.
+    finest: bool = True  # Whether the grid is as fine as every layer. If not, the first raster sets it.
+
+    def own_cells(self, layers: Sequence[Layer]) -> Geometry:
+        """The cells that the rasters give, before the user's options or the need for squares change them."""
+        return finest_cells(layers, self.layers, self.classes) if self.finest else own_geometry(layers[0])
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,7 @@ class GridOptions:
 
     cell_size: str
     crs: str
+    declared: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,7 @@ class Habitat:
     grid: Grid | None = None
     rasters: Rasters | None = None
     layers: Sequence[Layer] = ()
+    own_cells: Geometry | None = None
     source_crs: pyproj.CRS | None = None  # That of tracks that name none.
 
     @classmethod
@@ -63,8 +73,9 @@ class Habitat:
             rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
             layers = stack.enter_context(rasters.opened())
             needs = needs_of([layer.name for layer in layers], tracks)
-            tracks = with_settled_crs(tracks, own_geometry(layers[0]), layers[0].crs)
-            return cls(tracks, needs, None, rasters, layers, layers[0].crs)
+            cells = needs.own_cells(layers)
+            tracks = with_settled_crs(tracks, cells, layers[0].crs, layers[0].lacks_crs)
+            return cls(tracks, needs, None, rasters, layers, cells, layers[0].crs)
         needs = needs_of(grid.layers, tracks)
         for message in (each for name in needs.layers for each in grid.layers[name].warnings):
             warn(message)
@@ -72,31 +83,36 @@ class Habitat:
         if not needs.metric or metric_grid.is_metric(grid.geometry, tracks):
             return cls(tracks, needs, grid)
         rasters = Rasters(grid.address)  # Its cells will not do, so it is resampled like any raster.
-        return cls(tracks, needs, None, rasters, stack.enter_context(rasters.opened()), grid.source_crs)
+        layers = [_as_first_ingested(layer, grid) for layer in stack.enter_context(rasters.opened())]
+        return cls(tracks, needs, None, rasters, layers, own_geometry(layers[0]), grid.source_crs)
 
     def as_grid(self, new_address: Callable[[], str], earlier: Geometry | None) -> Grid | None:
         """`earlier` holds the cells of the run that is being updated."""
-        if self.rasters is None:
+        if self.rasters is None or self.own_cells is None:
             return self.grid
-        geometry, address = self._geometry(self.rasters, earlier), new_address()
+        geometry, address = self._geometry(self.rasters, self.own_cells, earlier), new_address()
         wanted = [layer for layer in self.layers if layer.name in self.needs.layers]
         write_grid(wanted, geometry, self.source_crs, self.needs.classes, address)
         return storage.patient(Grid)(address)
 
-    def _geometry(self, rasters: Rasters, earlier: Geometry | None) -> Geometry:
-        if not self.needs.metric:
-            return rasters.geometry(self.layers[0])
-        native = own_geometry(self.layers[0])
-        if rasters.crs is None and not metric_grid.is_metric(native, self.tracks):
-            geometry = metric_grid.metric_geometry(native, self.tracks, rasters.cell_size, earlier)
+    def placed_on(self, grid: Grid) -> Tracks:
+        placed = place(self.tracks, grid.geometry)
+        check_layers_at_fixes(grid, self.needs.layers, self.needs.classes, self.layers, placed)
+        return placed
+
+    def _geometry(self, rasters: Rasters, own: Geometry, earlier: Geometry | None) -> Geometry:
+        if self.needs.metric and rasters.crs is None and not metric_grid.is_metric(own, self.tracks):
+            geometry = metric_grid.metric_geometry(own, self.tracks, rasters.cell_size, earlier)
         else:
-            geometry = rasters.geometry(self.layers[0])
-        metric_grid.check_chosen(geometry, self.tracks)
+            geometry = as_asked(own, rasters.cell_size, rasters.crs)
+        if self.needs.metric:
+            metric_grid.check_chosen(geometry, self.tracks)
         return geometry
 
     @property
     def options(self) -> GridOptions | None:
-        return None if self.rasters is None else GridOptions(str(self.rasters.cell_size), str(self.rasters.crs))
+        rasters = self.rasters
+        return None if rasters is None else GridOptions(str(rasters.cell_size), str(rasters.crs), str(rasters.declared))
 
     def records(self, grid: Grid) -> list[RasterRecord]:
         return [
@@ -104,3 +120,7 @@ class Habitat:
             for name, info in grid.layers.items()
             if name in self.needs.layers
         ]
+
+
+def _as_first_ingested(layer: Layer, grid: Grid) -> Layer:
+    return replace(layer, class_names=lambda: grid.layers[layer.name].class_names)

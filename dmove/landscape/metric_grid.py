@@ -6,10 +6,9 @@ from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.common.notices import note, warn
 from dmove.geography.crs import LON_LAT, centred_on, transform, wkt_of
-from dmove.geography.geometry import Geometry
+from dmove.geography.geometry import Geometry, spanning
 from dmove.tracks.tracks import Tracks
 
-from .ingest import spanning
 from .placing import fixes_on
 
 MOST_STRETCH = 0.05

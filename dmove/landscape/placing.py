@@ -25,17 +25,22 @@ def fixes_on(geometry: Geometry, tracks: Tracks, most: int | None = None) -> tup
     return _on_grid(tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy(), tracks.crs, geometry, most)[:2]
 
 
-def with_settled_crs(tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None) -> Tracks:
+def with_settled_crs(
+    tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None, lacks_crs: str = "The grid has no CRS"
+) -> Tracks:
     """Tracks that name no CRS get `source_crs`, or longitude and latitude. Tracks that miss the raster are refused."""
     x, y = tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy()
     crs = tracks.crs or source_crs
     if geometry.crs is None and tracks.crs is not None:
         if tracks.crs.is_geographic != looks_like_degrees(geometry.bounds[::2], geometry.bounds[1::2]):
             raise InputError(
-                f"The raster has no CRS, so fixes in {crs_name(tracks.crs)} cannot be placed on it. "
-                "Give the raster its CRS, as with: rio edit-info --crs EPSG:CODE FILE"
+                f"{lacks_crs}, so fixes in {crs_name(tracks.crs)} cannot be placed on it. Give its CRS with "
+                "--raster-crs EPSG:CODE."
             )
-        warn(f"The raster has no CRS. It is taken to be that of the tracks, {crs_name(tracks.crs)}.")
+        warn(
+            f"{lacks_crs}. It is taken to be that of the tracks, {crs_name(tracks.crs)}. If it has another, give "
+            "--raster-crs EPSG:CODE."
+        )
     elif tracks.crs is None and _fit_only_as_degrees(x, y, crs, geometry):
         crs = LON_LAT
         note("The coordinates are taken to be longitude and latitude.")

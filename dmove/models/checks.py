@@ -6,7 +6,8 @@ import numpy as np
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
-from dmove.formulas.formula import Choices, Formula, Levels, level_text
+from dmove.formulas.columns import Choices, Levels, level_text
+from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
 from dmove.tracks.location_errors import GPS, error_columns

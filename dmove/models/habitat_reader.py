@@ -8,8 +8,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from dmove.formulas.columns import Column, level_text
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Column, Formula, level_text
+from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 
 from .availability import Availability
@@ -50,6 +51,12 @@ class CalibrationAxes(NamedTuple):
     logarithmic: bool = False
 
 
+class Response(NamedTuple):
+    values: np.ndarray  # Of one layer.
+    labels: list[str] | None  # If they are classes.
+    change: np.ndarray  # terms by values: `log_ratio` against the typical conditions
+
+
 class HabitatReader(Reader):
     ratio_name: ClassVar[str]  # What exp(`log_ratio`) is.
     score_meanings: ClassVar[Mapping[str, str]]
@@ -68,7 +75,17 @@ class HabitatReader(Reader):
         return Terms.of(Formula(self.formula), self.choices.formula, self.order, self.details.values())
 
     def plots(self) -> set[str]:
-        return {"response"} if self.terms.has_response else set()
+        return {"response"} if self.responses else set()
+
+    @cached_property
+    def responses(self) -> dict[str, Response]:
+        """By layer. One that acts only inside the model's own functions, or in an interaction at zero, has none."""
+        found = {}
+        for name in self.terms.ranges:
+            values, labels = self.terms.response_values(name)
+            if (change := self.log_ratio({name: values}, {}, values.shape)).any():
+                found[name] = Response(values, labels, change)
+        return found
 
     def log_ratio(self, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
         """The change d in the terms for which exp(d'b) says how much animals prefer `conditions` to `reference`."""
@@ -91,6 +108,8 @@ class HabitatReader(Reader):
 
     def contrast(self, column: Column, change: float) -> tuple[str, str]:
         """Words for the cells that have more of a term: in general, and as the subject of a comparison."""
+        if column.is_indicator and not column.factors[0].is_class:
+            return "this class", "Against the cells that no indicator marks, such a cell"
         if column.is_indicator:
             base = level_text(self.terms.choices.bases[column.factors[0].label])
             return "this class", f"Against class {base}, such a cell"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dmove.formulas.formula import Choices
+from dmove.formulas.columns import Choices
 
 Order = list[int | float | str]  # Sorts a term among the terms of all animals.
 Facts = dict[str, bool | int | float | str | None]  # One animal's row in the table of animals.

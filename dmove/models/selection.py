@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError
-from dmove.formulas.formula import Column
+from dmove.formulas.columns import Column
 from dmove.inference.likelihood import log_mass
 
 from .availability import Availability
@@ -37,7 +37,7 @@ class SelectionReader(HabitatReader):
     score_meanings: ClassVar[Mapping[str, str]] = {
         "boyce": "1 if the other animals rank this one's habitat perfectly, about 0 if no better than chance."
     }
-    calibration_axes = CalibrationAxes("Share at or below this value")
+    calibration_axes = CalibrationAxes("Share at or below a value, or in a class")
 
     def has_finding(self, term: str) -> bool:
         """An intercept, or a term of movement alone, says nothing of selection."""

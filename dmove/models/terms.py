@@ -7,8 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from dmove.common.errors import InputError, choices_hint, listing
+from dmove.formulas import expressions
+from dmove.formulas.columns import INTERCEPT, Choices, Column, Factor, Level, level_text
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import INTERCEPT, Choices, Column, Factor, Formula, Level, level_text
+from dmove.formulas.formula import Formula
 
 from .record import HabitatDetails, Order
 
@@ -27,14 +29,37 @@ class Terms:
     def of(
         cls, formula: Formula, choices: Choices, order: Mapping[str, Order], details: Collection[HabitatDetails]
     ) -> Self:
-        columns = [_column(name, key, formula, choices) for name, key in order.items()]
+        columns = [_column(key, formula, choices) for key in order.values()]
         layers, own = [each.layers for each in details], [each.typical for each in details]
         ranges = {
             name: (min(each[name].min for each in layers), max(each[name].max for each in layers)) for name in layers[0]
         }
         typical = {name: sorted(each[name] for each in own)[len(own) // 2] for name in own[0]}
         typical |= {label: base for label, base in choices.bases.items() if label in typical}
-        return cls(formula, choices, columns, ranges, typical)
+        terms = cls(formula, choices, columns, ranges, typical)
+        for name in ranges:  # An indicator's class is compared with the rest of the layer, as a class is with its base.
+            if marked := terms.marked_values(name):
+                candidates = [typical[name], *sorted(each[name] for each in own), *ranges[name], max(marked) + 1]
+                typical[name] = next(each for each in candidates if each not in marked)
+        return terms
+
+    def marked_values(self, name: str) -> list[float]:
+        """The values of a layer that indicators pick out, if the formula does nothing else with it."""
+        uses = [factor for factor in self.formula.factors if name in factor.variables]
+        if name in self.formula.class_variables or not all(map(self.choices.is_indicator, uses)):
+            return []
+        compared = [each for each in self.formula.equalities if each.variable == name]
+        named = (self.choices.states.get(key, {"values": [value]})["values"] for key, _, value in compared)
+        marked = sorted({value for values in named for value in values})
+        return marked or ([1.0] if any(not factor.is_class and not factor.says_yes_or_no for factor in uses) else [])
+
+    def response_values(self, name: str) -> tuple[np.ndarray, list[str] | None]:
+        """The values over which to vary a layer, and their labels if they are classes."""
+        if marked := self.marked_values(name):
+            return np.array([self.typical[name], *marked]), ["other", *map(level_text, marked)]
+        if name in self.formula.classes:
+            return np.array(self.levels(name)), list(map(level_text, self.levels(name)))
+        return np.linspace(*self.ranges[name], 101), None
 
     def column(self, name: str) -> Column:
         return next(column for column in self.columns if column.name == name)
@@ -46,20 +71,22 @@ class Terms:
     def is_habitat(self) -> np.ndarray:
         return np.array([self.involves_habitat(column) for column in self.columns])
 
-    @property
-    def has_response(self) -> bool:
-        """Whether any layer acts at the cell itself, and not only inside one of the model's own functions."""
-        own = self.formula.functions
-        plain = (f for f in self.formula.factors if not any(self.formula.calls(each.name, f) for each in own))
-        return any(self.ranges.keys() & set(factor.variables) for factor in plain)
-
     def acts_alone(self, column: Column) -> bool:
         """Whether a column can change while all others stay the same, as is not so for elev beside I(elev**2)."""
         if len(column.factors) != 1:
             return not column.factors
         factor = column.factors[0]
         others = (each for other in self.columns if other.term != column.term for each in other.factors)
-        return factor.label not in self.choices.widths and not any(self.are_linked(factor, each) for each in others)
+        linked = (each for each in others if self.are_linked(factor, each) and not self._are_apart(factor, each))
+        return factor.label not in self.choices.widths and next(linked, None) is None
+
+    def _are_apart(self, one: Factor, other: Factor) -> bool:
+        """Whether two indicators mark different classes of one layer, as the columns of C() do."""
+        if len(one.variables) != 1 or one.variables != other.variables or not self.marked_values(one.variables[0]):
+            return False
+        scope = self.scope({one.variables[0]: self.response_values(one.variables[0])[0]})
+        first, second = (expressions.evaluate(each.node, scope, self.choices.states) for each in (one, other))
+        return bool(np.any(first) and np.any(second) and not np.any(first * second))
 
     def are_linked(self, one: Factor, other: Factor) -> bool:
         return bool(set(one.variables) & set(other.variables))
@@ -120,11 +147,10 @@ def typed_conditions(conditions: Conditions, examples: Conditions) -> dict[str, 
     return given
 
 
-def _column(name: str, key: list[Any], formula: Formula, choices: Choices) -> Column:
+def _column(key: list[Any], formula: Formula, choices: Choices) -> Column:
     index, *parts = key
     if index < 0:
         return INTERCEPT
     factors = formula.terms[index]
-    return Column(
-        name, factors, tuple(parts.pop(0) if f.is_class or f.label in choices.widths else None for f in factors), index
-    )
+    own = tuple(parts.pop(0) if f.is_class or f.label in choices.widths else None for f in factors)
+    return Column.of(factors, own, index, choices)

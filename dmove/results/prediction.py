@@ -16,6 +16,7 @@ from dmove.common.notices import note, warn
 from dmove.common.progress import Progress
 from dmove.common.text import cell
 from dmove.geography.geometry import Window
+from dmove.landscape.cell_choice import as_asked, finest_cells
 from dmove.landscape.grid import CHUNK, Grid
 from dmove.landscape.ingest import Rasters, write_grid
 from dmove.models import checks
@@ -203,5 +204,7 @@ def _ingested(terms: Terms, covariates: Any, cell_metres: float | None, stack: E
     address = f"{stack.enter_context(tempfile.TemporaryDirectory(prefix='dmove-'))}/grid"
     with rasters.opened() as layers:
         wanted = [layer for layer in layers if layer.name in terms.ranges]
-        write_grid(wanted, rasters.geometry(layers[0]), layers[0].crs, terms.formula.class_variables, address)
+        classes = terms.formula.class_layers
+        geometry = as_asked(finest_cells(layers, terms.ranges, classes), rasters.cell_size, rasters.crs)
+        write_grid(wanted, geometry, layers[0].crs, classes, address)
     return Grid(address)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dmove.common.errors import listing
+from dmove.inference.stage_one.one_sided import bases_never_used, never_used
 from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.sampling import StageTwo
 from dmove.models.reader import Unused
@@ -57,14 +58,9 @@ class Evidence:
         for row, columns, animal in zip(flags, model.columns, model.animals, strict=True):
             if (moments := animal.moments) is None:
                 continue
-            classes = moments.indicator & (moments.available_sd > 0)
-            # The classes of one layer share what comes before the bracket.
-            layer = np.array([term.rsplit("[", 1)[0] for term in animal.terms], dtype=str)
-            no_base = np.array(
-                [np.isclose(moments.mean[classes & (layer == each)].sum(), 1) for each in layer], dtype=bool
-            )
-            row[columns[classes & no_base]] = ONLY_USED
-            row[columns[animal.informed & (moments.mean == 0) & (moments.sd == 0)]] = self._unused.flag
+            for direction in bases_never_used(animal.terms, moments):
+                row[columns[direction != 0]] = ONLY_USED
+            row[columns[animal.informed & never_used(moments)]] = self._unused.flag
         return flags
 
     def _coefficient_flags(self, result: StageTwo) -> np.ndarray:

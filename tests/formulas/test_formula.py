@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from dmove import InputError
+from dmove.formulas.columns import Choices
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Choices, Formula
+from dmove.formulas.formula import Formula
 
 A, B, COVER = np.array([1.0, 2, 4, 8, 9, 12]), np.array([3.0, 1, 0, 2, 5, 7]), np.array([10.0, 2, 2, 41, 41, 41])
 SCOPE = Scope({"a": A, "b": B, "cover": COVER, "my layer": A, "dist.road": B})

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from dmove.formulas.columns import indicators
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Formula, indicators
+from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.animal import fit_animal
 from dmove.inference.stage_one.compact import Design, take_pilot

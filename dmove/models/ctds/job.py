@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dmove.common.errors import InputError
-from dmove.formulas.formula import INTERCEPT, Choices, Column, Formula, indicators
+from dmove.formulas.columns import INTERCEPT, Choices, Column, indicators
+from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.errors import Fixes
 from dmove.inference.paths.sampler import PathSampler

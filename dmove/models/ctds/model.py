@@ -13,7 +13,8 @@ import pandas as pd
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
-from dmove.formulas.formula import Choices, Column, Formula, require_finite
+from dmove.formulas.columns import Choices, Column, require_finite
+from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dmove.formulas.columns import Choices, Column, require_finite
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Choices, Column, Formula, require_finite
+from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.imputation import PathRows

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmove.common import units
 from dmove.common.errors import InputError
-from dmove.formulas.formula import Column
+from dmove.formulas.columns import Column
 from dmove.geography.geometry import Geometry
 from dmove.models.availability import Availability
 from dmove.models.estimates import Estimate, exp_text, span_text

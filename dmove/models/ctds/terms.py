@@ -1,7 +1,8 @@
 """What CTDS adds to a formula: persistence, and grad()."""
 
+from dmove.formulas.columns import Factor
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Factor, Formula, OwnFunction
+from dmove.formulas.formula import Formula, OwnFunction
 from dmove.models.terms import Conditions, Terms, typed_conditions
 
 PERSISTENCE = "persistence"

@@ -87,7 +87,7 @@ class Custom(Model[StudyChoices]):
         for name in self.covariates or ():
             if name not in layers:
                 raise InputError(f"There is no layer {name!r}. {choices_hint(name, layers)}")
-        return Needs(list(self.covariates or layers), [])
+        return Needs(list(self.covariates or layers), [], finest=False)
 
     def prepare(self, tracks: Tracks, grid: Grid | None, earlier: StudyChoices | None) -> Preparation:
         layers = self.needs(grid.layers, tracks).layers if grid else []

@@ -11,14 +11,16 @@ import shapely
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
+from dmove.formulas.columns import Choices, Column, require_finite
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Choices, Column, Formula, require_finite
+from dmove.formulas.formula import Formula
 from dmove.geography.vectors import read_vectors
 from dmove.inference.likelihood import Rows
 from dmove.landscape import domain
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
 from dmove.models import checks
+from dmove.models.layer_use import codings
 from dmove.models.model import Model, Preparation
 from dmove.models.reader import Reader
 from dmove.models.record import FormulaChoices
@@ -85,14 +87,14 @@ class RSF(Model[FormulaChoices]):
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = Formula(self.formula)
         formula.require(layers)
-        return Needs(formula.variables, formula.class_variables)
+        return Needs(formula.variables, formula.class_layers)
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: FormulaChoices | None) -> Preparation:
         formula = Formula(self.formula)
         checks.check_layers(formula, grid)
         tracks, values = checks.on_usable_cells(tracks, grid, formula.variables)
         at_fixes, animal_of_fix = Scope(values), tracks.fixes["animal"].factorize()[0]
-        choices = formula.learn(at_fixes, animal_of_fix, earlier.formula if earlier else None)
+        choices = formula.learn(at_fixes, animal_of_fix, earlier.formula if earlier else None, codings(grid))
         levels = formula.levels([at_fixes], choices)
         columns = formula.columns(levels, choices)
         used = formula.matrix(at_fixes, columns, choices, animal_of_fix.shape)
@@ -116,7 +118,7 @@ class RSF(Model[FormulaChoices]):
         animals = list(tracks.fixes["animal"].unique())
         kinds: dict[str, Any] = dict.fromkeys(animals, self._built_in)
         if self._built_in is None:
-            kinds, column = domain.polygons_by_animal(read_vectors(self.domain), animals, grid.geometry)
+            kinds, column = domain.polygons_by_animal(read_vectors(self.domain), animals, grid)
             note(f"Polygons are matched to animals by {column!r}." if column else "All animals share the polygons.")
         jobs, refused, outside = {}, {}, []
         for animal, fixes in tracks.by_animal():

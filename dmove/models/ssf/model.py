@@ -13,8 +13,8 @@ import numpy as np
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
+from dmove.formulas.columns import Column, require_finite
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Column, require_finite
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs

@@ -8,8 +8,9 @@ import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.formulas import expressions
+from dmove.formulas.columns import Column
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Column, Formula, OwnFunction
+from dmove.formulas.formula import Formula, OwnFunction
 from dmove.models.terms import Conditions, Terms, typed_conditions
 
 MOVEMENT = ("step", "log_step", "cos_turn")

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dmove.common.errors import InputError
-from dmove.formulas.formula import level_text
 from dmove.results.validation import validate
 from dmove.runs.finished import FinishedRun
 
@@ -30,27 +30,24 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
     terms = model.terms
     animals = draws["beta"].mean(axis=(0, 1))[:: 1 + (draws["beta"].shape[2] - 1) // MOST_LINES]
     population = np.concatenate(draws["mu"] if "mu" in draws else draws["beta"][:, :, 0])
-    curves = {}
-    for name in chosen(layer, list(terms.ranges), "layer"):
-        is_class = name in terms.formula.classes
-        values = np.array(terms.levels(name)) if is_class else np.linspace(*terms.ranges[name], 101)
-        change = model.log_ratio({name: values}, {}, values.shape)
-        if change.any():  # A layer that is only inside one of the model's own functions has no curve.
-            curves[name] = is_class, values, change
+    curves = {
+        name: model.responses[name] for name in chosen(layer, list(terms.ranges), "layer") if name in model.responses
+    }
     if not curves:
         raise InputError("No layer has a response curve: none is used at the cell itself.")
 
     figure, panel = panels(len(curves), 3.8, 3.0, across=3)
-    for axes, (name, (is_class, values, change)) in zip(panel, curves.items(), strict=True):
+    for axes, (name, (values, labels, change)) in zip(panel, curves.items(), strict=True):
+        is_class = labels is not None
         bands = np.percentile(population @ change, [2.5, 25, 50, 75, 97.5], axis=0)
         each = animals @ change
         low, quarter, middle, three_quarters, high, *own = np.exp(np.vstack([bands, each]).clip(-50, 50))
         x = np.arange(len(values)) if is_class else values
         axes.plot(x, np.transpose(own), "_" if is_class else "-", color=BLUE, linewidth=0.6, alpha=0.5, markersize=9)
-        if is_class:
+        if labels is not None:
             axes.vlines(x, low, high, ORANGE, linewidth=1.2)
             axes.vlines(x, quarter, three_quarters, ORANGE, linewidth=4)
-            axes.set_xticks(x, [plain(level_text(level)) for level in values], rotation=90 * (len(x) > 10))
+            axes.set_xticks(x, list(map(plain, labels)), rotation=90 * (len(x) > 10))
         else:
             for band in [(low, high), (quarter, three_quarters)]:
                 axes.fill_between(x, *band, color=ORANGE, alpha=0.2, linewidth=0)
@@ -63,7 +60,8 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
         )
         axes.set(yscale="log", ylim=np.exp(limits))
         _log_axis(axes.yaxis, np.ptp(limits) / np.log(10))
-        axes.set_xlabel(f"{plain(name)} (compared with {terms.typical[name]:.4g})", fontsize=10)
+        reference = "other values" if terms.marked_values(name) else f"{terms.typical[name]:.4g}"
+        axes.set_xlabel(f"{plain(name)} (compared with {reference})", fontsize=10)
     figure.supylabel(model.ratio_name, fontsize=10)
     keys = [Patch(color=ORANGE, alpha=0.5), Line2D([], [], color=BLUE)]
     figure.legend(
@@ -79,14 +77,19 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
 
 def calibration(run: FinishedRun, animal: Names = None, term: Names = None) -> Plot:
     curves, style = validate(run).curves, run.habitat_model("Validation").calibration_axes
+    classes = [each.name for each in run.habitat_model("Validation").terms.columns if each.is_indicator]
     animals = chosen(animal, sorted(curves["animal"].unique()), "animal")[: None if animal else 8]
     names = chosen(term, list(curves["term"].unique()), "habitat term")[: None if term else 4]
     figure, panel = panels(len(animals) * len(names), 2.7, 2.0, across=len(names) if len(names) > 2 else 4)
     for axes, (who, name) in zip(panel, ((who, name) for who in animals for name in names), strict=True):
         own = curves[(curves["animal"] == who) & (curves["term"] == name)].sort_values("x")
+        if is_class := name in classes and len(own) == 1:
+            own = _outside_and_inside(own)
+            axes.set_xticks([0, 1], ["outside", "inside"])
+            axes.set_xlim(-0.6, 1.6)
         axes.vlines(own["x"], own["low"], own["high"], BLUE, linewidth=5, alpha=0.35)
-        axes.plot(own["x"], own["baseline"], ".:", color=GREY)
-        axes.plot(own["x"], own["observed"], ".-", color=ORANGE)
+        axes.plot(own["x"], own["baseline"], "_" if is_class else ".:", color=GREY, markersize=14 if is_class else None)
+        axes.plot(own["x"], own["observed"], "." if is_class else ".-", color=ORANGE)
         axes.set_xlabel(style.x)
         if style.logarithmic:
             axes.set_yscale("log")
@@ -97,3 +100,9 @@ def calibration(run: FinishedRun, animal: Names = None, term: Names = None) -> P
     labels = ["observed", "predicted from the others, 95%", style.baseline]
     figure.legend(keys, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
+
+
+def _outside_and_inside(outside: pd.DataFrame) -> pd.DataFrame:
+    """A class's curve is one point, the share of uses outside it. This adds the share inside."""
+    inside = 1 - outside[["observed", "baseline", "low", "high"]]
+    return pd.concat([outside.assign(x=0), inside.assign(x=1)])

@@ -9,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
 from dmove.common.errors import InputError
-from dmove.formulas.formula import level_text
+from dmove.formulas.columns import level_text
 from dmove.geography.geometry import Window
 from dmove.landscape.grid import BLOCK, Grid
 from dmove.runs.finished import FinishedRun
@@ -19,6 +19,7 @@ from .canvas import BLUE, COLOURS, ORANGE, Plot, chosen, panels, plain
 from .estimates import Names
 
 MOST_PIXELS = 700
+MOST_CLASSES = 101  # As many as a formula can have, and no-data.
 MOST_POINTS = 60_000
 MOST_PATH_PANELS = 6
 
@@ -47,7 +48,7 @@ def _backdrop(run: FinishedRun, axes: Any, points: np.ndarray, layer: str | None
         image, (x, y) = _overview(grid, names[0], window), cells.centres(window)
         extent = (x[0] - cells.width / 2, x[-1] + cells.width / 2, y[-1] - cells.height / 2, y[0] + cells.height / 2)
         style: dict[str, Any] = {"cmap": LinearSegmentedColormap.from_list("greys", ["#8c8c8c", "#e4e4e4"])}
-        if is_class := names[0] in terms.formula.classes:
+        if is_class := names[0] in terms.formula.class_layers and len(np.unique(image)) <= MOST_CLASSES:
             classes = np.unique(image[np.isfinite(image)])
             image = np.where(np.isnan(image), np.nan, np.searchsorted(classes, image))
             style = {

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dmove.formulas.formula import INTERCEPT
+from dmove.formulas.columns import INTERCEPT
 from dmove.models.estimates import Estimate, Finding
 from dmove.models.reader import Reader
 from dmove.runs.finished import FinishedRun

@@ -11,10 +11,10 @@ from dmove.common.errors import InputError, listing
 from dmove.geography.crs import EARTH_RADIUS, earth_centred
 from dmove.geography.geometry import Geometry, Window
 from dmove.geography.vectors import Vectors
+from dmove.landscape.grid import BLOCK
 
-from .grid import BLOCK
 from .layers import Layer
-from .warp import Aligner, cell_centres
+from .warp import AS_CLASSES, Aligner, cell_centres
 
 MOST_SEGMENTS = 5_000_000
 NEAREST_SEGMENTS = 3
@@ -111,7 +111,7 @@ def to_classes(source: Layer, classes: Sequence[float], like: Layer, grid: Geome
         raise InputError(
             f"{source.origin} has no cell of class {listing(f'{each:g}' for each in classes)}. Check the codes."
         )
-    tree, beneath = KDTree(points), Aligner.choose(source, grid, is_classes=True)
+    tree, beneath = KDTree(points), Aligner.choose(source, grid, AS_CLASSES)
 
     def measure(window: Window, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         here = beneath.read(window).ravel()

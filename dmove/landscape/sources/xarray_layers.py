@@ -1,5 +1,7 @@
 """Layers from xarray objects, and from the Zarr and NetCDF files that xarray opens."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from dmove.geography.crs import LON_LAT, parse_crs
 from dmove.geography.geometry import Window
 from dmove.store import storage
 
-from .layers import Layer, float_type
+from .layers import ClassNames, Layer, float_type
 
 X_NAMES, Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
 
@@ -92,7 +94,8 @@ def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
             missing = np.isin(stored, np.array(no_data, dtype=float).astype(float_type(stored.dtype)))
             return np.where(missing, np.nan, stored.astype(dtype) * scale + offset).astype(dtype)
 
-        return Layer(band_name, origin, crs, Affine(width, 0, left, 0, height, top), window, dtype, read)
+        place = Affine(width, 0, left, 0, height, top)
+        return Layer(band_name, origin, crs, place, window, dtype, read, class_names=partial(_class_names, array.attrs))
 
     described = array.attrs.get("long_name")
     if not extra:
@@ -102,6 +105,14 @@ def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
         labels = np.array(described)
     names = [label if isinstance(label, str) else f"{name or 'band'}_{label}" for label in labels.tolist()]
     return [layer(array.isel({extra[0]: place}), each) for place, each in enumerate(names)]
+
+
+def _class_names(attributes: Mapping[str, Any]) -> ClassNames:
+    """As the CF conventions give them."""
+    names, values = str(attributes.get("flag_meanings", "")).split(), np.ravel(attributes.get("flag_values", []))
+    if len(names) != len(values) or values.dtype.kind not in "iuf":
+        return {}
+    return {name: [float(value)] for name, value in zip(names, values, strict=True)}
 
 
 def _spacing(coordinate: Any, origin: str) -> tuple[float, float]:

@@ -2,22 +2,40 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyproj
 from affine import Affine
 from rasterio.enums import Resampling
 from rasterio.io import MemoryFile
 from rasterio.vrt import WarpedVRT
 
-from dmove.geography.crs import transform
-from dmove.geography.geometry import Geometry, Window
+from dmove.geography.crs import transform, wkt_of
+from dmove.geography.geometry import Geometry, Window, spanning
 
 from .layers import Layer
 
 MOST_SOURCE_CELLS = 1 << 23
+SAMPLED_BLOCK = 512
 # Stands in where neither grid has a CRS, since GDAL wants one.
 PLANE = pyproj.CRS.from_epsg(3857).to_wkt()
+
+
+class Methods(NamedTuple):
+    """GDAL's ways to fill a cell of the grid that covers few of a layer's cells, and one that covers many."""
+
+    of_few: str
+    of_many: str
+
+
+MANY_CELLS = 2.25
+AS_NUMBERS, AS_CLASSES, UNMIXED = (
+    Methods("bilinear", "average"),
+    Methods("nearest", "mode"),
+    Methods("nearest", "nearest"),
+)
 
 
 def _apply(affine: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +53,18 @@ def cell_centres(layer: Layer, row: np.ndarray, column: np.ndarray, grid: Geomet
     return transform(*_apply(layer.transform, column + 0.5, row + 0.5), layer.crs, grid.crs)
 
 
+def values_at(layer: Layer, x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
+    """The layer's own values at points in `crs`, or NaN. Only blocks that hold a point are read."""
+    row, column, _ = _source_cells(layer, Geometry(wkt_of(crs), 0, 0, 1, 1, 1, 1), -y, x)
+    row, column = (np.floor(np.nan_to_num(each, nan=-1).clip(-1, 2**62)).astype(np.int64) for each in (row, column))
+    values, inside = np.full(len(x), np.nan), np.flatnonzero(layer.window.holds(row, column))
+    blocks = pd.Series(inside).groupby([row[inside] // SAMPLED_BLOCK, column[inside] // SAMPLED_BLOCK])
+    for own in (each.to_numpy() for _, each in blocks):
+        part = Window(row[own].min(), row[own].max() + 1, column[own].min(), column[own].max() + 1)
+        values[own] = layer.read(part)[row[own] - part.top, column[own] - part.left]
+    return values
+
+
 def _source_cells(layer: Layer, grid: Geometry, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, ...]:
     """Convert rows and columns of the grid to those of the layer, or to NaN. The third array is the multiple of 360
     degrees by which each longitude was shifted to reach the layer.
@@ -50,6 +80,40 @@ def _source_cells(layer: Layer, grid: Geometry, row: np.ndarray, column: np.ndar
     return source_row, source_column, turns
 
 
+def own_geometry(layer: Layer) -> Geometry:
+    """The layer's own cells, north up. Those of a rotated layer are replaced by squares of the same area."""
+    affine, (rows, columns) = layer.transform, layer.window.shape
+    if affine.b or affine.d:
+        x, y = layer_outline(layer)
+        side = float(f"{math.sqrt(abs(affine.determinant)):.3g}")
+        return spanning(wkt_of(layer.crs), side, (x.min(), y.min(), x.max(), y.max()))
+    left, top = min(affine.c, affine.c + affine.a * columns), max(affine.f, affine.f + affine.e * rows)
+    return Geometry(wkt_of(layer.crs), left, top, abs(affine.a), abs(affine.e), rows, columns)
+
+
+def cells_under(layer: Layer, grid: Geometry) -> Window | None:
+    """The cells of the grid's lattice that the layer's extent touches, on the grid or beyond it.
+
+    None if that cannot be told, as for a map of the world and a grid in one UTM zone.
+    """
+    outline = layer_outline(layer)
+    x, y = transform(*outline, layer.crs, grid.crs)
+    back = np.array(transform(x, y, grid.crs, layer.crs))
+    if layer.crs is not None and layer.crs.is_geographic:
+        back[0] = outline[0] + (np.nan_to_num(back[0] - outline[0], posinf=180) + 180) % 360 - 180
+    if not np.allclose(back, outline, rtol=0, atol=1e-3 * np.ptp(outline[1])):
+        return None
+    row, column = (grid.top - y) / grid.height, (grid.wrapped(x) - grid.left) / grid.width
+    # In another CRS, an edge can bulge between the points of the outline.
+    margin = -1e-3 if layer.crs == grid.crs else 1 + 0.01 * max(np.ptp(row), np.ptp(column))
+    return Window(
+        math.floor(row.min() - margin),
+        math.ceil(row.max() + margin),
+        math.floor(column.min() - margin),
+        math.ceil(column.max() + margin),
+    )
+
+
 @dataclass(frozen=True)
 class Aligner:
     """`method` is "copy" for a layer whose cells are the grid's own, else one of GDAL's."""
@@ -57,9 +121,10 @@ class Aligner:
     layer: Layer
     grid: Geometry
     method: str
+    covered: float = 1.0  # How many of the layer's cells one of the grid's covers.
 
     @classmethod
-    def choose(cls, layer: Layer, grid: Geometry, is_classes: bool) -> "Aligner":
+    def choose(cls, layer: Layer, grid: Geometry, methods: Methods) -> "Aligner":
         row, column = np.meshgrid(np.linspace(0, grid.rows - 1, 5).round(), np.linspace(0, grid.columns - 1, 5).round())
         corner, below, beside = (
             np.array(_source_cells(layer, grid, row + down, column + across)[:2])
@@ -71,8 +136,8 @@ class Aligner:
         if on_centres.all() and one_to_one.all():
             return cls(layer, grid, "copy")
         covered = np.abs(down[0] * across[1] - down[1] * across[0])
-        finer = np.isfinite(covered).any() and np.nanmedian(covered) > 2.25
-        return cls(layer, grid, ("mode" if finer else "nearest") if is_classes else "average" if finer else "bilinear")
+        usual = float(np.nanmedian(covered)) if np.isfinite(covered).any() else 1.0
+        return cls(layer, grid, methods.of_many if usual > MANY_CELLS else methods.of_few, usual)
 
     def read(self, window: Window) -> np.ndarray:
         values = self._copied(window) if self.method == "copy" else self._warped(window)

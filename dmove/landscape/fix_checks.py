@@ -1,0 +1,92 @@
+"""Whether the grid's layers say at the fixes what their files do."""
+
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack
+
+import numpy as np
+import pandas as pd
+
+from dmove.common.errors import InputError, listing
+from dmove.common.notices import note, warn
+from dmove.tracks.tracks import Tracks
+
+from .cell_choice import SAME_SIZE
+from .grid import Grid
+from .sources.layers import Layer
+from .sources.opening import reopened
+from .sources.warp import AS_CLASSES, own_geometry, values_at
+
+FEW_CHANGED = 0.02  # A share of all fixes.
+CLASS_LOSS, FEWEST_LOST = 0.1, 5  # A share of one class's fixes, and their number.
+FAR_METRES, FAR_SPANS = 100_000, 5
+
+
+def check_layers_at_fixes(
+    grid: Grid, names: Sequence[str], classes: Collection[str], sources: Sequence[Layer], placed: Tracks
+) -> None:
+    """`sources` are the layers as they came, if the grid has just been made from them."""
+    for name in names:
+        info = grid.layers[name]
+        if info.is_distance:
+            _check_features_are_near(grid, name, placed)
+        elif info.resampling in AS_CLASSES and (name in classes or info.has_classes):
+            with ExitStack() as files:
+                source = next((each for each in sources if each.name == name), None) or _source_of(grid, name, files)
+                if source is not None:
+                    _check_classes_are_kept(grid, source, name, placed)
+                elif info.is_coarsened or info.resampling == AS_CLASSES.of_many:
+                    warn(
+                        f"The classes of {name} were coarsened when the grid was made, which loses small patches. "
+                        f"{info.origin} cannot be read from here, so the fixes that changed class were not counted."
+                    )
+
+
+def _source_of(grid: Grid, name: str, files: ExitStack) -> Layer | None:
+    info = grid.layers[name]
+    try:
+        return reopened(info.files, grid.source_crs, files) if info.files else None
+    except (InputError, OSError, IndexError):
+        return None
+
+
+def _at_fixes(grid: Grid, name: str, placed: Tracks) -> np.ndarray:
+    return grid.sample([name], *grid.geometry.cell_of(*placed.fixes[["x", "y"]].to_numpy().T))[name]
+
+
+def _check_classes_are_kept(grid: Grid, source: Layer, name: str, placed: Tracks) -> None:
+    x, y = placed.fixes[["x", "y"]].to_numpy().T
+    now, before = _at_fixes(grid, name, placed), values_at(source, x, y, placed.crs)
+    known = np.isfinite(now) & np.isfinite(before)
+    if not (changed := known & (now != before)).any():
+        return
+    counts = pd.Series(changed[known]).groupby(before[known]).agg(["sum", "size"])
+    hit = counts[(counts["sum"] >= FEWEST_LOST) & (counts["sum"] > CLASS_LOSS * counts["size"])]
+    hit = hit.loc[(hit["sum"] / hit["size"]).sort_values(ascending=False).index]
+    losses = listing((f"class {level:g} loses {lost:,} of {size:,}" for level, lost, size in hit.itertuples()), 4)
+    text = (
+        f"On the grid's cells of {grid.geometry.cell_metres:,.0f} m, {changed.sum():,} of {known.sum():,} fixes "
+        f"({changed.sum() / known.sum():.1%}) change their class of {name}{'; ' + losses if losses else ''}."
+    )
+    is_coarser = grid.geometry.cell_metres > SAME_SIZE * own_geometry(source).cell_metres
+    if is_coarser and (losses or changed.sum() > FEW_CHANGED * known.sum()):
+        size = own_geometry(source).cell_metres
+        warn(f"{text} That blurs the differences between classes. The layer's own cells are of {size:,.0f} m.")
+    else:
+        note(text)
+
+
+def _check_features_are_near(grid: Grid, name: str, placed: Tracks) -> None:
+    info, distances = grid.layers[name], _at_fixes(grid, name, placed)
+    if not (known := np.isfinite(distances)).any():
+        return
+    points = placed.fixes[["x", "y"]].to_numpy()[known]
+    span = np.hypot(*(np.ptp(points, axis=0) * grid.geometry.metres_per_unit(*np.median(points, axis=0))))
+    # A town or a coast may well lie outside the study area, so a file that states its CRS gets more room.
+    if (nearest := distances[known].min()) > (max(FAR_METRES, FAR_SPANS * span) if info.has_own_crs else span):
+        cause = (
+            "Its CRS may be wrong" if info.has_own_crs else "It states no CRS, and the one assumed is probably wrong"
+        )
+        warn(
+            f"Nothing in {info.origin} is near the fixes: the least value of {name} is {nearest / 1000:,.1f} km. "
+            f"{cause}. If so, give --raster-crs {name}=EPSG:CODE."
+        )

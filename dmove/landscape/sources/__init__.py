@@ -1,0 +1,1 @@
+"""Rasters and vectors of any origin, as layers that are read by window."""

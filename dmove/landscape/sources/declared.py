@@ -1,0 +1,64 @@
+"""What the user says of files that do not say it themselves, or say it wrongly."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from dmove.common.errors import InputError, choices_hint
+from dmove.geography.crs import parse_crs
+from dmove.geography.geometry import Window
+
+from .layers import Layer
+
+EVERY_LAYER = ""
+
+
+@dataclass(frozen=True)
+class Declared:
+    """Both mappings are by the name of a layer, or `EVERY_LAYER`."""
+
+    nodata: Mapping[str, list[float]] = field(default_factory=dict)
+    crs: Mapping[str, pyproj.CRS] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, nodata: Any, crs: Any) -> "Declared":
+        """Each is None, one value for all layers, or a mapping from a layer's name to its value."""
+        nodata, crs = (
+            {} if each is None else each if isinstance(each, Mapping) else {EVERY_LAYER: each} for each in (nodata, crs)
+        )
+        try:
+            codes = {name: np.array(values, dtype=float).ravel().tolist() for name, values in nodata.items()}
+        except (TypeError, ValueError) as error:
+            raise InputError(f"--nodata takes numbers, as in canopy=255 or lai=254,255 ({error}).") from error
+        return cls(codes, {name: parse_crs(each, "--raster-crs") for name, each in crs.items()})
+
+    def __str__(self) -> str:
+        """For the record of a run."""
+        nodata = (f"nodata {name}={','.join(map(repr, codes))}" for name, codes in sorted(self.nodata.items()))
+        return "; ".join([*nodata, *(f"crs {name}={self.crs[name].to_string()}" for name in sorted(self.crs))])
+
+    def require_known(self, layers: Collection[str]) -> None:
+        for option, names in [("--nodata", self.nodata), ("--raster-crs", self.crs)]:
+            for name in names.keys() - {*layers, EVERY_LAYER}:
+                raise InputError(f"{option} names the unknown layer {name!r}. {choices_hint(name, layers)}")
+
+    def crs_of(self, name: str, stated: pyproj.CRS | None) -> pyproj.CRS | None:
+        return self.crs.get(name) or stated or self.crs.get(EVERY_LAYER)
+
+    def applied_to(self, layer: Layer) -> Layer:
+        codes = [*self.nodata.get(layer.name, ()), *self.nodata.get(EVERY_LAYER, ())]
+
+        def read(window: Window) -> np.ndarray:
+            values = layer.read(window)
+            for code in codes:
+                # A code like -3.4028235e38 is typed with fewer digits than it has. Whole numbers must match exactly.
+                is_code = (
+                    values == code if abs(code) < 1e15 and code.is_integer() else np.isclose(values, code, 1e-6, 0)
+                )
+                values = np.where(is_code, np.nan, values)
+            return values
+
+        return replace(layer, crs=self.crs_of(layer.name, layer.crs), read=read if codes else layer.read)

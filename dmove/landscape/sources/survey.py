@@ -1,0 +1,122 @@
+"""What a layer's values say of it: whether they are classes or angles, and whether some stand for no data."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dmove.geography.geometry import Window
+
+from .layers import Layer
+from .warp import AS_CLASSES, AS_NUMBERS, UNMIXED, Methods
+
+PATCH = 128
+MOST_CLASSES, MOST_WHOLE_VALUES = 50, 256
+# The least and greatest value of angles in degrees and in radians. Aspect is often -1 where the ground is flat.
+CIRCLES = ((0, 360), (-180, 180), (0, 2 * math.pi), (-math.pi, math.pi))
+ANGLE_NAMES = re.compile("aspect|azimuth|bearing|direction|heading|exposition", re.IGNORECASE)
+# Codes that are hardly ever data, and codes that are data in some layers.
+NO_DATA_CODES = (-9999, -99999, -999, -32768, -32767, 65535, -2147483648)
+POSSIBLE_CODES = (-3000, -128, -99, 127, 254, 255, 999, 9999, 32767, 99999)
+ENDS = 24  # Distinct values that are kept at each end of a layer's range.
+MOST_CODES = 8  # MODIS products have seven.
+FEWEST_CODED_CELLS = 5
+WIDE_GAP = 0.15  # As a share of the range of the other values.
+
+
+def glimpse(read: Callable[[Window], np.ndarray], window: Window) -> Iterator[np.ndarray]:
+    """The values in up to 49 patches that are spread over a window."""
+    tops, lefts = (range(part.start, part.stop, max(PATCH, (part.stop - part.start) // 6)) for part in window.slices)
+    for top, left in itertools.product(tops, lefts):
+        yield read(Window(top, top + PATCH, left, left + PATCH) & window).ravel()
+
+
+@dataclass(frozen=True)
+class Survey:
+    name: str
+    values: np.ndarray  # The distinct ones of a glimpse, in order.
+
+    @classmethod
+    def of(cls, layer: Layer) -> "Survey":
+        seen = np.empty(0) if layer.on_grid else np.concatenate(list(glimpse(layer.read, layer.window)))
+        return cls(layer.name, np.unique(seen[np.isfinite(seen)]))
+
+    @cached_property
+    def is_whole(self) -> bool:
+        return len(self.values) > 0 and bool((self.values == np.round(self.values)).all())
+
+    @property
+    def has_few_values(self) -> bool:
+        """Many whole numbers without a gap are a measurement, such as slope in degrees."""
+        count = len(self.values)
+        return self.is_whole and count <= MOST_CLASSES and not (count > 25 and np.ptp(self.values) < 1.1 * count)
+
+    @property
+    def is_angle(self) -> bool:
+        """Taking a number for an angle only costs its interpolation, so a likeness is enough."""
+        values = self.values[self.values != -1]
+        if len(values) == 0 or self.has_few_values:
+            return False
+        for low, high in CIRCLES:
+            reach = math.inf if ANGLE_NAMES.search(self.name) else 0.05 * (high - low)
+            if -1e-3 <= values[0] - low <= reach and -1e-3 <= high - values[-1] <= reach:
+                return True
+        return False
+
+    def methods(self, is_classes: bool) -> Methods:
+        """The mean of 359 and 1 degrees is 180, so angles are never mixed."""
+        if self.is_angle and not is_classes:
+            return UNMIXED
+        return AS_CLASSES if is_classes or (self.is_whole and len(self.values) <= MOST_WHOLE_VALUES) else AS_NUMBERS
+
+
+class Extremes:
+    """The lowest and the highest few distinct values among all that are read, and the number of cells with each."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._counts: Counter[float] = Counter()
+        known = survey.values
+        self._bounds = (known[ENDS - 1], known[-ENDS]) if len(known) > 2 * ENDS else (math.inf, -math.inf)
+
+    def add(self, values: np.ndarray) -> None:
+        outer = values[(values <= self._bounds[0]) | (values >= self._bounds[1])]
+        distinct, counts = np.unique(outer[np.isfinite(outer)], return_counts=True)
+        ends = np.r_[: min(ENDS, len(distinct)), max(ENDS, len(distinct) - ENDS) : len(distinct)]
+        self._counts.update(dict(zip(distinct[ends].tolist(), counts[ends].tolist(), strict=True)))
+        if len(ordered := sorted(self._counts)) > 2 * ENDS:
+            self._bounds = ordered[ENDS - 1], ordered[-ENDS]
+            self._counts = Counter({each: self._counts[each] for each in (*ordered[:ENDS], *ordered[-ENDS:])})
+
+    @property
+    def are_zero_and_one(self) -> bool:
+        return self._counts.keys() == {0, 1}
+
+    def likely_codes(self) -> list[float]:
+        """Values at either end that stand far apart from all the others."""
+        ordered = sorted(self._counts)
+        codes = [each for each in {*ordered[:1], *ordered[-1:]} if each in NO_DATA_CODES or abs(each) > 1e30]
+        rest = [each for each in ordered if each not in codes]
+        codes += self._apart(rest)
+        return sorted(codes + self._apart([each for each in reversed(rest) if each not in codes]))
+
+    def _apart(self, ordered: list[float]) -> list[float]:
+        """The first few values, if a gap follows them that the spacing of the next ones cannot explain."""
+        for count in range(1, min(MOST_CODES + 1, len(ordered) - 1)):
+            codes, rest = ordered[:count], ordered[count:]
+            gap, spread = abs(rest[0] - codes[-1]), abs(rest[-1] - rest[0])
+            is_known = codes[0] in POSSIBLE_CODES
+            if len(ordered) <= ENDS:  # The codes of classes can be any distance apart.
+                apart = is_known and gap > spread and abs(codes[0] - codes[-1]) <= MOST_CODES
+            else:
+                # A long tail has wide gaps too, but its values do not repeat.
+                repeats = sum(self._counts[each] for each in codes) >= FEWEST_CODED_CELLS * count
+                next_ten = abs(rest[10] - rest[0])
+                apart = gap > 2 * next_ten and (is_known or (repeats and gap > WIDE_GAP * spread))
+            if apart:
+                return codes
+        return []

@@ -1,0 +1,272 @@
+"""Rasters and vectors that would give a wrong answer if they were taken as they come."""
+
+import itertools
+import tempfile
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pyogrio.raw
+import pyproj
+import pytest
+import rasterio
+import shapely
+import xarray as xr
+from affine import Affine
+from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, rows_of, run, select, write_raster
+from walks import field, ssf_walk
+
+import dmove
+
+RNG = np.random.default_rng(0)
+SMOOTH = field(60, 3, RNG)
+PONDS = np.where(RNG.random((60, 60)) < 0.05, 3, 1 + (SMOOTH > 0))
+
+
+def cells_of(size, left=LEFT, top=TOP):
+    return Affine(size, 0, left, 0, -size, top)
+
+
+def grid_of(tmp_path, rasters, **options):
+    return xr.open_zarr(dmove.ingest(rasters, tempfile.mkdtemp(dir=tmp_path), **options), consolidated=False).load()
+
+
+@pytest.fixture
+def ponds(tmp_path):
+    """Animals that select ponds of one cell with a coefficient of 2, and elevation on cells five times as wide."""
+    rng = np.random.default_rng(1)
+    tracks = pd.concat([select(f"A{n}", 2.0 * (PONDS == 3), 400, rng) for n in range(4)])
+    tracks.to_csv(tmp_path / "tracks.csv", index=False)
+    elev = write_raster(tmp_path / "elev.tif", SMOOTH[::5, ::5], transform=cells_of(5 * CELL))
+    return tracks, {"elev": elev, "cover": write_raster(tmp_path / "cover.tif", PONDS, dtype="uint8")}
+
+
+def test_no_layer_is_coarsened_in_any_order(fit, ponds):
+    tracks, rasters = ponds
+    model = dmove.RSF("elev + C(cover, base=1)", domain="raster")
+    first, second = (fit(tracks, dict(order), model) for order in itertools.permutations(rasters.items()))
+    assert np.array_equal(draws_of(first), draws_of(second))
+    pond = rows_of(first, "beta").loc["cover[3]"]
+    assert (pond["mean"] - 2).abs().max() < LIMIT * pond["sd"].max() < 1
+    assert first.warnings == []
+
+
+def test_classes_keep_their_edges_beside_finer_numbers_on_another_lattice(fit, ponds, tmp_path):
+    tracks, rasters = ponds
+    fine = write_raster(tmp_path / "fine.tif", field(170, 9, RNG), transform=cells_of(37, LEFT - 55, TOP + 21))
+    result = fit(tracks, {"elev": fine, "cover": rasters["cover"]}, dmove.RSF("elev + C(cover)"), draws=20)
+    grid = xr.open_zarr(f"{result.address}/{result.record['grid']}", consolidated=False)
+    assert np.array_equal(grid["cover"], PONDS.repeat(3, axis=0).repeat(3, axis=1))
+
+
+def test_a_wide_fine_layer_is_cropped_to_the_others(fit, ponds, tmp_path):
+    wide = write_raster(
+        tmp_path / "wide.tif", np.pad(PONDS, 100, mode="wrap"), transform=cells_of(CELL, LEFT - 1e4, TOP + 1e4)
+    )
+    model, (tracks, rasters) = dmove.RSF("elev + C(cover)", domain="raster"), ponds
+    cropped = fit(tracks, rasters | {"cover": wide}, model, draws=20)
+    assert np.array_equal(draws_of(cropped), draws_of(fit(tracks, rasters, model, draws=20)))
+    assert cropped.record["inputs"]["cells"]["rows"] == 60
+
+
+def test_step_selection_does_not_depend_on_the_order_either(fit, ponds, tmp_path):
+    rng = np.random.default_rng(2)
+    tracks = pd.concat([ssf_walk(each, np.tanh(SMOOTH), 80, rng, 2, 0.15, 0.2, 1) for each in "AB"])
+    lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(tracks["x"], tracks["y"])
+    tracks = tracks.drop(columns=["x", "y"]).assign(lon=lon, lat=lat)
+    world = write_raster(tmp_path / "wide.tif", field(90, 2, rng), "EPSG:4326", cells_of(0.01, 14.6, 45.6))
+    rasters = {"elev": world, "cover": ponds[1]["cover"]}
+    model = dmove.SSF("elev + I(cover == 2)")
+    first, second = (fit(tracks, dict(order), model, draws=20) for order in itertools.permutations(rasters.items()))
+    assert np.array_equal(draws_of(first), draws_of(second))
+    assert first.record["inputs"]["cells"]["width"] == CELL
+
+
+def test_the_fixes_that_change_class_on_coarser_cells_are_counted(ponds, tmp_path):
+    tracks, rasters = ponds
+    sources = [each for name, path in rasters.items() for each in ("--raster", f"{name}={path}")]
+    assert "small patches are lost" in run("ingest", *sources, "--out", tmp_path / "grid").stderr
+    coarse = xr.open_zarr(tmp_path / "grid", consolidated=False)["cover"].to_numpy()
+    row, column = ((TOP - tracks["y"]) // CELL).astype(int), ((tracks["x"] - LEFT) // CELL).astype(int)
+    changed = (coarse[row // 5, column // 5] != PONDS[row, column]).sum()
+    in_ponds = (PONDS[row, column] == 3).sum()
+
+    def warnings(*covariates):
+        options = ["--formula", "elev + C(cover)", "--out", tmp_path / "run", "--overwrite"]
+        run("fit", "rsf", tmp_path / "tracks.csv", *covariates, *options)
+        return " ".join(dmove.open(tmp_path / "run").warnings)
+
+    for covariates in (["--grid", tmp_path / "grid"], [*sources, "--cell-size", 5 * CELL]):
+        assert f"{changed:,} of 1,600 fixes" in (said := warnings(*covariates))
+        assert f"class 3 loses {in_ponds} of {in_ponds}" in said
+    (tmp_path / "cover.tif").unlink()
+    assert "were not counted" in warnings("--grid", tmp_path / "grid")
+
+
+@pytest.mark.parametrize(("low", "turn"), [(0, 360), (-180, 360), (0, 2 * np.pi)])
+@pytest.mark.parametrize("size", [0.8 * CELL, 3 * CELL])
+def test_angles_are_never_averaged(tmp_path, low, turn, size):
+    angles = (0.1 * turn * np.tanh(SMOOTH)) % turn + low  # All lie within a tenth of a turn of the seam.
+    resampled = grid_of(tmp_path, write_raster(tmp_path / "a.tif", angles), cell_size=size)["a"].to_numpy()
+    assert np.abs((resampled - low) / turn - 0.5).min() >= 0.4
+
+
+CANOPY = np.round(50 + 50 * np.tanh(SMOOTH))
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (CANOPY, [255]),
+        (CANOPY, [253, 254, 255]),
+        (900 + 100 * SMOOTH, [0]),
+        (SMOOTH, [-88]),
+        (PONDS, [255]),
+        (SMOOTH, [9.97e36]),
+    ],
+)
+def test_an_isolated_extreme_is_pointed_out_and_can_be_declared(tmp_path, values, codes):
+    coded = values.astype(float)
+    coded[:3] = np.resize(codes, (3, 60))
+    raster = write_raster(tmp_path / "z.tif", coded)
+    advice = run("ingest", "--raster", raster, "--out", tmp_path / "first").stderr.split("give ")[1].rstrip(".\n")
+    assert run("ingest", "--raster", raster, *advice.split(), "--out", tmp_path / "second").stderr == ""
+    for grid in (xr.open_zarr(tmp_path / "second", consolidated=False), grid_of(tmp_path, raster, nodata={"z": codes})):
+        assert np.array_equal(grid["z"].isnull(), np.isin(coded, codes))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        CANOPY,
+        np.where(CANOPY < 10, 0, CANOPY),
+        np.exp(3 * RNG.standard_normal((60, 60))),
+        np.round(np.exp(2 * RNG.standard_normal((60, 60)))),
+        np.round(127.5 + 127.5 * np.tanh(2 * SMOOTH)),
+        RNG.choice([42, 52, 71], (60, 60)),
+        RNG.choice([0, 255], (60, 60)),
+        np.maximum(SMOOTH, 0),
+    ],
+)
+def test_ordinary_layers_get_no_such_warning(tmp_path, values):
+    assert run("ingest", "--raster", write_raster(tmp_path / "z.tif", values), "--out", tmp_path / "grid").stderr == ""
+
+
+def test_declarations_are_checked_and_recorded(study):
+    assert "Did you mean 'elev'" in run(*study.command("--nodata", "elve=3"), status=2).stderr
+    assert "takes numbers" in run(*study.command("--nodata", "elev=x"), status=2).stderr
+    run(*study.command(formula="elev + C(cover)"))
+    assert "--overwrite" in run(*study.command("--nodata", "cover=30", formula="elev + C(cover)"), status=2).stderr
+
+
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+def test_a_vector_without_a_crs_is_not_placed_in_silence(study):
+    road = geopandas.GeoSeries([shapely.LineString([(LEFT, TOP), (LEFT + 900, TOP - 1500)])], crs=CRS)
+    path = study.folder / "road.shp"
+    road.to_crs(32632).set_crs(None, allow_override=True).to_file(path)
+    command = study.command("--distance", f"road={path}", "--overwrite", formula="I(road/1000)")
+    said = run(*command).stderr
+    assert f"{path} has no CRS" in said
+    assert f"Nothing in {path} is near the fixes" in said
+    assert "Warning" not in run(*command, "--raster-crs", "road=EPSG:32632").stderr
+    grid = xr.open_zarr(f"{study.out}/{dmove.open(study.out).record['grid']}", consolidated=False)
+    expected = shapely.distance(shapely.points(*np.meshgrid(grid["x"], grid["y"])), road[0])
+    assert grid["road"].to_numpy() == pytest.approx(expected, abs=0.5)
+
+
+def test_a_projection_that_cannot_be_read_is_named_and_can_be_given(study):
+    with rasterio.open(study.raster) as source:
+        rasterio.shutil.copy(source, study.folder / "r.grd", driver="RRASTER")
+    header = study.folder / "r.grd"
+    lines = [line for line in header.read_text().splitlines() if not line.startswith("wkt=")]
+    header.write_text("\n".join(lines).replace("+zone=33", "+zone=33T"))
+    (study.folder / "r.grd.aux.xml").unlink(missing_ok=True)
+    lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(study.fixes["x"], study.fixes["y"])
+    run(*study.command())
+    expected, study.raster = draws_of(dmove.open(study.out)), header
+    command = study.command("--overwrite", tracks=study.write(study.fixes[["id"]].assign(lon=lon, lat=lat), "ll.csv"))
+    said = run(*command, status=2).stderr
+    assert "+zone=33T" in said
+    assert "--raster-crs" in said
+    run(*command, "--raster-crs", "+proj=utm +zone=33 +datum=WGS84")
+    assert draws_of(dmove.open(study.out)).mean(axis=(0, 1)) == pytest.approx(expected.mean(axis=(0, 1)), abs=0.02)
+
+
+def test_tiles_are_one_layer(tmp_path):
+    parts = {"w": np.s_[:, :31], "ne": np.s_[:20, 30:], "se": np.s_[20:, 30:]}  # The first overlaps by a column.
+    tiles = [
+        write_raster(
+            tmp_path / f"t_{name}.tif",
+            SMOOTH[at],
+            transform=cells_of(CELL, LEFT + CELL * (at[1].start or 0), TOP - CELL * (at[0].start or 0)),
+        )
+        for name, at in parts.items()
+    ]
+    whole = grid_of(tmp_path, {"z": write_raster(tmp_path / "whole.tif", SMOOTH)})
+    for rasters in ({"z": tiles}, [{"z": each} for each in reversed(tiles)], {"z": tmp_path / "t_*.tif"}):
+        xr.testing.assert_identical(grid_of(tmp_path, rasters)["z"], whole["z"])
+    assert grid_of(tmp_path, {"z": tiles[:2]})["z"].isnull().sum() == 40 * 29
+    with pytest.raises(dmove.InputError, match="different values for the same place"):
+        grid_of(tmp_path, {"z": [tmp_path / "whole.tif", write_raster(tmp_path / "next-year.tif", SMOOTH + 1)]})
+
+
+def test_tiles_in_two_utm_zones(tmp_path):
+    """Each cell holds its longitude."""
+    tiles = []
+    for zone, lon in [(32632, 11.9), (32633, 12.1)]:
+        there = pyproj.Transformer.from_crs(4326, zone, always_xy=True)
+        left, top = np.round(there.transform(lon, 46), -2) + (-8000, 8000)  # noqa: RUF005
+        x, y = np.meshgrid(left + CELL * (np.arange(160) + 0.5), top - CELL * (np.arange(160) + 0.5))
+        lons = there.transform(x, y, direction="INVERSE")[0]
+        tiles.append(write_raster(tmp_path / f"{zone}.tif", lons, f"EPSG:{zone}", cells_of(CELL, left, top), "float64"))
+    grid = grid_of(tmp_path, {"lon": tiles})
+    lon = pyproj.Transformer.from_crs(32632, 4326, always_xy=True).transform(*np.meshgrid(grid["x"], grid["y"]))[0]
+    assert np.nanmax(np.abs(grid["lon"] - lon)) < 0.001
+    assert np.nanmax(grid["lon"]) - np.nanmin(grid["lon"]) > 0.4
+
+
+NAMES = {1: "Open", 2: "Mixed forest", 3: "Water"}
+
+
+def with_attribute_table(path):
+    fields = "".join(
+        f'<FieldDefn index="{n}"><Name>{name}</Name><Type>{2 * n}</Type><Usage>0</Usage></FieldDefn>'
+        for n, name in enumerate(["Value", "Cover"])
+    )
+    rows = "".join(f'<Row index="{value - 1}"><F>{value}</F><F>{name}</F></Row>' for value, name in NAMES.items())
+    return with_sidecar(path, f"<GDALRasterAttributeTable>{fields}{rows}</GDALRasterAttributeTable>")
+
+
+def with_categories(path):
+    names = "".join(f"<Category>{name}</Category>" for name in ["", *NAMES.values()])
+    return with_sidecar(path, f"<CategoryNames>{names}</CategoryNames>")
+
+
+def with_sidecar(path, content):
+    with open(f"{path}.aux.xml", "w") as file:  # noqa: PTH123
+        file.write(f'<PAMDataset><PAMRasterBand band="1">{content}</PAMRasterBand></PAMDataset>')
+    return path
+
+
+def with_arcgis_table(path):
+    columns = [np.array(list(NAMES)), np.array(list(NAMES.values()), dtype=object)]
+    pyogrio.raw.write(f"{path}.vat.dbf", None, columns, ["VALUE", "CLASS"], driver="ESRI Shapefile")
+    return path
+
+
+def with_cf_flags(path):
+    centres = CELL * (np.arange(60) + 0.5)
+    attributes = {"flag_values": list(NAMES), "flag_meanings": "Open Mixed Water", "crs": CRS}
+    return xr.DataArray(PONDS, {"y": TOP - centres, "x": LEFT + centres}, attrs=attributes)
+
+
+@pytest.mark.parametrize("named", [with_attribute_table, with_categories, with_arcgis_table, with_cf_flags])
+def test_classes_can_be_called_by_their_names(fit, ponds, tmp_path, named):
+    tracks, rasters = ponds[0], {"cover": named(ponds[1]["cover"])}
+    grid = dmove.ingest(rasters, tmp_path / "grid")
+    for by_name, by_value in [('C(cover, base="water")', "C(cover, base=3)"), ("I(cover != 'Open')", "I(cover != 1)")]:
+        result = fit(tracks, grid, dmove.RSF(by_name), draws=20)
+        assert np.array_equal(draws_of(result), draws_of(fit(tracks, rasters, dmove.RSF(by_value), draws=20)))
+    assert result.relative_selection({"cover": 3}, {"cover": 1})["q50"][0] > 1
+    with pytest.raises(dmove.InputError, match="Did you mean 'Water'"):
+        fit(tracks, grid, dmove.RSF('C(cover, base="Watr")'))
