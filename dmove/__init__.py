@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .models.foreign.draws import Draws
     from .models.rsf.model import RSF
     from .models.ssf.model import SSF
-    from .tracks.tracks import read_tracks
+    from .tracks.reading import read_tracks
 
 _HOMES = {
     "CTDS": "models.ctds.model",
@@ -38,7 +38,7 @@ _HOMES = {
     "open": "api.result",
     "paths": "api.imputed_paths",
     "pool": "api.pooling",
-    "read_tracks": "tracks.tracks",
+    "read_tracks": "tracks.reading",
 }
 
 __all__ = [

@@ -19,31 +19,40 @@ from dmove.store import storage
 from dmove.tables.files import read_table
 from dmove.tables.table import as_text, frame_table
 from dmove.tracks import columns, imputing
+from dmove.tracks.reading import as_tracks
 from dmove.tracks.times import read_times
-from dmove.tracks.tracks import Tracks, dropped_text, read_tracks, seconds_of
+from dmove.tracks.tracks import Tracks, dropped_text, seconds_of
 
 
 def paths(
-    tracks: Any, at: storage.Address | pd.DataFrame | None = None, *, draws: int = 100, seed: int = 0
+    tracks: Any,
+    at: storage.Address | pd.DataFrame | None = None,
+    *,
+    draws: int = 100,
+    seed: int = 0,
+    skip_failed: bool = False,
 ) -> pd.DataFrame:
     """Draws of each animal's true path, given its fixes and their errors.
 
     Args:
         tracks: as for `fit`.
         at: a table of `animal` and `time` at which to draw; by default the times of the fixes.
+        skip_failed: leave out the animals that have too few fixes, with a warning.
 
     Returns:
         The columns `animal`, `time` (UTC), `draw`, `x` and `y`, in the coordinates of the tracks.
     """
-    return pd.concat(each_draw(tracks, at, draws, seed), ignore_index=True)
+    return pd.concat(each_draw(tracks, at, draws, seed, skip_failed), ignore_index=True)
 
 
-def each_draw(tracks: Any, at: storage.Address | pd.DataFrame | None, draws: int, seed: int) -> Iterator[pd.DataFrame]:
+def each_draw(
+    tracks: Any, at: storage.Address | pd.DataFrame | None, draws: int, seed: int, skip_failed: bool
+) -> Iterator[pd.DataFrame]:
     """Checks the input at once, and then yields one draw of one animal at a time."""
     if not isinstance(draws, int | np.integer) or draws < 1:
         raise InputError(f"--draws is {draws!r}. Give 1 or more.")
     seed = Pooling(seed=seed).seed
-    tracks = imputing.for_paths(tracks if isinstance(tracks, Tracks) else read_tracks(tracks), "A path")
+    tracks = imputing.for_paths(as_tracks(tracks), "A path")
     if tracks.crs is None and looks_like_degrees(tracks.fixes["x"], tracks.fixes["y"]):
         raise InputError("The coordinates could be degrees or metres, and location errors are in metres. Give --crs.")
     fixes = dict(tracks.by_animal())
@@ -54,9 +63,11 @@ def each_draw(tracks: Any, at: storage.Address | pd.DataFrame | None, draws: int
     )
     refused = {animal: cause for animal in wanted if (cause := imputing.too_short(fixes[animal]))}
     if refused := refused | (checks.emptied_animals(tracks) if at is None else {}):
-        raise InputError(
-            f"No path for {listing(f'{a} ({cause})' for a, cause in refused.items())}. Leave them out with --exclude."
-        )
+        problem = f"No path for {listing(f'{animal} ({cause})' for animal, cause in refused.items())}."
+        wanted = {animal: own for animal, own in wanted.items() if animal not in refused}
+        if not (skip_failed and wanted):
+            raise InputError(problem + " Leave them out with --exclude ID, or with --skip-failed." * bool(wanted))
+        warn(f"{problem} They are left out.")
     if outside := [a for a, own in wanted.items() if not own["time"].between(*fixes[a]["time"].iloc[[0, -1]]).all()]:
         warn(
             f"Some times are before the first fix or after the last of {listing(outside)}. There the path is a free "

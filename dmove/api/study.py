@@ -21,7 +21,8 @@ from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import Inputs, Plan, Pooling
 from dmove.runs.store import KEY_LENGTH
 from dmove.store import storage
-from dmove.tracks.tracks import Tracks, dropped_text, read_tracks
+from dmove.tracks.reading import as_tracks
+from dmove.tracks.tracks import Tracks, dropped_text
 from dmove.tracks.traits import constant_columns, read_animal_table
 
 from .result import Fit
@@ -59,7 +60,8 @@ def fit(
         model: `RSF`, `SSF`, `CTDS` or `Custom`.
         out: the run's path or URL. Finished animals there are reused. By default a temporary folder.
         prior: "default", "paper" or a `Prior`.
-        by, animals: a formula of animal-level predictors, and a table of them if they are not in the tracks.
+        by, animals: a formula of animal-level predictors, and a table of them if they are not in the tracks. Fixes
+            outside the table's deployment dates are dropped.
         seed, draws, chains: the same seed gives the same draws on any cluster.
         stage_two, max_sweeps: "auto", "resample" or "joint", and each chain's budget.
         client: a `distributed.Client`, a scheduler's address, "threads" (the default) or "processes".
@@ -81,7 +83,7 @@ def fit_study(
     """Read the tracks, choose the grid, place the tracks on it, split them by animal, fit and pool."""
     if not isinstance(model, Model):
         raise InputError(f"The model is a {type(model).__name__}. Give one such as dmove.RSF('elev').")
-    tracks = tracks if isinstance(tracks, Tracks) else read_tracks(tracks)
+    tracks = as_tracks(tracks, animals)
     plan = Plan(model.reader, model.settings(), pooling, Inputs(list(tracks.sources), tracks.options))
     with collecting_warnings() as warned, ExitStack() as stack:
         habitat = (
@@ -99,6 +101,7 @@ def fit_study(
         _check(prepared, pooling, traits, execution.skip_failed)
         plan = replace(
             plan,
+            inputs=replace(plan.inputs, tracks=list(prepared.tracks.sources)),
             animals=_keys(plan, prepared, grid and grid.fingerprint(habitat.needs.layers)),
             choices=prepared.choices,
             traits=traits,

@@ -11,6 +11,7 @@ from .reporting import Command, tell
 
 @click.command(cls=Command)
 @track_options.tracks
+@track_options.deployments
 @shared.output_format("table", "csv")
 def tracks(output_format: str, **options: Any) -> None:
     """Show how track files are read, and what is dropped."""
@@ -29,12 +30,14 @@ def tracks(output_format: str, **options: Any) -> None:
 
 @click.command(cls=Command)
 @track_options.tracks
+@track_options.deployments
 @click.option("--out", metavar="FILE", required=True, help="A CSV of animal, time, draw, x and y.")
 @click.option("--at", metavar="TIMES.csv", help="Rows of animal and time to draw at. Default: the fixes' times.")
 @click.option("--draws", type=int, default=100, show_default=True)
 @click.option("--seed", type=int, default=0, show_default=True)
+@click.option("--skip-failed", is_flag=True, help="Leave out the animals that have too few fixes.")
 @shared.overwrite
-def paths(out: str, at: str | None, draws: int, seed: int, overwrite: bool, **options: Any) -> None:
+def paths(out: str, at: str | None, draws: int, seed: int, skip_failed: bool, overwrite: bool, **options: Any) -> None:
     """Draw the animals' true paths, given their fixes and location errors."""
     import gzip
 
@@ -43,7 +46,7 @@ def paths(out: str, at: str | None, draws: int, seed: int, overwrite: bool, **op
     from dmove.store import outputs
     from dmove.tracks.overview import iso_times
 
-    drawn = each_draw(track_options.as_tracks(options), at, draws, seed)
+    drawn = each_draw(track_options.as_tracks(options), at, draws, seed, skip_failed)
     opener: Any = gzip.open if out.endswith(".gz") else open
     with (
         outputs.writing(out, overwrite, lambda head: head.startswith(b"animal,time,draw,x,y\n")) as path,

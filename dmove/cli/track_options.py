@@ -1,5 +1,6 @@
 """The options that say how tracks are read."""
 
+import inspect
 from typing import TYPE_CHECKING
 
 import click
@@ -23,24 +24,16 @@ tracks = bundle(
     click.option(
         "--max-speed", metavar="SPEED", help="Drop the fewest fixes that leave no faster step, such as 10km/h."
     ),
-    click.option("--thin", metavar="TIME", help="Keep fixes at least this far apart, such as 12h."),
+    click.option("--thin", metavar="TIME", help="Keep fixes this far apart, such as 12h."),
+    click.option("--from", "from_", metavar="[ID=]TIME", multiple=True, help="Drop earlier fixes. Repeatable."),
+    click.option("--until", metavar="[ID=]TIME", multiple=True, help="Drop later fixes, as in A=2021-05-01."),
     exclude,
 )
-TRACK_OPTIONS = (
-    "id_col",
-    "time_col",
-    "x_col",
-    "y_col",
-    "crs",
-    "time_format",
-    "timezone",
-    "max_speed",
-    "thin",
-    "exclude",
-)
+deployments = click.option("--animals", metavar="FILE", help="A table with deploy-on-date and deploy-off-date.")
 
 
 def as_tracks(options: Options) -> "Tracks":
-    from dmove.tracks.tracks import read_tracks
+    from dmove.tracks.reading import read_tracks
 
-    return read_tracks(list(options["tracks"]), **{name: options[name] for name in TRACK_OPTIONS})
+    names = list(inspect.signature(read_tracks).parameters)[1:]
+    return read_tracks(list(options["tracks"]), **{name: options[name] for name in names})

@@ -10,7 +10,7 @@ from dmove.formulas.columns import Choices, Levels, level_text
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
-from dmove.tracks.location_errors import GPS, error_columns
+from dmove.tracks.location_errors import inexact_fixes
 from dmove.tracks.tracks import Tracks, dropped_text
 
 FEW_FIXES = 5
@@ -54,11 +54,13 @@ def on_usable_cells(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> tuple[
 
 
 def warn_of_ignored_errors(tracks: Tracks, model: str) -> None:
-    if argos := int((error_columns(tracks.fixes)["class"] != GPS).sum()):
+    if inexact := inexact_fixes(tracks.fixes):
         warn(
-            f"{model} takes fixes as exact, but {argos:,} are Argos fixes, with errors of up to kilometres. That "
-            "weakens and distorts the estimates. `dmove fit ctds` with its default path allows for the errors."
+            f"{model} takes fixes as exact, but {inexact}. That weakens and distorts the estimates. `dmove fit ctds` "
+            "with its default path allows for the errors."
         )
+    else:
+        note("Location errors: none; the fixes are taken as exact.")
 
 
 def emptied_animals(tracks: Tracks) -> dict[str, str]:

@@ -37,6 +37,7 @@ OTHER_PAIRS = [
 ]
 GEOMETRY_PAIR = ("geometryx", "geometryy")
 ANIMAL_IDS = ["individuallocalidentifier", "animalid", "animal", "animalname", "individual", "individualid", "deployid"]
+ANIMAL_ID_ENDINGS = ("animalid", "animalsid", "individualid", "animalname", "indid")
 OTHER_IDS = [
     "id",
     "name",
@@ -73,6 +74,12 @@ ZONE_WORDS = {
     zone + kind for zone in ("p", "m", "c", "e", "ak", "a", "n", "h", "ae", "ac", "aw", "nz") for kind in ("st", "dt")
 }
 ZONE_WORDS |= {"cet", "cest", "eet", "eest", "wet", "west", "bst", "ist", "jst", "sast", "eat", "cat", "wat", "msk"}
+WHEN = "(date|time|timestamp|datetime)"
+DEPLOYMENT_SIDES = {
+    "start": f"(deploy(ment|ed)?(on|start|begin)|(collar|tag)on){WHEN}?|(deploy(ment)?|release){WHEN}",
+    "end": f"(deploy(ment|ed)?(off|end|stop)|(collar|tag)off){WHEN}?|(animal)?(mortality|death|dropoff){WHEN}"
+    "|dateofdeath",
+}
 UNITS = {"deg", "degree", "degrees", "dd", "m", "wgs84", "wgs", "84"}
 
 
@@ -143,9 +150,7 @@ def find_id(table: Table, overrides: Overrides) -> str | None:
     if overrides.id_col:
         return named(table, overrides.id_col, "--id-col")
     keys = by_key(table.rows.columns)
-    like_animal = [
-        each for each in keys if each.endswith(("animalid", "animalsid", "individualid", "animalname", "indid"))
-    ]
+    like_animal = [each for each in keys if each.endswith(ANIMAL_ID_ENDINGS)]
     usable = [
         keys[candidate]
         for candidate in [*ANIMAL_IDS, *like_animal, *OTHER_IDS]
@@ -153,6 +158,11 @@ def find_id(table: Table, overrides: Overrides) -> str | None:
     ]
     # An animal may be called NA, but a column with nothing else is one that nobody filled in.
     return next((name for name in usable if _has_values(table, name)), usable[0] if usable else None)
+
+
+def names_animals(name: str) -> bool:
+    """Whether a column's name says that it holds animals, and not tags."""
+    return key(name) in ANIMAL_IDS or key(name).endswith(ANIMAL_ID_ENDINGS)
 
 
 def _can_be_id(values: pd.Series, may_be_unique: bool) -> bool:
@@ -195,6 +205,17 @@ def _looks_like(table: Table, name: str, pattern: str) -> bool:
     """Judged on its first values."""
     text = as_text(table.rows[name].head(5000))
     return bool(is_missing(text).all() or text.str.contains(pattern).any())
+
+
+def deployment_columns(table: Table) -> dict[str, str]:
+    """The columns of the times at which a deployment starts or ends, each with "start" or "end"."""
+    return {
+        name: side
+        for name in table.rows
+        for side, pattern in DEPLOYMENT_SIDES.items()
+        if re.fullmatch(pattern, key(name, UNIVERSAL | LOCAL))
+        and as_text(table.rows[name].drop_duplicates()).str.contains(r"\d{5}|\d[-/. ]\w+[-/. ]\d").any()
+    }
 
 
 def is_local(name: str) -> bool:

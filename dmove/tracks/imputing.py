@@ -1,13 +1,17 @@
 """From an animal's table of fixes to the input of the path sampler."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from dmove.common.notices import note
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.errors import Fixes
 
 from . import location_errors
 from .location_errors import GPS, INVALID
+from .plausibility.motion import warn_of_jitter
 from .tracks import Tracks, seconds_of
 
 FEWEST_TIMES = 5
@@ -16,9 +20,16 @@ SCALE_DOUBT = {"sd": 0.05, "ellipse": 0.7, "class": 0.7}
 
 
 def for_paths(tracks: Tracks, purpose: str) -> Tracks:
-    """The fixes that a path model can use, in an order that does not depend on the file's."""
+    """The fixes that a path model can use. Their errors are stated, checked, and recorded with their files."""
     tracks = tracks.with_clock_times(purpose)
-    return tracks.without(location_errors.error_columns(tracks.fixes)["class"] == INVALID, "Argos class Z")
+    tracks = tracks.without(location_errors.error_columns(tracks.fixes)["class"] == INVALID, "Argos class Z")
+    if tracks.fixes.empty:
+        return tracks
+    note(f"Location errors: {location_errors.error_shares(tracks.fixes)}.")
+    warn_of_jitter(tracks)
+    kinds = location_errors.error_kinds(tracks.fixes).groupby(tracks.fixes["source"]).unique()
+    sources = (replace(each, error_model=sorted(kinds.get(n, []))) for n, each in enumerate(tracks.sources))
+    return replace(tracks, sources=tuple(sources))
 
 
 def too_short(fixes: pd.DataFrame) -> str | None:

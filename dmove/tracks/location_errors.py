@@ -23,6 +23,15 @@ NOMINAL_SD = {
     INVALID: (7214, 4596),
     GPS: (25, 25),
 }
+ASSUMED = f"GPS ({NOMINAL_SD[GPS][0]} m assumed)"
+# The kinds of error in order of precedence, as runs store them, and as a methods paragraph words them.
+ERROR_SOURCES = {
+    "stated SD": "its stated SD",
+    "error ellipse": "its error ellipse",
+    "Argos class": "that of its Argos class",
+    ASSUMED: f"an assumed SD of {NOMINAL_SD[GPS][0]} m, as for GPS",
+}
+LARGE_ERROR = 250.0  # Metres. The best Argos class has about this SD.
 SPELLINGS = {"-1": "A", "-2": "B", "-3": INVALID, "-9": INVALID, "GPS": GPS} | {name: name for name in NOMINAL_SD}
 CLASS_NAMES = (
     "argoslc",
@@ -112,6 +121,39 @@ def nominal_errors(fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndar
     )
     covariance[has_ellipse] = axes @ axes.mT / 2
     return classes, np.select([has_sd, has_ellipse], ["sd", "ellipse"], "class"), covariance
+
+
+def error_sizes(fixes: pd.DataFrame) -> np.ndarray:
+    """Each fix's nominal SD per axis, in metres."""
+    if not any(name in fixes for name in COLUMNS):
+        return np.full(len(fixes), float(NOMINAL_SD[GPS][0]))
+    return np.sqrt(np.trace(nominal_errors(fixes)[2], axis1=1, axis2=2) / 2)
+
+
+def error_kinds(fixes: pd.DataFrame) -> pd.Series:
+    """For each fix, in words, where its error comes from."""
+    if not any(name in fixes for name in COLUMNS):
+        return pd.Series(ASSUMED, fixes.index, dtype=object)
+    classes, origin, _ = nominal_errors(fixes)
+    kinds = np.array(list(ERROR_SOURCES), dtype=object)
+    return pd.Series(
+        kinds[np.argmax([origin == "sd", origin == "ellipse", classes != GPS, classes == GPS], 0)], fixes.index
+    )
+
+
+def error_shares(fixes: pd.DataFrame) -> str:
+    counts = error_kinds(fixes).value_counts()
+    return ", ".join(f"{kind} for {count:,} fix{'es' * (count > 1)}" for kind, count in counts.items())
+
+
+def inexact_fixes(fixes: pd.DataFrame) -> str | None:
+    """In words, the fixes whose errors are too large to ignore."""
+    if argos := int((error_columns(fixes)["class"] != GPS).sum()):
+        return f"{argos:,} are Argos fixes, with errors of up to kilometres"
+    sizes = error_sizes(fixes)
+    if len(large := sizes[sizes > LARGE_ERROR]) > len(sizes) / 10:
+        return f"{len(large):,} have stated errors of about {np.median(large):,.0f} m"
+    return None
 
 
 def ground_to_map(x: np.ndarray, y: np.ndarray, geometry: Geometry) -> np.ndarray:

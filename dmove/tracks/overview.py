@@ -9,7 +9,7 @@ from dmove.common.errors import printable
 from dmove.common.text import aligned, to_csv
 from dmove.geography.crs import crs_name
 
-from .location_errors import GPS, nominal_errors
+from .location_errors import error_shares
 from .tracks import Tracks, dropped_text, seconds_of
 
 ROWS_AT_ONCE = 100_000
@@ -44,11 +44,8 @@ def overview(tracks: Tracks) -> str:
     ]
     crs = crs_name(tracks.crs) if tracks.crs else "not stated; taken to be the first raster's, unless you give --crs"
     zone = ", ".join(dict.fromkeys(each.timezone for each in tracks.sources))
-    classes, origin, _ = nominal_errors(tracks.fixes.iloc[:: 1 + len(tracks.fixes) // 100_000])
-    kinds = np.select(
-        [origin == "sd", origin == "ellipse", classes == GPS], ["stated SD", "ellipse", "GPS"], "Argos class"
-    )
-    errors = ", ".join(f"{kind} {np.mean(kinds == kind):.0%}" for kind in np.unique(kinds))
+    named = ", ".join(dict.fromkeys(name for each in tracks.sources for name in each.error_columns))
+    errors = error_shares(tracks.fixes) + (f" (from {named})" if named else "")
     extent = ", ".join(f"{axis} {tracks.fixes[axis].min():.8g} to {tracks.fixes[axis].max():.8g}" for axis in "xy")
     kept = dict(tracks.by_animal())
     animals = []

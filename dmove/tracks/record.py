@@ -15,6 +15,11 @@ class TrackOptions:
     max_speed: float | None = None  # metres per second
     thin: float | None = None  # seconds
     exclude: list[str] = field(default_factory=list)
+    from_: list[str] = field(default_factory=list)  # Each is TIME or ID=TIME.
+    until: list[str] = field(default_factory=list)
+    class_col: str | None = None
+    error_col: str | None = None
+    error_unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -30,3 +35,6 @@ class TrackFile:
     x: str
     y: str
     timezone: str
+    error_columns: list[str] = field(default_factory=list)
+    # The errors that the model allowed for, in words. Empty if it took the fixes as exact; None if not recorded.
+    error_model: list[str] | None = None

@@ -77,7 +77,17 @@ def understand(table: Table, reading: Reading) -> TrackTable:
     _check_placeholder_ids(table, id_col, fixes["animal"][kept])
 
     understood = TrackFile(
-        table.name, table.address, table.sha256, len(fixes), id_col, list(time_cols), x_col, y_col, zone or "UTC"
+        table.name,
+        table.address,
+        table.sha256,
+        len(fixes),
+        id_col,
+        list(time_cols),
+        x_col,
+        y_col,
+        zone or "UTC",
+        [],
+        [],
     )
     others = table.rows.drop(columns=[x_col, y_col, *time_cols, *([id_col] if id_col else [])])
     return TrackTable(fixes.assign(row=fixes.index).join(read_errors(table)), others, crs, understood, problem)

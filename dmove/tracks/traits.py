@@ -1,17 +1,20 @@
 """Animal-level traits, such as sex and age, from a table of animals or from the tracks' own columns."""
 
 from collections.abc import Collection, Sequence
+from typing import TypeAlias
 
 import pandas as pd
 
 from dmove.common.errors import InputError, listing
 from dmove.store import storage
 from dmove.tables.files import read_table
-from dmove.tables.table import MISSING, as_text, frame_table, is_missing
+from dmove.tables.table import MISSING, Table, as_text, frame_table, is_missing
 
 from . import columns
 from .tracks import Tracks
 
+AnimalSource: TypeAlias = storage.Address | pd.DataFrame
+KNOWN_IDS = {*columns.ANIMAL_IDS, *columns.OTHER_IDS}
 MOST_TEXT = 200
 
 
@@ -30,26 +33,38 @@ def constant_columns(tracks: Tracks) -> tuple[pd.DataFrame, dict[str, str]]:
     return pd.DataFrame(constant, index=animals, dtype=object).fillna(""), varying
 
 
-def read_animal_table(source: storage.Address | pd.DataFrame, animals: Collection[str]) -> pd.DataFrame:
-    """The table as text, indexed by animal. Its id column is the one that names the most animals."""
-
+def open_animal_table(source: AnimalSource) -> Table:
     def is_header(fields: Sequence[str]) -> bool:
-        return sum(map(bool, fields)) > 1 and bool(
-            {*columns.ANIMAL_IDS, *columns.OTHER_IDS} & set(columns.by_key(fields))
-        )
+        return sum(map(bool, fields)) > 1 and bool(KNOWN_IDS & set(columns.by_key(fields)))
 
-    if isinstance(source, pd.DataFrame):
-        unnamed_ids = source.index.name is None and not isinstance(source.index, pd.RangeIndex)
-        table = frame_table(source.rename_axis("index") if unnamed_ids else source, "the table of animals")
-    else:
-        table = read_table(source, is_header)
-    rows = pd.DataFrame({name: as_text(table.rows[name]) for name in table.rows})
-    known = [*columns.ANIMAL_IDS, *columns.OTHER_IDS]
-    id_col = max(rows, key=lambda name: (len(set(rows[name]) & set(animals)), columns.key(name) in known))
+    if not isinstance(source, pd.DataFrame):
+        return read_table(source, is_header)
+    unnamed_ids = source.index.name is None and not isinstance(source.index, pd.RangeIndex)
+    return frame_table(source.rename_axis("index") if unnamed_ids else source, "the table of animals")
+
+
+def id_column(table: Table, animals: Collection[str]) -> str:
+    """The column that names the most animals."""
+
+    def merit(name: str) -> tuple[int, bool, bool]:
+        named = len(set(as_text(table.rows[name])) & set(animals))
+        return named, columns.names_animals(name), columns.key(name) in KNOWN_IDS
+
+    return str(max(table.rows, key=merit))
+
+
+def read_animal_table(source: AnimalSource, animals: Collection[str]) -> pd.DataFrame:
+    """The table as text, indexed by animal."""
+    table = open_animal_table(source)
+    rows, id_col = pd.DataFrame({name: as_text(table.rows[name]) for name in table.rows}), id_column(table, animals)
     if missing := sorted(set(animals) - set(rows[id_col])):
         raise InputError(f"{table.name} has no row for {listing(missing)}. Add each, with its id as in the tracks.")
     rows = rows[rows[id_col].isin(animals)].drop_duplicates()
-    if len(repeated := rows[id_col][rows[id_col].duplicated()]):
+    repeated = rows[id_col][rows[id_col].duplicated()]
+    if len(repeated) and not columns.deployment_columns(table):
         raise InputError(f"{table.where(repeated)}, which an earlier, different row has too. Keep one row per animal.")
     rows = rows.set_index(id_col)
-    return rows.mask(rows.map(lambda text: text.lower() in MISSING), "")
+    rows = rows.mask(rows.map(lambda text: text.lower() in MISSING))
+    # What differs between an animal's deployments, such as its tag, is no trait of the animal.
+    by_animal = rows.groupby(level=0, sort=False)
+    return by_animal.first().where(by_animal.nunique() == 1, "")

@@ -11,7 +11,7 @@ from helpers import run, table
 
 import dmove
 from dmove.tables import files as table_files
-from dmove.tracks import tracks
+from dmove.tracks import reading
 
 CLEAN = (
     "id,time,lon,lat\nÅse,2020-03-14 06:30:00,10.25,60.5\nÅse,2020-03-15 18:00:00,10.5,60.75\n007,2020-03-14 "
@@ -285,5 +285,5 @@ def test_limits_are_refused_at_once(write, monkeypatch):
     monkeypatch.setattr(table_files, "MOST_BYTES", 1000)
     for content in (CLEAN * 20, gzip.compress(CLEAN.encode() * 20)):
         assert "the limit for one table" in run("tracks", write(content), status=2).stderr
-    monkeypatch.setattr(tracks, "MOST_ANIMALS", 1)
+    monkeypatch.setattr(reading, "MOST_ANIMALS", 1)
     assert "2 animals; the limit is 1" in run("tracks", write(CLEAN), status=2).stderr

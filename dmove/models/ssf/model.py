@@ -22,12 +22,13 @@ from dmove.models import checks
 from dmove.models.model import Model, Preparation
 from dmove.models.reader import Reader
 from dmove.tables.table import as_numbers, as_text, is_missing
+from dmove.tracks.plausibility.motion import warn_of_jitter
 from dmove.tracks.tracks import Tracks, seconds_of
 
 from .job import FIRST_ROWS, StepJob, Steps
 from .reader import SsfReader
 from .record import SsfChoices, SsfSettings
-from .steps import regular_triples, usual_interval
+from .steps import default_interval, regular_triples, usual_interval
 from .terms import MOVEMENT, check_terms_vary, full_formula, step_scope
 
 FEWEST_STEPS = 3
@@ -40,7 +41,7 @@ class SSF(Model[SsfChoices]):
     Attributes:
         formula: habitat at the step's end, such as "elev + C(cover)", and interactions such as "log_step:start(elev)"
             or "elev:night" with a column of the tracks.
-        interval: the time that a step takes; by default the study's usual one.
+        interval: the time that a step takes; by default the one that serves the most animals and time.
         tolerance: how far a step's time may be from that; by default a tenth of it.
         controls: control steps for each step; by default enough to keep their noise under 0.15 posterior SDs.
     """
@@ -84,6 +85,7 @@ class SSF(Model[SsfChoices]):
         formula = full_formula(self.formula, texts)
         checks.check_layers(formula, grid)
         checks.warn_of_ignored_errors(tracks, "Step selection")
+        warn_of_jitter(tracks, longest_step=4 * 3600)
         interval, tolerance = self._timing(tracks, earlier)
 
         steps, refused = _steps_by_animal(tracks, own_columns, interval, tolerance, grid.geometry.unit_metres)
@@ -109,12 +111,23 @@ class SSF(Model[SsfChoices]):
         settings, gaps = self.settings(), tracks.intervals()
         if len(gaps) == 0:
             raise InputError("No animal has fixes at two different times, so there are no steps. Check --time-col.")
-        interval = settings.interval or (earlier.interval if earlier else usual_interval(gaps))
+        interval = settings.interval or (earlier.interval if earlier else _default_interval(tracks, settings.tolerance))
         tolerance = interval / 10 if settings.tolerance is None else settings.tolerance
         if tolerance >= interval:
             raise InputError(f"--tolerance must be less than the interval, {units.duration_text(interval)}.")
         note(f"Steps take {units.duration_text(interval)}, give or take {units.duration_text(tolerance)}.")
         return interval, tolerance
+
+
+def _default_interval(tracks: Tracks, tolerance: float | None) -> float:
+    seconds = seconds_of(tracks.fixes)
+    interval = default_interval([seconds[own] for own in tracks.spans().values()], tolerance)
+    if abs((commonest := usual_interval(tracks.intervals())) - interval) > interval / 10:
+        note(
+            f"The commonest interval is {units.duration_text(commonest)}, but {units.duration_text(interval)} serves "
+            "more animals or more of their time. Set another with --interval."
+        )
+    return interval
 
 
 def _track_column(tracks: Tracks, name: str) -> np.ndarray:

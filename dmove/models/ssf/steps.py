@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +12,8 @@ from scipy import special
 TABLE_NODES = 512
 # The share of controls that is spread widely, whatever the animal's usual steps.
 DEFENSIVE = 0.1
+MOST_SCHEDULES, MOST_ANIMALS_TRIED = 6, 200
+ENOUGH_STEPS = 10  # For an animal to count as served by an interval.
 
 
 def usual_interval(gaps: np.ndarray) -> float:
@@ -20,6 +24,53 @@ def usual_interval(gaps: np.ndarray) -> float:
     interval = math.exp(np.median(logs[first : first + near[first]]))
     rounded = (round(interval / unit) * unit for unit in (3600, 300, 60, 1))
     return float(next((each for each in rounded if abs(each - interval) <= 0.02 * interval), interval))
+
+
+def default_interval(times: Sequence[np.ndarray], tolerance: float | None = None) -> float:
+    """The shortest interval whose steps serve about the most animals, and cover about the most of their time.
+
+    The commonest interval will not do: bursts, and animals on a fast schedule, have most fixes but little of the time.
+    """
+    times = [each for each in times if len(each) > 1]
+    times = times[:: 1 + len(times) // MOST_ANIMALS_TRIED]
+    commonest = usual_interval(np.concatenate([np.diff(each) for each in times]))
+    candidates = np.array([each for each in _candidates(times, commonest) if each > (tolerance or 0)])
+    if len(candidates) < 2:
+        return float(candidates[0]) if len(candidates) else commonest
+    steps = np.array(
+        [
+            [len(regular_triples(own, each, each / 10 if tolerance is None else tolerance)[0]) for own in times]
+            for each in candidates
+        ]
+    )
+    covered = (steps * candidates[:, None] / [np.ptp(own) for own in times]).mean(axis=1)
+    served = (steps >= ENOUGH_STEPS).sum(axis=1)
+    good = covered >= covered.max() / 2
+    good &= served >= 0.95 * served[good].max()
+    good &= covered >= 0.75 * covered[good].max()
+    return float(candidates[good][0]) if covered.any() else commonest
+
+
+def _candidates(times: Sequence[np.ndarray], commonest: float) -> list[float]:
+    """In rising order: the animals' schedules, and small common multiples of them, as 6 h is of 2 h and 3 h."""
+    counts = Counter(each for own in times for each in _schedules(own))
+    found = [commonest]
+    for schedule, _ in counts.most_common():
+        if len(found) < MOST_SCHEDULES and all(abs(schedule - each) > each / 10 for each in found):
+            found.append(schedule)
+    whole = [int(each) for each in found if each % 60 == 0]
+    multiples = {float(math.lcm(a, b)) for a in whole for b in whole if math.lcm(a, b) <= 4 * max(a, b)}
+    return sorted({*found, *multiples})
+
+
+def _schedules(time: np.ndarray) -> list[float]:
+    """An animal's commonest interval, and the one in which it spends most time: from burst to burst, if it has any."""
+    gaps = np.diff(time)
+    # A few long outages can hold most of the time, and are no schedule.
+    ranked = np.sort(gaps)[: max(1, len(gaps) - ENOUGH_STEPS // 2)]
+    pause = ranked[np.searchsorted(np.cumsum(ranked), ranked.sum() / 2)]
+    period = usual_interval(np.diff(time[np.append(True, gaps >= pause / 2)]))
+    return [usual_interval(gaps), *([period] if pause >= 0.75 * period else [])]
 
 
 def regular_triples(time: np.ndarray, interval: float, tolerance: float) -> tuple[np.ndarray, int]:

@@ -8,6 +8,8 @@ import pandas as pd
 from dmove.common import units
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import Plan
+from dmove.tracks.location_errors import ERROR_SOURCES
+from dmove.tracks.tracks import NOT_DEPLOYED
 
 REFERENCES = {
     "Hooten et al. 2016": "Hooten MB, Buderman FE, Brost BM, Hanks EM, Ivan JS (2016). Hierarchical animal movement "
@@ -20,7 +22,15 @@ REFERENCES = {
 
 
 def methods(run: FinishedRun) -> tuple[str, list[str]]:
-    paragraph = " ".join([*_data(run.plan, run.animals()), *run.model.methods(), *_population(run), *_computation(run)])
+    paragraph = " ".join(
+        [
+            *_data(run.plan, run.animals()),
+            *_errors(run.plan),
+            *run.model.methods(),
+            *_population(run),
+            *_computation(run),
+        ]
+    )
     known = REFERENCES | dict(run.model.references)
     return paragraph, sorted(reference for citation, reference in known.items() if citation in paragraph)
 
@@ -29,12 +39,27 @@ def _data(plan: Plan, animals: pd.DataFrame) -> Iterator[str]:
     count = f"{len(animals)} animal{'s' * (len(animals) > 1)}"
     yield f"We analysed {animals['fixes'].sum():,} fixes of {count}." if "fixes" in animals else f"We analysed {count}."
     options = plan.inputs.track_options
+    if any(NOT_DEPLOYED in reasons for reasons in plan.dropped.values()):
+        yield "Fixes from outside the tags' deployments were removed."
+    for side, limits in [("before", options.from_), ("after", options.until)]:
+        if common := [each for each in limits if "=" not in each]:
+            yield f"Fixes {side} {common[0]} were removed."
+        if own := len(limits) - len(common):
+            yield f"For {own} of the animals, fixes {side} a time set for each were removed."
     if options.max_speed:
         yield f"Fixes that implied speeds over {3.6 * options.max_speed:g} km/h were removed."
     if options.thin:
-        yield f"Tracks were thinned to fixes at least {units.duration_text(options.thin)} apart."
+        yield f"Tracks were thinned to fixes about {units.duration_text(options.thin)} apart."
     if options.exclude:
         yield f"We excluded {len(options.exclude)} more."
+
+
+def _errors(plan: Plan) -> Iterator[str]:
+    models = [each.error_model for each in plan.inputs.tracks if each.error_model is not None]
+    if kinds := sorted({kind for each in models for kind in each}):
+        yield f"Each fix's nominal location error was {' or '.join(ERROR_SOURCES[kind] for kind in kinds)}."
+    elif models and plan.reader.has_likelihoods:  # What the user's own sampler did with the fixes is not known.
+        yield "Positions were taken as exact."
 
 
 def _numbers(value: Any) -> str:

@@ -1,0 +1,1 @@
+"""Signs in the fixes themselves that they are not what they are taken for. These only warn."""

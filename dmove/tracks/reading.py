@@ -1,0 +1,194 @@
+"""From files and frames to tracks: read each table, join them, and drop what is not wanted."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import pandas as pd
+import pyproj
+
+from dmove.common import units
+from dmove.common.errors import InputError, listing, require_known
+from dmove.common.notices import collecting_warnings, note, warn
+from dmove.geography.crs import parse_crs
+from dmove.store import storage
+from dmove.tables.files import expand, read_tables
+from dmove.tables.table import Table, frame_table
+
+from . import filters
+from .columns import Overrides
+from .deployments import deployed
+from .location_errors import COLUMNS as ERROR_COLUMNS
+from .record import TrackFile, TrackOptions
+from .track_table import Reading, TrackTable, understand
+from .tracks import Tracks, dropped_text
+from .traits import AnimalSource
+
+TrackSource: TypeAlias = storage.Address | pd.DataFrame
+MOST_ROWS, MOST_ANIMALS = 100_000_000, 100_000
+
+
+def read_tracks(
+    sources: TrackSource | Sequence[TrackSource],
+    *,
+    id_col: str | None = None,
+    time_col: str | None = None,
+    x_col: str | None = None,
+    y_col: str | None = None,
+    crs: Any = None,
+    time_format: str | None = None,
+    timezone: str | None = None,
+    max_speed: str | None = None,
+    thin: units.Duration | None = None,
+    exclude: str | Iterable[str] = (),
+    from_: filters.Limits = None,
+    until: filters.Limits = None,
+    animals: AnimalSource | None = None,
+) -> Tracks:
+    """Read telemetry from files, URLs, DataFrames or GeoDataFrames.
+
+    `fit` does this itself. Call it to override what is detected, to drop fixes beyond `max_speed` (such as "10km/h"),
+    to keep one fix every `thin` (such as "12h"), or to `exclude` animals. `from_` and `until` keep the fixes within
+    times, given for all animals ("2021-05-01") or for some ({"A": "2021-05-01"}). `animals` is a table with the dates
+    of deployments. The arguments are those of the command's options of the same names.
+    """
+    overrides = Overrides(id_col, time_col, x_col, y_col)
+    reading = Reading(overrides, None if crs is None else parse_crs(crs, "--crs"), time_format, timezone)
+    speed = None if max_speed is None else units.metres_per_second(max_speed, "--max-speed")
+    spacing = None if thin is None else units.seconds(thin, "--thin")
+    excluded = sorted(map(str, [exclude] if isinstance(exclude, str | int) else exclude))
+    crs_text = reading.crs.to_string() if reading.crs else None
+    limits = filters.limits_as_text(from_), filters.limits_as_text(until)
+    options = TrackOptions(
+        id_col, time_col, x_col, y_col, crs_text, time_format, timezone, speed, spacing, excluded, *limits
+    )
+    with collecting_warnings() as warned:
+        tracks = _combine([understand(table, reading) for table in _tables(sources, overrides)], options)
+        tracks = filters.within_times(_without_animals(deployed(tracks, animals), excluded))
+        _check_limit(
+            tracks.fixes["animal"].nunique(), MOST_ANIMALS, "animals", "Check that --id-col names the animals."
+        )
+        fixes = tracks.fixes
+        tracks = tracks.without(fixes["has_clock"] & fixes.duplicated(["animal", "time", "x", "y"]), "exact repeat")
+        _check_unnamed_animals(tracks)
+    if speed is not None:
+        tracks = filters.within_speed(tracks.with_clock_times("--max-speed"), speed)
+    if spacing is not None:
+        tracks = filters.thinned(tracks.with_times("--thin"), spacing)
+    _require_fixes(tracks)
+    return replace(tracks, warnings=tuple(warned))
+
+
+def as_tracks(source: Any, animals: AnimalSource | None = None) -> Tracks:
+    """Tracks from whatever the public functions take for them."""
+    if not isinstance(source, Tracks):
+        return read_tracks(source, animals=animals)
+    with collecting_warnings() as warned:
+        tracks = deployed(source, animals)
+    _require_fixes(tracks)
+    return replace(tracks, warnings=(*tracks.warnings, *warned))
+
+
+def _require_fixes(tracks: Tracks) -> None:
+    if tracks.fixes.empty:
+        raise InputError(
+            f"No fixes are left in {listing(each.file for each in tracks.sources)} "
+            f"({dropped_text(tracks.dropped.values()) or 'there are no rows'}). Check the file and its columns."
+        )
+
+
+def _tables(sources: TrackSource | Sequence[TrackSource], overrides: Overrides) -> Iterator[Table]:
+    listed = list(sources) if isinstance(sources, list | tuple) else [sources]
+    if not listed:
+        raise InputError("No tracks were given. Give a file, a DataFrame, or a list of them.")
+    for number, source in enumerate(listed, 1):
+        if isinstance(source, pd.DataFrame):
+            yield frame_table(source, "table" if len(listed) == 1 else f"table {number}")
+        elif isinstance(source, str | os.PathLike):
+            yield from (table for each in expand(source) for table in read_tables(each, overrides.is_header))
+        else:
+            raise InputError(
+                f"Tracks cannot be a {type(source).__name__}. Give a file, a DataFrame, or a list of them."
+            )
+
+
+def _combine(tables: list[TrackTable], options: TrackOptions) -> Tracks:
+    _check_compatible(tables)
+    _check_limit(sum(len(each.fixes) for each in tables), MOST_ROWS, "rows", "Fit parts of the study apart.")
+    fixes = pd.concat([each.fixes.assign(source=n) for n, each in enumerate(tables)], ignore_index=True)
+    others = pd.concat([each.others for each in tables], ignore_index=True)
+    order = fixes.sort_values(["animal", "time"], kind="stable").index
+    reason, errors = fixes["reason"][order], [name for name in ERROR_COLUMNS if name in fixes]
+    fixes = fixes.loc[order, ["animal", "time", "x", "y", *errors, "has_clock", "source", "row"]]
+    problem = next((each.time_problem for each in tables if each.time_problem), None)
+    crs = next((each.crs for each in tables if (each.fixes["reason"] == "").any()), None)
+    tracks = Tracks(fixes, others.loc[order], crs, {}, tuple(each.understood for each in tables), options, problem)
+    for text in sorted(set(reason.unique()) - {""}):
+        tracks = tracks.without(reason[tracks.fixes.index] == text, text)
+    return tracks
+
+
+def _check_limit(count: int, limit: int, what: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"The tracks have {count:,} {what}; the limit is {limit:,}. {remedy}")
+
+
+def _check_compatible(tables: list[TrackTable]) -> None:
+    filled = [each for each in tables if (each.fixes["reason"] == "").any()]
+    for each in filled[1:]:
+        if not _same(each.crs, filled[0].crs):
+            raise InputError(
+                f"{filled[0].understood.file} and {each.understood.file} have different kinds of coordinates. "
+                "Export all tracks in one CRS."
+            )
+    named_by_file: dict[str, TrackFile] = {}
+    for each in filled:
+        if each.understood.id is None:
+            first = named_by_file.setdefault(each.fixes["animal"].iloc[0], each.understood)
+            if first.sha256 != each.understood.sha256:
+                raise InputError(
+                    f"{first.file} and {each.understood.file} have no id column and the same name, so they "
+                    "would count as one animal. Rename one, or add an id column."
+                )
+
+
+def _same(one: pyproj.CRS | None, other: pyproj.CRS | None) -> bool:
+    return one is other or (one is not None and other is not None and one.equals(other, ignore_axis_order=True))
+
+
+def _without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
+    require_known(excluded, {*tracks.fixes["animal"].unique(), *tracks.dropped} - {""})
+    marked = {animal: {**tracks.dropped.get(animal, {}), "excluded": 0} for animal in excluded}
+    return replace(tracks, dropped=tracks.dropped | marked).without(tracks.fixes["animal"].isin(excluded), "excluded")
+
+
+def _check_unnamed_animals(tracks: Tracks) -> None:
+    """A file without a known id column is one animal. Speak up if it looks like several."""
+    unnamed = [number for number, source in enumerate(tracks.sources) if source.id is None]
+    if unnamed:
+        note(f"No id column in {listing(tracks.sources[n].file for n in unnamed)}: each file is one animal.")
+    for number in unnamed:
+        own = tracks.fixes["source"] == number
+        fixes, others = tracks.fixes[own], tracks.others[own]
+        labels = [name for name in others if 1 < others[name].nunique() <= len(fixes) / 3]
+        # A column names animals if its values overlap in time, or each fills one block of rows. A column of bursts or
+        # seasons also fills blocks, but its values follow each other in time.
+        by_row = others.loc[fixes.sort_values("row").index]
+        for name in labels:
+            listed_in_turn = (by_row[name] != by_row[name].shift()).sum() == by_row[name].nunique()
+            in_sequence = (
+                tracks.time_problem is None and (others[name] != others[name].shift()).sum() == others[name].nunique()
+            )
+            simultaneous = fixes["time"][fixes["has_clock"]].duplicated().sum() > 0.1 * len(fixes)
+            if (
+                (listed_in_turn and not in_sequence)
+                or simultaneous
+                or re.search(r"(?i)(?<![a-z])id(?![a-z])|(?-i:[a-z]I[Dd]\b)", name)
+            ):
+                warn(
+                    f"{tracks.sources[number].file} is read as one animal, but its column {name!r} may name "
+                    f"several. If so, give --id-col {name!r}."
+                )
+                break
