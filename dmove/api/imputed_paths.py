@@ -85,7 +85,7 @@ def _requests(at: storage.Address | pd.DataFrame, tracks: Tracks) -> dict[str, p
         else read_table(at, lambda fields: "time" in columns.by_key(fields))
     )
     known = list(tracks.fixes["animal"].unique())
-    id_col, time_cols = columns.find_id(table, columns.Overrides()), columns.find_time(table, columns.Overrides())
+    id_col, time_cols = columns.find_id(table), columns.find_time(table, columns.Overrides())
     if not time_cols or table.rows.empty or (id_col is None and len(known) > 1):
         raise InputError(f"{table.name} needs the columns animal and time, and at least one row.")
     animal = as_text(table.rows[id_col]) if id_col else pd.Series(known[0], table.rows.index)
@@ -94,9 +94,8 @@ def _requests(at: storage.Address | pd.DataFrame, tracks: Tracks) -> dict[str, p
             f"{table.where(animal[~animal.isin(known)])}, which has no fixes. The animals are: {listing(known)}."
         )
     is_iso = as_text(table.rows[time_cols[0]]).str.match(r"\d{4}-").all()
-    times = read_times(table, time_cols, None if is_iso else tracks.options.time_format, tracks.options.timezone)[
-        ["time"]
-    ]
+    zone = columns.zone_of(table, time_cols, tracks.options.timezone)
+    times = read_times(table, time_cols, None if is_iso else tracks.options.time_format, zone)[["time"]]
     if times["time"].isna().any():
         raise InputError(f"{table.where(table.rows[time_cols[0]][times['time'].isna()])}. Give every row a time.")
     return {str(each): own for each, own in times.groupby(animal, sort=False)}

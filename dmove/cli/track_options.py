@@ -12,10 +12,17 @@ if TYPE_CHECKING:
 
 tracks = bundle(
     click.argument("tracks", nargs=-1, required=True),
-    click.option("--id-col", metavar="NAME", help="The column of animal ids."),
+    click.option(
+        "--id-col", metavar="NAME", help="The column of animal ids, or SITE+ID for two. FILE is the file's name."
+    ),
     click.option("--time-col", metavar="NAME", help="The column of times, or DATE+TIME for two."),
     click.option("--x-col", metavar="NAME", help="The column of longitudes or eastings."),
     click.option("--y-col", metavar="NAME", help="The column of latitudes or northings."),
+    click.option("--class-col", metavar="NAME", help="The column of Argos classes, or none."),
+    click.option(
+        "--error-col", metavar="NAME", help="The column of SDs; X+Y; MAJOR+MINOR+ANGLE for ellipses; or none."
+    ),
+    click.option("--error-unit", metavar="m|km|deg", help="Of the SDs or ellipses. Default: as the header says, or m."),
     click.option(
         "--crs", metavar="CRS", help="Of the tracks, such as EPSG:32633. Default: lon/lat, or the first raster's."
     ),

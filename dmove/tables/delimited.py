@@ -60,6 +60,8 @@ def parse_text(content: bytes, name: str, is_header: IsHeader) -> pd.DataFrame:
             skipinitialspace=True,
         ).iloc[1:]
     except pd.errors.ParserError as error:
+        if "out of memory" in str(error):
+            raise MemoryError from error
         cause = re.sub(
             r"(?<=line )\d+", lambda line: str(int(line[0]) + start), str(error).split("error: ")[-1].strip()
         )

@@ -6,12 +6,14 @@ import hashlib
 import io
 import json
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import PurePosixPath
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 
@@ -22,6 +24,7 @@ from dmove.geography.vectors import read_vectors
 from dmove.store import storage
 
 from .delimited import parse_text
+from .gps_exchange import is_gps_exchange, parse_gps_exchange
 from .table import (
     HEADER_SEARCH_LINES,
     IsHeader,
@@ -34,8 +37,29 @@ from .table import (
 )
 
 MOST_BYTES = 8 << 30  # Of one file, once expanded. Ten million fixes take under one gigabyte.
-OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".gz", ".xlsx", ".xls", ".ods", ".parquet", ".gpkg", ".geojson")
+HELD_AT_ONCE = 1 << 28
+OPENERS: dict[re.Pattern[bytes], Any] = {
+    re.compile(b"\x1f\x8b"): gzip.open,
+    re.compile(b"BZh[1-9]1AY"): bz2.open,
+    re.compile(b"\xfd7zXZ"): lzma.open,
+}
+TABLE_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".tab",
+    ".gz",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".parquet",
+    ".gpkg",
+    ".geojson",
+    ".gpx",
+    ".kml",
+    ".bz2",
+    ".xz",
+)
 DAMAGE = (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
 
@@ -71,27 +95,58 @@ def _check_size(size: int, name: str) -> None:
         )
 
 
-def _read_within_limit(stream: IO[bytes], name: str) -> bytes:
-    content = io.BytesIO()
-    while part := stream.read(1 << 24):
-        _check_size(content.tell() + content.write(part), name)
-    return content.getvalue()
+class _Metered(io.BytesIO):
+    """Gives out small parts, so that its position says how much of the content has been expanded."""
+
+    def __init__(self, content: bytes) -> None:
+        super().__init__(content)
+        self.size = len(content)
+
+    def read(self, size: int | None = -1) -> bytes:
+        return super().read(size if size is None or size < 0 else min(size, max(64, self.size // 1000)))
+
+
+def _expanded(content: bytes, opener: Any, name: str) -> bytes:
+    """A large table is first measured without being held, and is refused as soon as it is on course for the limit."""
+    packed, size = _Metered(content), 0
+    parts: list[bytes] = []
+    with opener(packed) as stream:
+        while part := stream.read(1 << 22):
+            size += len(part)
+            parts = [*parts, part] if size <= HELD_AT_ONCE else []
+            _check_size(size if parts else size * packed.size // packed.tell(), name)
+    if size <= HELD_AT_ONCE:
+        return b"".join(parts)
+    with opener(io.BytesIO(content)) as stream:
+        return bytes(stream.read(size))
 
 
 def decompress(content: bytes, name: str) -> bytes:
-    opener = next((opener for magic, opener in OPENERS.items() if content.startswith(magic)), None)
+    opener = next((opener for magic, opener in OPENERS.items() if magic.match(content)), None)
     try:
-        return content if opener is None else _read_within_limit(opener(io.BytesIO(content)), name)
+        with within_memory(name):
+            return content if opener is None else _expanded(content, opener, name)
     except InputError:
         raise
     except DAMAGE as error:
         raise InputError(f"{name} is damaged or cut short ({error}). Copy or export it again.") from error
 
 
+@contextmanager
+def within_memory(name: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(
+            f"There is not enough memory to read {name}. Split it, drop columns, or allow dmove more memory."
+        ) from error
+
+
 def read_tables(address: storage.Address, is_header: IsHeader) -> list[Table]:
     """One table, or those of an archive or workbook. `is_header` recognises the row of column names."""
-    name, content = storage.shown(address), read_bytes(address)
-    found = list(_tables(decompress(content, name), name, is_header, address))
+    with within_memory(name := storage.shown(address)):
+        content = read_bytes(address)
+        found = list(_tables(decompress(content, name), name, is_header, address))
     place = storage.shown(storage.absolute(address))
     return [
         replace(table, sha256=table.sha256 or hashlib.sha256(content).hexdigest(), address=place) for table in found
@@ -114,6 +169,8 @@ def _tables(content: bytes, name: str, is_header: IsHeader, address: storage.Add
         yield from _workbook(content, name, is_header)
     elif content.startswith(b"PAR1"):
         yield _parquet(content, name)
+    elif is_gps_exchange(content):
+        yield Table(name, parse_gps_exchange(content, name), "")
     elif suffix in VECTOR_SUFFIXES:
         yield _points(address if suffix == ".shp" else content, name)
     else:
@@ -163,6 +220,8 @@ def _recognised(tables: Iterator[Table], name: str, is_header: IsHeader) -> list
 def _workbook(content: bytes, name: str, is_header: IsHeader) -> list[Table]:
     try:
         sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="calamine")
+    except MemoryError:
+        raise
     except Exception as error:
         raise InputError(f"{name} cannot be read as a workbook ({error}). Save it again, or as CSV.") from error
 

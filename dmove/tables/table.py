@@ -28,6 +28,11 @@ class Table:
     crs: str | None = None
     address: str | None = None
     notes: dict[str, str] = field(default_factory=dict)  # Settings that the file states beside its rows.
+    units: dict[str, str] = field(default_factory=dict)  # By column, from a row under the header.
+
+    def heading(self, name: str) -> str:
+        """A column's name with its unit, wherever the file states that."""
+        return f"{name} ({self.units[name]})" if name in self.units else name
 
     @property
     def stem(self) -> str:
@@ -90,6 +95,24 @@ def as_text(column: pd.Series) -> pd.Series:
     codes, values = pd.factorize(column)
     texts = [str(int(v)) if isinstance(v, float | np.floating) and v.is_integer() else str(v).strip() for v in values]
     return pd.Series(np.array([*texts, ""], dtype=object)[codes], index=column.index, name=column.name, dtype=object)
+
+
+def sample(column: pd.Series, size: int = 2000) -> pd.Series:
+    """The text of cells from all over a column, in their order, less the missing ones."""
+    # Random places, since a stride could fall in step with animals that take turns.
+    places = np.random.default_rng(0).choice(len(column), min(size, len(column)), replace=False)
+    text = as_text(column.iloc[np.sort(places)])
+    return text[~is_missing(text)]
+
+
+def as_labels(column: pd.Series, most: int = 30) -> pd.Series | None:
+    """A column of a few different values as categories in lower case, with "" where missing; any other gives None."""
+    if sample(column).nunique() > most:
+        return None
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    text = as_text(pd.Series(values, dtype=column.dtype))
+    merged, labels = pd.factorize(text.mask(is_missing(text), "").str.lower())
+    return pd.Series(pd.Categorical.from_codes(merged[codes], labels), column.index, name=column.name)
 
 
 def as_numbers(column: pd.Series) -> tuple[pd.Series, pd.Series]:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from dmove.common.errors import InputError, choices_hint, listing
-from dmove.tables.table import Table, as_text, is_missing
+from dmove.common.notices import note
+from dmove.tables.table import Table, as_numbers, as_text, is_missing, sample
 
 # Names are compared in lower case, without punctuation or units. Earlier ones are preferred.
 DEGREE_PAIRS = [
@@ -65,7 +66,9 @@ OTHER_IDS = [
 ]
 STAMPS = ["timestamp", "gpsfixtime", "fixtime", "acquisitiontime", "datetime", "recdatetime", "t", "locdate"]
 DATES = ["date", "fixdate", "gpsdate", "acquisitiondate", "day"]
-DATE_PARTS = [("year", "month", "day"), ("year", "julianday"), ("year", "dayofyear")]
+DAYS_OF_YEAR = ("julianday", "dayofyear", "doy", "yday", "jday", "julian", "juliandate", "ordinalday")
+DATE_PARTS = [("year", "month", "day"), *(("year", each) for each in DAYS_OF_YEAR)]
+CALENDAR = dict.fromkeys(DAYS_OF_YEAR, "day_of_year") | {each: each for each in ("month", "day", "year")}
 CLOCK_PARTS = [("hour", "hr"), ("minute", "min"), ("second", "sec")]
 CLOCKS = ["time", "fixtime", "gpstime", "acquisitiontime", "timeofday"]
 UNIVERSAL, LOCAL = {"utc", "gmt"}, {"local", "lmt", "study"}
@@ -80,10 +83,13 @@ DEPLOYMENT_SIDES = {
     "end": f"(deploy(ment|ed)?(off|end|stop)|(collar|tag)off){WHEN}?|(animal)?(mortality|death|dropoff){WHEN}"
     "|dateofdeath",
 }
-UNITS = {"deg", "degree", "degrees", "dd", "m", "wgs84", "wgs", "84"}
+KILOMETRES = {"km", "kms", "kilometres", "kilometers"}
+METRES, DEGREES = {"m", "metres", "meters"}, {"deg", "degree", "degrees", "dd"}
+UNITS = METRES | DEGREES | {"wgs84", "wgs", "84"}
+FILE = "FILE"  # In --id-col, this stands for the file's name.
 
 
-def _words(name: str) -> list[str]:
+def words(name: str) -> list[str]:
     name = re.sub(r",[CNDLF](,\d+)*$", "", name)  # dBase writes a column's type after its name.
     name = re.sub(r"(?i)(utc|gmt)", r" \1 ", unicodedata.normalize("NFKC", name))
     return re.findall(r"[^\W_]+", name.lower())
@@ -92,7 +98,11 @@ def _words(name: str) -> list[str]:
 def key(name: str, without: Iterable[str] = UNITS) -> str:
     # Text in brackets is a unit or a time zone, and no part of the name.
     bare = re.sub(r"(?<=\S)\s*(\[.*?\]|\(.*?\))", "", name)
-    return "".join(word for word in _words(bare) if word not in without)
+    return "".join(word for word in words(bare) if word not in without)
+
+
+def time_key(name: str) -> str:
+    return key(name, UNIVERSAL | LOCAL | ZONE_WORDS | {"and"})
 
 
 def by_key(names: Iterable[str]) -> dict[str, str]:
@@ -101,7 +111,6 @@ def by_key(names: Iterable[str]) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Overrides:
-    id_col: str | None = None
     time_col: str | None = None
     x_col: str | None = None
     y_col: str | None = None
@@ -120,6 +129,11 @@ def named(table: Table, name: str, option: str) -> str:
     if found is None:
         raise InputError(f"{table.name} has no column {name!r} ({option}). {choices_hint(name, names)}")
     return found
+
+
+def all_named(table: Table, names: str, option: str) -> list[str]:
+    """The columns that the user means by one name, or by several joined with a plus."""
+    return [named(table, name.strip(), option) for name in ([names] if names in table.rows else names.split("+"))]
 
 
 def _has_values(table: Table, name: str) -> bool:
@@ -145,10 +159,17 @@ def find_position(table: Table, overrides: Overrides, prefer_projected: bool) ->
     return x, y, {key(x), key(y)} <= {name for pair in DEGREE_PAIRS for name in pair}
 
 
-def find_id(table: Table, overrides: Overrides) -> str | None:
+def named_ids(table: Table, id_col: str) -> tuple[pd.Series, list[str]]:
+    """Each row's id by --id-col, and the columns that it is from. Several are joined, as in "north-7"."""
+    parts = [id_col] if id_col in table.rows else [each.strip() for each in id_col.split("+")]
+    names = [None if each == FILE and FILE not in table.rows else named(table, each, "--id-col") for each in parts]
+    texts = [as_text(table.rows[each]) if each else pd.Series(table.stem, table.rows.index, object) for each in names]
+    ids = texts[0].str.cat(texts[1:], sep="-").astype(object).mask(texts[-1] == "", "") if texts[1:] else texts[0]
+    return ids, [name for name in names if name]
+
+
+def find_id(table: Table) -> str | None:
     """An animal's id is preferred to a tag's. A column that differs in every row numbers the rows instead."""
-    if overrides.id_col:
-        return named(table, overrides.id_col, "--id-col")
     keys = by_key(table.rows.columns)
     like_animal = [each for each in keys if each.endswith(ANIMAL_ID_ENDINGS)]
     usable = [
@@ -177,18 +198,20 @@ def find_tag(table: Table, id_col: str) -> str | None:
 def find_time(table: Table, overrides: Overrides) -> tuple[str, ...]:
     """One column with the time, or one with the date and one with the clock. UTC is preferred to local time."""
     if overrides.time_col:
-        whole = overrides.time_col in table.rows.columns
-        names = [overrides.time_col] if whole else overrides.time_col.split("+")
-        return tuple(named(table, name.strip(), "--time-col") for name in names)
-    ranked = sorted(table.rows.columns, key=lambda name: (is_local(name), not UNIVERSAL & set(_words(name))))
-    keys = {key(name, UNIVERSAL | LOCAL | ZONE_WORDS | {"and"}): name for name in reversed(ranked)}
+        return tuple(all_named(table, overrides.time_col, "--time-col"))
+    ranked = sorted(table.rows.columns, key=lambda name: (is_local(name), not UNIVERSAL & set(words(name))))
+    keys = {time_key(name): name for name in reversed(ranked)}
 
     def first(known: Sequence[str], fits: str = "") -> str | None:
         names = [keys[each] for each in known if each in keys and _has_values(table, keys[each])]
         return min((name for name in names if _looks_like(table, name, fits)), key=is_local, default=None)
 
     # A "FixTime" may also be the seconds that a fix took.
-    stamp, date, clock = first(STAMPS, r"[:/.-]|\d{5}"), first(DATES, r"[/.\-\s]|\d{5}"), first(CLOCKS, r":|^\d{3,6}$")
+    stamp, date, clock = (
+        first(STAMPS, r"[:/.-]|\d{5}"),
+        first(DATES, r"[/.\-\s]|\d{5}"),
+        first(CLOCKS, r":|^\d{3,6}$|^0?[.,]\d|^\d\d?[h.,]\d|(?i:\d ?[ap]m$)"),
+    )
     day = (
         (date,)
         if date
@@ -196,9 +219,15 @@ def find_time(table: Table, overrides: Overrides) -> tuple[str, ...]:
     )
     hours = tuple(itertools.takewhile(bool, (first(each) for each in CLOCK_PARTS)))
     time = (clock,) if clock and (not hours or _looks_like(table, clock, ":")) else hours
+    if not time and not stamp and (bare := first(CLOCKS[:1], r"^\d\d?$")) and _are_hours(table, bare):
+        time = (bare,)
     apart = day and time and (stamp in (None, clock) or (is_local(stamp or "") and not is_local(time[0] or "")))
     found = (*day, *time) if apart else (stamp,) if stamp else day or (first(CLOCKS + STAMPS),)
     return tuple(name for name in found if name)
+
+
+def _are_hours(table: Table, name: str) -> bool:
+    return bool(as_numbers(sample(table.rows[name]))[0].between(0, 24).all())
 
 
 def _looks_like(table: Table, name: str, pattern: str) -> bool:
@@ -219,10 +248,29 @@ def deployment_columns(table: Table) -> dict[str, str]:
 
 
 def is_local(name: str) -> bool:
-    return bool((LOCAL | ZONE_WORDS) & set(_words(name)))
+    return bool((LOCAL | ZONE_WORDS) & set(words(name)))
 
 
 def stated_zone(name: str) -> str | None:
-    """The offset in a name such as "Time (UTC+2)"."""
-    match = re.search(r"(?i)(?:UTC|GMT)\s*([+-]\d\d?(?::?\d\d)?)\b", name)
-    return f"UTC{match[1]}" if match else None
+    """The zone in a heading such as "Time (UTC+2)" or "GMT Time"."""
+    if match := re.search(r"(?i)(?:UTC|GMT)\s*([+-]\d\d?(?::?\d\d)?)\b", name.replace("\u2212", "-")):
+        return f"UTC{match[1]}"
+    return "UTC" if UNIVERSAL & set(words(name)) and not is_local(name) else None
+
+
+def zone_of(table: Table, names: Sequence[str], timezone: str | None) -> str | None:
+    """The zone of times that name none. A heading knows better than --timezone, and a clock's better than a date's."""
+    for heading in map(table.heading, reversed(names)):
+        if is_local(heading) and not stated_zone(heading):
+            break
+        if zone := stated_zone(heading):
+            if timezone not in (None, zone):
+                note(f"{table.name}: {heading!r} is in {zone}, so --timezone is not applied to it.")
+            return zone
+    return timezone
+
+
+def stated_unit(heading: str) -> str | None:
+    """The unit in a heading such as "smaj (km)" or "lonErrDeg"."""
+    found = set(words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).replace("°", " deg ")))
+    return next((unit for unit, known in [("km", KILOMETRES), ("deg", DEGREES), ("m", METRES)] if found & known), None)

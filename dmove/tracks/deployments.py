@@ -20,9 +20,8 @@ def periods(table: Table, time_format: str | None, zone: str | None) -> pd.DataF
     found: dict[str, list[pd.Series]] = {"start": [], "end": []}
     for name, side in columns.deployment_columns(table).items():
         # Movebank's own columns are in UTC, whatever the tracks are in.
-        own_zone = columns.stated_zone(name) or (
-            None if columns.key(name).startswith(("deployon", "deployoff")) else zone
-        )
+        is_movebanks = columns.key(name).startswith(("deployon", "deployoff"))
+        own_zone = columns.stated_zone(name) or (None if is_movebanks else zone)
         is_iso = as_text(table.rows[name]).pipe(lambda text: text.str.match(r"\d{4}-") | is_missing(text)).all()
         read = read_times(table, [name], None if is_iso else time_format, own_zone)
         if side == "start":
@@ -51,7 +50,7 @@ def deployed(tracks: Tracks, source: AnimalSource | None) -> Tracks:
     spans = periods(table, tracks.options.time_format, tracks.options.timezone).assign(id=as_text(table.rows[id_col]))
     if len(backwards := spans["id"][spans["end"] < spans["start"]]):
         raise InputError(f"{table.where(backwards)}, whose deployment ends before it starts. Check its dates.")
-    wearer_col = columns.find_id(table, columns.Overrides()) or id_col
+    wearer_col = columns.find_id(table) or id_col
     spans["wearer"] = as_text(table.rows[wearer_col]).pipe(lambda text: text.mask(text == "", spans["id"]))
     wearer = _wearers(tracks, spans)
     tracks = replace(tracks.without(wearer.isna(), NOT_DEPLOYED), are_deployed=True)

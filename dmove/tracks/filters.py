@@ -91,7 +91,7 @@ def within_speed(tracks: Tracks, speed: float) -> Tracks:
         return tracks
     if tracks.crs is None and looks_like_degrees(tracks.fixes["x"], tracks.fixes["y"]):
         raise InputError("--max-speed must know whether the coordinates are degrees or metres. Give --crs.")
-    time, points = seconds_of(tracks.fixes), tracks.points()
+    time, points = seconds_of(tracks.fixes), tracks.points
     found = [_too_fast(time[own], points[own], speed) for own in tracks.spans().values()]
     return tracks.without(np.concatenate(found), "too fast")
 

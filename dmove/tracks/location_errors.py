@@ -3,12 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from dmove.common.errors import InputError
 from dmove.geography.crs import EARTH, LON_LAT, transform
 from dmove.geography.geometry import Geometry
-from dmove.tables.table import Table, as_numbers, as_text, is_missing
-
-from . import columns
 
 GPS, UNKNOWN, INVALID = "G", "?", "Z"
 # Metres east and north: Vincent et al. (2002) for Argos. They only centre a prior.
@@ -32,68 +28,8 @@ ERROR_SOURCES = {
     ASSUMED: f"an assumed SD of {NOMINAL_SD[GPS][0]} m, as for GPS",
 }
 LARGE_ERROR = 250.0  # Metres. The best Argos class has about this SD.
-SPELLINGS = {"-1": "A", "-2": "B", "-3": INVALID, "-9": INVALID, "GPS": GPS} | {name: name for name in NOMINAL_SD}
-CLASS_NAMES = (
-    "argoslc",
-    "lc",
-    "argosclass",
-    "locationclass",
-    "locclass",
-    "locationquality",
-    "locquality",
-    "quality",
-    "class",
-)
-NUMBER_NAMES = {
-    "semi_major": ("errorsemimajoraxis", "semimajoraxis", "argossemimajor", "semimajor", "smaj"),
-    "semi_minor": ("errorsemiminoraxis", "semiminoraxis", "argossemiminor", "semiminor", "smin"),
-    "orientation": ("errorellipseorientation", "ellipseorientation", "argosorientation", "eor", "orientation"),
-    "sd_x": ("sdx", "xsd", "errorsd", "locationsd", "sd"),
-    "sd_y": ("sdy", "ysd", "errorsd", "locationsd", "sd"),
-}
-COLUMNS = ("class", *NUMBER_NAMES)
-
-
-def read_errors(table: Table) -> pd.DataFrame:
-    """Those of `COLUMNS` that the table has."""
-    keys = columns.by_key(table.rows.columns)
-    found = {}
-    for name, known in NUMBER_NAMES.items():
-        if (column := next((keys[each] for each in known if each in keys), None)) is not None:
-            numbers, unreadable = as_numbers(table.rows[column])
-            if len(unreadable) and len(unreadable) < numbers.notna().sum():
-                raise InputError(
-                    f"{table.where(unreadable)}, which is not a number. Correct it, or leave the cell empty."
-                )
-            if numbers.notna().any():
-                found[name] = numbers
-    for together in (("semi_major", "semi_minor", "orientation"), ("sd_x", "sd_y")):
-        if not all(name in found for name in together):
-            found = {name: numbers for name, numbers in found.items() if name not in together}
-    classes = _classes(table, keys, "semi_major" in found)
-    return pd.DataFrame(({} if classes is None else {"class": classes}) | found, index=table.rows.index)
-
-
-def _classes(table: Table, keys: dict[str, str], has_ellipses: bool) -> pd.Series | None:
-    kind = next((as_text(table.rows[keys[each]]).str.lower() for each in ("sensortype", "type") if each in keys), None)
-    said_argos = kind is not None and kind.str.contains("argos").any()
-    classes = pd.Series(UNKNOWN, table.rows.index, dtype=object) if said_argos else None
-    for key in (each for each in CLASS_NAMES if each in keys):
-        text = as_text(table.rows[keys[key]]).str.upper()
-        known = text.map(SPELLINGS)
-        # GPS collars also have a "quality" of 1, 2 or 3.
-        plainly_argos = (
-            said_argos
-            or has_ellipses
-            or key not in ("quality", "class")
-            or (known.isin(["A", "B"]).any() and known.isin(list("0123")).any())
-        )
-        if plainly_argos and (said_argos or known.notna().sum() > (~is_missing(text)).sum() / 2):
-            classes = known.fillna(UNKNOWN).astype(object)
-            break
-    if classes is not None and kind is not None:
-        classes = classes.mask(kind.str.contains("gps|fastloc|user"), GPS)
-    return classes
+ELLIPSE, SD = ("semi_major", "semi_minor", "orientation"), ("sd_x", "sd_y")
+COLUMNS = ("class", *ELLIPSE, *SD)
 
 
 def error_columns(fixes: pd.DataFrame) -> pd.DataFrame:
@@ -110,10 +46,12 @@ def nominal_errors(fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndar
     """
     errors = error_columns(fixes)
     classes = errors["class"].to_numpy().astype(str)
-    major, minor, angle, sd_x, sd_y = errors[list(NUMBER_NAMES)].to_numpy(dtype=float).T
+    major, minor, angle, sd_x, sd_y = errors[[*ELLIPSE, *SD]].to_numpy(dtype=float).T
     has_sd = (sd_x > 0) & (sd_y > 0)
     has_ellipse = ~has_sd & (major > 0) & (minor > 0) & np.isfinite(angle)
-    sd = np.where(has_sd[:, None], np.column_stack([sd_x, sd_y]), np.array(errors["class"].map(NOMINAL_SD).tolist()))
+    codes, present = errors["class"].factorize()
+    by_class = np.array([NOMINAL_SD[each] for each in present]).reshape(-1, 2)[codes]
+    sd = np.where(has_sd[:, None], np.column_stack([sd_x, sd_y]), by_class)
     covariance = np.square(sd)[:, :, None] * np.eye(2)
     sin, cos = np.sin(np.radians(angle[has_ellipse])), np.cos(np.radians(angle[has_ellipse]))
     axes = (

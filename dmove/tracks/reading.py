@@ -1,7 +1,6 @@
 """From files and frames to tracks: read each table, join them, and drop what is not wanted."""
 
 import os
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -11,16 +10,20 @@ import pyproj
 
 from dmove.common import units
 from dmove.common.errors import InputError, listing, require_known
-from dmove.common.notices import collecting_warnings, note, warn
+from dmove.common.notices import collecting_warnings, note
 from dmove.geography.crs import parse_crs
 from dmove.store import storage
-from dmove.tables.files import expand, read_tables
+from dmove.tables.files import expand, read_tables, within_memory
 from dmove.tables.table import Table, frame_table
 
 from . import filters
 from .columns import Overrides
 from .deployments import deployed
+from .error_columns import METRES
 from .location_errors import COLUMNS as ERROR_COLUMNS
+from .plausibility.identity import warn_of_shared_ids
+from .plausibility.motion import warn_of_speeds
+from .plausibility.stillness import warn_of_dead_ends
 from .record import TrackFile, TrackOptions
 from .track_table import Reading, TrackTable, understand
 from .tracks import Tracks, dropped_text
@@ -37,6 +40,9 @@ def read_tracks(
     time_col: str | None = None,
     x_col: str | None = None,
     y_col: str | None = None,
+    class_col: str | None = None,
+    error_col: str | None = None,
+    error_unit: str | None = None,
     crs: Any = None,
     time_format: str | None = None,
     timezone: str | None = None,
@@ -54,27 +60,47 @@ def read_tracks(
     times, given for all animals ("2021-05-01") or for some ({"A": "2021-05-01"}). `animals` is a table with the dates
     of deployments. The arguments are those of the command's options of the same names.
     """
-    overrides = Overrides(id_col, time_col, x_col, y_col)
-    reading = Reading(overrides, None if crs is None else parse_crs(crs, "--crs"), time_format, timezone)
+    stated_crs = None if crs is None else parse_crs(crs, "--crs")
+    if error_unit not in (None, *METRES):
+        raise InputError(f"--error-unit is {error_unit!r}. Choose from: {listing(METRES)}.")
     speed = None if max_speed is None else units.metres_per_second(max_speed, "--max-speed")
     spacing = None if thin is None else units.seconds(thin, "--thin")
     excluded = sorted(map(str, [exclude] if isinstance(exclude, str | int) else exclude))
-    crs_text = reading.crs.to_string() if reading.crs else None
-    limits = filters.limits_as_text(from_), filters.limits_as_text(until)
     options = TrackOptions(
-        id_col, time_col, x_col, y_col, crs_text, time_format, timezone, speed, spacing, excluded, *limits
+        id_col=id_col,
+        time_col=time_col,
+        x_col=x_col,
+        y_col=y_col,
+        crs=stated_crs.to_string() if stated_crs else None,
+        time_format=time_format,
+        timezone=timezone,
+        max_speed=speed,
+        thin=spacing,
+        exclude=excluded,
+        from_=filters.limits_as_text(from_),
+        until=filters.limits_as_text(until),
+        class_col=class_col,
+        error_col=error_col,
+        error_unit=error_unit,
     )
-    with collecting_warnings() as warned:
-        tracks = _combine([understand(table, reading) for table in _tables(sources, overrides)], options)
+    reading = Reading(options, stated_crs)
+    with collecting_warnings() as warned, within_memory("the tracks"):
+        tracks = _combine([understand(table, reading) for table in _tables(sources, reading.overrides)], options)
+        if unnamed := [each.file for each in tracks.sources if each.id is None]:
+            note(f"No id column in {listing(unnamed)}: each file is one animal.")
         tracks = filters.within_times(_without_animals(deployed(tracks, animals), excluded))
         _check_limit(
             tracks.fixes["animal"].nunique(), MOST_ANIMALS, "animals", "Check that --id-col names the animals."
         )
         fixes = tracks.fixes
         tracks = tracks.without(fixes["has_clock"] & fixes.duplicated(["animal", "time", "x", "y"]), "exact repeat")
-        _check_unnamed_animals(tracks)
-    if speed is not None:
-        tracks = filters.within_speed(tracks.with_clock_times("--max-speed"), speed)
+        _require_fixes(tracks)
+        shared_ids = warn_of_shared_ids(tracks)
+        if speed is None:
+            warn_of_speeds(tracks, shared_ids)
+        else:
+            tracks = filters.within_speed(tracks.with_clock_times("--max-speed"), speed)
+        warn_of_dead_ends(tracks)
     if spacing is not None:
         tracks = filters.thinned(tracks.with_times("--thin"), spacing)
     _require_fixes(tracks)
@@ -150,7 +176,7 @@ def _check_compatible(tables: list[TrackTable]) -> None:
             if first.sha256 != each.understood.sha256:
                 raise InputError(
                     f"{first.file} and {each.understood.file} have no id column and the same name, so they "
-                    "would count as one animal. Rename one, or add an id column."
+                    "would count as one animal. Rename one, or give --id-col FILE if they are one."
                 )
 
 
@@ -162,33 +188,3 @@ def _without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
     require_known(excluded, {*tracks.fixes["animal"].unique(), *tracks.dropped} - {""})
     marked = {animal: {**tracks.dropped.get(animal, {}), "excluded": 0} for animal in excluded}
     return replace(tracks, dropped=tracks.dropped | marked).without(tracks.fixes["animal"].isin(excluded), "excluded")
-
-
-def _check_unnamed_animals(tracks: Tracks) -> None:
-    """A file without a known id column is one animal. Speak up if it looks like several."""
-    unnamed = [number for number, source in enumerate(tracks.sources) if source.id is None]
-    if unnamed:
-        note(f"No id column in {listing(tracks.sources[n].file for n in unnamed)}: each file is one animal.")
-    for number in unnamed:
-        own = tracks.fixes["source"] == number
-        fixes, others = tracks.fixes[own], tracks.others[own]
-        labels = [name for name in others if 1 < others[name].nunique() <= len(fixes) / 3]
-        # A column names animals if its values overlap in time, or each fills one block of rows. A column of bursts or
-        # seasons also fills blocks, but its values follow each other in time.
-        by_row = others.loc[fixes.sort_values("row").index]
-        for name in labels:
-            listed_in_turn = (by_row[name] != by_row[name].shift()).sum() == by_row[name].nunique()
-            in_sequence = (
-                tracks.time_problem is None and (others[name] != others[name].shift()).sum() == others[name].nunique()
-            )
-            simultaneous = fixes["time"][fixes["has_clock"]].duplicated().sum() > 0.1 * len(fixes)
-            if (
-                (listed_in_turn and not in_sequence)
-                or simultaneous
-                or re.search(r"(?i)(?<![a-z])id(?![a-z])|(?-i:[a-z]I[Dd]\b)", name)
-            ):
-                warn(
-                    f"{tracks.sources[number].file} is read as one animal, but its column {name!r} may name "
-                    f"several. If so, give --id-col {name!r}."
-                )
-                break

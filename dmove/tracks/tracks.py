@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,7 @@ class Tracks:
         animal, gaps = self.fixes["animal"].factorize()[0], np.diff(seconds_of(self.fixes))
         return gaps[(np.diff(animal) == 0) & (gaps > 0)]
 
+    @cached_property
     def points(self) -> np.ndarray:
         """The fixes as rows of coordinates in metres, in which near ones are their true distance apart."""
         return metric_points(self.fixes["x"].to_numpy(), self.fixes["y"].to_numpy(), self.crs)
