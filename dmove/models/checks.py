@@ -11,6 +11,7 @@ from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
 from dmove.tracks.location_errors import inexact_fixes
+from dmove.tracks.plausibility.motion import warn_of_speeds
 from dmove.tracks.tracks import Tracks, dropped_text
 
 FEW_FIXES = 5
@@ -54,6 +55,7 @@ def on_usable_cells(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> tuple[
 
 
 def warn_of_ignored_errors(tracks: Tracks, model: str) -> None:
+    warn_of_speeds(tracks)
     if inexact := inexact_fixes(tracks.fixes):
         warn(
             f"{model} takes fixes as exact, but {inexact}. That weakens and distorts the estimates. `dmove fit ctds` "

@@ -150,7 +150,7 @@ def _likely_unit(
         return "km"
     elif (
         typical < GPS_ERRORS[0]
-        or (len(argos) and argos.median() < SHORTEST_ARGOS_AXIS)
+        or (len(argos) and argos.median() < SHORTEST_ARGOS_AXIS / 5)
         or (group is ELLIPSE and typical < 3)
     ):
         warn(f"{table.name}: {name!r} is read as metres, but is typically only {typical:.3g}. {remedy}")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from dmove.common.notices import warn
-from dmove.tables.table import Table, as_labels, as_text
+from dmove.tables.table import Table, as_labels, as_text, sample
 
 from . import columns
 from .tracks import NOT_DEPLOYED
@@ -33,8 +33,11 @@ SAYS_DEAD = (
 
 
 def _flags(rows: pd.DataFrame) -> Iterator[tuple[str, pd.Series]]:
-    """The key and the labels of each column that has only a few."""
-    return ((columns.key(name), labels) for name in rows if (labels := as_labels(rows[name])) is not None)
+    """The key and the labels of each column that has only a few. Numbers other than 0 and 1 are no flags."""
+    for name in rows:
+        is_measured = sample(rows[name], 100).str.fullmatch(r"(?![01](\.0)?$)-?[\d.,]+").any()
+        if not is_measured and (labels := as_labels(rows[name])) is not None:
+            yield columns.key(name), labels
 
 
 def _says(labels: pd.Series, pattern: str) -> pd.Series:

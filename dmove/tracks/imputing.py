@@ -11,10 +11,11 @@ from dmove.inference.paths.errors import Fixes
 
 from . import location_errors
 from .location_errors import GPS, INVALID
-from .plausibility.motion import warn_of_jitter
+from .plausibility.motion import warn_of_jitter, warn_of_speeds
 from .tracks import Tracks, seconds_of
 
 FEWEST_TIMES = 5
+OUTLIERS_IGNORED = 0.05  # A path passes by a few gross errors, so this share of impossible steps does no harm.
 # The prior SD of the log of an error's scale: the user's own SDs are believed, and the rest only guide.
 SCALE_DOUBT = {"sd": 0.05, "ellipse": 0.7, "class": 0.7}
 
@@ -26,6 +27,7 @@ def for_paths(tracks: Tracks, purpose: str) -> Tracks:
     if tracks.fixes.empty:
         return tracks
     note(f"Location errors: {location_errors.error_shares(tracks.fixes)}.")
+    warn_of_speeds(tracks, OUTLIERS_IGNORED)
     warn_of_jitter(tracks)
     kinds = location_errors.error_kinds(tracks.fixes).groupby(tracks.fixes["source"]).unique()
     sources = (replace(each, error_model=sorted(kinds.get(n, []))) for n, each in enumerate(tracks.sources))

@@ -22,7 +22,6 @@ from .deployments import deployed
 from .error_columns import METRES
 from .location_errors import COLUMNS as ERROR_COLUMNS
 from .plausibility.identity import warn_of_shared_ids
-from .plausibility.motion import warn_of_speeds
 from .plausibility.stillness import warn_of_dead_ends
 from .record import TrackFile, TrackOptions
 from .track_table import Reading, TrackTable, understand
@@ -95,10 +94,8 @@ def read_tracks(
         fixes = tracks.fixes
         tracks = tracks.without(fixes["has_clock"] & fixes.duplicated(["animal", "time", "x", "y"]), "exact repeat")
         _require_fixes(tracks)
-        shared_ids = warn_of_shared_ids(tracks)
-        if speed is None:
-            warn_of_speeds(tracks, shared_ids)
-        else:
+        tracks = replace(tracks, shared_ids=frozenset(warn_of_shared_ids(tracks)))
+        if speed is not None:
             tracks = filters.within_speed(tracks.with_clock_times("--max-speed"), speed)
         warn_of_dead_ends(tracks)
     if spacing is not None:

@@ -36,6 +36,7 @@ class Tracks:
     options: TrackOptions
     time_problem: str | None = None
     warnings: tuple[str, ...] = ()
+    shared_ids: frozenset[str] = frozenset()  # Those that may stand for two animals.
     are_deployed: bool = False  # Whether a table of deployments has been applied.
 
     def __repr__(self) -> str:

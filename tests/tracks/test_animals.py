@@ -134,11 +134,14 @@ def test_a_mortality_signal(name, alive, dead):
     assert remedy(text) == ["--until", "A=2021-03-14T16:00:00Z"]
 
 
-def test_impossible_speeds():
+def test_impossible_speeds(tmp_path):
     track = walk(every="10min")
     track.loc[30, "x"] += 300_000
-    assert re.search(r"A \(300 km in 10min; table, row 3[01]\)", warned(track)[1])
-    assert warned(track, max_speed="10km/h")[1] == ""
+    path = saved(track, tmp_path / "t.csv")
+    assert re.search(r"A \(300 km in 10min; .*t.csv, row 3[23]\)", run("tracks", path).stderr)
+    assert run("tracks", path, "--max-speed", "10km/h").stderr == ""
+    track.loc[::5, "x"] += 300_000
+    assert "No animal moves" in run("paths", saved(track, path), "--draws", 1, "--out", tmp_path / "p.csv").stderr
 
 
 @pytest.mark.parametrize("later", ["0h", "47min", "400D"])

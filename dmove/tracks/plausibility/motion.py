@@ -1,7 +1,5 @@
 """Movement that no animal makes: impossible speeds, and zigzags far beyond the fixes' errors."""
 
-from collections.abc import Collection
-
 import numpy as np
 
 from dmove.common import units
@@ -11,7 +9,6 @@ from dmove.tracks.location_errors import GPS, error_columns, error_sizes
 from dmove.tracks.tracks import Tracks, seconds_of
 
 FASTEST = 200 / 3.6  # Metres per second. Not even a migrating bird keeps this up.
-FEWEST_FIXES = 5  # Fewer are no track, and every model speaks of them anyway.
 FEWEST_TURNS = 15
 # Errors alone make the mean cosine of turns -0.41. Movement makes it about zero or more.
 ZIGZAG = -0.25
@@ -20,8 +17,11 @@ JITTER_OVER_ERROR, SPIKES_OVER_ERROR = 10, 80
 LONGEST_SPIKE = 3 * 3600  # Seconds for each leg. In more time, an animal can go far out and come back.
 
 
-def warn_of_speeds(tracks: Tracks, excused: Collection[str]) -> None:
-    """Argos fixes are not judged: gross errors are usual among them, and every model allows for that or warns."""
+def warn_of_speeds(tracks: Tracks, tolerated: float = 0.0) -> None:
+    """`tolerated` is the share of an animal's steps that may be impossible.
+
+    Argos fixes are not judged: gross errors are usual among them, and every model allows for that or warns.
+    """
     time, error = seconds_of(tracks.fixes), error_sizes(tracks.fixes)
     judged = tracks.fixes["has_clock"].to_numpy() & (error_columns(tracks.fixes)["class"] == GPS).to_numpy()
     found = []
@@ -30,7 +30,7 @@ def warn_of_speeds(tracks: Tracks, excused: Collection[str]) -> None:
         distance = np.linalg.norm(np.diff(tracks.points[own], axis=0), axis=1)
         # Times are often rounded to the minute.
         beyond = distance - FASTEST * (np.diff(time[own]) + 60) - 10 * (error[own][:-1] + error[own][1:])
-        if animal not in excused and len(own) >= FEWEST_FIXES and (beyond > 0).any():
+        if animal not in tracks.shared_ids and len(own) > 1 and (beyond > 0).mean() > tolerated:
             worst = int(np.nanargmax(beyond))
             gap = units.duration_text(time[own[worst + 1]] - time[own[worst]])
             where = tracks.where(tracks.fixes.index[own[worst + 1]])
