@@ -20,7 +20,7 @@ from dmove.tables.files import read_table
 from dmove.tables.table import as_text, frame_table
 from dmove.tracks import columns, imputing
 from dmove.tracks.reading import as_tracks
-from dmove.tracks.times import read_times
+from dmove.tracks.times.reading import read_times
 from dmove.tracks.tracks import Tracks, dropped_text, seconds_of
 
 

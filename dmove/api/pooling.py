@@ -153,6 +153,7 @@ def _from_run(run: FinishedRun, pooling: Pooling, excluded: list[str]) -> tuple[
         traits=first.traits,
         dropped=first.dropped,
         refused=dict(run.left_out),
+        begun_in_format=first.begun_in_format,
     )
     details = first.reader.record_types().details
     return plan, {animal: _Copy(run.animal_address(animal), details) for animal in animals}

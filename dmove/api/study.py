@@ -1,7 +1,7 @@
 """From a user's tracks and rasters to a finished run."""
 
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from distributed import Client
@@ -13,14 +13,14 @@ from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Habitat, Needs
-from dmove.landscape.placing import place
 from dmove.models.model import Model, Preparation
 from dmove.models.record import StudyChoices
 from dmove.runs.attempt import Execution, attempting
 from dmove.runs.finished import FinishedRun
-from dmove.runs.plan import Inputs, Plan, Pooling
-from dmove.runs.store import KEY_LENGTH
+from dmove.runs.plan import FORMAT, Inputs, Plan, Pooling
+from dmove.runs.store import KEY_LENGTH, RunStore
 from dmove.store import storage
+from dmove.store.records import essentials
 from dmove.tracks.reading import as_tracks
 from dmove.tracks.tracks import Tracks, dropped_text
 from dmove.tracks.traits import constant_columns, read_animal_table
@@ -84,7 +84,10 @@ def fit_study(
     if not isinstance(model, Model):
         raise InputError(f"The model is a {type(model).__name__}. Give one such as dmove.RSF('elev').")
     tracks = as_tracks(tracks, animals)
-    plan = Plan(model.reader, model.settings(), pooling, Inputs(list(tracks.sources), tracks.options))
+    begun = FORMAT if execution.overwrite else RunStore(storage.absolute(execution.out)).begun_in_format()
+    model = model.with_defaults_of(begun)
+    inputs = Inputs(list(tracks.sources), tracks.options)
+    plan = Plan(model.reader, model.settings(), pooling, inputs, begun_in_format=begun)
     with collecting_warnings() as warned, ExitStack() as stack:
         habitat = (
             Habitat(tracks, Needs([], []))
@@ -95,7 +98,7 @@ def fit_study(
         attempt = stack.enter_context(attempting(execution, plan, habitat.grid.address if habitat.grid else None))
         grid: Any = habitat.as_grid(attempt.grid_address, attempt.earlier.inputs.cells if attempt.earlier else None)
         if grid is not None:
-            tracks = place(habitat.tracks, grid.geometry)
+            tracks = habitat.placed_on(grid)
             plan = _on_grid(plan, habitat, grid, attempt.store.address)
         prepared = model.prepare(tracks, grid, _lasting_choices(attempt.earlier, plan))
         _check(prepared, pooling, traits, execution.skip_failed)
@@ -127,7 +130,8 @@ def _lasting_choices(earlier: Plan | None, plan: Plan) -> StudyChoices | None:
 def _keys(plan: Plan, prepared: Preparation, grid_fingerprint: str | None) -> dict[str, str]:
     """For each animal, a fingerprint of all that its stage one depends on."""
     seed, size = plan.pooling.seed, plan.pooling.pool_size
-    shared = [STAGE_ONE_REVISION, plan.model_json(), asdict(prepared.choices), seed, size, grid_fingerprint]
+    model = {"kind": plan.reader.kind, **essentials(plan.model)}
+    shared = [STAGE_ONE_REVISION, model, essentials(prepared.choices), seed, size, grid_fingerprint]
     return {a: storage.digest(*shared, a, job.fingerprint())[:KEY_LENGTH] for a, job in prepared.jobs.items()}
 
 

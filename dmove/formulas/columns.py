@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmove.common.errors import InputError, choices_hint, listing
-from dmove.store.records import added
+from dmove.store.records import ADDED
 
 Level = float | str
 Levels = Mapping[str, Collection[Level]]
@@ -50,7 +50,9 @@ class Choices:
     bases: dict[str, Level] = field(default_factory=dict)
     states: dict[str, Any] = field(default_factory=dict)
     widths: dict[str, int] = field(default_factory=dict)
-    indicators: list[str] = added(list)  # The labels of factors that are only ever 0 or 1.
+    indicators: list[str] = field(
+        default_factory=list, metadata=ADDED
+    )  # The labels of factors that are only ever 0 or 1.
 
     def is_indicator(self, factor: Factor) -> bool:
         """Such a factor marks a class, so it is not standardised, and its coefficient is a contrast."""

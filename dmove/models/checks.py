@@ -18,22 +18,6 @@ FEW_FIXES = 5
 LARGE_LOSS = 0.1
 
 
-def check_layers(formula: Formula, grid: Grid) -> None:
-    for name in formula.variables:
-        if (info := grid.layers.get(name)) is None:
-            continue
-        if name in formula.class_variables and info.resampling in ("bilinear", "average"):
-            raise InputError(
-                f"The layer {name!r} was interpolated when the grid was made, which mixes classes. "
-                f"Ingest it again with --classes {name}."
-            )
-        if info.looks_like_classes and any(factor.label == name and not factor.is_class for factor in formula.factors):
-            warn(
-                f"The layer {name!r} has a few whole values, like classes, but is used as a number. For classes, "
-                f"write C({name})."
-            )
-
-
 def on_usable_cells(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> tuple[Tracks, dict[str, np.ndarray]]:
     """The fixes on cells where every layer has data, and the layers' values there."""
     row, column = grid.geometry.cell_of(tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy())

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import click
+
 
 @dataclass(frozen=True)
 class ModelCommand:
@@ -11,3 +13,10 @@ class ModelCommand:
     model: str  # The name of the public class. Its fields have the names of the options.
     help: str
     options: Sequence[Callable[[Any], Any]]  # Each is a `click.option`.
+
+
+DEPENDENCE = click.option(
+    "--dependence",
+    type=click.Choice(["spatial", "none"]),
+    help="'spatial', the default, widens intervals as far as the fixes cluster. 'none' takes them as independent.",
+)

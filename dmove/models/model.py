@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
@@ -32,6 +32,10 @@ class Model(ABC, Generic[Chosen]):
     @property
     def needs_grid(self) -> bool:
         return True
+
+    def with_defaults_of(self, run_format: int) -> Self:
+        """For updating a run that was begun in this format: options that were not given mean what they did then."""
+        return self
 
     @abstractmethod
     def settings(self) -> Settings: ...

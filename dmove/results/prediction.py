@@ -19,8 +19,8 @@ from dmove.geography.geometry import Window
 from dmove.landscape.cell_choice import as_asked, finest_cells
 from dmove.landscape.grid import CHUNK, Grid
 from dmove.landscape.ingest import Rasters, write_grid
-from dmove.models import checks
 from dmove.models.habitat_reader import HabitatReader, Surface
+from dmove.models.layer_use import check_layers
 from dmove.models.terms import Conditions, Terms
 from dmove.runs import cluster
 from dmove.runs.finished import FinishedRun
@@ -192,7 +192,7 @@ def _landscape(run: FinishedRun, model: HabitatReader, covariates: Any, stack: E
     grid = Grid.if_any(covariates) or _ingested(terms, covariates, model.map_cell_metres(run.cells), stack)
     if missing := terms.ranges.keys() - grid.layers.keys():
         raise InputError(f"The grid lacks {listing(sorted(missing))}. Name its layers as in the run.")
-    checks.check_layers(terms.formula, grid)
+    check_layers(terms.formula, grid)
     model.check_map_cells(run.cells, grid.geometry)
     return grid
 

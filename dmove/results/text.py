@@ -2,13 +2,16 @@
 
 import json
 import math
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
 from dmove.common.errors import printable
 from dmove.common.text import aligned, frame_text, rounded
-from dmove.runs.finished import FinishedRun
+from dmove.runs.finished import WIDENED, FinishedRun
+
+from .widening import HEADING, widening_notes, widening_rows
 
 POPULATION = {
     "mu": "Population mean (mu); the intervals are the uncertainty of that mean",
@@ -57,8 +60,18 @@ def summary_text(run: FinishedRun, brief: bool = False) -> str:
         left = [place for place, name in enumerate(table) if name in ("animal", "term", "flag")]
         sections.append(f"{headings[parameter]}\n{aligned(list(table.columns), table.to_numpy().tolist(), left)}")
     if not brief:
-        sections.append(f"Each animal's fit\n{frame_text(run.animals())}")
+        sections.append(f"Each animal's fit\n{frame_text(fit_table(run))}")
+    widened = (
+        [] if (rows := widening_rows(run)) is None else [HEADING, aligned(list(rows.columns), rows.to_numpy().tolist())]
+    )
+    sections += ["\n".join(lines)] if (lines := [*widened, *widening_notes(run)]) else []
     return "\n\n".join([*sections, printable("\n".join([*run.model.notes(), run.verdict.route_reason]))])
+
+
+def fit_table(run: FinishedRun) -> pd.DataFrame:
+    """The table of animals, less the columns that the table of widening sums up."""
+    animals = run.animals()
+    return animals[[name for name in animals if not name.startswith(WIDENED)]]
 
 
 def validation_text(run: FinishedRun, scores: pd.DataFrame) -> str:
@@ -82,4 +95,5 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
 def summary_json(run: FinishedRun) -> str:
     content = {"route": run.verdict.route, "problems": run.verdict.problems, "warnings": run.warnings}
     tables = {"summary": records(run.summary()), "animals": records(run.animals())}
+    tables["widening"] = [{"term": term, **asdict(each)} for term, each in (run.verdict.widening or {}).items()]
     return json.dumps(content | tables | {"record": run.plan.to_json()}, indent=1)

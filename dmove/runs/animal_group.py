@@ -7,13 +7,13 @@ import numpy as np
 
 from dmove.inference.likelihood import Component, Likelihood
 from dmove.inference.posterior import WorkingPrior
-from dmove.inference.stage_one.animal import Moments, StageOne
+from dmove.inference.stage_one.animal import Clustering, Moments, StageOne
 from dmove.models.job import AnimalFit
 from dmove.models.record import Details
 from dmove.store import sealed
 from dmove.store.records import typed
 
-STAGE_ONE_ARRAYS = ("draws", "log_prior", "auxiliary", "nodes")
+STAGE_ONE_ARRAYS = ("draws", "log_prior", "auxiliary", "nodes", "errors")
 
 
 def _listed(fields: Any) -> dict[str, Any] | None:
@@ -63,6 +63,9 @@ def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
     arrays = {"draws": (("draw", "term"), one.draws), "log_prior": (("draw",), one.log_prior), **fit.arrays}
     if one.auxiliary:
         arrays["auxiliary"] = (("draw", "auxiliary_name"), np.column_stack(list(one.auxiliary.values())))
+    if one.clustering is not None:
+        label["clustering"] = {name: each.tolist() for name, each in vars(one.clustering).items() if name != "errors"}
+        arrays["errors"] = (("term", "landscape"), one.clustering.errors)
     if one.components:
         tables = [np.vstack([part.likelihood.nodes, part.likelihood.log_weight]) for part in one.components]
         arrays["nodes"] = (("term_then_log_weight", "node"), np.hstack(tables))
@@ -90,5 +93,6 @@ def read_animal(address: str, details: type[Details], extras: tuple[str, ...] | 
         tuple(components),
         label["likelihood_error"],
         label["working_prior"] and WorkingPrior(**_arrays(label["working_prior"])),
+        Clustering(**_arrays(label["clustering"]), errors=own["errors"]) if "clustering" in label else None,
     )
     return AnimalFit(stage_one, label["order"], label["facts"], arrays, typed(label["details"], details))

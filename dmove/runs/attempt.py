@@ -14,8 +14,8 @@ from dmove.store import storage
 from . import cluster
 from .coordinator import Work, coordinate, detach
 from .lease import Lease, check_held, live_lease, read_lease
-from .plan import Plan
-from .store import FORMAT, LABEL, RunStore
+from .plan import FORMAT, Plan
+from .store import LABEL, RunStore
 from .tasks import Context
 
 

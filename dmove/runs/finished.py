@@ -10,6 +10,8 @@ import pandas as pd
 
 from dmove.common.errors import InputError, listing
 from dmove.geography.geometry import Geometry
+from dmove.inference.dependence.widening import widened
+from dmove.inference.stage_one.animal import StageOne
 from dmove.models.availability import STORED_ARRAYS, Availability
 from dmove.models.habitat_reader import HabitatReader
 from dmove.models.job import AnimalFit
@@ -21,6 +23,8 @@ from .animal_group import read_animal
 from .plan import Plan
 from .result import Result, Verdict
 from .store import RunStore
+
+WIDENED = "widened["  # Begins the name of a column for each term in the table of animals.
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,8 @@ class FinishedRun:
 
     def animals(self) -> pd.DataFrame:
         table = pd.DataFrame.from_dict(self.verdict.animals, orient="index").dropna(axis=1, how="all")
-        return table.rename_axis("animal").reset_index()
+        widened = {f"{WIDENED}{term}]": pd.Series(each.animals) for term, each in (self.verdict.widening or {}).items()}
+        return table.join(pd.DataFrame(widened)).rename_axis("animal").reset_index()
 
     def summary(self) -> pd.DataFrame:
         return self._summary.copy()
@@ -141,6 +146,13 @@ class FinishedRun:
         with _explaining_damage(self._store):
             arrays = sealed.read_arrays(address, sealed.require_label(address), names)
         return {name: values for name, (_, values) in arrays.items()}
+
+    def animal_alone(self, animal: str) -> StageOne:
+        """Its stage one, as wide as the clustering of its fixes calls for."""
+        one, widening = self.animal_fit(animal).stage_one, self.verdict.widening
+        if not widening:
+            return one
+        return widened(one, np.square([widening[term].animals.get(animal, 1.0) for term in one.terms]))
 
     def availability(self, animal: str) -> Availability:
         return Availability.of(self.animal_fit(animal, *STORED_ARRAYS), list(self.verdict.order))

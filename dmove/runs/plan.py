@@ -23,6 +23,7 @@ from dmove.store import storage
 from dmove.store.records import typed
 from dmove.tracks.record import TrackFile, TrackOptions
 
+FORMAT = 2  # Of the run store.
 FEWEST_POOL_DRAWS = 4000
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "zarr", "distributed", "rasterio", "pyproj", "shapely", "formulaic")
 
@@ -100,6 +101,7 @@ class Plan:
     dropped: dict[str, dict[str, int]] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    begun_in_format: int = FORMAT  # An update of the run keeps the defaults of the dmove that began it.
     # These three belong to one attempt.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     versions: dict[str, str] = field(default_factory=_versions)
@@ -107,6 +109,7 @@ class Plan:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Plan":
+        stored = {"begun_in_format": 1} | stored
         reader = reader_of(stored["model"]["kind"])
         types = reader.record_types()
         hints = get_type_hints(cls) | {"model": types.settings, "choices": types.choices}

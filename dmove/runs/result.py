@@ -10,6 +10,14 @@ from .plan import Plan
 
 
 @dataclass(frozen=True)
+class TermWidening:
+    """Factors on the width of intervals, against those for independent fixes."""
+
+    animals: dict[str, float]  # Of each one's own, before pooling, because its fixes cluster.
+    shared: float  # Of mu's, after that, because the animals share one landscape.
+
+
+@dataclass(frozen=True)
 class Verdict:
     """What stage two found."""
 
@@ -23,6 +31,7 @@ class Verdict:
     animals: dict[str, Facts]
     problems: list[str]
     warnings: list[str]
+    widening: dict[str, TermWidening] | None = None  # None unless the run allowed for dependence; empty if it saw none.
 
 
 @dataclass(frozen=True)
@@ -42,4 +51,4 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         own = {"plan": self.plan.to_json(), "basis": self.basis, "left_out": self.left_out}
-        return own | vars(self.verdict) | {"details": {animal: asdict(each) for animal, each in self.details.items()}}
+        return own | asdict(self.verdict) | {"details": {animal: asdict(each) for animal, each in self.details.items()}}

@@ -16,7 +16,7 @@ from .evidence import Evidence
 from .plan import Plan
 from .result import Result, Verdict
 from .store import RunStore
-from .verdict import animal_table, animal_warnings, problems, route_reason
+from .verdict import animal_table, animal_warnings, problems, route_reason, widening_table
 
 LABELS = ("parameter", "animal", "term", "flag")
 # The order of the table's rows.
@@ -64,6 +64,7 @@ def write_result(
         animals=animal_table(fits, result),
         problems=problems(fits, model, result, sampling, list(labels), table[:, -2], table[:, -1]),
         warnings=[*animal_warnings(fits), *evidence.warnings()],
+        widening=widening_table(list(fits), model, result),
     )
     record = Result(plan, basis, left_out, verdict, {animal: fit.details for animal, fit in fits.items()})
     posterior = {name: (("chain", "draw", *each.dims), each.draws) for name, each in result.quantities.items()}

@@ -8,10 +8,9 @@ from dmove.common.errors import InputError
 from dmove.store import sealed, storage
 from dmove.store.records import typed
 
-from .plan import Plan
+from .plan import FORMAT, Plan
 from .result import Result
 
-FORMAT = 1
 LABEL = {"kind": "run", "format": FORMAT}
 KEY_LENGTH = 32
 
@@ -56,6 +55,12 @@ class RunStore:
     def write_plan(self, plan: Plan, ending: Ending | None = None) -> None:
         storage.write_label(self.part("animals"), {})
         storage.write_label(self.address, LABEL | {"plan": plan.to_json(), "outcome": ending and asdict(ending)})
+
+    def begun_in_format(self) -> int:
+        """That of the run that is stored here, or the present one if there is none."""
+        label = storage.read_label(self.address) or {}
+        stored = label.get("plan") if label.get("kind") == "run" else None
+        return int(stored.get("begun_in_format", 1)) if stored else FORMAT
 
     def ending(self) -> Ending | None:
         stored = self.label().get("outcome")

@@ -17,6 +17,8 @@ from dmove.inference.stage_two.sampling import (
 from dmove.models.job import AnimalFit
 from dmove.models.record import Facts
 
+from .result import TermWidening
+
 MOST_LIKELIHOOD_ERROR = 0.1
 MOST_STAGE_ONE_R_HAT = 1.05
 
@@ -36,6 +38,19 @@ def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, Fact
             "distinct_draws": round(float(resampling.pools.animals[place]), 1) if resampling else None,
         }
     return table
+
+
+def widening_table(animals: list[str], model: Hierarchy, result: StageTwo) -> dict[str, TermWidening] | None:
+    if model.widening is None:
+        return {} if all(one.clustering is not None for one in model.animals) else None
+    factors = np.sqrt(model.widening.own).round(3)
+    return {
+        term: TermWidening(
+            {animal: float(factors[j, k]) for j, animal in enumerate(animals) if model.informed[j, k]},
+            round(float(result.shared_widening[k]), 3),
+        )
+        for k, term in enumerate(model.terms)
+    }
 
 
 def animal_warnings(fits: dict[str, AnimalFit]) -> list[str]:

@@ -1,8 +1,6 @@
 """Typed records from their stored form. Each is a dataclass, and is stored as the JSON of `dataclasses.asdict`."""
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import field
 from typing import Any, TypeVar
 
 import msgspec
@@ -10,6 +8,8 @@ import msgspec
 from .storage import DamagedStoreError
 
 Record = TypeVar("Record")
+# The metadata of a field that an earlier release did not have. Its default must mean what that release did.
+ADDED = {"added": True}
 
 
 def typed(stored: Any, kind: type[Record]) -> Record:
@@ -20,13 +20,8 @@ def typed(stored: Any, kind: type[Record]) -> Record:
         raise DamagedStoreError(f"its record is unreadable ({error})") from error
 
 
-def added(default: Callable[[], Any]) -> Any:
-    """A field that an earlier release did not have. `default()` must mean what that release did."""
-    return field(default_factory=default, metadata={"added": True}, kw_only=True)
-
-
 def essentials(record: Any) -> Any:
-    """The record as JSON, less the `added` fields that have their defaults.
+    """The record as JSON, less the `ADDED` fields that have their defaults.
 
     A fingerprint of this is the one that the earlier release made, so its stored work is reused.
     """
@@ -36,5 +31,6 @@ def essentials(record: Any) -> Any:
     return {
         each.name: essentials(value)
         for each, value in values
-        if not (each.metadata and callable(each.default_factory) and value == each.default_factory())
+        if each.metadata != ADDED
+        or value != (each.default_factory() if callable(each.default_factory) else each.default)
     }

@@ -10,7 +10,8 @@ from dmove.common.notices import note, warn
 from dmove.tables.table import Table, as_text, is_missing
 
 from . import columns
-from .times import STAMP, read_times
+from .times.parsed import STAMP
+from .times.reading import read_times
 from .tracks import NOT_DEPLOYED, Tracks
 from .traits import AnimalSource, id_column, open_animal_table
 

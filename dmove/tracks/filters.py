@@ -13,7 +13,8 @@ from dmove.common.errors import InputError, choices_hint
 from dmove.geography.crs import looks_like_degrees
 from dmove.tables.table import Table
 
-from .times import STAMP, read_times
+from .times.parsed import STAMP
+from .times.reading import read_times
 from .tracks import AFTER, BEFORE, Tracks, seconds_of
 
 Limits: TypeAlias = str | date | Iterable[str] | Mapping[str, str | date] | None

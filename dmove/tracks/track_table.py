@@ -16,7 +16,8 @@ from . import columns, contents, flags
 from .deployments import periods
 from .error_columns import read_errors
 from .record import TrackFile, TrackOptions
-from .times import STAMP, UnreadableTimesError, read_times
+from .times.parsed import STAMP, UnreadableTimesError
+from .times.reading import read_times
 from .tracks import NOT_DEPLOYED, metric_points
 
 ANGLE = re.compile(

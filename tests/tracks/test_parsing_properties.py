@@ -12,7 +12,7 @@ from dmove import InputError
 from dmove.formulas import splitting
 from dmove.tables.delimited import parse_text
 from dmove.tables.table import Table, as_numbers, as_text
-from dmove.tracks.times import read_times
+from dmove.tracks.times.reading import read_times
 
 quick = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 moments = st.datetimes(datetime(1980, 1, 1), datetime(2060, 1, 1)).map(lambda each: each.replace(microsecond=0))

@@ -30,6 +30,19 @@ class Moments:
 
 
 @dataclass(frozen=True)
+class Clustering:
+    """What the layout of an animal's fixes says of the errors of its estimates. All but `errors` are by term."""
+
+    mode: Floats  # The posterior's.
+    inflation: Floats  # The estimate's variance, over what independent fixes would give.
+    chance: Floats  # The variance that `inflation` would have if the fixes were independent.
+    doubt: Floats  # Its variance for these fixes, over its square.
+    # The errors on many random landscapes, the same ones for all animals, with each term's row of length one. The
+    # product of two animals' rows is the correlation of their errors.
+    errors: Floats
+
+
+@dataclass(frozen=True)
 class StageOne:
     """All that stage two needs of one animal."""
 
@@ -45,6 +58,7 @@ class StageOne:
     components: tuple[Component, ...] = ()
     likelihood_error: float | None = None
     working_prior: WorkingPrior | None = None
+    clustering: Clustering | None = None  # Only if the run allows for dependence.
 
 
 def fit_animal(design: Design, size: int, rng: np.random.Generator, pilot: Pilot | None = None) -> StageOne:

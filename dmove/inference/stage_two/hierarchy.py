@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmove.inference.arrays import Bools, Floats, Ints
+from dmove.inference.dependence.widening import Widening, widened
 from dmove.inference.stage_one.animal import Moments, StageOne
 
 from .prior import Hyperprior, Prior, resolve
@@ -22,7 +23,10 @@ class Predictors:
 
 
 class Hierarchy:
-    """The prior applies to `to_standard @ b`, for coefficients b of the terms as typed."""
+    """The prior applies to `to_standard @ b`, for coefficients b of the terms as typed.
+
+    If the fixes are dependent, `animals` holds their stage ones as widened for the error that they do not share.
+    """
 
     def __init__(self, animals: Sequence[StageOne], terms: Sequence[str], prior: Prior, predictors: Predictors) -> None:
         self.animals, self.terms, self.predictors = animals, tuple(terms), predictors
@@ -30,6 +34,10 @@ class Hierarchy:
         self.columns: list[Ints] = [
             np.array([position[term] for term in animal.terms], dtype=int) for animal in animals
         ]
+        self.widening = Widening.of(animals, self.columns, len(terms))
+        if self.widening is not None:
+            inflations = (row[columns] for row, columns in zip(self.widening.unshared, self.columns, strict=True))
+            self.animals = [widened(*each) for each in zip(animals, inflations, strict=True)]
         self.informed: Bools = self.table([animal.informed for animal in animals]).astype(bool)
         self.prior: Hyperprior = resolve(prior, terms, 1 + len(predictors.names))
         self.has_likelihoods = all(animal.components for animal in animals)

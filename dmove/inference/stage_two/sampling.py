@@ -16,6 +16,7 @@ from .population import Population
 from .quantities import Quantity, Trace, quantities
 from .renewal import renewed_outliers
 from .resample import Resampler
+from .shared_error import with_shared_error
 
 LEAST_EFFECTIVE_SIZE = 400
 MOST_R_HAT = 1.01
@@ -88,6 +89,7 @@ class StageTwo:
     resampling: Resampling | None  # Kept when the joint route takes over, since it says why.
     sweeps: int
     thinning: int
+    shared_widening: Floats  # How many times as wide the error that animals share made each mu.
 
     def effective_size(self, name: str) -> Floats:
         """The chains' effective size. After resampling, the variance due to the finite pools is added to theirs."""
@@ -156,7 +158,9 @@ def _run(
         # Once the chains have converged, longer ones would not change how the pools are judged.
         if isinstance(sampler, Resampler) and not settled:
             resampling = _judge_pools(sampler, model, trace)
-        result = StageTwo(sampler.route, quantities(model, trace, rng), resampling, sampling.draws * thinning, thinning)
+        corrected, wider = with_shared_error(model, trace, rng)
+        found = quantities(model, corrected, rng)
+        result = StageTwo(sampler.route, found, resampling, sampling.draws * thinning, thinning, wider)
         depleted = resampling and _is_depleted(resampling, can_switch, thinning)
         shortfall = result.shortfall(AIMED_EFFICIENCY * sampling.chains * sampling.draws)
         settled = result.converged

@@ -20,6 +20,7 @@ from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
 from dmove.models import checks
+from dmove.models.layer_use import check_layers, codings
 from dmove.models.model import Model, Preparation
 from dmove.models.reader import Reader
 from dmove.tracks import imputing
@@ -78,11 +79,13 @@ class CTDS(Model[CtdsChoices]):
         formula = self._formula
         formula.require([*layers, PERSISTENCE])
         tracks.with_clock_times("A CTDS model")
-        return Needs([name for name in formula.variables if name != PERSISTENCE], formula.class_variables, metric=True)
+        return Needs(
+            [name for name in formula.variables if name != PERSISTENCE], formula.class_layers, metric=True, finest=False
+        )
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: CtdsChoices | None) -> Preparation:
         formula, layers = self._formula, self.needs(grid.layers, tracks).layers
-        checks.check_layers(formula, grid)
+        check_layers(formula, grid)
         tracks = tracks.without(~np.isfinite(tracks.fixes[["x", "y"]]).all(axis=1), "off the raster")
         if self.path == "spline":
             tracks = imputing.for_paths(tracks, "A CTDS model")
@@ -96,7 +99,7 @@ class CTDS(Model[CtdsChoices]):
         if len(visit) == 0:
             raise InputError(f"Every fix is on no-data in {listing(layers)}. Check that the rasters cover the study.")
         scope = around.scope(visits, visit, direction)
-        choices = formula.learn(scope, animal_of_visit[visit], earlier.formula if earlier else None)
+        choices = formula.learn(scope, animal_of_visit[visit], earlier.formula if earlier else None, codings(grid))
         levels = formula.levels([scope], choices)
         checks.check_bases(formula, choices, levels, [levels])
         _check_estimable(formula.columns(levels, choices), formula, scope, choices, len(visit))

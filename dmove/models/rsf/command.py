@@ -2,12 +2,12 @@
 
 import click
 
-from dmove.models.command import ModelCommand
+from dmove.models.command import DEPENDENCE, ModelCommand
 
 COMMAND = ModelCommand(
     "rsf",
     "RSF",
-    "Resource selection, for fixes far enough apart to be independent.",
+    "Resource selection: which habitat is used more than its share of each animal's domain.",
     [
         click.option(
             "--domain",
@@ -23,5 +23,6 @@ COMMAND = ModelCommand(
             default="conditioned",
             help="'pooled' is the paper's form.",
         ),
+        DEPENDENCE,
     ],
 )

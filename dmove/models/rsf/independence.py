@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from dmove.common import units
 from dmove.common.errors import listing
 from dmove.common.notices import warn
 from dmove.geography.geometry import Geometry
-from dmove.tracks.tracks import Tracks, seconds_of
+from dmove.tracks.tracks import Tracks
 
 FEWEST_FIXES = 15
 # From this many fixes per independent one, intervals are too narrow by a factor of 1.4 or more.
@@ -26,7 +25,7 @@ def autocorrelation_time(series: np.ndarray) -> float:
 
 def warn_of_autocorrelation(tracks: Tracks, terms: np.ndarray) -> None:
     """It is the terms' autocorrelation that narrows the intervals. Fixes without times are taken in their order."""
-    times, spacings, start = {}, [], 0
+    times, start = {}, 0
     for animal, fixes in tracks.by_animal():
         own = terms[:, start : start + len(fixes)]
         start += len(fixes)
@@ -37,20 +36,13 @@ def warn_of_autocorrelation(tracks: Tracks, terms: np.ndarray) -> None:
         time = autocorrelation_time(own)
         if time >= STRONG and autocorrelation_time(fixes[["x", "y"]].to_numpy().T) > 1:
             times[animal] = time
-            gaps = np.diff(seconds_of(fixes))
-            spacings += [time * np.median(gaps[gaps > 0])] if (gaps > 0).any() else []
     if times:
         typical = float(np.median(list(times.values())))
-        thin = (
-            f"--thin {units.duration_text(float(f'{np.median(spacings):.1g}'))}"
-            if spacings
-            else "--thin (it needs times)"
-        )
         warn(
             f"Successive fixes are strongly autocorrelated for {listing(times)}: about {typical:.0f} fixes carry the "
-            f"information of one. The model assumes independent fixes, so these animals' intervals are about "
-            f"{np.sqrt(typical):.1f} times too narrow, and sigma is too large. Use step selection (dmove fit ssf), "
-            f"or {thin}, which keeps about one fix in {typical:.0f}."
+            f"information of one. --dependence none takes them as independent, so these animals' intervals are at "
+            f"least {np.sqrt(typical):.1f} times too narrow, sigma is too large, and mu may be too sure. "
+            "Give --dependence spatial."
         )
 
 

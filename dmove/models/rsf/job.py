@@ -1,14 +1,16 @@
 """One animal's resource selection: its fixes, against the cells of its domain."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import shapely
 
+from dmove.formulas.columns import INTERCEPT, Choices, Column, Level, indicators, require_finite
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import INTERCEPT, Choices, Column, Formula, Level, indicators, require_finite
+from dmove.formulas.formula import Formula
+from dmove.inference.dependence.clustering import Points, measure_clustering
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.animal import fit_animal
 from dmove.inference.stage_one.compact import Design, take_pilot
@@ -20,12 +22,16 @@ from dmove.models.job import AnimalFit
 from dmove.models.record import Facts, HabitatDetails, LayerRange, layer_ranges
 from dmove.store import storage
 
+# The cells on which clustering is measured. Noise from sampling them must be small beside that of the fixes.
+FEWEST_SAMPLED, SAMPLED_PER_FIX, MOST_SAMPLED = 1 << 15, 100, 1 << 20
+
 
 @dataclass(frozen=True)
 class SelectionJob:
     formula: Formula
     choices: Choices
     pooled_intercept: bool
+    dependent: bool  # Whether to measure how the fixes cluster.
     shape: Any
     time: np.ndarray
     x: np.ndarray
@@ -34,8 +40,9 @@ class SelectionJob:
     def fingerprint(self) -> str:
         return storage.digest(shapely.to_wkb(self.shape), self.time, self.x, self.y)
 
-    def cells(self, grid: Grid) -> domain.Cells:
-        return domain.Cells(grid, self.formula.variables, self.shape, *grid.geometry.cell_of(self.x, self.y))
+    def cells(self, grid: Grid, sample_every: int = 0) -> domain.Cells:
+        at_fixes = grid.geometry.cell_of(self.x, self.y)
+        return domain.Cells(grid, self.formula.variables, self.shape, *at_fixes, sample_every)
 
     def levels(self, cells: domain.Cells) -> dict[str, list[Level]]:
         return self.formula.levels(map(self._scope, cells), self.choices)
@@ -51,8 +58,25 @@ class SelectionJob:
     def available(self, cells: domain.Cells, columns: list[Column]) -> Iterator[Rows]:
         return (self._rows(part, columns) for block in cells for part in block.slices(SLICE_ROWS))
 
+    def _sample_every(self, grid: Grid) -> int:
+        cells = (self.shape & shapely.box(*grid.geometry.bounds)).area / (grid.geometry.width * grid.geometry.height)
+        return max(1, round(cells / np.clip(SAMPLED_PER_FIX * len(self.x), FEWEST_SAMPLED, MOST_SAMPLED)))
+
+    def _points(self, cells: domain.Cells, columns: list[Column]) -> Points:
+        places, sample = cells.sample()
+        layers = Rows(np.hstack([sample.values, cells.used.values]), np.append(sample.weight, 0 * cells.used.weight))
+        log_weight = np.append(np.log(sample.weight), np.full(len(self.x), -np.inf))
+        return Points(
+            places=np.hstack([places, [cells.fix_row, cells.fix_column]]) + 0.5,
+            habitat=self._rows(layers, columns).values,
+            modifiers=np.ones((1, len(log_weight))),
+            modifier_of=np.zeros(len(columns), dtype=int),
+            log_weight=log_weight[None],
+            used=len(sample.weight) + np.arange(len(self.x)),
+        )
+
     def fit(self, grid: Grid, size: int, rng: np.random.Generator) -> AnimalFit:
-        cells = self.cells(grid)
+        cells = self.cells(grid, self._sample_every(grid) if self.dependent else 0)
         columns = [INTERCEPT] * self.pooled_intercept + self.formula.columns(self.levels(cells), self.choices)
         design = Design(
             tuple(column.name for column in columns),
@@ -68,6 +92,8 @@ class SelectionJob:
             "outline": (("wkb",), np.frombuffer(shapely.to_wkb(self.shape), np.uint8)),
             **validation_arrays(design.used_rows.values, pilot.rows, rng),
         }
+        if self.dependent:
+            stage_one = replace(stage_one, clustering=measure_clustering(stage_one, self._points(cells, columns), rng))
         at_fixes = layer_ranges(zip(self.formula.variables, cells.used.values, strict=True))
         ranges = {
             name: LayerRange(float(low), own.typical, float(high))

@@ -20,8 +20,9 @@ from dmove.landscape import domain
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
 from dmove.models import checks
-from dmove.models.layer_use import codings
-from dmove.models.model import Model, Preparation
+from dmove.models.dependence import SPATIAL, AllowsForDependence
+from dmove.models.layer_use import check_layers, codings
+from dmove.models.model import Preparation
 from dmove.models.reader import Reader
 from dmove.models.record import FormulaChoices
 from dmove.store import storage
@@ -36,7 +37,7 @@ MOST_CELLS = 10**10
 
 
 @dataclass(frozen=True)
-class RSF(Model[FormulaChoices]):
+class RSF(AllowsForDependence[FormulaChoices]):
     """A resource selection function.
 
     Attributes:
@@ -45,6 +46,8 @@ class RSF(Model[FormulaChoices]):
             as a file or GeoDataFrame, with an optional column of animal ids.
         buffer: widens the domain; metres, or text such as "2km".
         intercept: "conditioned" leaves it out exactly; "pooled" fits and pools it, as Hooten et al. (2016) do.
+        dependence: "spatial", the default, widens intervals as far as the fixes cluster in space, within and between
+            animals; "none" takes the fixes as independent.
     """
 
     reader: ClassVar[type[Reader]] = RsfReader
@@ -53,11 +56,13 @@ class RSF(Model[FormulaChoices]):
     domain: Any = "mcp"
     buffer: units.Distance = 0
     intercept: str = "conditioned"
+    dependence: str | None = None
 
     def __post_init__(self) -> None:
         if not Formula(self.formula).terms:
             raise InputError(f"The formula {self.formula!r} has no terms. Name at least one layer.")
         object.__setattr__(self, "buffer", units.metres(self.buffer, "--buffer"))
+        _ = self.stated_dependence
         if self.intercept not in ("conditioned", "pooled"):
             raise InputError(f"--intercept is {self.intercept!r}. Choose 'conditioned' or 'pooled'.")
         if self._is_file:
@@ -82,7 +87,7 @@ class RSF(Model[FormulaChoices]):
             named = storage.shown(storage.absolute(self.domain))
         else:
             named = f"polygons {storage.digest(*shapely.to_wkb(read_vectors(self.domain).shapes))[:16]}"
-        return RsfSettings(self.formula, named, float(self.buffer), self.intercept)
+        return RsfSettings(self.formula, named, float(self.buffer), self.intercept, dependence=self.stated_dependence)
 
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = Formula(self.formula)
@@ -91,7 +96,7 @@ class RSF(Model[FormulaChoices]):
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: FormulaChoices | None) -> Preparation:
         formula = Formula(self.formula)
-        checks.check_layers(formula, grid)
+        check_layers(formula, grid)
         tracks, values = checks.on_usable_cells(tracks, grid, formula.variables)
         at_fixes, animal_of_fix = Scope(values), tracks.fixes["animal"].factorize()[0]
         choices = formula.learn(at_fixes, animal_of_fix, earlier.formula if earlier else None, codings(grid))
@@ -107,7 +112,8 @@ class RSF(Model[FormulaChoices]):
         if jobs:
             _check_estimable(columns, np.split(used, np.flatnonzero(np.diff(animal_of_fix)) + 1, axis=1), jobs, grid)
         checks.warn_of_ignored_errors(tracks, "Resource selection")
-        independence.warn_of_autocorrelation(tracks, used)
+        if self.stated_dependence != SPATIAL:
+            independence.warn_of_autocorrelation(tracks, used)
         if self._built_in in ("mcp", "bbox"):
             independence.warn_of_strays(tracks, grid.geometry)
         return Preparation(tracks, jobs, refused, FormulaChoices(choices))
@@ -137,7 +143,8 @@ class RSF(Model[FormulaChoices]):
             elif strays == len(x):
                 refused[animal] = "none of its fixes is inside the --domain polygons; check their CRS"
             else:
-                jobs[animal] = SelectionJob(formula, choices, self.intercept == "pooled", shape, time, x, y)
+                pooled, dependent = self.intercept == "pooled", self.stated_dependence == SPATIAL
+                jobs[animal] = SelectionJob(formula, choices, pooled, dependent, shape, time, x, y)
                 outside += [f"{animal} ({strays} of {len(x)})"] if strays else []
         if outside:
             warn(

@@ -22,6 +22,9 @@ class RsfReader(SelectionReader):
     def plots(self) -> set[str]:
         return super().plots() | {"fixes"}
 
+    def notes(self) -> list[str]:
+        return self.settings.independence_notes()
+
     def methods(self) -> Iterator[str]:
         settings = self.settings
         buffer = f", widened by {settings.buffer:g} m" if settings.buffer else ""
@@ -32,3 +35,4 @@ class RsfReader(SelectionReader):
         )
         yield f"For each we fitted an exponential resource selection function of {self.formula}, {form}."
         yield f"Available to it were the cells in {DOMAINS.get(settings.domain, 'the given polygons')}{buffer}."
+        yield from settings.independence_methods()

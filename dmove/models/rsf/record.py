@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from dmove.models.record import FormulaSettings
+from dmove.models.dependence import DependenceSettings
 
 
 @dataclass(frozen=True)
-class RsfSettings(FormulaSettings):
+class RsfSettings(DependenceSettings):
     domain: str  # A built-in name, a file's address, or a fingerprint of the polygons.
     buffer: float  # metres
     intercept: str

@@ -2,7 +2,7 @@
 
 import click
 
-from dmove.models.command import ModelCommand
+from dmove.models.command import DEPENDENCE, ModelCommand
 
 COMMAND = ModelCommand(
     "ssf",
@@ -14,7 +14,7 @@ COMMAND = ModelCommand(
     """,
     [
         click.option(
-            "--interval", metavar="TIME", help="The time that a step takes. Default: the study's usual interval."
+            "--interval", metavar="TIME", help="The time that a step takes. Default: what serves most animals."
         ),
         click.option(
             "--tolerance", metavar="TIME", help="How far a step's time may be from that. Default: a tenth of it."
@@ -22,5 +22,6 @@ COMMAND = ModelCommand(
         click.option(
             "--controls", type=int, help="Control steps for each step. Default: enough to make their noise small."
         ),
+        DEPENDENCE,
     ],
 )

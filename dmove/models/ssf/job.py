@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmove.formulas.columns import Choices, Column, indicators, require_finite
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Choices, Column, Formula, indicators, require_finite
+from dmove.formulas.formula import Formula
+from dmove.inference.dependence.clustering import Points, measure_clustering
 from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, fit_strata
 from dmove.landscape.grid import Grid
 from dmove.models.job import AnimalFit
@@ -23,6 +25,8 @@ AIMED_NOISE = 0.15  # In posterior SDs; it adds 1% to an interval's true width.
 BLOCK_ROWS = 1 << 15
 CACHE_BYTES = 1 << 28
 VALIDATION_STEPS, VALIDATION_ROWS = 1500, 16
+# Clustering is measured with this many rows for each step: as many as keep the terms' values within the limit.
+CLUSTERING_ROWS, CLUSTERING_VALUES = (8, 24), 1 << 23
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,15 @@ class Steps:
     bursts: int
 
 
+class Block(NamedTuple):
+    """Some steps with their controls. Arrays are steps by rows, and the first row is the step taken."""
+
+    scope: Scope
+    log_weight: np.ndarray
+    x: np.ndarray  # Of the ends.
+    y: np.ndarray
+
+
 @dataclass(frozen=True)
 class StepJob:
     formula: Formula
@@ -45,14 +58,14 @@ class StepJob:
     layers: list[str]
     steps: Steps
     controls: int | None
+    dependent: bool  # Whether to measure how the steps cluster.
 
     def fingerprint(self) -> str:
         steps = self.steps
         own = [values.tolist() for values in steps.columns.values()]
         return storage.digest(steps.time, steps.start, steps.end, steps.heading, steps.fixes, own)
 
-    def _scopes(self, grid: Grid, rows: int, most_steps: int | None = None) -> Iterator[tuple[Scope, np.ndarray]]:
-        """Blocks of steps with their controls, and the rows' log weights."""
+    def _blocks(self, grid: Grid, rows: int, most_steps: int | None = None) -> Iterator[Block]:
         steps, geometry = self.steps, grid.geometry
         controls = Controls.suited_to(steps.length, steps.turn)
         chosen = np.arange(0, len(steps.length), 1 if most_steps is None else -(-len(steps.length) // most_steps))
@@ -77,13 +90,13 @@ class StepJob:
                 name: each[part, :1] for name, each in steps.columns.items()
             }
             end |= {name: each[part, 1:] for name, each in steps.columns.items()}
-            yield step_scope(end, start, log_length, turn), np.where(usable, log_weight, -np.inf)
+            yield Block(step_scope(end, start, log_length, turn), np.where(usable, log_weight, -np.inf), x, y)
 
     def levels(self, grid: Grid, rows: int) -> dict[str, list[Any]]:
-        return self.formula.levels((scope for scope, _ in self._scopes(grid, rows)), self.choices)
+        return self.formula.levels((block.scope for block in self._blocks(grid, rows)), self.choices)
 
     def strata(self, grid: Grid, columns: list[Column], rows: int, most_steps: int | None = None) -> Iterator[Strata]:
-        for scope, log_weight in self._scopes(grid, rows, most_steps):
+        for scope, log_weight, *_ in self._blocks(grid, rows, most_steps):
             matrix = self.formula.matrix(scope, columns, self.choices, log_weight.shape)
             require_finite(matrix, columns, "at the ends of some control steps")
             yield Strata(np.ascontiguousarray(matrix.transpose(1, 0, 2)), log_weight)
@@ -108,6 +121,8 @@ class StepJob:
             rows = min(MOST_ROWS, rows * (2 if noise < 1.5 * AIMED_NOISE else 4))
 
         stage_one = fit_strata(tuple(column.name for column in columns), blocks, peak, size, rng)
+        if self.dependent:
+            stage_one = replace(stage_one, clustering=measure_clustering(stage_one, self._points(grid, columns), rng))
         facts: Facts = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
         facts |= {"controls": rows - 1, "control_noise": noise}
         details = self._details(grid, columns)
@@ -120,6 +135,31 @@ class StepJob:
         details = replace(details, warnings=[noisy] if noise > 2 * AIMED_NOISE else [])
         return AnimalFit(stage_one, [column.order for column in columns], facts, arrays, details)
 
+    def _points(self, grid: Grid, columns: list[Column]) -> Points:
+        steps, geometry = len(self.steps.length), grid.geometry
+        rows = int(np.clip(CLUSTERING_VALUES // (steps * len(columns)), *CLUSTERING_ROWS))
+        blocks = list(self._blocks(grid, rows))
+
+        def values(these: list[Column]) -> np.ndarray:
+            parts = [self.formula.matrix(each.scope, these, self.choices, each.x.shape) for each in blocks]
+            return np.concatenate(parts, axis=1).reshape(len(these), -1)
+
+        habitat, others = zip(
+            *(each.split(lambda f: set(f.variables) <= set(self.layers)) for each in columns), strict=True
+        )
+        modifiers = list(dict.fromkeys(others))
+        x, y, log_weight = (np.vstack([getattr(each, name) for each in blocks]) for name in ("x", "y", "log_weight"))
+        return Points(
+            places=np.array(
+                [(geometry.top - y.ravel()) / geometry.height, (x.ravel() - geometry.left) / geometry.width]
+            ),
+            habitat=values(list(habitat)),
+            modifiers=values(modifiers),
+            modifier_of=np.array([modifiers.index(each) for each in others]),
+            log_weight=log_weight,
+            used=rows * np.arange(steps),
+        )
+
     def _validation_arrays(
         self, grid: Grid, columns: list[Column], ranges: dict[str, LayerRange], b: np.ndarray
     ) -> dict[str, Any]:
@@ -129,7 +169,7 @@ class StepJob:
         """
         moving = np.array([any(set(MOVEMENT) & set(f.variables) for f in column.factors) for column in columns])
         terms, layers = [], []
-        for scope, log_weight in self._scopes(grid, VALIDATION_ROWS, VALIDATION_STEPS):
+        for scope, log_weight, *_ in self._blocks(grid, VALIDATION_ROWS, VALIDATION_STEPS):
             uniform = Scope({**scope.values, **{name: ranges[name].typical for name in self.layers}}, scope.functions)
             rows, movement = (
                 self.formula.matrix(each, columns, self.choices, log_weight.shape) for each in (scope, uniform)
@@ -148,7 +188,7 @@ class StepJob:
 
     def _details(self, grid: Grid, columns: list[Column]) -> SsfDetails:
         slopes, seen, count = np.zeros((len(MOVEMENT), len(columns))), [], 0
-        for scope, log_weight in self._scopes(grid, 8, VALIDATION_STEPS):
+        for scope, log_weight, *_ in self._blocks(grid, 8, VALIDATION_STEPS):
             seen += [(name, scope.values[name]) for name in self.layers]
             count += len(log_weight)
             for slope, name in zip(slopes, MOVEMENT, strict=True):

@@ -13,13 +13,15 @@ import numpy as np
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
-from dmove.formulas.columns import Column, require_finite
+from dmove.formulas.columns import Coding, Column, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
 from dmove.models import checks
-from dmove.models.model import Model, Preparation
+from dmove.models.dependence import SPATIAL, AllowsForDependence
+from dmove.models.layer_use import check_layers, codings
+from dmove.models.model import Preparation
 from dmove.models.reader import Reader
 from dmove.tables.table import as_numbers, as_text, is_missing
 from dmove.tracks.plausibility.motion import warn_of_jitter
@@ -35,7 +37,7 @@ FEWEST_STEPS = 3
 
 
 @dataclass(frozen=True)
-class SSF(Model[SsfChoices]):
+class SSF(AllowsForDependence[SsfChoices]):
     """An integrated step-selection function. `step`, `log_step` and `cos_turn` are always in the model.
 
     Attributes:
@@ -44,6 +46,8 @@ class SSF(Model[SsfChoices]):
         interval: the time that a step takes; by default the one that serves the most animals and time.
         tolerance: how far a step's time may be from that; by default a tenth of it.
         controls: control steps for each step; by default enough to keep their noise under 0.15 posterior SDs.
+        dependence: "spatial", the default, widens intervals as far as the steps cluster in space, within and between
+            animals; "none" takes the steps as independent.
     """
 
     reader: ClassVar[type[Reader]] = SsfReader
@@ -52,6 +56,7 @@ class SSF(Model[SsfChoices]):
     interval: units.Duration | None = None
     tolerance: units.Duration | None = None
     controls: int | None = None
+    dependence: str | None = None
 
     def __post_init__(self) -> None:
         full_formula(self.formula)
@@ -63,7 +68,9 @@ class SSF(Model[SsfChoices]):
     def settings(self) -> SsfSettings:
         interval = None if self.interval is None else units.seconds(self.interval, "--interval")
         tolerance = None if self.tolerance is None else units.seconds(self.tolerance, "--tolerance")
-        return SsfSettings(self.formula, interval, tolerance, self.controls and int(self.controls))
+        return SsfSettings(
+            self.formula, interval, tolerance, self.controls and int(self.controls), dependence=self.stated_dependence
+        )
 
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = full_formula(self.formula)
@@ -71,7 +78,7 @@ class SSF(Model[SsfChoices]):
         tracks.with_clock_times("Step selection")
         names = [name for name in formula.variables if name in layers and name not in MOVEMENT]
         check_terms_vary(formula, names)
-        return Needs(names, [name for name in formula.class_variables if name in names], metric=True)
+        return Needs(names, [name for name in formula.class_layers if name in names], metric=True)
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: SsfChoices | None) -> Preparation:
         layers = self.needs(grid.layers, tracks).layers
@@ -83,7 +90,7 @@ class SSF(Model[SsfChoices]):
         own_columns = {name: _track_column(tracks, name) for name in names}
         texts = [name for name, values in own_columns.items() if values.dtype.kind == "U"]
         formula = full_formula(self.formula, texts)
-        checks.check_layers(formula, grid)
+        check_layers(formula, grid)
         checks.warn_of_ignored_errors(tracks, "Step selection")
         warn_of_jitter(tracks, longest_step=4 * 3600)
         interval, tolerance = self._timing(tracks, earlier)
@@ -93,11 +100,19 @@ class SSF(Model[SsfChoices]):
         if not steps:
             return Preparation(tracks, {}, refused)
         taken, animal_of_step = _taken(steps, at_fixes | own_columns)
-        choices = formula.learn(taken, animal_of_step, earlier.formula if earlier else None)
+        known = {name: each for name, each in codings(grid).items() if name in layers}
+        known |= {
+            name: Coding(set(np.unique(each)) == {0, 1}) for name, each in own_columns.items() if name not in texts
+        }
+        choices = formula.learn(taken, animal_of_step, earlier.formula if earlier else None, known)
         levels = formula.levels([taken], choices)
         columns = formula.columns(levels, choices)
         require_finite(formula.matrix(taken, columns, choices, animal_of_step.shape), columns, "at some fixes")
-        jobs = {animal: StepJob(formula, choices, layers, own, self.controls) for animal, (own, _) in steps.items()}
+        dependent = self.stated_dependence == SPATIAL
+        jobs = {
+            animal: StepJob(formula, choices, layers, own, self.controls, dependent)
+            for animal, (own, _) in steps.items()
+        }
         checks.check_bases(formula, choices, levels, (job.levels(grid, FIRST_ROWS) for job in jobs.values()))
         _check_estimable(jobs, grid, columns)
         checks.warn_of_sparse_animals({animal: len(job.steps.length) for animal, job in jobs.items()}, "steps")

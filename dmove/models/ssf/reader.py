@@ -72,7 +72,8 @@ class SsfReader(SelectionReader):
         interval, tolerance = self._timing
         return [
             f"{self.animals['steps'].sum():,} steps of {interval}, give or take {tolerance}. "
-            f"The controls' noise is at most {self.animals['control_noise'].max():.2f} posterior SDs."
+            f"The controls' noise is at most {self.animals['control_noise'].max():.2f} posterior SDs.",
+            *self.settings.independence_notes(),
         ]
 
     def methods(self) -> Iterator[str]:
@@ -82,3 +83,4 @@ class SsfReader(SelectionReader):
             f"gamma step lengths and von Mises turns, to steps of {interval} ± {tolerance} ({steps:,} in all), each "
             f"with {span_text(self.animals['controls'])} control steps on a lattice."
         )
+        yield from self.settings.independence_methods()

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from dmove.models.record import FormulaChoices, FormulaSettings, HabitatDetails
+from dmove.models.dependence import DependenceSettings
+from dmove.models.record import FormulaChoices, HabitatDetails
 
 
 @dataclass(frozen=True)
-class SsfSettings(FormulaSettings):
+class SsfSettings(DependenceSettings):
     interval: float | None
     tolerance: float | None
     controls: int | None

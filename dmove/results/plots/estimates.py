@@ -86,7 +86,7 @@ def pooling(run: FinishedRun, term: Names = None) -> Plot:
     figure, found = _forest(run, term, 4)
     alone: dict[tuple[str, str], list[float]] = {}
     for animal in run.animal_ids:
-        one = run.animal_fit(animal).stage_one
+        one = run.animal_alone(animal)
         table = np.vstack([one.draws.mean(axis=0), np.percentile(one.draws, [2.5, 25, 75, 97.5], axis=0)])
         alone |= {(animal, name): list(table[:, n]) for n, name in enumerate(one.terms) if one.informed[n]}
     for axes, name, own, animals in found:

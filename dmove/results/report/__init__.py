@@ -12,6 +12,7 @@ from dmove.common.errors import printable
 from dmove.common.text import cell
 from dmove.results import text
 from dmove.results.plots import KINDS
+from dmove.results.widening import HEADING, widening_notes, widening_rows
 from dmove.runs.finished import FinishedRun
 from dmove.store import outputs, storage
 from dmove.tracks.tracks import dropped_text
@@ -73,7 +74,7 @@ def render(run: FinishedRun, locations: bool) -> str:
         for animal, reasons in sorted(plan.dropped.items())
         if (what := dropped_text([reasons]))
     ]
-    paragraph, references = methods(run)
+    (paragraph, references), widened = methods(run), widening_rows(run)
     return template.render(
         title=model.title,
         formula=model.formula,
@@ -85,9 +86,11 @@ def render(run: FinishedRun, locations: bool) -> str:
         most_r_hat=summary["r_hat"].max(),
         findings=findings(run),
         notes=model.notes(),
+        widening=None if widened is None else _table(HEADING, widened, folded=len(widened) > 30),
+        widening_notes=widening_notes(run),
         plots=_plots(run, summary, locations),
         locations=locations,
-        tables=[*tables, _table("Each animal's data and fit", animals.map(cell), folded=len(animals) > 30)],
+        tables=[*tables, _table("Each animal's data and fit", text.fit_table(run).map(cell), folded=len(animals) > 30)],
         dropped=_table(
             "By animal", pd.DataFrame(dropped, columns=["animal", "rows dropped"]), folded=len(dropped) > 30
         ),

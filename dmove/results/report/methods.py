@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from dmove.common import units
+from dmove.results import widening
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import Plan
 from dmove.tracks.location_errors import ERROR_SOURCES
@@ -27,11 +28,12 @@ def methods(run: FinishedRun) -> tuple[str, list[str]]:
             *_data(run.plan, run.animals()),
             *_errors(run.plan),
             *run.model.methods(),
+            *widening.widening_methods(run),
             *_population(run),
             *_computation(run),
         ]
     )
-    known = REFERENCES | dict(run.model.references)
+    known = REFERENCES | widening.REFERENCES | dict(run.model.references)
     return paragraph, sorted(reference for citation, reference in known.items() if citation in paragraph)
 
 

@@ -1,0 +1,158 @@
+"""How much one animal's estimates vary beyond what independent fixes would give.
+
+The score of term k is the sum over places of r(c) x_k(c), where the residual r is the animal's uses less their fitted
+expectation. If the layers could as well have lain elsewhere, its variance is the sum over frequencies of the layers'
+spectrum times the residuals' power (Clifford, Richardson and Hemon 1989). That is computed on a coarse lattice. What
+is finer than the lattice is nearly independent from block to block, so its variance is the sum of the blocks' squared
+scores. The same is done for uses that are simulated from the fitted model, and the ratio is the inflation.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dmove.inference.arrays import Floats, Ints, softmax
+from dmove.inference.posterior import Posterior
+from dmove.inference.stage_one.animal import Clustering, StageOne
+from dmove.inference.stage_one.one_sided import one_sided_directions
+
+from . import waves
+from .lattice import Lattice
+
+SIMULATIONS = 16
+
+
+@dataclass(frozen=True)
+class Points:
+    """An animal's available rows with their places. A term's value is its `habitat` times its modifier."""
+
+    places: Floats  # The row and the column on the grid, by points. A cell's centre is at a half.
+    habitat: Floats  # terms by points: the part of each term that is a function of the place
+    modifiers: Floats  # The distinct other parts, such as the time of day or a step's length, by points.
+    modifier_of: Ints  # by term
+    log_weight: Floats  # strata by their points; -inf for a point that is only there to be used
+    used: Ints  # The points that were used, the same number in each stratum.
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.habitat if (self.modifiers == 1).all() else self.habitat * self.modifiers[self.modifier_of]
+
+    def centred(self, values: Floats, mass: Floats) -> Floats:
+        """Less their mean under `mass` in each stratum."""
+        by_stratum, mass = values.reshape(len(values), *self.log_weight.shape), mass.reshape(self.log_weight.shape)
+        return (by_stratum - (np.vecdot(by_stratum, mass) / mass.sum(axis=1))[..., None]).reshape(values.shape)
+
+
+def measure_clustering(one: StageOne, points: Points, rng: np.random.Generator) -> Clustering:
+    """`points` have the terms of `one`. An intercept is given back as the slopes imply it."""
+    assert one.working_prior is not None and one.moments is not None
+    likelihood = one.components[0].likelihood
+    mode = Posterior(likelihood, one.working_prior).mode(one.components[0].centre).point
+    # A class that was never used has no fitted mass, which would hide how it is laid out. So it is left unselected.
+    b = mode.copy()
+    for direction in one_sided_directions(one.terms, one.moments):
+        b -= direction * (b * direction)[direction != 0].min()
+    strata, uses = len(points.log_weight), len(points.used)
+    mass = softmax((b @ points.values).reshape(strata, -1) + points.log_weight).ravel() * (uses / strata)
+    centred = points.centred(points.values, mass)
+    weighted = centred * mass
+    # From scores to errors of the estimates.
+    inverse = _inverse(weighted @ centred.T + np.diag(np.diag(one.working_prior.root) ** 2))
+
+    marks = (
+        (np.arange(uses) + rng.random((SIMULATIONS, uses))) if strata > 1 else uses * rng.random((SIMULATIONS, uses))
+    )
+    used = np.vstack([points.used, np.searchsorted(np.cumsum(mass), np.sort(marks)).clip(max=len(mass) - 1)])
+    lattice = Lattice.over(points.places, mass, points.used, smooth=strata > 1)
+    maps = lattice.summed(np.vstack([mass, (points.habitat - points.habitat[:, points.used[:1]]) * mass]))
+    fields = lattice.filled_means(maps[1:], maps[0])
+    fields -= np.average(fields.reshape(len(fields), -1), axis=1, weights=maps[0].ravel())[:, None, None]
+
+    refits = np.array([centred.take(each, axis=1).sum(axis=1) for each in used]) @ inverse
+    residuals = _residual_maps(points, lattice, used, mass, weighted, refits)
+    coarse, coarse_scores = _coarse_part(one.terms, points, lattice, fields, maps[0], residuals)
+    rest = points.centred(points.values - lattice.interpolated(fields) * points.modifiers[points.modifier_of], mass)
+    fine, fine_scores = _fine_part(lattice.clusters(), rest, used, mass)
+
+    parts = np.einsum(
+        "kl,dslm,km->dsk", inverse, np.concatenate([coarse, fine[:, None]], axis=1), inverse, optimize=True
+    )
+    errors = inverse @ (coarse_scores + fine_scores).reshape(len(b), -1).view(float)
+    if likelihood.poisson:
+        errors[0] = -one.moments.mean[1:] @ errors[1:]
+    parts[..., one.moments.available_sd == 0] = 0  # What is left of a constant term is rounding.
+    errors[~one.informed] = 0
+    lengths = np.linalg.norm(errors, axis=1, keepdims=True)
+    return Clustering(mode, *_ratios(parts), (errors / np.where(lengths > 0, lengths, 1)).astype(np.float32))
+
+
+def _inverse(matrix: Floats) -> Floats:
+    scale = np.outer(*[np.sqrt(matrix.diagonal())] * 2)
+    return np.linalg.pinv(matrix / scale, hermitian=True) / scale
+
+
+def _residual_maps(
+    points: Points, lattice: Lattice, used: Ints, mass: Floats, weighted: Floats, refits: Floats
+) -> Floats:
+    """Uses less their expectation, as sets of uses by modifiers by the lattice.
+
+    Fitting takes up the part of the residuals that looks like the terms. So the expectation of each set of uses is
+    moved as if the model had been fitted to it, by the Newton step in `refits`.
+    """
+    maps = np.array([lattice.of_points(each).summed(points.modifiers[:, each]) for each in used])
+    for place, modifier in enumerate(points.modifiers):
+        expected = lattice.summed(np.vstack([mass, weighted]) * modifier)
+        maps[:, place] -= expected[0] + np.tensordot(refits, expected[1:], 1)
+    return maps
+
+
+def _coarse_part(
+    terms: Sequence[str], points: Points, lattice: Lattice, fields: Floats, mass: Floats, residuals: Floats
+) -> tuple[Floats, np.ndarray]:
+    """The scores' covariance as sets of uses by bands by terms by terms; and the real uses' scores, wave by wave."""
+    bands = waves.bands_of(lattice)
+    spectrum = waves.band_covariances(fields, mass, lattice, bands)
+    amplitudes = waves.amplitudes(residuals.reshape(-1, *lattice.shape), lattice, bands)
+    amplitudes = amplitudes.reshape(*residuals.shape[:2], *amplitudes.shape[1:]).swapaxes(1, 2)
+    power = (amplitudes @ amplitudes.conj().mT).real / waves.WAVES_PER_BAND
+    own = points.modifier_of
+    # Layers with this spectrum and random phases.
+    sd = np.sqrt(spectrum.diagonal(axis1=1, axis2=2))[..., None] + 1e-150
+    spread, axes = np.linalg.eigh(spectrum / (sd * sd.mT))
+    roots = sd * (axes * np.sqrt(spread.clip(0))[:, None]) @ axes.mT
+    layers = roots @ np.stack([waves.random_phases(term)[bands] for term in terms], axis=1)
+    scores = np.zeros((len(terms), waves.BANDS, waves.WAVES_PER_BAND), complex)
+    scores[:, bands] = (layers * amplitudes[0][:, own]).swapaxes(0, 1) / math.sqrt(waves.WAVES_PER_BAND)
+    return spectrum * power[:, :, own[:, None], own], scores
+
+
+def _fine_part(clusters: Lattice, rest: Floats, used: Ints, mass: Floats) -> tuple[Floats, np.ndarray]:
+    """The same for the `rest` of the terms, which the lattice does not show, without the axis of bands."""
+    expected = clusters.summed(rest * mass)
+    by_block = np.array([clusters.of_points(each).summed(rest.take(each, axis=1)) - expected for each in used])
+    flat = by_block.reshape(len(used), len(rest), -1)
+    # Waves that are weighted by their share of the frequencies' area are like noise that is new in each block.
+    bands = waves.bands_of(clusters)
+    area = np.square(waves.EDGES[bands])[:, None]
+    scale = np.abs(flat[0]).max(axis=1)[:, None, None] + 1e-300
+    scores = np.zeros((len(rest), waves.BANDS, waves.WAVES_PER_BAND), complex)
+    scores[:, bands] = waves.amplitudes(by_block[0] / scale, clusters, bands) * scale * waves.random_phases("")[bands]
+    scores[:, bands] *= np.sqrt(area / area.sum() / waves.WAVES_PER_BAND)
+    return flat @ flat.mT, scores
+
+
+def _ratios(parts: Floats) -> tuple[Floats, Floats, Floats]:
+    """From the variance in each part of the spectrum, as sets of uses by parts by terms, with the real uses first."""
+    real, simulated = parts[0], parts[1:]
+    expected = simulated.mean(axis=0)
+    known = expected.sum(axis=0) > 0
+    total = np.where(known, expected.sum(axis=0), 1)
+    inflation = np.where(known, real.sum(axis=0) / total, 1)
+    chance = simulated.sum(axis=1).var(axis=0, ddof=1) / total**2 * (1 + 1 / SIMULATIONS)
+    # Scaled part by part to the size of the real variance, the simulations vary as the real one would.
+    rescaled = (simulated * real / np.where(expected > 0, expected, 1)).sum(axis=1)
+    doubt = rescaled.var(axis=0, ddof=1) / np.maximum(rescaled.mean(axis=0), 1e-150) ** 2
+    return inflation, chance, doubt

@@ -1,0 +1,103 @@
+"""Widen each animal's likelihood by as much as its fixes' clustering calls for.
+
+With f the square root of a term's inflation and b0 the mode, L(b) becomes L(b0 + (b - b0) / f) (Chandler and Bate
+2007). The map is affine, so the stage-one draws and the compact likelihood follow exactly, and nothing is refitted.
+It goes term by term, so that a one-sided term does not leak into others, and classes stay classes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmove.inference.arrays import Bools, Floats, Ints
+from dmove.inference.likelihood import Component
+from dmove.inference.posterior import WorkingPrior
+from dmove.inference.stage_one.animal import StageOne
+from dmove.inference.stage_one.one_sided import bases_never_used, never_used, one_sided_directions
+
+# A study shows dependence if some term's excess is this many standard errors. Chance alone seldom does that.
+CLEAR_EXCESS = 3.3
+LEAST_CHANCE = 0.01  # Simulations of an animal with few fixes can agree by luck.
+# Student's t with 2 / doubt degrees of freedom has a 95% interval about sqrt(1 + 1.4 doubt) times the normal's.
+PER_DOUBT = 1.4
+
+
+@dataclass(frozen=True)
+class Widening:
+    """Both arrays are factors on a variance, as animals by the study's terms. They are never below one."""
+
+    own: Floats  # All that the clustering of the animal's fixes calls for.
+    unshared: Floats  # That, less the error that the animal has in common with the others.
+
+    @classmethod
+    def of(cls, animals: Sequence[StageOne], columns: Sequence[Ints], terms: int) -> "Widening | None":
+        """None unless all animals were measured, and their fixes cluster by more than chance explains."""
+        measured = [one.clustering for one in animals if one.clustering is not None]
+        if len(measured) < len(animals):
+            return None
+        own, correlation, is_clear = np.ones((len(animals), terms)), np.zeros((len(animals), terms)), False
+        two_sided = [is_two_sided(one) for one in animals]
+        for term in range(terms):
+            found = [(j, int(k)) for j, each in enumerate(columns) for k in np.flatnonzero(each == term)]
+            for j, k in found:
+                own[j, term] = max(1, measured[j].inflation[k] * (1 + PER_DOUBT * measured[j].doubt[k]))
+            if not (found := [(j, k) for j, k in found if two_sided[j][k]]):
+                continue
+            inflation, chance = np.array([(measured[j].inflation[k], measured[j].chance[k]) for j, k in found]).T
+            is_clear |= _score(inflation, chance).sum() > CLEAR_EXCESS * math.sqrt(len(found))
+            if len(found) > 1:
+                errors = np.array([measured[j].errors[k] for j, k in found])
+                errors = errors[:, errors.any(axis=0)]
+                with_others = errors @ errors.sum(axis=0) - np.vecdot(errors, errors)
+                correlation[[j for j, _ in found], term] = with_others / (len(found) - 1)
+                is_clear |= is_clear or _shared_score(errors, with_others.mean()) > CLEAR_EXCESS
+        return cls(own, np.maximum(1, own * (1 - correlation.clip(0, 1)))) if is_clear else None
+
+
+def _score(ratio: Floats, variance: Floats) -> Floats:
+    """A ratio of variances as a standard normal, through the cube root of a chi-square (Wilson and Hilferty 1931)."""
+    ninth = np.maximum(variance, LEAST_CHANCE) / 9
+    return (np.cbrt(ratio) - 1 + ninth) / np.sqrt(ninth)
+
+
+def _shared_score(errors: Floats, excess: float) -> float:
+    """Whether the animals' errors agree in sign. If they were independent, each could as well have had the other."""
+    products = errors @ errors.T if len(errors) < errors.shape[1] else errors.T @ errors
+    between = np.square(products).sum() - np.square(np.vecdot(errors, errors)).sum()
+    return float(_score(np.array(1 + excess), 2 * between / len(errors) ** 2))
+
+
+def is_two_sided(one: StageOne) -> Bools:
+    """The terms that the animal's data bound from both sides."""
+    assert one.moments is not None
+    in_families = np.any(bases_never_used(one.terms, one.moments), axis=0)
+    return one.informed & ~never_used(one.moments) & ~in_families
+
+
+def widened(one: StageOne, inflation: Floats) -> StageOne:
+    """The animal's stage one for the coefficients `matrix @ b + offset`."""
+    assert one.clustering is not None and one.moments is not None and one.working_prior is not None
+    moments, mode, ((part,), prior) = one.moments, one.clustering.mode, (one.components, one.working_prior)
+    factor = np.where(one.informed & ~never_used(moments), np.sqrt(inflation), 1)
+    for direction in bases_never_used(one.terms, moments):  # Unequal factors would turn the direction.
+        factor[direction != 0] = factor[direction != 0].max()
+    matrix = np.diag(factor)
+    if part.likelihood.poisson:  # The intercept keeps the expected number of uses as the slopes change.
+        matrix[0] = np.append(1, -moments.mean[1:] * (factor[1:] - 1))
+    offset = mode - matrix @ mode
+    for direction in one_sided_directions(one.terms, moments):
+        # A class where n uses were expected and none made has the likelihood exp(-n e^b). Fewer independent uses move
+        # its bound by the log of their ratio, wherever the working prior happened to put the mode.
+        unit, own = direction / np.square(direction).sum(), direction != 0
+        before, after = (np.quantile(each @ unit, 0.05) for each in (one.draws, one.draws @ matrix.T + offset))
+        offset += direction * (before - np.log(inflation[own].max()) - after)
+    inverse, likelihood = np.linalg.inv(matrix), part.likelihood
+    likelihood = replace(likelihood, log_weight=likelihood.log_weight - (inverse @ offset) @ likelihood.nodes)
+    return replace(
+        one,
+        draws=one.draws @ matrix.T + offset,
+        components=(Component(likelihood.with_terms(inverse.T), part.log_evidence, matrix @ part.centre + offset),),
+        working_prior=WorkingPrior(matrix @ prior.mean + offset, prior.root @ inverse),
+    )
