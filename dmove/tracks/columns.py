@@ -221,6 +221,7 @@ def find_time(table: Table, overrides: Overrides) -> tuple[str, ...]:
     time = (clock,) if clock and (not hours or _looks_like(table, clock, ":")) else hours
     if not time and not stamp and (bare := first(CLOCKS[:1], r"^\d\d?$")) and _are_hours(table, bare):
         time = (bare,)
+    time = (*time, half) if time and (half := first(["ampm", "meridiem"])) else time
     apart = day and time and (stamp in (None, clock) or (is_local(stamp or "") and not is_local(time[0] or "")))
     found = (*day, *time) if apart else (stamp,) if stamp else day or (first(CLOCKS + STAMPS),)
     return tuple(name for name in found if name)
@@ -255,7 +256,8 @@ def stated_zone(name: str) -> str | None:
     """The zone in a heading such as "Time (UTC+2)" or "GMT Time"."""
     if match := re.search(r"(?i)(?:UTC|GMT)\s*([+-]\d\d?(?::?\d\d)?)\b", name.replace("\u2212", "-")):
         return f"UTC{match[1]}"
-    return "UTC" if UNIVERSAL & set(words(name)) and not is_local(name) else None
+    is_universal = UNIVERSAL & set(words(name)) or re.search(r"(?i)zulu|[\[(](z|ut)[\])]", name)
+    return "UTC" if is_universal and not is_local(name) else None
 
 
 def zone_of(table: Table, names: Sequence[str], timezone: str | None) -> str | None:
@@ -273,4 +275,11 @@ def zone_of(table: Table, names: Sequence[str], timezone: str | None) -> str | N
 def stated_unit(heading: str) -> str | None:
     """The unit in a heading such as "smaj (km)" or "lonErrDeg"."""
     found = set(words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).replace("°", " deg ")))
-    return next((unit for unit, known in [("km", KILOMETRES), ("deg", DEGREES), ("m", METRES)] if found & known), None)
+    return next(
+        (
+            unit
+            for unit, known in [("km", KILOMETRES), ("deg", DEGREES), ("m", METRES), ("ft", {"ft", "feet"})]
+            if found & known
+        ),
+        None,
+    )

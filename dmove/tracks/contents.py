@@ -57,14 +57,20 @@ def time_columns(table: Table, known: tuple[str, ...], taken: Collection[str]) -
     """The time columns, where `known` are those found by name; and the candidates, if several fit equally."""
     held = [_holds(table.rows[name]) for name in known]
     is_day = held == ["date"] or (len(known) > 1 and all(columns.time_key(each) in columns.CALENDAR for each in known))
-    if known and not is_day and held != ["clock"]:
+    is_whole = bool(known) and not is_day and held != ["clock"]
+    if is_whole and any(columns.stated_zone(table.heading(name)) for name in known):
         return known, []
     found: dict[str | None, list[str]] = {"stamp": [], "date": [], "clock": [], None: []}
     for name in table.rows:
-        if name not in (*known, *taken) and not OTHER_EVENTS.search(columns.key(name)):
+        # Times found by their name give way only to ones that are said to be universal.
+        is_wanted = not is_whole or columns.key(name) in columns.UNIVERSAL
+        if is_wanted and name not in (*known, *taken) and not OTHER_EVENTS.search(columns.key(name)):
             found[_holds(table.rows[name])].append(name)
     stamps, dates, clocks = (_preferred(found[kind]) for kind in ("stamp", "date", "clock"))
-    if is_day:
+    options: list[tuple[str, ...]]
+    if is_whole:
+        options = [(each,) for each in stamps[:1]]
+    elif is_day:
         options = [(*known, clock) for clock in clocks] or [(each,) for each in stamps]
     elif known:
         options = [(date, *known) for date in dates] or [(each,) for each in stamps]
@@ -137,7 +143,9 @@ def _evidence(name: str, labels: np.ndarray, fixes: pd.DataFrame, points: np.nda
     time = fixes["time"].to_numpy()
     by_time = timed[np.argsort(time[timed], kind="stable")]
     if np.count_nonzero(np.diff(labels[by_time])) <= labels.max():  # One after another, as periods of one animal are.
-        return 3 * bool(named)
+        steps, changes = np.linalg.norm(np.diff(points[by_time], axis=0), axis=1), np.diff(labels[by_time]) != 0
+        leaps = changes.any() and np.median(steps[changes]) > 3 * np.quantile(steps[~changes], 0.95)
+        return 3 if named else 2 * bool(leaps)
     by_label = by_time[np.argsort(labels[by_time], kind="stable")]
     same = np.diff(labels[by_label]) == 0
     steps, own_steps = (np.linalg.norm(np.diff(points[order], axis=0), axis=1) for order in (by_time, by_label))

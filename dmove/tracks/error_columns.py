@@ -18,10 +18,20 @@ from .location_errors import ASSUMED, ELLIPSE, GPS, INVALID, NOMINAL_SD, SD, UNK
 from .record import TrackOptions
 
 NONE = "none"  # As --class-col or --error-col.
-METRES = {"m": 1.0, "km": 1000.0, "deg": np.pi / 180 * EARTH_RADIUS}
+METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "deg": np.pi / 180 * EARTH_RADIUS}
 SPELLINGS = {"-1": "A", "-2": "B", "-3": INVALID, "-9": INVALID, "GPS": GPS} | {name: name for name in NOMINAL_SD}
 SPELLINGS |= {prefix + name: name for prefix in ("L", "LC", "LC ", "CLASS ") for name in "3210ABZ"}
-CLASS_NAMES = ("argoslc", "lc", "lq", "argosclass", "locationclass", "locclass", "locationquality", "locquality")
+CLASS_NAMES = (
+    "argoslc",
+    "lc",
+    "lq",
+    "argosclass",
+    "locationclass",
+    "locclass",
+    "locationquality",
+    "locquality",
+    "locqual",
+)
 VAGUE_CLASS_NAMES = ("quality", "class")
 AXES = (
     ("errorsemimajoraxis", "semimajoraxis", "argossemimajor", "semimajor", "smaj"),
@@ -37,8 +47,9 @@ SDS = tuple(
 # Names of other columns that may be of location errors.
 PLACE = "(location|loc|position|pos|gps|argos|horizontal|h|lon|long|longitude|lat|latitude|x|y|xy|est|estimated|fix)"
 LIKE_ERROR = re.compile(
-    "err(or|eur|ore)|^err|err$|fehler|accura|uncertain|genauig|semim(aj|in)|^sm(aj|in)|^(e?hpe|epe|hacc)$|cep(radius|\\d*)$|"
-    f"^{PLACE}*(sd|se|std|stdev|sigma|rmse|precision){PLACE}*$"
+    r"err(or|eur)|^err|err$|fehler|accura|uncertain|genauig|^(e?hpe|epe|hacc)$|cep(radius|\d*)$|"
+    r"ellipse|semim(aj|in)|^sm(aj|in)|"
+    f"^{PLACE}*(sd|se|std|stdev|var|variance|sigma|rmse|precision){PLACE}*$"
 )
 NOT_OF_PLACE = re.compile(
     "vert|alt|height|elev|depth|speed|veloc|head|course|temp|time|clock|code|count|flag|orient|angle|terr|iridium"
@@ -71,7 +82,7 @@ def read_errors(
     for group in (group for group in (ELLIPSE, SD) if group[0] in numbers):
         sizes = [numbers[part] for part in group[:2]]
         stated = [options.error_unit or columns.stated_unit(table.heading(str(each.name))) for each in sizes]
-        usual = next(filter(None, stated), None) or _likely_unit(table, sizes[0], group, is_argos, fixes, crs)
+        usual = next(filter(None, stated), None) or _likely_unit(table, sizes, group, is_argos, fixes, crs)
         for part, size, unit in zip(group, sizes, stated, strict=False):
             values[part] = size * METRES[unit or usual]
             if (unit or usual) == "deg" and part == SD[0] and size.name != sizes[1].name:
@@ -119,14 +130,14 @@ def _read(table: Table, name: str, strict: bool) -> pd.Series:
 
 def _likely_unit(
     table: Table,
-    sizes: pd.Series,
+    pair: list[pd.Series],
     group: tuple[str, ...],
     is_argos: pd.Series,
     fixes: pd.DataFrame,
     crs: pyproj.CRS | None,
 ) -> str:
     """Metres, unless the errors' name or size says otherwise."""
-    name, sizes = str(sizes.name), sizes[sizes > 0]
+    name, sizes = str(pair[0].name), pair[0][pair[0] > 0]
     typical, argos = sizes.median(), sizes[is_argos[sizes.index]]
     remedy = "Give --error-unit m, km or deg to settle it."
     if group is SD and "lon" in columns.key(name):
@@ -151,7 +162,7 @@ def _likely_unit(
     elif (
         typical < GPS_ERRORS[0]
         or (len(argos) and argos.median() < SHORTEST_ARGOS_AXIS / 5)
-        or (group is ELLIPSE and typical < 3)
+        or (group is ELLIPSE and typical < SHORTEST_ARGOS_AXIS and not pair[0].equals(pair[1]))
     ):
         warn(f"{table.name}: {name!r} is read as metres, but is typically only {typical:.3g}. {remedy}")
     return "m"

@@ -87,13 +87,13 @@ def understand(table: Table, reading: Reading) -> TrackTable:
     _check_placeholder_ids(table, id_col, fixes["animal"][kept])
     fixes.loc[_beyond_deployment(located, fixes["time"][kept], options), "reason"] = NOT_DEPLOYED
 
-    stated_id = "+".join(id_cols) if columns.FILE not in (id_col or "").split("+") else id_col
+    stated_id = id_cols[0] if len(id_cols) == 1 and "+" not in (id_col or "") else id_col
     understood = TrackFile(
         table.name,
         table.address,
         table.sha256,
         len(fixes),
-        stated_id or None,
+        stated_id,
         list(times.names),
         x_col,
         y_col,
@@ -101,9 +101,8 @@ def understand(table: Table, reading: Reading) -> TrackTable:
         errors.names,
         [],
     )
-    others = table.rows.drop(
-        columns=[x_col, y_col, *times.names, *(id_cols if id_col in table.rows or len(id_cols) == 1 else [])]
-    )
+    # The parts of a joined id, such as the site, stay as traits.
+    others = table.rows.drop(columns=[x_col, y_col, *times.names, *{stated_id} & {*id_cols}])
     return TrackTable(fixes.assign(row=fixes.index).join(errors.values), others, crs, understood, times.problem)
 
 

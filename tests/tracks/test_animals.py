@@ -184,6 +184,18 @@ def test_ids_are_found_by_their_contents(name, order, caplog):
     assert f"ids are taken from {name!r}" in caplog.text
 
 
+def test_animals_tracked_in_turn_are_not_merged():
+    second = walk("B", start=FIRST + pd.Timedelta("400D"), east=9000, seed=1)
+    tracks, text = warned(pd.concat([walk(), second]).rename(columns={"id": "Wolf"}))
+    assert set(tracks.fixes["animal"]) == {"A", "B"}
+    assert "--id-col 'Wolf'" in text
+
+
+def test_living_animals_seldom_seem_dead():
+    steps = np.geomspace(5, 300, 300)
+    assert warned(pd.concat([walk(str(n), count=120, step=step, seed=n) for n, step in enumerate(steps)]))[1] == ""
+
+
 def test_periods_and_states_of_one_animal_are_no_ids():
     track = walk().drop(columns="id").assign(burst_id=np.arange(60) // 20, Saison=np.arange(60) // 30)
     track["Verhalten"] = np.random.default_rng(0).choice(["rest", "feed"], 60)

@@ -146,6 +146,19 @@ def test_a_column_labelled_as_universal_is_never_shifted(names):
     assert times(frame, timezone="America/Denver") == list(TIME)
 
 
+def test_a_column_headed_gmt_is_preferred_to_unlabelled_times():
+    local = TIME - pd.Timedelta(hours=7)
+    assert times(PLACES.assign(Date=local.dt.date, Time=local.dt.time, GMT=TIME)) == list(TIME)
+
+
+def test_other_arrangements_of_parts():
+    frame = PLACES.assign(date=DATES["iso"], time=spelled("%I:%M"))
+    assert times(frame.assign(**{"AM/PM": spelled("%p")})) == list(TIME)
+    assert times(frame.assign(time=TIME - TIME.dt.normalize())) == list(TIME)
+    assert times(frame.assign(time=CLOCKS["plain"]), time_col="time+date") == list(TIME)
+    assert "dummy date" in warned(PLACES.assign(time=spelled("1899-12-31 %H:%M")))[1]
+
+
 def test_times_are_found_by_their_contents(caplog):
     caplog.set_level("INFO", "dmove")
     assert times(PLACES.assign(Zeitpunkt=TIME, capture="2021-01-15")) == list(TIME)

@@ -85,11 +85,11 @@ def _last_stay(time: np.ndarray, points: np.ndarray, error: np.ndarray) -> int:
 
 
 def _is_unlike_the_rest(time: np.ndarray, points: np.ndarray, error: np.ndarray, stay: float) -> bool:
-    """Whether the animal otherwise leaves any spot within half of that time, nearly always."""
+    """Whether the animal otherwise leaves any spot within half of that time, nearly always, and mostly by far."""
     lag = min(stay, np.ptp(time)) / 2
     moved = np.zeros(len(time))
     for share in (1 / 3, 2 / 3, 1):
         later = np.maximum(np.searchsorted(time, time + share * lag), np.arange(len(time)) + 1)
         moved = np.maximum(moved, np.linalg.norm(points[later.clip(max=len(time) - 1)] - points, axis=1))
-    left = (moved > SPOT * np.maximum(error, 25))[later < len(time)]
-    return bool(len(left) and left.mean() > 0.9)
+    radii = (moved / (SPOT * np.maximum(error, 25)))[later < len(time)]
+    return bool(len(radii) and np.mean(radii > 1) > 0.9 and np.median(radii) > 4)

@@ -43,7 +43,11 @@ def split_clock(text: pd.Series) -> pd.DataFrame:
 def with_colons(text: pd.Series, time_format: str | None = None) -> pd.Series:
     """A column of clocks, each spelled as `CLOCK` reads it. What is no clock stays as it is."""
     codes, distinct = pd.factorize(text)
-    cells = pd.Series(distinct, dtype=object).str.replace(OTHER_MARKS, _colons_for_marks, regex=True)
+    cells = (
+        pd.Series(distinct, dtype=object)
+        .str.removeprefix("0 days ")
+        .str.replace(OTHER_MARKS, _colons_for_marks, regex=True)
+    )
     numbers = cells.str.fullmatch(r"\d+([.,]\d+)?([eE]-\d+)?")
     if numbers.any():
         cells[numbers] = _from_numbers(cells[numbers].str.replace(",", "."), time_format or "")

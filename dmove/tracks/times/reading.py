@@ -33,6 +33,9 @@ def read_times(table: Table, names: Sequence[str], time_format: str | None, zone
     else:
         cells = [text.mask(is_missing(text), "") for text in (as_text(table.rows[name]) for name in names)]
         read = _from_text(table, [each[cells[0] != ""] for each in cells], time_format)
+    if len(read) and (read["local"].dt.year <= 1904).all():
+        example = table.where(as_text(first)[read.index])
+        raise UnreadableTimesError(f"{example}, which has a spreadsheet's dummy date. Give --time-col DATE+TIME.")
     local = unswapped(table, read["local"].rename(names[0]), read.get("converted"))
     times = local - pd.to_timedelta(read["offset"].fillna(0), unit="s")
     if zone is not None:
@@ -91,9 +94,14 @@ def _deduced(table: Table, cells: list[pd.Series], hints: DateHints, time_format
         return parsed(pd.Series(index=text.index, dtype=STAMP))
     if not clock:
         return _from_one_column(table, day.rename(text.name), hints, time_format)
+    if len(clock) == 1 and (split_clock(day[:1])["date"] == "").all():  # The clock was named first.
+        day, clock = clock[0], [day]
+    half = clock.pop() if len(clock) > 1 and clock[-1].str.fullmatch("(?i)([ap]m)?").all() and clock[-1].any() else None
     if len(clock) > 1:
         rest = [part.str.zfill(2) for part in clock[1:]]
         clock = [clock[0].str.cat(rest, sep=":").astype(object).mask(clock[0] == "", "").rename(clock[0].name)]
+    if half is not None:
+        clock = [(with_colons(clock[0]) + " " + half).str.strip().rename(clock[0].name)]
     return _from_parts(table, day, clock[0], text, hints, time_format)
 
 
