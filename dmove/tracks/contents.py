@@ -20,6 +20,7 @@ DATE = re.compile(
 )
 PACKED_STAMP = r"(19|20)\d\d[01]\d[0-3]\d[ T_][\d:]+Z?"
 CLOCK = r"\d\d?[:h]\d\d(:\d\d([.,]\d+)?)?\s*([ap]m|z|utc|gmt|[+-][\d:]+)?"
+TIME_WORDS = re.compile("time|date|datum|dato|fecha|zeit|epoch|unix")
 # Times of something other than the fix.
 OTHER_EVENTS = re.compile(
     "captur|deploy|releas|birth|death|mortal|download|upload|receiv|transmi|creat|modif|updat|import|export|"
@@ -47,8 +48,10 @@ def _holds(column: pd.Series) -> str | None:
     if text.str.fullmatch(CLOCK, case=False).mean() > 0.9:
         return "clock"
     # Any number could be a time, so its name must say that it is.
-    named = columns.stated_zone(str(column.name)) or re.search("time|date|epoch|unix", columns.key(str(column.name)))
+    named = columns.stated_zone(str(column.name)) or TIME_WORDS.search(columns.key(str(column.name)))
     numbers = as_numbers(text)[0] if named else pd.Series([np.nan])
+    if (numbers.between(25569, 73050) & (numbers % 1 == 0)).all():
+        return "date"
     spans = [(25569, 73050), (3e8, 4.1e9), (3e11, 4.1e12), (1.97e13, 2.1e13)]
     return "stamp" if any(numbers.between(*span).all() for span in spans) else None
 

@@ -164,6 +164,7 @@ def test_times_are_found_by_their_contents(caplog):
     assert times(PLACES.assign(Zeitpunkt=TIME, capture="2021-01-15")) == list(TIME)
     assert "taken from 'Zeitpunkt'" in caplog.text
     assert times(PLACES.assign(Datum=DATES["day first"], Uhrzeit=CLOCKS["plain"])) == list(TIME)
+    assert times(PLACES.assign(Datum=DATES["serial"], Uhrzeit=CLOCKS["plain"])) == list(TIME)
     assert times(PLACES.assign(fecha=DATES["iso"], time=CLOCKS["plain"])) == list(TIME)
     assert times(PLACES.assign(epoch=(TIME - pd.Timestamp(0)).dt.total_seconds())) == list(TIME)
     tracks, text = warned(PLACES.assign(one=TIME, other=TIME + pd.Timedelta(hours=1)))
