@@ -13,9 +13,11 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
+import geopandas
 import numpy as np
 import pandas as pd
 import rasterio
+import shapely
 import xarray as xr
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
@@ -32,7 +34,7 @@ HOME_SD, CENTRES_SD = 18, 22  # In cells, so that ranges overlap.
 
 
 def simulate(kind, seed, dependent=True):
-    """Tracks, rasters, and each animal's coefficients. Without `dependent` the model is exactly right."""
+    """Tracks, rasters, each animal's coefficients, and a disc around its home. Without `dependent` the model is exactly right."""
     rng = np.random.default_rng([seed, dependent])
     layers = np.array([smooth_field((SIDE, SIDE), reach, rng) for reach in REACHES.values()])
     beta = rng.normal(MU, SIGMA, (ANIMALS, len(MU)))
@@ -50,7 +52,13 @@ def simulate(kind, seed, dependent=True):
     rasters = xr.Dataset(
         {name: (("y", "x"), each) for name, each in zip(REACHES, layers, strict=True)}, {"x": centre, "y": -centre}
     )
-    return tracks, rasters, pd.DataFrame(beta, ids, list(REACHES))
+    discs = shapely.buffer(shapely.points(CELL * centres[:, 1], -CELL * centres[:, 0]), 3 * HOME_SD * CELL)
+    return (
+        tracks,
+        rasters,
+        pd.DataFrame(beta, ids, list(REACHES)),
+        geopandas.GeoDataFrame({"animal": ids}, geometry=discs),
+    )
 
 
 def _at(liking, places):
@@ -110,16 +118,17 @@ def noise_like(raster, seed):
     return xr.Dataset(arrays, {"x": x, "y": y}, {"crs": crs})
 
 
-def one_study(seed, what, kind, tracks=None, like=None, dependences=("spatial", "none")):
+def one_study(seed, what, kind, tracks=None, like=None, domain="mcp"):
     """The summary's rows for mu and beta under each dependence, with their truth."""
     options, beta = {}, None
     if what == "placebo":
         rasters = noise_like(like, seed)
     else:
-        tracks, rasters, beta = simulate(kind, seed, what == "truth")
-        options = {"domain": "raster"} if (what, kind) == ("independent", "rsf") else {}
+        tracks, rasters, beta, discs = simulate(kind, seed, what == "truth")
+        if kind == "rsf":
+            options = {"domain": "raster" if what == "independent" else discs if domain == "disc" else domain}
     found, terms = [], list(rasters.data_vars)
-    for dependence in dependences:
+    for dependence in ("spatial", "none"):
         model = getattr(dmove, kind.upper())(" + ".join(terms), dependence=dependence, **options)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", dmove.DmoveWarning)
@@ -156,11 +165,14 @@ def main():
     parser.add_argument("kind", choices=["rsf", "ssf"])
     parser.add_argument("--tracks")
     parser.add_argument("--like", help="A raster that gives the noise its cells.")
+    parser.add_argument("--domain", choices=["mcp", "disc"], default="mcp", help="Of the RSF with a known truth.")
     parser.add_argument("--studies", type=int, default=100)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--out", help="Also write every row to this CSV.")
     options = parser.parse_args()
-    study = partial(one_study, what=options.what, kind=options.kind, tracks=options.tracks, like=options.like)
+    study = partial(
+        one_study, what=options.what, kind=options.kind, tracks=options.tracks, like=options.like, domain=options.domain
+    )
     with ProcessPoolExecutor(options.processes, get_context("spawn")) as processes:
         rows = pd.concat(processes.map(study, range(options.studies)))
     if options.out:

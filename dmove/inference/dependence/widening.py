@@ -22,6 +22,7 @@ CLEAR_EXCESS = 3.3
 LEAST_CHANCE = 0.01  # Simulations of an animal with few fixes can agree by luck.
 # Student's t with 2 / doubt degrees of freedom has a 95% interval about sqrt(1 + 1.4 doubt) times the normal's.
 PER_DOUBT = 1.4
+FEWEST_TO_COMPARE = 4  # Animals.
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,13 @@ class Widening:
         for term in range(terms):
             found = [(j, int(k)) for j, each in enumerate(columns) for k in np.flatnonzero(each == term)]
             for j, k in found:
-                own[j, term] = max(1, measured[j].inflation[k] * (1 + PER_DOUBT * measured[j].doubt[k]))
+                own[j, term] = max(1, measured[j].inflation[k])
             if not (found := [(j, k) for j, k in found if two_sided[j][k]]):
                 continue
-            inflation, chance = np.array([(measured[j].inflation[k], measured[j].chance[k]) for j, k in found]).T
+            inflation, chance, doubt = (
+                np.array([getattr(measured[j], name)[k] for j, k in found]) for name in ("inflation", "chance", "doubt")
+            )
+            own[[j for j, _ in found], term] = np.maximum(1, moderated(inflation, doubt))
             is_clear |= _score(inflation, chance).sum() > CLEAR_EXCESS * math.sqrt(len(found))
             if len(found) > 1:
                 errors = np.array([measured[j].errors[k] for j, k in found])
@@ -54,6 +58,22 @@ class Widening:
                 correlation[[j for j, _ in found], term] = with_others / (len(found) - 1)
                 is_clear |= is_clear or _shared_score(errors, with_others.mean()) > CLEAR_EXCESS
         return cls(own, np.maximum(1, own * (1 - correlation.clip(0, 1)))) if is_clear else None
+
+
+def moderated(inflation: Floats, doubt: Floats) -> Floats:
+    """The animals' inflations, allowing for their being estimates.
+
+    A broad layer has few independent patches in one range, so its inflation is uncertain. Pooling would trust most the
+    animals where it came out too low. So each is drawn towards the others', as far as they differ by no more than
+    their doubt explains (Smyth 2004), and what doubt is left widens it as Student's t would.
+    """
+    doubt = np.maximum(doubt, LEAST_CHANCE)
+    if len(inflation) >= FEWEST_TO_COMPARE:
+        logs = np.log(np.maximum(inflation, LEAST_CHANCE)) + doubt / 2
+        between = max(logs.var(ddof=1) - doubt.mean(), 0) + (logs.var(ddof=1) + doubt.mean()) / len(logs)
+        weight = doubt / (doubt + between)
+        inflation, doubt = (1 - weight) * inflation + weight * np.exp(logs.mean()), (1 - weight) * doubt
+    return inflation * (1 + PER_DOUBT * doubt)
 
 
 def _score(ratio: Floats, variance: Floats) -> Floats:
