@@ -34,7 +34,10 @@ HOME_SD, CENTRES_SD = 18, 22  # In cells, so that ranges overlap.
 
 
 def simulate(kind, seed, dependent=True):
-    """Tracks, rasters, each animal's coefficients, and a disc around its home. Without `dependent` the model is exactly right."""
+    """Tracks, rasters, each animal's coefficients, and a disc around its home.
+
+    Without `dependent` the model is exactly right.
+    """
     rng = np.random.default_rng([seed, dependent])
     layers = np.array([smooth_field((SIDE, SIDE), reach, rng) for reach in REACHES.values()])
     beta = rng.normal(MU, SIGMA, (ANIMALS, len(MU)))

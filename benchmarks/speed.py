@@ -165,6 +165,22 @@ def large(folder, options):
     say("whole command on the grid, 2 threads", *fit(folder, *arguments, "--scheduler", "threads", "--workers", 2))
 
 
+def dependence(folder, options):
+    """What the default costs beside --dependence none, in rounds of alternating order."""
+    for design, rounds in [(studies.FIELD, 2 * SCALING_ROUNDS), (studies.LARGE, 3)]:
+        arguments = [*design.write(folder), "--raster", folder / "habitat.tif"]
+        if design is studies.LARGE:
+            command("ingest", *arguments[-2:], "--out", folder / "grid.zarr")
+            arguments[-2:] = ["--grid", folder / "grid.zarr", "--scheduler", "processes"]
+        seconds = {"spatial": [], "none": []}
+        for number in range(rounds):
+            for kind in sorted(seconds, reverse=number % 2):
+                seconds[kind].append(fit(folder, *arguments, "--dependence", kind)[0])
+        ratios = np.divide(seconds["spatial"], seconds["none"])
+        remark = f"{spread(ratios)} times the {np.median(seconds['none']):.2f} s of --dependence none"
+        say(f"{design.animals} animals with {design.side**2:,} cells", np.median(seconds["spatial"]), remark)
+
+
 def cores(folder, options):
     """What a second core gives on this machine, without dmove: two copies of one NumPy loop, beside one alone."""
 
@@ -281,7 +297,8 @@ def reading(folder, options):
 
 def main():
     known = {
-        study.__name__: study for study in (start, paper, field, large, cores, many, steps, classes, ctds, reading)
+        study.__name__: study
+        for study in (start, paper, field, large, dependence, cores, many, steps, classes, ctds, reading)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(known))

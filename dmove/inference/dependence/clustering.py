@@ -10,7 +10,6 @@ scores. The same is done for uses that are simulated from the fitted model, and 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -27,18 +26,31 @@ SIMULATIONS = 16
 
 @dataclass(frozen=True)
 class Points:
-    """An animal's available rows with their places. A term's value is its `habitat` times its modifier."""
+    """An animal's available rows with their places. A term's value is its `habitat` times its modifier.
+
+    A term that has no habitat in it, such as a step's length, has a `habitat` of zero.
+    """
 
     places: Floats  # The row and the column on the grid, by points. A cell's centre is at a half.
+    values: Floats  # terms by points
     habitat: Floats  # terms by points: the part of each term that is a function of the place
     modifiers: Floats  # The distinct other parts, such as the time of day or a step's length, by points.
     modifier_of: Ints  # by term
     log_weight: Floats  # strata by their points; -inf for a point that is only there to be used
     used: Ints  # The points that were used, the same number in each stratum.
 
-    @cached_property
-    def values(self) -> Floats:
-        return self.habitat if (self.modifiers == 1).all() else self.habitat * self.modifiers[self.modifier_of]
+    def modified(self, habitat: Floats) -> Floats:
+        return habitat if (self.modifiers == 1).all() else habitat * self.modifiers[self.modifier_of]
+
+    def expected_uses(self, b: Floats) -> Floats:
+        shares = softmax((b @ self.values).reshape(self.log_weight.shape) + self.log_weight)
+        return shares.ravel() * (len(self.used) / len(self.log_weight))
+
+    def simulated_uses(self, mass: Floats, rng: np.random.Generator) -> Ints:
+        """Sets of independent uses, as many in each stratum as there really were."""
+        each = len(self.used) // len(self.log_weight)
+        marks = np.sort(np.arange(len(self.used)) // each + rng.random((SIMULATIONS, len(self.used)))) * each
+        return np.searchsorted(np.cumsum(mass), marks).clip(max=len(mass) - 1)
 
     def centred(self, values: Floats, mass: Floats) -> Floats:
         """Less their mean under `mass` in each stratum."""
@@ -47,7 +59,7 @@ class Points:
 
 
 def measure_clustering(one: StageOne, points: Points, rng: np.random.Generator) -> Clustering:
-    """`points` have the terms of `one`. An intercept is given back as the slopes imply it."""
+    """`points` have the terms of `one`."""
     assert one.working_prior is not None and one.moments is not None
     likelihood = one.components[0].likelihood
     mode = Posterior(likelihood, one.working_prior).mode(one.components[0].centre).point
@@ -55,38 +67,32 @@ def measure_clustering(one: StageOne, points: Points, rng: np.random.Generator) 
     b = mode.copy()
     for direction in one_sided_directions(one.terms, one.moments):
         b -= direction * (b * direction)[direction != 0].min()
-    strata, uses = len(points.log_weight), len(points.used)
-    mass = softmax((b @ points.values).reshape(strata, -1) + points.log_weight).ravel() * (uses / strata)
+    mass = points.expected_uses(b)
     centred = points.centred(points.values, mass)
     weighted = centred * mass
-    # From scores to errors of the estimates.
-    inverse = _inverse(weighted @ centred.T + np.diag(np.diag(one.working_prior.root) ** 2))
+    to_errors = _inverse(weighted @ centred.T + np.diag(np.diag(one.working_prior.root) ** 2))  # From scores.
+    used = np.vstack([points.used, points.simulated_uses(mass, rng)])
+    refits = centred.take(used, axis=1).sum(axis=2).T @ to_errors
 
-    marks = (
-        (np.arange(uses) + rng.random((SIMULATIONS, uses))) if strata > 1 else uses * rng.random((SIMULATIONS, uses))
-    )
-    used = np.vstack([points.used, np.searchsorted(np.cumsum(mass), np.sort(marks)).clip(max=len(mass) - 1)])
-    lattice = Lattice.over(points.places, mass, points.used, smooth=strata > 1)
-    maps = lattice.summed(np.vstack([mass, (points.habitat - points.habitat[:, points.used[:1]]) * mass]))
-    fields = lattice.filled_means(maps[1:], maps[0])
-    fields -= np.average(fields.reshape(len(fields), -1), axis=1, weights=maps[0].ravel())[:, None, None]
-
-    refits = np.array([centred.take(each, axis=1).sum(axis=1) for each in used]) @ inverse
+    # A step's residual is the small difference between its end and where that was expected, which the edges between
+    # nodes would swamp. So with many strata, points are shared smoothly between nodes.
+    lattice = Lattice.over(points.places, mass, points.used, smooth=len(points.log_weight) > 1)
+    (density,), sums = np.split(lattice.summed(np.vstack([mass, (points.habitat - points.habitat[:, :1]) * mass])), [1])
+    fields = lattice.filled_means(sums, density)
+    fields -= (sums.sum(axis=(1, 2)) / density.sum())[:, None, None]
     residuals = _residual_maps(points, lattice, used, mass, weighted, refits)
-    coarse, coarse_scores = _coarse_part(one.terms, points, lattice, fields, maps[0], residuals)
-    rest = points.centred(points.values - lattice.interpolated(fields) * points.modifiers[points.modifier_of], mass)
+    coarse, coarse_scores = _coarse_part(one.terms, points, lattice, fields, density, residuals)
+    rest = centred - points.centred(points.modified(lattice.interpolated(fields)), mass)
     fine, fine_scores = _fine_part(lattice.clusters(), rest, used, mass)
 
-    parts = np.einsum(
-        "kl,dslm,km->dsk", inverse, np.concatenate([coarse, fine[:, None]], axis=1), inverse, optimize=True
-    )
-    errors = inverse @ (coarse_scores + fine_scores).reshape(len(b), -1).view(float)
-    if likelihood.poisson:
+    variances = (to_errors @ np.concatenate([coarse, fine[:, None]], axis=1) * to_errors).sum(axis=-1)
+    variances[..., one.moments.available_sd == 0] = 0  # What is left of a constant term is rounding.
+    errors = to_errors @ (coarse_scores + fine_scores).reshape(len(b), -1).view(float)
+    if likelihood.poisson:  # The intercept makes up for the slopes.
         errors[0] = -one.moments.mean[1:] @ errors[1:]
-    parts[..., one.moments.available_sd == 0] = 0  # What is left of a constant term is rounding.
     errors[~one.informed] = 0
     lengths = np.linalg.norm(errors, axis=1, keepdims=True)
-    return Clustering(mode, *_ratios(parts), (errors / np.where(lengths > 0, lengths, 1)).astype(np.float32))
+    return Clustering(mode, *_ratios(variances), (errors / np.where(lengths > 0, lengths, 1)).astype(np.float32))
 
 
 def _inverse(matrix: Floats) -> Floats:
@@ -102,7 +108,7 @@ def _residual_maps(
     Fitting takes up the part of the residuals that looks like the terms. So the expectation of each set of uses is
     moved as if the model had been fitted to it, by the Newton step in `refits`.
     """
-    maps = np.array([lattice.of_points(each).summed(points.modifiers[:, each]) for each in used])
+    maps = lattice.summed_at(points.modifiers, used)
     for place, modifier in enumerate(points.modifiers):
         expected = lattice.summed(np.vstack([mass, weighted]) * modifier)
         maps[:, place] -= expected[0] + np.tensordot(refits, expected[1:], 1)
@@ -131,8 +137,7 @@ def _coarse_part(
 
 def _fine_part(clusters: Lattice, rest: Floats, used: Ints, mass: Floats) -> tuple[Floats, np.ndarray]:
     """The same for the `rest` of the terms, which the lattice does not show, without the axis of bands."""
-    expected = clusters.summed(rest * mass)
-    by_block = np.array([clusters.of_points(each).summed(rest.take(each, axis=1)) - expected for each in used])
+    by_block = clusters.summed_at(rest, used) - clusters.summed(rest * mass)
     flat = by_block.reshape(len(used), len(rest), -1)
     # Waves that are weighted by their share of the frequencies' area are like noise that is new in each block.
     bands = waves.bands_of(clusters)

@@ -26,7 +26,8 @@ class Lattice:
     @classmethod
     def over(cls, places: Floats, mass: Floats, used: Ints, smooth: bool) -> "Lattice":
         """`places` is the rows and the columns of the points. Those far from all `mass` and uses go to the edge."""
-        matter = np.hstack([places[:, used], places[:, mass > 1e-3 * mass.mean()][:, :: 1 + len(mass) // 8192]])
+        some = np.arange(0, len(mass), 1 + 2 * (len(mass) // 4096))
+        matter = places.take(np.append(used, some[mass[some] > 1e-3 * mass.mean()]), axis=1)
         low, high = np.floor(matter.min(axis=1)), np.floor(matter.max(axis=1)) + 1
         side = SIDE
         while True:
@@ -51,14 +52,17 @@ class Lattice:
         shares = np.array([(1 - down) * (1 - across), (1 - down) * across, down * (1 - across), down * across])
         return replace(lattice, nodes=nodes, shares=shares)
 
-    def of_points(self, which: Ints) -> "Lattice":
-        return replace(self, nodes=self.nodes[:, which], shares=None if self.shares is None else self.shares[:, which])
-
     def summed(self, values: Floats) -> Floats:
         """A map of each row of `values`, whose columns are the points."""
-        nodes, size = self.nodes.ravel(), math.prod(self.shape)
-        weights = values if self.shares is None else ((each * self.shares).ravel() for each in values)
-        return np.reshape([np.bincount(nodes, each, size) for each in weights], (len(values), *self.shape))
+        return _sums(self.nodes, self.shares, values, math.prod(self.shape)).reshape(len(values), *self.shape)
+
+    def summed_at(self, values: Floats, used: Ints) -> Floats:
+        """The same for each row of `used`, which picks some of the points."""
+        size = math.prod(self.shape)
+        nodes = self.nodes.take(used, axis=1) + size * np.arange(len(used))[:, None]
+        shares = None if self.shares is None else self.shares.take(used.ravel(), axis=1)
+        sums = _sums(nodes, shares, values.take(used.ravel(), axis=1), size * len(used))
+        return sums.reshape(len(values), len(used), *self.shape).swapaxes(0, 1)
 
     def interpolated(self, maps: Floats) -> Floats:
         flat = maps.reshape(len(maps), -1)
@@ -85,6 +89,11 @@ class Lattice:
             down, across = (_blur(side, 2**level) for side in self.shape)
             around = around + 8.0**-level * (down @ both @ across)
         return np.where(known, both[:-1], np.asarray(around)[:-1] / np.asarray(around)[-1])
+
+
+def _sums(nodes: Ints, shares: Floats | None, values: Floats, size: int) -> Floats:
+    weights = values if shares is None else ((each * shares).ravel() for each in values)
+    return np.array([np.bincount(nodes.ravel(), each, size) for each in weights], dtype=float)
 
 
 @functools.lru_cache(maxsize=64)

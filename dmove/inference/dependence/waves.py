@@ -41,9 +41,7 @@ def amplitudes(maps: Floats, lattice: Lattice, bands: slice) -> np.ndarray:
     )
     # A real matrix times a complex one, as one real product.
     along = (maps.reshape(-1, columns).astype(np.float32) @ across.view(np.float32)).view(np.complex64)
-    along = along.reshape(count, rows, -1)
-    along *= down
-    return along.sum(axis=1).reshape(count, -1, WAVES_PER_BAND)
+    return np.einsum("mrw,rw->mw", along.reshape(count, rows, -1), down).reshape(count, -1, WAVES_PER_BAND)
 
 
 def _phases(cycles: Floats) -> np.ndarray:

@@ -23,7 +23,7 @@ from dmove.models.record import Facts, HabitatDetails, LayerRange, layer_ranges
 from dmove.store import storage
 
 # The cells on which clustering is measured. Noise from sampling them must be small beside that of the fixes.
-FEWEST_SAMPLED, SAMPLED_PER_FIX, MOST_SAMPLED = 1 << 15, 100, 1 << 20
+FEWEST_SAMPLED, SAMPLED_PER_FIX, MOST_SAMPLED = 1 << 15, 64, 1 << 20
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,11 @@ class SelectionJob:
         places, sample = cells.sample()
         layers = Rows(np.hstack([sample.values, cells.used.values]), np.append(sample.weight, 0 * cells.used.weight))
         log_weight = np.append(np.log(sample.weight), np.full(len(self.x), -np.inf))
+        values = self._rows(layers, columns).values
         return Points(
             places=np.hstack([places, [cells.fix_row, cells.fix_column]]) + 0.5,
-            habitat=self._rows(layers, columns).values,
+            values=values,
+            habitat=values,
             modifiers=np.ones((1, len(log_weight))),
             modifier_of=np.zeros(len(columns), dtype=int),
             log_weight=log_weight[None],

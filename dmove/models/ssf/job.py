@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmove.formulas.columns import Choices, Column, indicators, require_finite
+from dmove.formulas.columns import INTERCEPT, Choices, Column, indicators, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.dependence.clustering import Points, measure_clustering
@@ -144,18 +144,17 @@ class StepJob:
             parts = [self.formula.matrix(each.scope, these, self.choices, each.x.shape) for each in blocks]
             return np.concatenate(parts, axis=1).reshape(len(these), -1)
 
-        habitat, others = zip(
-            *(each.split(lambda f: set(f.variables) <= set(self.layers)) for each in columns), strict=True
-        )
-        modifiers = list(dict.fromkeys(others))
+        parts = [each.split(lambda factor: set(factor.variables) <= set(self.layers)) for each in columns]
+        modifiers = list(dict.fromkeys(other for own, other in parts if own.factors)) or [INTERCEPT]
         x, y, log_weight = (np.vstack([getattr(each, name) for each in blocks]) for name in ("x", "y", "log_weight"))
         return Points(
             places=np.array(
                 [(geometry.top - y.ravel()) / geometry.height, (x.ravel() - geometry.left) / geometry.width]
             ),
-            habitat=values(list(habitat)),
+            values=values(columns),
+            habitat=values([own for own, _ in parts]) * np.array([[bool(own.factors)] for own, _ in parts]),
             modifiers=values(modifiers),
-            modifier_of=np.array([modifiers.index(each) for each in others]),
+            modifier_of=np.array([modifiers.index(other) if own.factors else 0 for own, other in parts]),
             log_weight=log_weight,
             used=rows * np.arange(steps),
         )
