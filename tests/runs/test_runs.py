@@ -189,6 +189,7 @@ def test_the_record_can_repeat_the_run(study):
         "domain": "raster",
         "buffer": 0,
         "intercept": "conditioned",
+        "dependence": "spatial",
     }
     assert (record["pooling"]["seed"], record["pooling"]["prior"]["covariance"]) == (7, "diagonal")
     assert record["inputs"]["tracks"][0]["sha256"] == snapshot(study.folder)["tracks.csv"]
@@ -200,7 +201,7 @@ def test_the_record_can_repeat_the_run(study):
 def test_a_newer_format_is_refused(study):
     run(*study.command())
     label = Path(study.out, "zarr.json")
-    label.write_text(label.read_text().replace('"format": 1', '"format": 99'))
+    label.write_text(label.read_text().replace('"format": 2', '"format": 99'))
     assert "Upgrade dmove" in run("summary", study.out, status=2).stderr
 
 
@@ -324,13 +325,33 @@ def test_knots_are_set_anew_for_a_changed_raster_and_never_outgrown_silently(fit
     assert "beyond the knots" in fit(study.write(study.fixes), study.raster, model, out=study.out, draws=20).warnings[0]
 
 
-def test_a_grid_and_run_of_format_1_open_whole(tmp_path, client):
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_grid_and_run_of_each_format_open_whole(tmp_path, client, number):
     """`stores` has one archive for each format, as it was first written. Never write one again."""
-    shutil.unpack_archive(Path(__file__).parent / "stores/format-1.zip", tmp_path)
+    shutil.unpack_archive(Path(__file__).parent / f"stores/format-{number}.zip", tmp_path)
     result = dmove.open(tmp_path / "run.zarr")
     expected = table((tmp_path / "summary.csv").read_text())
     assert result.summary()["mean"].to_numpy() == pytest.approx(expected["mean"].to_numpy())
     assert draws_of(result, "mu").mean(axis=(0, 1)) == pytest.approx(expected["mean"][:2].to_numpy())
-    assert not dmove.pool(result, stage_two="joint", client=client).problems
+    pooled = dmove.pool(result, stage_two="joint", client=client)
+    assert not pooled.problems
+    assert pooled.record["model"]["dependence"] == ("none" if number == 1 else "spatial")
+    assert ("widened[elev]" in pooled.animals()) == (number > 1)
     assert Path(result.predict(tmp_path / "map.tif", client=client)).exists()
     assert "Population mean" in Path(result.report(tmp_path / "report.html")).read_text()
+
+
+@pytest.mark.parametrize("kind", ["rsf", "ssf"])
+def test_a_run_of_format_1_is_updated_as_it_was_begun(tmp_path, monkeypatch, kind):
+    """The archive has short runs of the animals A and B, and the files that they came from."""
+    shutil.unpack_archive(Path(__file__).parent / "stores/format-1-with-inputs.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    options = ["--raster", "z.tif", "--formula", "z", "--draws", "20", "--out", f"{kind}.zarr"]
+    for reused in (2, 3):
+        said = run("fit", kind, "ab.csv", "c.csv", *options, status=3).stderr
+        assert f"{reused} of 3 animals were already fitted" in said
+        assert "goes on with --dependence none" in said
+    assert dmove.open(f"{kind}.zarr").record["model"]["dependence"] == "none"
+    assert "--overwrite" in run("fit", kind, "ab.csv", "c.csv", *options, "--dependence", "spatial", status=2).stderr
+    run("fit", kind, "ab.csv", "c.csv", *options, "--overwrite", status=3)
+    assert dmove.open(f"{kind}.zarr").record["model"]["dependence"] == "spatial"

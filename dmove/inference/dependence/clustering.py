@@ -88,8 +88,9 @@ def measure_clustering(one: StageOne, points: Points, rng: np.random.Generator) 
     variances = (to_errors @ np.concatenate([coarse, fine[:, None]], axis=1) * to_errors).sum(axis=-1)
     variances[..., one.moments.available_sd == 0] = 0  # What is left of a constant term is rounding.
     errors = to_errors @ (coarse_scores + fine_scores).reshape(len(b), -1).view(float)
-    if likelihood.poisson:  # The intercept makes up for the slopes.
+    if likelihood.poisson:  # The intercept makes up for the slopes' errors, and is as inflated as they are together.
         errors[0] = -one.moments.mean[1:] @ errors[1:]
+        variances[..., 0] = (variances[..., 1:] / to_errors.diagonal()[1:]).sum(axis=-1)
     errors[~one.informed] = 0
     lengths = np.linalg.norm(errors, axis=1, keepdims=True)
     return Clustering(mode, *_ratios(variances), (errors / np.where(lengths > 0, lengths, 1)).astype(np.float32))

@@ -56,7 +56,7 @@ class Widening:
                 errors = errors[:, errors.any(axis=0)]
                 with_others = errors @ errors.sum(axis=0) - np.vecdot(errors, errors)
                 correlation[[j for j, _ in found], term] = with_others / (len(found) - 1)
-                is_clear |= is_clear or _shared_score(errors, with_others.mean()) > CLEAR_EXCESS
+                is_clear |= is_clear or _shared_score(errors, with_others.mean(), chance) > CLEAR_EXCESS
         return cls(own, np.maximum(1, own * (1 - correlation.clip(0, 1)))) if is_clear else None
 
 
@@ -82,10 +82,16 @@ def _score(ratio: Floats, variance: Floats) -> Floats:
     return (np.cbrt(ratio) - 1 + ninth) / np.sqrt(ninth)
 
 
-def _shared_score(errors: Floats, excess: float) -> float:
-    """Whether the animals' errors agree in sign. If they were independent, each could as well have had the other."""
+def _shared_score(errors: Floats, excess: float, chance: Floats) -> float:
+    """Whether the animals' errors agree more than those of independent animals would.
+
+    The correlations' sum of squares says what chance gives, unless real agreement inflates it. Two independent animals'
+    correlation has a variance of at most half the geometric mean of their `chance`, which puts a cap on that.
+    """
     products = errors @ errors.T if len(errors) < errors.shape[1] else errors.T @ errors
-    between = np.square(products).sum() - np.square(np.vecdot(errors, errors)).sum()
+    chance = np.maximum(chance, LEAST_CHANCE)
+    found = np.square(products).sum() - np.square(np.vecdot(errors, errors)).sum()
+    between = min(found, (np.sqrt(chance).sum() ** 2 - chance.sum()) / 2)
     return float(_score(np.array(1 + excess), 2 * between / len(errors) ** 2))
 
 
@@ -104,8 +110,8 @@ def widened(one: StageOne, inflation: Floats) -> StageOne:
     for direction in bases_never_used(one.terms, moments):  # Unequal factors would turn the direction.
         factor[direction != 0] = factor[direction != 0].max()
     matrix = np.diag(factor)
-    if part.likelihood.poisson:  # The intercept keeps the expected number of uses as the slopes change.
-        matrix[0] = np.append(1, -moments.mean[1:] * (factor[1:] - 1))
+    if part.likelihood.poisson:  # The intercept's factor is for the log rate at the terms' means.
+        matrix[0, 1:] = moments.mean[1:] * (factor[0] - factor[1:])
     offset = mode - matrix @ mode
     for direction in one_sided_directions(one.terms, moments):
         # A class where n uses were expected and none made has the likelihood exp(-n e^b). Fewer independent uses move
