@@ -325,6 +325,7 @@ def test_knots_are_set_anew_for_a_changed_raster_and_never_outgrown_silently(fit
     assert "beyond the knots" in fit(study.write(study.fixes), study.raster, model, out=study.out, draws=20).warnings[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*cells are so uncertain")
 @pytest.mark.parametrize("number", [1, 2])
 def test_a_grid_and_run_of_each_format_open_whole(tmp_path, client, number):
     """`stores` has one archive for each format, as it was first written. Never write one again."""

@@ -58,8 +58,12 @@ class Points:
         return (by_stratum - (np.vecdot(by_stratum, mass) / mass.sum(axis=1))[..., None]).reshape(values.shape)
 
 
-def measure_clustering(one: StageOne, points: Points, rng: np.random.Generator) -> Clustering:
-    """`points` have the terms of `one`."""
+def measure_clustering(one: StageOne, points: Points, keys: Sequence[object], rng: np.random.Generator) -> Clustering:
+    """`points` have the terms of `one`. A term's key is the same in every animal that has it."""
+    if not one.terms:  # The animal met no class but the base.
+        return Clustering(
+            np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 2 * waves.WAVES), np.float32)
+        )
     assert one.working_prior is not None and one.moments is not None
     likelihood = one.components[0].likelihood
     mode = Posterior(likelihood, one.working_prior).mode(one.components[0].centre).point
@@ -81,7 +85,7 @@ def measure_clustering(one: StageOne, points: Points, rng: np.random.Generator) 
     fields = lattice.filled_means(sums, density)
     fields -= (sums.sum(axis=(1, 2)) / density.sum())[:, None, None]
     residuals = _residual_maps(points, lattice, used, mass, weighted, refits)
-    coarse, coarse_scores = _coarse_part(one.terms, points, lattice, fields, density, residuals)
+    coarse, coarse_scores = _coarse_part(keys, points, lattice, fields, density, residuals)
     rest = centred - points.centred(points.modified(lattice.interpolated(fields)), mass)
     fine, fine_scores = _fine_part(lattice.clusters(), rest, used, mass)
 
@@ -117,7 +121,7 @@ def _residual_maps(
 
 
 def _coarse_part(
-    terms: Sequence[str], points: Points, lattice: Lattice, fields: Floats, mass: Floats, residuals: Floats
+    keys: Sequence[object], points: Points, lattice: Lattice, fields: Floats, mass: Floats, residuals: Floats
 ) -> tuple[Floats, np.ndarray]:
     """The scores' covariance as sets of uses by bands by terms by terms; and the real uses' scores, wave by wave."""
     bands = waves.bands_of(lattice)
@@ -130,8 +134,8 @@ def _coarse_part(
     sd = np.sqrt(spectrum.diagonal(axis1=1, axis2=2))[..., None] + 1e-150
     spread, axes = np.linalg.eigh(spectrum / (sd * sd.mT))
     roots = sd * (axes * np.sqrt(spread.clip(0))[:, None]) @ axes.mT
-    layers = roots @ np.stack([waves.random_phases(term)[bands] for term in terms], axis=1)
-    scores = np.zeros((len(terms), waves.BANDS, waves.WAVES_PER_BAND), complex)
+    layers = roots @ np.stack([waves.random_phases(str(key))[bands] for key in keys], axis=1)
+    scores = np.zeros((len(keys), waves.BANDS, waves.WAVES_PER_BAND), complex)
     scores[:, bands] = (layers * amplitudes[0][:, own]).swapaxes(0, 1) / math.sqrt(waves.WAVES_PER_BAND)
     return spectrum * power[:, :, own[:, None], own], scores
 

@@ -50,9 +50,9 @@ def _phases(cycles: Floats) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def random_phases(name: str) -> np.ndarray:
-    """One for each wave, the same wherever the name is. They stand for a layer that was laid out at random."""
-    return _phases(np.random.default_rng(zlib.crc32(name.encode())).random((BANDS, WAVES_PER_BAND)))
+def random_phases(key: str) -> np.ndarray:
+    """One for each wave, the same wherever the key is. They stand for a layer that was laid out at random."""
+    return _phases(np.random.default_rng(zlib.crc32(key.encode())).random((BANDS, WAVES_PER_BAND)))
 
 
 def band_covariances(fields: Floats, weight: Floats, lattice: Lattice, bands: slice) -> Floats:

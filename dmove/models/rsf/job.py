@@ -94,12 +94,14 @@ class SelectionJob:
             "outline": (("wkb",), np.frombuffer(shapely.to_wkb(self.shape), np.uint8)),
             **validation_arrays(design.used_rows.values, pilot.rows, rng),
         }
+        order = [column.order for column in columns]
         if self.dependent:
-            stage_one = replace(stage_one, clustering=measure_clustering(stage_one, self._points(cells, columns), rng))
+            clustering = measure_clustering(stage_one, self._points(cells, columns), order, rng)
+            stage_one = replace(stage_one, clustering=clustering)
         at_fixes = layer_ranges(zip(self.formula.variables, cells.used.values, strict=True))
         ranges = {
             name: LayerRange(float(low), own.typical, float(high))
             for (name, own), low, high in zip(at_fixes.items(), cells.low, cells.high, strict=True)
         }
         facts: Facts = {"fixes": len(self.x), "cells": cells.count}
-        return AnimalFit(stage_one, [each.order for each in columns], facts, arrays, HabitatDetails(ranges))
+        return AnimalFit(stage_one, order, facts, arrays, HabitatDetails(ranges))

@@ -121,8 +121,10 @@ class StepJob:
             rows = min(MOST_ROWS, rows * (2 if noise < 1.5 * AIMED_NOISE else 4))
 
         stage_one = fit_strata(tuple(column.name for column in columns), blocks, peak, size, rng)
+        order = [column.order for column in columns]
         if self.dependent:
-            stage_one = replace(stage_one, clustering=measure_clustering(stage_one, self._points(grid, columns), rng))
+            clustering = measure_clustering(stage_one, self._points(grid, columns), order, rng)
+            stage_one = replace(stage_one, clustering=clustering)
         facts: Facts = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
         facts |= {"controls": rows - 1, "control_noise": noise}
         details = self._details(grid, columns)
@@ -133,7 +135,7 @@ class StepJob:
             "would narrow them."
         )
         details = replace(details, warnings=[noisy] if noise > 2 * AIMED_NOISE else [])
-        return AnimalFit(stage_one, [column.order for column in columns], facts, arrays, details)
+        return AnimalFit(stage_one, order, facts, arrays, details)
 
     def _points(self, grid: Grid, columns: list[Column]) -> Points:
         steps, geometry = len(self.steps.length), grid.geometry
