@@ -8,7 +8,6 @@ import numpy as np
 
 from dmove.common import units
 from dmove.common.errors import InputError
-from dmove.common.notices import note
 from dmove.geography.crs import LON_LAT, centred_on, crs_name, parse_crs, transform, wkt_of
 from dmove.geography.geometry import Geometry, Window, spanning
 
@@ -37,16 +36,7 @@ def finest_cells(layers: Sequence[Layer], needed: Collection[str], classes: Coll
     geometry, split = own_geometry(rasters[chosen]), math.ceil(sizes[chosen] / min(sizes) / SAME_SIZE)
     # No cell is usable beyond any one layer, and a fine national raster would be slow to copy whole.
     is_small = shared[chosen].size < WORTH_CROPPING * geometry.window.size
-    geometry = geometry.part(shared[chosen] if is_small else geometry.window, split)
-    if max(sizes) > SAME_SIZE * min(sizes):
-        note(
-            f"The layers' cells differ in size. The finest, of about {min(sizes):.3g} m, are {_name(rasters, sizes)}'s."
-        )
-    return geometry
-
-
-def _name(rasters: Sequence[Layer], sizes: Sequence[float]) -> str:
-    return min(zip(sizes, (layer.name for layer in rasters), strict=True))[1]
+    return geometry.part(shared[chosen] if is_small else geometry.window, split)
 
 
 def _under_all(geometry: Geometry, layers: Sequence[Layer]) -> Window:

@@ -37,7 +37,8 @@ def check_layers_at_fixes(
                 elif info.is_coarsened or info.resampling == AS_CLASSES.of_many:
                     warn(
                         f"The classes of {name} were coarsened when the grid was made, which loses small patches. "
-                        f"{info.origin} cannot be read from here, so the fixes that changed class were not counted."
+                        f"The layer as it was in {info.origin} is not at hand, so the fixes that changed class were "
+                        "not counted."
                     )
 
 

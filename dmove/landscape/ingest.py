@@ -190,7 +190,8 @@ class _LayerWriter:
             )
         if method != "copy":
             why = "; its values look like angles, which must not be averaged" if survey.is_angle else ""
-            note(f"{layer.name} was resampled to the grid ({method}{why}).")
+            cells = f"cells of {self._aligner.grid.cell_metres:,.0f} m"
+            note(f"{layer.name} was resampled to the grid's {cells} ({method}{why}).")
         warnings = []
         if codes := [_code_text(each, layer.dtype) for each in self._extremes.likely_codes()]:
             warnings.append(

@@ -12,6 +12,7 @@ from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.common.progress import Progress
 from dmove.formulas.predictors import build_predictors
+from dmove.inference.dependence.widening import is_two_sided
 from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.quantities import Quantity
 from dmove.inference.stage_two.sampling import Sampling, pool_animals
@@ -84,11 +85,23 @@ class _Folds:
             for animal in held_out:
                 traits = predictors.values[animals.index(animal)] - of_others.values.mean(axis=0)
                 predicted = _prediction(result.quantities, traits, rng)
+                if run.verdict.widening:
+                    predicted = Prediction(predicted.mean, predicted.possible + _clustering_errors(run, animal, rng))
                 scores, curves = model.score(animal, run.availability(animal), predicted, rng)
                 inside = curves["observed"].between(curves["low"], curves["high"]).mean()
                 row = {"animal": animal, **scores, "calibration": inside, "r_hat": float(result.r_hat("mu").max())}
                 found.append((row, curves.assign(animal=animal)))
         return found
+
+
+def _clustering_errors(run: FinishedRun, animal: str, rng: np.random.Generator) -> np.ndarray:
+    """Draws of how far the animal's clustered fixes may stray from its true coefficients, beyond independent ones."""
+    one, terms = run.animal_fit(animal).stage_one, list(run.verdict.order)
+    deviations = one.draws[rng.integers(len(one.draws), size=ENVELOPE_DRAWS)] - one.draws.mean(axis=0)
+    errors = np.zeros((ENVELOPE_DRAWS, len(terms)))
+    excess = (run.inflation(animal, one.terms) - 1) * is_two_sided(one)
+    errors[:, [terms.index(term) for term in one.terms]] = deviations * np.sqrt(excess)
+    return errors
 
 
 def _prediction(quantities: dict[str, Quantity], traits: np.ndarray, rng: np.random.Generator) -> Prediction:

@@ -8,7 +8,7 @@ import pandas as pd
 from dmove.runs.finished import FinishedRun
 
 HEADING = "How many times as wide the intervals were made, because the fixes are not independent"
-NOTHING_FOUND = "The fixes cluster no more than independent ones would, so no interval was widened."
+NOTHING_FOUND = "At the scales of these terms the fixes say as much as independent ones, so no interval was widened."
 REFERENCES = {
     "Chandler and Bate 2007": "Chandler RE, Bate S (2007). Inference for clustered data using the independence "
     "loglikelihood. Biometrika 94: 167-183.",

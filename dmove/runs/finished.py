@@ -1,6 +1,6 @@
 """A finished run, as all that presents it sees it: typed, and only to be read."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -149,10 +149,13 @@ class FinishedRun:
 
     def animal_alone(self, animal: str) -> StageOne:
         """Its stage one, as wide as the clustering of its fixes calls for."""
-        one, widening = self.animal_fit(animal).stage_one, self.verdict.widening
-        if not widening:
-            return one
-        return widened(one, np.square([widening[term].animals.get(animal, 1.0) for term in one.terms]))
+        one = self.animal_fit(animal).stage_one
+        return widened(one, self.inflation(animal, one.terms)) if self.verdict.widening else one
+
+    def inflation(self, animal: str, terms: Sequence[str]) -> np.ndarray:
+        """The factor on the variance of each of its own estimates, because its fixes cluster."""
+        widening = self.verdict.widening or {}
+        return np.square([widening[term].animals.get(animal, 1.0) if term in widening else 1.0 for term in terms])
 
     def availability(self, animal: str) -> Availability:
         return Availability.of(self.animal_fit(animal, *STORED_ARRAYS), list(self.verdict.order))

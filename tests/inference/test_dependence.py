@@ -158,6 +158,14 @@ def test_the_widening_is_stated_and_follows_into_every_result(landscape, tmp_pat
     assert "another dependence" in run(*command, "--out", out, "--dependence", "none", status=2).stderr
 
 
+def test_validation_does_not_blame_a_right_model_for_clustered_fixes(fit, landscape, client):
+    """All animals select alike, so nothing but their own clustering can widen the bands."""
+    (layers, raster), rng = landscape, np.random.default_rng(7)
+    fixes = pd.concat([select(f"A{n}", 0.5 * layers["z"], 100, rng) for n in range(12)])
+    scores = fit(repeated(fixes), raster, dmove.RSF("z", domain="raster")).validate(client=client)["calibration"]
+    assert 0.95 - scores.mean() < LIMIT * scores.sem() < 0.3
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rsf", "ssf"])
 def test_a_known_truth_is_covered_where_the_plain_intervals_miss_it(kind):

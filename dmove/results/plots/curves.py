@@ -20,7 +20,9 @@ WIDEST = np.log(1000)  # Ratios beyond this are off the chart, as those of unuse
 
 
 def _log_axis(axis: Any, decades: float) -> None:
-    axis.set_major_locator(LogLocator(subs=(1,) if decades > 2.5 else (1, 2, 5) if decades > 0.7 else "all"))
+    axis.set_major_locator(
+        LogLocator(subs=(1,) if decades > 2.5 else (1, 2, 5) if decades > 0.7 else (1, 1.5, 2, 3, 5, 7))
+    )
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
