@@ -140,6 +140,14 @@ def is_indicator(node: ast.expr, own_functions: Collection[str], zero_or_one: Co
             return inner(part)
         case ast.BinOp(op=ast.Mult()):
             return all(inner(part) or getattr(part, "value", None) == 1 for part in (node.left, node.right))
+        case ast.BinOp(op=ast.Add()):  # As in (cover == 41) + (cover == 42), where at most one is true.
+            tests = [
+                each for each in ast.walk(node) if isinstance(each, ast.Compare) and isinstance(each.ops[0], ast.Eq)
+            ]
+            found = {(each.variable, each.value) for test in tests for each in equalities(test, ())}
+            sums = sum(isinstance(each, ast.BinOp) and isinstance(each.op, ast.Add) for each in ast.walk(node))
+            are_apart = len(found) == len(tests) == sums + 1 and len({variable for variable, _ in found}) == 1
+            return are_apart and inner(node.left) and inner(node.right)
         case ast.Call(args=[part]):
             return called(node) in ("I", *own_functions) and inner(part)
     return isinstance(node, ast.Name) and node.id in zero_or_one

@@ -31,7 +31,9 @@ def finest_cells(layers: Sequence[Layer], needed: Collection[str], classes: Coll
         return own_geometry(rasters[0])
     shared = [_under_all(own_geometry(layer), rasters) for layer in rasters]
     sizes = [own_geometry(layer).part(window).cell_metres for layer, window in zip(rasters, shared, strict=True)]
-    candidates = [n for n, layer in enumerate(rasters) if layer.name in classes or Survey.of(layer).has_few_values]
+    candidates = [n for n, layer in enumerate(rasters) if layer.name in classes] or [
+        n for n, layer in enumerate(rasters) if Survey.of(layer).has_few_values
+    ]
     chosen = min(candidates or range(len(rasters)), key=lambda n: (float(f"{sizes[n]:.3g}"), rasters[n].name))
     geometry, split = own_geometry(rasters[chosen]), math.ceil(sizes[chosen] / min(sizes) / SAME_SIZE)
     # No cell is usable beyond any one layer, and a fine national raster would be slow to copy whole.

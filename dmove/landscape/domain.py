@@ -1,7 +1,7 @@
 """The cells available to an animal, streamed from its own window of the grid."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,6 +66,29 @@ def polygons_by_animal(vectors: Vectors, animals: Sequence[str], grid: Grid) -> 
     return {animal: shapely.union_all(shapes[(texts[column] == animal).to_numpy()]) for animal in animals}, column
 
 
+@dataclass(frozen=True)
+class _Block:
+    window: Window
+    usable: np.ndarray  # For each of its cells, row by row.
+    rows: Rows  # Those that are usable.
+
+    def every(self, step: int) -> tuple[np.ndarray, Rows]:
+        while math.gcd(step, self.window.shape[1]) > 1:  # Or else the sample would keep to a few columns.
+            step += 1
+        picked = np.arange(0, len(self.rows.weight), step)
+        return self._at(picked, len(picked) / len(self.rows.weight))
+
+    def picked(self, chance: np.ndarray) -> tuple[np.ndarray, Rows]:
+        """A systematic sample: a cell is picked where the running sum of the chances passes a whole number."""
+        picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
+        return self._at(picked, chance[picked])
+
+    def _at(self, picked: np.ndarray, chance: Any) -> tuple[np.ndarray, Rows]:
+        row, column = np.divmod(np.flatnonzero(self.usable)[picked], self.window.shape[1])
+        places = np.array([self.window.top + row, self.window.left + column])
+        return places, Rows(self.rows.values.take(picked, axis=1), self.rows.weight[picked] / chance)
+
+
 @dataclass
 class Cells:
     """The usable cells whose centres lie in `shape`, and those that hold a fix. Iterating yields their layers."""
@@ -101,7 +124,11 @@ class Cells:
         kept: list[Rows] | None = []
         size = self.count = 0
         for block in self.window.blocks(BLOCK, BLOCK):
-            if (rows := self._read(block)) is not None:
+            if (read := self._read(block)) is not None:
+                if self.sample_every and block not in self._sampled:
+                    self._sampled[block] = read.every(self.sample_every)
+                self.count += len(read.rows.weight)
+                rows = read.rows.merged()
                 self.low, self.high = (
                     np.minimum(self.low, rows.values.min(axis=1)),
                     np.maximum(self.high, rows.values.max(axis=1)),
@@ -111,24 +138,20 @@ class Cells:
                 yield rows
         self._cached = kept
 
-    def sample(self) -> tuple[np.ndarray, Rows]:
-        """After a first pass: the rows and columns of some cells that are spread evenly, and their layers."""
-        places, rows = zip(*self._sampled.values(), strict=True)
-        return np.hstack(places), Rows(
-            np.hstack([each.values for each in rows]), np.hstack([each.weight for each in rows])
-        )
+    def sample(self, chance: Callable[[Rows], np.ndarray] | None = None) -> tuple[np.ndarray, Rows]:
+        """After a first pass: the rows and columns of some cells, and their layers, weighted to stand for all.
 
-    def _keep_sample(self, block: Window, usable: np.ndarray, rows: Rows) -> None:
-        step = self.sample_every
-        while math.gcd(step, block.shape[1]) > 1:  # Or else the sample would keep to a few columns.
-            step += 1
-        places = np.array(np.divmod(np.flatnonzero(usable)[::step], block.shape[1])) + np.array(
-            [[block.top], [block.left]]
-        )
-        weight = rows.weight[::step] * len(rows.weight) / places.shape[1]
-        self._sampled[block] = places, Rows(rows.values[:, ::step].copy(), weight)
+        They are spread evenly, unless `chance` gives each cell its own of being picked. That takes another pass.
+        """
+        parts = list(self._sampled.values())
+        if chance is not None:
+            read = (self._read(block) for block in self.window.blocks(BLOCK, BLOCK))
+            parts = [each.picked(np.minimum(chance(each.rows), 1)) for each in read if each is not None]
+        places, rows = zip(*parts, strict=True)
+        values, weight = np.hstack([each.values for each in rows]), np.hstack([each.weight for each in rows])
+        return np.hstack(places), Rows(values, weight)
 
-    def _read(self, block: Window) -> Rows | None:
+    def _read(self, block: Window) -> _Block | None:
         inside = self._inside(block)
         here = block.holds(self.fix_row, self.fix_column)
         inside[self.fix_row[here] - block.top, self.fix_column[here] - block.left] = True
@@ -144,13 +167,11 @@ class Cells:
         areas = np.broadcast_to(1.0, block.shape) if self._areas is None else self._areas(block)
         self.used.values[:, here], self.used.weight[here] = values[:, *at_fixes], areas[at_fixes]
         usable = (inside & ~np.isnan(values).any(axis=0)).ravel()
-        self.count += (count := int(np.count_nonzero(usable)))
+        count = int(np.count_nonzero(usable))
         values = values.reshape(len(values), -1)
         values = values if count == len(usable) else values.compress(usable, axis=1)
         weight = np.broadcast_to(1.0, count) if self._areas is None else areas.ravel()[usable]
-        if count and self.sample_every and block not in self._sampled:
-            self._keep_sample(block, usable, Rows(values, weight))
-        return Rows(values, weight).merged() if count else None
+        return _Block(block, usable, Rows(values, weight)) if count else None
 
     def _inside(self, block: Window, side: int = BLOCK) -> np.ndarray:
         """Cells are tested one by one only near the shape's edge."""

@@ -68,10 +68,13 @@ def _check_classes_are_kept(grid: Grid, source: Layer, name: str, placed: Tracks
         f"On the grid's cells of {grid.geometry.cell_metres:,.0f} m, {changed.sum():,} of {known.sum():,} fixes "
         f"({changed.sum() / known.sum():.1%}) change their class of {name}{'; ' + losses if losses else ''}."
     )
-    is_coarser = grid.geometry.cell_metres > SAME_SIZE * own_geometry(source).cell_metres
+    size = own_geometry(source).cell_metres
+    is_coarser = grid.geometry.cell_metres > SAME_SIZE * size
     if is_coarser and (losses or changed.sum() > FEW_CHANGED * known.sum()):
-        size = own_geometry(source).cell_metres
         warn(f"{text} That blurs the differences between classes. The layer's own cells are of {size:,.0f} m.")
+    elif losses:
+        finer = f"--cell-size {grid.geometry.cell_metres / 5:.3g}"
+        warn(f"{text} Its cells do not line up with the grid's, which blurs small patches. With {finer}, fewer would.")
     else:
         note(text)
 

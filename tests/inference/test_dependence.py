@@ -123,6 +123,48 @@ def test_animals_that_go_together_are_worth_one(fit, landscape):
     assert rows_of(by_sex[1], "group_mean")["sd"].min() > 0.9 * alone
 
 
+@pytest.mark.parametrize(
+    ("formula", "twin", "change", "twin_change"),
+    [
+        ("a + b", "a + I(b - a)", [1, 1], [1, 0]),
+        ("C(c, base=0)", "C(c, base=1)", [-1, 1], [0, 1]),
+    ],
+)
+def test_a_contrast_is_no_narrower_for_being_spread_over_two_terms(fit, tmp_path, formula, twin, change, twin_change):
+    """Each term alone is known only from fine detail, where the fixes hardly cluster. The contrast is a broad trend."""
+    rng = np.random.default_rng(8)
+    broad = field(150, 8, rng)
+    layers = {name: broad + 0.25 * rng.standard_normal(broad.shape) for name in "ab"}
+    layers["c"] = np.where(rng.random(broad.shape) < 0.03, 0, 1 + (broad > 0))
+    arguments = select("A", 1.5 * field(150, 6, rng), 500, rng), write_raster(tmp_path / "r.tif", layers)
+
+    def sd(formula, change, dependence=None):
+        return (draws_of(fit(*arguments, dmove.RSF(formula, domain="raster", dependence=dependence))) @ change).std()
+
+    assert sd(twin, twin_change) > 2.5 * sd(twin, twin_change, "none")
+    assert sd(formula, change) == pytest.approx(sd(twin, twin_change), rel=0.25)
+
+
+def test_a_small_favourite_patch_in_a_large_domain_is_not_taken_for_clustering(fit, tmp_path):
+    rng = np.random.default_rng(9)
+    layers = {"z": field(1000, 3, rng), "pool": np.zeros((1000, 1000))}
+    layers["pool"][400:404, 611:615] = 1
+    fixes = pd.concat([select(f"A{n}", 8 * layers["pool"] + 0.3 * layers["z"], 200, rng) for n in range(4)])
+    result = fit(fixes, write_raster(tmp_path / "r.tif", layers), dmove.RSF("z + pool", domain="raster"), draws=20)
+    assert factors(result).empty
+
+
+def test_an_animal_that_met_only_the_base_class_is_pooled_with_the_rest(fit, tmp_path):
+    rng = np.random.default_rng(10)
+    cover = rng.integers(2, size=(40, 40)) * (np.arange(40) < 20)
+    fixes = [fixes_at(f"A{n}", rng.integers(40, size=60), rng.integers(20, size=60) + 20 * (n == 0)) for n in range(5)]
+    result = fit(
+        repeated(pd.concat(fixes)), write_raster(tmp_path / "k.tif", cover), dmove.RSF("C(k, base=0)"), draws=20
+    )
+    assert list(factors(result)["k[1]"].isna()) == [True, False, False, False, False]
+    assert np.isfinite(draws_of(result)).all()
+
+
 def test_steps_that_are_walked_again_add_nothing(fit, tmp_path):
     rng = np.random.default_rng(5)
     z = np.tanh(field(120, 1.5, rng))

@@ -111,7 +111,52 @@ def test_angles_are_never_averaged(tmp_path, low, turn, size):
     assert np.abs((resampled - low) / turn - 0.5).min() >= 0.4
 
 
+@pytest.mark.parametrize(("name", "unit"), [("a", 1), ("aspect", 100)])
+def test_a_code_for_flat_ground_does_not_hide_that_they_are_angles(tmp_path, name, unit):
+    angles = np.where(SMOOTH > 1.5, 361, (36 * np.tanh(SMOOTH)) % 360) * unit
+    resampled = grid_of(tmp_path, {name: write_raster(tmp_path / "a.tif", angles)}, cell_size=0.8 * CELL)[name]
+    assert np.abs(resampled / unit - 180).min() >= 144
+
+
 CANOPY = np.round(50 + 50 * np.tanh(SMOOTH))
+
+
+def test_a_percentage_is_coarsened_by_its_mean(tmp_path):
+    canopy = np.where(PONDS == 1, 0, np.resize(np.arange(101), PONDS.shape))
+    coarse = grid_of(tmp_path, write_raster(tmp_path / "z.tif", canopy, dtype="uint8"), cell_size=10 * CELL)["z"]
+    assert coarse.to_numpy() == pytest.approx(canopy.reshape(6, 10, 6, 10).mean(axis=(1, 3)), abs=1e-3)
+
+
+def test_classes_on_two_lattices_cannot_both_be_kept_in_silence(fit, ponds, tmp_path):
+    tracks, rasters = ponds
+    rasters = {
+        "cover": rasters["cover"],
+        "burn": write_raster(tmp_path / "b.tif", SMOOTH > 0, transform=cells_of(CELL, LEFT - 40, TOP + 40)),
+    }
+    tracks[["x", "y"]] += np.random.default_rng(3).uniform(-CELL / 2, CELL / 2, (len(tracks), 2))
+    (warning,) = fit(tracks, rasters, dmove.RSF("C(cover) + C(burn)"), draws=20).warnings
+    assert "class 3 loses" in warning
+    assert (
+        fit(
+            tracks, dmove.ingest(rasters, tmp_path / "grid", cell_size=20), dmove.RSF("C(cover) + C(burn)"), draws=20
+        ).warnings
+        == []
+    )
+    assert "--cell-size 20" in warning
+
+
+def test_tiles_that_name_different_values_alike_keep_them_all(fit, ponds, tmp_path):
+    tiles = []
+    for left, names in [(0, ["", "Forest", "Forest", "Water"]), (30, ["", "Forest"])]:
+        tile = write_raster(
+            tmp_path / f"{left}.tif", PONDS[:, left : left + 30], transform=cells_of(CELL, LEFT + left * CELL)
+        )
+        categories = "".join(f"<Category>{name}</Category>" for name in names)
+        tiles.append(with_sidecar(tile, f"<CategoryNames>{categories}</CategoryNames>"))
+    named, valued = (
+        fit(ponds[0], {"c": tiles}, dmove.RSF(each), draws=20) for each in ("I(c == 'Forest')", "I(c < 3)")
+    )
+    assert np.array_equal(draws_of(named), draws_of(valued))
 
 
 @pytest.mark.parametrize(
@@ -122,6 +167,7 @@ CANOPY = np.round(50 + 50 * np.tanh(SMOOTH))
         (900 + 100 * SMOOTH, [0]),
         (SMOOTH, [-88]),
         (PONDS, [255]),
+        (5 * np.round(CANOPY / 5), [250]),
         (SMOOTH, [9.97e36]),
     ],
 )
@@ -146,6 +192,9 @@ def test_an_isolated_extreme_is_pointed_out_and_can_be_declared(tmp_path, values
         RNG.choice([42, 52, 71], (60, 60)),
         RNG.choice([0, 255], (60, 60)),
         np.maximum(SMOOTH, 0),
+        np.where(SMOOTH > 0, RNG.uniform(5, 30, (60, 60)), 0),
+        np.linspace(-999, 0, 3600).reshape(60, 60),
+        RNG.choice([11, 12, 21, 22, 31, *range(3001, 3040)], (60, 60)),
     ],
 )
 def test_ordinary_layers_get_no_such_warning(tmp_path, values):

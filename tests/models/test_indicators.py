@@ -20,7 +20,16 @@ def rare(tmp_path):
     return tracks, write_raster(tmp_path / "r.tif", {"cover": COVER, "marsh": COVER == 41}, dtype="uint8")
 
 
-@pytest.mark.parametrize("formula", ["I(cover == 41)", "marsh", "I(cover > 40 & cover < 50)", "I(1 - (cover != 41))"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(cover == 41)",
+        "marsh",
+        "I(cover > 40 & cover < 50)",
+        "I(1 - (cover != 41))",
+        "I((cover == 41) + (cover == 7))",
+    ],
+)
 def test_it_has_the_posterior_of_a_class(fit, rare, formula):
     expected = fit(*rare, dmove.RSF("C(cover == 41, base=0)", domain="raster"))
     found = fit(*rare, dmove.RSF(formula, domain="raster"))

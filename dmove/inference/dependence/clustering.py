@@ -8,7 +8,7 @@ scores. The same is done for uses that are simulated from the fitted model, and 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,12 +58,16 @@ class Points:
         return (by_stratum - (np.vecdot(by_stratum, mass) / mass.sum(axis=1))[..., None]).reshape(values.shape)
 
 
-def measure_clustering(one: StageOne, points: Points, keys: Sequence[object], rng: np.random.Generator) -> Clustering:
-    """`points` have the terms of `one`. A term's key is the same in every animal that has it."""
+def measure_clustering(
+    one: StageOne, points_at: Callable[[Floats], Points], keys: Sequence[object], rng: np.random.Generator
+) -> Clustering:
+    """`points_at` gives points that represent what is available under some coefficients, in the terms of `one`.
+
+    A term's key is the same in every animal that has it.
+    """
     if not one.terms:  # The animal met no class but the base.
-        return Clustering(
-            np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 2 * waves.WAVES), np.float32)
-        )
+        square, by_term = np.zeros((0, 0)), np.zeros((2, 0))
+        return Clustering(np.zeros(0), square, square, by_term, by_term, by_term, np.zeros((0, 2 * waves.WAVES)))
     assert one.working_prior is not None and one.moments is not None
     likelihood = one.components[0].likelihood
     mode = Posterior(likelihood, one.working_prior).mode(one.components[0].centre).point
@@ -71,6 +75,7 @@ def measure_clustering(one: StageOne, points: Points, keys: Sequence[object], rn
     b = mode.copy()
     for direction in one_sided_directions(one.terms, one.moments):
         b -= direction * (b * direction)[direction != 0].min()
+    points = points_at(b)
     mass = points.expected_uses(b)
     centred = points.centred(points.values, mass)
     weighted = centred * mass
@@ -89,15 +94,20 @@ def measure_clustering(one: StageOne, points: Points, keys: Sequence[object], rn
     rest = centred - points.centred(points.modified(lattice.interpolated(fields)), mass)
     fine, fine_scores = _fine_part(lattice.clusters(), rest, used, mass)
 
-    variances = (to_errors @ np.concatenate([coarse, fine[:, None]], axis=1) * to_errors).sum(axis=-1)
-    variances[..., one.moments.available_sd == 0] = 0  # What is left of a constant term is rounding.
+    of_scores = np.concatenate([coarse, fine[:, None]], axis=1)
+    of_errors = to_errors @ of_scores @ to_errors
+    variances = np.stack([each.diagonal(axis1=2, axis2=3) for each in (of_errors, of_scores)], axis=2)
+    # What is left of a term that is constant over the points is rounding.
+    variances[..., (one.moments.available_sd == 0) | (np.ptp(points.values, axis=1) == 0)] = 0
     errors = to_errors @ (coarse_scores + fine_scores).reshape(len(b), -1).view(float)
     if likelihood.poisson:  # The intercept makes up for the slopes' errors, and is as inflated as they are together.
         errors[0] = -one.moments.mean[1:] @ errors[1:]
-        variances[..., 0] = (variances[..., 1:] / to_errors.diagonal()[1:]).sum(axis=-1)
+        variances[..., 0] = (variances[..., :1, 1:] / to_errors.diagonal()[1:]).sum(axis=-1)
     errors[~one.informed] = 0
     lengths = np.linalg.norm(errors, axis=1, keepdims=True)
-    return Clustering(mode, *_ratios(variances), (errors / np.where(lengths > 0, lengths, 1)).astype(np.float32))
+    errors = (errors / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+    covariances = of_errors.sum(axis=1)
+    return Clustering(mode, covariances[0], covariances[1:].mean(axis=0), *_ratios(variances), errors)
 
 
 def _inverse(matrix: Floats) -> Floats:
@@ -155,7 +165,7 @@ def _fine_part(clusters: Lattice, rest: Floats, used: Ints, mass: Floats) -> tup
 
 
 def _ratios(parts: Floats) -> tuple[Floats, Floats, Floats]:
-    """From the variance in each part of the spectrum, as sets of uses by parts by terms, with the real uses first."""
+    """From the variance in each part of the spectrum, with sets of uses and then parts as the first axes."""
     real, simulated = parts[0], parts[1:]
     expected = simulated.mean(axis=0)
     known = expected.sum(axis=0) > 0

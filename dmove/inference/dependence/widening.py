@@ -1,8 +1,10 @@
 """Widen each animal's likelihood by as much as its fixes' clustering calls for.
 
-With f the square root of a term's inflation and b0 the mode, L(b) becomes L(b0 + (b - b0) / f) (Chandler and Bate
-2007). The map is affine, so the stage-one draws and the compact likelihood follow exactly, and nothing is refitted.
-It goes term by term, so that a one-sided term does not leak into others, and classes stay classes.
+With b0 the mode and T a matrix that gives the estimates their inflated covariance, L(b) becomes L(b0 + T^-1 (b - b0))
+(Chandler and Bate 2007). The map is affine, so the stage-one draws and the compact likelihood follow exactly, and
+nothing is refitted. T mixes only numeric terms that are bounded on both sides. The others are stretched one by one, so
+that a one-sided term's long tail does not leak into others, and classes stay classes, which the joint route needs to
+be fast.
 """
 
 import math
@@ -14,7 +16,7 @@ import numpy as np
 from dmove.inference.arrays import Bools, Floats, Ints
 from dmove.inference.likelihood import Component
 from dmove.inference.posterior import WorkingPrior
-from dmove.inference.stage_one.animal import StageOne
+from dmove.inference.stage_one.animal import Clustering, StageOne
 from dmove.inference.stage_one.one_sided import bases_never_used, never_used, one_sided_directions
 
 # A study shows dependence if some term's excess is this many standard errors. Chance alone seldom does that.
@@ -43,20 +45,25 @@ class Widening:
         for term in range(terms):
             found = [(j, int(k)) for j, each in enumerate(columns) for k in np.flatnonzero(each == term)]
             for j, k in found:
-                own[j, term] = max(1, measured[j].inflation[k])
+                own[j, term] = max(1, measured[j].inflation[:, k].max())
             if not (found := [(j, k) for j, k in found if two_sided[j][k]]):
                 continue
             inflation, chance, doubt = (
-                np.array([getattr(measured[j], name)[k] for j, k in found]) for name in ("inflation", "chance", "doubt")
+                np.transpose([getattr(measured[j], name)[:, k] for j, k in found])
+                for name in ("inflation", "chance", "doubt")
             )
-            own[[j for j, _ in found], term] = np.maximum(1, moderated(inflation, doubt))
-            is_clear |= _score(inflation, chance).sum() > CLEAR_EXCESS * math.sqrt(len(found))
+            as_estimated, given_others = map(moderated, inflation, doubt)
+            # A class is stretched alone, so its factor must also serve its contrasts with classes other than the base.
+            moments = animals[found[0][0]].moments
+            is_class = moments is not None and moments.indicator[found[0][1]]
+            own[[j for j, _ in found], term] = np.maximum(as_estimated, given_others * is_class).clip(1)
+            is_clear |= _score(inflation, chance).sum(axis=1).max() > CLEAR_EXCESS * math.sqrt(len(found))
             if len(found) > 1:
                 errors = np.array([measured[j].errors[k] for j, k in found])
                 errors = errors[:, errors.any(axis=0)]
                 with_others = errors @ errors.sum(axis=0) - np.vecdot(errors, errors)
                 correlation[[j for j, _ in found], term] = with_others / (len(found) - 1)
-                is_clear |= is_clear or _shared_score(errors, with_others.mean(), chance) > CLEAR_EXCESS
+                is_clear |= is_clear or _shared_score(errors, with_others.mean(), chance[0]) > CLEAR_EXCESS
         return cls(own, np.maximum(1, own * (1 - correlation.clip(0, 1)))) if is_clear else None
 
 
@@ -102,16 +109,36 @@ def is_two_sided(one: StageOne) -> Bools:
     return one.informed & ~never_used(one.moments) & ~in_families
 
 
+def _stretch(clustering: Clustering, inflation: Floats, terms: Bools) -> Floats:
+    """T for which T G0 T' has the real errors' correlations and these inflations, and is nowhere narrower than G0.
+
+    Two layers that share a broad trend differ only in detail. Each one's estimate is then hardly inflated, but the
+    sum of the two, which a map shows, is as inflated as the trend.
+    """
+    real, null = (each[np.ix_(terms, terms)] for each in (clustering.covariance, clustering.null_covariance))
+    sd = np.sqrt(null.diagonal())
+    scale = np.sqrt(inflation[terms] / np.maximum(real.diagonal(), 1e-9 * sd**2))
+    spread, axes = np.linalg.eigh(null / np.outer(sd, sd))
+    root = axes * np.sqrt(spread.clip(1e-12))
+    whitener = np.linalg.inv(root)
+    factors, directions = np.linalg.eigh(whitener @ (real * np.outer(scale, scale)) @ whitener.T)
+    return sd[:, None] * (root @ (directions * np.sqrt(factors.clip(1))) @ directions.T @ whitener) / sd
+
+
 def widened(one: StageOne, inflation: Floats) -> StageOne:
     """The animal's stage one for the coefficients `matrix @ b + offset`."""
     assert one.clustering is not None and one.moments is not None and one.working_prior is not None
+    if not one.terms:
+        return one
     moments, mode, ((part,), prior) = one.moments, one.clustering.mode, (one.components, one.working_prior)
     factor = np.where(one.informed & ~never_used(moments), np.sqrt(inflation), 1)
     for direction in bases_never_used(one.terms, moments):  # Unequal factors would turn the direction.
         factor[direction != 0] = factor[direction != 0].max()
     matrix = np.diag(factor)
+    if (numeric := is_two_sided(one) & ~moments.indicator & (one.clustering.null_covariance.diagonal() > 0)).sum() > 1:
+        matrix[np.ix_(numeric, numeric)] = _stretch(one.clustering, inflation, numeric)
     if part.likelihood.poisson:  # The intercept's factor is for the log rate at the terms' means.
-        matrix[0, 1:] = moments.mean[1:] * (factor[0] - factor[1:])
+        matrix[0, 1:] = factor[0] * moments.mean[1:] - moments.mean[1:] @ matrix[1:, 1:]
     offset = mode - matrix @ mode
     for direction in one_sided_directions(one.terms, moments):
         # A class where n uses were expected and none made has the likelihood exp(-n e^b). Fewer independent uses move

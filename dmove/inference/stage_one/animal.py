@@ -31,10 +31,14 @@ class Moments:
 
 @dataclass(frozen=True)
 class Clustering:
-    """What the layout of an animal's fixes says of the errors of its estimates. All but `errors` are by term."""
+    """What the layout of an animal's fixes says of the errors of its estimates."""
 
     mode: Floats  # The posterior's.
-    inflation: Floats  # The estimate's variance, over what independent fixes would give.
+    covariance: Floats  # Of the errors.
+    null_covariance: Floats  # The same for independent fixes.
+    # The next three have two rows of terms. The first is for a term's estimate, and the second for its estimate if all
+    # other coefficients were known. They differ for terms that are correlated.
+    inflation: Floats  # The variance, over what independent fixes would give.
     chance: Floats  # The variance that `inflation` would have if the fixes were independent.
     doubt: Floats  # Its variance for these fixes, over its square.
     # The errors on many random landscapes, the same ones for all animals, with each term's row of length one. The

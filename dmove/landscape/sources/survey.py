@@ -17,15 +17,17 @@ from .warp import AS_CLASSES, AS_NUMBERS, UNMIXED, Methods
 
 PATCH = 128
 MOST_CLASSES, MOST_WHOLE_VALUES = 50, 256
-# The least and greatest value of angles in degrees and in radians. Aspect is often -1 where the ground is flat.
+# The least and greatest value of angles in degrees and in radians.
 CIRCLES = ((0, 360), (-180, 180), (0, 2 * math.pi), (-math.pi, math.pi))
+FLAT_CODES = 2  # Values beyond the circle, such as -1 for the aspect of flat ground.
 ANGLE_NAMES = re.compile("aspect|azimuth|bearing|direction|heading|exposition", re.IGNORECASE)
 # Codes that are hardly ever data, and codes that are data in some layers.
-NO_DATA_CODES = (-9999, -99999, -999, -32768, -32767, 65535, -2147483648)
-POSSIBLE_CODES = (-3000, -128, -99, 127, 254, 255, 999, 9999, 32767, 99999)
+NO_DATA_CODES = (-9999, -99999, -32768, -32767, 65535, -2147483648)
+POSSIBLE_CODES = (-3000, -999, -128, -99, 127, 254, 255, 999, 9999, 32767, 99999)
 ENDS = 24  # Distinct values that are kept at each end of a layer's range.
 MOST_CODES = 8  # MODIS products have seven.
 FEWEST_CODED_CELLS = 5
+MOST_THRESHOLD = 50
 WIDE_GAP = 0.15  # As a share of the range of the other values.
 
 
@@ -59,20 +61,24 @@ class Survey:
     @property
     def is_angle(self) -> bool:
         """Taking a number for an angle only costs its interpolation, so a likeness is enough."""
-        values = self.values[self.values != -1]
-        if len(values) == 0 or self.has_few_values:
+        if self.has_few_values or len(self.values) <= 2 * FLAT_CODES:
             return False
         for low, high in CIRCLES:
-            reach = math.inf if ANGLE_NAMES.search(self.name) else 0.05 * (high - low)
-            if -1e-3 <= values[0] - low <= reach and -1e-3 <= high - values[-1] <= reach:
+            inside = self.values[(self.values >= low - 1e-3) & (self.values <= high + 1e-3)]
+            if len(inside) >= len(self.values) - FLAT_CODES and np.ptp(inside) > 0.95 * (high - low):
                 return True
-        return False
+        return ANGLE_NAMES.search(self.name) is not None
 
     def methods(self, is_classes: bool) -> Methods:
         """The mean of 359 and 1 degrees is 180, so angles are never mixed."""
         if self.is_angle and not is_classes:
             return UNMIXED
-        return AS_CLASSES if is_classes or (self.is_whole and len(self.values) <= MOST_WHOLE_VALUES) else AS_NUMBERS
+        count = len(self.values)
+        if not is_classes and (not self.is_whole or count > MOST_WHOLE_VALUES):
+            return AS_NUMBERS
+        # Most whole numbers of a long range are a percentage or the like, whose commonest value is not its mean.
+        is_measure = not is_classes and count > MOST_CLASSES and count > 0.6 * np.ptp(self.values)
+        return Methods(AS_CLASSES.of_few, AS_NUMBERS.of_many) if is_measure else AS_CLASSES
 
 
 class Extremes:
@@ -110,13 +116,16 @@ class Extremes:
             codes, rest = ordered[:count], ordered[count:]
             gap, spread = abs(rest[0] - codes[-1]), abs(rest[-1] - rest[0])
             is_known = codes[0] in POSSIBLE_CODES
-            if len(ordered) <= ENDS:  # The codes of classes can be any distance apart.
-                apart = is_known and gap > spread and abs(codes[0] - codes[-1]) <= MOST_CODES
+            if abs(codes[0] - codes[-1]) > MOST_CODES and not all(each in POSSIBLE_CODES for each in codes):
+                break  # Several codes are neighbours, as 253, 254 and 255 are.
+            if len(ordered) <= ENDS:  # The codes of classes can be any distance apart, but a measure has even steps.
+                apart = gap > spread and (is_known or (len(rest) > 5 and np.ptp(np.diff(rest)) == 0))
             else:
                 # A long tail has wide gaps too, but its values do not repeat.
                 repeats = sum(self._counts[each] for each in codes) >= FEWEST_CODED_CELLS * count
-                next_ten = abs(rest[10] - rest[0])
-                apart = gap > 2 * next_ten and (is_known or (repeats and gap > WIDE_GAP * spread))
+                # Heights and shares are often zero below a threshold.
+                is_wide = gap > WIDE_GAP * spread and (codes != [0] or gap > min(spread / 2, MOST_THRESHOLD))
+                apart = gap > 2 * abs(rest[10] - rest[0]) and (is_known or (repeats and is_wide))
             if apart:
                 return codes
         return []

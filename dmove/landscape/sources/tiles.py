@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Window
 
-from .layers import Layer
+from .layers import ClassNames, Layer
 from .survey import glimpse
 from .warp import UNMIXED, Aligner, cells_under, own_geometry
 
@@ -55,9 +56,18 @@ def mosaic(tiles: Sequence[Layer]) -> Layer:
         window=whole.window,
         dtype=dtype,
         read=read,
-        class_names=lambda: {name: values for tile in tiles for name, values in tile.class_names().items()},
+        class_names=partial(_class_names, tiles),
         files=tuple(each for tile in tiles for each in tile.files),
     )
+
+
+def _class_names(tiles: Sequence[Layer]) -> ClassNames:
+    """A tile's table may list only the values that it holds."""
+    names: ClassNames = {}
+    for tile in tiles:
+        for name, values in tile.class_names().items():
+            names[name] = sorted({*names.get(name, ()), *values})
+    return names
 
 
 def _refuse_versions(placed: Sequence[tuple[Window, Aligner]]) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.dependence.clustering import Points, measure_clustering
 from dmove.inference.likelihood import Rows
-from dmove.inference.stage_one.animal import fit_animal
+from dmove.inference.stage_one.animal import StageOne, fit_animal
 from dmove.inference.stage_one.compact import Design, take_pilot
 from dmove.inference.stage_one.reservoir import SLICE_ROWS
 from dmove.landscape import domain
@@ -24,6 +25,8 @@ from dmove.store import storage
 
 # The cells on which clustering is measured. Noise from sampling them must be small beside that of the fixes.
 FEWEST_SAMPLED, SAMPLED_PER_FIX, MOST_SAMPLED = 1 << 15, 64, 1 << 20
+# These are for cells that are picked at random. An even sample does far better on a smooth layer, but not on a class.
+MOST_NOISE, MOST_CLASS_NOISE = 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -62,8 +65,31 @@ class SelectionJob:
         cells = (self.shape & shapely.box(*grid.geometry.bounds)).area / (grid.geometry.width * grid.geometry.height)
         return max(1, round(cells / np.clip(SAMPLED_PER_FIX * len(self.x), FEWEST_SAMPLED, MOST_SAMPLED)))
 
-    def _points(self, cells: domain.Cells, columns: list[Column]) -> Points:
-        places, sample = cells.sample()
+    def _sample(
+        self, cells: domain.Cells, columns: list[Column], one: StageOne, b: np.ndarray
+    ) -> tuple[np.ndarray, Rows]:
+        """The even sample, unless the animal favours a few cells so strongly that it would pass for clustering."""
+        likelihood, used = one.components[0].likelihood, self._rows(cells.used, columns)
+        # With one stratum, log L = s'b - n log M gives the mass M over the domain.
+        log_mass = (b @ likelihood.used_sum - replace(likelihood, poisson=False)(b[None])[0]) / len(self.x)
+
+        def expected_fixes(rows: Rows) -> np.ndarray:
+            return len(self.x) * rows.weight * np.exp(np.minimum(b @ rows.values - log_mass, 50))
+
+        # The variance that sampling adds to each term's score, as a share of that from the fixes.
+        squares = np.square(used.values - used.values.mean(axis=1, keepdims=True))
+        noise = squares @ expected_fixes(used) * (cells.sample_every - 1)
+        limit = np.where(indicators(columns), MOST_CLASS_NOISE, MOST_NOISE)
+        if (noise <= limit * squares.sum(axis=1)).all():
+            return cells.sample()
+        return cells.sample(
+            lambda layers: np.maximum(
+                1 / cells.sample_every, SAMPLED_PER_FIX * expected_fixes(self._rows(layers, columns))
+            )
+        )
+
+    def _points(self, cells: domain.Cells, columns: list[Column], one: StageOne, b: np.ndarray) -> Points:
+        places, sample = self._sample(cells, columns, one, b)
         layers = Rows(np.hstack([sample.values, cells.used.values]), np.append(sample.weight, 0 * cells.used.weight))
         log_weight = np.append(np.log(sample.weight), np.full(len(self.x), -np.inf))
         values = self._rows(layers, columns).values
@@ -96,7 +122,7 @@ class SelectionJob:
         }
         order = [column.order for column in columns]
         if self.dependent:
-            clustering = measure_clustering(stage_one, self._points(cells, columns), order, rng)
+            clustering = measure_clustering(stage_one, partial(self._points, cells, columns, stage_one), order, rng)
             stage_one = replace(stage_one, clustering=clustering)
         at_fixes = layer_ranges(zip(self.formula.variables, cells.used.values, strict=True))
         ranges = {

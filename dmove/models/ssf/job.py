@@ -123,7 +123,7 @@ class StepJob:
         stage_one = fit_strata(tuple(column.name for column in columns), blocks, peak, size, rng)
         order = [column.order for column in columns]
         if self.dependent:
-            clustering = measure_clustering(stage_one, self._points(grid, columns), order, rng)
+            clustering = measure_clustering(stage_one, lambda _: self._points(grid, columns), order, rng)
             stage_one = replace(stage_one, clustering=clustering)
         facts: Facts = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
         facts |= {"controls": rows - 1, "control_noise": noise}
@@ -146,7 +146,7 @@ class StepJob:
             parts = [self.formula.matrix(each.scope, these, self.choices, each.x.shape) for each in blocks]
             return np.concatenate(parts, axis=1).reshape(len(these), -1)
 
-        parts = [each.split(lambda factor: set(factor.variables) <= set(self.layers)) for each in columns]
+        parts = [each.split(lambda factor: not set(factor.variables).isdisjoint(self.layers)) for each in columns]
         modifiers = list(dict.fromkeys(other for own, other in parts if own.factors)) or [INTERCEPT]
         x, y, log_weight = (np.vstack([getattr(each, name) for each in blocks]) for name in ("x", "y", "log_weight"))
         return Points(
