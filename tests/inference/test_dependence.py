@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LIMIT, draws_of, rows_of, run, select, write_raster
+from helpers import LIMIT, draws_of, fixes_at, rows_of, run, select, write_raster
 from walks import field, ssf_walk
 
 import dmove
