@@ -30,10 +30,17 @@ def ctds_walk(habitat, moves, rng, intercept=-1.0, static=0.0, gradient=0.0, per
     return np.array(hours), np.array(cells)
 
 
-def observe(animal, hours, cells, at):
-    """Fixes at the centre of the cell that the animal is in at the hours `at`."""
-    fixes = fixes_at(animal, *cells[np.searchsorted(hours, at, "right") - 1].T)
+def observe(animal, hours, cells, at, rng=None):
+    """Fixes in the cell that the animal is in at the hours `at`: at its centre, or with `rng` anywhere in it."""
+    place = cells[np.searchsorted(hours, at, "right") - 1]
+    fixes = fixes_at(animal, *(place if rng is None else place + rng.uniform(-0.5, 0.5, place.shape)).T)
     return fixes.assign(time=START + pd.to_timedelta(np.round(at * 3600), unit="s"))
+
+
+def blurred(fixes, sd, rng):
+    """With normal errors of `sd` cells, which the fixes state."""
+    x, y = rng.normal(0, sd * CELL, (2, len(fixes)))
+    return fixes.assign(x=fixes["x"] + x, y=fixes["y"] + y, sd=sd * CELL)
 
 
 def ssf_walk(animal, habitat, steps, rng, shape, scale, concentration, selection):

@@ -1,6 +1,8 @@
-"""Imputed paths on their own."""
+"""Draws of the animals' true paths, from their tracks alone or from a CTDS run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,117 +11,163 @@ import pandas as pd
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.common.progress import Progress
-from dmove.geography.crs import LON_LAT, centred_on, looks_like_degrees, transform, wkt_of
-from dmove.geography.geometry import Geometry
-from dmove.inference.paths.sampler import PathSampler
-from dmove.models import checks
-from dmove.runs.plan import Pooling, generator
+from dmove.inference.paths.errors import OUTLYING
+from dmove.inference.paths.sampler import SHARED_ERROR_WIDENING
+from dmove.results import path_files
+from dmove.results.path_files import Drawn, stamps
+from dmove.runs.plan import Pooling
 from dmove.runs.process.numerics import computing
 from dmove.store import storage
-from dmove.tables.files import read_table
-from dmove.tables.table import as_text, frame_table
-from dmove.tracks import columns, imputing
-from dmove.tracks.reading import as_tracks
-from dmove.tracks.times.reading import read_times
-from dmove.tracks.tracks import Tracks, dropped_text, seconds_of
+
+from .path_sources import Animal, Animals, of_run, of_tracks, run_named
+from .path_times import At, wanted_times
+
+FEWEST_FOR_SUMMARY = 10
+DRAWS_SHOWN = 5
 
 
 def paths(
     tracks: Any,
-    at: storage.Address | pd.DataFrame | None = None,
+    at: At = None,
     *,
     draws: int = 100,
     seed: int = 0,
     skip_failed: bool = False,
+    summary: bool = False,
+    plot: storage.Address | None = None,
+    outliers: storage.Address | None = None,
+    overwrite: bool = False,
 ) -> pd.DataFrame:
     """Draws of each animal's true path, given its fixes and their errors.
 
     Args:
-        tracks: as for `fit`.
-        at: a table of `animal` and `time` at which to draw; by default the times of the fixes.
+        tracks: as for `fit`; or a CTDS run or its address, whose paths know its habitat and keep off its barriers.
+        at: a regular step such as "6h", or a table of `animal` and `time`; by default the times of the fixes.
         skip_failed: leave out the animals that have too few fixes, with a warning.
+        summary: give each time's mean and SDs in place of the draws.
+        plot: a .png, .pdf or .svg to draw the paths in.
+        outliers: a CSV in which to list the fixes that were taken for outliers.
+        overwrite: replace other files at `plot` and `outliers`.
 
     Returns:
-        The columns `animal`, `time` (UTC), `draw`, `x` and `y`, in the coordinates of the tracks.
+        The columns `animal`, `time` (UTC), `draw`, `x` and `y`, in the coordinates of the tracks. A summary has no
+        `draw`, and has `sd_x` and `sd_y` in metres east and north, and their `correlation`.
     """
-    return pd.concat(each_draw(tracks, at, draws, seed, skip_failed), ignore_index=True)
+    request = Request(at, draws, seed, skip_failed, summary, plot, outliers, overwrite)
+    with ExitStack() as files:
+        return pd.concat(request.tables(tracks, files), ignore_index=True)
 
 
-def each_draw(
-    tracks: Any, at: storage.Address | pd.DataFrame | None, draws: int, seed: int, skip_failed: bool
-) -> Iterator[pd.DataFrame]:
-    """Checks the input at once, and then yields one draw of one animal at a time."""
-    if not isinstance(draws, int | np.integer) or draws < 1:
-        raise InputError(f"--draws is {draws!r}. Give 1 or more.")
-    seed = Pooling(seed=seed).seed
-    tracks = imputing.for_paths(as_tracks(tracks), "A path")
-    if tracks.crs is None and looks_like_degrees(tracks.fixes["x"], tracks.fixes["y"]):
-        raise InputError("The coordinates could be degrees or metres, and location errors are in metres. Give --crs.")
-    fixes = dict(tracks.by_animal())
-    wanted = (
-        {animal: own[["time"]].drop_duplicates() for animal, own in fixes.items()}
-        if at is None
-        else _requests(at, tracks)
-    )
-    refused = {animal: cause for animal in wanted if (cause := imputing.too_short(fixes[animal]))}
-    if refused := refused | (checks.emptied_animals(tracks) if at is None else {}):
-        problem = f"No path for {listing(f'{animal} ({cause})' for animal, cause in refused.items())}."
-        wanted = {animal: own for animal, own in wanted.items() if animal not in refused}
-        if not (skip_failed and wanted):
-            raise InputError(problem + " Leave them out with --exclude ID, or with --skip-failed." * bool(wanted))
-        warn(f"{problem} They are left out.")
-    if outside := [a for a, own in wanted.items() if not own["time"].between(*fixes[a]["time"].iloc[[0, -1]]).all()]:
+@dataclass(frozen=True)
+class Request:
+    at: At
+    draws: int
+    seed: int
+    skip_failed: bool
+    summary: bool
+    plot: storage.Address | None
+    outliers: storage.Address | None
+    overwrite: bool
+    exclude: Iterable[str] = field(default=())  # Of a run's animals.
+
+    def __post_init__(self) -> None:
+        fewest = FEWEST_FOR_SUMMARY if self.summary else 1
+        if not isinstance(self.draws, int | np.integer) or self.draws < fewest:
+            raise InputError(f"--draws is {self.draws!r}. Give {fewest} or more{' for a summary' * self.summary}.")
+
+    def tables(self, source: Any, files: ExitStack) -> Iterator[pd.DataFrame]:
+        """Checks the input at once, and then yields one draw, or the summary, of one animal at a time.
+
+        The plot and the list of outliers appear when `files` is closed.
+        """
+        seed, run = Pooling(seed=self.seed).seed, run_named(source)
+        animals = of_tracks(source, seed) if run is None else of_run(run, seed, self.exclude, files)
+        times = wanted_times(self.at, animals, self.skip_failed)
+        plot, outliers = (
+            files.enter_context(opened(address, self.overwrite)) if address else None
+            for opened, address in [(path_files.plot_file, self.plot), (path_files.outlier_file, self.outliers)]
+        )
+
+        def each() -> Iterator[pd.DataFrame]:
+            drawn: list[Drawn] = []
+            yield from self._tables(animals, times, drawn)
+            _remark(drawn, times, listed=bool(outliers))
+            if plot:
+                path_files.write_plot(plot, drawn, run)
+            if outliers:
+                path_files.write_outliers(outliers, drawn)
+
+        return each()
+
+    def _tables(self, animals: Animals, times: dict[str, np.ndarray], drawn: list[Drawn]) -> Iterator[pd.DataFrame]:
+        with Progress() as progress, computing():
+            for number, (name, wanted) in enumerate(times.items()):
+                animal = animals.ready(name)
+                covered = animal.source.covers(wanted)
+                own, shown, spread = wanted[covered], list[np.ndarray](), _Spread()
+                for draw, points in enumerate(animal.source.draws(own, self.draws)):
+                    if self.plot and draw < DRAWS_SHOWN:
+                        shown.append(_line(wanted, covered, points))
+                    if self.summary:
+                        spread.add(points)
+                    else:
+                        yield pd.DataFrame({"animal": name, "time": stamps(own), "draw": draw, **animal.given(points)})
+                    progress.update("Drawing paths", number * self.draws + draw + 1, len(times) * self.draws)
+                if self.summary:
+                    yield pd.DataFrame({"animal": name, "time": stamps(own), **spread.columns(animal)})
+                source = animal.source
+                outliers = {"animal": name, "time": stamps(source.fixes.time), **animal.given(source.fixes.points)}
+                listed = pd.DataFrame(outliers)[source.outlying]
+                fixes, missed = source.fixes.points, int((~covered).sum())
+                drawn.append(Drawn(name, animal.plane, fixes, shown, listed, source.is_widened, missed))
+
+
+def _line(times: np.ndarray, covered: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """In order of time, with NaN where there is no path."""
+    line = np.full((len(times), 2), np.nan)
+    line[covered] = points
+    return line[np.argsort(times, kind="stable")]
+
+
+class _Spread:
+    """Running sums about the first draw, so that memory does not grow with the draws."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    def add(self, points: np.ndarray) -> None:
+        if not self._count:
+            self._first, self._sum, self._products = points, np.zeros(points.shape), np.zeros((len(points), 2, 2))
+        away = points - self._first
+        self._count += 1
+        self._sum += away
+        self._products += away[:, :, None] * away[:, None]
+
+    def columns(self, animal: Animal) -> dict[str, np.ndarray]:
+        shift = self._sum / self._count
+        covariance = (self._products - self._sum[:, :, None] * shift[:, None]) / (self._count - 1)
+        to_ground = animal.to_ground(self._first + shift)
+        (xx, xy), (_, yy) = (to_ground @ covariance @ to_ground.mT).transpose(1, 2, 0)
+        sd_x, sd_y = np.sqrt([xx, yy])
+        spread = {"sd_x": sd_x, "sd_y": sd_y, "correlation": xy / np.maximum(sd_x * sd_y, 1e-300)}
+        return animal.given(self._first + shift) | spread
+
+
+def _remark(drawn: list[Drawn], times: dict[str, np.ndarray], listed: bool) -> None:
+    if missed := [f"{each.animal} ({each.missed:,} of {len(times[each.animal]):,})" for each in drawn if each.missed]:
         warn(
-            f"Some times are before the first fix or after the last of {listing(outside)}. There the path is a free "
-            "walk."
+            f"The run has no path at some of the times, which are left out: {listing(missed)}. They lie in its gaps, "
+            "beyond the track's ends, or far from usable cells."
         )
-    if dropped := dropped_text(tracks.dropped.values()):
-        note(f"Dropped: {dropped}.")
-    return _draw_all({animal: fixes[animal] for animal in wanted}, tracks, wanted, draws, seed)
-
-
-def _requests(at: storage.Address | pd.DataFrame, tracks: Tracks) -> dict[str, pd.DataFrame]:
-    table = (
-        frame_table(at, "at")
-        if isinstance(at, pd.DataFrame)
-        else read_table(at, lambda fields: "time" in columns.by_key(fields))
-    )
-    known = list(tracks.fixes["animal"].unique())
-    id_col, time_cols = columns.find_id(table), columns.find_time(table, columns.Overrides())
-    if not time_cols or table.rows.empty or (id_col is None and len(known) > 1):
-        raise InputError(f"{table.name} needs the columns animal and time, and at least one row.")
-    animal = as_text(table.rows[id_col]) if id_col else pd.Series(known[0], table.rows.index)
-    if not animal.isin(known).all():
-        raise InputError(
-            f"{table.where(animal[~animal.isin(known)])}, which has no fixes. The animals are: {listing(known)}."
+    if widened := [each.animal for each in drawn if each.is_widened]:
+        note(
+            f"The Argos fixes of {listing(widened)} agree better than their errors allow, so they share errors that "
+            "the track cannot show. The errors were held to their nominal size, and the spline's draws widened by a "
+            f"factor of {SHARED_ERROR_WIDENING}."
         )
-    is_iso = as_text(table.rows[time_cols[0]]).str.match(r"\d{4}-").all()
-    zone = columns.zone_of(table, time_cols, tracks.options.timezone)
-    times = read_times(table, time_cols, None if is_iso else tracks.options.time_format, zone)[["time"]]
-    if times["time"].isna().any():
-        raise InputError(f"{table.where(table.rows[time_cols[0]][times['time'].isna()])}. Give every row a time.")
-    return {str(each): own for each, own in times.groupby(animal, sort=False)}
-
-
-def _draw_all(
-    fixes: dict[str, pd.DataFrame], tracks: Tracks, wanted: dict[str, pd.DataFrame], draws: int, seed: int
-) -> Iterator[pd.DataFrame]:
-    with Progress() as progress, computing():
-        for number, (animal, own) in enumerate(fixes.items()):
-            geographic = tracks.crs is not None and tracks.crs.is_geographic
-            x, y = own["x"].to_numpy(), own["y"].to_numpy()
-            plane = centred_on(*transform(x, y, tracks.crs, LON_LAT), "stere") if geographic else tracks.crs
-            on_plane = own.assign(**dict(zip("xy", transform(x, y, tracks.crs, plane), strict=True)))
-            geometry = Geometry(wkt_of(plane), 0, 0, 1, 1, 1, 1)
-            sampler = PathSampler(imputing.as_fixes(on_plane, geometry), generator(seed, "paths", animal))
-            # Longitudes go back as the tracks have them: from 0 to 360, or from -180 to 180.
-            west = 0 if x.max() > 180 else -180
-            for draw in range(draws):
-                sampler.advance()
-                x, y = sampler.draw(seconds_of(wanted[animal])).T
-                x, y = transform(x, y, plane, tracks.crs)
-                x = (x - west) % 360 + west if geographic else x
-                yield pd.DataFrame(
-                    {"animal": animal, "time": wanted[animal]["time"].to_numpy(), "draw": draw, "x": x, "y": y}
-                )
-                progress.update("Drawing paths", number * draws + draw + 1, len(fixes) * draws)
+    if counts := [f"{each.animal} ({len(each.outliers):,})" for each in drawn if len(each.outliers)]:
+        first = next(each.outliers["time"].iloc[0] for each in drawn if len(each.outliers))
+        note(
+            f"Some fixes are off the path by over {OUTLYING} times their error, and were taken for outliers: "
+            f"{listing(counts)}, the first at {first:%Y-%m-%d %H:%M}." + " --outliers FILE lists them." * (not listed)
+        )

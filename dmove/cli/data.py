@@ -1,8 +1,10 @@
-"""Commands that need only tracks: `dmove tracks` and `dmove paths`."""
+"""`dmove tracks` and `dmove paths`."""
 
 from typing import Any
 
 import click
+
+from dmove.common.errors import InputError
 
 from . import options as shared
 from . import track_options
@@ -34,26 +36,38 @@ def tracks(output_format: str, **options: Any) -> None:
 @track_options.tracks
 @track_options.deployments
 @click.option("--out", metavar="FILE", required=True, help="A CSV of animal, time, draw, x and y.")
-@click.option("--at", metavar="TIMES.csv", help="Rows of animal and time to draw at. Default: the fixes' times.")
+@click.option(
+    "--at", metavar="STEP|TIMES.csv", help="A step such as 6h, or rows of animal and time. Default: the fixes' times."
+)
 @click.option("--draws", type=int, default=100, show_default=True)
+@click.option("--summary", is_flag=True, help="Write each time's mean and SDs in place of the draws.")
+@click.option("--plot", metavar="FILE", help="Also draw the paths, in a .png, .pdf or .svg.")
+@click.option("--outliers", metavar="FILE", help="Also list the fixes that were taken for outliers, as a CSV.")
 @click.option("--seed", type=int, default=0, show_default=True)
 @click.option("--skip-failed", is_flag=True, help="Leave out the animals that have too few fixes.")
 @shared.overwrite
-def paths(out: str, at: str | None, draws: int, seed: int, skip_failed: bool, overwrite: bool, **options: Any) -> None:
-    """Draw the animals' true paths, given their fixes and location errors."""
-    import gzip
+def paths(out: str, **options: Any) -> None:
+    """Draw the animals' true paths, given their fixes and location errors.
 
-    from dmove.api.imputed_paths import each_draw
-    from dmove.common.text import to_csv
-    from dmove.store import outputs
-    from dmove.tracks.overview import iso_times
+    In place of TRACKS, give a CTDS run for paths that know its habitat and keep off its barriers.
+    """
+    from contextlib import ExitStack
+    from dataclasses import fields
 
-    drawn = each_draw(track_options.as_tracks(options), at, draws, seed, skip_failed)
-    opener: Any = gzip.open if out.endswith(".gz") else open
-    with (
-        outputs.writing(out, overwrite, lambda head: head.startswith(b"animal,time,draw,x,y\n")) as path,
-        opener(path, "wt", encoding="utf-8", newline="") as file,
-    ):
-        for number, draw in enumerate(drawn):
-            rounded = draw.round({"x": 7, "y": 7}).assign(time=iso_times(draw["time"].to_numpy()))
-            file.write(to_csv(rounded, header=number == 0))
+    from dmove.api.imputed_paths import Request
+    from dmove.api.path_sources import run_named
+    from dmove.results import path_files
+    from dmove.store.storage import absolute
+
+    request = Request(**{each.name: options[each.name] for each in fields(Request)})
+    written = [absolute(each) for each in (out, request.plot, request.outliers) if each]
+    if len(set(written)) < len(written):
+        raise InputError("--out, --plot and --outliers need different files.")
+    run = run_named(options["tracks"][0])
+    if run is not None:
+        reading = [name for name in options.keys() - vars(request).keys() - {"tracks"} if options[name]]
+        if reading or len(options["tracks"]) > 1:
+            raise InputError("A run has its fixes already. Give it alone, and without the options for reading tracks.")
+    with ExitStack() as files:
+        tables = request.tables(run or track_options.as_tracks(options), files)
+        path_files.write_tables(files.enter_context(path_files.table_file(out, request.overwrite)), tables)

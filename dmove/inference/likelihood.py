@@ -43,6 +43,8 @@ class Likelihood:
 
     conditional logit   log L(b) = s'b - sum_g n_g log M_g(b),  with n_g uses in stratum g
     Poisson             log L(b) = s'b - M(b),                  with one stratum
+
+    The first form also stands in for likelihoods of other kinds, with counts n_g of either sign.
     """
 
     used_sum: Floats
@@ -50,6 +52,13 @@ class Likelihood:
     nodes: Floats  # terms by nodes
     log_weight: Floats
     poisson: bool = False
+    of_rates: bool = (
+        False  # It stands in for a model of rates, whose first term is an intercept as in the Poisson form.
+    )
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.poisson or self.of_rates
 
     @property
     def rows(self) -> int:
@@ -63,9 +72,8 @@ class Likelihood:
             intensity = (draws[0] @ self.nodes + self.log_weight).reshape(-1, self.rows)
             peak = exp_in_place(intensity)
             return self.given_log_mass(draws, (peak + np.log(intensity.sum(axis=1)))[:, None])
-        return self.given_log_mass(
-            draws, log_mass(draws, self.nodes, self.log_weight, len(self.used_counts), sum(self.used_counts)).T
-        )
+        uses = sum(map(abs, self.used_counts))
+        return self.given_log_mass(draws, log_mass(draws, self.nodes, self.log_weight, len(self.used_counts), uses).T)
 
     def given_log_mass(self, draws: Floats, masses: Floats) -> Floats:
         """`masses` is log M as strata by draws."""
@@ -74,7 +82,7 @@ class Likelihood:
         return draws @ self.used_sum - np.array(self.used_counts) @ masses
 
     def derivatives(self, b: Floats) -> tuple[Floats, Floats]:
-        """The gradient of log L and its negative Hessian."""
+        """The gradient of log L and its negative Hessian, made `positive` if a count is negative."""
         share = (b @ self.nodes + self.log_weight).reshape(-1, self.rows)
         peak = exp_in_place(share)
         total, nodes = share.sum(axis=1), self.nodes.reshape(len(b), *share.shape)
@@ -82,7 +90,8 @@ class Likelihood:
         counts = total * np.exp(np.minimum(peak, 300.0)) if self.poisson else np.array(self.used_counts)
         means = np.einsum("tsr,sr->ts", nodes, share)
         centred = (nodes if self.poisson else nodes - means[..., None]).reshape(self.nodes.shape)
-        return self.used_sum - means @ counts, (centred * (share * counts[:, None]).ravel()) @ centred.T
+        curvature = (centred * (share * counts[:, None]).ravel()) @ centred.T
+        return self.used_sum - means @ counts, curvature if counts.min() >= 0 else positive(curvature)
 
     def with_terms(self, mapping: Floats) -> "Likelihood":
         """The same likelihood for the terms `mapping @ x`."""
@@ -100,6 +109,14 @@ class Component:
     likelihood: Likelihood
     log_evidence: float
     centre: Floats  # Its posterior mean under the working prior.
+
+
+def positive(curvature: Floats) -> Floats:
+    """With the signs of its negative eigenvalues turned, so that Newton's steps and normal guides still work."""
+    scale = np.sqrt(np.abs(curvature.diagonal()))
+    scale = np.outer(scale, scale)
+    values, axes = np.linalg.eigh(curvature / np.where(scale > 0, scale, 1))
+    return (axes * np.abs(values)) @ axes.T * scale
 
 
 def log_mass(draws: Floats, nodes: Floats, log_weight: Floats, strata: int = 1, uses: float = np.inf) -> Floats:

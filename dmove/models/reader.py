@@ -2,16 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, get_args, get_type_hints
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 import pandas as pd
 
+from dmove.common.errors import InputError
+from dmove.landscape.grid import Grid
+
 from .estimates import Estimate, Finding
 from .record import Details, Order, Settings, StudyChoices
 
+if TYPE_CHECKING:  # It would load SciPy, which the quickest fits do without.
+    from dmove.inference.paths.source import PathSource
+
 ReadDraws = Callable[..., dict[str, np.ndarray]]  # Reads the named arrays of draws, those that the run has.
+# From a reader of an animal's stored arrays, and its posterior draws by term.
+MakePaths = Callable[[ReadDraws, Mapping[str, np.ndarray], np.random.Generator], "PathSource"]
 READERS: dict[str, type["Reader"]] = {}  # By kind.
 
 
@@ -101,6 +110,10 @@ class Reader(ABC):
     def derived_findings(self, rows: pd.DataFrame) -> list[Finding]:
         """From the summary's rows for the population, or for the study's only animal."""
         return []
+
+    def path_sources(self, grid: Callable[[], Grid], files: ExitStack) -> MakePaths:
+        """For drawing the animals' paths as the fitted model sees them."""
+        raise InputError("This run's model has no paths. Give `dmove paths` a CTDS run, or the tracks themselves.")
 
     def plots(self) -> set[str]:
         """Which of "response", "fixes" and "paths" can be drawn. The last two show the animals' arrays of that name."""

@@ -32,6 +32,7 @@ def _describe(part: Component) -> dict[str, Any]:
         "used_counts": list(map(float, likelihood.used_counts)),
         "used_sum": likelihood.used_sum.tolist(),
         "poisson": likelihood.poisson,
+        "of_rates": likelihood.of_rates,
         "log_evidence": part.log_evidence,
         "centre": part.centre.tolist(),
     }
@@ -39,7 +40,7 @@ def _describe(part: Component) -> dict[str, Any]:
 
 def _component(stored: dict[str, Any], table: np.ndarray) -> Component:
     used = np.array(stored["used_sum"]), tuple(stored["used_counts"])
-    likelihood = Likelihood(*used, table[:-1], table[-1], stored["poisson"])
+    likelihood = Likelihood(*used, table[:-1], table[-1], stored["poisson"], stored.get("of_rates", False))
     return Component(likelihood, stored["log_evidence"], np.array(stored["centre"]))
 
 
@@ -63,6 +64,8 @@ def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
     arrays = {"draws": (("draw", "term"), one.draws), "log_prior": (("draw",), one.log_prior), **fit.arrays}
     if one.auxiliary:
         arrays["auxiliary"] = (("draw", "auxiliary_name"), np.column_stack(list(one.auxiliary.values())))
+    if one.unbounded is not None:
+        label["unbounded"] = one.unbounded.tolist()
     if one.clustering is not None:
         label["clustering"] = {name: each.tolist() for name, each in vars(one.clustering).items() if name != "errors"}
         arrays["errors"] = (("term", "landscape"), one.clustering.errors)
@@ -94,5 +97,6 @@ def read_animal(address: str, details: type[Details], extras: tuple[str, ...] | 
         label["likelihood_error"],
         label["working_prior"] and WorkingPrior(**_arrays(label["working_prior"])),
         Clustering(**_arrays(label["clustering"]), errors=own["errors"]) if "clustering" in label else None,
+        np.array(label["unbounded"], dtype=bool) if "unbounded" in label else None,
     )
     return AnimalFit(stage_one, label["order"], label["facts"], arrays, typed(label["details"], details))

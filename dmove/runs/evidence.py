@@ -58,6 +58,8 @@ class Evidence:
         for row, columns, animal in zip(flags, model.columns, model.animals, strict=True):
             if (moments := animal.moments) is None:
                 continue
+            if animal.unbounded is not None:
+                row[columns[animal.unbounded]] = MOSTLY_PRIOR
             for direction in bases_never_used(animal.terms, moments):
                 row[columns[direction != 0]] = ONLY_USED
             row[columns[animal.informed & never_used(moments)]] = self._unused.flag

@@ -23,7 +23,7 @@ from dmove.store import storage
 from dmove.store.records import typed
 from dmove.tracks.record import TrackFile, TrackOptions
 
-FORMAT = 2  # Of the run store.
+FORMAT = 3  # Of the run store.
 FEWEST_POOL_DRAWS = 4000
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "zarr", "distributed", "rasterio", "pyproj", "shapely", "formulaic")
 
@@ -77,6 +77,7 @@ class Inputs:
     cells: Geometry | None = None
     draws: list[DrawsRecord] = field(default_factory=list)
     run: str | None = None  # The run whose animals were pooled again.
+    tracks_wkt: str | None = None  # The CRS in which the tracks were given. Runs before format 3 lack it.
 
     @property
     def addresses(self) -> set[str | None]:

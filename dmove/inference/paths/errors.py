@@ -14,6 +14,7 @@ from dmove.inference.arrays import Bools, Floats, Ints
 DEGREES = (1.2, 10.0)
 FEWEST_GPS_DEGREES = 3.0  # With heavier tails, real excursions would pass for errors.
 MOST_RHO = 0.95
+OUTLYING = 10  # A fix that is off by this many times its error's scale has almost no say in the path.
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Errors:
         kinds = len(fixes.is_argos)
         self._counts = np.bincount(fixes.kind, minlength=kinds)
         # log s, log nu and rho, each with its bounds
-        self._values = np.array([np.zeros(kinds), np.full(kinds, np.log(3.0)), 0.5 * fixes.is_x_shaped])
+        self.values = np.array([np.zeros(kinds), np.full(kinds, np.log(3.0)), 0.5 * fixes.is_x_shaped])
         self._low = np.array(
             [np.full(kinds, -np.inf), np.log(np.where(fixes.is_argos, DEGREES[0], FEWEST_GPS_DEGREES)), np.zeros(kinds)]
         )
@@ -56,19 +57,23 @@ class Errors:
         self.outlying = np.zeros(len(trusted), dtype=bool)
 
     @property
+    def limits(self) -> tuple[Floats, Floats]:
+        return self._low, self._high
+
+    @property
     def argos_scale(self) -> float:
         """The typical s of the Argos fixes, or 1 without any."""
         counts = self._counts * self._fixes.is_argos
-        return float(np.exp(counts @ self._values[0] / max(1, counts.sum())))
+        return float(np.exp(counts @ self.values[0] / max(1, counts.sum())))
 
     def hold_argos_to_nominal(self) -> None:
         """From now on, Argos errors are at least their nominal size, and heavy-tailed."""
         self._low[0, self._fixes.is_argos], self._high[1, self._fixes.is_argos] = 0, np.log(3.0)
-        self._values = np.clip(self._values, self._low, self._high)
+        self.values = np.clip(self.values, self._low, self._high)
 
     def precision(self) -> Floats:
         """The xx, xy and yy entries for each fix, given its latent weight and sign."""
-        log_scale, _, rho = self._values[:, self._fixes.kind]
+        log_scale, _, rho = self.values[:, self._fixes.kind]
         rho = rho * self._sign
         (a, b), (c, d) = self._whitener.transpose(1, 2, 0)
         entries = [
@@ -83,18 +88,18 @@ class Errors:
         kind = self._fixes.kind
         first, second = (self._whitener * residuals[:, None]).sum(axis=2).T
         squares, product = first * first + second * second, 2 * first * second
-        steps = np.array([[1.0], [3.0], [1.0]]) * rng.standard_normal(self._values.shape) / np.sqrt(self._counts + 2)
-        proposed = self._values + steps * (self._high > self._low)
+        steps = np.array([[1.0], [3.0], [1.0]]) * rng.standard_normal(self.values.shape) / np.sqrt(self._counts + 2)
+        proposed = self.values + steps * (self._high > self._low)
         allowed = ((proposed >= self._low) & (proposed <= self._high)).all(axis=0)
-        proposed = np.where(allowed, proposed, self._values)
-        gain = self._log_posterior(proposed, squares, product) - self._log_posterior(self._values, squares, product)
-        self._values = np.where(-rng.standard_exponential(len(gain)) < gain, proposed, self._values)
+        proposed = np.where(allowed, proposed, self.values)
+        gain = self._log_posterior(proposed, squares, product) - self._log_posterior(self.values, squares, product)
+        self.values = np.where(-rng.standard_exponential(len(gain)) < gain, proposed, self.values)
 
-        distances, logs = self._arms(self._values, squares, product)
+        distances, logs = self._arms(self.values, squares, product)
         plus = rng.random(len(kind)) < expit(logs[0] - logs[1])
-        distance, degrees = np.where(plus, distances[0], distances[1]), np.exp(self._values[1, kind])
+        distance, degrees = np.where(plus, distances[0], distances[1]), np.exp(self.values[1, kind])
         self._sign, self._weight = np.where(plus, 1.0, -1.0), rng.chisquare(degrees + 2) / (degrees + distance)
-        self.outlying = distance > 30**2
+        self.outlying = distance > OUTLYING**2
 
     def _arms(self, values: Floats, squares: Floats, product: Floats) -> tuple[Floats, Floats]:
         """For each sign, each fix's squared distance and its log density, less a constant."""

@@ -38,21 +38,21 @@ class PathSampler:
         self._pace, self._pace_spread = np.zeros(self._pace_of_step[-1] + 1), 0.5
         self._usual_length = float(np.median(self._lengths))
         trusted, step = _first_look(self._fixes)
-        self._errors = Errors(self._fixes, trusted)
+        self.errors = Errors(self._fixes, trusted)
         # The log variance of a step of the usual length, and log tau. Their priors are wide normals about these.
         self._start = self._smoothness = np.log([step**2, self._usual_length / 2])
         self._stride = 2 / np.sqrt(len(self._lengths))
 
         self._warm_up()
-        self.correlated_errors = self._errors.argos_scale < CORRELATED_BELOW
+        self.correlated_errors = self.errors.argos_scale < CORRELATED_BELOW
         if self.correlated_errors:
-            self._errors.hold_argos_to_nominal()
+            self.errors.hold_argos_to_nominal()
             self._warm_up()
 
     @property
     def outliers(self) -> int:
         """The number of fixes that the path ignores."""
-        return int(self._errors.outlying.sum())
+        return int(self.errors.outlying.sum())
 
     def times_for_cells(self, side: float, within: np.ndarray) -> Floats:
         """Times that cut the steps marked `within` until a piece has an SD of 0.8 cells per axis.
@@ -77,7 +77,7 @@ class PathSampler:
         diffusion, tau = self._diffusion(self._smoothness, self._pace)
         knot_of_fix = np.searchsorted(knots, self.knots)[self._knot_of_fix]
         penalty = Penalty.of(np.diff(knots), diffusion[step], tau)
-        posterior = PathPosterior.of(penalty, knot_of_fix, self._errors.precision(), self._fixes.points)
+        posterior = PathPosterior.of(penalty, knot_of_fix, self.errors.precision(), self._fixes.points)
         if posterior.log_marginal == -np.inf:
             raise np.linalg.LinAlgError("the path's precision is singular; check the fixes' times and errors")
         deviation = posterior.deviation(self._rng)
@@ -106,12 +106,12 @@ class PathSampler:
     def _sweep(self, boldness: float = 1.0) -> None:
         posterior = self._update_smoothness(boldness)
         path = posterior.mean() + posterior.deviation(self._rng)
-        self._errors.update(self._fixes.points - path[self._knot_of_fix], self._rng)
+        self.errors.update(self._fixes.points - path[self._knot_of_fix], self._rng)
         self._update_pace(path)
 
     def _update_smoothness(self, boldness: float) -> PathPosterior:
         """A Metropolis step with the path integrated out; given the path, the smoothness would hardly move."""
-        precision = self._errors.precision()
+        precision = self.errors.precision()
         stride = np.minimum(1.0, self._stride * boldness * np.array([1, 3 * 5 ** self._rng.random()]))
         proposed = self._smoothness + stride * self._rng.standard_normal(2)
         if self._rng.random() < 0.5:
@@ -129,7 +129,7 @@ class PathSampler:
 
         On a long track Metropolis steps are so short that warm-up would end before they got there.
         """
-        precision, step = self._errors.precision(), 1.0
+        precision, step = self.errors.precision(), 1.0
         height = self._judged(self._smoothness, precision)[0]
         while step > 0.2:
             before = height

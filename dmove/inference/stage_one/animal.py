@@ -28,6 +28,10 @@ class Moments:
     available_sd: Floats  # Exactly zero for a term that cannot be told from a constant.
     indicator: Bools
 
+    def informed(self, has_intercept: bool) -> Bools:
+        """A constant cancels from a conditional logit. In a model of rates only zero does."""
+        return (self.available_sd > 0) | (has_intercept & (self.available_mean != 0))
+
 
 @dataclass(frozen=True)
 class Clustering:
@@ -63,6 +67,7 @@ class StageOne:
     likelihood_error: float | None = None
     working_prior: WorkingPrior | None = None
     clustering: Clustering | None = None  # Only if the run allows for dependence.
+    unbounded: Bools | None = None  # Terms whose draws reach beyond where a stand-in likelihood was checked.
 
 
 def fit_animal(design: Design, size: int, rng: np.random.Generator, pilot: Pilot | None = None) -> StageOne:
@@ -107,8 +112,7 @@ def assemble(
     components, samples = zip(*parts, strict=True)
     draws = np.stack([sample.draws for sample in samples], axis=1)
     draws = draws.reshape(len(draws) * len(samples), len(terms))
-    # A constant cancels from a conditional logit. In a Poisson model only zero does.
-    informed = (moments.available_sd > 0) | (components[0].likelihood.poisson & (moments.available_mean != 0))
+    informed = moments.informed(components[0].likelihood.has_intercept)
     return StageOne(
         terms,
         draws,

@@ -80,7 +80,7 @@ class Hierarchy:
         sd = np.where(sd > 1e-9 * np.abs(mean), sd, available_sd)
         numeric = ~self.table([each.indicator for each in moments]).any(axis=0) & (sd > 0)
         matrix = np.diag(np.where(numeric, sd, 1.0))
-        if self.animals[0].components[0].likelihood.poisson:
+        if self.animals[0].components[0].likelihood.has_intercept:
             matrix[self.columns[0][0], numeric] = mean[numeric]
         return matrix
 

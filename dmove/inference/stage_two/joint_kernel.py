@@ -6,15 +6,12 @@ quadratic and the log-likelihood, so a poor quadratic costs time and never accur
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from dmove.inference.arrays import Bools, Floats, Ints
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from dmove.inference.compiling import compiled, entry_point, vectorised
 
 ALL_TERMS_MOVE = 0  # The index of the move that changes all terms of one animal at once.
 SWITCHES_PER_SWEEP = 3
@@ -22,31 +19,6 @@ SWITCHES_PER_SWEEP = 3
 # likelihood is nearly flat. STRETCH shifts and scales all animals together with B and xi. SHEAR moves one term of all
 # animals together with its regression on the other terms.
 ALONE, RIDGE, STRETCH, SHEAR = range(4)
-
-
-# Nothing here allocates, and counting references to every array in every call would take most of the time.
-OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-
-
-def entry_point(function: Function) -> Function:
-    """Compile a function that Python calls. Numba caches it on disk, together with all the functions that it calls."""
-    try:
-        return numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # No folder to cache in.
-        return numba.njit(**OPTIONS)(function)
-
-
-def compiled(function: Function, fastmath: bool = False) -> Function:
-    """Compile a function that only other compiled functions call.
-
-    Its Python wrapper is left out, since that is slow to compile, so calling it from Python can crash the interpreter.
-    """
-    return numba.njit(fastmath=fastmath, forceinline=fastmath, no_cpython_wrapper=True, **OPTIONS)(function)
-
-
-def vectorised(function: Function) -> Function:
-    """Like `compiled`, and lets the compiler reorder sums for SIMD. The function must never meet NaN or infinity."""
-    return compiled(function, fastmath=True)
 
 
 class Nodes(NamedTuple):

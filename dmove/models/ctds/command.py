@@ -15,12 +15,13 @@ COMMAND = ModelCommand(
     [
         click.option(
             "--path",
-            type=click.Choice(["spline", "linear"]),
-            default="spline",
-            show_default=True,
-            help="'linear' joins the fixes exactly.",
+            type=click.Choice(["hidden", "spline", "linear"]),
+            help="'hidden' (the default) sums over all paths, and is right under location error. 'spline' imputes "
+            "paths, as in the paper. 'linear' joins the fixes exactly.",
         ),
-        click.option("--imputations", type=int, help="Paths for each animal. Default: 20 to 100, as needed."),
+        click.option(
+            "--imputations", type=int, help="Paths for each animal. Implies --path spline, which takes 20 to 100."
+        ),
         click.option(
             "--max-gap", metavar="TIME", help="Cut tracks at longer gaps. Default: from the study's intervals."
         ),

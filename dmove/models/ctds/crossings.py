@@ -22,11 +22,21 @@ class Stays:
     left: np.ndarray  # That of the move that ended it; NO_MOVE at the end of a piece.
 
 
-def stays_of(time: np.ndarray, points: np.ndarray, followed: np.ndarray, geometry: Geometry) -> Stays:
-    """`followed` marks the straight segments that count. Each unbroken run of them is a piece."""
-    position = np.column_stack(
+def place_in_cells(points: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Each x and y as a row and column, with their fractions."""
+    return np.column_stack(
         [(geometry.top - points[:, 1]) / geometry.height, (points[:, 0] - geometry.left) / geometry.width]
     )
+
+
+def points_of(place: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """The x and y of rows and columns with fractions."""
+    return place[..., ::-1] * [geometry.width, -geometry.height] + [geometry.left, geometry.top]
+
+
+def stays_of(time: np.ndarray, points: np.ndarray, followed: np.ndarray, geometry: Geometry) -> Stays:
+    """`followed` marks the straight segments that count. Each unbroken run of them is a piece."""
+    position = place_in_cells(points, geometry)
     cell = np.floor(position).astype(np.int64)
     counts = np.abs(np.diff(cell, axis=0)) * followed[:, None]
     if counts.sum() > MOST_CROSSINGS:

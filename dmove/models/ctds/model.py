@@ -4,55 +4,59 @@ From a cell, an animal moves to each of its four neighbours at the rate exp(x'b)
 """
 
 from collections.abc import Collection
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from dmove.common import units
 from dmove.common.errors import InputError, listing
-from dmove.common.notices import note, warn
+from dmove.common.notices import note
 from dmove.formulas.columns import Choices, Column, require_finite
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.likelihood import Rows
+from dmove.inference.paths.errors import Fixes
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
 from dmove.models import checks
+from dmove.models.job import Job
 from dmove.models.layer_use import check_layers, codings
 from dmove.models.model import Model, Preparation
 from dmove.models.reader import Reader
 from dmove.tracks import imputing
 from dmove.tracks.tracks import Tracks, seconds_of
 
-from .job import MovementJob
+from . import advice
+from .hidden_job import HiddenJob
+from .imputed_job import ImputedJob
 from .move_rows import Surroundings, Visits
 from .reader import CtdsReader
-from .record import CtdsChoices, CtdsSettings
-from .terms import PERSISTENCE, move_formula
+from .record import HIDDEN, LINEAR, SPLINE, CtdsChoices, CtdsSettings
+from .terms import PERSISTENCE, headings_of, move_formula
 
 MOST_PATHS = 1000
-# Beyond these sizes in cells, benchmarks/ctds_bias.py finds habitat terms a third too small.
-CELLS_PER_STEP, CELLS_PER_ERROR = 1.5, 0.25
 
 
 @dataclass(frozen=True)
 class CTDS(Model[CtdsChoices]):
-    """A continuous-time discrete-space movement model, fitted to imputed paths.
+    """A continuous-time discrete-space movement model.
 
     Attributes:
         formula: static terms such as "elev", which raise the rate of leaving a cell; "grad(elev)", which is positive
             for movement towards higher values; and "persistence", for going on in the same direction.
-        path: "spline" imputes paths under location error; "linear" joins the fixes exactly.
-        imputations: the number of paths; by default enough to leave an error of 0.1 posterior SDs.
+        path: "hidden", the default, fits the likelihood of the fixes themselves, summed over all paths. "spline" is
+            the paper's method, which imputes paths that know nothing of habitat. "linear" joins the fixes exactly.
+        imputations: the number of spline paths, which implies path="spline"; by default enough to leave an error of
+            0.1 posterior SDs.
         max_gap: tracks are cut at longer gaps; by default chosen from the study's intervals, and stated.
     """
 
     reader: ClassVar[type[Reader]] = CtdsReader
     formula: str
     _: KW_ONLY
-    path: str = "spline"
+    path: str | None = None
     imputations: int | None = None
     max_gap: units.Duration | None = None
 
@@ -60,20 +64,35 @@ class CTDS(Model[CtdsChoices]):
         self.settings()
         if any(factor.is_class and self._formula.calls("grad", factor) for factor in self._formula.factors):
             raise InputError("grad() gives a number, not classes. For movement into a class, write grad(cover == 41).")
-        if self.path not in ("spline", "linear"):
-            raise InputError(f"--path is {self.path!r}. Choose 'spline' or 'linear'.")
+        if self.path not in (None, HIDDEN, SPLINE, LINEAR):
+            raise InputError(f"--path is {self.path!r}. Choose 'hidden', 'spline' or 'linear'.")
+        if self.path == HIDDEN and self.imputations is not None:
+            raise InputError("--path hidden imputes no paths. Leave out --imputations, or use --path spline.")
         if self.imputations is not None and self.imputations not in range(1, MOST_PATHS + 1):
             raise InputError(f"--imputations is {self.imputations!r}. Give a whole number from 1 to {MOST_PATHS}.")
-        if self.path == "linear" and self.imputations not in (None, 1):
+        if self.path == LINEAR and self.imputations not in (None, 1):
             raise InputError("--path linear has one path only. Leave out --imputations, or use --path spline.")
 
     @property
     def _formula(self) -> Formula:
         return move_formula(self.formula)
 
+    @property
+    def _path(self) -> str:
+        return self.path or (HIDDEN if self.imputations is None else SPLINE)
+
+    def with_defaults_of(self, run_format: int) -> Self:
+        if self.path is not None or self.imputations is not None or run_format > 2:
+            return self
+        note(
+            "This run was begun by an earlier dmove, so it goes on with --path spline. To allow fully for location "
+            "error, give --path hidden and another --out."
+        )
+        return replace(self, path=SPLINE)
+
     def settings(self) -> CtdsSettings:
         gap = None if self.max_gap is None else units.seconds(self.max_gap, "--max-gap")
-        return CtdsSettings(self.formula, self.path, self.imputations and int(self.imputations), gap)
+        return CtdsSettings(self.formula, self._path, self.imputations and int(self.imputations), gap)
 
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = self._formula
@@ -87,7 +106,7 @@ class CTDS(Model[CtdsChoices]):
         formula, layers = self._formula, self.needs(grid.layers, tracks).layers
         check_layers(formula, grid)
         tracks = tracks.without(~np.isfinite(tracks.fixes[["x", "y"]]).all(axis=1), "off the raster")
-        if self.path == "spline":
+        if self._path != LINEAR:
             tracks = imputing.for_paths(tracks, "A CTDS model")
         else:
             tracks = tracks.with_clock_times("A CTDS model").one_per_time()
@@ -104,23 +123,35 @@ class CTDS(Model[CtdsChoices]):
         checks.check_bases(formula, choices, levels, [levels])
         _check_estimable(formula.columns(levels, choices), formula, scope, choices, len(visit))
 
-        jobs: dict[str, MovementJob] = {}
+        animals: dict[str, Fixes] = {}
         refused, on_usable = checks.emptied_animals(tracks), set(animal_of_visit[visit])
         for number, (animal, fixes) in enumerate(tracks.by_animal()):
             gaps = np.diff(seconds_of(fixes))
             if number not in on_usable:
                 refused[animal] = "none of its fixes is on a usable cell"
-            elif self.path == "spline" and (cause := imputing.too_short(fixes)):
+            elif self._path != LINEAR and (cause := imputing.too_short(fixes)):
                 refused[animal] = cause
             elif not ((gaps > 0) & (gaps <= max_gap)).any():
                 refused[animal] = f"no two of its fixes are within --max-gap ({units.duration_text(max_gap)})"
             else:
-                own = imputing.as_fixes(fixes, grid.geometry)
-                jobs[animal] = MovementJob(
-                    formula, choices, layers, own, self.path == "spline", self.imputations, max_gap
-                )
-        _warn_of_small_cells(jobs, grid.geometry)
+                animals[animal] = imputing.as_fixes(fixes, grid.geometry)
+        if animals:
+            self._advise(animals, max_gap, grid, layers, 1 + len(formula.columns(levels, choices)))
+        jobs: dict[str, Job] = {
+            animal: HiddenJob(formula, choices, layers, own, max_gap)
+            if self._path == HIDDEN
+            else ImputedJob(formula, choices, layers, own, max_gap, self._path == SPLINE, self.imputations)
+            for animal, own in animals.items()
+        }
         return Preparation(tracks, jobs, refused, CtdsChoices(choices, max_gap))
+
+    def _advise(self, animals: advice.Animals, max_gap: float, grid: Grid, layers: list[str], terms: int) -> None:
+        if self._path == HIDDEN:
+            advice.check_cost(animals, max_gap, grid.geometry, len(headings_of(self._formula)), terms)
+        else:
+            advice.warn_of_small_cells(animals, max_gap, grid.geometry)
+        advice.warn_of_gaps(animals, max_gap)
+        advice.warn_of_partial_cells(animals, grid, layers)
 
     def _max_gap(self, tracks: Tracks, earlier: CtdsChoices | None) -> float:
         if self.max_gap is not None:
@@ -145,7 +176,7 @@ def _visits_at_fixes(tracks: Tracks, geometry: Geometry) -> tuple[Visits, np.nda
     row, column = geometry.cell_of(fixes["x"].to_numpy(), fixes["y"].to_numpy())
     on_grid = np.flatnonzero(geometry.window.holds(row, column))
     cell = (row * geometry.columns + column)[on_grid]
-    visits = Visits(cell, np.zeros(len(cell), dtype=int), np.ones(len(cell)), np.zeros((len(cell), 4), dtype=np.int32))
+    visits = Visits.unmoving(cell, np.zeros(len(cell), dtype=int))
     return visits, fixes["animal"].factorize()[0][on_grid]
 
 
@@ -156,19 +187,3 @@ def _check_estimable(columns: list[Column], formula: Formula, scope: Any, choice
     spread.add([column.name for column in columns], [Rows(matrix, np.ones(count))])
     if fault := spread.fault([column.name for column in columns if column.has_classes]):
         raise InputError(fault)
-
-
-def _warn_of_small_cells(jobs: dict[str, MovementJob], geometry: Geometry) -> None:
-    steps, errors = {}, {}
-    for animal, job in jobs.items():
-        followed = np.diff(job.fixes.time) <= job.max_gap
-        steps[animal] = np.median(np.hypot(*np.diff(job.fixes.points, axis=0)[followed].T)) / CELLS_PER_STEP
-        errors[animal] = np.median(job.fixes.error_sd) / CELLS_PER_ERROR
-    for sizes, what in [(errors, "the location error"), (steps, "the distance between fixes")]:
-        if small := [animal for animal, size in sizes.items() if size > geometry.width]:
-            enough = float(f"{1.1 * max(sizes.values()) * geometry.unit_metres:.2g}")
-            warn(
-                f"The cells ({geometry.width * geometry.unit_metres:,.0f} m) are too small beside {what} for "
-                f"{listing(small)}. Many moves are then imputed, not seen: habitat terms are biased towards zero, and "
-                f"persistence and the intercept reflect the path model. --cell-size {enough:.0f} would avoid that."
-            )

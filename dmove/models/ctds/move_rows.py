@@ -31,6 +31,11 @@ class Visits:
     exits: np.ndarray  # visits by directions: the number of moves
 
     @classmethod
+    def unmoving(cls, cell: np.ndarray, entered: np.ndarray) -> "Visits":
+        """One hour in each cell, for when only the terms' values are wanted."""
+        return cls(cell, entered, np.ones(len(cell)), np.zeros((len(cell), 4), dtype=np.int32))
+
+    @classmethod
     def of(cls, stays: Stays, geometry: Geometry, by_entry: bool) -> "Visits":
         on_grid = geometry.window.holds(stays.row, stays.column)
         cell = (stays.row * geometry.columns + stays.column)[on_grid]

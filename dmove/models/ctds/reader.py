@@ -1,6 +1,7 @@
 """How a fitted CTDS model is read, mapped, validated and described."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,14 +11,15 @@ from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.formulas.columns import Column
 from dmove.geography.geometry import Geometry
+from dmove.landscape.grid import Grid
 from dmove.models.availability import Availability
 from dmove.models.estimates import Estimate, exp_text, span_text
 from dmove.models.habitat_reader import CalibrationAxes, HabitatReader, Surface
-from dmove.models.reader import Unused
+from dmove.models.reader import MakePaths, Unused
 from dmove.models.scores import Prediction, Scores
 from dmove.models.terms import Conditions
 
-from .record import PATH_SHARE, CtdsChoices, CtdsSettings
+from .record import HIDDEN, LINEAR, PATH_SHARE, CtdsChoices, CtdsSettings
 from .residence import ResidenceTime, score_stays
 from .terms import PERSISTENCE, MoveTerms, move_formula
 
@@ -44,6 +46,8 @@ class CtdsReader(HabitatReader):
         "characterizing long-distance movement behaviour. Methods in Ecology and Evolution 7: 264-273.",
         "Hanks et al. 2015": "Hanks EM, Hooten MB, Alldredge MW (2015). Continuous-time discrete-space models for "
         "animal movement. Annals of Applied Statistics 9: 145-165.",
+        "Hewitt et al. 2023": "Hewitt J, Gelfand AE, Schick RS (2023). Time-discretization approximation enriches "
+        "continuous-time discrete-space models for animal movement. Annals of Applied Statistics 17: 740-760.",
     }
 
     settings: CtdsSettings
@@ -55,6 +59,18 @@ class CtdsReader(HabitatReader):
 
     def plots(self) -> set[str]:
         return super().plots() | {"fixes", "paths"}
+
+    def path_sources(self, grid: Callable[[], Grid], files: ExitStack) -> MakePaths:
+        from .hidden_paths import path_sources
+        from .hidden_walk import GridLandscape
+
+        if self.settings.path != HIDDEN:
+            raise InputError(
+                f"This run was fitted with --path {self.settings.path}, whose paths know nothing of habitat or "
+                "barriers. Fit it with --path hidden, or give `dmove paths` the tracks themselves."
+            )
+        landscape = GridLandscape(grid(), list(self.terms.ranges), self.terms.formula, self.choices.formula)
+        return path_sources(landscape, self.choices.max_gap, files)
 
     def log_ratio(self, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
         """exp(x'b) is a rate of leaving, and a stay lasts its inverse."""
@@ -113,7 +129,13 @@ class CtdsReader(HabitatReader):
             f"For each we fitted a continuous-time discrete-space model (Hanks et al. 2015) of {self.formula}, "
             f"with four neighbours to a cell, cutting tracks at gaps of over {gap}."
         )
-        if self.settings.path == "linear":
+        if self.settings.path == HIDDEN:
+            yield (
+                "The animal's cell was a hidden state, and the likelihood of the fixes themselves was computed by the "
+                "forward algorithm (Hewitt et al. 2023), with heavy-tailed location errors whose size was estimated, "
+                "and with no-data cells as barriers."
+            )
+        elif self.settings.path == LINEAR:
             yield "Fixes were joined by straight lines, with no allowance for location error."
         else:
             yield (

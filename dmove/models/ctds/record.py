@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from dmove.models.record import FormulaChoices, FormulaSettings
 
+HIDDEN, SPLINE, LINEAR = "hidden", "spline", "linear"
+PATH_SHARE = "path_share["  # Begins the name of one of the animals' facts for each term.
+
 
 @dataclass(frozen=True)
 class CtdsSettings(FormulaSettings):
@@ -15,6 +18,3 @@ class CtdsSettings(FormulaSettings):
 @dataclass(frozen=True)
 class CtdsChoices(FormulaChoices):
     max_gap: float
-
-
-PATH_SHARE = "path_share["  # Begins the name of one of the animals' facts for each term.

@@ -1,9 +1,13 @@
 """What CTDS adds to a formula: persistence, and grad()."""
 
+import numpy as np
+
 from dmove.formulas.columns import Factor
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula, OwnFunction
 from dmove.models.terms import Conditions, Terms, typed_conditions
+
+from .crossings import NO_MOVE
 
 PERSISTENCE = "persistence"
 GRAD = OwnFunction("grad", keeps_values=False)
@@ -11,6 +15,11 @@ GRAD = OwnFunction("grad", keeps_values=False)
 
 def move_formula(text: str) -> Formula:
     return Formula(text, [GRAD])
+
+
+def headings_of(formula: Formula) -> np.ndarray:
+    """The ways of entering a cell that the formula tells apart."""
+    return np.arange(4) if PERSISTENCE in formula.variables else np.array([NO_MOVE])
 
 
 def move_scope(here: Conditions, there: Conditions) -> Scope:

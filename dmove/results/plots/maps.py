@@ -1,6 +1,7 @@
-"""Fixes, domains and imputed paths over a covariate."""
+"""Fixes, domains and paths over a covariate."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -10,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from dmove.common.errors import InputError
 from dmove.formulas.columns import level_text
-from dmove.geography.geometry import Window
+from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.grid import BLOCK, Grid
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
@@ -37,13 +38,26 @@ def _overview(grid: Grid, layer: str, window: Window) -> np.ndarray:
     return image
 
 
-def _backdrop(run: FinishedRun, axes: Any, points: np.ndarray, layer: str | None) -> None:
-    terms, cells = run.habitat_model("A map").terms, run.cells
+def _frame(axes: Any, points: np.ndarray, cells: Geometry) -> tuple[float, float, float, float]:
+    """Set the axes around the points, and return their west, south, east and north."""
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     margin = np.maximum(0.06 * (high - low).max(), 0.25 * (high - low).max() - (high - low) / 2) + cells.width
     (west, south), (east, north) = low - margin, high + margin
+    axes.set(xlim=(west, east), ylim=(south, north))
+    axes.set_aspect(1 / np.cos(np.radians((south + north) / 2)) if cells.is_geographic else 1)
+    if not cells.is_geographic:
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(lambda value, _: f"{value * cells.unit_metres / 1000:g}")
+    unit = "degrees" if cells.is_geographic else "km"
+    axes.set_xlabel(f"x ({unit})", fontsize=9)
+    axes.set_ylabel(f"y ({unit})", fontsize=9)
+    return west, south, east, north
+
+
+def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, float], layer: str | None) -> None:
+    terms, cells = run.habitat_model("A map").terms, run.cells
     address, names = run.grid_address, chosen(layer, list(terms.ranges), "layer")
-    window = cells.covering((west, south, east, north))
+    window = cells.covering(bounds)
     if names and window.size and address and storage.read_label(address) and (grid := Grid(address)).geometry == cells:
         image, (x, y) = _overview(grid, names[0], window), cells.centres(window)
         extent = (x[0] - cells.width / 2, x[-1] + cells.width / 2, y[-1] - cells.height / 2, y[0] + cells.height / 2)
@@ -57,22 +71,11 @@ def _backdrop(run: FinishedRun, axes: Any, points: np.ndarray, layer: str | None
                 "vmax": len(classes) - 0.5,
                 "alpha": 0.35,
             }
-        shown = axes.imshow(image, extent=extent, interpolation="nearest", **style)
+        shown = axes.imshow(image, extent=extent, interpolation="nearest", aspect=axes.get_aspect(), **style)
         bar = axes.figure.colorbar(shown, ax=axes, shrink=0.7, label=plain(names[0]))
         bar.ax.tick_params(labelsize=8)
         if is_class:
             bar.set_ticks(range(len(classes)), labels=list(map(level_text, classes)))
-    axes.set(
-        xlim=(west, east),
-        ylim=(south, north),
-        aspect=1 / np.cos(np.radians((south + north) / 2)) if cells.is_geographic else 1,
-    )
-    if not cells.is_geographic:
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(lambda value, _: f"{value * cells.unit_metres / 1000:g}")
-    unit = "degrees" if cells.is_geographic else "km"
-    axes.set_xlabel(f"x ({unit})", fontsize=9)
-    axes.set_ylabel(f"y ({unit})", fontsize=9)
 
 
 def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> Plot:
@@ -96,7 +99,7 @@ def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> P
             for ring in map(shapely.get_coordinates, shapely.get_rings(parts)):
                 axes.plot(*ring.T, color=colour, linewidth=1 if len(stored) <= 24 else 0.3)
                 everything += [] if outline.equals(whole_grid) else [ring]  # The fixes would be specks in that.
-    _backdrop(run, axes, np.vstack(everything), layer)
+    _backdrop(run, axes, _frame(axes, np.vstack(everything), run.cells), layer)
     if len(animals) <= 24:
         columns = min(len(animals), max(2, 60 // max(7, *(len(plain(each)) + 4 for each in animals))))
         legend = figure.legend(
@@ -107,21 +110,44 @@ def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> P
     return figure
 
 
+class PathPanel(NamedTuple):
+    animal: str
+    plane: Geometry
+    fixes: np.ndarray
+    lines: list[np.ndarray]
+    outliers: np.ndarray = np.empty((0, 2))
+
+
 def paths(run: FinishedRun, animal: Names = None, layer: str | None = None) -> Plot:
     if "paths" not in run.model.plots():
         raise InputError("This run's model has no paths. `dmove.paths` draws them from the tracks.")
-    animals = chosen(animal, run.animal_ids, "animal")[: None if animal else MOST_PATH_PANELS]
-    figure, panel = panels(len(animals), *((7.0, 5.5) if len(animals) == 1 else (3.7, 3.1)), across=3)
-    for axes, name in zip(panel, animals, strict=True):
+    found = []
+    for name in chosen(animal, run.animal_ids, "animal")[: None if animal else MOST_PATH_PANELS]:
         stored = run.animal_arrays(name, "fixes", "paths")
-        lines = stored["paths"]
-        for number in np.unique(lines[:, 0]):
-            axes.plot(*lines[lines[:, 0] == number, 1:].T, color=BLUE, linewidth=0.5, alpha=0.5, zorder=3)
-        axes.plot(*stored["fixes"][:, 1:].T, ".", color=ORANGE, markersize=4, markeredgewidth=0)
-        axes.set_title(plain(name), fontsize=10)
-        _backdrop(run, axes, lines[:, 1:], layer)
-    keys = [Line2D([], [], color=ORANGE, marker=".", linestyle=""), Line2D([], [], color=BLUE)]
-    figure.legend(
-        keys, ["fixes", "some of the imputed paths"], loc="outside lower center", ncols=2, frameon=False, fontsize=9
-    )
+        numbers, points = stored["paths"][:, 0], stored["paths"][:, 1:]
+        lines = [points[numbers == number] for number in np.unique(numbers)]
+        found.append(PathPanel(name, run.cells, stored["fixes"][:, 1:], lines))
+    return path_panels(found, run, layer)
+
+
+def path_panels(animals: Sequence[PathPanel], run: FinishedRun | None, layer: str | None) -> Plot:
+    """Over one of the run's layers, if there is a run. Each panel is framed by its paths, not by its outliers."""
+    figure, panel = panels(len(animals), *((7.0, 5.5) if len(animals) == 1 else (3.7, 3.1)), across=3)
+    for axes, own in zip(panel, animals, strict=True):
+        for line in own.lines:
+            axes.plot(*line.T, color=BLUE, linewidth=0.5, alpha=0.5, zorder=3)
+        axes.plot(*own.fixes.T, ".", color=ORANGE, markersize=4, markeredgewidth=0)
+        axes.plot(*own.outliers.T, "x", color="black", markersize=5, markeredgewidth=0.8, zorder=4)
+        axes.set_title(plain(own.animal), fontsize=10)
+        points = np.vstack(own.lines)
+        bounds = _frame(axes, points if np.isfinite(points).any() else own.fixes, own.plane)
+        if run is not None:
+            _backdrop(run, axes, bounds, layer)
+    keys = {
+        "fixes": Line2D([], [], color=ORANGE, marker=".", linestyle=""),
+        "some of the possible paths": Line2D([], [], color=BLUE),
+    }
+    if any(len(own.outliers) for own in animals):
+        keys["outliers"] = Line2D([], [], color="black", marker="x", linestyle="")
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False, fontsize=9)
     return figure

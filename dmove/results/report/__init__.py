@@ -34,7 +34,7 @@ CAPTIONS = {
         "Where the animals were",
         "Points are fixes. Outlines, if any, are what counted as available to each animal.",
     ),
-    "paths": ("Imputed paths", "A few of the paths to which the first animals were fitted."),
+    "paths": ("Paths", "A few of the paths that the first animals may have taken."),
     "traces": ("Traces", "The chains should overlap, with no trend."),
 }
 POPULATION_TABLES = {

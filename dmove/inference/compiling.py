@@ -1,0 +1,36 @@
+"""How inner loops are compiled. Numba's cache misses changes in other files, so clear it after editing this one."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# Nothing here allocates, and counting references to every array in every call would take most of the time.
+OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def entry_point(function: Function) -> Function:
+    """Compile a function that Python calls. Numba caches it on disk, together with all the functions that it calls."""
+    try:
+        return numba.njit(cache=True, **OPTIONS)(function)
+    except RuntimeError:  # No folder to cache in.
+        return numba.njit(**OPTIONS)(function)
+
+
+def compiled(function: Function, fastmath: bool = False) -> Function:
+    """Compile a function that only other compiled functions call.
+
+    Its Python wrapper is left out, since that is slow to compile, so calling it from Python can crash the interpreter.
+    """
+    return numba.njit(fastmath=fastmath, forceinline=fastmath, no_cpython_wrapper=True, **OPTIONS)(function)
+
+
+def vectorised(function: Function) -> Function:
+    """Like `compiled`, and lets the compiler reorder sums for SIMD. The function must never meet NaN or infinity."""
+    return compiled(function, fastmath=True)
+
+
+def inlined(function: Function) -> Function:
+    """Like `compiled`, for a function that returns a slice of an array."""
+    return numba.njit(inline="always", **OPTIONS)(function)

@@ -1,0 +1,159 @@
+"""The exact likelihood of one animal's fixes, its gradient, and what the fixes imply of the walk between them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dmove.inference.arrays import Bools, Floats, Ints
+
+from . import kernel, lanes
+from .corridors import Corridors
+from .lanes import LANES
+
+
+@dataclass(frozen=True)
+class Ways:
+    """The ways out of some cells, in four directions that go round the compass."""
+
+    terms: tuple[str, ...]
+    indicator: Bools
+    neighbours: Ints  # cells by directions, with -1 for a barrier
+    values: Floats  # terms by cells by headings (one, or the four directions of entry) by directions
+
+
+class Smoothed(NamedTuple):
+    """Given all fixes. The last axis is the lanes'."""
+
+    log_likelihood: Floats
+    gradient: Floats
+    moves: Floats  # By way out.
+    hours: Floats  # By way out.
+    rates: Floats
+    occupancy: Floats  # By the cells of each fix.
+    presence: Floats  # By the stored cells of the corridors, over all lanes.
+    restarted: Floats  # By fix: the probability that no way leads there from the fix before.
+
+
+class Path(NamedTuple):
+    """When each cell was entered, in order."""
+
+    leg: Ints
+    share: Floats
+    cell: Ints
+
+
+class Chain:
+    """A state is left at most `top_rate` times an hour, since time goes with that rate and the fixes cannot see it."""
+
+    def __init__(self, corridors: Corridors, ways: Ways, hours: Floats, density: Floats, top_rate: float) -> None:
+        """`hours` is by leg, and negative where a piece begins. `density` is by the cells of each fix."""
+        self.corridors, self.ways, self.top_rate = corridors, ways, top_rate
+        first = corridors.sets.indptr.astype(np.int64)
+        first_place = np.concatenate([[0], np.cumsum(np.diff(first)[1::2])])
+        highest = np.maximum.reduceat(density, first_place[:-1])
+        self._offset = np.log(highest).sum()
+        relative = density / np.repeat(highest, np.diff(first_place))
+        self._track = kernel.Track(hours, first, corridors.sets.indices.astype(np.int64), first_place, relative)
+        self._graph = _graph(corridors.cells, ways)
+        self.is_open = np.broadcast_to(ways.neighbours[:, None] >= 0, ways.values.shape[1:]).ravel()
+        self.values = ways.values.reshape(len(ways.terms), -1)
+        self._states = len(self.is_open) // 4
+
+    def __call__(self, draws: Floats) -> Floats:
+        """log L at each row of `draws`."""
+        return np.concatenate([self._log(self._forward(self._rates(b))) for b in _batches(draws)])[: len(draws)]
+
+    def with_gradients(self, draws: Floats) -> tuple[Floats, Floats]:
+        logs, gradients = zip(*((each[0], each[1].T) for each in map(self.smoothed, _batches(draws))), strict=True)
+        return np.concatenate(logs)[: len(draws)], np.vstack(gradients)[: len(draws)]
+
+    def smoothed(self, draws: Floats) -> Smoothed:
+        """For up to eight `draws`. d log L / db is the sum over ways of x (moves - rate hours)."""
+        rates, track = self._rates(next(_batches(draws))), self._track
+        found = self._forward(rates)
+        sums = kernel.Expected(
+            flow=lanes.zeros(len(rates.edge)),
+            hours=lanes.zeros(len(rates.leaving)),
+            occupancy=lanes.zeros(len(track.density)),
+            presence=np.zeros(len(track.cell)),
+            restarted=lanes.zeros(len(track.hours)),
+        )
+        kernel.backward(self._graph, track, rates, found, self._scratch(found), sums, lanes.zeros(len(found.forward)))
+        edge = rates.edge[:-4].reshape(-1, 4, LANES)
+        moves, hours = edge * sums.flow[:-4].reshape(edge.shape), sums.hours[:-1, None]
+        surplus = moves - edge * hours
+        # A state at the top rate can only shift that among its ways.
+        held = np.flatnonzero((rates.leaving >= self.top_rate).any(axis=1))
+        is_held = rates.leaving[held, None] >= self.top_rate
+        surplus[held] -= is_held * edge[held] / self.top_rate * surplus[held].sum(axis=1, keepdims=True)
+        return Smoothed(
+            self._log(found),
+            self.values @ surplus.reshape(-1, LANES),
+            moves.reshape(-1, LANES),
+            np.repeat(hours[:, 0], 4, axis=0),
+            rates.edge[:-4],
+            sums.occupancy,
+            sums.presence,
+            sums.restarted * (track.hours >= 0)[:, None],
+        )
+
+    def paths(self, draws: Floats, rng: np.random.Generator) -> Iterator[Path]:
+        """One for each row of `draws`."""
+        for number, b in enumerate(_batches(draws)):
+            found = self._forward(rates := self._rates(b))
+            shape = LANES, int((found.ticks + 1).sum())
+            entries = kernel.Entries(
+                np.empty(shape, np.int64), np.empty(shape), np.empty(shape, np.int64), np.zeros(LANES, np.int64)
+            )
+            unknown = np.full(LANES, -1), np.full(self._states + 1, -1)
+            weights = np.empty(max(5, self._states, found.ticks.max() + 2))
+            kernel.draw(self._graph, self._track, rates, found, self._scratch(found), entries, *unknown, weights, rng)
+            for lane in range(min(LANES, len(draws) - number * LANES)):
+                own = lane, np.arange(entries.filled[lane])[::-1]
+                yield Path(entries.leg[own], entries.share[own], self.corridors.cells[entries.cell[own]])
+
+    def _rates(self, b: Floats) -> kernel.Rates:
+        edge, leaving = lanes.zeros(4 * self._states + 4), lanes.zeros(self._states + 1)
+        own = np.matmul(self.values.T, b.T, out=edge[:-4])
+        np.exp(np.clip(own, -40, 40, out=own), out=own)
+        own[~self.is_open] = 0
+        by_state = edge.reshape(-1, 4, LANES)
+        np.einsum("sdl->sl", by_state, out=leaving)
+        if leaving.max() > self.top_rate:
+            by_state *= (self.top_rate / np.maximum(leaving, self.top_rate))[:, None]
+            np.minimum(leaving, self.top_rate, out=leaving)
+        return kernel.Rates(edge, leaving, leaving[:-1].reshape(len(self.corridors.cells), -1).max(axis=1))
+
+    def _forward(self, rates: kernel.Rates) -> kernel.Filtered:
+        fixes, rows = len(self._track.hours), len(self._track.density) * self._graph.headings
+        found = kernel.Filtered(lanes.zeros(rows), lanes.zeros(fixes), np.zeros(fixes, np.int64), np.zeros(fixes))
+        kernel.forward(self._graph, self._track, rates, found, self._scratch(None))
+        return found
+
+    def _log(self, found: kernel.Filtered) -> Floats:
+        return np.log(found.evidence).sum(axis=0) + self._offset
+
+    def _scratch(self, found: kernel.Filtered | None) -> kernel.Scratch:
+        sizes = np.diff(self._track.first)[::2]
+        history = 0 if found is None else ((found.ticks + 1) * sizes).max() * self._graph.headings
+        return kernel.Scratch(*map(lanes.zeros, [*[self._states + 1] * 3, history, sizes.max()]))
+
+
+def _batches(draws: Floats) -> Iterator[Floats]:
+    for start in range(0, len(draws), LANES):
+        yield np.resize(draws[start : start + LANES], (LANES, draws.shape[1]))
+
+
+def _graph(cells: Ints, ways: Ways) -> kernel.Graph:
+    headings = ways.values.shape[2]
+    outside = len(cells) * headings
+    place = np.searchsorted(cells, ways.neighbours).clip(max=len(cells) - 1)
+    entered = np.where(cells[place] == ways.neighbours, place * headings + np.arange(4) % headings, outside)
+    target = np.repeat(entered, headings, axis=0).ravel()
+    edges = np.flatnonzero(target < outside)
+    inbound = np.full((outside, 4), 4 * outside)
+    # The edges into one state differ in the heading of the state that they leave, or else in their direction.
+    inbound[target[edges], (edges // 4 if headings > 1 else edges) % 4] = edges
+    return kernel.Graph(headings, target, inbound)

@@ -1,0 +1,42 @@
+"""Stage one for an animal whose path is hidden."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dmove.inference.arrays import Floats
+from dmove.inference.posterior import Mode, Posterior, WorkingPrior
+from dmove.inference.stage_one.animal import StageOne, assemble, fit_part
+from dmove.inference.stage_one.stand_in import stand_in
+
+from .settling import Settled, Walk
+
+# A term is unbounded if this share of its draws lie this many of the focus's SDs from the mode.
+FAR_SHARE, FAR = 0.05, 3.0
+
+
+def fit_hidden(walk: Walk, settled: Settled, size: int, rng: np.random.Generator) -> StageOne:
+    chain, moments, prior = settled.chain, settled.moments, settled.working_prior
+    informed = moments.informed(True)
+    own = np.eye(len(informed))[informed]
+
+    def exact(draws: Floats) -> tuple[Floats, Floats]:
+        logs, gradients = chain.with_gradients(draws @ own)
+        return logs, gradients[:, informed]
+
+    # The error is measured with wider corridors, so it also holds what the corridors left out.
+    corridors = chain.corridors.widened(walk.landscape.neighbours).joined(walk.hours >= 0)
+    density = walk.densities(corridors, settled.errors.centred).under(settled.errors)
+    wider = walk.chain(corridors, density, chain.top_rate)
+    same_term = np.array(chain.ways.terms)[informed, None] == np.array(wider.ways.terms)
+
+    focus = WorkingPrior(settled.focus.mean[informed], settled.focus.root[np.ix_(informed, informed)])
+    root: Floats = np.linalg.qr(settled.mode.root[informed].T).R.T
+    mode = Mode(settled.mode.point[informed], root)
+    found = stand_in(exact, lambda draws: wider(draws @ same_term), focus, mode, True, rng)
+
+    likelihood = found.likelihood.with_terms(own.T)
+    part = fit_part(likelihood, prior, Posterior(likelihood, prior).mode(found.mode.point @ own), size, rng)
+    one = assemble(chain.ways.terms, moments, prior, [part], found.error)
+    distance = np.abs((one.draws - found.mode.point @ own) @ settled.focus.root.T)
+    return replace(one, unbounded=informed & ((distance > FAR).mean(axis=0) > FAR_SHARE))

@@ -1,0 +1,342 @@
+"""The compiled passes over a track. A leg is the time from one fix to the next, and has the later fix's number.
+
+    forward_i = (forward_(i-1) exp(Q t_i) + restart_i) * density_i / evidence_i        log L = sum of log evidence_i
+
+exp(Qt) comes from uniformisation: for any rate r above every state's, it is the sum over n of Poisson(n; rt) P^n, with
+P = I + Q / r. Only the cells of the leg's corridor take part, and what leaves them is lost.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmove.inference.arrays import Floats, Ints
+from dmove.inference.compiling import compiled, entry_point, inlined
+
+from .lanes import LANES, every, least, load, most, store
+
+TOLERANCE = 1e-6  # The Poisson sum stops when all that is left is under this share of the evidence.
+# The weight of starting afresh within a piece of track. It counts only where barriers leave no way between two fixes.
+BREAK = 1e-60
+
+
+class Graph(NamedTuple):
+    """State s is a cell, s // headings, and the heading on which it was entered. Edge 4s + d leaves it in direction d.
+
+    One more state stands for all that is outside, and is always empty.
+    """
+
+    headings: int
+    target: Ints  # By edge: the state that it leads to.
+    inbound: Ints  # The four edges that lead to each state.
+
+
+class Track(NamedTuple):
+    hours: Floats  # Of each leg; negative where a piece of track begins.
+    # cell[first[2i] : first[2i + 1]] is the corridor of leg i, and the next run is where the animal may be at fix i.
+    first: Ints
+    cell: Ints
+    first_place: Ints  # Where each fix's cells begin among those of all fixes.
+    density: Floats  # Of each fix for an animal in each of its cells. A fix's highest is 1.
+
+
+class Rates(NamedTuple):
+    edge: Floats  # edges by lanes
+    leaving: Floats  # states by lanes
+    fastest: Floats  # By cell, over its states and all lanes.
+
+
+class Filtered(NamedTuple):
+    forward: Floats  # The states of each fix's cells, by lanes.
+    evidence: Floats  # fixes by lanes
+    ticks: Ints  # The last n of each leg's sum.
+    rate: Floats  # Each leg's r.
+
+
+class Expected(NamedTuple):
+    """Given all fixes."""
+
+    flow: Floats  # edges by lanes: the number of moves, over the edge's rate.
+    hours: Floats  # states by lanes
+    occupancy: Floats  # Each fix's cells by lanes.
+    presence: Floats  # For each of `Track.cell`: the ticks spent there or its occupancy, in the lane that has most.
+    restarted: Floats  # fixes by lanes
+
+
+class Scratch(NamedTuple):
+    """The first three are states by lanes, and are zero between legs."""
+
+    old: Floats
+    new: Floats
+    ending: Floats
+    history: Floats  # For each tick of one leg, its corridor's states.
+    stay: Floats  # One corridor's cells by lanes.
+
+
+@compiled
+def _poisson(n: int, mean: float) -> float:
+    return math.exp(n * math.log(mean) - mean - math.lgamma(n + 1)) if n else math.exp(-mean)
+
+
+@compiled
+def _tick(graph: Graph, rates: Rates, cells: Ints, rate: float, old: Floats, new: Floats) -> None:
+    """new = old P."""
+    share, inbound, edge, leaving = every(1 / rate), graph.inbound, rates.edge, rates.leaving
+    for cell in cells:
+        for state in range(cell * graph.headings, (cell + 1) * graph.headings):
+            here = load(old, state)
+            a, b, c, d = inbound[state, 0], inbound[state, 1], inbound[state, 2], inbound[state, 3]
+            gain = load(edge, a) * load(old, a >> 2) + load(edge, b) * load(old, b >> 2)
+            more = load(edge, c) * load(old, c >> 2) + load(edge, d) * load(old, d >> 2)
+            store(new, state, here + share * (gain + (more - load(leaving, state) * here)))
+
+
+@inlined
+def _cells(track: Track, run: int) -> Ints:
+    return track.cell[track.first[run] : track.first[run + 1]]
+
+
+@compiled
+def _scatter(cells: Ints, headings: int, packed: Floats, first: int, states: Floats) -> None:
+    for place in range(len(cells)):
+        for heading in range(headings):
+            store(states, cells[place] * headings + heading, load(packed, (first + place) * headings + heading))
+
+
+@compiled
+def _gather(cells: Ints, headings: int, states: Floats, packed: Floats, first: int) -> None:
+    for place in range(len(cells)):
+        for heading in range(headings):
+            store(packed, (first + place) * headings + heading, load(states, cells[place] * headings + heading))
+
+
+@compiled
+def _clear(cells: Ints, headings: int, work: Scratch) -> None:
+    for cell in cells:
+        for state in range(cell * headings, (cell + 1) * headings):
+            store(work.old, state, every(0.0))
+            store(work.new, state, every(0.0))
+            store(work.ending, state, every(0.0))
+
+
+@compiled
+def _follow_leg(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int) -> None:
+    """Add forward_(i-1) exp(Qt) to the leg's own part of `found.forward`."""
+    headings, corridor, ends = graph.headings, _cells(track, 2 * leg), _cells(track, 2 * leg + 1)
+    rate, old, new, first = 1e-300, work.old, work.new, track.first_place[leg]
+    for cell in corridor:
+        rate = max(rate, 1.0001 * rates.fastest[cell])
+    _scatter(_cells(track, 2 * leg - 1), headings, found.forward, track.first_place[leg - 1], old)
+    mean, n, evidence = rate * track.hours[leg], 0, every(BREAK)
+    while True:
+        weight = _poisson(n, mean)
+        for place in range(len(ends)):
+            density = every(track.density[first + place])
+            for heading in range(headings):
+                arriving = every(weight) * load(old, ends[place] * headings + heading)
+                row = (first + place) * headings + heading
+                store(found.forward, row, load(found.forward, row) + arriving)
+                evidence = evidence + arriving * density
+        # Past the mean, the weights fall faster than a geometric series.
+        if n + 1 > mean and weight * mean / (n + 1 - mean) < TOLERANCE * least(evidence):
+            break
+        _tick(graph, rates, corridor, rate, old, new)
+        old, new, n = new, old, n + 1
+    found.ticks[leg], found.rate[leg] = n, rate
+    _clear(corridor, headings, work)
+
+
+@entry_point
+def forward(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch) -> None:
+    for leg in range(len(track.hours)):
+        if track.hours[leg] >= 0:
+            _follow_leg(graph, track, rates, found, work, leg)
+        restart, evidence = every(BREAK if track.hours[leg] >= 0 else 1.0), every(0.0)
+        first, last = track.first_place[leg], track.first_place[leg + 1]
+        for place in range(first, last):
+            for row in range(place * graph.headings, (place + 1) * graph.headings):
+                joint = (load(found.forward, row) + restart) * every(track.density[place])
+                store(found.forward, row, joint)
+                evidence = evidence + joint
+        store(found.evidence, leg, evidence)
+        scale = every(1.0) / evidence
+        for row in range(first * graph.headings, last * graph.headings):
+            store(found.forward, row, load(found.forward, row) * scale)
+
+
+@compiled
+def _replay(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int) -> None:
+    """Fill the history with forward_(i-1) P^n for each n."""
+    corridor, old, new = _cells(track, 2 * leg), work.old, work.new
+    _scatter(_cells(track, 2 * leg - 1), graph.headings, found.forward, track.first_place[leg - 1], old)
+    for n in range(found.ticks[leg] + 1):
+        if n:
+            _tick(graph, rates, corridor, found.rate[leg], old, new)
+            old, new = new, old
+        _gather(corridor, graph.headings, old, work.history, n * len(corridor))
+    _clear(corridor, graph.headings, work)
+
+
+@compiled
+def _tick_back(
+    graph: Graph,
+    rates: Rates,
+    cells: Ints,
+    rate: float,
+    n: int,
+    old: Floats,
+    new: Floats,
+    work: Scratch,
+    sums: Expected,
+) -> None:
+    """new = P old. The flow from s to t gains history_n(s) old(t) / r, and so do the hours in s for t = s."""
+    share, headings = every(1 / rate), graph.headings
+    for place in range(len(cells)):
+        stay = load(work.stay, place)
+        for heading in range(headings):
+            state = cells[place] * headings + heading
+            before, here = load(work.history, (n * len(cells) + place) * headings + heading), load(old, state)
+            stay, before = stay + before * here, before * share
+            store(sums.hours, state, load(sums.hours, state) + before * here)
+            gain = every(0.0) - load(rates.leaving, state) * here
+            for edge in range(4 * state, 4 * state + 4):
+                there = load(old, graph.target[edge])
+                store(sums.flow, edge, load(sums.flow, edge) + before * there)
+                gain = gain + load(rates.edge, edge) * there
+            store(new, state, here + share * gain)
+        store(work.stay, place, stay)
+
+
+@compiled
+def _retrace_leg(
+    graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, sums: Expected, backward: Floats, leg: int
+) -> None:
+    """For g, the leg's part of `backward`: h_n = Poisson(n) g + P h_(n+1), and the fix before gets h_0."""
+    headings, corridor, ends = graph.headings, _cells(track, 2 * leg), _cells(track, 2 * leg + 1)
+    _replay(graph, track, rates, found, work, leg)
+    _scatter(ends, headings, backward, track.first_place[leg], work.ending)
+    old, new = work.old, work.new
+    for n in range(found.ticks[leg], -1, -1):
+        if n < found.ticks[leg]:
+            _tick_back(graph, rates, corridor, found.rate[leg], n, old, new, work, sums)
+            old, new = new, old
+        weight = every(_poisson(n, found.rate[leg] * track.hours[leg]))
+        for cell in ends:
+            for state in range(cell * headings, (cell + 1) * headings):
+                store(old, state, load(old, state) + weight * load(work.ending, state))
+    _gather(_cells(track, 2 * leg - 1), headings, old, backward, track.first_place[leg - 1])
+    for place in range(len(corridor)):
+        sums.presence[track.first[2 * leg] + place] = most(load(work.stay, place))
+        store(work.stay, place, every(0.0))
+    _clear(corridor, headings, work)
+
+
+@entry_point
+def backward(
+    graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, sums: Expected, later: Floats
+) -> None:
+    """`later` is shaped like `found.forward`. It gets the likelihood of the later fixes, given each state."""
+    by_restart = every(1.0)
+    for leg in range(len(track.hours) - 1, -1, -1):
+        scale, total = every(1.0) / load(found.evidence, leg), every(0.0)
+        for place in range(track.first_place[leg], track.first_place[leg + 1]):
+            occupancy = every(0.0)
+            for row in range(place * graph.headings, (place + 1) * graph.headings):
+                future = load(later, row) + by_restart
+                occupancy = occupancy + load(found.forward, row) * future
+                future = future * every(track.density[place]) * scale
+                store(later, row, future)
+                total = total + future
+            store(sums.occupancy, place, occupancy)
+            sums.presence[track.first[2 * leg + 1] + place - track.first_place[leg]] = most(occupancy)
+        by_restart = total * every(BREAK if track.hours[leg] >= 0 else 1.0)
+        store(sums.restarted, leg, by_restart)
+        if track.hours[leg] >= 0:
+            _retrace_leg(graph, track, rates, found, work, sums, later, leg)
+
+
+class Entries(NamedTuple):
+    """For each lane, when a drawn path enters each of its cells, latest first."""
+
+    leg: Ints
+    share: Floats  # Of the leg's time that has passed.
+    cell: Ints
+    filled: Ints  # By lane.
+
+
+@compiled
+def _enter(entries: Entries, lane: int, leg: int, share: float, cell: int) -> None:
+    place = entries.filled[lane]
+    entries.leg[lane, place], entries.share[lane, place], entries.cell[lane, place] = leg, share, cell
+    entries.filled[lane] += 1
+
+
+@compiled
+def _choose(weights: Floats, rng: np.random.Generator) -> int:
+    total, chosen = 0.0, 0
+    for index in range(len(weights)):
+        total += weights[index]
+        if rng.random() * total < weights[index]:
+            chosen = index
+    return chosen
+
+
+@compiled
+def _was_in(work: Scratch, place_of: Ints, headings: int, size: int, n: int, state: int, lane: int) -> float:
+    place = place_of[state // headings]
+    return work.history[(n * size + place) * headings + state % headings, lane] if place >= 0 else 0.0
+
+
+@entry_point
+def draw(
+    graph: Graph,
+    track: Track,
+    rates: Rates,
+    found: Filtered,
+    work: Scratch,
+    entries: Entries,
+    states: Ints,
+    place_of: Ints,
+    weights: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """One path for each lane, from its end backwards. `states` and `place_of` (by cell) start at -1."""
+    headings = graph.headings
+    for leg in range(len(track.hours) - 1, -1, -1):
+        corridor, ends = _cells(track, 2 * leg), _cells(track, 2 * leg + 1)
+        followed, size = track.hours[leg] >= 0, len(corridor)
+        if followed:
+            _replay(graph, track, rates, found, work, leg)
+        for place in range(size):
+            place_of[corridor[place]] = place
+        for lane in range(LANES):
+            state = states[lane]
+            if state < 0:
+                first = track.first_place[leg] * headings
+                for row in range(len(ends) * headings):
+                    weights[row] = found.forward[first + row, lane]
+                row = _choose(weights[: len(ends) * headings], rng)
+                state = ends[row // headings] * headings + row % headings
+            weights[0] = BREAK
+            for n in range(found.ticks[leg] + 1 if followed else 0):
+                arriving = _was_in(work, place_of, headings, size, n, state, lane)
+                weights[n + 1] = _poisson(n, found.rate[leg] * track.hours[leg]) * arriving
+            ticks, share = _choose(weights[: found.ticks[leg] + 2 if followed else 1], rng) - 1, 1.0
+            if ticks < 0:
+                _enter(entries, lane, leg, 1.0, state // headings)
+                state = -1
+            for n in range(ticks - 1, -1, -1):
+                share *= rng.random() ** (1 / (n + 1))  # The latest of n + 1 uniform times.
+                staying = found.rate[leg] - rates.leaving[state, lane]
+                weights[4] = staying * _was_in(work, place_of, headings, size, n, state, lane)
+                for way in range(4):
+                    edge = graph.inbound[state, way]
+                    weights[way] = rates.edge[edge, lane] * _was_in(work, place_of, headings, size, n, edge >> 2, lane)
+                came = _choose(weights[:5], rng)
+                if came < 4:
+                    _enter(entries, lane, leg, share, state // headings)
+                    state = graph.inbound[state, came] >> 2
+            states[lane] = state
+        for cell in corridor:
+            place_of[cell] = -1

@@ -1,0 +1,153 @@
+"""Find one animal's corridors, errors and coefficients in turn, until more rounds change nothing."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from dmove.inference.arrays import Floats, Ints
+from dmove.inference.likelihood import positive
+from dmove.inference.posterior import Mode, Posterior, WorkingPrior
+from dmove.inference.stage_one.animal import WORKING_SD, Moments, working_prior
+
+from .chain import Chain, Smoothed, Ways
+from .corridors import Corridors
+from .density import Densities, ErrorModel, Observations
+from .lanes import LANES
+
+MOST_ROUNDS, DETOUR_ROUNDS = 12, 3
+# The costly likelihood is explored under a prior with this SD, in units of each term's spread. Under the working
+# prior, an animal with few fixes would lead far out to rates that no animal has.
+FOCUS_SD = 1.0
+# No state is left over this many times as fast as the typical one passed through, unless the fixes could show it.
+TOP_RATE, MOVES_PER_LEG = 20, 5
+CENTRED_EVIDENCE = 10.0  # The log Bayes factor that it takes to believe that fixes lie about the cells' centres.
+BARELY_MET = 0.1  # The expected number of stays in a class under which it counts as not met.
+
+
+class Landscape(Protocol):
+    @property
+    def columns(self) -> int: ...
+    def neighbours(self, cells: Ints) -> Ints: ...
+    def ways(self, cells: Ints) -> Ways: ...
+    def check_size(self, corridors: Corridors, moves: Floats) -> None:
+        """Raises if the passes would cost too much, with this many moves in each leg."""
+
+
+@dataclass(frozen=True)
+class Walk:
+    """What the likelihood is of."""
+
+    seen: Observations
+    hours: Floats  # By leg; negative where a piece begins.
+    landscape: Landscape
+
+    def densities(self, corridors: Corridors, centred: bool) -> Densities:
+        rows = corridors.rows
+        cell = corridors.cells[corridors.sets.indices[rows % 2 == 1]]
+        place = np.column_stack(np.divmod(cell, self.landscape.columns))
+        return Densities(self.seen, rows[rows % 2 == 1] // 2, place, centred)
+
+    def chain(self, corridors: Corridors, density: Floats, top_rate: float) -> Chain:
+        return Chain(corridors, self.landscape.ways(corridors.cells), self.hours, density, top_rate)
+
+
+@dataclass(frozen=True)
+class Settled:
+    chain: Chain
+    errors: ErrorModel
+    densities: Densities
+    moments: Moments
+    working_prior: WorkingPrior
+    mode: Mode  # Under the focus.
+    smoothed: Smoothed  # Its first lane is at the mode.
+    is_steady: bool
+
+    @property
+    def focus(self) -> WorkingPrior:
+        return _focus(self.working_prior)
+
+
+def _focus(prior: WorkingPrior) -> WorkingPrior:
+    return replace(prior, root=prior.root * WORKING_SD / FOCUS_SD)
+
+
+@dataclass(frozen=True)
+class _Curved:
+    """The curvature comes from the gradients at nearby points, which share one pass as lanes."""
+
+    chain: Chain
+    prior: WorkingPrior
+
+    def __call__(self, draws: Floats) -> Floats:
+        return self.chain(draws)
+
+    def derivatives(self, b: Floats) -> tuple[Floats, Floats]:
+        root = 1e4 * self.prior.root
+        gradients = self.chain.with_gradients(np.vstack([b, b + np.linalg.inv(root).T]))[1]
+        curvature = root.T @ (gradients[0] - gradients[1:])
+        return gradients[0], positive((curvature + curvature.T) / 2)
+
+
+def settle(walk: Walk, corridors: Corridors, rate: float, rng: np.random.Generator) -> Settled:
+    """`rate` is a first guess of the moves in an hour."""
+    followed = walk.hours >= 0
+    least_top = MOVES_PER_LEG / float(np.median(walk.hours[walk.hours > 0]))
+    errors, known, found = ErrorModel.guessed(walk.seen), {"Intercept": np.log(rate / 4)}, None
+    for number in range(MOST_ROUNDS):
+        corridors = corridors.joined(followed)
+        walk.landscape.check_size(corridors, rate * walk.hours.clip(0))
+        densities = walk.densities(corridors, errors.centred)
+        density = densities.under(errors)
+        chain = walk.chain(corridors, density, max(TOP_RATE * rate, least_top))
+        start = np.array([known.get(term, 0.0) for term in chain.ways.terms])
+        if found is None or found.chain.ways.terms != chain.ways.terms:
+            prior = _moments(chain, chain.smoothed(start[None]))[1]
+        focus = _focus(prior)
+        mode = Posterior(_Curved(chain, focus), focus).mode(start, tolerance=0.3 if number == 0 else 0.02)
+        around = mode.point + 1.5 * rng.standard_normal((LANES - 1, len(start))) @ mode.root.T
+        smoothed = chain.smoothed(np.vstack([mode.point, around]))
+
+        blocked = (smoothed.restarted[:, 0] > 0.5) & (number < DETOUR_ROUNDS)
+        is_steady = (
+            found is not None
+            and np.square(np.linalg.solve(mode.root, mode.point - start)).sum() < 0.05
+            and abs(smoothed.log_likelihood[0] - found.smoothed.log_likelihood[0]) < 1
+            and not blocked.any()
+        )
+        moments, prior = _moments(chain, smoothed)
+        found = Settled(chain, errors, densities, moments, prior, mode, smoothed, bool(is_steady))
+        if is_steady:
+            break
+        known, rate = dict(zip(chain.ways.terms, mode.point, strict=True)), _typical_rate(smoothed)
+        expected = smoothed.occupancy[:, 0] / density
+        errors, evidence = densities.learnt(expected)
+        if number == 0:
+            centred, more = walk.densities(corridors, True).learnt(expected)
+            errors = centred if more > evidence + CENTRED_EVIDENCE else errors
+        corridors = corridors.around(smoothed.presence, blocked, walk.landscape.neighbours)
+    assert found is not None
+    return found
+
+
+def _typical_rate(smoothed: Smoothed) -> float:
+    """The geometric mean, over all stays, of the rate of leaving."""
+    stays = (smoothed.moves[:, 0] + 1e-9 * smoothed.hours[:, 0]).reshape(-1, 4).sum(axis=1)
+    rates = smoothed.rates[:, 0].reshape(-1, 4).sum(axis=1)
+    return float(np.exp(np.average(np.log(rates[rates > 0]), weights=stays[rates > 0])))
+
+
+def _moments(chain: Chain, smoothed: Smoothed) -> tuple[Moments, WorkingPrior]:
+    """The terms over the moves that are expected, and over the time that each way out is open."""
+    moves, hours = smoothed.moves[:, 0], smoothed.hours[:, 0] * chain.is_open
+    stays = moves + hours * max(moves.sum(), 1) / hours.sum()
+    values = chain.values[:, stays > 0]
+    values = values * ((values != 0) @ stays[stays > 0] >= BARELY_MET)[:, None]
+
+    def mean_and_sd(weight: Floats) -> tuple[Floats, Floats]:
+        share = weight[stays > 0] / max(weight.sum(), 1e-300)
+        mean = values @ share
+        return mean, np.sqrt(np.square(values - mean[:, None]) @ share) * (np.ptp(values, axis=1) > 0)
+
+    moments = Moments(float(moves.sum()), *mean_and_sd(moves), *mean_and_sd(hours), chain.ways.indicator)
+    return moments, working_prior(moments, float(np.log(hours.sum())))

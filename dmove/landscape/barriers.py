@@ -1,0 +1,27 @@
+"""Barriers as the layers' own files have them. A larger cell is usable if any of it has data, so it can hold some."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import numpy as np
+
+from dmove.inference.arrays import Bools, Floats
+
+from .fix_checks import _source_of
+from .grid import Grid
+from .sources.warp import values_at
+
+
+class FineBarriers:
+    def __init__(self, grid: Grid, layers: Sequence[str], files: ExitStack) -> None:
+        sources = {name: _source_of(grid, name, files) for name in layers if grid.layers[name].is_coarsened}
+        self._crs, self._sources = grid.geometry.crs, [each for each in sources.values() if each is not None]
+        self.not_at_hand = [name for name, each in sources.items() if each is None]
+
+    def hold(self, points: Floats) -> Bools:
+        """Whether each x and y is on no-data in a layer that the grid coarsened."""
+        x, y = points.reshape(-1, 2).T
+        blocked = np.zeros(len(x), dtype=bool)
+        for source in self._sources:
+            blocked |= np.isnan(values_at(source, x, y, self._crs))
+        return blocked.reshape(points.shape[:-1])
