@@ -50,7 +50,9 @@ def bias(folder):
     show("path", "place in cell", "fixes per move", "error, cells", *TRUTH, "largest z", "likelihood error")
     for density, error in SCHEDULES:
         dense = density == SCHEDULES[0][0]
-        for path, anywhere in [("linear", False)] if dense else [("hidden", False), ("hidden", True), ("spline", False)]:
+        for path, anywhere in (
+            [("linear", False)] if dense else [("hidden", False), ("hidden", True), ("spline", False)]
+        ):
             fixes = [
                 observe(f"A{n}", hours, cells, np.linspace(0, hours[-1], int(density * 500)), rng if anywhere else None)
                 for n, (hours, cells) in enumerate(walks)
@@ -80,7 +82,11 @@ def argos_study(folder, rng, cell=2000.0):
         east, north = 1.3 * tilted * np.array([NOMINAL_SD[each] for each in classes]).T
         x, y = LEFT + (fixes["x"] - LEFT) * cell / CELL + east, TOP + (fixes["y"] - TOP) * cell / CELL + north
         animals.append(fixes.assign(x=x, y=y, lc=classes))
-    return pd.concat(animals), write_raster(f"{folder}/z.tif", habitat, transform=Affine(cell, 0, LEFT, 0, -cell, TOP)), beta
+    return (
+        pd.concat(animals),
+        write_raster(f"{folder}/z.tif", habitat, transform=Affine(cell, 0, LEFT, 0, -cell, TOP)),
+        beta,
+    )
 
 
 def coverage(folder, studies="40"):
@@ -89,14 +95,16 @@ def coverage(folder, studies="40"):
         tracks, raster, beta = argos_study(folder, np.random.default_rng([1, study]))
         fit = dmove.fit(tracks, raster, dmove.CTDS(FORMULA), seed=study)
         for parameter, truth in [("mu", list(TRUTH.values())), ("beta", beta.ravel())]:
-            own = fit.summary().query("parameter == @parameter")
+            own = fit.summary().pipe(lambda table, wanted=parameter: table[table["parameter"] == wanted])
             covers, z = (own["q2.5"] <= truth) & (own["q97.5"] >= truth), (own["mean"] - truth) / own["sd"]
             rows.append(own[["parameter", "term"]].assign(covers=100.0 * covers, z=z, study=study))
         errors += list(fit.animals()["likelihood_error"])
         problems += bool(fit.problems)
         if study % 5 == 4 or study + 1 == int(studies):
             table = pd.concat(rows)
-            by_term = table.groupby(["parameter", "term"]).agg(covers=("covers", "mean"), bias=("z", "mean"), sd=("z", "std"))
+            by_term = table.groupby(["parameter", "term"]).agg(
+                covers=("covers", "mean"), bias=("z", "mean"), sd=("z", "std")
+            )
             overall = table.groupby(["parameter", "study"])["covers"].mean().groupby("parameter").agg(["mean", "sem"])
             print(f"{study + 1} studies, {problems} with a problem", by_term.round(2), overall.round(1), sep="\n")
             print("likelihood error, median and largest:", np.quantile(errors, [0.5, 1]).round(3), flush=True)

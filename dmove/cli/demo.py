@@ -43,8 +43,6 @@ def demo(out: Path | None, model: str, seed: int) -> None:
         meaning = "population mean (mu)" if row["parameter"] == "mu" else "between-animal SD (sigma)"
         rows.append((meaning, row["term"], f"{truth[row['parameter']][row['term']]:g}", mean, f"{low} to {high}"))
     click.echo(aligned(("", "term", "truth", "estimate", "95% interval"), rows, left=(0, 1)))
-    if study.remark:
-        click.echo("\n" + "\n".join([*fit.model.notes(), study.remark]))
     click.echo(f"\nThe same fit as a command, to adapt to your own files:\n  dmove fit {model} {shlex.join(arguments)}")
     click.echo(f"Every estimate:\n  dmove summary {shlex.quote(arguments[-1])}")
     exit_if_unconverged(fit)

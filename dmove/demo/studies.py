@@ -27,7 +27,6 @@ class Study:
     options: list[str]  # Of `dmove fit`, after its files.
     mu: dict[str, float]
     sigma: dict[str, float]
-    remark: str = ""
 
     def write(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
@@ -99,7 +98,7 @@ def movement_study(seed: int) -> Study:
         rate = np.exp(np.tensordot(rng.normal(mu, sigma), terms, 1))
         arrivals, cells = _walk(rate, hours, rng)
         time = np.sort(rng.choice(hours * 60, 1500, replace=False)) / 60
-        row, column = cells[np.searchsorted(arrivals, time, "right") - 1].T + 0.5
+        row, column = cells[np.searchsorted(arrivals, time, "right") - 1].T + rng.random((2, len(time)))
         classes = rng.choice(list("3210AB"), len(time), p=[0.25, 0.25, 0.2, 0.05, 0.15, 0.1])
         east, north = _argos_errors(classes, rng)
         stamps = (np.datetime64("2020-01-01T00:00") + np.round(60 * time).astype("timedelta64[m]")).astype(
@@ -115,7 +114,6 @@ def movement_study(seed: int) -> Study:
         ["--formula", " + ".join(names[1:])],
         dict(zip(names, mu, strict=True)),
         dict(zip(names, sigma, strict=True)),
-        "Moves between fixes are imputed, not seen, so the estimates are biased: habitat terms shrink towards zero.",
     )
 
 

@@ -44,7 +44,7 @@ class Posterior:
     def __call__(self, draws: Floats) -> Floats:
         return self.likelihood(draws) + self.prior(draws)
 
-    def mode(self, *starts: Floats, tolerance: float = 1e-6) -> Mode:
+    def mode(self, *starts: Floats) -> Mode:
         """Damped Newton steps from the best of the `starts`, or from the prior's mean if there are none."""
         heights = [(self(start[None])[0], start) for start in starts or [self.prior.mean]]
         height, b = max(heights, key=lambda each: each[0])
@@ -53,7 +53,7 @@ class Posterior:
             gradient = gradient - self.prior.root.T @ self.prior.scores(b)
             root = np.linalg.inv(np.linalg.cholesky(curvature + self.prior.root.T @ self.prior.root)).T
             step = root @ (root.T @ gradient)
-            if gradient @ step < tolerance:
+            if gradient @ step < 1e-6:
                 break
             for _ in range(60):
                 reached = self((b + step)[None])[0]

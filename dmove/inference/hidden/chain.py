@@ -45,7 +45,9 @@ class Path(NamedTuple):
 
 
 class Chain:
-    """A state is left at most `top_rate` times an hour, since time goes with that rate and the fixes cannot see it."""
+    """The cost goes with the highest rate, and fixes cannot time the shortest stays. So each state's rate of leaving R
+    is held under a top rate, as R (1 + (R / top)^4)^(-1/4). At a fifth of the top, that changes it by 0.04%.
+    """
 
     def __init__(self, corridors: Corridors, ways: Ways, hours: Floats, density: Floats, top_rate: float) -> None:
         """`hours` is by leg, and negative where a piece begins. `density` is by the cells of each fix."""
@@ -84,10 +86,10 @@ class Chain:
         edge = rates.edge[:-4].reshape(-1, 4, LANES)
         moves, hours = edge * sums.flow[:-4].reshape(edge.shape), sums.hours[:-1, None]
         surplus = moves - edge * hours
-        # A state at the top rate can only shift that among its ways.
-        held = np.flatnonzero((rates.leaving >= self.top_rate).any(axis=1))
-        is_held = rates.leaving[held, None] >= self.top_rate
-        surplus[held] -= is_held * edge[held] / self.top_rate * surplus[held].sum(axis=1, keepdims=True)
+        # Near the top rate, what one way out gains the others lose: d log held / d log R = -(R held / top)^4.
+        near = np.flatnonzero(np.repeat(rates.fastest, self._graph.headings) > self.top_rate / 20)
+        leaving = rates.leaving[near, None]
+        surplus[near] -= edge[near] * leaving**3 / self.top_rate**4 * surplus[near].sum(axis=1, keepdims=True)
         return Smoothed(
             self._log(found),
             self.values @ surplus.reshape(-1, LANES),
@@ -121,9 +123,9 @@ class Chain:
         own[~self.is_open] = 0
         by_state = edge.reshape(-1, 4, LANES)
         np.einsum("sdl->sl", by_state, out=leaving)
-        if leaving.max() > self.top_rate:
-            by_state *= (self.top_rate / np.maximum(leaving, self.top_rate))[:, None]
-            np.minimum(leaving, self.top_rate, out=leaving)
+        held = 1 / np.sqrt(np.sqrt(1 + np.square(np.square(leaving / self.top_rate))))
+        by_state *= held[:, None]
+        leaving *= held
         return kernel.Rates(edge, leaving, leaving[:-1].reshape(len(self.corridors.cells), -1).max(axis=1))
 
     def _forward(self, rates: kernel.Rates) -> kernel.Filtered:

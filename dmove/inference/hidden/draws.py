@@ -11,9 +11,6 @@ from dmove.inference.stage_one.stand_in import stand_in
 
 from .settling import Settled, Walk
 
-# A term is unbounded if this share of its draws lie this many of the focus's SDs from the mode.
-FAR_SHARE, FAR = 0.05, 3.0
-
 
 def fit_hidden(walk: Walk, settled: Settled, size: int, rng: np.random.Generator) -> StageOne:
     chain, moments, prior = settled.chain, settled.moments, settled.working_prior
@@ -30,13 +27,14 @@ def fit_hidden(walk: Walk, settled: Settled, size: int, rng: np.random.Generator
     wider = walk.chain(corridors, density, chain.top_rate)
     same_term = np.array(chain.ways.terms)[informed, None] == np.array(wider.ways.terms)
 
-    focus = WorkingPrior(settled.focus.mean[informed], settled.focus.root[np.ix_(informed, informed)])
+    focus, diffuse = (
+        WorkingPrior(each.mean[informed], each.root[np.ix_(informed, informed)]) for each in (settled.focus, prior)
+    )
     root: Floats = np.linalg.qr(settled.mode.root[informed].T).R.T
     mode = Mode(settled.mode.point[informed], root)
-    found = stand_in(exact, lambda draws: wider(draws @ same_term), focus, mode, True, rng)
+    found = stand_in(exact, lambda draws: wider(draws @ same_term), focus, diffuse, mode, rng)
 
     likelihood = found.likelihood.with_terms(own.T)
     part = fit_part(likelihood, prior, Posterior(likelihood, prior).mode(found.mode.point @ own), size, rng)
     one = assemble(chain.ways.terms, moments, prior, [part], found.error)
-    distance = np.abs((one.draws - found.mode.point @ own) @ settled.focus.root.T)
-    return replace(one, unbounded=informed & ((distance > FAR).mean(axis=0) > FAR_SHARE))
+    return replace(one, unbounded=found.walls.are_reached(one.draws[:, informed]) @ own > 0)

@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from dmove.inference.arrays import Floats, Ints
+from dmove.inference.arrays import Bools, Floats, Ints
 from dmove.inference.likelihood import positive
-from dmove.inference.posterior import Mode, Posterior, WorkingPrior
+from dmove.inference.posterior import Mode, WorkingPrior
 from dmove.inference.stage_one.animal import WORKING_SD, Moments, working_prior
 
 from .chain import Chain, Smoothed, Ways
@@ -15,7 +15,8 @@ from .corridors import Corridors
 from .density import Densities, ErrorModel, Observations
 from .lanes import LANES
 
-MOST_ROUNDS, DETOUR_ROUNDS = 12, 3
+MOST_ROUNDS, DETOUR_ROUNDS, MOST_STEPS = 20, 3, 20
+STEP_LENGTHS = np.array([0, 0.01, 0.05, 0.2, 0.5, 0.75, 1, 1.3])
 # The costly likelihood is explored under a prior with this SD, in units of each term's spread. Under the working
 # prior, an animal with few fixes would lead far out to rates that no animal has.
 FOCUS_SD = 1.0
@@ -67,59 +68,69 @@ class Settled:
     def focus(self) -> WorkingPrior:
         return _focus(self.working_prior)
 
+    @property
+    def held_share(self) -> float:
+        return _held_share(self.chain, self.smoothed)
+
 
 def _focus(prior: WorkingPrior) -> WorkingPrior:
     return replace(prior, root=prior.root * WORKING_SD / FOCUS_SD)
 
 
-@dataclass(frozen=True)
-class _Curved:
-    """The curvature comes from the gradients at nearby points, which share one pass as lanes."""
+def _climb(chain: Chain, prior: WorkingPrior, b: Floats, free: Bools) -> Mode:
+    """Newton's steps for the `free` terms, until one is short. The next round goes on from there.
 
-    chain: Chain
-    prior: WorkingPrior
-
-    def __call__(self, draws: Floats) -> Floats:
-        return self.chain(draws)
-
-    def derivatives(self, b: Floats) -> tuple[Floats, Floats]:
-        root = 1e4 * self.prior.root
-        gradients = self.chain.with_gradients(np.vstack([b, b + np.linalg.inv(root).T]))[1]
-        curvature = root.T @ (gradients[0] - gradients[1:])
-        return gradients[0], positive((curvature + curvature.T) / 2)
+    Nearby points share a pass as its lanes: they give the curvature, and then the best length of the step.
+    """
+    nudges, precision = 1e-4 * np.linalg.inv(prior.root).T[free], prior.root.T @ prior.root
+    for _ in range(MOST_STEPS):
+        gradients = chain.with_gradients(np.vstack([b, b + nudges]))[1] * free
+        curvature = np.linalg.pinv(nudges) @ (gradients[0] - gradients[1:])
+        root = np.linalg.inv(np.linalg.cholesky(positive((curvature + curvature.T) / 2) + precision)).T
+        slope = root.T @ (gradients[0] - precision @ (b - prior.mean))
+        tried = b + STEP_LENGTHS[:, None] * (root @ slope)
+        heights = chain(tried) + prior(tried)
+        b = tried[heights.argmax()]
+        if heights.max() - heights[0] < 2:
+            break
+    return Mode(b, root)
 
 
 def settle(walk: Walk, corridors: Corridors, rate: float, rng: np.random.Generator) -> Settled:
     """`rate` is a first guess of the moves in an hour."""
     followed = walk.hours >= 0
     least_top = MOVES_PER_LEG / float(np.median(walk.hours[walk.hours > 0]))
+    top_rate = max(TOP_RATE * rate, least_top)
     errors, known, found = ErrorModel.guessed(walk.seen), {"Intercept": np.log(rate / 4)}, None
     for number in range(MOST_ROUNDS):
         corridors = corridors.joined(followed)
         walk.landscape.check_size(corridors, rate * walk.hours.clip(0))
         densities = walk.densities(corridors, errors.centred)
         density = densities.under(errors)
-        chain = walk.chain(corridors, density, max(TOP_RATE * rate, least_top))
+        chain = walk.chain(corridors, density, top_rate)
         start = np.array([known.get(term, 0.0) for term in chain.ways.terms])
         if found is None or found.chain.ways.terms != chain.ways.terms:
-            prior = _moments(chain, chain.smoothed(start[None]))[1]
-        focus = _focus(prior)
-        mode = Posterior(_Curved(chain, focus), focus).mode(start, tolerance=0.3 if number == 0 else 0.02)
+            moments, prior = _moments(chain, chain.smoothed(start[None]))
+        mode = _climb(chain, _focus(prior), start, moments.informed(True))
         around = mode.point + 1.5 * rng.standard_normal((LANES - 1, len(start))) @ mode.root.T
         smoothed = chain.smoothed(np.vstack([mode.point, around]))
 
         blocked = (smoothed.restarted[:, 0] > 0.5) & (number < DETOUR_ROUNDS)
+        rate = _typical_rate(smoothed)
+        # While the top rate holds back a part of the moves, it may only rise.
+        top_rate = max(TOP_RATE * rate, least_top, top_rate * (_held_share(chain, smoothed) > 0.01))
         is_steady = (
             found is not None
-            and np.square(np.linalg.solve(mode.root, mode.point - start)).sum() < 0.05
+            and np.square(np.linalg.solve(mode.root, mode.point - start)).sum() < 0.1
             and abs(smoothed.log_likelihood[0] - found.smoothed.log_likelihood[0]) < 1
             and not blocked.any()
+            and top_rate < 1.25 * chain.top_rate
         )
         moments, prior = _moments(chain, smoothed)
         found = Settled(chain, errors, densities, moments, prior, mode, smoothed, bool(is_steady))
         if is_steady:
             break
-        known, rate = dict(zip(chain.ways.terms, mode.point, strict=True)), _typical_rate(smoothed)
+        known = dict(zip(chain.ways.terms, mode.point, strict=True))
         expected = smoothed.occupancy[:, 0] / density
         errors, evidence = densities.learnt(expected)
         if number == 0:
@@ -128,6 +139,12 @@ def settle(walk: Walk, corridors: Corridors, rate: float, rng: np.random.Generat
         corridors = corridors.around(smoothed.presence, blocked, walk.landscape.neighbours)
     assert found is not None
     return found
+
+
+def _held_share(chain: Chain, smoothed: Smoothed) -> float:
+    """The share of the moves that are made near the top rate."""
+    moves, rates = (each[:, 0].reshape(-1, 4).sum(axis=1) for each in (smoothed.moves, smoothed.rates))
+    return float(moves[rates > 0.8 * chain.top_rate].sum() / (moves.sum() + 1e-9))
 
 
 def _typical_rate(smoothed: Smoothed) -> float:

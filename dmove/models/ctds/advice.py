@@ -9,6 +9,7 @@ from scipy.ndimage import median_filter
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.common.units import duration_text, seconds
+from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.errors import Fixes
 from dmove.landscape.barriers import FineBarriers
@@ -87,7 +88,7 @@ def warn_of_partial_cells(animals: Animals, grid: Grid, layers: list[str]) -> No
         )
 
 
-def check_cost(animals: Animals, max_gap: float, geometry: Geometry, headings: int, terms: int) -> None:
+def check_cost(animals: Animals, max_gap: float, geometry: Geometry, formula: Formula) -> None:
     """For hidden paths."""
     tracks = {animal: _rough_track(fixes) for animal, fixes in animals.items()}
 
@@ -96,7 +97,7 @@ def check_cost(animals: Animals, max_gap: float, geometry: Geometry, headings: i
         for animal, (centre, sd) in tracks.items():
             hours = cost.leg_hours(animals[animal].time, gap)
             rate, reach = cost.rough_rate(centre / side, hours), cost.fix_reach(sd / side)
-            found[animal] = cost.Cost.around(centre / side, reach, hours, rate, headings, terms)
+            found[animal] = cost.Cost.around(centre / side, reach, hours, rate, formula)
         return found
 
     def would_do(side: float, gap: float) -> bool:

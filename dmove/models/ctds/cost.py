@@ -5,11 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmove.common.errors import InputError
+from dmove.formulas.formula import Formula
 from dmove.inference.arrays import Floats
+
+from .terms import headings_of
 
 SECONDS_PER_UPDATE = 3e-7  # Of one state at one tick, summed over all passes of a fit with a few terms.
 MOST_SECONDS, MOST_BYTES = 600, 1 << 30  # For one animal.
-FASTEST = 4  # The rate in a corridor's fastest cell, over the mean rate.
+# The rate in a corridor's fastest cell over the mean rate. Some class is usually crossed in a hurry.
+FASTEST, FASTEST_WITH_CLASSES = 4, 12
+CLASSES = 6  # Of a usual layer.
 # The estimate before fitting is rough, so an animal is stopped only when it turns out to be this far over the limits.
 LEEWAY = 4
 
@@ -43,17 +48,19 @@ class Cost:
     bytes: float
 
     @classmethod
-    def of(cls, cells: Floats, moves: Floats, headings: int, terms: int) -> "Cost":
+    def of(cls, cells: Floats, moves: Floats, formula: Formula) -> "Cost":
         """`cells` and `moves` are by leg."""
-        updates = cells * headings * (FASTEST * moves + 6 * np.sqrt(FASTEST * moves) + 6)
-        seconds = updates.sum() * SECONDS_PER_UPDATE * max(1, terms / 4)
+        ticks = moves * (FASTEST_WITH_CLASSES if formula.classes else FASTEST)
+        updates = cells * len(headings_of(formula)) * (ticks + 6 * np.sqrt(ticks) + 6)
+        columns = sum(CLASSES if any(factor.is_class for factor in term) else 1 for term in formula.terms)
+        seconds = updates.sum() * SECONDS_PER_UPDATE * max(1, columns / 4)
         return cls(float(seconds), float(64 * updates.max() + 100 * cells.sum()))
 
     @classmethod
-    def around(cls, centre: Floats, reach: Floats, hours: Floats, rate: float, headings: int, terms: int) -> "Cost":
+    def around(cls, centre: Floats, reach: Floats, hours: Floats, rate: float, formula: Formula) -> "Cost":
         radius, length = leg_reach(reach, hours, rate), np.hypot(*np.diff(centre, axis=0, prepend=centre[:1]).T)
         cells = (np.pi * radius**2 + 2 * radius * length) * (hours >= 0)
-        return cls.of(cells, np.maximum(rate * hours.clip(0), length / FASTEST), headings, terms)
+        return cls.of(cells, np.maximum(rate * hours.clip(0), length / FASTEST), formula)
 
     @property
     def load(self) -> float:

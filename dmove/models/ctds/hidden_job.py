@@ -21,7 +21,7 @@ from .hidden_walk import GridLandscape, HiddenWalk
 from .job import PATHS_KEPT, MovementJob, Outcome, for_plots
 
 FIX_ARRAYS = ("fixes", "fix_errors", "error_kinds")
-MANY_OUTLIERS = 0.15
+MANY_OUTLIERS, MANY_HELD = 0.15, 0.1
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,11 @@ class HiddenJob(MovementJob):
         outliers, cuts = int(hidden.outlying.sum()), int(hidden.blocked.sum())
         facts: Facts = {"outliers": outliers, "correlated_errors": hidden.is_widened, "cuts_at_barriers": cuts}
         warnings = {
+            "The fit of {} did not settle on one path and one size of errors, so the estimates may be off. Try larger "
+            "cells or fewer terms.": not settled.is_steady,
+            "In the fit of {}, many cells are crossed faster than the fixes can time, and their rate had to be "
+            "limited. The terms that cause this are known only to be large. Transform a layer with extreme values, as "
+            "with log(), or merge rare classes.": settled.held_share > MANY_HELD,
             "The barriers leave no way between some successive fixes of {}, so the track is cut there. Check that "
             "no-data marks only what cannot be crossed. Cells that meet at a corner are not neighbours.": cuts > 0,
             f"Over {MANY_OUTLIERS:.0%} of the fixes of {{}} were taken for outliers. Check their stated errors, and "

@@ -36,10 +36,6 @@ class GridLandscape:
     def columns(self) -> int:
         return self.grid.geometry.columns
 
-    @property
-    def headings(self) -> Ints:
-        return headings_of(self.formula)
-
     def usable(self, place: Ints) -> Bools:
         """For rows and columns, which may be off the grid."""
         missing = map(np.isnan, self.grid.sample(self.layers, *place.T).values())
@@ -56,8 +52,8 @@ class GridLandscape:
         return Surroundings(self.grid, self.layers, [cells])
 
     def described(self, cells: Ints) -> tuple[Ways, list[Column]]:
-        around = self.surroundings(cells)
-        visits = Visits.unmoving(np.repeat(cells, len(self.headings)), np.tile(self.headings, len(cells)))
+        around, headings = self.surroundings(cells), headings_of(self.formula)
+        visits = Visits.unmoving(np.repeat(cells, len(headings)), np.tile(headings, len(cells)))
         visit, direction = np.nonzero(around.open_ways(visits))
         if len(visit) == 0:
             raise InputError("No usable cell near its fixes has a usable neighbour. Check that the rasters cover it.")
@@ -75,7 +71,7 @@ class GridLandscape:
 
     def check_size(self, corridors: Corridors, moves: Floats) -> None:
         cells = np.diff(corridors.sets.indptr)[::2]
-        cost.check_while_fitting(cost.Cost.of(cells, moves, len(self.headings), len(self.formula.terms)))
+        cost.check_while_fitting(cost.Cost.of(cells, moves, self.formula))
 
 
 @dataclass(frozen=True)
@@ -95,8 +91,7 @@ class HiddenWalk:
 
         hours = cost.leg_hours(fixes.time, max_gap)
         rate = cost.rough_rate(centre, hours)
-        expected = cost.Cost.around(centre, reach, hours, rate, len(landscape.headings), len(landscape.formula.terms))
-        cost.check_while_fitting(expected)
+        cost.check_while_fitting(cost.Cost.around(centre, reach, hours, rate, landscape.formula))
         fix, place = capsules(centre, centre, reach)
         usable = landscape.usable(place)
         kept, fix = np.unique(fix[usable], return_inverse=True)

@@ -34,7 +34,7 @@ from .imputed_job import ImputedJob
 from .move_rows import Surroundings, Visits
 from .reader import CtdsReader
 from .record import HIDDEN, LINEAR, SPLINE, CtdsChoices, CtdsSettings
-from .terms import PERSISTENCE, headings_of, move_formula
+from .terms import PERSISTENCE, move_formula
 
 MOST_PATHS = 1000
 
@@ -136,7 +136,7 @@ class CTDS(Model[CtdsChoices]):
             else:
                 animals[animal] = imputing.as_fixes(fixes, grid.geometry)
         if animals:
-            self._advise(animals, max_gap, grid, layers, 1 + len(formula.columns(levels, choices)))
+            self._advise(animals, max_gap, grid, layers)
         jobs: dict[str, Job] = {
             animal: HiddenJob(formula, choices, layers, own, max_gap)
             if self._path == HIDDEN
@@ -145,9 +145,9 @@ class CTDS(Model[CtdsChoices]):
         }
         return Preparation(tracks, jobs, refused, CtdsChoices(choices, max_gap))
 
-    def _advise(self, animals: advice.Animals, max_gap: float, grid: Grid, layers: list[str], terms: int) -> None:
+    def _advise(self, animals: advice.Animals, max_gap: float, grid: Grid, layers: list[str]) -> None:
         if self._path == HIDDEN:
-            advice.check_cost(animals, max_gap, grid.geometry, len(headings_of(self._formula)), terms)
+            advice.check_cost(animals, max_gap, grid.geometry, self._formula)
         else:
             advice.warn_of_small_cells(animals, max_gap, grid.geometry)
         advice.warn_of_gaps(animals, max_gap)
