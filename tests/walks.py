@@ -14,10 +14,10 @@ def field(side, reach, rng):
     return ((values - values.mean()) / values.std()).astype("float32").astype(float)
 
 
-def ctds_walk(habitat, moves, rng, intercept=-1.0, static=0.0, gradient=0.0, persistence=0.0):
+def ctds_walk(habitat, moves, rng, intercept=-1.0, static=0.0, gradient=0.0, persistence=0.0, start=None):
     """The hours of arrival in each cell, and the cells. NaN cells are barriers."""
     padded = np.pad(habitat, 1, constant_values=np.nan)
-    cells, hours, heading = [np.array(habitat.shape) // 2], [0.0], np.zeros(2)
+    cells, hours, heading = [np.array(habitat.shape) // 2 if start is None else np.array(start)], [0.0], np.zeros(2)
     for _ in range(moves):
         here, there = habitat[*cells[-1]], padded[*(cells[-1] + 1 + WAYS).T]
         rates = np.nan_to_num(

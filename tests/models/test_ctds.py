@@ -1,3 +1,5 @@
+import re
+
 import exact
 import numpy as np
 import pandas as pd
@@ -52,6 +54,7 @@ def test_gaps_barriers_and_the_last_stay_follow_the_conventions(fit, tmp_path):
     result = fit(tracks, write_raster(tmp_path / "z.tif", values), model, draws=20)
     facts = result.animals().iloc[0]
     assert (facts["moves"], facts["time_in_gaps"], facts["time_left_out"]) == (4, 20 / 32, 22 / 32)
+    assert any(re.search("leave out 62% .* --max-gap 20.1h would keep 100%", each) for each in result.warnings)
     likelihood = (
         read_animal(f"{result.address}/animals/{result.record['animals']['A']}", Details)
         .stage_one.components[0]
@@ -219,7 +222,7 @@ def noisy_study(tmp_path):
 
 
 def test_the_routes_agree_on_imputed_paths_whose_share_is_reported(fit, tmp_path):
-    arguments = (*noisy_study(tmp_path), dmove.CTDS("z"))
+    arguments = (*noisy_study(tmp_path), dmove.CTDS("z", path="spline"))
     resampled, joint = (fit(*arguments, stage_two=route) for route in ("resample", "joint"))
     animals = joint.animals()
     assert animals["path_share[Intercept]"].between(0.2, 0.9).all()
@@ -242,8 +245,9 @@ def test_small_cells_and_few_paths_get_warnings(tmp_path):
     tracks.to_csv(tmp_path / "tracks.csv", index=False)
     options = ["--formula", "z", "--cell-size", "20", "--imputations", "2", "--draws", "20", "--out", tmp_path / "run"]
     result = run("fit", "ctds", tmp_path / "tracks.csv", "--raster", raster, *options, status=3)
-    for expected in ("small beside the location error", "small beside the distance between fixes", "Too few paths"):
+    for expected in ("small beside the location error for A", "and the distance between fixes for A", "Too few paths"):
         assert expected in result.stderr
+    assert result.stderr.count("--cell-size") == 1
     assert "Time left out" in result.stdout
 
 
@@ -278,6 +282,7 @@ def test_a_long_track_over_the_antimeridian_gets_a_metric_grid(fit, tmp_path, as
     [
         ([], "needs times"),
         (["--path", "linear", "--imputations", "5"], "one path only"),
+        (["--path", "hidden", "--imputations", "5"], "imputes no paths"),
         (["--max-gap", "12"], "with its unit"),
         (["--formula", "C(grad(elev))"], "grad(cover == 41)"),
     ],

@@ -1,0 +1,182 @@
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+from helpers import CELL, LEFT, LIMIT, TOP, draws_of, fixes_at, rows_of, run, table, worst_error, write_raster
+from scipy import stats
+from walks import START, blurred, ctds_walk, field, observe
+
+import dmove
+from dmove.landscape.grid import Grid
+
+TRUTH = pd.Series({"Intercept": -1.0, "z": 0.6, "grad(z)": 0.5, "persistence": 0.6})
+FORMULA = "z + grad(z) + persistence"
+
+
+def misfit(fit):
+    """The chi-square of the one animal's estimates."""
+    draws = draws_of(fit).reshape(-1, len(TRUTH))
+    miss = draws.mean(axis=0) - TRUTH.to_numpy()
+    return miss @ np.linalg.solve(np.cov(draws, rowvar=False), miss)
+
+
+@pytest.mark.parametrize(("per_move", "sd", "anywhere"), [(2, 1.0, True), (0.4, 0.05, True), (2, 0.3, False)])
+def test_noisy_or_sparse_fixes_give_back_what_imputed_paths_miss(fit, tmp_path, per_move, sd, anywhere):
+    rng = np.random.default_rng(0)
+    habitat = field(60, 2, rng)
+    habitat[24:26, 15:45] = np.nan
+    hours, cells = ctds_walk(habitat, 700, rng, *TRUTH)
+    fixes = observe("A", hours, cells, np.linspace(0, hours[-1], int(700 * per_move)), rng if anywhere else None)
+    study = blurred(fixes, sd, rng), write_raster(tmp_path / "z.tif", habitat)
+    hidden, imputed = fit(*study, dmove.CTDS(FORMULA)), fit(*study, dmove.CTDS(FORMULA, imputations=10))
+    assert (hidden.record["model"]["path"], imputed.record["model"]["path"]) == ("hidden", "spline")
+    assert not hidden.problems
+    assert misfit(hidden) < stats.chi2.ppf(0.999, 4) < misfit(imputed)
+
+
+@pytest.fixture(scope="module")
+def coast(tmp_path_factory, client):
+    """Three animals about an island, with a class, a gap and a gross outlier each. The shore cuts through cells."""
+    rng, folder = np.random.default_rng(1), tmp_path_factory.mktemp("coast")
+    z, cover = field(24, 2, rng), 1 + (field(24, 1, rng) > 0.3)
+    z[6:10, 6:18] = np.nan
+    animals = []
+    for animal in "ABC":
+        hours, cells = ctds_walk(np.where(np.isnan(z), np.nan, 0.4 * z + 0.8 * (cover == 2)), 200, rng, static=1)
+        at = np.delete(np.linspace(0, hours[-1], 330), slice(100, 130))
+        fixes = blurred(observe(animal, hours, cells, at, rng), 0.4, rng)
+        fixes.loc[50, "x"] += 60 * CELL
+        animals.append(fixes)
+    pd.concat(animals).to_csv(folder / "tracks.csv", index=False)
+    fine = {name: np.kron(values, np.ones((4, 4))) for name, values in {"z": z, "cover": cover}.items()}
+    fine["z"][40:43, 24:72] = np.nan
+    raster = write_raster(folder / "fine.tif", fine, transform=rasterio.Affine(CELL / 4, 0, LEFT, 0, -CELL / 4, TOP))
+    grid = dmove.ingest(raster, folder / "grid.zarr", cell_size=CELL)
+    with pytest.warns(dmove.DmoveWarning):
+        dmove.fit(
+            folder / "tracks.csv", grid, dmove.CTDS("z + C(cover, base=1)"), out=folder / "run.zarr", client=client
+        )
+        dmove.paths(folder / "run.zarr", "1h", draws=1)
+    return folder
+
+
+def test_the_routes_agree_and_every_result_can_be_had(coast, client, tmp_path):
+    result = dmove.open(coast / "run.zarr")
+    routes = [dmove.pool(result, stage_two=route, client=client) for route in ("resample", "joint")]
+    reference = {name: draws_of(routes[1], name).reshape(4000, -1) for name in ("mu", "sigma", "beta")}
+    assert worst_error(routes[0], reference, reference_size=routes[1].summary()["ess_bulk"].min()) < LIMIT
+    beta = rows_of(result, "beta")
+    assert (
+        np.abs(beta["mean"] - beta.index.map({"Intercept": -1, "z": 0.4, "cover[2]": 0.8})) < LIMIT * beta["sd"]
+    ).all()
+    animals = result.animals()
+    assert (animals["likelihood_error"] < 0.05).all()
+    assert (list(animals["outliers"]), list(animals["cuts_at_barriers"])) == ([1, 1, 1], [0, 0, 0])
+    assert animals["time_left_out"].to_numpy() == pytest.approx(31 / 329, abs=1e-3)
+    assert (result.validate(client=client)["rank_correlation"] > 0.5).all()
+    assert "hidden state" in Path(result.report(tmp_path / "report.html")).read_text()
+
+
+def test_a_runs_paths_keep_off_barriers_even_within_a_cell(coast, tmp_path):
+    def share_on_land(source, *more):
+        said = run("paths", source, "--at", "20min", "--draws", 9, "--out", tmp_path / "paths.csv", *more).stderr
+        drawn = table((tmp_path / "paths.csv").read_text())
+        with rasterio.open(coast / "fine.tif") as raster:
+            row, column = np.clip(rasterio.transform.rowcol(raster.transform, drawn["x"], drawn["y"]), 0, 95)
+            return np.isnan(raster.read(1)[row, column]).mean(), said, drawn
+
+    assert share_on_land(coast / "tracks.csv")[0] > 0.02
+    share, said, drawn = share_on_land(coast / "run.zarr", "--exclude", "C", "--plot", tmp_path / "paths.png")
+    assert share == 0
+    assert (set(drawn["animal"]), set(drawn["draw"])) == ({"A", "B"}, set(range(9)))
+    assert set(pd.to_datetime(drawn["time"]).dt.minute) == {0, 20, 40}
+    assert "no path at some of the times" in said
+    assert "outliers: A (1), B (1)" in said
+    assert (tmp_path / "paths.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_runs_paths_cover_the_true_cells(fit, tmp_path):
+    rng = np.random.default_rng(2)
+    habitat = field(40, 2, rng)
+    hours, cells = ctds_walk(habitat, 400, rng, *TRUTH)
+    at = np.linspace(0, hours[-1], 601)
+    fixes, truth = (
+        blurred(observe("A", hours, cells, at[::2], rng), 0.5, rng),
+        observe("A", hours, cells, at[1::2], rng),
+    )
+    result = fit(fixes, write_raster(tmp_path / "z.tif", habitat), dmove.CTDS(FORMULA))
+    drawn = dmove.paths(result, truth[["id", "time"]], draws=200)
+    drawn, true = (np.floor(each["x"].to_numpy() / CELL) for each in (drawn, truth))
+    drawn = drawn.reshape(200, -1)
+    ranks = (drawn < true).mean(axis=0) + rng.random(len(true)) * (drawn == true).mean(axis=0)
+    # Neighbouring times are correlated, so only every third counts.
+    assert stats.kstest(ranks[::3], "uniform").pvalue > 0.001
+    assert drawn.std(axis=0).mean() < 1
+
+
+def test_what_a_run_cannot_give_is_refused(coast, study, tmp_path):
+    run(*study.command())
+    out = ["--out", tmp_path / "paths.csv"]
+    assert "has no paths" in run("paths", study.out, *out, status=2).stderr
+    assert "Give it alone" in run("paths", coast / "run.zarr", "--thin", "2h", *out, status=2).stderr
+    assert "no animal 'D'" in run("paths", coast / "run.zarr", "--exclude", "D", *out, status=2).stderr
+
+
+def hourly(rows, columns):
+    return fixes_at("A", rows, columns).assign(time=START + pd.to_timedelta(np.arange(len(rows)), unit="h"), sd=1.0)
+
+
+@pytest.mark.parametrize("opening", [True, False])
+def test_a_walk_goes_round_a_wall_and_is_cut_where_it_cannot(fit, tmp_path, opening):
+    z = np.tile(np.arange(12.0) % 3, (14, 1))
+    z[: 9 if opening else None, 5] = np.nan
+    tracks = hourly([1, 2, 2, 1, 2, 2, 1, 2, 1, 2], [3, 3, 4, 4, 4, 6, 6, 7, 7, 6])
+    result = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20)
+    facts = result.animals().iloc[0]
+    assert facts["cuts_at_barriers"] == (not opening)
+    assert any("leave no way" in each for each in result.warnings) == (not opening)
+    assert (facts["moves"] > 16 + 8) == opening
+
+
+def test_time_off_the_raster_is_left_out(fit, tmp_path):
+    columns = np.concatenate([np.arange(20) % 4, np.arange(4, 24), np.arange(24, 4, -1), np.arange(20) % 4])
+    raster = write_raster(tmp_path / "z.tif", np.tile(np.arange(6.0), (5, 1)))
+    result = fit(hourly(2 + 0 * columns, columns), raster, dmove.CTDS("z"), draws=20)
+    assert result.animals()["time_left_out"][0] == pytest.approx((columns > 6).mean(), abs=0.02)
+    assert any("on unusable cells" in each for each in result.warnings)
+
+
+def test_too_costly_a_fit_is_refused_with_values_that_would_do(tmp_path):
+    rng = np.random.default_rng(0)
+    hours = np.where(np.arange(3000) % 750 == 749, 200, 1)
+    place = 500 + np.cumsum(rng.normal(0, 1.5, (2, 3000)) * np.sqrt(hours), axis=1)
+    tracks = fixes_at("A", *place).assign(time=START + pd.to_timedelta(np.cumsum(hours), unit="h"))
+    tracks.to_csv(tmp_path / "tracks.csv", index=False)
+    raster = write_raster(tmp_path / "z.tif", rng.random((1000, 1000)))
+    options = ["--raster", raster, "--formula", "z + persistence", "--max-gap", "9d", "--out", tmp_path / "run"]
+    said = run("fit", "ctds", tmp_path / "tracks.csv", *options, status=2).stderr
+    size, gap = re.search(r"Give --cell-size (\d+), or --max-gap (\S+), which leaves out 21%", said).groups()
+    assert not (tmp_path / "run").exists()
+    for number, (cell_size, max_gap) in enumerate([(size, "9d"), (None, gap)]):
+        grid = Grid(dmove.ingest(raster, tmp_path / f"grid{number}", cell_size=cell_size))
+        with pytest.warns(dmove.DmoveWarning, match="leave out 2") if number else np.errstate():
+            assert dmove.CTDS("z + persistence", max_gap=max_gap).prepare(dmove.read_tracks(tracks), grid, None).jobs
+
+
+def test_a_run_from_before_hidden_paths_goes_on_with_splines(tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).parents[1] / "runs/stores/format-2-ctds.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    before = draws_of(dmove.open("run.zarr"))
+    command = ["fit", "ctds", "tracks.csv", "--raster", "z.tif", "--formula", "z", "--draws", 20, "--out", "run.zarr"]
+    for _ in range(2):
+        said = run(*command, status=3).stderr
+        assert "2 of 2 animals were already fitted" in said
+        assert "goes on with --path spline" in said
+    assert np.array_equal(draws_of(dmove.open("run.zarr")), before)
+    assert "Fit it with --path hidden" in run("paths", "run.zarr", "--out", "paths.csv", status=2).stderr
+    run(*command, "--overwrite", status=3)
+    assert dmove.open("run.zarr").record["model"]["path"] == "hidden"
