@@ -269,11 +269,15 @@ def classes(folder, options):
         ("roe deer", "rsf", "C(cover) + elev + I(elev**2)"),
         ("roe deer", "ssf", "C(cover) + elev"),
         ("roe deer", "ctds", "C(cover) + grad(elev) + persistence"),
+        ("roe deer", "ctds", "C(cover) + grad(elev) + persistence", "--path", "spline"),
         ("herd", "rsf", "C(cover) + elev + log(road + 30)"),
         ("herd", "ssf", "C(cover) + elev + log(road + 30)"),
-        ("herd", "ctds", "C(cover) + grad(elev) + persistence", "--cell-size", 240),
+        ("herd", "ctds", "C(cover) + grad(elev) + persistence", "--cell-size", 240, "--path", "spline"),
     ]:
-        say(f"{name}, {model}, whole command", *fit(folder, model, *inputs[name], "--formula", formula, *more))
+        say(
+            f"{name}, {model} {' '.join(map(str, more))}, whole command",
+            *fit(folder, model, *inputs[name], "--formula", formula, *more),
+        )
 
 
 def ctds(folder, options):

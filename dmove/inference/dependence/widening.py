@@ -63,7 +63,7 @@ class Widening:
                 errors = errors[:, errors.any(axis=0)]
                 with_others = errors @ errors.sum(axis=0) - np.vecdot(errors, errors)
                 correlation[[j for j, _ in found], term] = with_others / (len(found) - 1)
-                is_clear |= is_clear or _shared_score(errors, with_others.mean(), chance[0]) > CLEAR_EXCESS
+                is_clear = is_clear or _shared_score(errors, with_others.mean(), chance[0]) > CLEAR_EXCESS
         return cls(own, np.maximum(1, own * (1 - correlation.clip(0, 1)))) if is_clear else None
 
 
