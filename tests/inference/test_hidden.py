@@ -56,7 +56,13 @@ class Small:
         return np.log(forward.sum())
 
 
-@pytest.mark.parametrize("headings", [1, 4])
+@pytest.fixture(params=[(1, False), (4, False), (4, True)], ids=["cells", "headings", "little memory"])
+def headings(request, monkeypatch):
+    if request.param[1]:
+        monkeypatch.setattr("dmove.inference.hidden.chain.MOST_HISTORY", 0)
+    return request.param[0]
+
+
 def test_the_likelihood_is_that_of_a_dense_matrix_exponential(headings):
     small, draws = Small(headings), B + np.random.default_rng(1).normal(0, 0.5, (11, 4))
     known = np.array([small.dense(b) for b in draws])
@@ -74,7 +80,6 @@ def test_the_gradient_allows_for_rates_that_are_held_under_the_top():
     assert np.abs(gradient - free.with_gradients(B[None])[1][0]).max() > 0.05
 
 
-@pytest.mark.parametrize("headings", [1, 4])
 def test_drawn_paths_have_the_expected_moves_and_hours_in_each_cell(headings):
     chain, count = Small(headings).chain, 4000
     cells, clock = chain.corridors.cells, np.cumsum(HOURS.clip(0))

@@ -153,10 +153,10 @@ def test_time_off_the_raster_is_left_out(fit, tmp_path):
 def test_too_costly_a_fit_is_refused_with_values_that_would_do(tmp_path):
     rng = np.random.default_rng(0)
     hours = np.where(np.arange(3000) % 750 == 749, 200, 1)
-    place = 500 + np.cumsum(rng.normal(0, 1.5, (2, 3000)) * np.sqrt(hours), axis=1)
+    place = 750 + np.cumsum(rng.normal(0, 3.5, (2, 3000)) * np.sqrt(hours), axis=1)
     tracks = fixes_at("A", *place).assign(time=START + pd.to_timedelta(np.cumsum(hours), unit="h"))
     tracks.to_csv(tmp_path / "tracks.csv", index=False)
-    raster = write_raster(tmp_path / "z.tif", rng.random((1000, 1000)))
+    raster = write_raster(tmp_path / "z.tif", rng.random((1500, 1500)))
     options = ["--raster", raster, "--formula", "z + persistence", "--max-gap", "9d", "--out", tmp_path / "run"]
     said = run("fit", "ctds", tmp_path / "tracks.csv", *options, status=2).stderr
     size, gap = re.search(r"Give --cell-size (\d+), or --max-gap (\S+), which leaves out 21%", said).groups()

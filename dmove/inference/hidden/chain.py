@@ -12,6 +12,8 @@ from . import kernel, lanes
 from .corridors import Corridors
 from .lanes import LANES
 
+MOST_HISTORY = 1 << 18  # States by ticks, at 64 bytes each.
+
 
 @dataclass(frozen=True)
 class Ways:
@@ -82,7 +84,9 @@ class Chain:
             presence=np.zeros(len(track.cell)),
             restarted=lanes.zeros(len(track.hours)),
         )
-        kernel.backward(self._graph, track, rates, found, self._scratch(found), sums, lanes.zeros(len(found.forward)))
+        kernel.backward(
+            self._graph, track, rates, found, self._scratch(found.ticks), sums, lanes.zeros(len(found.forward))
+        )
         edge = rates.edge[:-4].reshape(-1, 4, LANES)
         moves, hours = edge * sums.flow[:-4].reshape(edge.shape), sums.hours[:-1, None]
         surplus = moves - edge * hours
@@ -109,9 +113,11 @@ class Chain:
             entries = kernel.Entries(
                 np.empty(shape, np.int64), np.empty(shape), np.empty(shape, np.int64), np.zeros(LANES, np.int64)
             )
-            unknown = np.full(LANES, -1), np.full(self._states + 1, -1)
-            weights = np.empty(max(5, self._states, found.ticks.max() + 2))
-            kernel.draw(self._graph, self._track, rates, found, self._scratch(found), entries, *unknown, weights, rng)
+            state, ticks, place_of = (np.full(size, -1) for size in (LANES, LANES, self._states + 1))
+            walkers = kernel.Walkers(
+                state, ticks, np.zeros(LANES), np.zeros(LANES), place_of, np.zeros(self._states + 5)
+            )
+            kernel.draw(self._graph, self._track, rates, found, self._scratch(found.ticks), entries, walkers, rng)
             for lane in range(min(LANES, len(draws) - number * LANES)):
                 own = lane, np.arange(entries.filled[lane])[::-1]
                 yield Path(entries.leg[own], entries.share[own], self.corridors.cells[entries.cell[own]])
@@ -131,16 +137,21 @@ class Chain:
     def _forward(self, rates: kernel.Rates) -> kernel.Filtered:
         fixes, rows = len(self._track.hours), len(self._track.density) * self._graph.headings
         found = kernel.Filtered(lanes.zeros(rows), lanes.zeros(fixes), np.zeros(fixes, np.int64), np.zeros(fixes))
-        kernel.forward(self._graph, self._track, rates, found, self._scratch(None))
+        kernel.forward(self._graph, self._track, rates, found, self._scratch(found.ticks))
         return found
 
     def _log(self, found: kernel.Filtered) -> Floats:
         return np.log(found.evidence).sum(axis=0) + self._offset
 
-    def _scratch(self, found: kernel.Filtered | None) -> kernel.Scratch:
-        sizes = np.diff(self._track.first)[::2]
-        history = 0 if found is None else ((found.ticks + 1) * sizes).max() * self._graph.headings
-        return kernel.Scratch(*map(lanes.zeros, [*[self._states + 1] * 3, history, sizes.max()]))
+    def _scratch(self, ticks: Ints) -> kernel.Scratch:
+        cells = np.diff(self._track.first)[::2]
+        states = cells * self._graph.headings
+        span = np.where(states * ticks < MOST_HISTORY, ticks + 1, np.sqrt(ticks).astype(np.int64) + 1)
+        old, new, ending, replayed_old, replayed_new = (lanes.zeros(self._states + 1) for _ in range(5))
+        stay, marks, history = (
+            lanes.zeros(each.max()) for each in (cells, states * (ticks // span + 1), states * span)
+        )
+        return kernel.Scratch(old, new, ending, replayed_old, replayed_new, stay, span, marks, history)
 
 
 def _batches(draws: Floats) -> Iterator[Floats]:

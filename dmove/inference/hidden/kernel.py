@@ -65,13 +65,19 @@ class Expected(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """The first three are states by lanes, and are zero between legs."""
+    """The first five are states by lanes, and are zero between uses."""
 
     old: Floats
     new: Floats
     ending: Floats
-    history: Floats  # For each tick of one leg, its corridor's states.
+    replayed_old: Floats
+    replayed_new: Floats
     stay: Floats  # One corridor's cells by lanes.
+    # A backward pass needs forward_(i-1) P^n for each n, which for a long leg would not fit in memory. So only every
+    # span-th is kept as a mark, and one span at a time is computed again as the history.
+    span: Ints  # By leg.
+    marks: Floats
+    history: Floats
 
 
 @compiled
@@ -112,12 +118,11 @@ def _gather(cells: Ints, headings: int, states: Floats, packed: Floats, first: i
 
 
 @compiled
-def _clear(cells: Ints, headings: int, work: Scratch) -> None:
+def _clear(cells: Ints, headings: int, one: Floats, other: Floats) -> None:
     for cell in cells:
         for state in range(cell * headings, (cell + 1) * headings):
-            store(work.old, state, every(0.0))
-            store(work.new, state, every(0.0))
-            store(work.ending, state, every(0.0))
+            store(one, state, every(0.0))
+            store(other, state, every(0.0))
 
 
 @compiled
@@ -144,7 +149,7 @@ def _follow_leg(graph: Graph, track: Track, rates: Rates, found: Filtered, work:
         _tick(graph, rates, corridor, rate, old, new)
         old, new, n = new, old, n + 1
     found.ticks[leg], found.rate[leg] = n, rate
-    _clear(corridor, headings, work)
+    _clear(corridor, headings, old, new)
 
 
 @entry_point
@@ -166,16 +171,36 @@ def forward(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scr
 
 
 @compiled
-def _replay(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int) -> None:
-    """Fill the history with forward_(i-1) P^n for each n."""
-    corridor, old, new = _cells(track, 2 * leg), work.old, work.new
-    _scatter(_cells(track, 2 * leg - 1), graph.headings, found.forward, track.first_place[leg - 1], old)
-    for n in range(found.ticks[leg] + 1):
-        if n:
-            _tick(graph, rates, corridor, found.rate[leg], old, new)
+def _record(
+    graph: Graph, rates: Rates, cells: Ints, rate: float, work: Scratch, kept: Floats, count: int, apart: int
+) -> None:
+    """Keep `count` steps of the chain that starts in `work.replayed_old`, this many ticks `apart`."""
+    old, new = work.replayed_old, work.replayed_new
+    for number in range(count):
+        for _ in range(apart if number else 0):
+            _tick(graph, rates, cells, rate, old, new)
             old, new = new, old
-        _gather(corridor, graph.headings, old, work.history, n * len(corridor))
-    _clear(corridor, graph.headings, work)
+        _gather(cells, graph.headings, old, kept, number * len(cells))
+    _clear(cells, graph.headings, old, new)
+
+
+@compiled
+def _mark(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int) -> None:
+    starts, count = _cells(track, 2 * leg - 1), found.ticks[leg] // work.span[leg] + 1
+    _scatter(starts, graph.headings, found.forward, track.first_place[leg - 1], work.replayed_old)
+    _record(graph, rates, _cells(track, 2 * leg), found.rate[leg], work, work.marks, count, work.span[leg])
+
+
+@compiled
+def _recall(
+    graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int, n: int, first: int
+) -> int:
+    """Make the history hold tick n. It begins at tick `first`, or that is -1; its new first tick is returned."""
+    corridor, mark = _cells(track, 2 * leg), n // work.span[leg]
+    if mark * work.span[leg] != first:
+        _scatter(corridor, graph.headings, work.marks, mark * len(corridor), work.replayed_old)
+        _record(graph, rates, corridor, found.rate[leg], work, work.history, work.span[leg], 1)
+    return mark * work.span[leg]
 
 
 @compiled
@@ -214,12 +239,13 @@ def _retrace_leg(
 ) -> None:
     """For g, the leg's part of `backward`: h_n = Poisson(n) g + P h_(n+1), and the fix before gets h_0."""
     headings, corridor, ends = graph.headings, _cells(track, 2 * leg), _cells(track, 2 * leg + 1)
-    _replay(graph, track, rates, found, work, leg)
+    _mark(graph, track, rates, found, work, leg)
     _scatter(ends, headings, backward, track.first_place[leg], work.ending)
-    old, new = work.old, work.new
+    old, new, first = work.old, work.new, -1
     for n in range(found.ticks[leg], -1, -1):
         if n < found.ticks[leg]:
-            _tick_back(graph, rates, corridor, found.rate[leg], n, old, new, work, sums)
+            first = _recall(graph, track, rates, found, work, leg, n, first)
+            _tick_back(graph, rates, corridor, found.rate[leg], n - first, old, new, work, sums)
             old, new = new, old
         weight = every(_poisson(n, found.rate[leg] * track.hours[leg]))
         for cell in ends:
@@ -229,7 +255,8 @@ def _retrace_leg(
     for place in range(len(corridor)):
         sums.presence[track.first[2 * leg] + place] = most(load(work.stay, place))
         store(work.stay, place, every(0.0))
-    _clear(corridor, headings, work)
+    _clear(corridor, headings, old, new)
+    _clear(ends, headings, work.ending, work.ending)
 
 
 @entry_point
@@ -288,6 +315,65 @@ def _was_in(work: Scratch, place_of: Ints, headings: int, size: int, n: int, sta
     return work.history[(n * size + place) * headings + state % headings, lane] if place >= 0 else 0.0
 
 
+class Walkers(NamedTuple):
+    """By lane, where each path has got to on its way back."""
+
+    state: Ints  # -1 if it is still to be chosen.
+    ticks: Ints  # Of this leg; -1 if the path starts afresh at its end.
+    total: Floats
+    share: Floats
+    place_of: Ints  # By cell: its place in the leg's corridor, or -1.
+    weights: Floats
+
+
+@compiled
+def _draw_leg(
+    graph: Graph,
+    track: Track,
+    rates: Rates,
+    found: Filtered,
+    work: Scratch,
+    entries: Entries,
+    walkers: Walkers,
+    leg: int,
+    rng: np.random.Generator,
+) -> None:
+    """Choose each path's number of ticks, and then what happened at each, from the last to the first."""
+    headings, corridor, place_of, weights = graph.headings, _cells(track, 2 * leg), walkers.place_of, walkers.weights
+    size, first = len(corridor), -1
+    _mark(graph, track, rates, found, work, leg)
+    for place in range(size):
+        place_of[corridor[place]] = place
+    for n in range(found.ticks[leg] + 1):
+        first = _recall(graph, track, rates, found, work, leg, n, first)
+        for lane in range(LANES):
+            weight = _poisson(n, found.rate[leg] * track.hours[leg])
+            weight *= _was_in(work, place_of, headings, size, n - first, walkers.state[lane], lane)
+            walkers.total[lane] += weight
+            if rng.random() * walkers.total[lane] < weight:
+                walkers.ticks[lane] = n
+    for n in range(found.ticks[leg] - 1, -1, -1):
+        first = _recall(graph, track, rates, found, work, leg, n, first)
+        for lane in range(LANES):
+            if n >= walkers.ticks[lane]:
+                continue
+            state = walkers.state[lane]
+            walkers.share[lane] *= rng.random() ** (1 / (n + 1))  # The latest of n + 1 uniform times.
+            staying = found.rate[leg] - rates.leaving[state, lane]
+            weights[4] = staying * _was_in(work, place_of, headings, size, n - first, state, lane)
+            for way in range(4):
+                edge = graph.inbound[state, way]
+                weights[way] = rates.edge[edge, lane] * _was_in(
+                    work, place_of, headings, size, n - first, edge >> 2, lane
+                )
+            came = _choose(weights[:5], rng)
+            if came < 4:
+                _enter(entries, lane, leg, walkers.share[lane], state // headings)
+                walkers.state[lane] = graph.inbound[state, came] >> 2
+    for cell in corridor:
+        place_of[cell] = -1
+
+
 @entry_point
 def draw(
     graph: Graph,
@@ -296,47 +382,23 @@ def draw(
     found: Filtered,
     work: Scratch,
     entries: Entries,
-    states: Ints,
-    place_of: Ints,
-    weights: Floats,
+    walkers: Walkers,
     rng: np.random.Generator,
 ) -> None:
-    """One path for each lane, from its end backwards. `states` and `place_of` (by cell) start at -1."""
+    """One path for each lane, from its end backwards."""
     headings = graph.headings
     for leg in range(len(track.hours) - 1, -1, -1):
-        corridor, ends = _cells(track, 2 * leg), _cells(track, 2 * leg + 1)
-        followed, size = track.hours[leg] >= 0, len(corridor)
-        if followed:
-            _replay(graph, track, rates, found, work, leg)
-        for place in range(size):
-            place_of[corridor[place]] = place
+        ends = _cells(track, 2 * leg + 1)
         for lane in range(LANES):
-            state = states[lane]
-            if state < 0:
-                first = track.first_place[leg] * headings
+            if walkers.state[lane] < 0:
                 for row in range(len(ends) * headings):
-                    weights[row] = found.forward[first + row, lane]
-                row = _choose(weights[: len(ends) * headings], rng)
-                state = ends[row // headings] * headings + row % headings
-            weights[0] = BREAK
-            for n in range(found.ticks[leg] + 1 if followed else 0):
-                arriving = _was_in(work, place_of, headings, size, n, state, lane)
-                weights[n + 1] = _poisson(n, found.rate[leg] * track.hours[leg]) * arriving
-            ticks, share = _choose(weights[: found.ticks[leg] + 2 if followed else 1], rng) - 1, 1.0
-            if ticks < 0:
-                _enter(entries, lane, leg, 1.0, state // headings)
-                state = -1
-            for n in range(ticks - 1, -1, -1):
-                share *= rng.random() ** (1 / (n + 1))  # The latest of n + 1 uniform times.
-                staying = found.rate[leg] - rates.leaving[state, lane]
-                weights[4] = staying * _was_in(work, place_of, headings, size, n, state, lane)
-                for way in range(4):
-                    edge = graph.inbound[state, way]
-                    weights[way] = rates.edge[edge, lane] * _was_in(work, place_of, headings, size, n, edge >> 2, lane)
-                came = _choose(weights[:5], rng)
-                if came < 4:
-                    _enter(entries, lane, leg, share, state // headings)
-                    state = graph.inbound[state, came] >> 2
-            states[lane] = state
-        for cell in corridor:
-            place_of[cell] = -1
+                    walkers.weights[row] = found.forward[track.first_place[leg] * headings + row, lane]
+                row = _choose(walkers.weights[: len(ends) * headings], rng)
+                walkers.state[lane] = ends[row // headings] * headings + row % headings
+            walkers.ticks[lane], walkers.total[lane], walkers.share[lane] = -1, BREAK, 1.0
+        if track.hours[leg] >= 0:
+            _draw_leg(graph, track, rates, found, work, entries, walkers, leg, rng)
+        for lane in range(LANES):
+            if walkers.ticks[lane] < 0:
+                _enter(entries, lane, leg, 1.0, walkers.state[lane] // headings)
+                walkers.state[lane] = -1

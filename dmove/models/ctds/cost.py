@@ -10,13 +10,13 @@ from dmove.inference.arrays import Floats
 
 from .terms import headings_of
 
-SECONDS_PER_UPDATE = 3e-7  # Of one state at one tick, summed over all passes of a fit with a few terms.
+SECONDS_PER_UPDATE = 2e-7  # Of one state at one tick, summed over all passes of a fit with a few terms.
 MOST_SECONDS, MOST_BYTES = 600, 1 << 30  # For one animal.
 # The rate in a corridor's fastest cell over the mean rate. Some class is usually crossed in a hurry.
 FASTEST, FASTEST_WITH_CLASSES = 4, 12
 CLASSES = 6  # Of a usual layer.
 # The estimate before fitting is rough, so an animal is stopped only when it turns out to be this far over the limits.
-LEEWAY = 4
+LEEWAY = 3
 
 
 def leg_hours(time: Floats, max_gap: float) -> Floats:
@@ -51,10 +51,10 @@ class Cost:
     def of(cls, cells: Floats, moves: Floats, formula: Formula) -> "Cost":
         """`cells` and `moves` are by leg."""
         ticks = moves * (FASTEST_WITH_CLASSES if formula.classes else FASTEST)
-        updates = cells * len(headings_of(formula)) * (ticks + 6 * np.sqrt(ticks) + 6)
+        states, ticks = cells * len(headings_of(formula)), ticks + 6 * np.sqrt(ticks) + 6
         columns = sum(CLASSES if any(factor.is_class for factor in term) else 1 for term in formula.terms)
-        seconds = updates.sum() * SECONDS_PER_UPDATE * max(1, columns / 4)
-        return cls(float(seconds), float(64 * updates.max() + 100 * cells.sum()))
+        seconds = states @ ticks * SECONDS_PER_UPDATE * max(1, columns / 4)
+        return cls(float(seconds), float((states * (1500 + 128 * np.sqrt(ticks))).max() + 150 * cells.sum()))
 
     @classmethod
     def around(cls, centre: Floats, reach: Floats, hours: Floats, rate: float, formula: Formula) -> "Cost":
