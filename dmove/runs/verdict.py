@@ -122,8 +122,8 @@ def _stage_one_problems(fits: dict[str, AnimalFit], result: StageTwo) -> Iterato
     ]:
         yield (
             f"The compact likelihood is not accurate enough for {listing(rough)}; its error should be under "
-            f"{MOST_LIKELIHOOD_ERROR}. Use fewer terms, merge rare classes, or transform terms with extreme values, as "
-            "with log()."
+            f"{MOST_LIKELIHOOD_ERROR}. Use fewer terms, merge rare classes, transform terms with extreme values, as "
+            "with log(), or --exclude an animal that has only a few fixes."
         )
     if unmixed := [f"{a} ({one.r_hat:.2f})" for a, one in ones.items() if (one.r_hat or 1) > MOST_STAGE_ONE_R_HAT]:
         yield (

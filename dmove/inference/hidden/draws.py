@@ -11,6 +11,9 @@ from dmove.inference.stage_one.stand_in import stand_in
 
 from .settling import Settled, Walk
 
+VAGUE = 0.5  # A term's posterior SD, in the focus's SDs, from which the two priors give different posteriors.
+MOST_FAR_ERROR = 0.1
+
 
 def fit_hidden(walk: Walk, settled: Settled, size: int, rng: np.random.Generator) -> StageOne:
     chain, moments, prior = settled.chain, settled.moments, settled.working_prior
@@ -37,4 +40,10 @@ def fit_hidden(walk: Walk, settled: Settled, size: int, rng: np.random.Generator
     likelihood = found.likelihood.with_terms(own.T)
     part = fit_part(likelihood, prior, Posterior(likelihood, prior).mode(found.mode.point @ own), size, rng)
     one = assemble(chain.ways.terms, moments, prior, [part], found.error)
-    return replace(one, unbounded=found.walls.are_reached(one.draws[:, informed]) @ own > 0)
+    draws = one.draws[:, informed]
+    unbounded, is_vague = found.walls.are_reached(draws), focus.scores(draws).std(axis=0) > VAGUE
+    if found.far_error > MOST_FAR_ERROR:
+        # Pooling draws vague terms in from where the stand-in is rough, unless all animals have this flag.
+        unbounded |= is_vague
+    error = found.error if is_vague.any() else max(found.error, found.far_error)
+    return replace(one, likelihood_error=error, unbounded=unbounded @ own > 0)

@@ -17,9 +17,9 @@ from .lanes import LANES
 
 MOST_ROUNDS, DETOUR_ROUNDS, MOST_STEPS = 20, 3, 20
 STEP_LENGTHS = np.array([0, 0.01, 0.05, 0.2, 0.5, 0.75, 1, 1.3])
-# The costly likelihood is explored under a prior with this SD, in units of each term's spread. Under the working
-# prior, an animal with few fixes would lead far out to rates that no animal has.
-FOCUS_SD = 1.0
+# The costly likelihood is explored under a prior with these SDs: for a class or the intercept, and for a number in
+# units of its spread. Under the working prior, an animal with few fixes would lead far out to rates that none has.
+CLASS_SD, NUMBER_SD = 1.0, 0.6
 # No state is left over this many times as fast as the typical one passed through, unless the fixes could show it.
 TOP_RATE, MOVES_PER_LEG = 20, 5
 CENTRED_EVIDENCE = 10.0  # The log Bayes factor that it takes to believe that fixes lie about the cells' centres.
@@ -66,15 +66,15 @@ class Settled:
 
     @property
     def focus(self) -> WorkingPrior:
-        return _focus(self.working_prior)
+        return _focus(self.working_prior, self.moments)
 
     @property
     def held_share(self) -> float:
         return _held_share(self.chain, self.smoothed)
 
 
-def _focus(prior: WorkingPrior) -> WorkingPrior:
-    return replace(prior, root=prior.root * WORKING_SD / FOCUS_SD)
+def _focus(prior: WorkingPrior, moments: Moments) -> WorkingPrior:
+    return replace(prior, root=prior.root * WORKING_SD / np.where(moments.indicator, CLASS_SD, NUMBER_SD)[:, None])
 
 
 def _climb(chain: Chain, prior: WorkingPrior, b: Floats, free: Bools) -> Mode:
@@ -111,7 +111,7 @@ def settle(walk: Walk, corridors: Corridors, rate: float, rng: np.random.Generat
         start = np.array([known.get(term, 0.0) for term in chain.ways.terms])
         if found is None or found.chain.ways.terms != chain.ways.terms:
             moments, prior = _moments(chain, chain.smoothed(start[None]))
-        mode = _climb(chain, _focus(prior), start, moments.informed(True))
+        mode = _climb(chain, _focus(prior, moments), start, moments.informed(True))
         around = mode.point + 1.5 * rng.standard_normal((LANES - 1, len(start))) @ mode.root.T
         smoothed = chain.smoothed(np.vstack([mode.point, around]))
 

@@ -55,7 +55,8 @@ class StandIn(NamedTuple):
     likelihood: Likelihood
     mode: Mode  # Of the posterior under it and the focus.
     walls: Walls
-    error: float
+    error: float  # The SD of its error over that posterior.
+    far_error: float  # Its root mean square under the diffuse prior, over `ROUGHER`.
 
 
 def stand_in(
@@ -85,23 +86,23 @@ def stand_in(
             points = np.vstack([near[: count * 5 // 8], far[: count // 4], wide[: count // 8]])
             new = Evaluated(points, *exact(points))
             errors = (likelihood(points) - new.logs)[: count * 7 // 8]
-        if not count or _error(errors, count * 5 // 8) < AIM:
+        if not count or max(_errors(errors, count * 5 // 8)) < AIM:
             checks = np.vstack([near[-CHECKS:], far[-CHECKS // 4 :]])
             errors = likelihood(checks) - judge(checks)
-            if not count or _error(errors, CHECKS) < 1.5 * AIM:
+            if not count or max(_errors(errors, CHECKS)) < 1.5 * AIM:
                 break
             worst = checks[np.argsort(-np.abs(errors - np.median(errors)))[:8]]
             new += Evaluated(worst, *exact(worst))
         known += new
         spread = smc.StudentT(*mode).refitted(near)
         frame = Mode(spread.centre, spread.root)
-    return StandIn(walled, mode, walls, _error(errors, CHECKS))
+    return StandIn(walled, mode, walls, *_errors(errors, CHECKS))
 
 
-def _error(errors: Floats, near: int) -> float:
+def _errors(errors: Floats, near: int) -> tuple[float, float]:
     """The first of the `errors` are at draws under the focus, and the others under the diffuse prior."""
     far = np.sqrt(np.square(errors[near:] - errors[:near].mean()).mean())
-    return float(max(errors[:near].std(ddof=1), far / ROUGHER))
+    return float(errors[:near].std(ddof=1)), float(far / ROUGHER)
 
 
 def _relevance(known: Evaluated, prior: WorkingPrior) -> Floats:

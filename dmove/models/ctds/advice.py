@@ -120,6 +120,11 @@ def check_cost(animals: Animals, max_gap: float, geometry: Geometry, formula: Fo
             lost = gaps[gaps > seconds(shorter, "")].sum() / gaps.sum()
             remedies.append(f"--max-gap {shorter}, which leaves out {lost:.0%} more of the time")
             break
+    steps = np.hypot(*np.diff(tracks[worst][0], axis=0).T)
+    if steps.max() > 100 * np.quantile(steps, 0.95):
+        remedies.insert(
+            0, f"--max-speed if its leap of {steps.max() * geometry.unit_metres / 1000:,.0f} km is an error"
+        )
     raise InputError(
         f"With cells of {metres:,.0f} m, the animals cross too many between fixes for --path hidden: {worst} alone "
         f"would take roughly {duration_text(_rounded_up(now[worst].seconds))} and {now[worst].bytes / 2**30:.1f} GiB. "
@@ -130,7 +135,7 @@ def check_cost(animals: Animals, max_gap: float, geometry: Geometry, formula: Fo
 
 def _rough_track(fixes: Fixes) -> tuple[np.ndarray, np.ndarray]:
     """Where the animal was at each fix, and the SD of that, without the time that a spline takes."""
-    error, middle = fixes.error_sd, median_filter(fixes.points, (5, 1), mode="nearest")
+    error, middle = fixes.error_sd, median_filter(fixes.points, (5, 1), mode="mirror")
     step = np.quantile(np.hypot(*np.diff(middle, axis=0).T), 0.95)
     away = np.hypot(*(fixes.points - middle).T)
     is_real = (away > 10 * error) & (away < 5 * step)  # An excursion, and neither noise nor a gross outlier.
