@@ -1,7 +1,7 @@
 """How far CTDS estimates are from the truth.
 
 python benchmarks/ctds_bias.py bias              exact walks, as fixes become sparse and noisy
-python benchmarks/ctds_bias.py coverage [N]      N studies with Argos classes, barriers and uneven times
+python benchmarks/ctds_bias.py coverage [N M]    N studies of M animals, with Argos classes, barriers and uneven times
 python benchmarks/ctds_bias.py continuous        paths that follow no grid, at several cell sizes
 """
 
@@ -63,15 +63,15 @@ def bias(folder):
             show(path, "anywhere" if anywhere else "centre", density, error, *estimates(fit), *measured, *fit.problems)
 
 
-def argos_study(folder, rng, cell=2000.0):
-    """Eight animals of 250 moves, with two fixes to a move. A tenth of the cells are barriers.
+def argos_study(folder, rng, count=8, cell=2000.0):
+    """Animals of 250 moves, with two fixes to a move. A tenth of the cells are barriers.
 
     The errors are t with 3 degrees of freedom, in an X, and 1.3 times as large as their classes say.
     """
     habitat, land = field(120, 2, rng), field(120, 2, rng) > 1.28
     land[55:65, 55:65] = False
     habitat[land] = np.nan
-    beta = rng.normal(list(TRUTH.values()), 0.2, (8, 4))
+    beta = rng.normal(list(TRUTH.values()), 0.2, (count, 4))
     animals = []
     for number, own in enumerate(beta):
         hours, cells = ctds_walk(habitat, 250, rng, *own)
@@ -89,10 +89,10 @@ def argos_study(folder, rng, cell=2000.0):
     )
 
 
-def coverage(folder, studies="40"):
+def coverage(folder, studies="40", animals="8"):
     rows, errors, problems = [], [], 0
     for study in range(int(studies)):
-        tracks, raster, beta = argos_study(folder, np.random.default_rng([1, study]))
+        tracks, raster, beta = argos_study(folder, np.random.default_rng([1, study]), int(animals))
         fit = dmove.fit(tracks, raster, dmove.CTDS(FORMULA), seed=study)
         for parameter, truth in [("mu", list(TRUTH.values())), ("beta", beta.ravel())]:
             own = fit.summary().pipe(lambda table, wanted=parameter: table[table["parameter"] == wanted])
@@ -123,7 +123,7 @@ def continuous(folder):
         trail.append(place := np.clip(place, 0, len(habitat) - 1))
     raster = write_raster(f"{folder}/z.tif", habitat)
     show("hours between fixes", "cell, m", "diffusion's Intercept", *TRUTH, "seconds")
-    for hours in (1, 8):
+    for hours in (1, 4):
         seen = np.array(trail[:: hours * per_hour])
         times = START + pd.to_timedelta(hours * np.arange(len(seen)), unit="h")
         fixes = pd.concat(fixes_at(f"A{n}", *seen[..., n].T).assign(time=times) for n in range(animals))

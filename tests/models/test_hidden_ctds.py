@@ -1,5 +1,6 @@
 import re
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -163,8 +164,9 @@ def test_too_costly_a_fit_is_refused_with_values_that_would_do(tmp_path):
     assert not (tmp_path / "run").exists()
     for number, (cell_size, max_gap) in enumerate([(size, "9d"), (None, gap)]):
         grid = Grid(dmove.ingest(raster, tmp_path / f"grid{number}", cell_size=cell_size))
-        with pytest.warns(dmove.DmoveWarning, match="leave out 2") if number else np.errstate():
+        with warnings.catch_warnings(record=True, action="always") as warned:
             assert dmove.CTDS("z + persistence", max_gap=max_gap).prepare(dmove.read_tracks(tracks), grid, None).jobs
+    assert [str(each.message)[:17] for each in warned] == ["The animals cross", "Gaps of over 1h l"]
 
 
 def test_a_run_from_before_hidden_paths_goes_on_with_splines(tmp_path, monkeypatch):

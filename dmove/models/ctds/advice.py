@@ -17,6 +17,7 @@ from dmove.landscape.grid import Grid
 
 from . import cost
 from .crossings import place_in_cells, points_of
+from .terms import PERSISTENCE
 
 # Beyond these sizes in cells, benchmarks/ctds_bias.py finds the habitat terms of imputed paths a third too small.
 CELLS_PER_STEP, CELLS_PER_ERROR = 1.5, 0.25
@@ -24,6 +25,7 @@ MUCH_TIME = 0.1
 AMPLE_LOAD = 0.5  # What is proposed stays under this share of the limits.
 WORTH_SAYING_SECONDS = 120
 MANY_PARTIAL = 0.1
+MANY_MOVES = 8  # Between two fixes.
 
 Animals = Mapping[str, Fixes]
 
@@ -106,6 +108,8 @@ def check_cost(animals: Animals, max_gap: float, geometry: Geometry, formula: Fo
     now = costs(geometry.width, max_gap)
     total, worst = sum(each.seconds for each in now.values()), max(now, key=lambda animal: now[animal].load)
     if now[worst].load <= 1:
+        if PERSISTENCE in formula.variables:
+            _warn_of_unseen_turns([centre / geometry.width for centre, _ in tracks.values()])
         if total > WORTH_SAYING_SECONDS:
             note(f"The hidden paths should take roughly {total / 60:.0f} minutes in all, shared among the workers.")
         return
@@ -131,6 +135,16 @@ def check_cost(animals: Animals, max_gap: float, geometry: Geometry, formula: Fo
         f"The limits for one animal are {duration_text(cost.MOST_SECONDS)} and {cost.MOST_BYTES / 2**30:g} GiB. Give "
         f"{', or '.join(remedies)}. --path spline is quick, but with such cells it is biased."
     )
+
+
+def _warn_of_unseen_turns(tracks: list[np.ndarray]) -> None:
+    """`tracks` are in cells. A step of a random walk of n moves has a median square length of n log 2."""
+    squares = np.concatenate([np.square(np.diff(each, axis=0)).sum(axis=1) for each in tracks])
+    if (moves := np.median(squares) / np.log(2)) > MANY_MOVES:
+        warn(
+            f"The animals cross about {np.sqrt(moves):.0f} cells between fixes, so the fixes can hardly tell "
+            "persistence from the Intercept, and pooling may be slow. Leave it out, or give a larger --cell-size."
+        )
 
 
 def _rough_track(fixes: Fixes) -> tuple[np.ndarray, np.ndarray]:
