@@ -94,7 +94,8 @@ def coverage(folder, studies="40", animals="8"):
     for study in range(int(studies)):
         tracks, raster, beta = argos_study(folder, np.random.default_rng([1, study]), int(animals))
         fit = dmove.fit(tracks, raster, dmove.CTDS(FORMULA), seed=study)
-        for parameter, truth in [("mu", list(TRUTH.values())), ("beta", beta.ravel())]:
+        in_order = beta[[int(animal[1:]) for animal in fit.animals()["animal"]]]
+        for parameter, truth in [("mu", list(TRUTH.values())), ("beta", in_order.ravel())]:
             own = fit.summary().pipe(lambda table, wanted=parameter: table[table["parameter"] == wanted])
             covers, z = (own["q2.5"] <= truth) & (own["q97.5"] >= truth), (own["mean"] - truth) / own["sd"]
             rows.append(own[["parameter", "term"]].assign(covers=100.0 * covers, z=z, study=study))
