@@ -11,12 +11,13 @@ from .common.version import __version__
 
 if TYPE_CHECKING:
     from .api.imputed_paths import paths
+    from .api.ingesting import ingest
     from .api.pooling import pool
     from .api.result import Fit, open
     from .api.study import fit
     from .inference.stage_two.prior import Prior
-    from .landscape.ingest import ingest
     from .landscape.sources.distances import Distance
+    from .landscape.sources.features import Classes
     from .models.ctds.model import CTDS
     from .models.foreign.custom import Custom
     from .models.foreign.draws import Draws
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "CTDS": "models.ctds.model",
+    "Classes": "landscape.sources.features",
     "Custom": "models.foreign.custom",
     "Distance": "landscape.sources.distances",
     "Draws": "models.foreign.draws",
@@ -34,7 +36,7 @@ _HOMES = {
     "RSF": "models.rsf.model",
     "SSF": "models.ssf.model",
     "fit": "api.study",
-    "ingest": "landscape.ingest",
+    "ingest": "api.ingesting",
     "open": "api.result",
     "paths": "api.imputed_paths",
     "pool": "api.pooling",
@@ -45,6 +47,7 @@ __all__ = [
     "CTDS",
     "RSF",
     "SSF",
+    "Classes",
     "Custom",
     "Distance",
     "DmoveWarning",

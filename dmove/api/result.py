@@ -106,6 +106,7 @@ class Fit:
         *,
         of: str = "average-animal",
         hold: Mapping[str, Any] | None = None,
+        area: Any = None,
         client: "Client | str | None" = None,
         overwrite: bool = False,
     ) -> str:
@@ -116,10 +117,12 @@ class Fit:
             covariates: another landscape, as rasters or a grid; by default the run's own.
             of: "average-animal" maps the population mean; "all-animals" is the mean of the animals' own maps.
             hold: values for the tracks' columns that a step-selection formula uses.
+            area: map only this: polygons as a file or GeoDataFrame, or (west, south, east, north) in the map's CRS or
+                in degrees.
         """
         from dmove.results.prediction import predict
 
-        return predict(self._run, out, covariates, of, hold or {}, client, None, overwrite)
+        return predict(self._run, out, covariates, of, hold or {}, client, None, overwrite, area)
 
     def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:
         """Predict each animal from the others, and return its scores."""

@@ -1,5 +1,6 @@
 """From a user's tracks and rasters to a finished run."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,8 @@ from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Habitat, Needs
+from dmove.landscape.ingest import Rasters
+from dmove.landscape.sources.declared import Declared
 from dmove.models.model import Model, Preparation
 from dmove.models.record import StudyChoices
 from dmove.runs.attempt import Execution, attempting
@@ -42,6 +45,7 @@ def fit(
     prior: Prior | str = "default",
     by: str | None = None,
     animals: AnimalTable = None,
+    legend: Mapping[str, Any] | None = None,
     seed: int = 0,
     draws: int = 1000,
     chains: int = 4,
@@ -62,6 +66,7 @@ def fit(
         prior: "default", "paper" or a `Prior`.
         by, animals: a formula of animal-level predictors, and a table of them if they are not in the tracks. Fixes
             outside the table's deployment dates are dropped.
+        legend: the names of a layer's classes, as `ingest` takes them.
         seed, draws, chains: the same seed gives the same draws on any cluster.
         stage_two, max_sweeps: "auto", "resample" or "joint", and each chain's budget.
         client: a `distributed.Client`, a scheduler's address, "threads" (the default) or "processes".
@@ -72,6 +77,10 @@ def fit(
     Raises:
         InputError: for bad input, with its cause and remedy.
     """
+    if legend is not None:
+        if Grid.if_any(covariates):
+            raise InputError("A grid is used as it is. Give the legend to `dmove.ingest`, or give the rasters.")
+        covariates = Rasters(covariates, declared=Declared.of(legend=legend))
     pooling = Pooling(as_prior(prior), Sampling(chains, draws, stage_two, max_sweeps), by, seed)
     execution = Execution(out or "", client, None, overwrite, skip_failed, detach)
     return stored_somewhere(execution, lambda each: fit_study(tracks, covariates, model, pooling, animals, each))
@@ -96,11 +105,12 @@ def fit_study(
         )
         traits = _traits(tracks, animals, pooling.by)
         attempt = stack.enter_context(attempting(execution, plan, habitat.grid.address if habitat.grid else None))
-        grid: Any = habitat.as_grid(attempt.grid_address, attempt.earlier.inputs.cells if attempt.earlier else None)
+        earlier_cells = attempt.earlier.inputs.cells if attempt.earlier else None
+        grid: Any = habitat.as_grid(attempt.grid_setting, earlier_cells, stack)
         if grid is not None:
             tracks = habitat.placed_on(grid)
             plan = _on_grid(plan, habitat, grid, attempt.store.address)
-        prepared = model.prepare(tracks, grid, _lasting_choices(attempt.earlier, plan))
+        prepared = model.prepare(replace(tracks, traits=traits), grid, _lasting_choices(attempt.earlier, plan))
         _check(prepared, pooling, traits, execution.skip_failed)
         plan = replace(
             plan,
@@ -110,7 +120,7 @@ def fit_study(
             traits=traits,
             dropped=prepared.tracks.dropped,
             refused=prepared.refused,
-            warnings=[*tracks.warnings, *warned],
+            warnings=list(dict.fromkeys([*tracks.warnings, *warned])),
         )
         attempt.carry_out(plan, prepared.jobs, grid and grid.address)
     return announced(execution)

@@ -15,16 +15,19 @@ from .reporting import Command
 @click.option("--classes", metavar="NAME", multiple=True, help="Never interpolate this layer. Most are found unasked.")
 @click.option("--out", metavar="GRID", required=True, help="Where to store the grid: a path or URL.")
 @shared.overwrite
+@shared.cluster
 def ingest(out: str, classes: tuple[str, ...], overwrite: bool, **options: Any) -> None:
     """Align rasters on one Zarr grid that many runs can share. The first raster sets its cells."""
+    from dmove.api.ingesting import ingest_on
     from dmove.common.text import aligned
     from dmove.geography.crs import crs_name
     from dmove.landscape.grid import Grid
-    from dmove.landscape.ingest import ingest_rasters
 
     if not out:
         raise InputError("--out is empty. Give a path or URL.")
-    grid = Grid(ingest_rasters(shared.as_rasters(options), out, classes, overwrite))
+    grid = Grid(
+        ingest_on(options["scheduler"], options["workers"], shared.as_rasters(options), out, classes, overwrite)
+    )
     cells = grid.geometry
     click.echo(
         printable(

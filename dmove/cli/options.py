@@ -1,5 +1,6 @@
 """Options that several commands share, and the objects that they stand for."""
 
+import csv
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -39,13 +40,21 @@ rasters = bundle(
         "--raster",
         metavar="[NAME=]PATH",
         multiple=True,
-        help="Repeatable; A,B,C=PATH names bands. Files with one name, or a pattern like 'dem_*.tif', are tiles.",
+        help="Repeatable; A,B,C=PATH names bands. Files with one name, or a pattern like 'dem_*.tif', are tiles. "
+        "FILE:COLUMN takes classes from polygons.",
     ),
     click.option(
         "--distance",
-        metavar="NAME=SOURCE[:CLASSES]",
+        metavar="NAME=SOURCE[:WHICH]",
         multiple=True,
-        help="Metres to a vector file's features, or to classes of a raster or layer, as in forest=cover:41,42.",
+        help="Metres to a vector file's features, as in main=roads.gpkg:type=primary,trunk; or to classes of a raster "
+        "or layer, as in forest=cover:41,42.",
+    ),
+    click.option(
+        "--legend",
+        metavar="NAME=FILE[:COLUMN]",
+        multiple=True,
+        help="A table of a layer's values and their names. Values with one name are one class.",
     ),
     click.option("--cell-size", metavar="DISTANCE", help="Resample to cells of this size."),
     click.option("--grid-crs", metavar="CRS", help="Resample to this CRS."),
@@ -59,7 +68,7 @@ rasters = bundle(
         help="The true CRS of a layer's file. Without a name, of all files that state none.",
     ),
 )
-RASTER_OPTIONS = ("raster", "distance", "cell_size", "grid_crs", "nodata", "raster_crs")
+RASTER_OPTIONS = ("raster", "distance", "legend", "cell_size", "grid_crs", "nodata", "raster_crs")
 
 pooling = bundle(
     click.option("--prior", type=click.Choice(["default", "paper"]), help="Half-t SDs, or the paper's Wishart."),
@@ -109,27 +118,39 @@ def as_rasters(options: Options) -> "Rasters":
         nodata.setdefault(name, []).extend(values.split(","))
     # A CRS written for PROJ has equals signs of its own.
     matches = (re.fullmatch(r"(?s)(?:([^=+\[]+)=)?(.*)", each) for each in options["raster_crs"])
-    declared = Declared.of(nodata, {match[1] or "": match[2] for match in matches if match})
+    legends = {name or "": source for name, source in map(split_name, options["legend"])}
+    declared = Declared.of(nodata, {match[1] or "": match[2] for match in matches if match}, legends)
     return Rasters(_raster_sources(options), options["cell_size"], options["grid_crs"], declared)
 
 
 def _raster_sources(options: Options) -> list[Any]:
-    from dmove.landscape.sources.distances import Distance
-
     named: list[tuple[str | None, Any]] = list(map(split_name, options["raster"]))
-    for name, source in map(split_name, options["distance"]):
-        match = re.fullmatch(r"(.+):(-?\d+(?:\s*,\s*-?\d+)*)", source)
-        named.append(
-            (name, Distance(match[1], classes=list(map(int, match[2].split(",")))) if match else Distance(source))
-        )
+    for text in options["distance"]:
+        name, source = split_name(text)
+        # In roads.gpkg:type=primary, what comes before the equals sign is no name.
+        named.append((None, _distance(text)) if ":" in (name or "") else (name, _distance(source)))
     return [source if name is None else {name: source} for name, source in named]
+
+
+def _distance(text: str) -> Any:
+    from dmove.landscape.sources.distances import Distance
+    from dmove.store.storage import split_suffix
+
+    source, which = split_suffix(text)
+    if which is None:
+        return Distance(source)
+    *column, listed = re.split("==?", which, maxsplit=1)
+    values = [each.strip(" '\"") for each in next(csv.reader([listed], skipinitialspace=True), [""])]
+    if column:
+        return Distance(source, where={column[0].strip(): values})
+    return Distance(source, classes=[float(each) if re.fullmatch(r"-?\d+(\.\d+)?", each) else each for each in values])
 
 
 def as_covariates(options: Options) -> Any:
     from dmove.landscape.grid import Grid
 
-    if bool(options["raster"]) == bool(options["grid"]):
-        raise InputError("Give either --raster or --grid.")
+    if not (options["raster"] or options["distance"] or options["grid"]) or (options["raster"] and options["grid"]):
+        raise InputError("Give either --raster or --grid. With vectors alone, give --distance.")
     if not options["grid"]:
         return as_rasters(options)
     if given := [f"--{name.replace('_', '-')}" for name in RASTER_OPTIONS if options[name]]:

@@ -42,6 +42,9 @@ def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
 @click.option(
     "--hold", metavar="NAME=VALUE", multiple=True, help="Set a track's column that the formula uses, as in tod=night."
 )
+@click.option(
+    "--area", metavar="W,S,E,N|FILE", help="Map only this box, in the map's CRS or degrees, or these polygons."
+)
 @shared.rasters
 @click.option("--grid", metavar="GRID", help="Another landscape, as is --raster. Default: the run's own.")
 @shared.overwrite
@@ -57,7 +60,8 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     finished, held = FinishedRun.open(run), dict(each.split("=", 1) for each in hold)
     is_new = any(options[name] for name in ("grid", *shared.RASTER_OPTIONS))
     covariates = shared.as_covariates(options) if is_new else None
-    prediction.predict(finished, out, covariates, of, held, options["scheduler"], options["workers"], overwrite)
+    cluster = options["scheduler"], options["workers"]
+    prediction.predict(finished, out, covariates, of, held, *cluster, overwrite, options["area"])
     tell(f"Wrote {shown(out)}; a GIS will show it.")
     exit_if_unconverged(finished)
 

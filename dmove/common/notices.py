@@ -10,6 +10,7 @@ from .errors import DmoveWarning
 
 _note_sink: ContextVar[Callable[[str], None]] = ContextVar("note_sink", default=logging.getLogger("dmove").info)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 def note(message: str) -> None:
@@ -25,7 +26,20 @@ def notes_sent_to(sink: Callable[[str], None]) -> Iterator[None]:
         _note_sink.reset(token)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For doing again what has been reported once."""
+    token = _silent.set(True)
+    try:
+        with notes_sent_to(lambda message: None):
+            yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str) -> None:
+    if _silent.get():
+        return
     if (collected := _collected.get()) is not None:
         collected.append(message)
     warnings.warn(message, DmoveWarning, stacklevel=2)

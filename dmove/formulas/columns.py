@@ -24,6 +24,7 @@ class Factor:
     is_class: bool = False
     base: Level | None = None
     says_yes_or_no: bool = False  # As I(cover == 41) does, whatever the layer holds.
+    layer: str | None = None  # For classes that are a variable's own values, that variable.
 
 
 class Coding(NamedTuple):
@@ -31,14 +32,13 @@ class Coding(NamedTuple):
 
     is_indicator: bool = False  # They are 0 and 1.
     names: Mapping[str, Sequence[float]] = {}  # The values of each named class.
+    legend: Mapping[str, list[float]] = {}  # The same, if each value has one name. These then are the classes.
 
     def values_named(self, name: str, variable: str) -> list[float]:
         """Letter case does not count."""
         found = sorted({value for each, own in self.names.items() if each.lower() == name.lower() for value in own})
         if not found:
-            hint = (
-                choices_hint(name, self.names) if self.names else "Its file names no classes; give the class's value."
-            )
+            hint = choices_hint(name, self.names) if self.names else "Give the class's value, or names with --legend."
             raise InputError(f"The layer {variable!r} has no class {name!r}. {hint}")
         return found
 
@@ -53,6 +53,20 @@ class Choices:
     indicators: list[str] = field(
         default_factory=list, metadata=ADDED
     )  # The labels of factors that are only ever 0 or 1.
+    legends: dict[str, dict[str, list[float]]] = field(default_factory=dict, metadata=ADDED)  # By variable.
+
+    def legend_of(self, factor: Factor) -> Mapping[str, list[float]]:
+        return self.legends.get(factor.layer or "", {})
+
+    def merged(self, factor: Factor, values: Any) -> Any:
+        """Values that share a name are one class, for which the lowest of them stands."""
+        for own in self.legend_of(factor).values():
+            values = np.where(np.isin(values, own), min(own), values) if len(own) > 1 else values
+        return values
+
+    def level_name(self, variable: str | None, level: Level) -> str:
+        legend = self.legends.get(variable or "", {})
+        return next((name for name, values in legend.items() if level in values), level_text(level))
 
     def is_indicator(self, factor: Factor) -> bool:
         """Such a factor marks a class, so it is not standardised, and its coefficient is a contrast."""
@@ -70,7 +84,10 @@ class Column:
 
     @classmethod
     def of(cls, factors: tuple[Factor, ...], parts: tuple[Level | None, ...], term: int, choices: Choices) -> "Column":
-        names = (f.label if p is None else f"{f.label}[{level_text(p)}]" for f, p in zip(factors, parts, strict=True))
+        names = (
+            f.label if p is None else f"{f.label}[{choices.level_name(f.layer, p)}]"
+            for f, p in zip(factors, parts, strict=True)
+        )
         marks = [choices.is_indicator(factor) for factor in factors]
         return cls(":".join(names), factors, parts, term, all(marks), any(marks))
 

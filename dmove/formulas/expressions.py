@@ -54,6 +54,8 @@ LEARNING: dict[str, dict[str, Any]] = {
 }
 BASES = ("poly", "bs", "cr")
 MOST_BASIS_COLUMNS = 30
+FOCAL, ALONG, CROSSES = "focal", "along", "crosses"
+DERIVING = ("slope", "northness", "eastness", "tri", FOCAL, ALONG, CROSSES)  # See derivations.py.
 AS_PYTHON = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or "}
 
 Inner = Callable[["Scope"], np.ndarray]
@@ -67,8 +69,11 @@ class Scope:
     functions: Mapping[str, Callable[[Inner], np.ndarray]] = field(default_factory=dict)
 
 
-def parse(text: str) -> ast.expr:
-    """As in R, `^` is a power, and `&` and `|` bind less tightly than comparisons. Backticks quote any name."""
+def parse(text: str, derive_outermost: bool = True) -> ast.expr:
+    """As in R, `^` is a power, and `&` and `|` bind less tightly than comparisons. Backticks quote any name.
+
+    A call that derives a layer becomes a name, and `x in (a, b)` becomes `(x == a) | (x == b)`.
+    """
     quoted: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
@@ -86,6 +91,21 @@ def parse(text: str) -> ast.expr:
     class Names(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
             return ast.Name(quoted.get(node.id, node.id))
+
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            if called(node) not in DERIVING or (node is tree.body and not derive_outermost):
+                return self.generic_visit(node)
+            return ast.Name(re.sub(r"\b_quoted_\d+\b", lambda key: f"`{quoted.get(key[0])}`", ast.unparse(node)))
+
+        def visit_Compare(self, node: ast.Compare) -> ast.AST:
+            if len(node.ops) > 1 or not isinstance(node.ops[0], ast.In | ast.NotIn):
+                return self.generic_visit(node)
+            (listed,), left, is_in = node.comparators, self.visit(node.left), isinstance(node.ops[0], ast.In)
+            values = listed.elts if isinstance(listed, ast.Tuple | ast.List | ast.Set) else [listed]
+            if not values or not all(isinstance(literal(each, text), int | float | str) for each in values):
+                raise InputError(f"The term {text} cannot be read. Write it like cover in (41, 42).")
+            tests: list[ast.expr] = [ast.Compare(left, [ast.Eq() if is_in else ast.NotEq()], [v]) for v in values]
+            return functools.reduce(lambda a, b: ast.BinOp(a, ast.BitOr() if is_in else ast.BitAnd(), b), tests)
 
         def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
             operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
@@ -193,7 +213,7 @@ def _arguments(node: ast.Call, name: str, term: str, own_functions: tuple[str, .
             if name in BASES and option in _sizes(node) and value not in range(1, MOST_BASIS_COLUMNS + 1):
                 raise InputError(f"The term {term} must have 1 to {MOST_BASIS_COLUMNS} columns.")
         return node.args[:1]
-    known = [*FUNCTIONS, *LEARNING, *own_functions, "C"]
+    known = [*FUNCTIONS, *LEARNING, *DERIVING, *own_functions, "C"]
     if name not in known:
         hint = "Classes are written C(layer)." if name in ("factor", "as.factor") else choices_hint(name, known)
         raise InputError(f"The term {term} uses the unknown function {name}. {hint}")

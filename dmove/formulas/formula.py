@@ -13,6 +13,7 @@ from dmove.common.notices import warn
 
 from . import expressions
 from .columns import Choices, Coding, Column, Factor, Level, Levels, level_text
+from .derivations import derivation, roots
 from .expressions import Equality, Scope
 from .splitting import split_terms
 
@@ -25,6 +26,7 @@ class OwnFunction(NamedTuple):
 
     name: str
     keeps_values: bool  # It reads its argument somewhere else, so that classes stay classes.
+    is_for_steps: bool = False  # Its model has straight steps, and so along() and crosses() too.
 
 
 class Formula:
@@ -44,9 +46,13 @@ class Formula:
                 raise InputError(f"The formula gives {factor.label} two different base classes. Keep one.")
         self.stated_bases: dict[str, Level] = stated
         self.classes = {factor.label: factor for factor in self.factors if factor.is_class}
+        self.derived = {name: made for name in self.variables if (made := derivation(name))}
+        for name, made in self.derived.items():
+            if made.is_of_a_step and not any(each.is_for_steps for each in functions):
+                raise InputError(f"The term {name} describes a step, so only step selection can use it.")
 
     def require(self, known: Collection[str], kind: str = "layer") -> None:
-        for name in self.variables:
+        for name in (root for each in self.variables for root in roots(each, known)):
             if name not in known:
                 odd = [each for each in known if not each.isidentifier()]
                 quoting = f" Write odd names in backticks, as in `{odd[0]}`." if odd else ""
@@ -60,8 +66,10 @@ class Formula:
     @property
     def class_variables(self) -> list[str]:
         """Variables whose own values are classes, as opposed to those in C(elev > 500)."""
-        plain = (expressions.plain_variable(factor.node, _keeping(self.functions)) for factor in self.classes.values())
-        return [name for name in plain if name]
+        return [factor.layer for factor in self.classes.values() if factor.layer]
+
+    def level_name(self, label: str, level: Level, choices: Choices) -> str:
+        return choices.level_name(self.classes[label].layer, level)
 
     @property
     def equalities(self) -> list[Equality]:
@@ -97,6 +105,8 @@ class Formula:
         choices.indicators = [
             f.label for f in self.factors if not f.is_class and expressions.is_indicator(f.node, own, zero_or_one)
         ]
+        choices.legends = {name: dict(codings[name].legend) for name in self.variables if name in codings}
+        choices.legends = {name: legend for name, legend in choices.legends.items() if legend}
         for key, variable, name in self.equalities:
             if isinstance(name, str) and variable in codings:
                 choices.states[key] = {"values": codings[variable].values_named(name, variable)}
@@ -111,19 +121,26 @@ class Formula:
         levels = self.levels([used], choices)
         for label, values in self.class_values(used, choices).items():
             if label in self.stated_bases:
-                choices.bases[label] = self._stated_base(label, codings)
+                choices.bases[label] = self._stated_base(label, codings, choices)
             elif choices.bases.get(label) not in levels[label] and levels[label]:
                 # Every coefficient is a contrast with the base, so the base should be well known in every animal.
                 uses = {level: animal[values == level] for level in levels[label]}
                 choices.bases[label] = max(uses, key=lambda level: (len(np.unique(uses[level])), len(uses[level])))
+        self._warn_of_unnamed(levels, choices)
         return choices
 
-    def _stated_base(self, label: str, codings: Mapping[str, Coding]) -> Level:
-        base = self.stated_bases[label]
-        variable = expressions.plain_variable(self.classes[label].node, _keeping(self.functions))
-        if not isinstance(base, str) or variable is None or variable not in codings:
+    def _warn_of_unnamed(self, levels: Levels, choices: Choices) -> None:
+        for label, factor in self.classes.items():
+            named = {value for values in choices.legend_of(factor).values() for value in values}
+            if named and (unnamed := [level_text(each) for each in levels[label] if each not in named]):
+                warn(f"The legend of {label} has no name for {listing(unnamed)}. Each is a class of its own.")
+
+    def _stated_base(self, label: str, codings: Mapping[str, Coding], choices: Choices) -> Level:
+        base, factor = self.stated_bases[label], self.classes[label]
+        if (variable := factor.layer) is None or variable not in codings:
             return base
-        values = codings[variable].values_named(base, variable)
+        named = codings[variable].values_named(base, variable) if isinstance(base, str) else [base]
+        values = np.unique(choices.merged(factor, np.array(named))).tolist()
         if len(values) > 1:
             raise InputError(
                 f"The classes {listing(map(level_text, values))} of {label} are all {base!r}. Give one as base."
@@ -167,7 +184,7 @@ class Formula:
 
     def _value(self, factor: Factor, scope: Scope, choices: Choices) -> Any:
         try:
-            return expressions.evaluate(factor.node, scope, choices.states)
+            return choices.merged(factor, expressions.evaluate(factor.node, scope, choices.states))
         except (TypeError, OverflowError) as error:
             raise InputError(f"The term {factor.label} mixes text and numbers. Check its arithmetic.") from error
 
@@ -200,7 +217,8 @@ def _factor(typed: str, is_name: bool, functions: Sequence[OwnFunction], text_va
     if base is not None:
         is_text = expressions.plain_variable(node, _keeping(functions)) in text_variables
         base = level_text(base) if is_text else _number(base)
-    return Factor(label, node, names, is_class, base, expressions.is_indicator(node, own, ()))
+    layer = expressions.plain_variable(node, _keeping(functions)) if is_class else None
+    return Factor(label, node, names, is_class, base, expressions.is_indicator(node, own, ()), layer)
 
 
 def _keeping(functions: Sequence[OwnFunction]) -> list[str]:

@@ -64,6 +64,8 @@ def _trait_values(
         raise InputError(
             f"--by {formula.text!r} names no known trait of the animals. Give a table of them with --animals."
         )
+    for name in formula.derived.keys() - traits.keys():
+        raise InputError(f"--by takes traits of the animals, and {name} is a layer. Put it in --formula.")
     formula.require(traits, "trait")
     values = {}
     for name in formula.variables:

@@ -10,6 +10,7 @@ from dmove.common.errors import InputError
 # The factors of each term: their text as typed, and whether that is a bare name.
 SplitTerms = list[list[tuple[str, bool]]]
 EXAMPLE = "Write it like 'elev + I(elev**2) + C(cover)'."
+MEMBERSHIP = re.compile(r"""(?:`[^`]+`|\b[\w.]+) (?:not )?in ?[(\[](?:"[^"]*"|'[^']*'|[^()\[\]"'])*[)\]]""")
 
 
 def split_terms(text: str) -> SplitTerms:
@@ -20,7 +21,26 @@ def split_terms(text: str) -> SplitTerms:
         raise InputError(
             f"The formula {text!r} needs no response and no random effects: all terms vary by animal. {EXAMPLE}"
         )
-    return _plain_sum(source) or _expanded(source, text)
+    # To formulaic, `in` nests terms. So each test of membership is hidden from it behind a name.
+    tests: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        return match[0] if _is_in_call(source, match.start()) else tests.setdefault(match[0], f"_in_{len(tests)}_")
+
+    hidden = MEMBERSHIP.sub(stand_in, source)
+    typed = {name: (test, False) for test, name in tests.items()}
+    return [[typed.get(each[0], each) for each in term] for term in _plain_sum(hidden) or _expanded(hidden, text)]
+
+
+def _is_in_call(source: str, place: int) -> bool:
+    """Whether a place is inside a function's brackets or backticks. Other brackets only group terms."""
+    opened: list[bool] = []
+    for token in re.findall(r"""`[^`]*`?|"[^"]*"|'[^']*'|\w?\(|[){}]""", source[:place]):
+        if token in ")}":
+            opened = opened[:-1]
+        elif token.endswith(("(", "{")) and token[0] != "`":
+            opened.append(token != "(")
+    return any(opened) or source.count("`", 0, place) % 2 == 1
 
 
 def _plain_sum(source: str) -> SplitTerms | None:

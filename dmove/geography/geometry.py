@@ -45,10 +45,20 @@ class Window:
             min(self.right, other.right),
         )
 
-    def within(self, outer: "Window") -> tuple[slice, slice]:
+    def __or__(self, other: "Window") -> "Window":
+        """The smallest that holds both."""
         return Window(
-            self.top - outer.top, self.bottom - outer.top, self.left - outer.left, self.right - outer.left
-        ).slices
+            min(self.top, other.top),
+            max(self.bottom, other.bottom),
+            min(self.left, other.left),
+            max(self.right, other.right),
+        )
+
+    def shifted(self, down: int, across: int) -> "Window":
+        return Window(self.top + down, self.bottom + down, self.left + across, self.right + across)
+
+    def within(self, outer: "Window") -> tuple[slice, slice]:
+        return self.shifted(-outer.top, -outer.left).slices
 
     def holds(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         return (row >= self.top) & (row < self.bottom) & (column >= self.left) & (column < self.right)

@@ -27,6 +27,7 @@ def finest_cells(layers: Sequence[Layer], needed: Collection[str], classes: Coll
     """
     sources = [layer.measured_on if layer.on_grid else layer for layer in layers if layer.name in needed]
     rasters = [each for each in sources if each is not None] or [layer for layer in layers if not layer.on_grid]
+    rasters = rasters or [layer.measured_on for layer in layers if layer.measured_on]
     if len({own_geometry(layer) for layer in rasters}) == 1:
         return own_geometry(rasters[0])
     shared = [_under_all(own_geometry(layer), rasters) for layer in rasters]

@@ -2,68 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import shapely
 
-from dmove.common.errors import InputError, listing
-from dmove.common.notices import note
-from dmove.geography.crs import crs_name
-from dmove.geography.geometry import Geometry, Window, cell_areas
-from dmove.geography.vectors import Vectors
+from dmove.geography.geometry import Window, cell_areas
 from dmove.inference.likelihood import Rows
-from dmove.tables.table import as_text
 
 from .grid import BLOCK, Grid
 
-BUILT_IN = ("mcp", "bbox", "raster")
 CACHE_BYTES = 1 << 28
-
-
-def outline(kind: Any, x: np.ndarray, y: np.ndarray, buffer: float, geometry: Geometry) -> Any:
-    """The domain as a shape in the grid's CRS. `kind` is a built-in name or a polygon."""
-    if isinstance(kind, str) and kind == "raster":
-        return shapely.box(*geometry.bounds)
-    scale = np.array(geometry.metres_per_unit(float(np.median(x)), float(np.median(y))) if buffer else (1.0, 1.0))
-    if isinstance(kind, str) and kind == "bbox":
-        wider_x, wider_y = buffer / scale
-        return shapely.box(x.min() - wider_x, y.min() - wider_y, x.max() + wider_x, y.max() + wider_y)
-    shape = shapely.convex_hull(shapely.multipoints(np.column_stack([x, y]))) if isinstance(kind, str) else kind
-    if not buffer:
-        return shape
-    in_metres = shapely.transform(shape, lambda points: points * scale)
-    return shapely.transform(shapely.buffer(in_metres, buffer, quad_segs=32), lambda points: points / scale)
-
-
-def polygons_by_animal(vectors: Vectors, animals: Sequence[str], grid: Grid) -> tuple[dict[str, Any], str | None]:
-    """Each animal's polygons, and the column that names their animals; without one, all polygons serve every animal."""
-    present = ~shapely.is_missing(vectors.shapes) & ~shapely.is_empty(vectors.shapes)
-    if not present.any() or (shapely.get_dimensions(vectors.shapes[present]) < 2).any():
-        raise InputError(f"--domain: {vectors.name} must hold polygons only. Buffer points and lines in a GIS first.")
-    geometry = grid.geometry
-    if vectors.crs is None and grid.source_crs is not None:
-        note(f"{vectors.name} has no CRS. It is taken to be the first raster's, {crs_name(grid.source_crs)}.")
-        vectors = replace(vectors, crs=grid.source_crs)
-    shapes = vectors.shapes_in(geometry.crs)
-    if not np.isfinite(shapely.total_bounds(shapes)).all():
-        raise InputError(f"--domain: {vectors.name} cannot be converted to the grid's CRS. Check the CRS it declares.")
-    shapes = shapely.make_valid(
-        shapely.transform(shapes, lambda p: np.column_stack([geometry.wrapped(p[:, 0]), p[:, 1]]))
-    )
-    texts = {name: as_text(vectors.attributes[name]) for name in vectors.attributes}
-    column = max(texts, key=lambda name: len(set(texts[name]) & set(animals)), default=None)
-    named = set(texts[column]) & set(animals) if column else set()
-    # A file with a single polygon often numbers it 1. That is no match with an animal whose id is 1.
-    if column is None or not named or (len(shapes) == 1 and next(iter(named)).isdigit()):
-        return dict.fromkeys(animals, shapely.union_all(shapes)), None
-    if missing := [animal for animal in animals if animal not in named]:
-        raise InputError(
-            f"--domain: the column {column!r} of {vectors.name} names animals, but not {listing(missing)}. Add their "
-            "polygons, or --exclude them. To use all polygons for every animal, remove that column."
-        )
-    return {animal: shapely.union_all(shapes[(texts[column] == animal).to_numpy()]) for animal in animals}, column
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
-"""The grid: aligned layers in a chunked Zarr group, read lazily by window. docs/stores.md has the format."""
+"""The grid: aligned layers in a chunked Zarr group, read lazily by window."""
 
 import os
 import threading
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,77 +15,45 @@ from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage, zarr_arrays
 from dmove.store.records import typed
 
-FORMAT = 2
-CHUNK = 256
+from .layout import CHUNK, FORMAT, LayerInfo, chunk_shape
+from .maker import Maker
+from .recipe import Recipe
+from .supply import Ask, Chunk, Supply
+
 RECENT_CHUNKS = 192
 BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
+_lent: dict[str, Maker] = {}  # By the address of a grid.
 
 
-@dataclass(frozen=True)
-class LayerInfo:
-    key: str
-    dtype: str
-    origin: str
-    resampling: str
-    sha256: str
-    looks_like_classes: bool
-    warnings: list[str]
-    # A grid of format 1 has none of the rest.
-    is_indicator: bool = False  # Its values are 0 and 1.
-    class_names: dict[str, list[float]] = field(default_factory=dict)
-    is_coarsened: bool = False
-    files: list[tuple[str, int]] = field(default_factory=list)
-    is_distance: bool = False
-    has_own_crs: bool = True
-
-    @property
-    def has_classes(self) -> bool:
-        return self.looks_like_classes or self.is_indicator
-
-
-@storage.patient
-def write_coordinates(address: str, geometry: Geometry) -> None:
-    """What xarray and GDAL need to place a group's arrays."""
-    x, y = geometry.centres(geometry.window)
-    coordinates = {"x": (("x",), x), "y": (("y",), y), "spatial_ref": ((), np.zeros((), "int32"))}
-    for name in coordinates:
-        storage.remove(f"{address}/{name}")
-    zarr_arrays.write_arrays(address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}})
-
-
-class ArrayWriter:
-    """One array over a grid's cells, written in windows that begin at a chunk's corner."""
-
-    def __init__(
-        self, address: str, key: str, geometry: Geometry, dtype: str, attributes: dict[str, str], whole_values: bool
-    ) -> None:
-        level = zarr_arrays.COMPACT if whole_values else zarr_arrays.QUICK
-        self._address, self._key = address, key
-        self._layout = zarr_arrays.Layout("yx", geometry.window.shape, dtype, _chunk_shape(geometry), level)
-        storage.patient(storage.put)(address, self._layout.header(key, attributes | {"grid_mapping": "spatial_ref"}))
-
-    def write(self, window: Window, values: np.ndarray) -> None:
-        storage.patient(storage.put)(self._address, self._layout.encoded(self._key, values, (window.top, window.left)))
-
-
-def _chunk_shape(geometry: Geometry) -> tuple[int, int]:
-    return min(CHUNK, geometry.rows), min(CHUNK, geometry.columns)
-
-
-def _chunk_key(layer: LayerInfo, row: int, column: int) -> str:
-    return f"{layer.key}/c.{row // CHUNK}.{column // CHUNK}"
+@contextmanager
+def lending(address: str, maker: Maker) -> Iterator[None]:
+    """Let all in this process who open the grid use the sources that the client has open."""
+    _lent[address] = maker
+    try:
+        yield
+    finally:
+        del _lent[address]
 
 
 class Grid:
-    def __init__(self, address: storage.Address) -> None:
+    """A run's own grid may be partial. Its `supply` then makes each chunk when it is first read, or raises."""
+
+    def __init__(self, address: storage.Address, ask: Ask | None = None) -> None:
         self.address = storage.absolute(address)
         label = storage.require_label(self.address, "grid", FORMAT)
         if not label["complete"]:
             raise InputError(f"The grid {storage.shown(address)} was never finished. Run `dmove ingest` again.")
         self.geometry = Geometry(**label["geometry"])
         self.layers = {name: typed(info, LayerInfo) for name, info in label["layers"].items()}
+        self.has_raster: bool = label.get("has_raster", True)  # If not, its extent is of dmove's choosing.
+        self.has_old_ways: bool = label.get("has_old_ways", label["format"] < 3)
+        self.landscape = Geometry(**label["landscape"]) if label.get("landscape") else None
+        self.recipe = typed(label["recipe"], Recipe) if "recipe" in label else None
+        self.maker, self.supply = _lent.get(self.address), None
+        if self.recipe is not None and label["is_partial"]:
+            self.supply = Supply(self.address, self.geometry, self.layers, self.recipe, self.maker, ask)
         self._source_wkt: str | None = label["source_wkt"]
-        self._recent: dict[str, np.ndarray] = {}
+        self._recent: dict[Chunk, np.ndarray] = {}
         self._lock = threading.Lock()
 
     @classmethod
@@ -112,10 +80,9 @@ class Grid:
     def stack(self, names: Sequence[str], window: Window) -> np.ndarray:
         """Layers by rows by columns. An object store is asked for all of them at once."""
         parts = list(window.blocks(CHUNK, CHUNK))
-        layers = [self.layers[name] for name in names]
-        keys = [[_chunk_key(layer, part.top, part.left) for layer in layers] for part in parts]
-        chunks = self._chunks({key: layer.dtype for own in keys for key, layer in zip(own, layers, strict=True)})
-        values = np.empty((len(layers), *window.shape), np.result_type(*{layer.dtype for layer in layers}))
+        keys = [[Chunk(name, int(part.top // CHUNK), int(part.left // CHUNK)) for name in names] for part in parts]
+        chunks = self._chunks([key for own in keys for key in own])
+        values = np.empty((len(names), *window.shape), np.result_type(*{self.layers[name].dtype for name in names}))
         for part, own in zip(parts, keys, strict=True):
             (rows, columns), top, left = part.shape, part.top % CHUNK, part.left % CHUNK
             for place, key in zip(values[:, *part.within(window)], own, strict=True):
@@ -135,21 +102,16 @@ class Grid:
         for points in np.split(inside[order], np.flatnonzero(np.diff(chunk[order])) + 1):
             top, left = int(row[points[0]] // CHUNK * CHUNK), int(column[points[0]] // CHUNK * CHUNK)
             at = row[points] - top, column[points] - left
-            keys = {name: _chunk_key(self.layers[name], top, left) for name in values}
-            chunks = self._chunks({key: self.layers[name].dtype for name, key in keys.items()})
-            for name, key in keys.items():
-                values[name][points] = chunks[key][at]
+            for key, own in self._chunks([Chunk(name, top // CHUNK, left // CHUNK) for name in values]).items():
+                values[key.layer][points] = own[at]
         return values
 
-    def _chunks(self, dtypes: dict[str, str]) -> dict[str, np.ndarray]:
-        """The chunks with these keys.
-
-        Recent ones are kept, since a track comes back to them, and neighbouring animals share them.
-        """
+    def _chunks(self, keys: Sequence[Chunk]) -> dict[Chunk, np.ndarray]:
+        """Recent ones are kept, since a track comes back to them, and neighbouring animals share them."""
         with self._lock:
-            found = {key: self._recent[key] for key in dtypes if key in self._recent}
-        for dtype in {dtype for key, dtype in dtypes.items() if key not in found}:
-            found |= self._fetch([key for key in dtypes if key not in found and dtypes[key] == dtype], dtype)
+            found = {key: self._recent[key] for key in keys if key in self._recent}
+        if missing := [key for key in keys if key not in found]:
+            found |= self.supply.chunks(missing) if self.supply else self._fetch(missing)
         with self._lock:
             for key, chunk in found.items():
                 self._recent.pop(key, None)
@@ -159,9 +121,15 @@ class Grid:
         return found
 
     @storage.patient
-    def _fetch(self, keys: list[str], dtype: str) -> dict[str, np.ndarray]:
-        try:
-            chunks = zarr_arrays.read_chunks(self.address, keys, dtype, _chunk_shape(self.geometry))
-        except storage.DamagedStoreError as error:
-            raise InputError(f"The grid {storage.shown(self.address)} is damaged: {error}. Ingest it again.") from error
-        return dict(zip(keys, chunks, strict=True))
+    def _fetch(self, wanted: list[Chunk]) -> dict[Chunk, np.ndarray]:
+        found: dict[Chunk, np.ndarray] = {}
+        for dtype in {self.layers[each.layer].dtype for each in wanted}:
+            own = [each for each in wanted if self.layers[each.layer].dtype == dtype]
+            keys = [f"{self.layers[each.layer].key}/c.{each.row}.{each.column}" for each in own]
+            try:
+                chunks = zarr_arrays.read_chunks(self.address, keys, dtype, chunk_shape(self.geometry))
+            except storage.DamagedStoreError as error:
+                shown = storage.shown(self.address)
+                raise InputError(f"The grid {shown} is damaged: {error}. Ingest it again.") from error
+            found |= zip(own, chunks, strict=True)
+        return found

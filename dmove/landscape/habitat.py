@@ -2,37 +2,51 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyproj
 
 from dmove.common.notices import warn
-from dmove.geography.geometry import Geometry
+from dmove.geography.crs import LON_LAT, looks_like_degrees, wkt_of
+from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage
 from dmove.tracks.tracks import Tracks
 
-from . import metric_grid
+from . import metric_grid, run_grid, vector_grid
 from .cell_choice import as_asked, finest_cells
+from .describing import Surveyed, with_inputs
 from .fix_checks import check_layers_at_fixes
-from .grid import Grid
-from .ingest import Rasters, write_grid
-from .placing import place, with_settled_crs
+from .grid import Grid, lending
+from .ingest import Rasters, require_few_enough, write_grid, write_whole
+from .layout import CHUNK
+from .placing import SAMPLE, fixes_on, place, with_settled_crs
+from .run_grid import MOST_COPIED_CELLS, Setting
 from .sources.layers import IN_MEMORY, Layer
-from .sources.warp import own_geometry
+from .sources.own_grids import require_whole
+from .sources.warp import cells_at, own_geometry
+
+SURVEYED_CHUNKS = 12
 
 
 class Needs(NamedTuple):
     """What a model wants of the rasters."""
 
-    layers: list[str]
+    layers: list[str]  # As its formula names them, derived ones included.
     classes: list[str]  # Those of the layers that must not be interpolated.
     metric: bool = False  # Whether the cells must be squares of true size.
     finest: bool = True  # Whether the grid is as fine as every layer. If not, the first raster sets it.
+    reach: float = 0.0  # Metres beyond an animal's fixes that it is known to need, for a study without a raster.
 
-    def own_cells(self, layers: Sequence[Layer]) -> Geometry:
-        """The cells that the rasters give, before the user's options or the need for squares change them."""
-        return finest_cells(layers, self.layers, self.classes) if self.finest else own_geometry(layers[0])
+    def own_cells(self, layers: Sequence[Layer]) -> Geometry | None:
+        """The cells that the rasters give, if there are any, before options or the need for squares change them."""
+        if not (rasters := [each for layer in layers if (each := layer.measured_on if layer.on_grid else layer)]):
+            return None
+        if not self.finest:
+            return own_geometry(rasters[0])
+        return finest_cells(layers, *with_inputs(self.layers, self.classes, [layer.name for layer in layers]))
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,7 @@ class RasterRecord:
     address: str | None
     sha256: str
     resampling: str
+    legend: dict[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -61,8 +76,9 @@ class Habitat:
     grid: Grid | None = None
     rasters: Rasters | None = None
     layers: Sequence[Layer] = ()
-    own_cells: Geometry | None = None
+    own_cells: Geometry | None = None  # None if there are only vectors.
     source_crs: pyproj.CRS | None = None  # That of tracks that name none.
+    has_raster: bool = True
 
     @classmethod
     def open(
@@ -71,43 +87,74 @@ class Habitat:
         """Tracks that miss the rasters are refused here, before anything is written."""
         if (grid := Grid.if_any(covariates)) is None:
             rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
-            layers = stack.enter_context(rasters.opened())
-            needs = needs_of([layer.name for layer in layers], tracks)
-            cells = needs.own_cells(layers)
-            tracks = with_settled_crs(tracks, cells, layers[0].crs, layers[0].lacks_crs)
-            return cls(tracks, needs, None, rasters, layers, cells, layers[0].crs)
+            layers = [_near(tracks, each) for each in stack.enter_context(rasters.opened())]
+            needs, first = needs_of([layer.name for layer in layers], tracks), layers[0]
+            if (cells := needs.own_cells(layers)) is None:
+                tracks = vector_grid.with_settled_crs(tracks, layers)
+            else:
+                tracks = with_settled_crs(tracks, cells, first.crs, first.lacks_crs)
+            return cls(tracks, needs, None, rasters, layers, cells, first.crs, cells is not None)
+        require_whole(grid.address, grid.supply is not None)
         needs = needs_of(grid.layers, tracks)
-        for message in (each for name in needs.layers for each in grid.layers[name].warnings):
-            warn(message)
+        for name in with_inputs(needs.layers, (), grid.layers)[0]:
+            for message in grid.layers[name].warnings if name in grid.layers else ():
+                warn(message)
         tracks = with_settled_crs(tracks, grid.geometry, grid.source_crs)
-        if not needs.metric or metric_grid.is_metric(grid.geometry, tracks):
+        has_cells = not needs.metric or metric_grid.is_metric(grid.geometry, tracks)
+        if has_cells and grid.layers.keys() >= set(needs.layers):
             return cls(tracks, needs, grid)
-        rasters = Rasters(grid.address)  # Its cells will not do, so it is resampled like any raster.
-        layers = [_as_first_ingested(layer, grid) for layer in stack.enter_context(rasters.opened())]
-        return cls(tracks, needs, None, rasters, layers, own_geometry(layers[0]), grid.source_crs)
+        rasters = Rasters(grid.address)  # It will not do as it is, so it is read like any raster.
+        layers = [_near(tracks, each) for each in stack.enter_context(rasters.opened())]
+        return cls(tracks, needs, None, rasters, layers, own_geometry(layers[0]), grid.source_crs, grid.has_raster)
 
-    def as_grid(self, new_address: Callable[[], str], earlier: Geometry | None) -> Grid | None:
-        """`earlier` holds the cells of the run that is being updated."""
-        if self.rasters is None or self.own_cells is None:
+    def as_grid(self, new_setting: Callable[[], Setting], earlier: Geometry | None, stack: ExitStack) -> Grid | None:
+        """`earlier` holds the cells of the run that is being updated. The grid can be filled until `stack` closes."""
+        if self.rasters is None:
             return self.grid
-        geometry, address = self._geometry(self.rasters, self.own_cells, earlier), new_address()
-        wanted = [layer for layer in self.layers if layer.name in self.needs.layers]
-        write_grid(wanted, geometry, self.source_crs, self.needs.classes, address)
-        return storage.patient(Grid)(address)
+        setting, layers, own = new_setting(), self.layers, self.own_cells
+        if setting.keeps_old_ways and own is not None:
+            layers = [replace(each, near_fixes=()) for each in layers]
+            own = self.needs.own_cells(layers)
+        geometry, landscape = self._cells(self.rasters, own, earlier)
+        require_few_enough(geometry)
+        surveyed = Surveyed.of(layers, self.rasters.declared, self.needs.layers, self.needs.classes, geometry)
+        surveyed = replace(surveyed, takes_own_legends=not setting.keeps_old_ways)
+        if is_partial := run_grid.is_partial(surveyed, setting):
+            fill = partial(run_grid.begin_partial, surveyed, setting, *fixes_on(geometry, self.tracks))
+        else:
+            fill = partial(write_whole, surveyed, setting.address)
+        attributes = {
+            "source_wkt": wkt_of(self.source_crs),
+            "has_raster": self.has_raster,
+            "has_old_ways": setting.keeps_old_ways,
+            "is_partial": is_partial,
+            "recipe": asdict(surveyed.maker.recipe),
+            "landscape": landscape and asdict(landscape),
+        }
+        write_grid(surveyed, setting.address, attributes, fill)
+        stack.enter_context(lending(setting.address, surveyed.maker))
+        return storage.patient(Grid)(setting.address)
 
     def placed_on(self, grid: Grid) -> Tracks:
         placed = place(self.tracks, grid.geometry)
         check_layers_at_fixes(grid, self.needs.layers, self.needs.classes, self.layers, placed)
         return placed
 
-    def _geometry(self, rasters: Rasters, own: Geometry, earlier: Geometry | None) -> Geometry:
-        if self.needs.metric and rasters.crs is None and not metric_grid.is_metric(own, self.tracks):
-            geometry = metric_grid.metric_geometry(own, self.tracks, rasters.cell_size, earlier)
+    def _cells(
+        self, rasters: Rasters, own: Geometry | None, earlier: Geometry | None
+    ) -> tuple[Geometry, Geometry | None]:
+        """The grid's cells; and the rasters' own, if the grid is only a projected part of them."""
+        landscape = None
+        if own is None:
+            asked = rasters.cell_size, rasters.crs
+            geometry = vector_grid.around_tracks(self.layers, self.tracks, *asked, self.needs.reach, earlier)
+        elif self.needs.metric and rasters.crs is None and not metric_grid.is_metric(own, self.tracks):
+            geometry, landscape = metric_grid.metric_geometry(own, self.tracks, rasters.cell_size, earlier), own
         else:
             geometry = as_asked(own, rasters.cell_size, rasters.crs)
         if self.needs.metric:
             metric_grid.check_chosen(geometry, self.tracks)
-        return geometry
+        return geometry, landscape
 
     @property
     def options(self) -> GridOptions | None:
@@ -116,11 +163,24 @@ class Habitat:
 
     def records(self, grid: Grid) -> list[RasterRecord]:
         return [
-            RasterRecord(name, None if info.origin == IN_MEMORY else info.origin, info.sha256, info.resampling)
-            for name, info in grid.layers.items()
+            RasterRecord(name, None if i.origin == IN_MEMORY else i.origin, i.sha256, i.resampling, i.legend)
+            for name, i in grid.layers.items()
             if name in self.needs.layers
         ]
 
 
-def _as_first_ingested(layer: Layer, grid: Grid) -> Layer:
-    return replace(layer, class_names=lambda: grid.layers[layer.name].class_names)
+def _near(tracks: Tracks, layer: Layer) -> Layer:
+    """A large raster is judged by some of its chunks that hold a fix, so that no others are read."""
+    if layer.measured_on is not None:
+        return replace(layer, measured_on=_near(tracks, layer.measured_on))
+    if layer.window.size <= MOST_COPIED_CELLS:
+        return layer
+    x, y = tracks.fixes[["x", "y"]].to_numpy()[:: 1 + len(tracks.fixes) // SAMPLE].T
+    for crs in [tracks.crs or layer.crs, *([LON_LAT] if tracks.crs is None and looks_like_degrees(x, y) else [])]:
+        row, column = cells_at(layer, x, y, crs)
+        if (inside := layer.window.holds(row, column)).any():
+            corners = np.unique(np.column_stack([row, column])[inside] // CHUNK * CHUNK, axis=0).tolist()
+            some = corners[:: 1 + (len(corners) - 1) // SURVEYED_CHUNKS]
+            windows = (Window(top, top + CHUNK, left, left + CHUNK) & layer.window for top, left in some)
+            return replace(layer, near_fixes=tuple(windows))
+    return layer

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
-from dmove.formulas.columns import Choices, Levels, level_text
+from dmove.formulas.columns import Choices, Levels
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
@@ -66,18 +66,19 @@ def check_bases(formula: Formula, choices: Choices, used: Levels, available: Ite
         for label in unused:
             met[label].update(levels[label])
     for label, base in choices.bases.items():
-        known = listing(map(level_text, used[label]), 30)
+        known = listing((formula.level_name(label, each, choices) for each in used[label]), 30)
+        name = formula.level_name(label, base, choices)
         if label in unused and base not in met[label]:
-            raise InputError(f"The base class {level_text(base)} of {label} does not occur. Choose one of: {known}.")
+            raise InputError(f"The base class {name} of {label} does not occur. Choose one of: {known}.")
         if label in unused:
             warn(
-                f"No animal used the base class {level_text(base)} of {label}, so every contrast with it has only a "
+                f"No animal used the base class {name} of {label}, so every contrast with it has only a "
                 f"lower bound, and the prior sets its size. Choose a base from: {known}."
             )
         elif len(used[label]) == 1:
             warn(f"Every fix is in class {known} of {label}, so at most bounds can be put on the others.")
         elif label not in formula.stated_bases:
-            note(f"The base class of {label} is {level_text(base)}. Set another with C({label}, base=...).")
+            note(f"The base class of {label} is {name}. Set another with C({label}, base=...).")
 
 
 class Spread:

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from dmove.formulas.columns import Column, level_text
+from dmove.formulas.columns import Column
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
@@ -111,7 +111,8 @@ class HabitatReader(Reader):
         if column.is_indicator and not column.factors[0].is_class:
             return "this class", "Against the cells that no indicator marks, such a cell"
         if column.is_indicator:
-            base = level_text(self.terms.choices.bases[column.factors[0].label])
+            factor, choices = column.factors[0], self.terms.choices
+            base = choices.level_name(factor.layer, choices.bases[factor.label])
             return "this class", f"Against class {base}, such a cell"
         return "higher values", f"A cell where {column.name} is higher by {change:g} (about one SD)"
 
@@ -122,6 +123,9 @@ class HabitatReader(Reader):
     def map_cell_metres(self, fitted: Geometry) -> float | None:
         """The size to which another landscape's cells are resampled, if the model depends on it."""
         return None
+
+    def check_map(self) -> None:
+        """Refuse if there is nothing to map."""
 
     def check_map_cells(self, fitted: Geometry, mapped: Geometry) -> None:
         """Refuse another landscape's cells if the estimates do not hold for them."""

@@ -1,18 +1,27 @@
 """Whether a formula uses each layer as what it is: numbers, or classes."""
 
+from collections.abc import Mapping
+from typing import Protocol
+
 from dmove.common.errors import InputError
 from dmove.common.notices import warn
 from dmove.formulas.columns import Coding
 from dmove.formulas.formula import Formula
 from dmove.landscape.grid import Grid
+from dmove.landscape.layout import LayerInfo
 from dmove.landscape.sources.warp import AS_NUMBERS
 
 
 def codings(grid: Grid) -> dict[str, Coding]:
-    return {name: Coding(info.is_indicator, info.class_names) for name, info in grid.layers.items()}
+    return {name: Coding(info.is_indicator, info.class_names, info.legend) for name, info in grid.layers.items()}
 
 
-def check_layers(formula: Formula, grid: Grid) -> None:
+class HasLayers(Protocol):
+    @property
+    def layers(self) -> Mapping[str, LayerInfo]: ...
+
+
+def check_layers(formula: Formula, grid: HasLayers) -> None:
     for name in formula.variables:
         if (info := grid.layers.get(name)) is None:
             continue

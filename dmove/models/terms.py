@@ -1,6 +1,6 @@
 """A finished run's formula, ready to be evaluated under other conditions."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from dmove.common.errors import InputError, choices_hint, listing
 from dmove.formulas import expressions
-from dmove.formulas.columns import INTERCEPT, Choices, Column, Factor, Level, level_text
+from dmove.formulas.columns import INTERCEPT, Choices, Coding, Column, Factor, Level
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 
@@ -56,13 +56,31 @@ class Terms:
     def response_values(self, name: str) -> tuple[np.ndarray, list[str] | None]:
         """The values over which to vary a layer, and their labels if they are classes."""
         if marked := self.marked_values(name):
-            return np.array([self.typical[name], *marked]), ["other", *map(level_text, marked)]
+            return np.array([self.typical[name], *marked]), ["other", *self.level_names(name, marked)]
         if name in self.formula.classes:
-            return np.array(self.levels(name)), list(map(level_text, self.levels(name)))
+            return np.array(self.levels(name)), self.level_names(name, self.levels(name))
         return np.linspace(*self.ranges[name], 101), None
+
+    def level_names(self, variable: str | None, levels: Iterable[Level]) -> list[str]:
+        return [self.choices.level_name(variable, each) for each in levels]
+
+    def with_values(self, conditions: Conditions) -> Conditions:
+        """The same, with a value in place of each class's name."""
+        legends = {name: Coding(names=legend) for name, legend in self.choices.legends.items()}
+        return {
+            name: legends[name].values_named(value, name)[0]
+            if name in legends and isinstance(value, str) and not value.isdigit()
+            else value
+            for name, value in conditions.items()
+        }
 
     def column(self, name: str) -> Column:
         return next(column for column in self.columns if column.name == name)
+
+    @property
+    def mapped_layers(self) -> list[str]:
+        """Those that a map reads. It holds the other variables."""
+        return list(self.ranges)
 
     def involves_habitat(self, column: Column) -> bool:
         return any(self.ranges.keys() & set(factor.variables) for factor in column.factors)
@@ -122,7 +140,8 @@ class Terms:
     def require_known_classes(self, scope: Scope) -> None:
         if np.any(self.unknown_classes(scope)):
             known = "; ".join(
-                f"{label}: {listing(map(level_text, self.levels(label)), 30)}" for label in self.formula.classes
+                f"{label}: {listing(self.level_names(factor.layer, self.levels(label)), 30)}"
+                for label, factor in self.formula.classes.items()
             )
             raise InputError(f"A class was given that no animal met. The run knows these: {known}.")
 

@@ -8,8 +8,8 @@ import rasterio
 
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry, Window
-from dmove.landscape.grid import CHUNK, ArrayWriter, write_coordinates
-from dmove.landscape.ingest import GDAL_CACHE_BYTES
+from dmove.landscape.layout import CHUNK, ArrayWriter, write_coordinates
+from dmove.landscape.maker import GDAL_CACHE_BYTES
 from dmove.store import outputs, storage
 
 BANDS = ("mean", "sd", "q2.5", "q50", "q97.5", "outside_fitted_range")
@@ -49,7 +49,9 @@ def _zarr(out: storage.Address, geometry: Geometry, meaning: str, overwrite: boo
     storage.start_store(address, label | {"complete": False})
     for name in BANDS:
         storage.remove(f"{address}/{name}")
-    arrays = [ArrayWriter(address, name, geometry, "float32", {"description": meaning}, False) for name in BANDS]
+    arrays = [ArrayWriter(address, name, geometry, "float32") for name in BANDS]
+    for array in arrays:
+        array.start({"description": meaning})
 
     def write(window: Window, bands: np.ndarray) -> None:
         for array, band in zip(arrays, bands, strict=True):

@@ -1,54 +1,107 @@
 """A map of a run's predictions, computed block by block on the cluster."""
 
-import itertools
-import tempfile
+import functools
+import operator
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from distributed import Client, as_completed
+import pandas as pd
+import shapely
+from distributed import Client
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.common.progress import Progress
 from dmove.common.text import cell
-from dmove.geography.geometry import Window
-from dmove.landscape.cell_choice import as_asked, finest_cells
-from dmove.landscape.grid import CHUNK, Grid
-from dmove.landscape.ingest import Rasters, write_grid
-from dmove.models.habitat_reader import HabitatReader, Surface
-from dmove.models.layer_use import check_layers
-from dmove.models.terms import Conditions, Terms
+from dmove.geography.crs import transform
+from dmove.geography.geometry import Geometry, Window
+from dmove.landscape.describing import code_warnings
+from dmove.landscape.grid import BLOCK
+from dmove.landscape.layout import CHUNK
+from dmove.landscape.maker import Seen, merged
+from dmove.landscape.supply import Chunk
+from dmove.models.habitat_reader import Surface
+from dmove.models.terms import Conditions
 from dmove.runs import cluster
 from dmove.runs.finished import FinishedRun
 from dmove.runs.process.numerics import computing
+from dmove.runs.spreading import ClusterWorkers
 from dmove.store import storage
 
+from .map_area import area_on
 from .map_files import BANDS, open_map
+from .map_landscape import Landscape, ReadLayer, open_landscape
 
 SUBJECTS = {"average-animal": "the average animal", "all-animals": "the average over the study's animals"}
 DRAWS = 400
 MOST_AVAILABILITY_ANIMALS = 20
 CELLS_AT_ONCE = 512
+MANY_CELLS = 5 * 10**7
 SKEWED = "are so uncertain that a few draws drive their mean. Show the median, band q50, instead."
+
+
+class _Block(NamedTuple):
+    window: Window  # Of the map.
+    # The cell itself and then its neighbours, by layers, by cells. One more layer is NaN off the grid, so that the
+    # grid's edge shows even if the formula has no layer.
+    values: np.ndarray
+    seen: list[Seen]
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    """Finds the layers under the cells of a map."""
+
+    cells: Geometry
+    mapped: Geometry
+    names: Sequence[str]
+    shifts: Sequence[Sequence[int]]
+    recoding: Mapping[str, Mapping[float, float]]
+    area: Any
+
+    def __call__(self, window: Window, read: ReadLayer) -> _Block:
+        cells, (x, y) = self.cells, (each.ravel() for each in np.meshgrid(*self.mapped.centres(window)))
+        wanted = True if self.area is None else shapely.intersects_xy(shapely.from_wkb(self.area), x, y)
+        row, column = cells.cell_of(*transform(x, y, self.mapped.crs, cells.crs))
+        inside = np.flatnonzero(wanted & cells.window.holds(row, column))
+        block = _Block(window, np.full((len(self.shifts), len(self.names) + 1, len(x)), np.nan), [])
+        margin = int(np.abs(self.shifts).max())
+        for _, group in pd.Series(inside).groupby([row[inside] // BLOCK, column[inside] // BLOCK]):
+            rows, columns = row[own := group.to_numpy()], column[own]
+            outer = Window(
+                *(int(end) for each in (rows, columns) for end in (each.min() - margin, each.max() + margin + 1))
+            )
+            inner, padded = outer & cells.window, np.full((len(self.names) + 1, *outer.shape), np.nan)
+            padded[-1][inner.within(outer)] = 0
+            for name, layer in zip(self.names, padded, strict=False):
+                values, seen = read(name, inner)
+                layer[inner.within(outer)] = values
+                for old, new in self.recoding.get(name, {}).items():
+                    layer[inner.within(outer)][values == old] = new
+                block.seen.append(seen)
+            for place, (down, across) in zip(block.values, self.shifts, strict=True):
+                place[:, own] = padded[:, rows + down - outer.top, columns + across - outer.left]
+        return block
 
 
 @dataclass(frozen=True)
 class _Predictor:
-    grid: str
+    sampler: _Sampler
+    read: ReadLayer | None  # None if the client does the reading.
     surface: Surface
     flagged: np.ndarray  # The classes whose coefficients are no finding.
 
-    def __call__(self, window: Window) -> tuple[Window, np.ndarray]:
-        grid, surface, terms = storage.patient(Grid)(self.grid), self.surface, self.surface.terms
-        padded = _with_margin(grid, list(terms.ranges), window, 1 if surface.neighbours else 0)
-        shifts = [(0, 0), *surface.neighbours]
-        here, *neighbours = ({name: _shifted(each, shift, window) for name, each in padded.items()} for shift in shifts)
-        usable, *open_ways = np.isfinite(np.sum([list(each.values()) for each in (here, *neighbours)], axis=1))
-        layers = [{name: each[name] for name in terms.ranges} for each in (here, *neighbours)]
+    def __call__(self, given: Window | _Block) -> tuple[Window, np.ndarray, list[Seen]]:
+        if isinstance(given, Window):
+            assert self.read is not None
+            given = self.sampler(given, self.read)
+        (window, values, seen), surface, terms = given, self.surface, self.surface.terms
+        usable, *open_ways = np.isfinite(values).all(axis=1)
+        layers = [dict(zip(self.sampler.names, each, strict=False)) for each in values]
         scopes = surface.scopes(layers[0], layers[1:])
         rows = np.array([terms.matrix(scope, usable.shape) for scope in scopes])
         ways = np.array(open_ways or [usable])
@@ -62,7 +115,7 @@ class _Predictor:
         with computing():
             for part in (cells[start : start + CELLS_AT_ONCE] for start in range(0, len(cells), CELLS_AT_ONCE)):
                 bands[:-1, part] = self._statistics(rows[:, :, part], ways[:, part])
-        return window, bands.reshape(-1, *window.shape)
+        return window, bands.reshape(-1, *window.shape), seen
 
     def _statistics(self, rows: np.ndarray, ways: np.ndarray) -> np.ndarray:
         """The bands' values at these cells, for the mean over the surface's animals."""
@@ -71,26 +124,6 @@ class _Predictor:
         values = np.sort(total / animals, axis=1)
         ends = values[:, np.round(np.array([0.025, 0.5, 0.975]) * (values.shape[1] - 1)).astype(int)]
         return np.vstack([values.mean(axis=1), values.std(axis=1), ends.T])
-
-
-def _with_margin(grid: Grid, layers: list[str], window: Window, margin: int) -> dict[str, np.ndarray]:
-    """The layers over the window and one cell around it, of which only `margin` cells are read; the rest is NaN.
-
-    One more layer, named "", is NaN off the grid, so that the grid's edge shows even if the formula has no layer.
-    """
-    outer = Window(window.top - 1, window.bottom + 1, window.left - 1, window.right + 1)
-    inner = (
-        Window(window.top - margin, window.bottom + margin, window.left - margin, window.right + margin)
-        & grid.geometry.window
-    )
-    padded = {name: np.full(outer.shape, np.nan) for name in ["", *layers]}
-    for name, values in padded.items():
-        values[inner.within(outer)] = grid.read(name, inner) if name else 0
-    return padded
-
-
-def _shifted(values: np.ndarray, shift: Any, window: Window) -> np.ndarray:
-    return values[1 + shift[0] :, 1 + shift[1] :][: window.shape[0], : window.shape[1]].ravel()
 
 
 def predict(
@@ -102,33 +135,50 @@ def predict(
     client: Client | str | None,
     workers: int | None,
     overwrite: bool,
+    area: Any = None,
 ) -> str:
     model = run.habitat_model("A map")
     terms = model.terms
     if of not in SUBJECTS:
         raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.")
     terms.require_known_classes(terms.scope(held))
-    if layers := held.keys() & terms.ranges.keys():
+    if layers := held.keys() & set(terms.mapped_layers):
         raise InputError(
             f"{listing(sorted(layers))} comes from the rasters, and cannot be held. Give other rasters instead."
         )
+    model.check_map()
     flags = run.flags()
     flagged = np.array([column.has_classes and column.name in flags for column in terms.columns])
     with ExitStack() as stack:
-        grid = _landscape(run, model, covariates, stack)
+        landscape = open_landscape(run, model, covariates, stack)
+        mapped, shape, blocks = _extent(landscape, area)
         some = run.animal_ids[:: 1 + (len(run.animal_ids) - 1) // MOST_AVAILABILITY_ANIMALS]
         surface = model.surface(_coefficients(run, of), held, map(run.availability, some))
-        predictor, meaning = _Predictor(grid.address, surface, flagged), _meaning(surface, of)
+        shifts, meaning = [(0, 0), *surface.neighbours], _meaning(surface, of)
+        sampler = _Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape)
         connected = stack.enter_context(cluster.connect(client, workers))
         if not cluster.is_embedded(client):
-            cluster.check_workers(connected, {grid.address: None})
-        write = stack.enter_context(open_map(out, grid.geometry, meaning, overwrite))
-        blocks, counts = list(grid.geometry.window.blocks(CHUNK, CHUNK)), Counter[str]()
-        progress = stack.enter_context(Progress())
-        for done, (window, bands) in enumerate(_computed(connected, predictor, blocks), 1):
+            cluster.check_workers(connected, {})
+        spread, there = ClusterWorkers(connected), landscape.read_there
+        read = there[0] if there and client not in (None, "threads") and spread.all_pass(there[1]) else None
+        work: Iterator[Window | _Block] = (each if read else sampler(each, landscape.read) for each in blocks)
+        write, progress = (
+            stack.enter_context(open_map(out, mapped, meaning, overwrite)),
+            stack.enter_context(Progress()),
+        )
+        counts, extremes = Counter[str](), merged([])
+        for done, (window, bands, seen) in enumerate(spread.map(_Predictor(sampler, read, surface, flagged), work), 1):
             write(window, bands)
             counts.update(_tally(bands))
+            extremes = merged(seen, extremes)
             progress.update("Predicting, blocks", done, len(blocks))
+        if not counts[""]:
+            raise InputError(
+                f"No cell of the map has data in all of {listing(terms.mapped_layers)}. Check that the rasters cover "
+                "the same area. If one states the wrong CRS, give --raster-crs NAME=EPSG:CODE."
+            )
+    for message in code_warnings(extremes):
+        warn(message)
     note(f"{meaning} Bands: {', '.join(BANDS)}.")
     for text, count in counts.items():
         if text and count:
@@ -148,13 +198,19 @@ def _tally(bands: np.ndarray) -> dict[str, int]:
     return {text: int(each.sum()) for text, each in cells.items()}
 
 
-def _computed(client: Client, predictor: _Predictor, blocks: list[Window]) -> Iterator[tuple[Window, np.ndarray]]:
-    """Only a few blocks are under way at once, so that memory does not grow with the map."""
-    futures = (client.submit(predictor, block, pure=False) for block in blocks)
-    under_way = as_completed(itertools.islice(futures, 2 + 2 * sum(client.nthreads().values())), loop=client.loop)
-    for future in under_way:
-        under_way.update(itertools.islice(futures, 1))
-        yield future.result()
+def _extent(landscape: Landscape, area: Any) -> tuple[Geometry, bytes | None, list[Window]]:
+    """The map's cells, the area as WKB, and the blocks to compute."""
+    window, shape = (landscape.mapped.window, None) if area is None else area_on(area, landscape.mapped)
+    if kept := [part for each in landscape.blocks or () if (part := each & window).size]:
+        window = functools.reduce(operator.or_, kept)
+    mapped = landscape.mapped.part(window)
+    if landscape.blocks is None:
+        if window.size > MANY_CELLS and area is None:
+            note(f"The map has {window.size:,} cells. To map a part, give --area.")
+        return mapped, shape and shapely.to_wkb(shape), list(mapped.window.blocks(CHUNK, CHUNK))
+    moved = (each.shifted(-window.top, -window.left) for each in kept)
+    corners = {(part.top // CHUNK, part.left // CHUNK) for each in moved for part in each.blocks(CHUNK, CHUNK)}
+    return mapped, shape and shapely.to_wkb(shape), [Chunk("", *each).window(mapped) for each in sorted(corners)]
 
 
 def _meaning(surface: Surface, of: str) -> str:
@@ -167,7 +223,7 @@ def _meaning(surface: Surface, of: str) -> str:
         for name in f.variables
     ]
     values = terms.scope(held).values
-    context = {name: cell(np.asarray(values[name]).item()) for name in others if name not in terms.ranges}
+    context = {name: cell(np.asarray(values[name]).item()) for name in others if name not in terms.mapped_layers}
     return f"{what}, for {SUBJECTS[of]}{''.join(f', with {name} = {value}' for name, value in context.items())}."
 
 
@@ -175,36 +231,3 @@ def _coefficients(run: FinishedRun, of: str) -> np.ndarray:
     draws = run.draws("mu") if of == "average-animal" else {}
     b = np.concatenate(draws["mu"])[None] if draws else np.moveaxis(np.concatenate(run.draws("beta")["beta"]), 1, 0)
     return b[:, np.unique(np.linspace(0, b.shape[1] - 1, DRAWS).astype(int))]
-
-
-def _landscape(run: FinishedRun, model: HabitatReader, covariates: Any, stack: ExitStack) -> Grid:
-    terms = model.terms
-    if covariates is None:
-        address = run.grid_address
-        if address is None or storage.read_label(address) is None:
-            raise InputError(f"The run's grid ({address}) is gone. Give the rasters again, with --raster or --grid.")
-        grid = Grid(address)
-        if any(getattr(grid.layers.get(each.layer), "sha256", None) != each.sha256 for each in run.plan.inputs.rasters):
-            raise InputError(
-                f"The grid {storage.shown(address)} has changed since the run. To map it as it is, give it as --grid."
-            )
-        return grid
-    grid = Grid.if_any(covariates) or _ingested(terms, covariates, model.map_cell_metres(run.cells), stack)
-    if missing := terms.ranges.keys() - grid.layers.keys():
-        raise InputError(f"The grid lacks {listing(sorted(missing))}. Name its layers as in the run.")
-    check_layers(terms.formula, grid)
-    model.check_map_cells(run.cells, grid.geometry)
-    return grid
-
-
-def _ingested(terms: Terms, covariates: Any, cell_metres: float | None, stack: ExitStack) -> Grid:
-    rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
-    if rasters.cell_size is None:
-        rasters = replace(rasters, cell_size=cell_metres)
-    address = f"{stack.enter_context(tempfile.TemporaryDirectory(prefix='dmove-'))}/grid"
-    with rasters.opened() as layers:
-        wanted = [layer for layer in layers if layer.name in terms.ranges]
-        classes = terms.formula.class_layers
-        geometry = as_asked(finest_cells(layers, terms.ranges, classes), rasters.cell_size, rasters.crs)
-        write_grid(wanted, geometry, layers[0].crs, classes, address)
-    return Grid(address)

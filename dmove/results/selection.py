@@ -15,6 +15,7 @@ def relative_selection(run: FinishedRun, conditions: Conditions, reference: Cond
     terms = model.terms
     if any(np.ndim(value) for each in (conditions, reference) for value in each.values()):
         raise InputError("Give one value for each variable, as in {'elev': 1200}.")
+    conditions, reference = terms.with_values(conditions), terms.with_values(reference)
     # What only one side names is the same on both, so that it sets the context of an interaction.
     conditions, reference = {**reference, **conditions}, {**conditions, **reference} if reference else {}
     change = model.log_ratio(conditions, reference)

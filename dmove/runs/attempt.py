@@ -8,6 +8,7 @@ from distributed import Client
 
 from dmove.common.errors import InputError, listing
 from dmove.common.progress import Progress
+from dmove.landscape.run_grid import Setting, stored_grid
 from dmove.models.job import Job
 from dmove.store import storage
 
@@ -15,6 +16,7 @@ from . import cluster
 from .coordinator import Work, coordinate, detach
 from .lease import Lease, check_held, live_lease, read_lease
 from .plan import FORMAT, Plan
+from .spreading import ClusterWorkers
 from .store import LABEL, RunStore
 from .tasks import Context
 
@@ -39,12 +41,22 @@ class Attempt:
     lease: Lease
     earlier: Plan | None  # The latest plan in the store, if it had the same model.
     finished: Plan | None  # That of the stored result, unless it may be replaced.
+    stored: Plan | None  # As `earlier`, but also when it is to be replaced: its animals may still be reused.
     begun: bool = False
 
-    def grid_address(self) -> str:
+    def grid_setting(self) -> Setting:
         """A new place inside the run, so that an earlier grid stays whole until this attempt has finished."""
         storage.patient(storage.write_label)(self.store.part("grids"), {})
-        return self.store.part("grids", self.lease.token)
+        token, execution, stored = self.lease.token, self.execution, self.stored
+        return Setting(
+            self.store.part("grids", token),
+            token,
+            None if execution.client in (None, "threads") else ClusterWorkers(self.client),
+            execution.detach,
+            is_new=not storage.patient(storage.children)(self.store.part("animals")),
+            stored=stored_grid(self.store.grid_address(stored) if stored and stored.inputs.grid_options else None),
+            is_update=self.earlier is not None,
+        )
 
     def carry_out(self, plan: Plan, jobs: Mapping[str, Job], grid: str | None) -> None:
         if self.finished is not None and plan.replaces_data(self.finished):
@@ -76,26 +88,33 @@ def attempting(execution: Execution, request: Plan, elsewhere: str | None = None
         raise InputError("--detach needs a cluster that outlives this command. Give --scheduler ADDRESS.")
     store, token = RunStore(storage.absolute(execution.out)), request.token
     existed = storage.claim(store.address, "run", FORMAT) is not None
-    earlier, finished = (store.plan(), _finished_plan(store)) if existed and not execution.overwrite else (None, None)
+    finished = _finished_plan(store) if existed and not execution.overwrite else None
     if finished is not None and (changes := request.option_changes(finished)):
         raise _would_discard(store, f"another {listing(changes)}")
     if existed and live_lease(store):
         raise InputError(
             f"Another run is writing to {store}. Wait for it, stop it with `dmove cancel`, or choose another --out."
         )
-    if earlier is not None and earlier.model_json() != request.model_json():
-        earlier = None
+    stored = _same_model(store, request) if existed else None
+    earlier = None if execution.overwrite else stored
 
     with ExitStack() as stack:
         client = stack.enter_context(cluster.connect(execution.client, execution.workers))
         if not existed:
             storage.start_store(store.address, LABEL)
-        attempt = Attempt(store, execution, client, Lease(store, token), earlier, finished)
+        attempt = Attempt(store, execution, client, Lease(store, token), earlier, finished, stored)
         stack.callback(_undo_unless_begun, attempt, existed)
         stack.enter_context(attempt.lease)
         if not cluster.is_embedded(execution.client):
             cluster.check_workers(client, {store.part("lease"): token} | ({elsewhere: None} if elsewhere else {}))
         yield attempt
+
+
+def _same_model(store: RunStore, request: Plan) -> Plan | None:
+    with suppress(storage.DamagedStoreError, InputError):
+        if (plan := store.plan()) is not None and plan.model_json() == request.model_json():
+            return plan
+    return None
 
 
 def _finished_plan(store: RunStore) -> Plan | None:

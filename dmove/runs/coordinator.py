@@ -2,17 +2,22 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from distributed import Client, Future, KilledWorker, fire_and_forget, get_client, secede
 
 from dmove.common.errors import InputError, RunError, listing
-from dmove.common.notices import note
+from dmove.common.notices import note, warn
 from dmove.common.progress import Progress
+from dmove.landscape.grid import Grid
+from dmove.landscape.run_grid import late_warnings
+from dmove.landscape.supply import Chunk
 from dmove.models.job import Job
 from dmove.store import storage
 
@@ -39,6 +44,7 @@ def coordinate(client: Client, work: Work, lease: Lease, progress: Progress | No
     client.subscribe_topic(work.context.token, run.hear)
     try:
         run.fit_animals()
+        run.check_rasters()
         run.pool()
     except BaseException as error:
         with suppress(Exception):  # The first error is the one to report.
@@ -83,6 +89,13 @@ class _Run:
         self.outcomes: dict[str, str | Failure] = {}
         self._started: set[str] = set()
         self._activity = ("Fitting animals", 0, len(work.jobs))
+        self._asked: deque[list[Chunk]] = deque()
+        self._woken = threading.Event()
+
+    @cached_property
+    def _grid(self) -> Grid | None:
+        context = self.work.context
+        return storage.patient(Grid)(context.grid, context.ask_for) if context.grid else None
 
     @property
     def failures(self) -> dict[str, Failure]:
@@ -96,6 +109,9 @@ class _Run:
         kind, *details = event[1]
         if kind == "started":
             self._started.add(details[0])
+        elif kind == "chunks":
+            self._asked.append([Chunk(*each) for each in details[0]])
+            self._woken.set()
         else:
             self._activity = (f"Pooling, {details[0]} route, sweeps", details[1], details[2])
 
@@ -116,6 +132,18 @@ class _Run:
         if reused := sum(each == "reused" for each in self.outcomes.values()):
             note(f"{reused} of {len(animals)} animals were already fitted, and are reused.")
         self._refuse_failures()
+
+    def check_rasters(self) -> None:
+        """Only now is it known which parts of the rasters the animals read."""
+        if (grid := self._grid) is None or grid.supply is None:
+            return
+        if grid.maker is not None and (changed := grid.supply.recipe.changed_files()):
+            raise RunError(
+                f"{listing(changed)} changed during the run, or is out of reach. Run the same command again."
+            )
+        for message in (late := late_warnings(grid)):
+            warn(message)
+        self.work = replace(self.work, plan=replace(self.work.plan, warnings=[*self.work.plan.warnings, *late]))
 
     def pool(self) -> None:
         key = f"dmove-pool-{self.work.context.token}"
@@ -146,12 +174,12 @@ class _Run:
     def _as_they_finish(self, stage: str) -> Iterator[list[Future]]:
         """Yields those that have finished, at each poll and as soon as the last one has."""
         done: list[Future] = []
-        total, yielded, all_done = len(self.futures), 0, threading.Event()
+        total, yielded = len(self.futures), 0
 
         def record(future: Future) -> None:
             done.append(future)
             if len(done) == total:
-                all_done.set()
+                self._woken.set()
 
         for future in self.futures:
             future.add_done_callback(record)
@@ -161,7 +189,10 @@ class _Run:
             self.lease.check()
             if self.progress is not None:
                 self.progress.update(*self._activity)
-            all_done.wait(POLL_SECONDS)
+            self._woken.wait(POLL_SECONDS)
+            self._woken.clear()
+            while self._asked and self._grid and self._grid.supply:
+                self._grid.supply.fill(self._asked.popleft(), for_others=True)
             if finished := done[yielded:]:
                 yielded += len(finished)
                 yield finished

@@ -18,13 +18,14 @@ from dmove.inference.spare_threads import lending
 from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.sampling import Report, pool_animals
 from dmove.landscape.grid import Grid
+from dmove.landscape.supply import Chunk
 from dmove.models.job import AnimalFit, Job
 from dmove.models.record import Details
 from dmove.store import sealed, storage
 
 from . import result_groups
 from .animal_group import read_animal, write_animal
-from .lease import BEAT_SECONDS, check_held
+from .lease import BEAT_SECONDS, check_held, live_lease
 from .plan import Plan, generator
 from .process.cores import free_threads
 from .process.numerics import computing
@@ -47,6 +48,12 @@ class Context:
 
     def tell(self, *event: Any) -> None:
         get_worker().log_event(self.token, event)
+
+    def ask_for(self, chunks: list[Chunk], again: bool) -> None:
+        """Have the client store chunks of rasters that only it can read."""
+        self.tell("chunks", chunks)
+        if again and (storage.patient(live_lease)(self.store) or {}).get("token") != self.token:
+            raise RunError("The client, which alone can read the rasters, has stopped. Run the same command again.")
 
     @contextmanager
     def telling_if_slow(self, *event: Any) -> Iterator[None]:
@@ -93,12 +100,12 @@ class AnimalTask:
 
 @functools.lru_cache(maxsize=1)
 @storage.patient
-def _grid_of_run(address: str, token: str) -> Grid:
+def _grid_of_run(context: Context) -> Grid:
     """A run's tasks on one worker share one `Grid`, and so its recent chunks.
 
-    `token` keeps them from a later run, by when the grid may have changed.
+    The context's token keeps them from a later run, by when the grid may have changed.
     """
-    return Grid(address)
+    return Grid(str(context.grid), context.ask_for)
 
 
 @Turns().taken()
@@ -111,7 +118,7 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
         if sealed.is_whole(address):
             return "reused"
         with context.telling_if_slow("started", animal):
-            grid: Any = context.grid and _grid_of_run(context.grid, context.token)
+            grid: Any = context.grid and _grid_of_run(context)
             with computing():
                 fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
             write_animal(address, animal, fit)

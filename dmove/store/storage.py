@@ -65,6 +65,29 @@ def filesystem(address: str) -> tuple[Any, str]:
         raise InputError(f"Cannot open {shown(address)}: {error}. For s3:// install s3fs; for gs://, gcsfs.") from error
 
 
+def split_suffix(address: Address) -> tuple[str, str | None]:
+    """FILE:SUFFIX, or FILE. A colon may also be part of a URL, a drive, or a file's own name."""
+    text = os.fspath(address)
+    start = re.match(r"\w+://[^/]*|[A-Za-z]:[\\/]|", text)
+    colons = [place for place, letter in enumerate(text) if letter == ":" and start and place >= start.end()]
+    for end in [len(text), *reversed(colons)] if colons else ():
+        files, path = filesystem(absolute(text[:end]))
+        if files.exists(path):
+            return text[:end], text[end + 1 :] or None
+    return (text[: colons[0]], text[colons[0] + 1 :] or None) if colons else (text, None)
+
+
+def stamp(address: str) -> str | None:
+    """Changes whenever a file is written. For a Zarr group, only when its metadata is. None if there is none."""
+    files, path = filesystem(address)
+    for each in (path, f"{path}/zarr.json", f"{path}/.zgroup", f"{path}/hdr.adf"):
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+            if (info := files.info(each))["type"] != "directory":
+                marks = ("size", "ETag", "etag", "mtime", "updated", "last_modified")
+                return " ".join(str(info[name]) for name in marks if name in info)
+    return None
+
+
 def is_passing(error: BaseException) -> bool:
     """Whether the same request may succeed later, as after a dropped connection or a busy server."""
     if isinstance(error, OSError):

@@ -80,8 +80,8 @@ class Layout:
             "storage_transformers": [],
         } | ({"dimension_names": list(self.dims)} if self.dims else {})
 
-    def header(self, name: str, attributes: Mapping[str, Any]) -> dict[str, bytes]:
-        return {f"{name}/zarr.json": json.dumps(self.metadata(attributes)).encode()}
+    def header(self, name: str, attributes: Mapping[str, Any], **changes: Any) -> dict[str, bytes]:
+        return {f"{name}/zarr.json": json.dumps(self.metadata(attributes) | changes).encode()}
 
     def encoded(self, name: str, values: np.ndarray, corner: Sequence[int] | None = None) -> dict[str, bytes]:
         """Encode `values` as chunks.
@@ -133,15 +133,16 @@ def write_arrays(address: str, arrays: Arrays, attributes: Mapping[str, Mapping[
 
 
 def read_chunks(address: str, keys: Sequence[str], dtype: str, shape: Sequence[int]) -> list[np.ndarray]:
-    chunks = []
-    for key, content in zip(keys, _fetch(address, keys), strict=True):
-        try:
-            plain = Zstd().decode(content)
-            flat = VLenUTF8().decode(plain) if dtype == TEXT else np.frombuffer(plain, _numpy_type(dtype))
-            chunks.append(flat.reshape(shape))
-        except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
-            raise DamagedStoreError(f"the chunk {key} is damaged ({error})") from error
-    return chunks
+    return [decoded(key, content, dtype, shape) for key, content in zip(keys, _fetch(address, keys), strict=True)]
+
+
+def decoded(key: str, content: bytes, dtype: str, shape: Sequence[int]) -> np.ndarray:
+    try:
+        plain = Zstd().decode(content)
+        flat = VLenUTF8().decode(plain) if dtype == TEXT else np.frombuffer(plain, _numpy_type(dtype))
+        return flat.reshape(shape)
+    except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
+        raise DamagedStoreError(f"the chunk {key} is damaged ({error})") from error
 
 
 def _fetch(address: str, keys: Sequence[str]) -> list[bytes]:

@@ -1,7 +1,7 @@
 """Tracks: the fixes of many animals, with an account of every row that was dropped."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,7 @@ class Tracks:
     warnings: tuple[str, ...] = ()
     shared_ids: frozenset[str] = frozenset()  # Those that may stand for two animals.
     are_deployed: bool = False  # Whether a table of deployments has been applied.
+    traits: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # Each animal's value of each, in a fit.
 
     def __repr__(self) -> str:
         return f"<dmove tracks: {len(self.fixes):,} fixes of {self.fixes['animal'].nunique():,} animals>"

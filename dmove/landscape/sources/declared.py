@@ -1,5 +1,6 @@
 """What the user says of files that do not say it themselves, or say it wrongly."""
 
+import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,22 +11,27 @@ import pyproj
 from dmove.common.errors import InputError, choices_hint
 from dmove.geography.crs import parse_crs
 from dmove.geography.geometry import Window
+from dmove.store import storage
 
 from .layers import Layer
+from .legends import DECLARED, read_legend
 
 EVERY_LAYER = ""
 
 
 @dataclass(frozen=True)
 class Declared:
-    """Both mappings are by the name of a layer, or `EVERY_LAYER`."""
+    """The mappings are by the name of a layer, or `EVERY_LAYER`."""
 
     nodata: Mapping[str, list[float]] = field(default_factory=dict)
     crs: Mapping[str, pyproj.CRS] = field(default_factory=dict)
+    legend: Mapping[str, Any] = field(default_factory=dict)  # As `read_legend` takes them.
 
     @classmethod
-    def of(cls, nodata: Any, crs: Any) -> "Declared":
-        """Each is None, one value for all layers, or a mapping from a layer's name to its value."""
+    def of(cls, nodata: Any = None, crs: Any = None, legend: Mapping[str, Any] | None = None) -> "Declared":
+        """Each is None, or a mapping from a layer's name to its value. The first two may be one value for all."""
+        if not isinstance(legend, Mapping | None) or not all(isinstance(name, str) and name for name in legend or ()):
+            raise InputError("A legend needs its layer's name, as in --legend cover=FILE or legend={'cover': FILE}.")
         nodata, crs = (
             {} if each is None else each if isinstance(each, Mapping) else {EVERY_LAYER: each} for each in (nodata, crs)
         )
@@ -33,15 +39,26 @@ class Declared:
             codes = {name: np.array(values, dtype=float).ravel().tolist() for name, values in nodata.items()}
         except (TypeError, ValueError) as error:
             raise InputError(f"--nodata takes numbers, as in canopy=255 or lai=254,255 ({error}).") from error
-        return cls(codes, {name: parse_crs(each, "--raster-crs") for name, each in crs.items()})
+        return cls(codes, {name: parse_crs(each, "--raster-crs") for name, each in crs.items()}, legend or {})
 
     def __str__(self) -> str:
         """For the record of a run."""
         nodata = (f"nodata {name}={','.join(map(repr, codes))}" for name, codes in sorted(self.nodata.items()))
-        return "; ".join([*nodata, *(f"crs {name}={self.crs[name].to_string()}" for name in sorted(self.crs))])
+        crs = (f"crs {name}={self.crs[name].to_string()}" for name in sorted(self.crs))
+        files = {name: each for name, each in self.legend.items() if isinstance(each, str | os.PathLike)}
+        legends = (f"legend {name}={storage.shown(files.get(name, ''))}" for name in sorted(self.legend))
+        return "; ".join([*nodata, *crs, *legends])
+
+    def with_legend(self, layer: Layer) -> Layer:
+        if layer.name not in self.legend:
+            return layer
+        if layer.on_grid and (not layer.polygons or layer.legends()):
+            raise InputError(f"--legend names a layer's numbers, and {layer.name} has none to name. Leave it out.")
+        legend = read_legend(self.legend[layer.name], layer)
+        return replace(layer, legends=lambda: {DECLARED: legend})
 
     def require_known(self, layers: Collection[str]) -> None:
-        for option, names in [("--nodata", self.nodata), ("--raster-crs", self.crs)]:
+        for option, names in [("--nodata", self.nodata), ("--raster-crs", self.crs), ("--legend", self.legend)]:
             for name in names.keys() - {*layers, EVERY_LAYER}:
                 raise InputError(f"{option} names the unknown layer {name!r}. {choices_hint(name, layers)}")
 

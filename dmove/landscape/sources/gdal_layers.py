@@ -13,9 +13,10 @@ import rasterio.shutil
 from dmove.common.errors import InputError
 from dmove.geography.crs import parse_crs
 from dmove.geography.geometry import Window
-from dmove.tables.table import as_numbers, unique_names
+from dmove.tables.table import as_numbers, as_text, unique_names
 
 from .layers import ClassNames, Layer, float_type
+from .legends import by_name
 
 HEADER_PROJECTIONS = {".grd": r"(?m)^projection=(.*)", ".hdr": r"coordinate system string *= *\{(.*)\}", ".prj": "(.+)"}
 MOST_CLASS_NAMES = 5000  # A longer table lists patches or parcels, and the names are stored with the grid.
@@ -44,10 +45,8 @@ def gdal_layers(dataset: Any, origin: str, stem: str) -> list[Layer]:
             values = stored.astype(dtype).filled(np.nan)
             return values if (scale, offset) == (1, 0) else values * scale + offset
 
-        window, names = Window(0, dataset.height, 0, dataset.width), partial(_class_names, dataset, band)
-        return Layer(
-            name, origin, crs, dataset.transform, window, dtype, read, class_names=names, unreadable_crs=stated
-        )
+        window, names = Window(0, dataset.height, 0, dataset.width), partial(_legends, dataset, band)
+        return Layer(name, origin, crs, dataset.transform, window, dtype, read, legends=names, unreadable_crs=stated)
 
     return [layer(band, name) for band, name in zip(bands, descriptions, strict=True)]
 
@@ -64,7 +63,7 @@ def _stated_projection(dataset: Any) -> str | None:
     return None
 
 
-def _class_names(dataset: Any, band: int) -> ClassNames:
+def _legends(dataset: Any, band: int) -> dict[str, ClassNames]:
     """From every column of text in the band's attribute table, and from its category names."""
     # rasterio cannot read either, but GDAL writes both into a virtual copy, whichever format they came from.
     with rasterio.MemoryFile(ext="vrt") as copy:
@@ -79,14 +78,13 @@ def _class_names(dataset: Any, band: int) -> ClassNames:
 
         meta, _, _, columns = pyogrio.raw.read(arcgis, read_geometry=False)
         tables.append(pd.DataFrame(dict(zip(meta["fields"], columns, strict=True))))
-    names: dict[str, set[float]] = {}
+    legends = {}
     for table in tables:
         # Without a column of values, a row's number is its value.
         value_column = next((name for name in table if name.lower() in ("value", "id", "code")), None)
         values = as_numbers(table[value_column])[0] if value_column else table.index.to_series()
+        values = values * dataset.scales[band - 1] + dataset.offsets[band - 1]
         for column in table:
-            for row, name in as_numbers(table[column])[1].items():
-                names.setdefault(name, set()).add(
-                    float(values[row]) * dataset.scales[band - 1] + dataset.offsets[band - 1]
-                )
-    return {name: sorted(values) for name, values in names.items()} if len(names) <= MOST_CLASS_NAMES else {}
+            if len(as_numbers(table[column])[1]):
+                legends[column] = by_name(values, as_text(table[column]))
+    return legends if sum(map(len, legends.values())) <= MOST_CLASS_NAMES else {}

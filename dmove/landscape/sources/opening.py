@@ -2,42 +2,51 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyproj
 import rasterio
 import shapely
 from affine import Affine
 
 from dmove.common.errors import InputError, listing
-from dmove.common.notices import note, warn
+from dmove.common.notices import note, silenced, warn
+from dmove.formulas.columns import Coding
 from dmove.geography.crs import crs_name
 from dmove.geography.geometry import Window
-from dmove.geography.vectors import is_vector, read_vectors
+from dmove.geography.vectors import Vectors, is_vector, read_vectors
 from dmove.store import storage
+from dmove.store.ranged_files import RangedFiles
 from dmove.tables.files import expand
+from dmove.tables.table import as_text
 
 from . import distances, xarray_layers
-from .declared import Declared
+from .declared import EVERY_LAYER, Declared
 from .distances import Distance
+from .features import Classes, burnt_polygons, chosen, features_named, polygon_values
 from .gdal_layers import gdal_layers
-from .layers import IN_MEMORY, Layer
+from .layers import IN_MEMORY, Given, Layer
+from .own_grids import as_ingested
 from .tiles import mosaic
 
 
 def open_layers(rasters: Any, declared: Declared, files: ExitStack) -> list[Layer]:
-    """Layers from a path, an xarray object, a mapping from names to those, or a list of any of them."""
+    """Layers from a path, an xarray object, a mapping from names to those, or a list of any of them.
+
+    Rasters come first, then maps of polygons, then distances.
+    """
     sources = list(_sources(rasters))
     opened = [
-        (names is not None, declared.applied_to(layer))
+        (names is not None, declared.applied_to(replace(layer, given=(_given(names, source),))))
         for names, source in sources
-        if not isinstance(source, Distance)
+        if not isinstance(source, Distance | Classes)
         for layer in _named(names, source, files)
     ]
     assumed = next((layer for _, layer in opened if layer.crs is not None), None)
@@ -47,16 +56,42 @@ def open_layers(rasters: Any, declared: Declared, files: ExitStack) -> list[Laye
     for is_named, layer in opened:
         if not is_named and len(by_name[layer.name]) > 1:
             raise _same_name(*by_name[layer.name][:2])
-    layers = {name: mosaic(tiles) if len(tiles) > 1 else tiles[0] for name, tiles in by_name.items()}
-    if not layers:
-        raise InputError("No raster was given, and one must set the grid. Give at least one, with --raster.")
-    for names, source in sources:
-        if isinstance(source, Distance):
-            layer = _distance_layer(names, source, layers, declared, files)
+    layers = {name: declared.with_legend(mosaic(own) if len(own) > 1 else own[0]) for name, own in by_name.items()}
+    for names, source in sorted(sources, key=lambda each: isinstance(each[1], Distance)):
+        if isinstance(source, Distance | Classes):
+            layer = declared.with_legend(_layer_without_cells(names, source, layers, declared, files))
             if layers.setdefault(layer.name, layer) is not layer:
                 raise _same_name(layers[layer.name], layer)
-    declared.require_known(layers)
+    if not layers:
+        raise InputError("No layer was given. Give at least one, with --raster or --distance.")
     return list(layers.values())
+
+
+def _given(names: Sequence[str] | None, source: Any) -> Given:
+    inner = source.source if isinstance(source, Distance | Classes) else source
+    address = storage.shown(storage.absolute(inner)) if isinstance(inner, str | os.PathLike) else None
+    given = Given(None if names is None else list(names), address)
+    if isinstance(source, Distance):
+        classes = [each if isinstance(each, str) else float(each) for each in _several(source.classes)]
+        where = {
+            key: list(as_text(pd.Series(_several(each), dtype=object))) for key, each in (source.where or {}).items()
+        }
+        return replace(given, is_distance=True, classes=classes, where=where)
+    return replace(given, column=source.column) if isinstance(source, Classes) else given
+
+
+def _several(values: Any) -> list[Any]:
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+
+
+def as_given(given: Given) -> Any:
+    """The source in the form that `open_layers` takes."""
+    source: Any = given.address
+    if given.is_distance:
+        source = Distance(source, classes=given.classes, where=given.where)
+    elif given.column is not None:
+        source = Classes(source, given.column)
+    return source if given.names is None else {tuple(given.names): source}
 
 
 def reopened(places: Sequence[tuple[str, int]], crs: pyproj.CRS | None, files: ExitStack) -> Layer:
@@ -91,12 +126,19 @@ def _sources(rasters: Any) -> Iterator[tuple[Sequence[str] | None, Any]]:
     elif isinstance(rasters, Mapping) and not hasattr(rasters, "data_vars"):
         for names, source in rasters.items():
             yield from ((names.split(",") if isinstance(names, str) else names, each) for _, each in _sources(source))
+    elif (polygons := _polygons_and_column(rasters)) is not None:
+        yield None, polygons
     elif is_vector(rasters) and not _is_raster_package(rasters):
         yield None, Distance(rasters)
     elif isinstance(rasters, str | os.PathLike):
         yield from ((None, each) for each in expand(rasters))
     elif rasters is not None:
         yield None, rasters
+
+
+def _polygons_and_column(source: Any) -> Classes | None:
+    address, column = storage.split_suffix(source) if isinstance(source, str | os.PathLike) else ("", None)
+    return Classes(address, column) if column and (is_vector(address) or address.lower().endswith(".zip")) else None
 
 
 def _is_raster_package(source: Any) -> bool:
@@ -117,36 +159,65 @@ def _named(names: Sequence[str] | None, source: Any, files: ExitStack) -> list[L
     return layers if names is None else _renamed(layers, names)
 
 
-def _distance_layer(
-    names: Sequence[str] | None, distance: Distance, others: Mapping[str, Layer], declared: Declared, files: ExitStack
+def _layer_without_cells(
+    names: Sequence[str] | None,
+    source: Distance | Classes,
+    others: Mapping[str, Layer],
+    declared: Declared,
+    files: ExitStack,
 ) -> Layer:
-    source, classes = distance.source, np.atleast_1d(distance.classes).astype(float).tolist()
-    is_file = isinstance(source, str | os.PathLike)
-    origin = storage.shown(storage.absolute(source)) if is_file else IN_MEMORY
-    if len(names or [""]) != 1 or not (names or (is_file and not classes)):
+    given = _given(names, source)
+    if len(names or [""]) != 1 or not (names or given.column or (given.address and not given.classes)):
         raise InputError("A distance needs one name, as in --distance NAME=SOURCE.")
-    name = names[0] if names else PurePosixPath(origin.replace("\\", "/")).stem
-    nothing, first = Window(0, 0, 0, 0), next(iter(others.values()))
+    origin = given.address or IN_MEMORY
+    name = names[0] if names else given.column or PurePosixPath(origin.replace("\\", "/")).stem
+    nothing, first = Window(0, 0, 0, 0), next(iter(others.values()), None)
     layer = Layer(name, origin, None, Affine.identity(), nothing, np.dtype("float32"), lambda _: np.empty((0, 0)))
-    if classes:
-        if is_file and source in others:
-            raster = others[os.fspath(source)]
-        elif len(found := _layers_of(source, files)) > 1:
+    layer = replace(layer, given=(given,))
+    if given.classes:
+        if isinstance(source.source, str) and (other := others.get(source.source)):
+            return _distance_to_classes(replace(layer, given=(*other.given, replace(given, address=other.name))), other)
+        if is_vector(source.source):
+            raise InputError(f"To choose features, name their column too, as in --distance {name}=FILE:COLUMN=A,B.")
+        if len(found := _layers_of(source.source, files)) > 1:
             raise InputError(f"{origin} has several layers. Give it as a raster, and name the layer to measure to.")
-        else:
-            raster = _with_crs(declared.applied_to(replace(found[0], name=name)), first)
-        make = partial(distances.to_classes, raster, classes)
-        return replace(layer, origin=raster.origin, crs=raster.crs, on_grid=make, measured_on=raster)
-    if is_vector(source) or origin.lower().endswith(".zip"):
-        vectors = read_vectors(source)
-        note(f"{name} is the distance in metres to the nearest feature of {origin if is_file else 'its layer'}.")
-        layer = replace(layer, crs=declared.crs_of(name, vectors.crs))
-        # A bare shape has no way to state a CRS, so its user expects the raster's.
-        crs = (layer.crs or first.crs) if isinstance(source, shapely.Geometry) else _with_crs(layer, first).crs
-        return replace(layer, on_grid=partial(distances.to_features, replace(vectors, crs=crs)))
-    raise InputError(
-        f"To measure the distance within a raster, name its classes, as in --distance {name}=RASTER:41,42."
-    )
+        return _distance_to_classes(layer, _with_crs(declared.applied_to(replace(found[0], name=name)), first))
+    if not (is_vector(source.source) or origin.lower().endswith(".zip") or given.column):
+        raise InputError(
+            f"To measure the distance within a raster, name its classes, as in --distance {name}=RASTER:41,42."
+        )
+    vectors = chosen(read_vectors(source.source), given.where)
+    layer = replace(layer, crs=declared.crs_of(name, vectors.crs))
+    # A bare shape has no way to state a CRS, so its user expects the raster's.
+    is_bare = isinstance(source.source, shapely.Geometry)
+    with silenced() if is_bare else nullcontext():
+        vectors = replace(vectors, crs=_with_crs(layer, first).crs)
+    if given.column is None:
+        which = "".join(f", of those with {key} = {listing(each)}" for key, each in given.where.items())
+        note(f"{name} is the distance in metres to the nearest feature of {given.address or 'its layer'}{which}.")
+        return _distance_to_features(layer, vectors)
+    polygons, legend = polygon_values(vectors, given.column)
+    codes = [*declared.nodata.get(name, ()), *declared.nodata.get(EVERY_LAYER, ())]
+    polygons = polygons[0], polygons[1] if legend else np.where(np.isin(polygons[1], codes), np.nan, polygons[1])
+    is_exact = np.array_equal(polygons[1].astype(np.float32), polygons[1], equal_nan=True)
+    layer = replace(layer, dtype=np.dtype("float32" if is_exact else "float64"))
+    return replace(layer, on_grid=burnt_polygons, polygons=polygons, legends=lambda: {name: legend} if legend else {})
+
+
+def _distance_to_features(layer: Layer, vectors: Vectors) -> Layer:
+    return replace(layer, on_grid=partial(distances.to_features, vectors), features=lambda: vectors)
+
+
+def _distance_to_classes(layer: Layer, other: Layer) -> Layer:
+    values: list[float] = []
+    for each in layer.given[-1].classes:
+        values += Coding(names=other.class_names()).values_named(each, other.name) if isinstance(each, str) else [each]
+    layer = replace(layer, origin=other.origin, crs=other.crs)
+    if other.polygons:
+        return _distance_to_features(layer, features_named(other, values))
+    if other.on_grid:
+        raise InputError(f"{other.name} is a distance, and has no classes to measure {layer.name} to.")
+    return replace(layer, on_grid=partial(distances.to_classes, other, values), measured_on=other)
 
 
 def _renamed(layers: list[Layer], names: Sequence[str]) -> list[Layer]:
@@ -175,13 +246,17 @@ def _layers_in_file(source: storage.Address, files: ExitStack) -> list[Layer]:
     filesystem, path = storage.filesystem(address)
     if not filesystem.exists(path):
         raise InputError(f"There is no raster {storage.shown(source)}. Check the path.")
-    if (dataset := xarray_layers.open_if_suited(address)) is not None:
-        return xarray_layers.from_object(files.enter_context(dataset), storage.shown(address), stem)
+    is_zarr = xarray_layers.holds_zarr(address)
+    if (dataset := xarray_layers.open_if_suited(address, is_zarr)) is not None:
+        layers = xarray_layers.from_object(files.enter_context(dataset), storage.shown(address), stem)
+        layers = [replace(layer, is_zarr=is_zarr) for layer in layers]
+        return as_ingested(layers, address) if is_zarr else layers
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            opener = {"opener": filesystem} if storage.is_remote(address) else {}
-            opened = files.enter_context(rasterio.open(path, **opener))
+            opener = {"opener": RangedFiles(filesystem)} if storage.is_remote(address) else {}
+            # Entering the dataset would tie it to this thread's GDAL environment, and another may close it.
+            opened = files.enter_context(closing(rasterio.open(path, **opener)))
     except rasterio.errors.RasterioIOError as error:
         raise InputError(
             f"{storage.shown(source)} cannot be read as a raster ({error}). Export it as GeoTIFF."

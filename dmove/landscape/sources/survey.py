@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +30,8 @@ FEWEST_CODED_CELLS = 5
 MOST_THRESHOLD = 50
 WIDE_GAP = 0.15  # As a share of the range of the other values.
 
+Counts = list[tuple[float, int]]  # Values, and how many cells have each.
+
 
 def glimpse(read: Callable[[Window], np.ndarray], window: Window) -> Iterator[np.ndarray]:
     """The values in up to 49 patches that are spread over a window."""
@@ -45,7 +47,11 @@ class Survey:
 
     @classmethod
     def of(cls, layer: Layer) -> "Survey":
-        seen = np.empty(0) if layer.on_grid else np.concatenate(list(glimpse(layer.read, layer.window)))
+        if layer.on_grid:
+            seen = layer.polygons[1] if layer.polygons else np.empty(0)
+        else:
+            near = [layer.read(window).ravel() for window in layer.near_fixes]
+            seen = np.concatenate(near or list(glimpse(layer.read, layer.window)))
         return cls(layer.name, np.unique(seen[np.isfinite(seen)]))
 
     @cached_property
@@ -84,18 +90,25 @@ class Survey:
 class Extremes:
     """The lowest and the highest few distinct values among all that are read, and the number of cells with each."""
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self) -> None:
         self._counts: Counter[float] = Counter()
-        known = survey.values
-        self._bounds = (known[ENDS - 1], known[-ENDS]) if len(known) > 2 * ENDS else (math.inf, -math.inf)
+        self._bounds = math.inf, -math.inf  # Enough values have been seen beyond these.
 
     def add(self, values: np.ndarray) -> None:
         outer = values[(values <= self._bounds[0]) | (values >= self._bounds[1])]
         distinct, counts = np.unique(outer[np.isfinite(outer)], return_counts=True)
         ends = np.r_[: min(ENDS, len(distinct)), max(ENDS, len(distinct) - ENDS) : len(distinct)]
-        self._counts.update(dict(zip(distinct[ends].tolist(), counts[ends].tolist(), strict=True)))
-        if len(ordered := sorted(self._counts)) > 2 * ENDS:
-            self._bounds = ordered[ENDS - 1], ordered[-ENDS]
+        self.merge(zip(distinct[ends].tolist(), counts[ends].tolist(), strict=True))
+
+    def take(self) -> Counts:
+        """What was added since the last time, to be merged elsewhere."""
+        taken, self._counts = list(self._counts.items()), Counter()
+        return taken
+
+    def merge(self, counts: Iterable[tuple[float, int]]) -> None:
+        self._counts.update(dict(counts))
+        if len(ordered := sorted(self._counts)) >= 2 * ENDS:
+            self._bounds = min(self._bounds[0], ordered[ENDS - 1]), max(self._bounds[1], ordered[-ENDS])
             self._counts = Counter({each: self._counts[each] for each in (*ordered[:ENDS], *ordered[-ENDS:])})
 
     @property

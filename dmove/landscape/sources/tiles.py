@@ -10,7 +10,7 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Window
 
-from .layers import ClassNames, Layer
+from .layers import ClassNames, Layer, joined
 from .survey import glimpse
 from .warp import UNMIXED, Aligner, cells_under, own_geometry
 
@@ -56,18 +56,18 @@ def mosaic(tiles: Sequence[Layer]) -> Layer:
         window=whole.window,
         dtype=dtype,
         read=read,
-        class_names=partial(_class_names, tiles),
+        legends=partial(_legends, tiles),
         files=tuple(each for tile in tiles for each in tile.files),
+        given=tuple(each for tile in tiles for each in tile.given),
+        is_zarr=all(tile.is_zarr for tile in tiles),
+        ingested=None,
     )
 
 
-def _class_names(tiles: Sequence[Layer]) -> ClassNames:
+def _legends(tiles: Sequence[Layer]) -> dict[str, ClassNames]:
     """A tile's table may list only the values that it holds."""
-    names: ClassNames = {}
-    for tile in tiles:
-        for name, values in tile.class_names().items():
-            names[name] = sorted({*names.get(name, ()), *values})
-    return names
+    tables = [tile.legends() for tile in tiles]
+    return {column: joined(each.get(column, {}) for each in tables) for own in tables for column in own}
 
 
 def _refuse_versions(placed: Sequence[tuple[Window, Aligner]]) -> None:

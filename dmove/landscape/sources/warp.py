@@ -53,10 +53,16 @@ def cell_centres(layer: Layer, row: np.ndarray, column: np.ndarray, grid: Geomet
     return transform(*_apply(layer.transform, column + 0.5, row + 0.5), layer.crs, grid.crs)
 
 
-def values_at(layer: Layer, x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
-    """The layer's own values at points in `crs`, or NaN. Only blocks that hold a point are read."""
+def cells_at(layer: Layer, x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None) -> tuple[np.ndarray, np.ndarray]:
+    """The layer's own row and column at points in `crs`. They may be off it."""
     row, column, _ = _source_cells(layer, Geometry(wkt_of(crs), 0, 0, 1, 1, 1, 1), -y, x)
     row, column = (np.floor(np.nan_to_num(each, nan=-1).clip(-1, 2**62)).astype(np.int64) for each in (row, column))
+    return row, column
+
+
+def values_at(layer: Layer, x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
+    """The layer's own values at points in `crs`, or NaN. Only blocks that hold a point are read."""
+    row, column = cells_at(layer, x, y, crs)
     values, inside = np.full(len(x), np.nan), np.flatnonzero(layer.window.holds(row, column))
     blocks = pd.Series(inside).groupby([row[inside] // SAMPLED_BLOCK, column[inside] // SAMPLED_BLOCK])
     for own in (each.to_numpy() for _, each in blocks):

@@ -1,5 +1,6 @@
 """Layers from xarray objects, and from the Zarr and NetCDF files that xarray opens."""
 
+import zlib
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -11,17 +12,25 @@ from affine import Affine
 from dmove.common.errors import InputError, listing
 from dmove.geography.crs import LON_LAT, parse_crs
 from dmove.geography.geometry import Window
+from dmove.landscape.layout import CHUNK
 from dmove.store import storage
+from dmove.store.ranged_files import RangedFiles
 
-from .layers import ClassNames, Layer, float_type
+from .layers import ClassNames, Layer, Read, by_tiles, float_type
+from .legends import by_name
 
 X_NAMES, Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
+KEPT_BYTES = 1 << 27  # Of each layer's own chunks, decoded.
 
 
-def open_if_suited(address: str) -> Any:
+def holds_zarr(address: str) -> bool:
+    files, path = storage.filesystem(address)
+    return any(files.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup"))
+
+
+def open_if_suited(address: str, is_zarr: bool) -> Any:
     """A lazy Dataset if the address holds Zarr or NetCDF, else None."""
     files, path = storage.filesystem(address)
-    is_zarr = any(files.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup"))
     if not is_zarr and not path.lower().endswith((".nc", ".nc4", ".cdf")):
         return None
     import xarray as xr
@@ -35,7 +44,7 @@ def open_if_suited(address: str) -> Any:
             ours = storage.read_label(address) is not None
             store: Any = open_strictly(address) if ours else address
             return xr.open_dataset(store, engine="zarr", consolidated=False, **options)
-        return xr.open_dataset(files.open(path) if storage.is_remote(address) else path, **options)
+        return xr.open_dataset(RangedFiles(files).open(path) if storage.is_remote(address) else path, **options)
     except (OSError, ValueError, KeyError, ImportError) as error:
         raise InputError(
             f"xarray cannot open {storage.shown(address)} ({str(error).splitlines()[0]}). Export the raster as GeoTIFF."
@@ -90,12 +99,20 @@ def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
 
     def layer(band: Any, band_name: str) -> Layer:
         def read(part: Window) -> np.ndarray:
-            stored = band.isel(dict(zip((y_dim, x_dim), part.slices, strict=True))).transpose(y_dim, x_dim).to_numpy()
+            wanted = band.variable.isel(dict(zip((y_dim, x_dim), part.slices, strict=True)))
+            try:
+                load = storage.patient(wanted.compute) if storage.is_remote(origin) else wanted.compute
+                stored = load().transpose(y_dim, x_dim).to_numpy()
+            except (OSError, RuntimeError, ValueError, EOFError, zlib.error) as error:
+                raise InputError(f"{origin} is damaged or cannot be read ({error}). Copy it again.") from error
             missing = np.isin(stored, np.array(no_data, dtype=float).astype(float_type(stored.dtype)))
             return np.where(missing, np.nan, stored.astype(dtype) * scale + offset).astype(dtype)
 
         place = Affine(width, 0, left, 0, height, top)
-        return Layer(band_name, origin, crs, place, window, dtype, read, class_names=partial(_class_names, array.attrs))
+        is_loaded = band.variable._in_memory  # noqa: SLF001  (xarray has no public way to ask without loading.)
+        reader = read if is_loaded else _by_own_chunks(read, band, (y_dim, x_dim), window, dtype)
+        legends = partial(_legends, array.attrs)
+        return Layer(band_name, origin, crs, place, window, dtype, reader, legends=legends, is_loaded=is_loaded)
 
     described = array.attrs.get("long_name")
     if not extra:
@@ -107,12 +124,21 @@ def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
     return [layer(array.isel({extra[0]: place}), each) for place, each in enumerate(names)]
 
 
-def _class_names(attributes: Mapping[str, Any]) -> ClassNames:
+def _by_own_chunks(read: Read, band: Any, dims: tuple[Any, Any], window: Window, dtype: np.dtype) -> Read:
+    """A chunk is decoded whole for any part of it, so one that is larger than ours is kept for our next."""
+    rows, columns = (band.encoding.get("preferred_chunks", {}).get(dim, 0) for dim in dims)
+    if not (isinstance(rows, int) and isinstance(columns, int) and rows * columns > CHUNK**2):
+        return read
+    kept = KEPT_BYTES // (rows * columns * dtype.itemsize)
+    return by_tiles(read, window, (rows, columns), kept) if kept else read
+
+
+def _legends(attributes: Mapping[str, Any]) -> dict[str, ClassNames]:
     """As the CF conventions give them."""
     names, values = str(attributes.get("flag_meanings", "")).split(), np.ravel(attributes.get("flag_values", []))
     if len(names) != len(values) or values.dtype.kind not in "iuf":
         return {}
-    return {name: [float(value)] for name, value in zip(names, values, strict=True)}
+    return {"flag_meanings": by_name(values, names)}
 
 
 def _spacing(coordinate: Any, origin: str) -> tuple[float, float]:

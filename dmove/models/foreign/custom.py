@@ -10,9 +10,10 @@ import pandas as pd
 
 from dmove.common import units
 from dmove.common.errors import InputError, choices_hint
-from dmove.landscape import domain
+from dmove.formulas.derivations import derivation, roots
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
+from dmove.landscape.outlines import BuiltIn, outline
 from dmove.models import checks
 from dmove.models.job import AnimalFit, Job
 from dmove.models.model import Model, Preparation
@@ -48,7 +49,7 @@ class Animal:
         if self._grid is None:
             raise InputError("There is no window to read, because `fit` was given no rasters.")
         geometry, (x, y) = self._grid.geometry, self.fixes[["x", "y"]].to_numpy().T
-        window = geometry.covering(domain.outline("bbox", x, y, units.metres(buffer, "buffer"), geometry).bounds)
+        window = geometry.covering(outline(BuiltIn("bbox"), x, y, units.metres(buffer, "buffer"), geometry).bounds)
         layers = {name: (("y", "x"), self._grid.read(name, window)) for name in self._layers}
         return xr.Dataset(layers, dict(zip("xy", geometry.centres(window), strict=True)))
 
@@ -60,7 +61,8 @@ class Custom(Model[StudyChoices]):
     It is given an object with the animal's `id`, `fixes` and `rng`, whose `window(buffer)` reads its part of the grid.
 
     Attributes:
-        covariates: the layers that it needs; by default all. Fixes where one has no data are dropped.
+        covariates: the layers that it needs, which may be derived, as "slope(elev)" is; by default all that are given.
+            Fixes where one has no data are dropped.
         version: your name for this state of the function. dmove cannot tell when a function has changed, so finished
             animals are reused only if this is given and the same.
     """
@@ -84,7 +86,10 @@ class Custom(Model[StudyChoices]):
         return CustomSettings(name, self.version, None if self.covariates is None else list(self.covariates))
 
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
-        for name in self.covariates or ():
+        for made in filter(None, map(derivation, set(self.covariates or ()) - set(layers))):
+            if made.is_of_a_step:
+                raise InputError(f"{made.function}() describes a step, so only step selection can use it.")
+        for name in (root for each in self.covariates or () for root in roots(each, layers)):
             if name not in layers:
                 raise InputError(f"There is no layer {name!r}. {choices_hint(name, layers)}")
         return Needs(list(self.covariates or layers), [], finest=False)

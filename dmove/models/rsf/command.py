@@ -11,7 +11,7 @@ COMMAND = ModelCommand(
     [
         click.option(
             "--domain",
-            metavar="mcp|bbox|raster|FILE",
+            metavar="mcp[:95]|kde[:95]|bbox|raster|FILE[:TRAIT]",
             default="mcp",
             show_default=True,
             help="What is available to each animal.",

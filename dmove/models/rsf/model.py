@@ -6,19 +6,21 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from dmove.common import units
 from dmove.common.errors import InputError, listing
-from dmove.common.notices import note, warn
+from dmove.common.notices import warn
 from dmove.formulas.columns import Choices, Column, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
+from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import read_vectors
 from dmove.inference.likelihood import Rows
-from dmove.landscape import domain
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
+from dmove.landscape.outlines import BuiltIn, outline, polygons_by_animal
 from dmove.models import checks
 from dmove.models.dependence import SPATIAL, AllowsForDependence
 from dmove.models.layer_use import check_layers, codings
@@ -42,8 +44,10 @@ class RSF(AllowsForDependence[FormulaChoices]):
 
     Attributes:
         formula: terms of the layers, such as "elev + I(elev**2) + C(cover, base=41)".
-        domain: what is available to each animal: "mcp" (the convex hull of its fixes), "bbox", "raster", or polygons
-            as a file or GeoDataFrame, with an optional column of animal ids.
+        domain: what is available to each animal: "mcp" (the convex hull of its fixes), "mcp:95" (of the most central
+            95%), "kde" or "kde:99" (the area with 95% or 99% of their kernel density), "bbox" or "raster". Or polygons,
+            as a file or GeoDataFrame, with an optional column of animal ids or of a trait such as the pack;
+            "FILE:TRAIT" says which trait.
         buffer: widens the domain; metres, or text such as "2km".
         intercept: "conditioned" leaves it out exactly; "pooled" fits and pools it, as Hooten et al. (2016) do.
         dependence: "spatial", the default, widens intervals as far as the fixes cluster in space, within and between
@@ -66,15 +70,25 @@ class RSF(AllowsForDependence[FormulaChoices]):
         if self.intercept not in ("conditioned", "pooled"):
             raise InputError(f"--intercept is {self.intercept!r}. Choose 'conditioned' or 'pooled'.")
         if self._is_file:
-            files, path = storage.filesystem(storage.absolute(self.domain))
+            files, path = storage.filesystem(storage.absolute(self._polygons[0]))
             if not files.exists(path):
                 raise InputError(
-                    f"--domain {storage.shown(self.domain)!r} is no file. Give mcp, bbox, raster or a file of polygons."
+                    f"--domain {storage.shown(self.domain)!r} is no file. Give mcp, bbox, raster, kde, a share "
+                    "such as mcp:95, or a file of polygons."
                 )
 
     @property
-    def _built_in(self) -> str | None:
-        return self.domain if isinstance(self.domain, str) and self.domain in domain.BUILT_IN else None
+    def _built_in(self) -> BuiltIn | None:
+        return BuiltIn.named(self.domain)
+
+    @property
+    def _polygons(self) -> tuple[Any, str | None]:
+        """Their source, and the trait by which they are to be matched."""
+        return storage.split_suffix(self.domain) if self._is_file else (self.domain, None)
+
+    @property
+    def _hugs_the_fixes(self) -> bool:
+        return self._built_in is not None and self._built_in.kind != "raster"
 
     @property
     def _is_file(self) -> bool:
@@ -82,7 +96,7 @@ class RSF(AllowsForDependence[FormulaChoices]):
 
     def settings(self) -> RsfSettings:
         if self._built_in:
-            named = self._built_in
+            named = str(self._built_in)
         elif self._is_file:
             named = storage.shown(storage.absolute(self.domain))
         else:
@@ -92,12 +106,18 @@ class RSF(AllowsForDependence[FormulaChoices]):
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = Formula(self.formula)
         formula.require(layers)
-        return Needs(formula.variables, formula.class_layers)
+        return Needs(formula.variables, formula.class_layers, reach=float(self.buffer))
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: FormulaChoices | None) -> Preparation:
         formula = Formula(self.formula)
         check_layers(formula, grid)
         tracks, values = checks.on_usable_cells(tracks, grid, formula.variables)
+        shapes = self._outlines(tracks, grid)
+        if self._built_in and self._built_in.percent < 100:
+            # Were their cells added to the domain, they would be habitat that is always used.
+            outside = _outside(tracks, shapes, grid.geometry)
+            tracks = tracks.without(outside, "outside the domain")
+            values = {name: each[~outside] for name, each in values.items()}
         at_fixes, animal_of_fix = Scope(values), tracks.fixes["animal"].factorize()[0]
         choices = formula.learn(at_fixes, animal_of_fix, earlier.formula if earlier else None, codings(grid))
         levels = formula.levels([at_fixes], choices)
@@ -105,7 +125,7 @@ class RSF(AllowsForDependence[FormulaChoices]):
         used = formula.matrix(at_fixes, columns, choices, animal_of_fix.shape)
         require_finite(used, columns, "at some fixes")
 
-        jobs, refused = self._jobs(tracks, grid, formula, choices)
+        jobs, refused = self._jobs(tracks, shapes, grid, formula, choices)
         refused |= checks.emptied_animals(tracks)
         checks.warn_of_sparse_animals({animal: len(job.x) for animal, job in jobs.items()}, "fixes")
         checks.check_bases(formula, choices, levels, (job.levels(job.cells(grid)) for job in jobs.values()))
@@ -114,31 +134,41 @@ class RSF(AllowsForDependence[FormulaChoices]):
         checks.warn_of_ignored_errors(tracks, "Resource selection")
         if self.stated_dependence != SPATIAL:
             independence.warn_of_autocorrelation(tracks, used)
-        if self._built_in in ("mcp", "bbox"):
+        if self._built_in in (BuiltIn("mcp"), BuiltIn("bbox")):
             independence.warn_of_strays(tracks, grid.geometry)
         return Preparation(tracks, jobs, refused, FormulaChoices(choices))
 
-    def _jobs(
-        self, tracks: Tracks, grid: Grid, formula: Formula, choices: Choices
-    ) -> tuple[dict[str, SelectionJob], dict[str, str]]:
+    def _outlines(self, tracks: Tracks, grid: Grid) -> dict[str, Any]:
         animals = list(tracks.fixes["animal"].unique())
         kinds: dict[str, Any] = dict.fromkeys(animals, self._built_in)
         if self._built_in is None:
-            kinds, column = domain.polygons_by_animal(read_vectors(self.domain), animals, grid)
-            note(f"Polygons are matched to animals by {column!r}." if column else "All animals share the polygons.")
+            source, trait = self._polygons
+            vectors = read_vectors(source)
+            kinds = polygons_by_animal(vectors, animals, tracks.traits, trait, grid.geometry, grid.source_crs)
+        elif self._built_in.kind == "raster" and not grid.has_raster:
+            raise InputError("--domain raster needs a raster. For a study area, give its polygons as --domain FILE.")
+        return {
+            animal: outline(kinds[animal], *_in_order(fixes)[1:], float(self.buffer), grid.geometry)
+            for animal, fixes in tracks.by_animal()
+        }
+
+    def _jobs(
+        self, tracks: Tracks, shapes: dict[str, Any], grid: Grid, formula: Formula, choices: Choices
+    ) -> tuple[dict[str, SelectionJob], dict[str, str]]:
         jobs, refused, outside = {}, {}, []
         for animal, fixes in tracks.by_animal():
-            time, x, y = seconds_of(fixes), fixes["x"].to_numpy(), fixes["y"].to_numpy()
-            order = np.lexsort([y, x, time])  # The order of rows in a file must not change the draws.
-            time, x, y = time[order], x[order], y[order]
-            shape = domain.outline(kinds[animal], x, y, float(self.buffer), grid.geometry)
+            (time, x, y), shape = _in_order(fixes), shapes[animal]
             strays = 0 if self._built_in else int((~shapely.intersects_xy(shape, x, y)).sum())
-            if self._built_in in ("mcp", "bbox") and not self.buffer and (len(x) < 3 or shape.area == 0):
+            if self._hugs_the_fixes and not self.buffer and (len(x) < 3 or shape.area == 0):
                 refused[animal] = f"its {len(x)} fixes enclose no area; give --buffer or another --domain"
             elif (size := grid.geometry.covering(shape.bounds).size) > MOST_CELLS:
                 refused[animal] = (
                     f"its domain spans {size:.1e} cells, and the limit is {MOST_CELLS:.0e}; look for stray fixes, or "
                     "give --cell-size"
+                )
+            elif not (grid.has_raster or shapely.box(*grid.geometry.bounds).covers(shape)):
+                refused[animal] = (
+                    "its domain reaches beyond the cells that were laid around the tracks; give a --raster"
                 )
             elif strays == len(x):
                 refused[animal] = "none of its fixes is inside the --domain polygons; check their CRS"
@@ -152,6 +182,26 @@ class RSF(AllowsForDependence[FormulaChoices]):
                 "domain, which overstates selection for them. Remove those fixes, or widen the domain with --buffer."
             )
         return jobs, refused
+
+
+def _in_order(fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Time, x and y. The order of rows in a file must not change the draws."""
+    time, x, y = seconds_of(fixes), fixes["x"].to_numpy(), fixes["y"].to_numpy()
+    order = np.lexsort([y, x, time])
+    return time[order], x[order], y[order]
+
+
+def _outside(tracks: Tracks, shapes: dict[str, Any], geometry: Geometry) -> np.ndarray:
+    """Which fixes are neither in their animal's domain nor in one of its cells. One without area is refused later."""
+    x, y = tracks.fixes[["x", "y"]].to_numpy().T
+    row, column = geometry.cell_of(x, y)
+    middle_x, middle_y = geometry.left + (column + 0.5) * geometry.width, geometry.top - (row + 0.5) * geometry.height
+    outside = np.zeros(len(x), bool)
+    for animal, own in tracks.spans().items():
+        if (shape := shapes[animal]).area > 0:
+            inside = shapely.intersects_xy(shape, x[own], y[own])
+            outside[own] = ~(inside | shapely.intersects_xy(shape, middle_x[own], middle_y[own]))
+    return outside
 
 
 def _check_estimable(columns: list[Column], used: list[np.ndarray], jobs: dict[str, SelectionJob], grid: Grid) -> None:

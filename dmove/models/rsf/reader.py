@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from dmove.landscape.outlines import BuiltIn
 from dmove.models.selection import SelectionReader
 
 from .record import RsfSettings
@@ -10,6 +11,10 @@ DOMAINS = {
     "mcp": "the minimum convex polygon of its fixes",
     "bbox": "the bounding box of its fixes",
     "raster": "the whole raster",
+}
+SHARES = {
+    "mcp": "the {:g}% minimum convex polygon of its fixes",
+    "kde": "the {:g}% isopleth of a Gaussian kernel density of its fixes, with the reference bandwidth",
 }
 
 
@@ -34,5 +39,10 @@ class RsfReader(SelectionReader):
             else "conditional on its number of fixes"
         )
         yield f"For each we fitted an exponential resource selection function of {self.formula}, {form}."
-        yield f"Available to it were the cells in {DOMAINS.get(settings.domain, 'the given polygons')}{buffer}."
+        area, own = "the given polygons", BuiltIn.named(settings.domain)
+        if own is not None:
+            area = (DOMAINS if own.percent == 100 else SHARES)[own.kind].format(own.percent)
+        yield f"Available to it were the cells in {area}{buffer}."
+        if own is not None and own.percent < 100:
+            yield "Fixes outside that area were left out."
         yield from settings.independence_methods()

@@ -10,7 +10,8 @@ COMMAND = ModelCommand(
     """Step selection, for GPS tracks with regular fixes.
 
     step, log_step and cos_turn are always in the model. Habitat is read at a step's end, or with start(elev) at its
-    start. Columns of the tracks may be used in interactions, as in elev:night.
+    start. Columns of the tracks may be used in interactions, as in elev:night. along(elev) is the mean along the
+    step, and crosses(fences) says whether it meets a feature of --distance fences=FILE.
     """,
     [
         click.option(

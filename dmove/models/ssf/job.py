@@ -1,10 +1,11 @@
 """One animal's step-selection fit: its steps and their controls, as strata of a conditional logit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from dmove.formulas.columns import INTERCEPT, Choices, Column, indicators, require_finite
 from dmove.formulas.expressions import Scope
@@ -16,6 +17,7 @@ from dmove.models.job import AnimalFit
 from dmove.models.record import Facts, LayerRange, layer_ranges
 from dmove.store import storage
 
+from .on_the_way import on_the_way
 from .record import SsfDetails
 from .steps import Controls
 from .terms import MOVEMENT, step_scope
@@ -59,11 +61,13 @@ class StepJob:
     steps: Steps
     controls: int | None
     dependent: bool  # Whether to measure how the steps cluster.
+    features: Mapping[str, np.ndarray]  # For each crosses() of the formula, those within the controls' reach.
 
     def fingerprint(self) -> str:
         steps = self.steps
         own = [values.tolist() for values in steps.columns.values()]
-        return storage.digest(steps.time, steps.start, steps.end, steps.heading, steps.fixes, own)
+        features = (shapely.to_wkb(shapely.geometrycollections(each)) for each in self.features.values())
+        return storage.digest(steps.time, steps.start, steps.end, steps.heading, steps.fixes, own, *features)
 
     def _blocks(self, grid: Grid, rows: int, most_steps: int | None = None) -> Iterator[Block]:
         steps, geometry = self.steps, grid.geometry
@@ -75,11 +79,16 @@ class StepJob:
             x, y = steps.start[part, :1] + reach * np.cos(bearing), steps.start[part, 1:] + reach * np.sin(bearing)
             x[:, 0], y[:, 0] = steps.end[part].T
             row, column = geometry.cell_of(x, y)
-            end = {
-                name: each.reshape(x.shape)
-                for name, each in grid.sample(self.layers, row.ravel(), column.ravel()).items()
-            }
+            at_ends = grid.sample(
+                [name for name in self.layers if name not in self.features], row.ravel(), column.ravel()
+            )
+            end = {name: each.reshape(x.shape) for name, each in at_ends.items()}
             usable = geometry.window.holds(row, column) & ~np.any([np.isnan(each) for each in end.values()], axis=0)
+            if any(made.is_of_a_step for made in self.formula.derived.values()):
+                legs = steps.start[part][np.nonzero(usable)[0]], np.column_stack([x[usable], y[usable]])
+                for name, values in on_the_way(self.formula, self.features, grid, *legs).items():
+                    whole = end.setdefault(name, np.zeros(x.shape))
+                    whole[usable] = np.where(np.isnan(values), whole[usable], values)
             # A control on an unusable cell gets no weight. It takes the habitat of the step taken, so that its terms
             # stay finite.
             end = {name: np.where(usable, each, each[:, :1]) for name, each in end.items()}
@@ -206,4 +215,5 @@ class StepJob:
         step = float(np.median(self.steps.length))
         held = {name: np.sort(values[:, 1])[len(values) // 2].item() for name, values in self.steps.columns.items()}
         held |= dict(zip(MOVEMENT, (step, float(np.log(step)), 0.0), strict=True))
-        return SsfDetails(layer_ranges(seen), held, kernel)
+        crossings = {name: LayerRange(0.0, 0.0, 1.0) for name in self.features}
+        return SsfDetails(layer_ranges(seen) | crossings, held, kernel)

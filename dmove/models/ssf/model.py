@@ -9,12 +9,14 @@ from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
+import shapely
 
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.formulas.columns import Coding, Column, require_finite
-from dmove.formulas.expressions import Scope
+from dmove.formulas.expressions import CROSSES, Scope
+from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
 from dmove.landscape.habitat import Needs
@@ -28,10 +30,11 @@ from dmove.tracks.plausibility.motion import warn_of_jitter
 from dmove.tracks.tracks import Tracks, seconds_of
 
 from .job import FIRST_ROWS, StepJob, Steps
+from .on_the_way import on_the_way
 from .reader import SsfReader
 from .record import SsfChoices, SsfSettings
-from .steps import default_interval, regular_triples, usual_interval
-from .terms import MOVEMENT, check_terms_vary, full_formula, step_scope
+from .steps import LONGEST_CONTROL, default_interval, regular_triples, usual_interval
+from .terms import MOVEMENT, check_terms_vary, derived_by, full_formula, step_scope
 
 FEWEST_STEPS = 3
 
@@ -42,7 +45,8 @@ class SSF(AllowsForDependence[SsfChoices]):
 
     Attributes:
         formula: habitat at the step's end, such as "elev + C(cover)", and interactions such as "log_step:start(elev)"
-            or "elev:night" with a column of the tracks.
+            or "elev:night" with a column of the tracks. "along(elev)" is the mean along the step, and
+            "crosses(fences)" says whether it meets a feature of a `Distance` layer.
         interval: the time that a step takes; by default the one that serves the most animals and time.
         tolerance: how far a step's time may be from that; by default a tenth of it.
         controls: control steps for each step; by default enough to keep their noise under 0.15 posterior SDs.
@@ -76,7 +80,7 @@ class SSF(AllowsForDependence[SsfChoices]):
         formula = full_formula(self.formula)
         formula.require([*layers, *MOVEMENT, *tracks.others.columns], "layer or track column")
         tracks.with_clock_times("Step selection")
-        names = [name for name in formula.variables if name in layers and name not in MOVEMENT]
+        names = [name for name in formula.variables if name in (*layers, *formula.derived) and name not in MOVEMENT]
         check_terms_vary(formula, names)
         return Needs(names, [name for name in formula.class_layers if name in names], metric=True)
 
@@ -99,7 +103,10 @@ class SSF(AllowsForDependence[SsfChoices]):
         refused |= checks.emptied_animals(tracks)
         if not steps:
             return Preparation(tracks, {}, refused)
-        taken, animal_of_step = _taken(steps, at_fixes | own_columns)
+        features = _features(formula, grid)
+        near = {animal: _within_reach(features, own, grid.geometry.unit_metres) for animal, (own, _) in steps.items()}
+        on_ways = [on_the_way(formula, near[animal], grid, own.start, own.end) for animal, (own, _) in steps.items()]
+        taken, animal_of_step = _taken(steps, at_fixes | own_columns, on_ways)
         known = {name: each for name, each in codings(grid).items() if name in layers}
         known |= {
             name: Coding(set(np.unique(each)) == {0, 1}) for name, each in own_columns.items() if name not in texts
@@ -110,7 +117,7 @@ class SSF(AllowsForDependence[SsfChoices]):
         require_finite(formula.matrix(taken, columns, choices, animal_of_step.shape), columns, "at some fixes")
         dependent = self.stated_dependence == SPATIAL
         jobs = {
-            animal: StepJob(formula, choices, layers, own, self.controls, dependent)
+            animal: StepJob(formula, choices, layers, own, self.controls, dependent, near[animal])
             for animal, (own, _) in steps.items()
         }
         checks.check_bases(formula, choices, levels, (job.levels(grid, FIRST_ROWS) for job in jobs.values()))
@@ -189,10 +196,27 @@ def _steps_by_animal(
     return found, refused
 
 
-def _taken(steps: dict[str, tuple[Steps, np.ndarray]], at_fixes: dict[str, np.ndarray]) -> tuple[Scope, np.ndarray]:
+def _features(formula: Formula, grid: Grid) -> dict[str, shapely.STRtree]:
+    """Any crosses() makes the run a grid of its own, so the client has the sources open."""
+    if not (names := derived_by(formula, CROSSES)):
+        return {}
+    assert grid.maker is not None
+    return {name: shapely.STRtree(grid.maker.features(formula.derived[name].inputs[0])) for name in names}
+
+
+def _within_reach(features: dict[str, shapely.STRtree], steps: Steps, unit_metres: float) -> dict[str, np.ndarray]:
+    reach = 1.01 * LONGEST_CONTROL * steps.length.max() * 1000 / unit_metres
+    box = shapely.box(*(steps.start.min(axis=0) - reach), *(steps.start.max(axis=0) + reach))
+    return {name: tree.geometries[np.sort(tree.query(box))] for name, tree in features.items()}
+
+
+def _taken(
+    steps: dict[str, tuple[Steps, np.ndarray]], at_fixes: dict[str, np.ndarray], on_ways: list[dict[str, np.ndarray]]
+) -> tuple[Scope, np.ndarray]:
     own = [each for each, _ in steps.values()]
     _, first, last = np.vstack([triples for _, triples in steps.values()]).T
     end, start = ({name: values[place] for name, values in at_fixes.items()} for place in (last, first))
+    end |= {name: np.concatenate([each[name] for each in on_ways]) for name in on_ways[0]}
     length, turn = np.concatenate([each.length for each in own]), np.concatenate([each.turn for each in own])
     return step_scope(end, start, np.log(length), turn), np.repeat(
         np.arange(len(own)), [len(each.turn) for each in own]

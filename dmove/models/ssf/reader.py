@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dmove.common import units
+from dmove.common.errors import InputError
+from dmove.formulas.columns import Column
+from dmove.formulas.expressions import CROSSES
 from dmove.models.availability import Availability
 from dmove.models.estimates import Estimate, Finding, span_text
 from dmove.models.reader import Heading, ReadDraws
@@ -16,7 +19,7 @@ from dmove.models.terms import Conditions
 
 from .kernel import KERNEL, MEAN_STEP, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings
-from .terms import StepTerms, full_formula
+from .terms import StepTerms, derived_by, full_formula
 
 
 class SsfReader(SelectionReader):
@@ -57,11 +60,25 @@ class SsfReader(SelectionReader):
             for each in Estimate.each_of(steps)
         ]
 
+    def check_map(self) -> None:
+        if self.terms.ranges and not self.terms.mapped_layers:
+            raise InputError(
+                "The formula has only crossings, which belong to steps and not to cells, so there is nothing to map. "
+                "Add a layer to it, such as the distance to those features."
+            )
+
+    def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
+        if column.name not in derived_by(self.terms.formula, CROSSES):
+            return super().lone_finding(estimate, column, change)
+        lead = estimate.by_sign("Animals favour crossing.", "Animals avoid crossing.", "No clear effect of crossing.")
+        return f"{lead} A step that crosses is {estimate.ratio(change)} as likely to be taken as one that does not."
+
     def rows_as_mapped(self, own: Availability, held: Conditions) -> np.ndarray:
         """A map holds the step's length and the tracks' columns, so its scale must hold them too."""
         if not len(own.layer_values):
             return own.rows
-        layers = dict(zip(self.terms.ranges, own.layer_values, strict=True))
+        sampled = dict(zip(self.terms.ranges, own.layer_values, strict=True))
+        layers = {name: sampled[name] for name in self.terms.mapped_layers}
         return self.terms.matrix(self.terms.scope({**held, **layers}), own.layer_values.shape[1:])
 
     @property

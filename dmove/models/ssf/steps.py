@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 TABLE_NODES = 512
+LONGEST_CONTROL = 3  # As a multiple of the animal's longest step.
 # The share of controls that is spread widely, whatever the animal's usual steps.
 DEFENSIVE = 0.1
 MOST_SCHEDULES, MOST_ANIMALS_TRIED = 6, 200
@@ -141,7 +142,7 @@ class Controls:
         gap = max(math.log(length.mean()) - np.log(length).mean(), 1e-3)
         shape = (3 - gap + math.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
         scale, resultant = length.mean() / shape, float(np.clip(np.cos(turn).mean(), -0.95, 0.95))
-        logs = np.linspace(math.log(length.min() / 100), math.log(3 * length.max()), TABLE_NODES)
+        logs = np.linspace(math.log(length.min() / 100), math.log(LONGEST_CONTROL * length.max()), TABLE_NODES)
         angles = np.linspace(-np.pi, np.pi, TABLE_NODES)
         concentration = resultant * (2 - resultant**2) / (1 - resultant**2)
         # Controls are spread a little wider than the fitted kernel, which estimates the variances of length and turn

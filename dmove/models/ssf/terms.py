@@ -9,12 +9,12 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.formulas import expressions
 from dmove.formulas.columns import Column
-from dmove.formulas.expressions import Scope
+from dmove.formulas.expressions import CROSSES, Scope
 from dmove.formulas.formula import Formula, OwnFunction
 from dmove.models.terms import Conditions, Terms, typed_conditions
 
 MOVEMENT = ("step", "log_step", "cos_turn")
-START = OwnFunction("start", keeps_values=True)
+START = OwnFunction("start", keeps_values=True, is_for_steps=True)
 
 
 def full_formula(text: str, text_columns: Collection[str] = ()) -> Formula:
@@ -40,7 +40,12 @@ def uses_at_end(node: ast.AST, names: Collection[str]) -> bool:
     return any(uses_at_end(child, names) for child in ast.iter_child_nodes(node))
 
 
+def derived_by(formula: Formula, function: str) -> list[str]:
+    return [name for name, made in formula.derived.items() if made.function == function]
+
+
 def check_terms_vary(formula: Formula, layers: list[str]) -> None:
+    ways = [name for name, made in formula.derived.items() if made.is_of_a_step]
     for term in formula.terms:
         typed = ":".join(factor.label for factor in term)
         for node in (node for factor in term for node in ast.walk(factor.node)):
@@ -50,6 +55,8 @@ def check_terms_vary(formula: Formula, layers: list[str]) -> None:
                 and uses_at_end(node.args[0], MOVEMENT)
             ):
                 raise InputError(f"In the term {typed}, start() takes habitat or a track's column, not movement.")
+            if isinstance(node, ast.Call) and expressions.called(node) == "start" and uses_at_end(node.args[0], ways):
+                raise InputError(f"In the term {typed}, start() cannot hold along() or crosses(). Leave start() out.")
         if not any(uses_at_end(factor.node, [*layers, *MOVEMENT]) for factor in term):
             raise InputError(
                 f"The term {typed} is the same for a step and all its controls, so it cancels and cannot be estimated. "
@@ -58,6 +65,11 @@ def check_terms_vary(formula: Formula, layers: list[str]) -> None:
 
 
 class StepTerms(Terms):
+    @property
+    def mapped_layers(self) -> list[str]:
+        """A crossing belongs to no cell. For along(), a map takes a step that stays in habitat like the cell's."""
+        return [name for name in self.ranges if name not in derived_by(self.formula, CROSSES)]
+
     def involves_habitat(self, column: Column) -> bool:
         """Only habitat at a step's end is selected."""
         return any(uses_at_end(factor.node, self.ranges) for factor in column.factors)

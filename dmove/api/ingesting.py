@@ -1,0 +1,71 @@
+"""From a user's rasters to a grid that many runs can share."""
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+from dmove.common import units
+from dmove.landscape.ingest import Rasters, ingest_rasters
+from dmove.landscape.sources.declared import Declared
+from dmove.landscape.workers import Workers
+from dmove.store import storage
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def ingest(
+    rasters: Any,
+    out: storage.Address,
+    *,
+    cell_size: units.Distance | None = None,
+    crs: Any = None,
+    classes: Collection[str] = (),
+    nodata: Any = None,
+    raster_crs: Any = None,
+    legend: Mapping[str, Any] | None = None,
+    client: "Client | str | None" = None,
+    overwrite: bool = False,
+) -> str:
+    """Align rasters on one chunked Zarr grid that many runs can share, and return its address.
+
+    Args:
+        rasters: a path or URL, an xarray object, a mapping from names to those or to a `Distance` or `Classes`, or a
+            list. Several files with one name are the tiles of one layer.
+        out: where to write the grid.
+        cell_size, crs: the grid's cells; by default those of the first raster.
+        classes: layers that must never be interpolated. Those with few whole values are found unasked.
+        nodata: values that mean no data, as in {"canopy": 255}; or without the mapping, for every layer.
+        raster_crs: the true CRS of a layer's file, as in {"road": "EPSG:32632"}; or without the mapping, of all
+            files that state none.
+        legend: the names of a layer's classes, as in {"cover": "legend.csv"}, {"cover": "legend.csv:COLUMN"} or
+            {"cover": {41: "forest", 42: "forest"}}. Values with one name are one class.
+        client: a `distributed.Client`, a scheduler's address or "processes", whose workers read and write the blocks.
+            By default this process does.
+        overwrite: replace a finished grid at `out`.
+    """
+    wanted = Rasters(rasters, cell_size, crs, Declared.of(nodata, raster_crs, legend))
+    return ingest_on(client, None, wanted, out, [classes] if isinstance(classes, str) else classes, overwrite)
+
+
+def ingest_on(
+    client: "Client | str | None",
+    workers: int | None,
+    wanted: Rasters,
+    out: storage.Address,
+    classes: Collection[str],
+    overwrite: bool,
+) -> str:
+    if client in (None, "threads") and workers is None:
+        return ingest_rasters(wanted, out, classes, overwrite)
+    from dmove.runs import cluster
+    from dmove.runs.spreading import ClusterWorkers
+
+    # Threads would only take turns at the open files, so workers that are asked for are processes.
+    with cluster.connect("processes" if client == "threads" else client, workers) as connected:
+
+        def workers_for(address: str) -> Workers:
+            if not cluster.is_embedded(client):
+                cluster.check_workers(connected, {address: None})
+            return ClusterWorkers(connected)
+
+        return ingest_rasters(wanted, out, classes, overwrite, workers_for)

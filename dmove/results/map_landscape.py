@@ -1,0 +1,195 @@
+"""Where a map's layers come from: the run's grid, the rasters behind it, or another landscape."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dmove.common.errors import InputError, listing
+from dmove.common.notices import warn
+from dmove.geography.crs import transform
+from dmove.geography.geometry import Geometry, Window
+from dmove.landscape.cell_choice import as_asked
+from dmove.landscape.describing import Surveyed
+from dmove.landscape.grid import Grid
+from dmove.landscape.habitat import Needs
+from dmove.landscape.ingest import Rasters, require_few_enough
+from dmove.landscape.layout import CHUNK, WRITE_BLOCK, LayerInfo
+from dmove.landscape.maker import Made, Maker, shared_maker
+from dmove.landscape.recipe import Recipe
+from dmove.landscape.sources.own_grids import require_whole
+from dmove.landscape.supply import Chunk, Supply
+from dmove.landscape.vector_grid import extent_of
+from dmove.models.habitat_reader import HabitatReader
+from dmove.models.layer_use import check_layers
+from dmove.runs.finished import FinishedRun
+from dmove.store import storage
+
+ReadLayer = Callable[[str, Window], Made]
+UNKNOWN_CLASS = -1e30
+
+
+@dataclass(frozen=True)
+class Landscape:
+    cells: Geometry  # On which the model is evaluated.
+    mapped: Geometry  # Those of the map. If they are others, each shows the cell under its centre.
+    layers: Mapping[str, LayerInfo]
+    read: ReadLayer
+    # The same for a worker, and a test of whether it can.
+    read_there: tuple[ReadLayer, Callable[[], bool]] | None = None
+    blocks: Sequence[Window] | None = None  # If only these have data.
+    recoding: Mapping[str, Mapping[float, float]] = field(default_factory=dict)  # From its classes to the run's.
+
+
+def open_landscape(run: FinishedRun, model: HabitatReader, covariates: Any, stack: ExitStack) -> Landscape:
+    if covariates is None:
+        return _own(run, model)
+    names = model.terms.mapped_layers
+    if (grid := Grid.if_any(covariates)) is not None:
+        require_whole(grid.address, grid.supply is not None)
+    if grid is not None and grid.layers.keys() >= set(names):
+        landscape = _of_grid(grid)
+    elif grid is not None:
+        landscape = _of_rasters(Rasters(grid.address), run, model, stack)
+    else:
+        rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
+        if rasters.cell_size is None:
+            rasters = replace(rasters, cell_size=model.map_cell_metres(run.cells))
+        landscape = _of_rasters(rasters, run, model, stack)
+    check_layers(model.terms.formula, landscape)
+    model.check_map_cells(run.cells, landscape.cells)
+    fitted = {each.layer: each.legend for each in run.plan.inputs.rasters if each.legend and each.layer in names}
+    recoding = {name: _recoding(landscape.layers[name].legend, legend) for name, legend in fitted.items()}
+    return replace(landscape, recoding=recoding)
+
+
+def _recoding(legend: Mapping[str, list[float]], fitted: Mapping[str, list[float]]) -> dict[float, float]:
+    """Where both landscapes name their classes, it is the names that match, and not the values."""
+    known, taken = (
+        {name.lower(): values for name, values in fitted.items()},
+        {v for own in fitted.values() for v in own},
+    )
+    changes: dict[float, float] = {}
+    for name, values in legend.items():
+        same = known.get(name.lower(), [])
+        changes |= {v: same[0] if same else UNKNOWN_CLASS for v in values if v not in same and (same or v in taken)}
+    return changes
+
+
+def _from_grid(address: str, name: str, window: Window) -> Made:
+    return Made(storage.patient(Grid)(address).read(name, window), {})
+
+
+def _is_grid(address: str) -> bool:
+    try:
+        return storage.read_label(address) is not None
+    except InputError:
+        return False
+
+
+def _of_grid(grid: Grid) -> Landscape:
+    there = partial(_from_grid, grid.address), partial(_is_grid, grid.address)
+    return Landscape(grid.geometry, grid.geometry, grid.layers, lambda *at: Made(grid.read(*at), {}), there)
+
+
+def _from_sources(recipe: Recipe, cells: Geometry, name: str, window: Window) -> Made:
+    return shared_maker(recipe, cells).make(name, window)
+
+
+def _of_maker(maker: Maker, mapped: Geometry, layers: Mapping[str, LayerInfo]) -> Landscape:
+    there = partial(_from_sources, maker.recipe, maker.geometry), maker.recipe.is_within_reach
+    return Landscape(maker.geometry, mapped, layers, maker.make, there)
+
+
+def _of_rasters(rasters: Rasters, run: FinishedRun, model: HabitatReader, stack: ExitStack) -> Landscape:
+    layers = stack.enter_context(rasters.opened())
+    needs = Needs(model.terms.mapped_layers, model.terms.formula.class_layers)
+    if (own := needs.own_cells(layers)) is None:
+        own, rasters = extent_of(layers), replace(rasters, cell_size=rasters.cell_size or run.cells.cell_metres)
+    cells = as_asked(own, rasters.cell_size, rasters.crs)
+    require_few_enough(cells)
+    surveyed = Surveyed.of(layers, rasters.declared, needs.layers, needs.classes, cells)
+    infos = {name: surveyed.finished(name, surveyed.draft(name, ""), "", {}) for name in needs.layers}
+    return _of_maker(surveyed.maker, cells, infos)
+
+
+def _own(run: FinishedRun, model: HabitatReader) -> Landscape:
+    address = run.grid_address
+    if address is None or storage.read_label(address) is None:
+        raise InputError(f"The run's grid ({address}) is gone. Give the rasters again, with --raster or --grid.")
+    grid = Grid(address)
+    if any(getattr(grid.layers.get(each.layer), "sha256", None) != each.sha256 for each in run.plan.inputs.rasters):
+        raise InputError(
+            f"The grid {storage.shown(address)} has changed since the run. To map it as it is, give it as --grid."
+        )
+    if grid.recipe is None or (grid.supply is None and grid.landscape is None):
+        return _of_grid(grid)
+    try:
+        maker = _unchanged_sources(grid, grid.recipe)
+    except InputError as error:
+        remedy = "To map the rasters as they are now, give them with --raster."
+        if grid.supply is not None and not (blocks := _stored_blocks(grid.supply, model.terms.mapped_layers)):
+            raise InputError(f"{error} The run has no copy of it. {remedy}") from error
+        warn(f"{error} So the map shows only the part around the animals, which the run has kept. {remedy}")
+        if grid.supply is None:
+            return _of_grid(grid)
+        return Landscape(grid.geometry, grid.geometry, grid.layers, partial(_stored, grid.supply), blocks=blocks)
+    if grid.landscape is None:
+        return _of_maker(maker, grid.geometry, grid.layers)
+    mapped = _as_coarse_as(grid.landscape, grid.geometry)
+    is_direct = mapped == grid.landscape and model.map_cell_metres(run.cells) is None
+    cells = mapped if is_direct else _extended(grid.geometry, mapped)
+    return _of_maker(Maker.reopened(maker.recipe, cells), mapped, grid.layers)
+
+
+def _unchanged_sources(grid: Grid, recipe: Recipe) -> Maker:
+    changed = recipe.changed_files()
+    maker = Maker.reopened(recipe.as_now(), grid.geometry)
+    if grid.supply is not None:
+        grid.supply.require_same(maker)
+    for block in () if grid.supply else grid.geometry.window.blocks(*WRITE_BLOCK):
+        for name, info in grid.layers.items():
+            if not np.array_equal(maker.make(name, block).values, grid.read(name, block), equal_nan=True):
+                raise InputError(f"The layer {name!r} ({info.origin}) has changed since the run first read it.")
+    if changed:
+        warn(f"{listing(changed)} has been written since the run. It is as it was where the animals were.")
+    return maker
+
+
+def _stored_blocks(supply: Supply, names: Sequence[str]) -> list[Window]:
+    if any(supply.layers[name].is_in_place for name in names):
+        return []
+    places = [{each.window(supply.geometry) for each in supply.read_so_far(name)} for name in names]
+    return sorted(set.intersection(*places), key=lambda each: (each.top, each.left)) if places else []
+
+
+def _stored(supply: Supply, name: str, window: Window) -> Made:
+    values = np.full(window.shape, np.nan)
+    for part in window.blocks(CHUNK, CHUNK):
+        for chunk, found in supply.stored([Chunk(name, part.top // CHUNK, part.left // CHUNK)]).items():
+            values[part.within(window)] = found[part.within(chunk.window(supply.geometry))]
+    return Made(values, {})
+
+
+def _as_coarse_as(own: Geometry, fitted: Geometry) -> Geometry:
+    """The rasters' cells, joined where the run asked for much larger ones."""
+    x, y = fitted.centres(fitted.window)
+    x, y = transform(x.mean(), y.mean(), fitted.crs, own.crs)
+    along_x, along_y = own.metres_per_unit(float(x), float(y))
+    join = max(1, int(fitted.cell_metres / np.sqrt(along_x * own.width * along_y * own.height)))
+    sizes = own.width * join, own.height * join, -(-own.rows // join), -(-own.columns // join)
+    return Geometry(own.wkt, own.left, own.top, *sizes)
+
+
+def _extended(fitted: Geometry, mapped: Geometry) -> Geometry:
+    """The run's own lattice of cells, as far as the map reaches."""
+    west, south, east, north = mapped.bounds
+    x, y = transform(*np.meshgrid(np.linspace(west, east, 201), np.linspace(south, north, 201)), mapped.crs, fitted.crs)
+    known = np.isfinite(x) & np.isfinite(y)
+    row, column = (fitted.top - y[known]) / fitted.height, (x[known] - fitted.left) / fitted.width
+    margin = 2 + int(0.01 * max(np.ptp(row), np.ptp(column)))
+    ends = (int(end) for each in (row, column) for end in (each.min() - margin, each.max() + margin))
+    return fitted.part(Window(*ends))
