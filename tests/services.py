@@ -1,7 +1,9 @@
 """Real servers on 127.0.0.1: moto's S3, a Dask scheduler and its workers, each a process with a folder of its own."""
 
+import collections
 import contextlib
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -121,6 +123,7 @@ class Gateway:
 
     def __init__(self, target):
         self.target, self.broken, self.refused = target, False, 0
+        self.fetched = collections.Counter()  # Bytes of answers, by the path that was asked for.
         self._server = socket.create_server(("127.0.0.1", 0))
         self.port = self._server.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
@@ -136,12 +139,13 @@ class Gateway:
 
     def _serve(self, near):
         with near, socket.create_connection(("127.0.0.1", self.target)) as far:
-            back = threading.Thread(target=self._copy, args=(far, near, False), daemon=True)
+            asked = [""]
+            back = threading.Thread(target=self._copy, args=(far, near, False, asked), daemon=True)
             back.start()
-            self._copy(near, far, True)
+            self._copy(near, far, True, asked)
             back.join()
 
-    def _copy(self, source, sink, is_request):
+    def _copy(self, source, sink, is_request, asked):
         with contextlib.suppress(OSError):
             while data := source.recv(1 << 16):
                 if self.broken and is_request:
@@ -150,6 +154,9 @@ class Gateway:
                         b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n" * (self.refused % 2)
                     )
                     break
+                if is_request and (line := re.match(rb"[A-Z]+ (/[^ ?]*)", data)):
+                    asked[0] = line[1].decode()
+                self.fetched[asked[0]] += 0 if is_request else len(data)
                 sink.sendall(data)
         for end in (source, sink):
             with contextlib.suppress(OSError):

@@ -39,7 +39,7 @@ class Vectors:
 
 def is_vector(source: Any) -> bool:
     is_file = isinstance(source, str | os.PathLike) and storage.shown(source).lower().endswith(SUFFIXES)
-    return is_file or isinstance(source, shapely.Geometry) or hasattr(source, "active_geometry_name")
+    return is_file or hasattr(type(source), "geom_type")  # As shapely's and GeoPandas's classes have.
 
 
 def _fetched(address: str) -> bytes:
@@ -55,10 +55,11 @@ def _fetched(address: str) -> bytes:
 
 
 def read_vectors(source: Any, name: str = "", points: bool = False) -> Vectors:
-    """From a path, URL or file's content, a GeoDataFrame, or a shapely geometry. `points` picks a file's layer."""
+    """From a path, URL or file's content, a GeoPandas object, or a shapely geometry. `points` picks a file's layer."""
     if isinstance(source, shapely.Geometry):
         return Vectors("the geometry", np.array([source]), pd.DataFrame(index=[0]), None)
-    if hasattr(source, "active_geometry_name"):
+    if hasattr(type(source), "geom_type"):
+        source = source if source.ndim == 2 else source.to_frame("geometry")
         attributes = pd.DataFrame(source.drop(columns=source.active_geometry_name))
         attributes = attributes.reset_index(drop=attributes.index.name is None)
         return Vectors("the GeoDataFrame", source.geometry.to_numpy(), attributes, source.crs)

@@ -31,7 +31,8 @@ def check_layers_at_fixes(
             _check_features_are_near(grid, name, placed)
         elif info.resampling in AS_CLASSES and (name in classes or info.has_classes):
             with ExitStack() as files:
-                source = next((each for each in sources if each.name == name), None) or _source_of(grid, name, files)
+                given = (each for each in sources if each.name == name and each.ingested is None)
+                source = next(given, None) or _source_of(grid, name, files)
                 if source is not None:
                     _check_classes_are_kept(grid, source, name, placed)
                 elif info.is_coarsened or info.resampling == AS_CLASSES.of_many:

@@ -118,7 +118,7 @@ def test_a_buffer_is_in_metres_whatever_the_rasters_unit(fit, tmp_path, crs, lef
         ("elev", ["--crs", "utm"], "not a known CRS"),
         ("elev", ["--x-col", "y", "--y-col", "x"], "swapped"),
         ("elev", ["--buffer", "far"], "--buffer"),
-        ("elev", ["--domain", "kde"], "mcp, bbox, raster"),
+        ("elev", ["--domain", "akde"], "mcp, bbox, raster"),
         ("elev", ["--thin", "6h"], "--thin needs times"),
         ("elev", ["--exclude", "A9"], "unknown animal 'A9'"),
         ("elev", ["--chains", "0"], "--chains"),

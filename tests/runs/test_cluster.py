@@ -11,9 +11,13 @@ from pathlib import Path
 import dask
 import fsspec
 import numpy as np
+import pandas as pd
 import pytest
+import rasterio
+import rasterio.shutil
 import s3fs
-from helpers import Study, draws_of, run
+import xarray as xr
+from helpers import CELL, CRS, LEFT, TOP, Study, draws_of, fixes_at, run, write_raster
 from services import Cluster, Gateway, Processes, free_port, is_listening, wait_for
 
 import dmove
@@ -228,3 +232,94 @@ def test_a_worker_with_no_or_another_dmove_is_refused(study, own_cluster, out, s
 
 def test_a_missing_bucket_is_bad_input(study):
     assert "Cannot write to s3://absent" in run(*study.command("--out", "s3://absent/run.zarr"), status=2).stderr
+
+
+class LargeStudy:
+    """Two animals, far apart on a cloud-optimised GeoTIFF. The buffer takes one into a chunk without a fix."""
+
+    FORMULA = "z + slope(z)"
+
+    def __init__(self, folder):
+        rng, centres = np.random.default_rng(0), CELL * (np.arange(3000) + 0.5)
+        values = rng.normal(size=(3000, 3000)).astype("float32")
+        self.folder, self.raster, self.tracks = folder, folder / "z.tif", folder / "tracks.csv"
+        rasterio.shutil.copy(write_raster(folder / "plain.tif", values), self.raster, driver="COG", BLOCKSIZE=256)
+        array = xr.DataArray(values, {"y": TOP - centres, "x": LEFT + centres}, name="z", attrs={"crs": CRS})
+        array.to_zarr(
+            folder / "z.zarr", consolidated=False, encoding={"z": {"chunks": (128, 128), "shards": (1024, 1024)}}
+        )
+        corners = {"A": [[80], [200]], "B": [[2660], [2660]]}
+        fixes = [fixes_at(animal, *(rng.integers(50, size=(2, 300)) + at)) for animal, at in corners.items()]
+        pd.concat(fixes).to_csv(self.tracks, index=False)
+        run("ingest", "--raster", self.raster, "--out", folder / "grid")
+        run(*self.command(folder / "run", "--grid", folder / "grid"))
+        self.expected = draws_of(dmove.open(folder / "run"))
+
+    def command(self, out, *more):
+        model = ["--formula", self.FORMULA, "--domain", "bbox", "--buffer", 1000]
+        return ["fit", "rsf", self.tracks, *model, "--out", out, *more]
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory, store):
+    return LargeStudy(tmp_path_factory.mktemp("large"))
+
+
+@pytest.mark.parametrize("name", ["z.tif", "z.zarr"])
+def test_a_large_raster_on_s3_is_read_only_near_the_animals(large, store, cluster, out, name):
+    files = fsspec.filesystem("s3", use_listings_cache=False)
+    files.put(str(large.folder / name), f"bucket/large/{name}", recursive=True)
+    store.fetched.clear()
+    run(*large.command(out, "--raster", f"s3://bucket/large/{name}", "--scheduler", cluster.address))
+    fetched = sum(size for path, size in store.fetched.items() if path.startswith("/bucket/large"))
+    assert 3 * 256**2 * 3 < fetched < files.du(f"bucket/large/{name}") / 2
+    assert_same_draws(large, out)
+    assert len(files.glob(f"{out}/grids/*/z/c.*")) == (3 if name == "z.tif" else 0)
+    maps, area = (
+        [large.folder / f"{each}.tif" for each in "ab"],
+        f"{LEFT + 1e5},{TOP - 1.3e5},{LEFT + 1.3e5},{TOP - 1e5}",
+    )
+    run("predict", out, "--area", area, "--out", maps[0], "--overwrite", "--scheduler", cluster.address)
+    run("predict", large.folder / "run", "--area", area, "--out", maps[1], "--overwrite")
+    with rasterio.open(maps[0]) as ours, rasterio.open(maps[1]) as local:
+        assert np.array_equal(ours.read(), local.read())
+
+
+@pytest.fixture
+def on_the_client_alone(large):
+    """A file system in this process's memory, which the workers' does not share."""
+    files = fsspec.filesystem("memory")
+    files.put(str(large.raster), "/client/z.tif")
+    yield "memory://client/z.tif"
+    files.rm("/client", recursive=True)
+
+
+def test_a_large_raster_on_the_client_alone(large, cluster, out, on_the_client_alone, tmp_path):
+    options = ["--raster", on_the_client_alone, "--scheduler", cluster.address]
+    run(*large.command(out, *options))
+    assert_same_draws(large, out)
+    assert len(fsspec.filesystem("s3", use_listings_cache=False).glob(f"{out}/grids/*/z/c.*")) == 3
+    area = f"{LEFT + 1e5},{TOP - 1.1e5},{LEFT + 1.1e5},{TOP - 1e5}"
+    assert (
+        "Warning: The layer"
+        not in run("predict", out, "--area", area, "--out", tmp_path / "m.tif", *options[2:]).stderr
+    )
+    assert "All is copied" in run(*large.command(tmp_path / "detached", *options, "--detach")).stderr
+    wait_for(lambda: status(tmp_path / "detached")[0] == "finished")
+    assert_same_draws(large, tmp_path / "detached")
+
+
+def test_a_detached_run_reads_its_own_chunks(large, cluster, out):
+    run(*large.command(out, "--raster", large.raster, "--scheduler", cluster.address, "--detach"))
+    wait_for(lambda: status(out)[0] == "finished")
+    assert_same_draws(large, out)
+    assert len(fsspec.filesystem("s3", use_listings_cache=False).glob(f"{out}/grids/*/z/c.*")) == 3
+
+
+def test_ingest_on_a_cluster(large, cluster, on_the_client_alone, tmp_path):
+    expected = xr.open_zarr(large.folder / "grid", consolidated=False)
+    for raster in (large.raster, on_the_client_alone):
+        options = ["--raster", raster, "--out", tmp_path / "grid", "--scheduler", cluster.address, "--overwrite"]
+        assert ("are read here" in run("ingest", *options).stderr) == (raster == on_the_client_alone)
+        (found,) = xr.open_zarr(tmp_path / "grid", consolidated=False).drop_vars("spatial_ref").data_vars.values()
+        assert np.array_equal(found, expected["z"])

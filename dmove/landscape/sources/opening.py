@@ -222,9 +222,10 @@ def _distance_to_classes(layer: Layer, other: Layer) -> Layer:
 
 def _renamed(layers: list[Layer], names: Sequence[str]) -> list[Layer]:
     names = [name.strip() for name in names]
-    if len(names) == len(layers) and all(names):
-        return [replace(layer, name=name) for layer, name in zip(layers, names, strict=True)]
     by_name = {layer.name: layer for layer in layers}
+    # A Zarr's variables have no order of their own, so names that it has mean those.
+    if len(names) == len(layers) and all(names) and not (layers[0].is_zarr and by_name.keys() == set(names)):
+        return [replace(layer, name=name) for layer, name in zip(layers, names, strict=True)]
     if all(name in by_name for name in names):
         return [by_name[name] for name in names]
     raise InputError(
@@ -249,8 +250,7 @@ def _layers_in_file(source: storage.Address, files: ExitStack) -> list[Layer]:
     is_zarr = xarray_layers.holds_zarr(address)
     if (dataset := xarray_layers.open_if_suited(address, is_zarr)) is not None:
         layers = xarray_layers.from_object(files.enter_context(dataset), storage.shown(address), stem)
-        layers = [replace(layer, is_zarr=is_zarr) for layer in layers]
-        return as_ingested(layers, address) if is_zarr else layers
+        return as_ingested([replace(layer, is_zarr=True) for layer in layers], address) if is_zarr else layers
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)

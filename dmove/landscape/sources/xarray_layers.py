@@ -43,7 +43,8 @@ def open_if_suited(address: str, is_zarr: bool) -> Any:
             # Others may leave out chunks that hold no data, but we never do.
             ours = storage.read_label(address) is not None
             store: Any = open_strictly(address) if ours else address
-            return xr.open_dataset(store, engine="zarr", consolidated=False, **options)
+            dataset = xr.open_dataset(store, engine="zarr", consolidated=False, **options)
+            return dataset[sorted(dataset.variables, key=str)]  # They come in the order in which they were fetched.
         return xr.open_dataset(RangedFiles(files).open(path) if storage.is_remote(address) else path, **options)
     except (OSError, ValueError, KeyError, ImportError) as error:
         raise InputError(

@@ -1,0 +1,153 @@
+"""Named classes, maps of polygons, chosen features, and studies without a raster."""
+
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import shapely
+import xarray as xr
+from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, rows_of, run, write_raster
+
+import dmove
+
+X, Y = np.meshgrid(LEFT + CELL * (np.arange(15) + 0.5), TOP - CELL * (np.arange(15) + 0.5))
+LEGEND = pd.DataFrame({"Value": [10, 20, 30], "fine": ["Pine", "Meadow", "Oak"], "broad": ["Wood", "Open", "wood"]})
+
+
+def terms(result):
+    return list(rows_of(result, "mu").index)
+
+
+def mapped(result, tmp_path, client, covariates=None):
+    with rasterio.open(result.predict(tmp_path / "map.tif", covariates, client=client, overwrite=True)) as written:
+        return written.read(1)
+
+
+def test_a_legend_names_and_merges_classes(fit, client, study):
+    LEGEND.to_csv(legend := study.folder / "legend.csv", index=False)
+    merged = write_raster(study.folder / "cover.tif", np.where(study.layers["cover"] == 20, 20, 10))
+    expected = fit(study.tracks, merged, dmove.RSF("C(cover, base=20)", domain="raster"))
+    run(*study.command("--legend", f"cover={legend}:broad", formula="C(cover, base='open')"))
+    result = dmove.open(study.out)
+    assert terms(result) == ["cover[Wood]"]
+    np.testing.assert_allclose(draws_of(result).mean(axis=(0, 1)), draws_of(expected).mean(axis=(0, 1)), atol=0.02)
+    by_name, by_value = (result.relative_selection({"cover": a}, {"cover": b}) for a, b in [("Wood", "Open"), (30, 20)])
+    pd.testing.assert_frame_equal(by_name, by_value)
+    values = mapped(result, study.folder, client)
+    assert len(np.unique(values)) == 2
+    assert len(np.unique(values[study.layers["cover"] != 20])) == 1
+    assert "Against class Open" in Path(result.report(study.folder / "report.html")).read_text()
+    again = study.command("--legend", f"cover={legend}:fine", formula="C(cover, base='open')")
+    assert "has no class 'open'" in run(*again, status=2).stderr
+
+
+def test_a_legend_from_python_and_in_a_grid(fit, study):
+    model, names = dmove.RSF("C(cover, base=30) + focal(cover == 'Open', 200)"), {10: "Pine", 20: "Open"}
+    direct = fit(study.tracks, study.raster, model, legend={"cover": names}, draws=20)
+    assert terms(direct) == ["cover[Pine]", "cover[Open]", "focal(cover == 'Open', 200)"]
+    assert "no name for 30" in direct.warnings[0]
+    grid = dmove.ingest(
+        study.raster, study.folder / "grid", legend={"cover": LEGEND[["Value"]].assign(name=["Pine", "Open", ""])}
+    )
+    assert np.array_equal(draws_of(fit(study.tracks, grid, model, draws=20)), draws_of(direct))
+
+
+def with_table(path, table):
+    fields = "".join(
+        f'<FieldDefn index="{n}"><Name>{name}</Name><Type>{2 * (n > 0)}</Type><Usage>0</Usage></FieldDefn>'
+        for n, name in enumerate(table)
+    )
+    rows = "".join(f'<Row index="{n}">{"".join(f"<F>{v}</F>" for v in row)}</Row>' for n, *row in table.itertuples())
+    content = f"<GDALRasterAttributeTable>{fields}{rows}</GDALRasterAttributeTable>"
+    path.with_suffix(".tif.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1">{content}</PAMRasterBand></PAMDataset>'
+    )
+
+
+def test_an_attribute_table_is_the_legend_if_there_is_no_choice(fit, study):
+    write_raster(path := study.folder / "cover.tif", study.layers["cover"], dtype="uint8")
+    model = dmove.RSF("C(cover, base=20)")
+    with_table(path, LEGEND[["Value", "broad"]])
+    assert terms(fit(study.tracks, path, model, draws=20)) == ["cover[Wood]"]
+    with_table(path, LEGEND)
+    assert terms(fit(study.tracks, path, model, draws=20)) == ["cover[10]", "cover[30]"]
+    chosen = fit(study.tracks, path, model, legend={"cover": f"{path}:fine"}, draws=20)
+    assert terms(chosen) == ["cover[Pine]", "cover[Oak]"]
+
+
+@pytest.mark.parametrize(
+    ("text", "suffix", "message"),
+    [
+        (LEGEND.to_csv(index=False), "", "several columns of names: fine, broad"),
+        (LEGEND.to_csv(index=False), ":brod", "Did you mean 'broad'"),
+        ("value,name\n10,a\n10,b\n", "", "several names to 10"),
+        ("10,a\n20,b\n", "", "no row of headings"),
+        ("a,b\nx,y\n", "", "heading `value`"),
+    ],
+)
+def test_a_bad_legend_is_explained(study, text, suffix, message):
+    (study.folder / "l.csv").write_text(text)
+    assert message in run(*study.command("--legend", f"cover={study.folder}/l.csv{suffix}"), status=2).stderr
+
+
+def polygons():
+    middle = shapely.Point(LEFT + 730, TOP - 710)
+    whole = shapely.box(LEFT, TOP - 1500, LEFT + 1500, TOP)
+    ring = middle.buffer(520) - middle.buffer(210)
+    attributes = {"kind": ["Open", "Wood", "Water"], "age": [0, 80.5, 0]}
+    return geopandas.GeoDataFrame(attributes, geometry=[whole - ring, ring, middle.buffer(150)], crs=CRS)
+
+
+def test_classes_and_distances_from_a_map_of_polygons(study):
+    shapes, path = polygons(), study.folder / "habitat.gpkg"
+    shapes.segmentize(50).to_crs(4326).to_frame("geometry").join(shapes[["kind", "age"]]).to_file(path)
+    layers = ["--raster", f"{path}:kind", "--raster", f"years={path}:age", "--distance", "a=kind:water"]
+    layers += ["--distance", f"b={path}:kind=Water,wood", "--distance", f"d={path}:age == 80.5"]
+    run("ingest", "--raster", study.raster, *layers, "--out", study.folder / "grid")
+    grid, inside = xr.open_zarr(study.folder / "grid", consolidated=False), shapely.contains_xy
+    assert np.array_equal(grid["kind"], np.select([inside(shapes.geometry[n], X, Y) for n in (2, 1)], [2, 3], 1))
+    assert np.array_equal(grid["years"], 80.5 * inside(shapes.geometry[1], X, Y))
+    for name, chosen in [("a", [2]), ("b", [1, 2]), ("d", [1])]:
+        expected = shapely.distance(shapely.points(X, Y), shapes.geometry[chosen].union_all())
+        np.testing.assert_allclose(grid[name], expected, atol=0.5)
+    for source, message in [("kind=Wod", "Did you mean 'Wood'"), ("knd=Wood", "Did you mean 'kind'"), ("1", "COLUMN=")]:
+        assert message in run(*study.command("--distance", f"d={path}:{source}"), status=2).stderr
+
+
+@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
+def test_another_map_of_polygons_is_matched_by_its_names(fit, client, study):
+    shapes = polygons()
+    result = fit(
+        study.tracks, [study.raster, dmove.Classes(shapes, "kind")], dmove.RSF("C(kind, base='Open')"), draws=20
+    )
+    assert terms(result) == ["kind[Water]", "kind[Wood]"]
+    renamed = dmove.Classes(shapes.assign(kind=["Open", "Wood", "Bog"]), "kind")
+    own, other = (mapped(result, study.folder, client, each) for each in (None, [study.raster, renamed]))
+    assert np.array_equal(other, np.where(shapely.contains_xy(shapes.geometry[2], X, Y), np.nan, own), equal_nan=True)
+
+
+@pytest.mark.slow
+def test_resource_selection_with_vectors_and_no_raster(tmp_path):
+    rng = np.random.default_rng(0)
+    x, y = LEFT + rng.exponential(500, 1500), TOP + rng.uniform(0, 2000, 1500)
+    fixes = geopandas.GeoSeries.from_xy(x, y, crs=CRS).to_crs(4326)
+    pd.DataFrame({"id": "A", "lon": fixes.x, "lat": fixes.y}).to_csv(tmp_path / "t.csv", index=False)
+    road = geopandas.GeoSeries([shapely.LineString([(LEFT, TOP - 9000), (LEFT, TOP + 9000)])], crs=CRS)
+    road.to_crs(4326).to_file(tmp_path / "road.geojson")
+    command = [
+        "fit",
+        "rsf",
+        tmp_path / "t.csv",
+        "--distance",
+        f"road={tmp_path}/road.geojson",
+        "--out",
+        tmp_path / "run",
+    ]
+    command += ["--formula", "I(road/1000)", "--dependence", "none"]
+    assert "needs a raster" in run(*command, "--domain", "raster", status=2).stderr
+    assert "There is no raster, so the cells are of 2 m" in run(*command, "--domain", "bbox").stderr
+    slope = rows_of(dmove.open(tmp_path / "run"), "beta").iloc[0]
+    assert abs(slope["mean"] + 2) < LIMIT * slope["sd"] < 0.3
