@@ -79,7 +79,7 @@ def timed_fit(tracks, raster, out, bytes_so_far):
 def scaling(folder, side):
     servers, port = Processes(folder / "s3"), free_port()
     os.environ.update(AWS_ACCESS_KEY_ID="none", AWS_SECRET_ACCESS_KEY="none", AWS_EC2_METADATA_DISABLED="true")
-    servers.start("moto.server", "-H", "127.0.0.1", "-p", port)
+    servers.start("s3_server", "-H", "127.0.0.1", "-p", port, PYTHONPATH=str(Path(__file__).resolve().parent))
     try:
         wait_for(lambda: is_listening(port))
         relay = Gateway(port)

@@ -18,7 +18,7 @@ from .maker import Maker
 from .recipe import Recipe
 from .sources.declared import Declared
 from .sources.layers import Layer
-from .sources.legends import DECLARED, own_legend
+from .sources.legends import own_legend
 from .sources.survey import Extremes, Survey
 from .sources.warp import AS_NUMBERS, own_geometry
 
@@ -69,12 +69,14 @@ class Surveyed:
         """All that is known before any value has been made."""
         aligner = self.maker.aligners[name]
         info = LayerInfo(key, aligner.layer.dtype.name, aligner.layer.origin, aligner.method, "", False, [])
-        info = replace(info, is_coarsened=aligner.covered > SAME_SIZE**2)
+        legends, own = self.maker.recipe.legends, roots(name, self.maker.sources)
+        declared = {each: legends[each] for each in own if each in legends}
+        info = replace(info, is_coarsened=aligner.covered > SAME_SIZE**2, declared_legends=declared)
         if (source := self.maker.sources.get(name)) is None:
             return info
         survey, is_copy = self.surveys[name], aligner.method == "copy"
-        is_named = survey.is_whole or DECLARED in source.legends()
-        legend = source.legends().get(DECLARED) or (own_legend(source) if self.takes_own_legends and is_named else {})
+        is_named = survey.is_whole or name in declared
+        legend = declared.get(name) or (own_legend(source) if self.takes_own_legends and is_named else {})
         info = replace(
             info,
             looks_like_classes=(survey.has_few_values and len(survey.values) > 2) or bool(source.polygons and legend),
@@ -82,7 +84,7 @@ class Surveyed:
             files=list(source.files),
             is_distance=source.on_grid is not None and source.polygons is None,
             has_own_crs=source.crs is not None,
-            legend=source.ingested.legend if source.ingested and DECLARED not in source.legends() else legend,
+            legend=source.ingested.legend if source.ingested and name not in declared else legend,
             is_whole_numbers=survey.is_whole,
         )
         if source.ingested is not None and is_copy:

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from .supply import Ask, Chunk, Supply
 
 RECENT_CHUNKS = 192
 BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
+MOST_PLOTTED_CELLS = 1 << 22  # That are made for a plot alone.
 _lent: dict[str, Maker] = {}  # By the address of a grid.
 
 
@@ -88,6 +89,22 @@ class Grid:
             for place, key in zip(values[:, *part.within(window)], own, strict=True):
                 place[...] = chunks[key][top : top + rows, left : left + columns]
         return values
+
+    def overview(self, name: str, window: Window, step: int) -> np.ndarray:
+        """Every `step`th cell, for a plot. Of a partial grid it shows what is at hand, and NaN elsewhere."""
+        rows, columns = np.arange(window.top, window.bottom, step), np.arange(window.left, window.right, step)
+        image, blocks = np.full((len(rows), len(columns)), np.nan), window.blocks(BLOCK, BLOCK)
+        if self.supply is not None and (window.size > MOST_PLOTTED_CELLS or self.supply.maker() is None):
+            blocks = (each.window(self.geometry) & window for each in self.supply.read_so_far(name))
+        for block in (each for each in blocks if each.size):
+            down, across = (
+                (rows >= block.top) & (rows < block.bottom),
+                (columns >= block.left) & (columns < block.right),
+            )
+            with suppress(*([InputError] if self.supply else [])):
+                values = self.read(name, block)
+                image[np.ix_(down, across)] = values[np.ix_(rows[down] - block.top, columns[across] - block.left)]
+        return image
 
     def sample(self, names: Iterable[str], row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
         """Values at scattered cells, NaN off the grid. Only chunks that hold one are read."""

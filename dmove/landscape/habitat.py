@@ -21,7 +21,7 @@ from .describing import Surveyed, with_inputs
 from .fix_checks import check_layers_at_fixes
 from .grid import Grid, lending
 from .ingest import Rasters, require_few_enough, write_grid, write_whole
-from .layout import CHUNK
+from .layout import CHUNK, LayerInfo
 from .placing import SAMPLE, fixes_on, place, with_settled_crs
 from .run_grid import MOST_COPIED_CELLS, Setting
 from .sources.layers import IN_MEMORY, Layer
@@ -56,6 +56,12 @@ class RasterRecord:
     sha256: str
     resampling: str
     legend: dict[str, list[float]] = field(default_factory=dict)
+    declared_legends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, name: str, info: LayerInfo) -> "RasterRecord":
+        address = None if info.origin == IN_MEMORY else info.origin
+        return cls(name, address, info.sha256, info.resampling, info.legend, info.declared_legends)
 
 
 @dataclass(frozen=True)
@@ -147,7 +153,9 @@ class Habitat:
         landscape = None
         if own is None:
             asked = rasters.cell_size, rasters.crs
-            geometry = vector_grid.around_tracks(self.layers, self.tracks, *asked, self.needs.reach, earlier)
+            geometry = vector_grid.around_tracks(
+                self.layers, self.tracks, *asked, self.needs.reach, self.needs.metric, earlier
+            )
         elif self.needs.metric and rasters.crs is None and not metric_grid.is_metric(own, self.tracks):
             geometry, landscape = metric_grid.metric_geometry(own, self.tracks, rasters.cell_size, earlier), own
         else:
@@ -162,11 +170,7 @@ class Habitat:
         return None if rasters is None else GridOptions(str(rasters.cell_size), str(rasters.crs), str(rasters.declared))
 
     def records(self, grid: Grid) -> list[RasterRecord]:
-        return [
-            RasterRecord(name, None if i.origin == IN_MEMORY else i.origin, i.sha256, i.resampling, i.legend)
-            for name, i in grid.layers.items()
-            if name in self.needs.layers
-        ]
+        return [RasterRecord.of(name, info) for name, info in grid.layers.items() if name in self.needs.layers]
 
 
 def _near(tracks: Tracks, layer: Layer) -> Layer:

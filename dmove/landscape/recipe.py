@@ -59,6 +59,10 @@ class Recipe:
         """Those that this machine does not see as they were."""
         return [address for address, stamp in self.stamps.items() if _stamp(address) != stamp]
 
+    def rewritten_files(self) -> list[str]:
+        """Those of them that are not merely out of reach."""
+        return [address for address in self.changed_files() if _stamp(address) is not None]
+
     def as_now(self) -> "Recipe":
         return replace(self, stamps={address: _stamp(address) for address in self.stamps}, token=uuid.uuid4().hex)
 
@@ -73,7 +77,10 @@ class Recipe:
             for layer, legend in self.legends.items()
         }
         declared = Declared.of(self.nodata, self.crs, legends)
-        return open_layers(list(map(as_given, self.given)), declared, files)
+        try:
+            return open_layers(list(map(as_given, self.given)), declared, files)
+        except OSError as error:
+            raise InputError(f"The rasters cannot be opened again ({storage.shown(str(error))}).") from error
 
 
 def _stamp(address: str) -> str | None:

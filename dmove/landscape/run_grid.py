@@ -23,7 +23,7 @@ from .workers import Workers
 
 # A copy this small takes no time to speak of, and lets the run do without its rasters.
 MOST_COPIED_CELLS = 1 << 20
-MOST_COPIED_FROM_MEMORY = 1 << 26  # An array in memory cannot be opened again for a map.
+MOST_COPIED_FROM_MEMORY = 1 << 26  # What is held in memory cannot be opened again for a map.
 CHUNKS_PER_TASK = 8
 
 
@@ -56,8 +56,11 @@ def is_in_place(surveyed: Surveyed, name: str) -> bool:
 
 def is_partial(surveyed: Surveyed, setting: Setting) -> bool:
     maker = surveyed.maker
-    most = MOST_COPIED_FROM_MEMORY if any(each.is_loaded for each in maker.sources.values()) else MOST_COPIED_CELLS
-    is_worth_it = maker.geometry.window.size > most or any(is_in_place(surveyed, each) for each in maker.recipe.names)
+    size = maker.geometry.window.size
+    if any(each.is_loaded for each in maker.sources.values()):
+        is_worth_it = size > MOST_COPIED_FROM_MEMORY
+    else:
+        is_worth_it = size > MOST_COPIED_CELLS or any(is_in_place(surveyed, each) for each in maker.recipe.names)
     if setting.keeps_old_ways or not is_worth_it:
         return False
     if setting.is_detached and setting.workers and not setting.workers.all_pass(maker.recipe.is_within_reach):

@@ -10,7 +10,7 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -67,12 +67,14 @@ class Supply:
         self._why_not = ""
 
     def chunks(self, wanted: Sequence[Chunk]) -> dict[Chunk, np.ndarray]:
-        in_place = [each for each in wanted if self.layers[each.layer].is_in_place]
+        in_place = {each for each in wanted if self.layers[each.layer].is_in_place}
         found = self.stored([each for each in wanted if not (each in in_place and self.maker())])
         if not (missing := [each for each in wanted if each not in found]):
             return found
         if (maker := self.maker()) is not None:
-            return found | self._made(maker, missing, False)
+            # A derived layer shows what it read only the first time, so a second maker of a chunk must find its receipt.
+            with nullcontext() if set(missing) <= in_place else self._lock:
+                return found | self._made(maker, missing, False)
         if self._ask is None:
             raise InputError(
                 f"The run holds only the cells that its animals needed, and these are others. {self._why_not} Put the "
@@ -91,7 +93,7 @@ class Supply:
 
     def maker(self) -> Maker | None:
         """None unless this machine sees the sources as the run did."""
-        with self._lock:
+        with nullcontext() if self._is_settled else self._lock:
             if not self._is_settled:
                 try:
                     self._maker = self._reopened()

@@ -19,7 +19,7 @@ from .sources.layers import Layer
 from .sources.warp import own_geometry
 
 CELLS_ACROSS = 500  # At least, over a typical animal's fixes, or over the features.
-MARGIN_SHARE = 0.5
+MARGIN_SHARE, MARGIN_MOVES = 0.5, 3  # Of the widest animal's fixes, and long moves.
 
 
 def extent_of(layers: Sequence[Layer]) -> Geometry:
@@ -65,6 +65,7 @@ def around_tracks(
     cell_size: units.Distance | None,
     asked_crs: Any,
     reach: float,
+    is_for_moves: bool,
     earlier: Geometry | None,
 ) -> Geometry:
     """`reach` is how far beyond its fixes an animal needs cells, in metres. An `earlier` run's are kept if they do."""
@@ -88,7 +89,9 @@ def around_tracks(
     side = _rounded(max(unit * spans.median() / CELLS_ACROSS, 1.0))
     if cell_size is not None and (side := units.metres(cell_size, "--cell-size")) == 0:
         raise InputError("--cell-size must be above zero.")
-    margin = MARGIN_SHARE * spans.max() + (reach + 20 * side) / unit
+    moves = np.hypot(*by_animal.diff().dropna().to_numpy().T)
+    long_move = np.quantile(moves, 0.99) if is_for_moves and len(moves) else 0
+    margin = max(MARGIN_SHARE * spans.max(), MARGIN_MOVES * long_move) + (reach + 20 * side) / unit
     wanted = _around(wkt_of(crs), side / unit, placed["x"].to_numpy(), placed["y"].to_numpy(), margin)
     if earlier and (cell_size is None or earlier.width == wanted.width) and (asked_crs is None or earlier.crs == crs):
         x, y = transform(placed["x"], placed["y"], crs, earlier.crs)

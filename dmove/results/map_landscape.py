@@ -15,11 +15,13 @@ from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.cell_choice import as_asked
 from dmove.landscape.describing import Surveyed
 from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Needs
+from dmove.landscape.habitat import Needs, RasterRecord
 from dmove.landscape.ingest import Rasters, require_few_enough
 from dmove.landscape.layout import CHUNK, WRITE_BLOCK, LayerInfo
 from dmove.landscape.maker import Made, Maker, shared_maker
 from dmove.landscape.recipe import Recipe
+from dmove.landscape.sources.layers import Layer
+from dmove.landscape.sources.legends import DECLARED
 from dmove.landscape.sources.own_grids import require_whole
 from dmove.landscape.supply import Chunk, Supply
 from dmove.landscape.vector_grid import extent_of
@@ -61,19 +63,19 @@ def open_landscape(run: FinishedRun, model: HabitatReader, covariates: Any, stac
         landscape = _of_rasters(rasters, run, model, stack)
     check_layers(model.terms.formula, landscape)
     model.check_map_cells(run.cells, landscape.cells)
-    fitted = {each.layer: each.legend for each in run.plan.inputs.rasters if each.legend and each.layer in names}
-    recoding = {name: _recoding(landscape.layers[name].legend, legend) for name, legend in fitted.items()}
+    records = [each for each in run.plan.inputs.rasters if each.layer in names]
+    recoding = {each.layer: _recoding(landscape.layers[each.layer], each) for each in records}
     return replace(landscape, recoding=recoding)
 
 
-def _recoding(legend: Mapping[str, list[float]], fitted: Mapping[str, list[float]]) -> dict[float, float]:
+def _recoding(new: LayerInfo, fitted: RasterRecord) -> dict[float, float]:
     """Where both landscapes name their classes, it is the names that match, and not the values."""
-    known, taken = (
-        {name.lower(): values for name, values in fitted.items()},
-        {v for own in fitted.values() for v in own},
-    )
+    if fitted.declared_legends and new.files and not new.declared_legends:
+        return {}  # The user's names replaced a raster's own, so those of this one are no match for them.
+    known = {name.lower(): values for name, values in fitted.legend.items()}
+    taken = {value for values in known.values() for value in values}
     changes: dict[float, float] = {}
-    for name, values in legend.items():
+    for name, values in new.legend.items():
         same = known.get(name.lower(), [])
         changes |= {v: same[0] if same else UNKNOWN_CLASS for v in values if v not in same and (same or v in taken)}
     return changes
@@ -104,8 +106,17 @@ def _of_maker(maker: Maker, mapped: Geometry, layers: Mapping[str, LayerInfo]) -
     return Landscape(maker.geometry, mapped, layers, maker.make, there)
 
 
+def _with_runs_legend(layer: Layer, run: FinishedRun) -> Layer:
+    """The legend that the user gave for the fit holds for other rasters too, unless they give another."""
+    for record in run.plan.inputs.rasters:
+        is_text = layer.polygons and layer.legends()
+        if (legend := record.declared_legends.get(layer.name)) and not is_text and DECLARED not in layer.legends():
+            return replace(layer, legends=partial(dict, {DECLARED: legend}))
+    return layer
+
+
 def _of_rasters(rasters: Rasters, run: FinishedRun, model: HabitatReader, stack: ExitStack) -> Landscape:
-    layers = stack.enter_context(rasters.opened())
+    layers = [_with_runs_legend(each, run) for each in stack.enter_context(rasters.opened())]
     needs = Needs(model.terms.mapped_layers, model.terms.formula.class_layers)
     if (own := needs.own_cells(layers)) is None:
         own, rasters = extent_of(layers), replace(rasters, cell_size=rasters.cell_size or run.cells.cell_metres)

@@ -137,10 +137,8 @@ class _Run:
         """Only now is it known which parts of the rasters the animals read."""
         if (grid := self._grid) is None or grid.supply is None:
             return
-        if grid.maker is not None and (changed := grid.supply.recipe.changed_files()):
-            raise RunError(
-                f"{listing(changed)} changed during the run, or is out of reach. Run the same command again."
-            )
+        if grid.maker is not None and (changed := grid.supply.recipe.rewritten_files()):
+            raise RunError(f"{listing(changed)} changed during the run. Run the same command again.")
         for message in (late := late_warnings(grid)):
             warn(message)
         self.work = replace(self.work, plan=replace(self.work.plan, warnings=[*self.work.plan.warnings, *late]))

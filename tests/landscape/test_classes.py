@@ -78,6 +78,17 @@ def test_an_attribute_table_is_the_legend_if_there_is_no_choice(fit, study):
     assert terms(chosen) == ["cover[Pine]", "cover[Oak]"]
 
 
+@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
+def test_the_runs_legend_holds_for_another_raster_that_has_names_of_its_own(fit, client, study):
+    write_raster(path := study.folder / "cover.tif", study.layers["cover"], dtype="uint8")
+    with_table(path, LEGEND[["Value", "fine"]])
+    model = dmove.RSF("C(cover) + focal(cover == 'Wood', 200)")
+    result = fit(study.tracks, path, model, legend={"cover": LEGEND[["Value", "broad"]]}, draws=20)
+    own = mapped(result, study.folder, client)
+    for covariates in (path, dmove.ingest(path, study.folder / "grid")):
+        assert np.array_equal(mapped(result, study.folder, client, covariates), own)
+
+
 @pytest.mark.parametrize(
     ("text", "suffix", "message"),
     [

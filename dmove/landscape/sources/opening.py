@@ -173,7 +173,7 @@ def _layer_without_cells(
     name = names[0] if names else given.column or PurePosixPath(origin.replace("\\", "/")).stem
     nothing, first = Window(0, 0, 0, 0), next(iter(others.values()), None)
     layer = Layer(name, origin, None, Affine.identity(), nothing, np.dtype("float32"), lambda _: np.empty((0, 0)))
-    layer = replace(layer, given=(given,))
+    layer = replace(layer, given=(given,), is_loaded=given.address is None and not given.classes)
     if given.classes:
         if isinstance(source.source, str) and (other := others.get(source.source)):
             return _distance_to_classes(replace(layer, given=(*other.given, replace(given, address=other.name))), other)
@@ -212,7 +212,7 @@ def _distance_to_classes(layer: Layer, other: Layer) -> Layer:
     values: list[float] = []
     for each in layer.given[-1].classes:
         values += Coding(names=other.class_names()).values_named(each, other.name) if isinstance(each, str) else [each]
-    layer = replace(layer, origin=other.origin, crs=other.crs)
+    layer = replace(layer, origin=other.origin, crs=other.crs, is_loaded=other.is_loaded)
     if other.polygons:
         return _distance_to_features(layer, features_named(other, values))
     if other.on_grid:

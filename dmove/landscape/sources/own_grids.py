@@ -14,6 +14,7 @@ from dmove.store import storage
 from dmove.store.records import typed
 
 from .layers import ClassNames, Layer
+from .legends import DECLARED
 
 
 def require_whole(address: str, is_partial: bool) -> None:
@@ -34,12 +35,12 @@ def as_ingested(layers: Sequence[Layer], address: str) -> list[Layer]:
     for layer in (each for each in layers if each.name in label["layers"]):
         info = typed(label["layers"][layer.name], LayerInfo)
         features = partial(_features, address, info, layer) if info.has_features else None
-        found.append(replace(layer, ingested=info, legends=partial(_legends, info), features=features))
+        found.append(replace(layer, ingested=info, legends=partial(_legends, info, layer.name), features=features))
     return found
 
 
-def _legends(info: LayerInfo) -> dict[str, ClassNames]:
-    return {"names": info.class_names}
+def _legends(info: LayerInfo, name: str) -> dict[str, ClassNames]:
+    return {DECLARED if name in info.declared_legends else "names": info.class_names}
 
 
 def _features(address: str, info: LayerInfo, layer: Layer) -> Vectors:

@@ -1,11 +1,14 @@
 """A methods paragraph that says what this run did, with its references."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from dmove.common import units
+from dmove.common.errors import listing
+from dmove.formulas.columns import level_text
 from dmove.results import widening
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import Plan
@@ -20,6 +23,13 @@ REFERENCES = {
     "Vehtari et al. 2021": "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner P-C (2021). Rank-normalization, "
     "folding, and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16: 667-718.",
 }
+DERIVED = {
+    "slope|northness|eastness": "Terrain was derived by Horn's method on the elevation raster's own cells.",
+    "tri": "Ruggedness (tri) was the mean absolute difference of a cell from its eight neighbours.",
+    "focal": "A focal term was the mean over the cells whose centres lay within its radius in metres.",
+    "along": "A term along a step was its mean over the straight line, weighted by the length in each cell.",
+    "crosses": "A step crossed a feature if its straight line met one.",
+}
 
 
 def methods(run: FinishedRun) -> tuple[str, list[str]]:
@@ -27,6 +37,7 @@ def methods(run: FinishedRun) -> tuple[str, list[str]]:
         [
             *_data(run.plan, run.animals()),
             *_errors(run.plan),
+            *_layers(run.plan),
             *run.model.methods(),
             *widening.widening_methods(run),
             *_population(run),
@@ -62,6 +73,16 @@ def _errors(plan: Plan) -> Iterator[str]:
         yield f"Each fix's nominal location error was {' or '.join(ERROR_SOURCES[kind] for kind in kinds)}."
     elif models and plan.reader.has_likelihoods:  # What the user's own sampler did with the fixes is not known.
         yield "Positions were taken as exact."
+
+
+def _layers(plan: Plan) -> Iterator[str]:
+    names = " ".join(each.layer for each in plan.inputs.rasters)
+    yield from (text for pattern, text in DERIVED.items() if re.search(rf"\b({pattern})\(", names))
+    for each in plan.inputs.rasters:
+        if merged := [
+            f"{name} ({', '.join(map(level_text, own))})" for name, own in each.legend.items() if len(own) > 1
+        ]:
+            yield f"Values of {each.layer} were merged into {listing(merged, 30)}."
 
 
 def _numbers(value: Any) -> str:
