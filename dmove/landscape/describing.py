@@ -1,5 +1,6 @@
 """What is stored of each layer beside its values, and what its user is told of it."""
 
+import ast
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,7 +20,7 @@ from .recipe import Recipe
 from .sources.declared import Declared
 from .sources.layers import Layer
 from .sources.legends import own_legend
-from .sources.survey import Extremes, Survey
+from .sources.survey import ANGLE_NAMES, Extremes, Survey
 from .sources.warp import AS_NUMBERS, own_geometry
 
 MOST_TURN_DEGREES = 10
@@ -58,10 +59,10 @@ class Surveyed:
         needed, classes = with_inputs(names, classes, by_name)
         for name in (each for each in needed if each not in by_name):
             raise InputError(f"There is no layer {name!r}, only {listing(by_name)}. Give it with --raster {name}=FILE.")
-        for name, made in _derivations(names, by_name).items():
-            _check_inputs(name, made, [by_name[each] for each in made.inputs if each in by_name])
         sources = [layer for layer in layers if layer.name in needed]
         surveys = {layer.name: Survey.of(layer) for layer in sources}
+        for name, made in _derivations(names, by_name).items():
+            _check_inputs(name, made, [by_name[each] for each in made.inputs if each in by_name], surveys)
         methods = {name: survey.methods(name in classes) for name, survey in surveys.items()}
         return cls(Maker(Recipe.of(names, sources, layers[0], declared, methods), sources, cells), surveys)
 
@@ -79,7 +80,7 @@ class Surveyed:
         legend = declared.get(name) or (own_legend(source) if self.takes_own_legends and is_named else {})
         info = replace(
             info,
-            looks_like_classes=(survey.has_few_values and len(survey.values) > 2) or bool(source.polygons and legend),
+            looks_like_classes=survey.looks_like_classes or bool(source.polygons and legend),
             class_names=source.class_names() if is_named else {},
             files=list(source.files),
             is_distance=source.on_grid is not None and source.polygons is None,
@@ -117,8 +118,16 @@ def _code_text(code: float) -> str:
         return str(short if float(short := np.float32(code)) == code else code).removesuffix(".0")
 
 
-def _check_inputs(name: str, made: Derivation, inputs: Sequence[Layer]) -> None:
+def _check_inputs(name: str, made: Derivation, inputs: Sequence[Layer], surveys: Mapping[str, Survey]) -> None:
     for layer in inputs:
+        is_averaged = made.function in (FOCAL, ALONG) and isinstance(made.argument, ast.Name)
+        if is_averaged and (survey := surveys[layer.name]).looks_like_classes:
+            warn(
+                f"The layer {layer.name!r} has a few whole values, like classes, but {name} averages them. For the "
+                f"share of a class, compare it with one, as in {layer.name} == {survey.values[-1]:g}."
+            )
+        if is_averaged and ANGLE_NAMES.search(layer.name):
+            warn(f"{name} averages angles, and the mean of 359 and 1 degrees is 180. Average their cosine and sine.")
         method = layer.ingested.resampling if layer.ingested else "copy"
         if layer.name in made.class_inputs and method in AS_NUMBERS:
             raise InputError(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -16,12 +16,13 @@ from dmove.store import storage
 from dmove.tracks.tracks import Tracks
 
 from . import metric_grid, run_grid, vector_grid
-from .cell_choice import as_asked, finest_cells
+from .cell_choice import as_asked
 from .describing import Surveyed, with_inputs
 from .fix_checks import check_layers_at_fixes
 from .grid import Grid, lending
 from .ingest import Rasters, require_few_enough, write_grid, write_whole
 from .layout import CHUNK, LayerInfo
+from .needs import Needs
 from .placing import SAMPLE, fixes_on, place, with_settled_crs
 from .run_grid import MOST_COPIED_CELLS, Setting
 from .sources.layers import IN_MEMORY, Layer
@@ -29,24 +30,6 @@ from .sources.own_grids import require_whole
 from .sources.warp import cells_at, own_geometry
 
 SURVEYED_CHUNKS = 12
-
-
-class Needs(NamedTuple):
-    """What a model wants of the rasters."""
-
-    layers: list[str]  # As its formula names them, derived ones included.
-    classes: list[str]  # Those of the layers that must not be interpolated.
-    metric: bool = False  # Whether the cells must be squares of true size.
-    finest: bool = True  # Whether the grid is as fine as every layer. If not, the first raster sets it.
-    reach: float = 0.0  # Metres beyond an animal's fixes that it is known to need, for a study without a raster.
-
-    def own_cells(self, layers: Sequence[Layer]) -> Geometry | None:
-        """The cells that the rasters give, if there are any, before options or the need for squares change them."""
-        if not (rasters := [each for layer in layers if (each := layer.measured_on if layer.on_grid else layer)]):
-            return None
-        if not self.finest:
-            return own_geometry(rasters[0])
-        return finest_cells(layers, *with_inputs(self.layers, self.classes, [layer.name for layer in layers]))
 
 
 @dataclass(frozen=True)
@@ -84,7 +67,7 @@ class Habitat:
     layers: Sequence[Layer] = ()
     own_cells: Geometry | None = None  # None if there are only vectors.
     source_crs: pyproj.CRS | None = None  # That of tracks that name none.
-    has_raster: bool = True
+    has_raster: bool = True  # False for a grid that was ingested without one.
 
     @classmethod
     def open(
@@ -99,7 +82,7 @@ class Habitat:
                 tracks = vector_grid.with_settled_crs(tracks, layers)
             else:
                 tracks = with_settled_crs(tracks, cells, first.crs, first.lacks_crs)
-            return cls(tracks, needs, None, rasters, layers, cells, first.crs, cells is not None)
+            return cls(tracks, needs, None, rasters, layers, cells, first.crs)
         require_whole(grid.address, grid.supply is not None)
         needs = needs_of(grid.layers, tracks)
         for name in with_inputs(needs.layers, (), grid.layers)[0]:
@@ -131,7 +114,7 @@ class Habitat:
             fill = partial(write_whole, surveyed, setting.address)
         attributes = {
             "source_wkt": wkt_of(self.source_crs),
-            "has_raster": self.has_raster,
+            "has_raster": self.has_raster and (own is not None or vector_grid.holds_map(layers, self.needs, geometry)),
             "has_old_ways": setting.keeps_old_ways,
             "is_partial": is_partial,
             "recipe": asdict(surveyed.maker.recipe),
@@ -152,9 +135,8 @@ class Habitat:
         """The grid's cells; and the rasters' own, if the grid is only a projected part of them."""
         landscape = None
         if own is None:
-            asked = rasters.cell_size, rasters.crs
             geometry = vector_grid.around_tracks(
-                self.layers, self.tracks, *asked, self.needs.reach, self.needs.metric, earlier
+                self.layers, self.tracks, self.needs, rasters.cell_size, rasters.crs, earlier
             )
         elif self.needs.metric and rasters.crs is None and not metric_grid.is_metric(own, self.tracks):
             geometry, landscape = metric_grid.metric_geometry(own, self.tracks, rasters.cell_size, earlier), own

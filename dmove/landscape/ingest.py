@@ -78,7 +78,10 @@ def ingest_rasters(
             infos = write_whole(surveyed, address, drafts, workers_for(address))
             return {name: _with_features(surveyed.maker, name, info, address) for name, info in infos.items()}
 
-        label = {"source_wkt": wkt_of(layers[0].crs), "has_raster": not layers[0].on_grid}
+        label = {
+            "source_wkt": wkt_of(layers[0].crs),
+            "has_raster": not all(each.on_grid and each.features for each in layers),
+        }
         infos = write_grid(surveyed, address, label, fill, earlier)
     lost = [name for name, info in infos.items() if info.is_coarsened and (info.has_classes or name in classes)]
     if lost and wanted.cell_size is None:

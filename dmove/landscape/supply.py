@@ -72,7 +72,7 @@ class Supply:
         if not (missing := [each for each in wanted if each not in found]):
             return found
         if (maker := self.maker()) is not None:
-            # A derived layer shows what it read only the first time, so a second maker of a chunk must find its receipt.
+            # A derived layer shows what it read only the first time, so the second must find the receipt.
             with nullcontext() if set(missing) <= in_place else self._lock:
                 return found | self._made(maker, missing, False)
         if self._ask is None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar, Generic, Self, TypeVar
 
 from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Needs
+from dmove.landscape.needs import Needs
 from dmove.tracks.tracks import Tracks
 
 from .job import Job

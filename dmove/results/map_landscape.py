@@ -15,10 +15,11 @@ from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.cell_choice import as_asked
 from dmove.landscape.describing import Surveyed
 from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Needs, RasterRecord
+from dmove.landscape.habitat import RasterRecord
 from dmove.landscape.ingest import Rasters, require_few_enough
 from dmove.landscape.layout import CHUNK, WRITE_BLOCK, LayerInfo
 from dmove.landscape.maker import Made, Maker, shared_maker
+from dmove.landscape.needs import Needs
 from dmove.landscape.recipe import Recipe
 from dmove.landscape.sources.layers import Layer
 from dmove.landscape.sources.legends import DECLARED

@@ -25,7 +25,8 @@ class ClusterWorkers:
             for future in under_way:
                 under_way.update(itertools.islice(futures, 1))
                 yield future.result()
-        finally:
+        except Exception:
             # After a failure the caller removes what was written, so no task may still be writing.
             for _ in under_way:
                 pass
+            raise

@@ -140,6 +140,20 @@ def test_another_map_of_polygons_is_matched_by_its_names(fit, client, study):
     assert np.array_equal(other, np.where(shapely.contains_xy(shapes.geometry[2], X, Y), np.nan, own), equal_nan=True)
 
 
+def test_without_a_raster_the_cells_cover_a_study_area_or_a_map_of_polygons(study):
+    shapes, area = polygons(), shapely.box(LEFT - 9000, TOP - 2000, LEFT + 2000, TOP)
+    study.raster = study.folder / "habitat.gpkg"
+    shapes.to_file(study.raster)
+    geopandas.GeoSeries([area], crs=CRS).to_file(study.folder / "area.gpkg")
+    for layer, formula, domain, cells in [
+        (["--distance", f"pond={study.raster}:kind=Water"], "pond", study.folder / "area.gpkg", 110 * 20),
+        (["--raster", f"{study.raster}:kind"], "C(kind)", "raster", 15 * 15),
+    ]:
+        options = ["--formula", formula, "--domain", domain, "--cell-size", CELL, "--out", study.out, "--overwrite"]
+        run("fit", "rsf", study.write(study.fixes.query("id == 'A1'")), *layer, *options)
+        assert dmove.open(study.out).animals()["cells"].item() == cells
+
+
 @pytest.mark.slow
 def test_resource_selection_with_vectors_and_no_raster(tmp_path):
     rng = np.random.default_rng(0)

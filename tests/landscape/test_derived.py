@@ -193,7 +193,7 @@ def test_bad_terms_are_explained(study, formula, message):
     assert message in run(*study.command(formula=formula), status=2).stderr
 
 
-def test_what_would_make_terrain_wrong_is_pointed_out(fit, study, tmp_path):
+def test_what_would_make_a_derived_layer_wrong_is_pointed_out(fit, study, tmp_path):
     def warnings(raster, formula="slope(elev)"):
         return " ".join(fit(study.tracks, raster, dmove.RSF(formula), draws=20).warnings)
 
@@ -202,6 +202,7 @@ def test_what_would_make_terrain_wrong_is_pointed_out(fit, study, tmp_path):
     assert "--nodata elev=-9999" in warnings(write_raster(tmp_path / "coded.tif", coded))
     assert "* 0.3048" in warnings(write_raster(tmp_path / "feet.tif", elev, "EPSG:2227"))
     assert "from true north" in warnings(write_raster(tmp_path / "polar.tif", elev, "EPSG:3413"), "northness(elev)")
+    assert "averages them" in warnings(study.raster, "focal(cover, 200)")
     assert "was resampled" in warnings(dmove.ingest(study.raster, tmp_path / "grid", cell_size=70))
 
 

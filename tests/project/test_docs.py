@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[2]
 # In the order in which one page uses another's files.
 PAGES = [
     ROOT / f"docs/{name}.md"
-    for name in ("your-data", "rasters", "models", "results", "other-samplers", "stores", "reference")
+    for name in ("your-data", "rasters", "derived-layers", "models", "results", "other-samplers", "stores", "reference")
 ]
 EVERYTHING = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 
@@ -35,7 +35,11 @@ def write_files():
     z = np.tanh(field(200, 3, rng))
     write_raster("dem.tif", 1000 + 300 * z)
     write_raster("landcover.tif", rng.choice([11, 41, 42], (50, 50)), transform=Affine(400, 0, LEFT, 0, -400, TOP))
-    geopandas.GeoSeries([shapely.LineString([(LEFT, TOP), (LEFT + 2e4, TOP - 2e4)])], crs=CRS).to_file("roads.gpkg")
+    roads = shapely.linestrings([[(LEFT, TOP), (LEFT + 2e4, TOP - 2e4)], [(LEFT, TOP - 9e3), (LEFT + 2e4, TOP - 9e3)]])
+    geopandas.GeoDataFrame({"type": ["primary", "trunk"]}, geometry=roads, crs=CRS).to_file("roads.gpkg")
+    stands = [shapely.box(LEFT + x, TOP - 2e4, LEFT + x + 1000, TOP) for x in range(0, 20_000, 1000)]
+    geopandas.GeoDataFrame({"kind": ["pine", "oak"] * 10}, geometry=stands, crs=CRS).to_file("stands.gpkg")
+    Path("legend.csv").write_text("value,name\n11,Water\n41,Forest\n42,Forest\n")
     ids = [f"F{n:02}" for n in range(1, 7)]
     tracks = pd.concat([ssf_walk(each, z, 300, rng, 2, rng.uniform(0.2, 0.4), 0.2, rng.normal(1, 0.5)) for each in ids])
     tracks.assign(tod=np.where(tracks["time"].dt.hour < 12, "day", "night")).to_csv("tracks.csv", index=False)

@@ -21,7 +21,6 @@ from .warp import AS_CLASSES, Aligner, cell_centres, cells_at
 MOST_SEGMENTS = 5_000_000
 NEAREST_SEGMENTS = 3
 REGION = 8 * CHUNK  # The side of a square of cells for which the nearby features are indexed together.
-KEPT_BLOCKS = 1024
 # Points that lie along lines are searched twice as fast in such a tree as in SciPy's default one.
 TREE = {"leafsize": 48, "balanced_tree": False, "compact_nodes": False}
 
@@ -128,7 +127,7 @@ def to_classes(source: Layer, classes: Sequence[float], like: Layer, grid: Geome
         points = space.points(*cell_centres(source, row, column, grid))
         return points[np.isfinite(points).all(axis=1)]
 
-    @functools.lru_cache(maxsize=KEPT_BLOCKS)
+    @functools.cache
     def edges(block: Window) -> np.ndarray:
         inside = np.isin(source.read(block), classes)
         row, column = np.nonzero(inside & ~binary_erosion(inside))

@@ -65,6 +65,10 @@ class Survey:
         return self.is_whole and count <= MOST_CLASSES and not (count > 25 and np.ptp(self.values) < 1.1 * count)
 
     @property
+    def looks_like_classes(self) -> bool:
+        return self.has_few_values and len(self.values) > 2
+
+    @property
     def is_angle(self) -> bool:
         """Taking a number for an angle only costs its interpolation, so a likeness is enough."""
         if self.has_few_values or len(self.values) <= 2 * FLAT_CODES:

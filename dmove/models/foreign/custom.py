@@ -12,7 +12,7 @@ from dmove.common import units
 from dmove.common.errors import InputError, choices_hint
 from dmove.formulas.derivations import derivation, roots
 from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Needs
+from dmove.landscape.needs import Needs
 from dmove.landscape.outlines import BuiltIn, outline
 from dmove.models import checks
 from dmove.models.job import AnimalFit, Job

@@ -19,7 +19,7 @@ from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import read_vectors
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Needs
+from dmove.landscape.needs import Needs
 from dmove.landscape.outlines import BuiltIn, outline, polygons_by_animal
 from dmove.models import checks
 from dmove.models.dependence import SPATIAL, AllowsForDependence
@@ -106,7 +106,8 @@ class RSF(AllowsForDependence[FormulaChoices]):
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = Formula(self.formula)
         formula.require(layers)
-        return Needs(formula.variables, formula.class_layers, reach=float(self.buffer))
+        area = None if self._built_in else read_vectors(self._polygons[0])
+        return Needs(formula.variables, formula.class_layers, area=area, reach=float(self.buffer))
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: FormulaChoices | None) -> Preparation:
         formula = Formula(self.formula)
@@ -168,7 +169,7 @@ class RSF(AllowsForDependence[FormulaChoices]):
                 )
             elif not (grid.has_raster or shapely.box(*grid.geometry.bounds).covers(shape)):
                 refused[animal] = (
-                    "its domain reaches beyond the cells that were laid around the tracks; give a --raster"
+                    "its domain reaches beyond the grid, which no raster bounds; give its files in place of --grid"
                 )
             elif strays == len(x):
                 refused[animal] = "none of its fixes is inside the --domain polygons; check their CRS"

@@ -19,7 +19,7 @@ from dmove.formulas.expressions import CROSSES, Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Needs
+from dmove.landscape.needs import Needs
 from dmove.models import checks
 from dmove.models.dependence import SPATIAL, AllowsForDependence
 from dmove.models.layer_use import check_layers, codings
