@@ -76,7 +76,7 @@ class Habitat:
         """Tracks that miss the rasters are refused here, before anything is written."""
         if (grid := Grid.if_any(covariates)) is None:
             rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
-            layers = [_near(tracks, each) for each in stack.enter_context(rasters.opened())]
+            layers = _near_fixes(stack.enter_context(rasters.opened()), tracks)
             needs, first = needs_of([layer.name for layer in layers], tracks), layers[0]
             if (cells := needs.own_cells(layers)) is None:
                 tracks = vector_grid.with_settled_crs(tracks, layers)
@@ -93,7 +93,7 @@ class Habitat:
         if has_cells and grid.layers.keys() >= set(needs.layers):
             return cls(tracks, needs, grid)
         rasters = Rasters(grid.address)  # It will not do as it is, so it is read like any raster.
-        layers = [_near(tracks, each) for each in stack.enter_context(rasters.opened())]
+        layers = _near_fixes(stack.enter_context(rasters.opened()), tracks)
         return cls(tracks, needs, None, rasters, layers, own_geometry(layers[0]), grid.source_crs, grid.has_raster)
 
     def as_grid(self, new_setting: Callable[[], Setting], earlier: Geometry | None, stack: ExitStack) -> Grid | None:
@@ -155,14 +155,19 @@ class Habitat:
         return [RasterRecord.of(name, info) for name, info in grid.layers.items() if name in self.needs.layers]
 
 
-def _near(tracks: Tracks, layer: Layer) -> Layer:
+def _near_fixes(layers: Sequence[Layer], tracks: Tracks) -> list[Layer]:
     """A large raster is judged by some of its chunks that hold a fix, so that no others are read."""
+    x, y = tracks.fixes[["x", "y"]].to_numpy()[:: 1 + len(tracks.fixes) // SAMPLE].T
+    possible = [tracks.crs or layers[0].crs, *([LON_LAT] if tracks.crs is None and looks_like_degrees(x, y) else [])]
+    return [_near(layer, x, y, possible) for layer in layers]
+
+
+def _near(layer: Layer, x: np.ndarray, y: np.ndarray, possible: Sequence[pyproj.CRS | None]) -> Layer:
     if layer.measured_on is not None:
-        return replace(layer, measured_on=_near(tracks, layer.measured_on))
+        return replace(layer, measured_on=_near(layer.measured_on, x, y, possible))
     if layer.window.size <= MOST_COPIED_CELLS:
         return layer
-    x, y = tracks.fixes[["x", "y"]].to_numpy()[:: 1 + len(tracks.fixes) // SAMPLE].T
-    for crs in [tracks.crs or layer.crs, *([LON_LAT] if tracks.crs is None and looks_like_degrees(x, y) else [])]:
+    for crs in possible:
         row, column = cells_at(layer, x, y, crs)
         if (inside := layer.window.holds(row, column)).any():
             corners = np.unique(np.column_stack([row, column])[inside] // CHUNK * CHUNK, axis=0).tolist()

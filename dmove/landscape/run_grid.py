@@ -80,6 +80,7 @@ def begin_partial(
     before = _read_before(setting.stored, geometry, list(drafts))
     wanted = {*chunks_under(drafts, row[inside], column[inside]), *(each for own in before.values() for each in own)}
     supply = Supply(setting.address, geometry, drafts, maker.recipe, maker)
+    # One place's layers come together, since they may share a file.
     _fill(supply, sorted(wanted, key=lambda each: (each.row, each.column, each.layer)), setting.workers)
 
     receipts = {name: {chunk: each for chunk, each in supply.receipts(name).items() if each} for name in drafts}

@@ -72,7 +72,7 @@ class Supply:
         if not (missing := [each for each in wanted if each not in found]):
             return found
         if (maker := self.maker()) is not None:
-            # A derived layer shows what it read only the first time, so the second must find the receipt.
+            # A derived tile reports its inputs' extremes only once, so two threads must not both write its receipt.
             with nullcontext() if set(missing) <= in_place else self._lock:
                 return found | self._made(maker, missing, False)
         if self._ask is None:
@@ -114,10 +114,8 @@ class Supply:
     def require_same(self, maker: Maker) -> None:
         for name in self.layers:
             for chunk, receipt in self.receipts(name).items():
-                if (
-                    receipt is None
-                    or Receipt.of(maker.make(name, chunk.window(self.geometry))).sha256 != receipt.sha256
-                ):
+                now = Receipt.of(maker.make(name, chunk.window(self.geometry)))
+                if receipt is None or now.sha256 != receipt.sha256:
                     raise self._changed(name)
 
     def _changed(self, name: str) -> InputError:
@@ -187,6 +185,5 @@ class Supply:
 
 
 def chunks_under(names: Iterable[str], row: np.ndarray, column: np.ndarray) -> list[Chunk]:
-    """Those of these layers that hold the cells. One place's layers come together, since they may share a file."""
     places = np.unique(row // CHUNK << 32 | column // CHUNK).tolist()
     return [Chunk(name, *divmod(place, 1 << 32)) for place in places for name in names]

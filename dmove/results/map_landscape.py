@@ -137,7 +137,7 @@ def _own(run: FinishedRun, model: HabitatReader) -> Landscape:
         raise InputError(
             f"The grid {storage.shown(address)} has changed since the run. To map it as it is, give it as --grid."
         )
-    if grid.recipe is None or (grid.supply is None and grid.landscape is None):
+    if grid.recipe is None or not grid.layers or (grid.supply is None and grid.landscape is None):
         return _of_grid(grid)
     try:
         maker = _unchanged_sources(grid, grid.recipe)

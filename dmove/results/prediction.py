@@ -72,9 +72,8 @@ class _Sampler:
         margin = int(np.abs(self.shifts).max())
         for _, group in pd.Series(inside).groupby([row[inside] // BLOCK, column[inside] // BLOCK]):
             rows, columns = row[own := group.to_numpy()], column[own]
-            outer = Window(
-                *(int(end) for each in (rows, columns) for end in (each.min() - margin, each.max() + margin + 1))
-            )
+            top, left = int(rows.min()) - margin, int(columns.min()) - margin
+            outer = Window(top, int(rows.max()) + margin + 1, left, int(columns.max()) + margin + 1)
             inner, padded = outer & cells.window, np.full((len(self.names) + 1, *outer.shape), np.nan)
             padded[-1][inner.within(outer)] = 0
             for name, layer in zip(self.names, padded, strict=False):
@@ -84,7 +83,7 @@ class _Sampler:
                     layer[inner.within(outer)][values == old] = new
                 block.seen.append(seen)
             for place, (down, across) in zip(block.values, self.shifts, strict=True):
-                place[:, own] = padded[:, rows + down - outer.top, columns + across - outer.left]
+                place[:, own] = padded[:, rows + down - top, columns + across - left]
         return block
 
 
@@ -162,10 +161,8 @@ def predict(
         spread, there = ClusterWorkers(connected), landscape.read_there
         read = there[0] if there and client not in (None, "threads") and spread.all_pass(there[1]) else None
         work: Iterator[Window | _Block] = (each if read else sampler(each, landscape.read) for each in blocks)
-        write, progress = (
-            stack.enter_context(open_map(out, mapped, meaning, overwrite)),
-            stack.enter_context(Progress()),
-        )
+        write = stack.enter_context(open_map(out, mapped, meaning, overwrite))
+        progress = stack.enter_context(Progress())
         counts, extremes = Counter[str](), merged([])
         for done, (window, bands, seen) in enumerate(spread.map(_Predictor(sampler, read, surface, flagged), work), 1):
             write(window, bands)

@@ -205,6 +205,14 @@ def test_a_map_reaches_beyond_what_was_stored_for_as_long_as_the_raster_is_the_s
     assert np.array_equal(kept[:256, :512], whole[:256, :512])
 
 
+@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
+def test_a_model_without_layers_is_still_mapped(fit, client, raster, tmp_path):
+    tracks = ssf_walk("A", np.zeros((40, 40)), 60, np.random.default_rng(2), 2, 0.1, 0.2, 0)
+    result = fit(tracks, raster, dmove.CTDS("persistence", path="linear"), draws=20)
+    written = result.predict(tmp_path / "map.tif", area=(LEFT, TOP - 900, LEFT + 900, TOP), client=client)
+    assert np.isfinite(read(written)[0]).sum() == 81
+
+
 def test_a_changed_zarr_is_not_mapped_as_if_it_were_the_runs(fit, client, tmp_path):
     result = fit(TRACKS, as_zarr(tmp_path / "z.zarr"), MODEL, draws=20)
     zarr.open_array(tmp_path / "z.zarr/z", mode="r+")[OF_NO_FIX] = 3

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 import time
 import uuid
 from pathlib import Path
@@ -17,6 +18,7 @@ import rasterio
 import rasterio.shutil
 import s3fs
 import xarray as xr
+from distributed import Client
 from helpers import CELL, CRS, LEFT, TOP, Study, draws_of, fixes_at, run, write_raster
 from services import Cluster, Gateway, Processes, free_port, is_listening, wait_for
 
@@ -323,3 +325,29 @@ def test_ingest_on_a_cluster(large, cluster, on_the_client_alone, tmp_path):
         assert ("are read here" in run("ingest", *options).stderr) == (raster == on_the_client_alone)
         (found,) = xr.open_zarr(tmp_path / "grid", consolidated=False).drop_vars("spatial_ref").data_vars.values()
         assert np.array_equal(found, expected["z"])
+
+
+DYING_CLIENT = """
+import os, sys, fsspec
+from dmove.cli import main
+from dmove.runs.coordinator import _Run
+
+fsspec.filesystem("memory").put(sys.argv[1], "/client/z.tif")
+_Run.hear = lambda run, event: event[1][0] == "chunks" and os._exit(9)
+main(sys.argv[2:])
+"""
+
+
+def test_a_worker_does_not_wait_for_chunks_from_a_dead_client(large, cluster, out, on_the_client_alone):
+    arguments = large.command(out, "--raster", on_the_client_alone, "--scheduler", cluster.address)
+    dying = [sys.executable, "-c", DYING_CLIENT, large.raster, *arguments]
+    assert subprocess.run(list(map(str, dying)), capture_output=True, check=False).returncode == 9
+    with Client(cluster.address, set_as_default=False) as client:
+
+        def busy():
+            return any(client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
+
+        assert busy()
+        wait_for(lambda: not busy())
+    run(*arguments)
+    assert_same_draws(large, out)
