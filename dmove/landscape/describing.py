@@ -74,7 +74,8 @@ class Surveyed:
         declared = {each: legends[each] for each in own if each in legends}
         info = replace(info, is_coarsened=aligner.covered > SAME_SIZE**2, declared_legends=declared)
         if (source := self.maker.sources.get(name)) is None:
-            return info
+            first = self.maker.sources[own[0]]  # Its gaps are those of what is derived from it.
+            return replace(info, files=list(first.ingested.files if first.ingested else first.files))
         survey, is_copy = self.surveys[name], aligner.method == "copy"
         is_named = survey.is_whole or name in declared
         legend = declared.get(name) or (own_legend(source) if self.takes_own_legends and is_named else {})

@@ -2,16 +2,19 @@
 
 from collections.abc import Collection, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
+from dmove.formulas.derivations import roots
 from dmove.tracks.tracks import Tracks
 
 from .cell_choice import SAME_SIZE
 from .grid import Grid
+from .sources.declared import Declared
 from .sources.layers import Layer
 from .sources.opening import reopened
 from .sources.warp import AS_CLASSES, own_geometry, values_at
@@ -44,11 +47,17 @@ def check_layers_at_fixes(
 
 
 def _source_of(grid: Grid, name: str, files: ExitStack) -> Layer | None:
-    info = grid.layers[name]
+    """The layer as its files have it, or for a derived layer the first from which it comes."""
+    if not (places := grid.layers[name].files):
+        return None
     try:
-        return reopened(info.files, grid.source_crs, files) if info.files else None
+        source = reopened(places, grid.source_crs, files)
     except (InputError, OSError, IndexError):
         return None
+    if grid.recipe is None:
+        return source
+    declared = Declared.of(grid.recipe.nodata, grid.recipe.crs)
+    return declared.applied_to(replace(source, name=roots(name, grid.recipe.methods)[0]))
 
 
 def _at_fixes(grid: Grid, name: str, placed: Tracks) -> np.ndarray:

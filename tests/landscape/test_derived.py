@@ -1,5 +1,7 @@
 """Layers that a formula derives, against calculations that share no code with dmove's."""
 
+from contextlib import ExitStack
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -14,7 +16,9 @@ from walks import field, ssf_walk
 
 import dmove
 from dmove.geography.geometry import Window
+from dmove.landscape.barriers import FineBarriers
 from dmove.landscape.describing import Surveyed
+from dmove.landscape.grid import Grid
 from dmove.landscape.ingest import Rasters
 from dmove.landscape.sources.warp import own_geometry
 
@@ -135,6 +139,17 @@ def test_terrain_is_computed_before_resampling(rasters, tmp_path):
         run("fit", "rsf", tmp_path / "t.csv", "--raster", raster, *options)
         found.append(draws_of(dmove.open(tmp_path / name)))
     np.testing.assert_allclose(*found, atol=1e-5)
+
+
+def test_the_gaps_under_a_coarsened_derived_layer_are_still_barriers(tmp_path):
+    raster = write_raster(tmp_path / "z.tif", np.nan_to_num(ELEV, nan=-1))
+    select("A", np.zeros((300, 300)), 100, np.random.default_rng(1)).to_csv(tmp_path / "t.csv", index=False)
+    options = ["--nodata", "z=-1", "--formula", "slope(z)", "--cell-size", 5 * CELL, "--out", tmp_path / "run"]
+    run("fit", "rsf", tmp_path / "t.csv", "--raster", raster, *options)
+    with ExitStack() as files:
+        barriers = FineBarriers(Grid(dmove.open(tmp_path / "run")._run.grid_address), ["slope(z)"], files)
+        points = np.array([LEFT, TOP]) + CELL * np.array([[100.5, -256.5], [110.5, -256.5]])
+        assert barriers.hold(points).tolist() == [True, False]
 
 
 MODELS = {

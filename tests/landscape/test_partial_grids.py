@@ -165,6 +165,7 @@ def read(path):
         return written.read(1), written.transform, written.crs
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cells are so uncertain")
 def test_a_map_reaches_beyond_what_was_stored_for_as_long_as_the_raster_is_the_same(fit, client, raster, tmp_path):
     result, out = fit(TRACKS, raster, MODEL, draws=10, chains=2), tmp_path / "map.tif"
