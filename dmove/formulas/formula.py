@@ -72,6 +72,10 @@ class Formula:
         return choices.level_name(self.classes[label].layer, level)
 
     @property
+    def crossings(self) -> list[str]:
+        return [name for name, made in self.derived.items() if made.function == expressions.CROSSES]
+
+    @property
     def equalities(self) -> list[Equality]:
         return [each for f in self.factors for each in expressions.equalities(f.node, _keeping(self.functions))]
 

@@ -90,8 +90,10 @@ class Grid:
                 place[...] = chunks[key][top : top + rows, left : left + columns]
         return values
 
-    def overview(self, name: str, window: Window, step: int) -> np.ndarray:
+    def overview(self, name: str, window: Window, step: int, has_lines: bool = False) -> np.ndarray:
         """Every `step`th cell, for a plot. Of a partial grid it shows what is at hand, and NaN elsewhere."""
+        from scipy.ndimage import maximum_filter
+
         rows, columns = np.arange(window.top, window.bottom, step), np.arange(window.left, window.right, step)
         image, blocks = np.full((len(rows), len(columns)), np.nan), window.blocks(BLOCK, BLOCK)
         if self.supply is not None and (window.size > MOST_PLOTTED_CELLS or self.supply.maker() is None):
@@ -103,6 +105,7 @@ class Grid:
             )
             with suppress(*([InputError] if self.supply else [])):
                 values = self.read(name, block)
+                values = maximum_filter(values, step) if has_lines else values  # Or most lines would fall between.
                 image[np.ix_(down, across)] = values[np.ix_(rows[down] - block.top, columns[across] - block.left)]
         return image
 

@@ -56,7 +56,8 @@ class Terms:
     def response_values(self, name: str) -> tuple[np.ndarray, list[str] | None]:
         """The values over which to vary a layer, and their labels if they are classes."""
         if marked := self.marked_values(name):
-            return np.array([self.typical[name], *marked]), ["other", *self.level_names(name, marked)]
+            labels = ["no", "yes"] if name in self.formula.crossings else ["other", *self.level_names(name, marked)]
+            return np.array([self.typical[name], *marked]), labels
         if name in self.formula.classes:
             return np.array(self.levels(name)), self.level_names(name, self.levels(name))
         return np.linspace(*self.ranges[name], 101), None

@@ -206,6 +206,17 @@ def test_a_map_reaches_beyond_what_was_stored_for_as_long_as_the_raster_is_the_s
     assert np.array_equal(kept[:256, :512], whole[:256, :512])
 
 
+def test_a_plot_shows_what_is_at_hand_once_the_raster_is_gone(fit, raster):
+    result = fit(TRACKS, raster, MODEL, draws=20)
+
+    def share_shown():
+        return np.isfinite(result.plot("fixes").axes[0].images[0].get_array().filled(np.nan)).mean()
+
+    assert share_shown() == 1
+    Path(raster).unlink()
+    assert 0.1 < share_shown() < 0.3
+
+
 @pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def test_a_model_without_layers_is_still_mapped(fit, client, raster, tmp_path):
     tracks = ssf_walk("A", np.zeros((40, 40)), 60, np.random.default_rng(2), 2, 0.1, 0.2, 0)

@@ -19,7 +19,7 @@ from dmove.geography.geometry import Geometry
 from dmove.inference.likelihood import Rows
 from dmove.inference.paths.errors import Fixes
 from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Needs
+from dmove.landscape.needs import Needs
 from dmove.models import checks
 from dmove.models.job import Job
 from dmove.models.layer_use import check_layers, codings

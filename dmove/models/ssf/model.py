@@ -15,7 +15,7 @@ from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.formulas.columns import Coding, Column, require_finite
-from dmove.formulas.expressions import CROSSES, Scope
+from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
@@ -34,7 +34,7 @@ from .on_the_way import on_the_way
 from .reader import SsfReader
 from .record import SsfChoices, SsfSettings
 from .steps import LONGEST_CONTROL, default_interval, regular_triples, usual_interval
-from .terms import MOVEMENT, check_terms_vary, derived_by, full_formula, step_scope
+from .terms import MOVEMENT, check_terms_vary, full_formula, step_scope
 
 FEWEST_STEPS = 3
 
@@ -198,7 +198,7 @@ def _steps_by_animal(
 
 def _features(formula: Formula, grid: Grid) -> dict[str, shapely.STRtree]:
     """Any crosses() makes the run a grid of its own, so the client has the sources open."""
-    if not (names := derived_by(formula, CROSSES)):
+    if not (names := formula.crossings):
         return {}
     assert grid.maker is not None
     return {name: shapely.STRtree(grid.maker.features(formula.derived[name].inputs[0])) for name in names}

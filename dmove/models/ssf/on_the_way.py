@@ -9,8 +9,6 @@ from dmove.formulas.expressions import ALONG
 from dmove.formulas.formula import Formula
 from dmove.landscape.grid import Grid
 
-from .terms import derived_by
-
 PIECES_AT_ONCE = 1 << 20
 
 
@@ -18,7 +16,7 @@ def on_the_way(
     formula: Formula, features: Mapping[str, np.ndarray], grid: Grid, start: np.ndarray, end: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The formula's variables that depend on the whole of each step. `start` and `end` are rows of x and y."""
-    found = mean_along(grid, derived_by(formula, ALONG), start, end)
+    found = mean_along(grid, [name for name, made in formula.derived.items() if made.function == ALONG], start, end)
     return found | {name: crosses(each, start, end) for name, each in features.items()}
 
 

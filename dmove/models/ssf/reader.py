@@ -10,7 +10,6 @@ import pandas as pd
 from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.formulas.columns import Column
-from dmove.formulas.expressions import CROSSES
 from dmove.models.availability import Availability
 from dmove.models.estimates import Estimate, Finding, span_text
 from dmove.models.reader import Heading, ReadDraws
@@ -19,7 +18,7 @@ from dmove.models.terms import Conditions
 
 from .kernel import KERNEL, MEAN_STEP, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings
-from .terms import StepTerms, derived_by, full_formula
+from .terms import StepTerms, full_formula
 
 
 class SsfReader(SelectionReader):
@@ -68,7 +67,7 @@ class SsfReader(SelectionReader):
             )
 
     def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
-        if column.name not in derived_by(self.terms.formula, CROSSES):
+        if column.name not in self.terms.formula.crossings:
             return super().lone_finding(estimate, column, change)
         lead = estimate.by_sign("Animals favour crossing.", "Animals avoid crossing.", "No clear effect of crossing.")
         return f"{lead} A step that crosses is {estimate.ratio(change)} as likely to be taken as one that does not."

@@ -9,7 +9,7 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.formulas import expressions
 from dmove.formulas.columns import Column
-from dmove.formulas.expressions import CROSSES, Scope
+from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula, OwnFunction
 from dmove.models.terms import Conditions, Terms, typed_conditions
 
@@ -40,10 +40,6 @@ def uses_at_end(node: ast.AST, names: Collection[str]) -> bool:
     return any(uses_at_end(child, names) for child in ast.iter_child_nodes(node))
 
 
-def derived_by(formula: Formula, function: str) -> list[str]:
-    return [name for name, made in formula.derived.items() if made.function == function]
-
-
 def check_terms_vary(formula: Formula, layers: list[str]) -> None:
     ways = [name for name, made in formula.derived.items() if made.is_of_a_step]
     for term in formula.terms:
@@ -68,7 +64,7 @@ class StepTerms(Terms):
     @property
     def mapped_layers(self) -> list[str]:
         """A crossing belongs to no cell. For along(), a map takes a step that stays in habitat like the cell's."""
-        return [name for name in self.ranges if name not in derived_by(self.formula, CROSSES)]
+        return [name for name in self.ranges if name not in self.formula.crossings]
 
     def involves_habitat(self, column: Column) -> bool:
         """Only habitat at a step's end is selected."""

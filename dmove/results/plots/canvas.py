@@ -57,3 +57,8 @@ def chosen(wanted: str | Iterable[str] | None, known: Sequence[str], what: str) 
             raise InputError(f"The run has no {what} {name!r}. {choices_hint(name, known)}")
         found.append(match)
     return found
+
+
+def class_label(name: str) -> str:
+    """A legend's names can be whole sentences."""
+    return plain(name, 32)

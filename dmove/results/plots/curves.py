@@ -12,7 +12,7 @@ from dmove.common.errors import InputError
 from dmove.results.validation import validate
 from dmove.runs.finished import FinishedRun
 
-from .canvas import BLUE, GREY, ORANGE, Plot, chosen, panels, plain
+from .canvas import BLUE, GREY, ORANGE, Plot, chosen, class_label, panels, plain
 from .estimates import Names
 
 MOST_LINES = 60
@@ -38,7 +38,8 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
     if not curves:
         raise InputError("No layer has a response curve: none is used at the cell itself.")
 
-    figure, panel = panels(len(curves), 3.8, 3.0, across=3)
+    longest = max((len(class_label(each)) for curve in curves.values() for each in curve.labels or ()), default=0)
+    figure, panel = panels(len(curves), 3.8, 3.0 + 0.07 * max(0, longest - 6), across=3)
     for axes, (name, (values, labels, change)) in zip(panel, curves.items(), strict=True):
         is_class = labels is not None
         bands = np.percentile(population @ change, [2.5, 25, 50, 75, 97.5], axis=0)
@@ -49,7 +50,9 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
         if labels is not None:
             axes.vlines(x, low, high, ORANGE, linewidth=1.2)
             axes.vlines(x, quarter, three_quarters, ORANGE, linewidth=4)
-            axes.set_xticks(x, list(map(plain, labels)), rotation=90 * (len(x) > 10))
+            is_crowded = len(x) * (1 + max(map(len, labels))) > 40
+            axes.set_xticks(x, list(map(class_label, labels)), rotation=90 * is_crowded)
+            axes.set_xlim(-0.5, len(x) - 0.5)
         else:
             for band in [(low, high), (quarter, three_quarters)]:
                 axes.fill_between(x, *band, color=ORANGE, alpha=0.2, linewidth=0)
@@ -63,7 +66,12 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
         axes.set(yscale="log", ylim=np.exp(limits))
         _log_axis(axes.yaxis, np.ptp(limits) / np.log(10))
         reference = "other values" if terms.marked_values(name) else f"{terms.typical[name]:.4g}"
-        axes.set_xlabel(f"{plain(name)} (compared with {reference})", fontsize=10)
+        if name in terms.formula.classes:
+            reference = class_label(terms.choices.level_name(name, terms.typical[name]))
+        elif name in terms.formula.crossings:
+            reference = "no"
+        gap = "\n" if len(name + reference) > 26 else " "
+        axes.set_xlabel(f"{plain(name)}{gap}(compared with {reference})", fontsize=10)
     figure.supylabel(model.ratio_name, fontsize=10)
     keys = [Patch(color=ORANGE, alpha=0.5), Line2D([], [], color=BLUE)]
     figure.legend(

@@ -10,32 +10,18 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
 from dmove.common.errors import InputError
-from dmove.formulas.columns import level_text
-from dmove.geography.geometry import Geometry, Window
-from dmove.landscape.grid import BLOCK, Grid
+from dmove.geography.geometry import Geometry
+from dmove.landscape.grid import Grid
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
-from .canvas import BLUE, COLOURS, ORANGE, Plot, chosen, panels, plain
+from .canvas import BLUE, COLOURS, ORANGE, Plot, chosen, class_label, panels, plain
 from .estimates import Names
 
 MOST_PIXELS = 700
 MOST_CLASSES = 101  # As many as a formula can have, and no-data.
 MOST_POINTS = 60_000
 MOST_PATH_PANELS = 6
-
-
-def _overview(grid: Grid, layer: str, window: Window) -> np.ndarray:
-    """Every nth cell, read block by block."""
-    step = 1 + max(window.shape) // MOST_PIXELS
-    rows, columns = np.arange(window.top, window.bottom, step), np.arange(window.left, window.right, step)
-    image = np.full((len(rows), len(columns)), np.nan)
-    for block in window.blocks(BLOCK, BLOCK):
-        down, across = (rows >= block.top) & (rows < block.bottom), (columns >= block.left) & (columns < block.right)
-        image[np.ix_(down, across)] = grid.read(layer, block)[
-            np.ix_(rows[down] - block.top, columns[across] - block.left)
-        ]
-    return image
 
 
 def _frame(axes: Any, points: np.ndarray, cells: Geometry) -> tuple[float, float, float, float]:
@@ -59,14 +45,23 @@ def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, fl
     address, names = run.grid_address, chosen(layer, list(terms.ranges), "layer")
     window = cells.covering(bounds)
     if names and window.size and address and storage.read_label(address) and (grid := Grid(address)).geometry == cells:
-        image, (x, y) = _overview(grid, names[0], window), cells.centres(window)
+        image, (x, y) = grid.overview(names[0], window, 1 + max(window.shape) // MOST_PIXELS), cells.centres(window)
+        if np.isnan(image).all():
+            return
         extent = (x[0] - cells.width / 2, x[-1] + cells.width / 2, y[-1] - cells.height / 2, y[0] + cells.height / 2)
         style: dict[str, Any] = {"cmap": LinearSegmentedColormap.from_list("greys", ["#8c8c8c", "#e4e4e4"])}
-        if is_class := names[0] in terms.formula.class_layers and len(np.unique(image)) <= MOST_CLASSES:
+        if (
+            is_class := names[0] in (*terms.formula.class_layers, *terms.formula.crossings)
+            and len(np.unique(image)) <= MOST_CLASSES
+        ):
+            if factor := next((each for each in terms.formula.classes.values() if each.layer == names[0]), None):
+                image = terms.choices.merged(factor, image)
             classes = np.unique(image[np.isfinite(image)])
             image = np.where(np.isnan(image), np.nan, np.searchsorted(classes, image))
             style = {
-                "cmap": colormaps["terrain"].resampled(len(classes)),
+                "cmap": colormaps["Greys" if names[0] in terms.formula.crossings else "terrain"].resampled(
+                    len(classes)
+                ),
                 "vmin": -0.5,
                 "vmax": len(classes) - 0.5,
                 "alpha": 0.35,
@@ -75,7 +70,7 @@ def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, fl
         bar = axes.figure.colorbar(shown, ax=axes, shrink=0.7, label=plain(names[0]))
         bar.ax.tick_params(labelsize=8)
         if is_class:
-            bar.set_ticks(range(len(classes)), labels=list(map(level_text, classes)))
+            bar.set_ticks(range(len(classes)), labels=list(map(class_label, terms.level_names(names[0], classes))))
 
 
 def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> Plot:
