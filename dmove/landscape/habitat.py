@@ -132,19 +132,18 @@ class Habitat:
     def _cells(
         self, rasters: Rasters, own: Geometry | None, earlier: Geometry | None
     ) -> tuple[Geometry, Geometry | None]:
-        """The grid's cells; and the rasters' own, if the grid is only a projected part of them."""
-        landscape = None
+        """The grid's cells; and the rasters' own, if dmove chose another CRS for the grid."""
         if own is None:
             geometry = vector_grid.around_tracks(
                 self.layers, self.tracks, self.needs, rasters.cell_size, rasters.crs, earlier
             )
         elif self.needs.metric and rasters.crs is None and not metric_grid.is_metric(own, self.tracks):
-            geometry, landscape = metric_grid.metric_geometry(own, self.tracks, rasters.cell_size, earlier), own
+            geometry = metric_grid.metric_geometry(own, self.tracks, rasters.cell_size, earlier)
         else:
             geometry = as_asked(own, rasters.cell_size, rasters.crs)
         if self.needs.metric:
             metric_grid.check_chosen(geometry, self.tracks)
-        return geometry, landscape
+        return geometry, own if own is not None and rasters.crs is None and geometry.crs != own.crs else None
 
     @property
     def options(self) -> GridOptions | None:

@@ -248,6 +248,18 @@ def test_a_movement_model_is_mapped_on_the_users_own_cells(fit, client, tmp_path
     assert abs(np.corrcoef(median.ravel(), values[2:-2, 2:-2].ravel())[0, 1]) > 0.99
 
 
+def test_larger_cells_do_not_take_a_map_out_of_the_users_crs(tmp_path):
+    rng = np.random.default_rng(2)
+    raster = write_raster(tmp_path / "z.tif", field(90, 8, rng), "EPSG:4326", Affine(0.002, 0, 15, 0, -0.002, 45.2))
+    fixes = pd.DataFrame({"id": "A", "lon": rng.uniform(15.02, 15.1, 99), "lat": rng.uniform(45.1, 45.18, 99)})
+    fixes.to_csv(tracks := tmp_path / "t.csv", index=False)
+    run("fit", "rsf", tracks, "--raster", raster, "--formula", "z", "--cell-size", 600, "--out", tmp_path / "run")
+    run("predict", tmp_path / "run", "--out", tmp_path / "map.tif")
+    values, place, crs = read(tmp_path / "map.tif")
+    assert (values.shape, place, crs) == ((30, 30), Affine(0.006, 0, 15, 0, -0.006, 45.2), "EPSG:4326")
+    assert np.isfinite(values[1:-1, 1:-1]).all()
+
+
 def test_an_update_of_an_older_run_copies_its_raster_as_it_did(tmp_path, monkeypatch):
     shutil.unpack_archive(Path(__file__).parents[1] / "runs/stores/format-1-with-inputs.zip", tmp_path)
     monkeypatch.chdir(tmp_path)

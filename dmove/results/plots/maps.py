@@ -45,23 +45,19 @@ def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, fl
     address, names = run.grid_address, chosen(layer, list(terms.ranges), "layer")
     window = cells.covering(bounds)
     if names and window.size and address and storage.read_label(address) and (grid := Grid(address)).geometry == cells:
-        image, (x, y) = grid.overview(names[0], window, 1 + max(window.shape) // MOST_PIXELS), cells.centres(window)
+        step, has_lines = 1 + max(window.shape) // MOST_PIXELS, names[0] in terms.formula.crossings
+        image, (x, y) = grid.overview(names[0], window, step, has_lines), cells.centres(window)
         if np.isnan(image).all():
             return
         extent = (x[0] - cells.width / 2, x[-1] + cells.width / 2, y[-1] - cells.height / 2, y[0] + cells.height / 2)
         style: dict[str, Any] = {"cmap": LinearSegmentedColormap.from_list("greys", ["#8c8c8c", "#e4e4e4"])}
-        if (
-            is_class := names[0] in (*terms.formula.class_layers, *terms.formula.crossings)
-            and len(np.unique(image)) <= MOST_CLASSES
-        ):
+        if is_class := (has_lines or names[0] in terms.formula.class_layers) and len(np.unique(image)) <= MOST_CLASSES:
             if factor := next((each for each in terms.formula.classes.values() if each.layer == names[0]), None):
                 image = terms.choices.merged(factor, image)
             classes = np.unique(image[np.isfinite(image)])
             image = np.where(np.isnan(image), np.nan, np.searchsorted(classes, image))
             style = {
-                "cmap": colormaps["Greys" if names[0] in terms.formula.crossings else "terrain"].resampled(
-                    len(classes)
-                ),
+                "cmap": colormaps["Greys" if has_lines else "terrain"].resampled(len(classes)),
                 "vmin": -0.5,
                 "vmax": len(classes) - 0.5,
                 "alpha": 0.35,
