@@ -94,7 +94,7 @@ def of_run(run: FinishedRun, seed: int, exclude: Iterable[str], files: ExitStack
     make = run.model.path_sources(lambda: _grid_of(run), files)
     for animal in set(exclude) - set(run.animal_ids):
         raise InputError(f"The run has no animal {animal!r} to leave out. {choices_hint(animal, run.animal_ids)}")
-    beta, crs = run.draws("beta")["beta"], from_wkt(run.plan.inputs.tracks_wkt or run.cells.wkt)
+    beta, crs = run.draws("beta")["beta"], from_wkt(run.plan.inputs.tracks_wkt)
 
     def ready(animal: str) -> Animal:
         own = beta[:, :, run.animal_ids.index(animal)].reshape(-1, beta.shape[-1])

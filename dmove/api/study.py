@@ -10,11 +10,13 @@ from distributed import Client
 from dmove.common.errors import InputError
 from dmove.common.notices import collecting_warnings, note
 from dmove.formulas.predictors import build_predictors
+from dmove.geography.crs import wkt_of
 from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
 from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Habitat, Needs
+from dmove.landscape.habitat import Habitat
 from dmove.landscape.ingest import Rasters
+from dmove.landscape.needs import Needs
 from dmove.landscape.sources.declared import Declared
 from dmove.models.model import Model, Preparation
 from dmove.models.record import StudyChoices
@@ -128,6 +130,7 @@ def fit_study(
 
 def _on_grid(plan: Plan, habitat: Habitat, grid: Grid, run: str) -> Plan:
     inputs = replace(plan.inputs, rasters=habitat.records(grid), grid_options=habitat.options, cells=grid.geometry)
+    inputs = replace(inputs, tracks_wkt=wkt_of(habitat.tracks.crs))
     return replace(plan, inputs=inputs, grid=storage.shown(grid.address.removeprefix(f"{run}/")))
 
 

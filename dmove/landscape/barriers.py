@@ -1,4 +1,4 @@
-"""Barriers as the layers' own files have them. A larger cell is usable if any of it has data, so it can hold some."""
+"""Barriers as the layers' own files have them. A cell of another size or CRS can be usable and yet hold some."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -7,19 +7,20 @@ import numpy as np
 
 from dmove.inference.arrays import Bools, Floats
 
-from .fix_checks import _source_of
+from .fix_checks import source_of
 from .grid import Grid
 from .sources.warp import values_at
 
 
 class FineBarriers:
     def __init__(self, grid: Grid, layers: Sequence[str], files: ExitStack) -> None:
-        sources = {name: _source_of(grid, name, files) for name in layers if grid.layers[name].is_coarsened}
+        resampled = (name for name in layers if grid.layers[name].resampling != "copy")
+        sources = {name: source_of(grid, name, files) for name in resampled}
         self._crs, self._sources = grid.geometry.crs, [each for each in sources.values() if each is not None]
         self.not_at_hand = [name for name, each in sources.items() if each is None]
 
     def hold(self, points: Floats) -> Bools:
-        """Whether each x and y is on no-data in a layer that the grid coarsened."""
+        """Whether each x and y is on no-data in a layer that the grid resampled."""
         x, y = points.reshape(-1, 2).T
         blocked = np.zeros(len(x), dtype=bool)
         for source in self._sources:

@@ -35,7 +35,7 @@ def check_layers_at_fixes(
         elif info.resampling in AS_CLASSES and (name in classes or info.has_classes):
             with ExitStack() as files:
                 given = (each for each in sources if each.name == name and each.ingested is None)
-                source = next(given, None) or _source_of(grid, name, files)
+                source = next(given, None) or source_of(grid, name, files)
                 if source is not None:
                     _check_classes_are_kept(grid, source, name, placed)
                 elif info.is_coarsened or info.resampling == AS_CLASSES.of_many:
@@ -46,7 +46,7 @@ def check_layers_at_fixes(
                     )
 
 
-def _source_of(grid: Grid, name: str, files: ExitStack) -> Layer | None:
+def source_of(grid: Grid, name: str, files: ExitStack) -> Layer | None:
     """The layer as its files have it, or for a derived layer the first from which it comes."""
     if not (places := grid.layers[name].files):
         return None

@@ -81,6 +81,8 @@ def ingest_rasters(
         label = {
             "source_wkt": wkt_of(layers[0].crs),
             "has_raster": not all(each.on_grid and each.features for each in layers),
+            "is_partial": False,
+            "recipe": asdict(surveyed.maker.recipe),
         }
         infos = write_grid(surveyed, address, label, fill, earlier)
     lost = [name for name, info in infos.items() if info.is_coarsened and (info.has_classes or name in classes)]

@@ -12,7 +12,7 @@ from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.animal import fit_animal
 from dmove.inference.stage_one.compact import Design, take_pilot
 from dmove.landscape.domain import Cells
-from dmove.landscape.habitat import Needs
+from dmove.landscape.needs import Needs
 from dmove.models.availability import validation_arrays
 from dmove.models.checks import emptied_animals, on_usable_cells
 from dmove.models.job import AnimalFit

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import rasterio
-from helpers import CELL, LEFT, LIMIT, TOP, draws_of, fixes_at, rows_of, run, table, worst_error, write_raster
+from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, fixes_at, rows_of, run, table, worst_error, write_raster
 from scipy import stats
 from walks import START, blurred, ctds_walk, field, observe
 
@@ -55,8 +56,9 @@ def coast(tmp_path_factory, client):
     pd.concat(animals).to_csv(folder / "tracks.csv", index=False)
     fine = {name: np.kron(values, np.ones((4, 4))) for name, values in {"z": z, "cover": cover}.items()}
     fine["z"][40:43, 24:72] = np.nan
+    fine["z"] = np.nan_to_num(fine["z"], nan=-9999)
     raster = write_raster(folder / "fine.tif", fine, transform=rasterio.Affine(CELL / 4, 0, LEFT, 0, -CELL / 4, TOP))
-    grid = dmove.ingest(raster, folder / "grid.zarr", cell_size=CELL)
+    grid = dmove.ingest(raster, folder / "grid.zarr", cell_size=CELL, nodata={"z": -9999})
     with pytest.warns(dmove.DmoveWarning):
         dmove.fit(
             folder / "tracks.csv", grid, dmove.CTDS("z + C(cover, base=1)"), out=folder / "run.zarr", client=client
@@ -88,7 +90,7 @@ def test_a_runs_paths_keep_off_barriers_even_within_a_cell(coast, tmp_path):
         drawn = table((tmp_path / "paths.csv").read_text())
         with rasterio.open(coast / "fine.tif") as raster:
             row, column = np.clip(rasterio.transform.rowcol(raster.transform, drawn["x"], drawn["y"]), 0, 95)
-            return np.isnan(raster.read(1)[row, column]).mean(), said, drawn
+            return (raster.read(1)[row, column] == -9999).mean(), said, drawn
 
     assert share_on_land(coast / "tracks.csv")[0] > 0.02
     share, said, drawn = share_on_land(coast / "run.zarr", "--exclude", "C", "--plot", tmp_path / "paths.png")
@@ -117,6 +119,26 @@ def test_a_runs_paths_cover_the_true_cells(fit, tmp_path):
     # Neighbouring times are correlated, so only every third counts.
     assert stats.kstest(ranks[::3], "uniform").pvalue > 0.001
     assert drawn.std(axis=0).mean() < 1
+
+
+def test_a_runs_paths_come_in_the_tracks_own_coordinates(fit, tmp_path):
+    tracks = hourly([3, 3, 4, 5, 5, 6, 6, 5], [2, 3, 3, 3, 4, 4, 5, 5])
+    lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(tracks.pop("x"), tracks.pop("y"))
+    raster = write_raster(tmp_path / "z.tif", field(12, 1, np.random.default_rng(0)))
+    result = fit(tracks.assign(lon=lon, lat=lat), raster, dmove.CTDS("focal(z, 150)"), draws=20)
+    drawn = dmove.paths(result, draws=10, summary=True)
+    assert drawn[["x", "y"]].to_numpy() == pytest.approx(np.column_stack([lon, lat]), abs=5e-5)
+
+
+def test_a_run_of_format_3_opens_whole(tmp_path, client):
+    """The archive has a run with hidden paths, as it was first written."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "runs/stores/format-3.zip", tmp_path)
+    result, expected = dmove.open(tmp_path / "run.zarr"), table((tmp_path / "summary.csv").read_text())
+    assert result.summary()["mean"].to_numpy() == pytest.approx(expected["mean"].to_numpy())
+    with pytest.warns(dmove.DmoveWarning, match="Fewer than 3 animals"):
+        pooled = dmove.pool(result, stage_two="joint", draws=1000, client=client)
+    assert not pooled.problems
+    assert set(dmove.paths(pooled, draws=1)["animal"]) == {"A", "B"}
 
 
 def test_what_a_run_cannot_give_is_refused(coast, study, tmp_path):
