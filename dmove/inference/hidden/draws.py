@@ -7,7 +7,7 @@ import numpy as np
 from dmove.inference.arrays import Floats
 from dmove.inference.posterior import Mode, Posterior, WorkingPrior
 from dmove.inference.stage_one.animal import StageOne, assemble, fit_part
-from dmove.inference.stage_one.stand_in import stand_in
+from dmove.inference.stage_one.stand_in import GROSS, stand_in
 
 from .settling import Settled, Walk
 
@@ -45,5 +45,5 @@ def fit_hidden(walk: Walk, settled: Settled, size: int, rng: np.random.Generator
     if found.far_error > MOST_FAR_ERROR:
         # Pooling draws vague terms in from where the stand-in is rough, unless all animals have this flag.
         unbounded |= is_vague
-    error = found.error if is_vague.any() else max(found.error, found.far_error)
+    error = found.error if found.far_error < 2 * GROSS else max(found.error, found.far_error)
     return replace(one, likelihood_error=error, unbounded=unbounded @ own > 0)

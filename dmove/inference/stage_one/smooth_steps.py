@@ -17,7 +17,7 @@ from dmove.inference.likelihood import Likelihood
 from dmove.inference.posterior import Mode, WorkingPrior
 
 CANDIDATES, MOST_STEPS = 1500, 240
-RIDGE = 3e-3
+RIDGE = 1.5e-3
 # In the prior's units. Along a flatter axis the bowl is left out, and its peak is never farther from the centre.
 LEAST_CURVATURE, FARTHEST_PEAK = 0.1, 2.0
 # x^2 / 2 is written as (4 / e^2) log cosh(e x / 2), which is true to 0.001 for 5 SDs each way.
