@@ -143,6 +143,8 @@ class Formula:
         base, factor = self.stated_bases[label], self.classes[label]
         if (variable := factor.layer) is None or variable not in codings:
             return base
+        if level_text(base) in choices.legend_of(factor):  # A name that looks like a number wins.
+            base = level_text(base)
         named = codings[variable].values_named(base, variable) if isinstance(base, str) else [base]
         values = np.unique(choices.merged(factor, np.array(named))).tolist()
         if len(values) > 1:

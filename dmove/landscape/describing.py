@@ -9,7 +9,7 @@ import numpy as np
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.formulas.derivations import Derivation, derivation, roots
-from dmove.formulas.expressions import ALONG, CROSSES, FOCAL
+from dmove.formulas.expressions import ALONG, CROSSES, FOCAL, equalities
 from dmove.geography.crs import EARTH, LON_LAT, transform
 from dmove.geography.geometry import Geometry
 
@@ -54,7 +54,9 @@ class Surveyed:
         names: Sequence[str],
         classes: Collection[str],
         cells: Geometry,
+        earlier: Recipe | None = None,
     ) -> "Surveyed":
+        """Unchanged files are resampled as they were in an `earlier` recipe, wherever the fixes now are."""
         by_name = {layer.name: layer for layer in layers}
         needed, classes = with_inputs(names, classes, by_name)
         for name in (each for each in needed if each not in by_name):
@@ -64,7 +66,10 @@ class Surveyed:
         for name, made in _derivations(names, by_name).items():
             _check_inputs(name, made, [by_name[each] for each in made.inputs if each in by_name], surveys)
         methods = {name: survey.methods(name in classes) for name, survey in surveys.items()}
-        return cls(Maker(Recipe.of(names, sources, layers[0], declared, methods), sources, cells), surveys)
+        recipe = Recipe.of(names, sources, layers[0], declared, methods)
+        if earlier and earlier.is_of_files and replace(earlier, methods=recipe.methods, token=recipe.token) == recipe:
+            recipe = replace(recipe, methods=earlier.methods)
+        return cls(Maker(recipe, sources, cells), surveys)
 
     def draft(self, name: str, key: str) -> LayerInfo:
         """All that is known before any value has been made."""
@@ -75,6 +80,13 @@ class Surveyed:
         info = replace(info, is_coarsened=aligner.covered > SAME_SIZE**2, declared_legends=declared)
         if (source := self.maker.sources.get(name)) is None:
             first = self.maker.sources[own[0]]  # Its gaps are those of what is derived from it.
+            tests = (
+                test
+                for made in _derivations([name], self.maker.sources).values()
+                for test in equalities(made.argument, ())
+            )
+            coded = {variable for _, variable, value in tests if not isinstance(value, str)} & self.maker.sources.keys()
+            info = replace(info, coded_inputs={each: self.maker.sources[each].class_names() for each in sorted(coded)})
             return replace(info, files=list(first.ingested.files if first.ingested else first.files))
         survey, is_copy = self.surveys[name], aligner.method == "copy"
         is_named = survey.is_whole or name in declared

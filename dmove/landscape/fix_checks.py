@@ -10,11 +10,14 @@ import pandas as pd
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.formulas.derivations import roots
+from dmove.geography.geometry import Geometry
 from dmove.tracks.tracks import Tracks
 
 from .cell_choice import SAME_SIZE
 from .grid import Grid
-from .sources.declared import Declared
+from .placing import SAMPLE
+from .sources.declared import EVERY_LAYER, Declared
+from .sources.features import polygons_at
 from .sources.layers import Layer
 from .sources.opening import reopened
 from .sources.warp import AS_CLASSES, own_geometry, values_at
@@ -28,6 +31,9 @@ def check_layers_at_fixes(
     grid: Grid, names: Sequence[str], classes: Collection[str], sources: Sequence[Layer], placed: Tracks
 ) -> None:
     """`sources` are the layers as they came, if the grid has just been made from them."""
+    with ExitStack() as files:
+        for polygons in polygon_sources(grid, names, files):
+            _check_polygons_are_kept(grid.geometry, polygons, placed)
     for name in names:
         info = grid.layers[name]
         if info.is_distance:
@@ -58,6 +64,46 @@ def source_of(grid: Grid, name: str, files: ExitStack) -> Layer | None:
         return source
     declared = Declared.of(grid.recipe.nodata, grid.recipe.crs)
     return declared.applied_to(replace(source, name=roots(name, grid.recipe.methods)[0]))
+
+
+def polygon_sources(grid: Grid, names: Sequence[str], files: ExitStack) -> list[Layer]:
+    """The maps of polygons from which these layers come, as far as they are at hand."""
+    if grid.recipe is None:
+        return []
+    if grid.maker is not None:
+        layers = list(grid.maker.sources.values())
+    else:
+        given = [each for each in grid.recipe.given if each.column and each.address]
+        own = {EVERY_LAYER, *(name for each in given for name in each.names or [str(each.column)])}
+        crs = {name: each for name, each in grid.recipe.crs.items() if name in own}
+        try:
+            layers = replace(grid.recipe, given=given, nodata={}, crs=crs, legends={}).opened(files) if given else []
+        except InputError:
+            return []
+    wanted = {root for name in names for root in roots(name, grid.recipe.methods)}
+    return [each for each in layers if each.polygons and each.name in wanted]
+
+
+def _check_polygons_are_kept(cells: Geometry, layer: Layer, placed: Tracks) -> None:
+    """A cell takes the polygon over its centre, so cells that a coarse raster has set can lose most of the map."""
+    x, y = placed.fixes[["x", "y"]].to_numpy()[:: 1 + len(placed.fixes) // SAMPLE].T
+    own = polygons_at(layer, x, y, cells)
+    if not (known := np.isfinite(own)).any():
+        return
+
+    def changed(split: int) -> float:
+        width, height = cells.width / split, cells.height / split
+        middle_x = cells.left + (np.floor((x - cells.left) / width) + 0.5) * width
+        middle_y = cells.top - (np.floor((cells.top - y) / height) + 0.5) * height
+        return float((polygons_at(layer, middle_x, middle_y, cells) != own)[known].mean())
+
+    if (share := changed(1)) > FEW_CHANGED:
+        split = next((2**power for power in range(1, 10) if changed(2**power) <= FEW_CHANGED), 1024)
+        warn(
+            f"On the grid's cells of {cells.cell_metres:,.0f} m, {share:.0%} of the fixes get another polygon's value "
+            f"of {layer.name} than that of their own. That blurs the differences between classes. With --cell-size "
+            f"{float(f'{cells.cell_metres / split:.2g}'):g}, few would."
+        )
 
 
 def _at_fixes(grid: Grid, name: str, placed: Tracks) -> np.ndarray:

@@ -40,11 +40,12 @@ class RasterRecord:
     resampling: str
     legend: dict[str, list[float]] = field(default_factory=dict)
     declared_legends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    coded_inputs: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, name: str, info: LayerInfo) -> "RasterRecord":
         address = None if info.origin == IN_MEMORY else info.origin
-        return cls(name, address, info.sha256, info.resampling, info.legend, info.declared_legends)
+        return cls(name, address, info.sha256, info.resampling, info.legend, info.declared_legends, info.coded_inputs)
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,8 @@ class Habitat:
             own = self.needs.own_cells(layers)
         geometry, landscape = self._cells(self.rasters, own, earlier)
         require_few_enough(geometry)
-        surveyed = Surveyed.of(layers, self.rasters.declared, self.needs.layers, self.needs.classes, geometry)
+        recipe = setting.earlier.recipe if setting.earlier else None
+        surveyed = Surveyed.of(layers, self.rasters.declared, self.needs.layers, self.needs.classes, geometry, recipe)
         surveyed = replace(surveyed, takes_own_legends=not setting.keeps_old_ways)
         if is_partial := run_grid.is_partial(surveyed, setting):
             fill = partial(run_grid.begin_partial, surveyed, setting, *fixes_on(geometry, self.tracks))

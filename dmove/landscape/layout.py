@@ -33,6 +33,8 @@ class LayerInfo:
     legend: dict[str, list[float]] = field(default_factory=dict)
     # Those from --legend, by the name of the given layer: this one, or those from which it is derived.
     declared_legends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    # Of a derived layer: the class names of each given layer that it compares with a number, as in cover == 42.
+    coded_inputs: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     is_whole_numbers: bool = False
     is_in_place: bool = False  # It is read from the user's own Zarr.
     has_features: bool = False  # Those that it is the distance to are stored beside its chunks.

@@ -26,6 +26,7 @@ from .sources.survey import Counts, Extremes
 from .sources.warp import AS_NUMBERS, Aligner, Methods
 
 GDAL_CACHE_BYTES = 1 << 27
+MARGIN = 2048  # Cells: more than the longest radius, and a whole number of chunks.
 Seen = dict[str, Counts]  # The extreme values that were read of each given layer.
 
 
@@ -96,12 +97,20 @@ class Maker:
 
         return replace(layer, read=read, legends=source.legends)
 
+    def _input(self, name: str) -> Layer:
+        """To a derived layer. Polygons are burnt beyond the grid's edge too, where a neighbourhood can reach."""
+        source, cells = self.sources.get(name), self.geometry
+        if source is None or not source.polygons or not source.on_grid or cells.is_geographic:
+            return self._layer(name)
+        wider = cells.part(Window(-MARGIN, cells.rows + MARGIN, -MARGIN, cells.columns + MARGIN))
+        return replace(source.on_grid(source, wider), legends=source.legends)
+
     def _derived(self, name: str) -> Layer:
         made = derivation(name)
         assert made is not None
         self._methods[name] = AS_NUMBERS
         if made.function != CROSSES:
-            return derive(name, made, list(map(self._layer, made.inputs)), self._methods, self.geometry)
+            return derive(name, made, list(map(self._input, made.inputs)), self._methods, self.geometry)
         if made.inputs[0] not in self.sources:
             raise InputError(f"The term {name} needs features, given with --distance.")
         # Steps are tested against the features themselves. These cells only show them in plots.

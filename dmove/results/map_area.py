@@ -50,6 +50,8 @@ def _boxes(bounds: Sequence[Any] | np.ndarray, cells: Geometry) -> list[Vectors]
         west, south, east, north = map(float, bounds)
     except (TypeError, ValueError):
         west = south = east = north = np.nan
+    if -180 <= east < 0 < west <= 180:  # Across the antimeridian.
+        east += 360
     if not (west < east and south < north):
         raise InputError("--area takes four numbers, west,south,east,north, or a file of polygons.")
     own = Vectors("the box", np.array([shapely.box(west, south, east, north)]), pd.DataFrame(), None)

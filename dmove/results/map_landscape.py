@@ -21,7 +21,7 @@ from dmove.landscape.layout import CHUNK, WRITE_BLOCK, LayerInfo
 from dmove.landscape.maker import Made, Maker, shared_maker
 from dmove.landscape.needs import Needs
 from dmove.landscape.recipe import Recipe
-from dmove.landscape.sources.layers import Layer
+from dmove.landscape.sources.layers import ClassNames, Layer
 from dmove.landscape.sources.legends import DECLARED
 from dmove.landscape.sources.own_grids import require_whole
 from dmove.landscape.supply import Chunk, Supply
@@ -65,8 +65,35 @@ def open_landscape(run: FinishedRun, model: HabitatReader, covariates: Any, stac
     check_layers(model.terms.formula, landscape)
     model.check_map_cells(run.cells, landscape.cells)
     records = [each for each in run.plan.inputs.rasters if each.layer in names]
+    for record in records:
+        _check_codes(landscape.layers[record.layer], record)
     recoding = {each.layer: _recoding(landscape.layers[each.layer], each) for each in records}
     return replace(landscape, recoding=recoding)
+
+
+def _recoded_names(fitted: ClassNames, new: ClassNames) -> list[str]:
+    """The classes to which two legends give different values."""
+    known = {name.lower(): set(values) for name, values in fitted.items()}
+    return [name for name, values in new.items() if known.get(name.lower(), set(values)).isdisjoint(values)]
+
+
+def _check_codes(new: LayerInfo, fitted: RasterRecord) -> None:
+    for layer, names in fitted.coded_inputs.items():
+        if others := _recoded_names(names, new.coded_inputs.get(layer, {})):
+            raise InputError(
+                f"The term {fitted.layer} names classes by their values, and this {layer} has other values for "
+                f"{listing(others)}. Fit it with the classes' names in place of their values."
+            )
+    if not new.declared_legends:
+        _require_same_codes(fitted.layer, fitted.declared_legends.get(fitted.layer, {}), new.class_names)
+
+
+def _require_same_codes(layer: str, declared: ClassNames, own: ClassNames) -> None:
+    if others := _recoded_names(declared, own):
+        raise InputError(
+            f"This {layer} has other values for {listing(others)} than the run's legend. Give its own legend, as in "
+            f"--legend {layer}=FILE:COLUMN, and the classes will be matched by name."
+        )
 
 
 def _recoding(new: LayerInfo, fitted: RasterRecord) -> dict[float, float]:
@@ -112,6 +139,7 @@ def _with_runs_legend(layer: Layer, run: FinishedRun) -> Layer:
     for record in run.plan.inputs.rasters:
         is_text = layer.polygons and layer.legends()
         if (legend := record.declared_legends.get(layer.name)) and not is_text and DECLARED not in layer.legends():
+            _require_same_codes(layer.name, legend, layer.class_names())
             return replace(layer, legends=partial(dict, {DECLARED: legend}))
     return layer
 

@@ -1,5 +1,6 @@
 """Named classes, maps of polygons, chosen features, and studies without a raster."""
 
+import re
 from pathlib import Path
 
 import geopandas
@@ -102,6 +103,39 @@ def test_the_runs_legend_holds_for_another_raster_that_has_names_of_its_own(fit,
 def test_a_bad_legend_is_explained(study, text, suffix, message):
     (study.folder / "l.csv").write_text(text)
     assert message in run(*study.command("--legend", f"cover={study.folder}/l.csv{suffix}"), status=2).stderr
+
+
+def test_another_raster_with_other_codes_is_matched_by_name_or_refused(fit, client, study):
+    cover, names = study.layers["cover"], LEGEND[["Value", "fine"]]
+    for name, values, legend in [("a", cover, names), ("b", 40 - cover, names.assign(Value=40 - names["Value"]))]:
+        write_raster(study.folder / f"{name}.tif", values, dtype="uint8")
+        with_table(study.folder / f"{name}.tif", legend)
+    own, other = ({"cover": study.folder / f"{name}.tif"} for name in "ab")
+    declared = fit(study.tracks, own, dmove.RSF("C(cover)"), legend={"cover": names}, draws=20)
+    by_code = fit(study.tracks, own, dmove.RSF("focal(cover == 10, 200)"), draws=20)
+    for result, covariates in [
+        (declared, other),
+        (declared, dmove.ingest(other, study.folder / "g")),
+        (by_code, other),
+    ]:
+        with pytest.raises(dmove.InputError, match="has other values for"):
+            mapped(result, study.folder, client, covariates)
+    named = dmove.ingest(other, study.folder / "named", legend={"cover": f"{other['cover']}:fine"})
+    assert np.array_equal(mapped(declared, study.folder, client, named), mapped(declared, study.folder, client))
+
+
+def test_polygons_that_coarse_cells_blur_get_a_warning_with_a_size_that_would_do(study):
+    polygons().to_file(path := study.folder / "habitat.gpkg")
+    study.write(study.fixes.assign(x=study.fixes["x"] + np.random.default_rng(0).uniform(-49, 49, 600)))
+    command = study.command("--raster", f"{path}:kind", "--draws", 20, "--overwrite", formula="elev + C(kind)")
+    size = re.search(r"another polygon's value of kind .* --cell-size ([\d.]+),", run(*command, status=3).stderr)[1]
+    assert "another polygon's" not in run(*command, "--cell-size", size, status=3).stderr
+
+
+def test_codes_that_are_equal_only_as_numbers_stay_apart(fit, study):
+    coded = dmove.Classes(polygons().assign(kind=["1.1", "1.10", "2"]), "kind")
+    result = fit(study.tracks, [study.raster, coded], dmove.RSF("C(kind, base='2')"), draws=20)
+    assert terms(result) == ["kind[1.1]", "kind[1.10]"]
 
 
 def polygons():

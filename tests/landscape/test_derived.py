@@ -9,6 +9,7 @@ import pyproj
 import pytest
 import rasterio
 import shapely
+import xarray as xr
 from affine import Affine
 from helpers import CELL, CRS, LEFT, TOP, draws_of, run, select, write_raster
 from scipy import ndimage
@@ -237,3 +238,14 @@ def test_distances_to_many_features_and_to_far_classes(tmp_path):
     assert -0.01 < excess.min() <= np.quantile(excess, 0.99) < 0.5
     assert excess.max() < 60 / 4
     np.testing.assert_allclose(made(layers, "patch"), 60 * ndimage.distance_transform_edt(cover == 0), rtol=1e-6)
+
+
+def test_distances_are_true_far_from_the_centre_of_a_continental_map(tmp_path):
+    """Web Mercator is true at the equator, and twice too long at 60 degrees."""
+    place = Affine(1e5, 0, 0, 0, -1e5, 8.6e6)
+    raster = write_raster(tmp_path / "z.tif", np.ones((172, 4)), "EPSG:3857", place)
+    town = geopandas.GeoSeries([shapely.Point(5e4, 8.55e6)], crs="EPSG:3857")
+    grid = dmove.ingest({"z": raster, "town": dmove.Distance(town.to_frame("geometry"))}, tmp_path / "grid")
+    lon, lat = pyproj.Transformer.from_crs(3857, 4326, always_xy=True).transform([5e4, 3.5e5], [8.55e6] * 2)
+    found = xr.open_zarr(grid, consolidated=False)["town"].to_numpy()[0, 3]
+    assert found == pytest.approx(pyproj.Geod(ellps="WGS84").line_length(lon, lat), rel=0.005)

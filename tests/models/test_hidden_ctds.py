@@ -3,11 +3,13 @@ import shutil
 import warnings
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pyproj
 import pytest
 import rasterio
+import shapely
 from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, fixes_at, rows_of, run, table, worst_error, write_raster
 from scipy import stats
 from walks import START, blurred, ctds_walk, field, observe
@@ -169,8 +171,31 @@ def test_time_off_the_raster_is_left_out(fit, tmp_path):
     columns = np.concatenate([np.arange(20) % 4, np.arange(4, 24), np.arange(24, 4, -1), np.arange(20) % 4])
     raster = write_raster(tmp_path / "z.tif", np.tile(np.arange(6.0), (5, 1)))
     result = fit(hourly(2 + 0 * columns, columns), raster, dmove.CTDS("z"), draws=20)
-    assert result.animals()["time_left_out"][0] == pytest.approx((columns > 6).mean(), abs=0.02)
+    assert result.animals()["time_left_out"][0] == pytest.approx((columns > 5).mean(), abs=0.02)
     assert any("on unusable cells" in each for each in result.warnings)
+
+
+def test_a_haul_out_beside_the_water_is_left_out(fit, tmp_path):
+    z = np.tile(np.arange(8.0), (8, 1))
+    z[:, 0] = np.nan
+    columns = np.concatenate([1 + np.arange(20) % 3, np.full(20, 0.2), 1 + np.arange(20) % 3])
+    result = fit(
+        hourly(3 + np.arange(60) // 30, columns), write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20
+    )
+    assert result.animals()[["time_left_out", "outliers"]].to_numpy()[0] == pytest.approx([21 / 59, 0], abs=1e-4)
+
+
+def test_paths_keep_within_a_map_of_polygons(fit, tmp_path):
+    sea = shapely.box(LEFT, TOP - 800, LEFT + 800, TOP) - shapely.box(LEFT, TOP - 440, LEFT + 500, TOP - 360)
+    halves = [sea & shapely.box(LEFT + 400 * n, TOP - 800, LEFT + 400 * n + 400, TOP) for n in range(2)]
+    geopandas.GeoDataFrame({"z": [1.0, 2.0]}, geometry=halves, crs=CRS).to_file(tmp_path / "sea.gpkg")
+    rng = np.random.default_rng(0)
+    tracks = hourly(rng.integers(3, 5, 40), np.abs(np.arange(40) % 12 - 6)).assign(sd=60.0)
+    grid = dmove.ingest({"z": dmove.Classes(tmp_path / "sea.gpkg", "z")}, tmp_path / "grid", cell_size=CELL)
+    result = fit(tracks, grid, dmove.CTDS("z"), draws=20)
+    drawn = dmove.paths(result, draws=8)
+    assert any("partly barrier" in each for each in result.warnings)
+    assert shapely.intersects_xy(sea, drawn["x"], drawn["y"]).all()
 
 
 def test_too_costly_a_fit_is_refused_with_values_that_would_do(tmp_path):

@@ -47,8 +47,11 @@ class _Space:
     def __init__(self, grid: Geometry) -> None:
         west, south, east, north = grid.bounds
         self.grid = grid
-        steps = grid.metres_per_unit((west + east) / 2, (south + north) / 2)
-        self.flat = not grid.is_geographic and steps == (grid.unit_metres, grid.unit_metres)
+        # A continental map can be true at its centre, and far from it where the animals are.
+        places = ((x, y) for x in np.linspace(west, east, 3) for y in np.linspace(south, north, 3))
+        self.flat = not grid.is_geographic and all(
+            grid.metres_per_unit(*at) == (grid.unit_metres,) * 2 for at in places
+        )
 
     def points(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.column_stack([x, y]) * self.grid.unit_metres if self.flat else earth_centred(x, y, self.grid.crs)

@@ -66,7 +66,7 @@ def polygon_values(vectors: Vectors, column: str) -> tuple[tuple[Vectors, np.nda
             "use --distance."
         )
     numbers, unreadable = as_numbers(text)
-    if not len(unreadable):
+    if not len(unreadable) and numbers.nunique() == text.nunique():  # Codes such as 1.1 and 1.10 are names.
         return (vectors, numbers.to_numpy()), {}
     codes, _ = text.str.lower().factorize(sort=True)
     return (vectors, codes + 1.0), {name: [code + 1.0] for code, name in text.groupby(codes).first().items()}
@@ -105,6 +105,18 @@ def burnt_polygons(like: Layer, grid: Geometry) -> Layer:
     vectors, values = like.polygons
     parts, feature = parts_on(vectors, grid)
     return on_cells(like, grid, Burner(parts, values[feature], grid), like.dtype)
+
+
+def polygons_at(layer: Layer, x: np.ndarray, y: np.ndarray, grid: Geometry) -> np.ndarray:
+    """The value of the last polygon that holds each point, or NaN. The points are in the grid's CRS."""
+    assert layer.polygons is not None
+    vectors, values = layer.polygons
+    parts, feature = parts_on(vectors, grid)
+    parts = shapely.transform(parts, lambda p: np.column_stack([grid.wrapped(p[:, 0]), p[:, 1]]))
+    part, point = shapely.STRtree(shapely.points(x, y)).query(parts, "intersects")
+    last = np.full(len(x), -1)
+    np.maximum.at(last, point, part)
+    return np.where(last >= 0, values[feature[last]], np.nan)
 
 
 def features_named(layer: Layer, values: Sequence[float]) -> Vectors:

@@ -23,6 +23,7 @@ from .move_rows import Surroundings, Visits
 from .terms import headings_of
 
 MOST_COLUMNS = 50
+ERRORS_ASHORE = 5
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,10 @@ class HiddenWalk:
         cost.check_while_fitting(cost.Cost.around(centre, reach, hours, rate, landscape.formula))
         fix, place = capsules(centre, centre, reach)
         usable = landscape.usable(place)
+        # Where the errors are known to be small, an animal that is ashore is not taken to be in the nearest water.
+        apart = np.hypot(*(np.abs(place + 0.5 - centre[fix]) - 0.5).clip(0).T) * geometry.width
+        slack = np.where(fixes.is_argos[fixes.kind], np.inf, ERRORS_ASHORE * np.maximum(sketch.sd, fixes.error_sd))
+        usable &= np.isin(fix, fix[usable & (apart <= slack[fix])])
         kept, fix = np.unique(fix[usable], return_inverse=True)
         hours = np.where(np.diff(kept, prepend=-2) == 1, hours[kept], -1)
         if not (hours > 0).any():
