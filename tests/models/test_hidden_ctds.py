@@ -71,7 +71,8 @@ def coast(tmp_path_factory, client):
 
 def test_the_routes_agree_and_every_result_can_be_had(coast, client, tmp_path):
     result = dmove.open(coast / "run.zarr")
-    routes = [dmove.pool(result, stage_two=route, client=client) for route in ("resample", "joint")]
+    # These animals are all alike, which resampling cannot serve unless the prior holds them apart, as the paper's does.
+    routes = [dmove.pool(result, prior="paper", stage_two=route, client=client) for route in ("resample", "joint")]
     reference = {name: draws_of(routes[1], name).reshape(4000, -1) for name in ("mu", "sigma", "beta")}
     assert worst_error(routes[0], reference, reference_size=routes[1].summary()["ess_bulk"].min()) < LIMIT
     beta = rows_of(result, "beta")
