@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import http.server
+import mimetypes
 import os
 import re
 import socket
@@ -9,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+import urllib.parse
 from pathlib import Path
 
 # Workers note each animal that they are about to store, and wait there for as long as the file `hold-ANIMAL` exists.
@@ -161,3 +164,41 @@ class Gateway:
         for end in (source, sink):
             with contextlib.suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)
+
+
+class Website(http.server.ThreadingHTTPServer):
+    """Serves a folder. `answer` may give a status in place of a request's file, and `has_ranges` may be turned off."""
+
+    def __init__(self, folder):
+        super().__init__(("127.0.0.1", 0), _Page)
+        self.folder, self.url = Path(folder), f"http://127.0.0.1:{self.server_port}"
+        self.answer, self.has_ranges, self.asked = lambda request: None, True, []
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def handle_error(self, *request):
+        """A client may hang up once it has the headers."""
+
+
+class _Page(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        site, headers = self.server, {}
+        site.asked.append(self.path)
+        file = site.folder / urllib.parse.unquote(self.path.partition("?")[0]).lstrip("/")
+        status = site.answer(self) or (200 if file.is_file() else 404)
+        content = file.read_bytes() if status == 200 else b""
+        if status == 200 and site.has_ranges and (span := self.headers["Range"]):
+            first, last = span.removeprefix("bytes=").split("-")
+            part = range(len(content))[
+                slice(int(first), int(last) + 1 if last else None) if first else slice(-int(last), None)
+            ]
+            headers["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{len(content)}"
+            status, content = 206, content[part.start : part.stop]
+        self.send_response(status)
+        headers |= {"Content-Length": len(content), "Content-Type": mimetypes.guess_type(file)[0] or "binary/data"}
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(content)
+
+    def log_message(self, *message):
+        pass

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from dmove.models import checks
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import generator
 from dmove.store import storage
+from dmove.store.inputs import kind_of_store
 from dmove.tracks import imputing
 from dmove.tracks.location_errors import ground_to_map
 from dmove.tracks.reading import as_tracks
@@ -62,10 +62,7 @@ def run_named(source: Any) -> FinishedRun | None:
         return FinishedRun.open(source.address)
     if isinstance(source, FinishedRun) or not isinstance(source, str | os.PathLike):
         return source if isinstance(source, FinishedRun) else None
-    address = storage.absolute(source)
-    # A server may refuse a request for anything but the file itself, so a remote file is not probed.
-    could_be = not storage.is_remote(address) or PurePath(address).suffix in ("", ".zarr")
-    return FinishedRun.open(address) if could_be and (storage.read_label(address) or {}).get("kind") == "run" else None
+    return FinishedRun.open(source) if kind_of_store(source) == "run" else None
 
 
 def of_tracks(tracks: Any, seed: int) -> Animals:

@@ -57,7 +57,7 @@ def paths(out: str, **options: Any) -> None:
     from dmove.api.imputed_paths import Request
     from dmove.api.path_sources import run_named
     from dmove.results import path_files
-    from dmove.store.storage import absolute
+    from dmove.store.addresses import absolute
 
     request = Request(**{each.name: options[each.name] for each in fields(Request)})
     written = [absolute(each) for each in (out, request.plot, request.outliers) if each]

@@ -12,6 +12,7 @@ from dmove.models.foreign.draw_files import DrawFile
 from dmove.models.foreign.draws import PRIOR_FORMS, Draws
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
+from dmove.store.inputs import expand, kind_of_store
 from dmove.tables.files import read_table
 from dmove.tables.table import Table, as_text
 from dmove.tracks import columns
@@ -20,7 +21,7 @@ from .options import Options, split_name
 
 
 def as_source(arguments: Sequence[str], options: Options) -> FinishedRun | dict[str, Draws]:
-    if any((storage.read_label(storage.absolute(each)) or {}).get("kind") == "run" for each in arguments):
+    if any(kind_of_store(each) == "run" for each in arguments):
         if len(arguments) > 1 or options["working_prior"] or options["terms"] or options["auxiliary"]:
             raise InputError("A run is pooled on its own, without --working-prior, --terms or --auxiliary.")
         return FinishedRun.open(arguments[0])
@@ -41,7 +42,7 @@ def _items(text: str) -> list[str]:
 def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[DrawFile]]:
     chains: dict[str, list[DrawFile]] = {}
     unnamed: dict[str, DrawFile] = {}
-    for animal, path in map(split_name, arguments):
+    for animal, path in ((name, str(each)) for name, text in map(split_name, arguments) for each in expand(text)):
         file = draw_files.load(path)
         if animal is not None:
             chains.setdefault(animal, []).append(file)

@@ -65,7 +65,7 @@ def fit_from_options(name: str, options: Options) -> "FinishedRun | None":
 
 def _show(result: "FinishedRun | None", options: Options) -> None:
     from dmove.results.text import summary_text
-    from dmove.store.storage import shown
+    from dmove.store.addresses import shown
 
     run = shlex.quote(shown(options["out"]))
     if result is None:

@@ -134,7 +134,7 @@ def _raster_sources(options: Options) -> list[Any]:
 
 def _distance(text: str) -> Any:
     from dmove.landscape.sources.distances import Distance
-    from dmove.store.storage import split_suffix
+    from dmove.store.inputs import split_suffix
 
     source, which = split_suffix(text)
     if which is None:

@@ -75,7 +75,7 @@ class Command(click.Command):
             tell("Interrupted. Finished animals are kept; run the same command again to resume.")
             sys.exit(INTERRUPTED)
         except Exception as error:
-            from dmove.store.storage import shown
+            from dmove.store.addresses import shown
 
             if debug:
                 tell(shown(traceback.format_exc()))

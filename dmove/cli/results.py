@@ -21,7 +21,7 @@ def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
     """Write findings, plots, tables and methods as one HTML file."""
     from dmove.results.report import write_report
     from dmove.runs.finished import FinishedRun
-    from dmove.store.storage import shown
+    from dmove.store.addresses import shown
 
     finished = FinishedRun.open(run)
     write_report(finished, out, locations, overwrite)
@@ -53,7 +53,7 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     """Map relative selection, or for CTDS residence time, with its uncertainty."""
     from dmove.results import prediction
     from dmove.runs.finished import FinishedRun
-    from dmove.store.storage import shown
+    from dmove.store.addresses import shown
 
     if not all("=" in each for each in hold):
         raise InputError("Write --hold as NAME=VALUE.")

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 import zipfile
 from dataclasses import dataclass
@@ -13,7 +14,9 @@ import pyproj
 import shapely
 
 from dmove.common.errors import InputError, listing
-from dmove.store import storage
+from dmove.store import inputs, storage
+from dmove.store.addresses import is_web
+from dmove.store.faults import explained, web_page
 
 from .crs import parse_crs, transform
 
@@ -44,14 +47,22 @@ def is_vector(source: Any) -> bool:
 
 def _fetched(address: str) -> bytes:
     """A remote file's content. A shapefile's parts are zipped, which is how GDAL takes them from memory."""
-    files, path = storage.filesystem(address)
-    if not path.lower().endswith(".shp"):
-        return bytes(files.cat_file(path))
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for suffix in (each for each in SHAPEFILE_PARTS if files.exists(path[:-4] + each)):
-            archive.writestr(f"layer{suffix}", files.cat_file(path[:-4] + suffix))
-    return packed.getvalue()
+
+    def content(address: str) -> bytes:
+        files, path = storage.filesystem(address)
+        return bytes(storage.patient(files.cat_file)(path))
+
+    with explained(address):
+        if inputs.details(address)["type"] == "directory" and is_web(address):
+            raise web_page(address)
+        if not (parts := re.fullmatch(r"(?i)([^?]*)\.shp(\?.*|)", address)):
+            return content(address)
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w") as archive:
+            for suffix in SHAPEFILE_PARTS:
+                if inputs.details_if_file(part := parts[1] + suffix + parts[2]):
+                    archive.writestr(f"layer{suffix}", content(part))
+        return packed.getvalue()
 
 
 def read_vectors(source: Any, name: str = "", points: bool = False) -> Vectors:

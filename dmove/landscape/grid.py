@@ -13,6 +13,7 @@ from dmove.common.errors import InputError
 from dmove.geography.crs import from_wkt
 from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage, zarr_arrays
+from dmove.store.inputs import kind_of_store
 from dmove.store.records import typed
 
 from .layout import CHUNK, FORMAT, LayerInfo, chunk_shape
@@ -61,8 +62,7 @@ class Grid:
     def if_any(cls, covariates: Any) -> "Grid | None":
         """The grid that `covariates` is, or is the address of."""
         if isinstance(covariates, str | os.PathLike):
-            label = storage.read_label(storage.absolute(covariates)) or {}
-            return cls(covariates) if label.get("kind") == "grid" else None
+            return cls(covariates) if kind_of_store(covariates) == "grid" else None
         return covariates if isinstance(covariates, cls) else None
 
     @property

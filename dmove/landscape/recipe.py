@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from dmove.common.errors import InputError
 from dmove.geography.crs import wkt_of
 from dmove.store import storage
+from dmove.store.inputs import stamp
 
 from .sources.declared import EVERY_LAYER, Declared
 from .sources.layers import Given, Layer
@@ -57,7 +58,7 @@ class Recipe:
 
     def changed_files(self) -> list[str]:
         """Those that this machine does not see as they were."""
-        return [address for address, stamp in self.stamps.items() if _stamp(address) != stamp]
+        return [address for address, then in self.stamps.items() if _stamp(address) != then]
 
     def rewritten_files(self) -> list[str]:
         """Those of them that are not merely out of reach."""
@@ -85,6 +86,6 @@ class Recipe:
 
 def _stamp(address: str) -> str | None:
     try:
-        return storage.stamp(address)
+        return stamp(address)
     except Exception:  # Every file system has its own errors for missing credentials or an unknown host.
         return None

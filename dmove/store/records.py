@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from .storage import DamagedStoreError
+from .faults import DamagedStoreError
 
 Record = TypeVar("Record")
 # The metadata of a field that an earlier release did not have. Its default must mean what that release did.

@@ -1,121 +1,24 @@
-"""Addresses, and the labelled groups of our stores, on any file system that fsspec knows."""
+"""The labelled groups of our stores, on any file system that fsspec knows."""
 
 import contextlib
-import errno
-import functools
 import hashlib
 import json
-import os
-import re
 import shutil
-import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
-import fsspec
 import numpy as np
 
 from dmove.common.errors import InputError
 
-Address = str | os.PathLike[str]
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-LOCAL_FILES = fsspec.filesystem("file")
+from .addresses import Address, absolute, filesystem, is_remote, shown
+from .faults import DamagedStoreError, is_passing, patient, unreadable
+
+__all__ = ["Address", "DamagedStoreError", "absolute", "patient"]  # Whoever uses a store needs these too.
+
 PARTIAL = ".partial"
-LASTING_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EINVAL, errno.ENAMETOOLONG}
-# Classes of botocore, aiohttp and gcsfs, by name, since those packages are optional.
-PASSING_ERRORS = {
-    "ConnectionError",
-    "HTTPClientError",
-    "IncompleteReadError",
-    "ClientConnectionError",
-    "ClientPayloadError",
-    "HttpError",
-}
-
-
-class DamagedStoreError(OSError):
-    """A chunk is missing or fails its checksum."""
-
-
-def is_remote(address: str) -> bool:
-    return "://" in address
-
-
-def absolute(address: Address) -> str:
-    """A form that means the same to a worker in another directory."""
-    text = os.fspath(address).removeprefix("file://")
-    return text.rstrip("/") if is_remote(text) else str(Path(text).expanduser().resolve())
-
-
-def shown(address: Address) -> str:
-    """An address, or text with addresses in it, without any password or signed query."""
-    return re.sub(r"(://)(?:[^/\s]*@)?([^?\s]*)(?:\?\S*)?", r"\1\2", os.fspath(address))
-
-
-def filesystem(address: str) -> tuple[Any, str]:
-    if not is_remote(address):
-        return LOCAL_FILES, address if Path(address).is_absolute() else absolute(address)
-    try:
-        # A cached listing would hide what other workers wrote.
-        return fsspec.url_to_fs(address, use_listings_cache=False)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"Cannot open {shown(address)}: {error}. For s3:// install s3fs; for gs://, gcsfs.") from error
-
-
-def split_suffix(address: Address) -> tuple[str, str | None]:
-    """FILE:SUFFIX, or FILE. A colon may also be part of a URL, a drive, or a file's own name."""
-    text = os.fspath(address)
-    start = re.match(r"\w+://[^/]*|[A-Za-z]:[\\/]|", text)
-    colons = [place for place, letter in enumerate(text) if letter == ":" and start and place >= start.end()]
-    for end in [len(text), *reversed(colons)] if colons else ():
-        files, path = filesystem(absolute(text[:end]))
-        if files.exists(path):
-            return text[:end], text[end + 1 :] or None
-    return (text[: colons[0]], text[colons[0] + 1 :] or None) if colons else (text, None)
-
-
-def stamp(address: str) -> str | None:
-    """Changes whenever a file is written. For a Zarr group, only when its metadata is. None if there is none."""
-    files, path = filesystem(address)
-    for each in (path, f"{path}/zarr.json", f"{path}/.zgroup", f"{path}/hdr.adf"):
-        with contextlib.suppress(FileNotFoundError, NotADirectoryError, PermissionError):
-            if (info := files.info(each))["type"] != "directory":
-                marks = ("size", "ETag", "etag", "mtime", "updated", "last_modified")
-                return " ".join(str(info[name]) for name in marks if name in info)
-    return None
-
-
-def is_passing(error: BaseException) -> bool:
-    """Whether the same request may succeed later, as after a dropped connection or a busy server."""
-    if isinstance(error, OSError):
-        lasting = FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError
-        return not isinstance(error, (*lasting, DamagedStoreError)) and error.errno not in LASTING_ERRNOS
-    kinds = {kind.__name__ for kind in type(error).__mro__}
-    return bool(kinds & PASSING_ERRORS) and not kinds & {"SSLError", "ClientSSLError"}
-
-
-def patient(operation: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Repeat an operation on a store through passing errors, for as long as Dask's `dmove.store-patience` says."""
-
-    @functools.wraps(operation)
-    def repeated(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        start, pause = time.monotonic(), 0.1
-        while True:
-            try:
-                return operation(*args, **kwargs)
-            except Exception as error:
-                import dask
-
-                patience = dask.utils.parse_timedelta(dask.config.get("dmove.store-patience", "5m"))
-                if not is_passing(error) or time.monotonic() - start + pause > patience:
-                    raise
-            time.sleep(pause)
-            pause = min(2 * pause, 5.0)
-
-    return repeated
 
 
 def digest(*parts: Any) -> str:
@@ -134,17 +37,22 @@ def digest(*parts: Any) -> str:
 def read_label(address: str) -> dict[str, Any] | None:
     """The `dmove` attribute of the group at `address`, if there is one."""
     try:
-        label = json.loads(get(address, ["zarr.json"])[0] or "")["attributes"]["dmove"]
-    except InputError:
-        raise
-    except (NotADirectoryError, IsADirectoryError, KeyError, TypeError, ValueError):
+        (content,) = get(address, ["zarr.json"])
+    except (NotADirectoryError, IsADirectoryError):
         return None
     except Exception as error:
-        if is_passing(error):
+        if is_passing(error) or isinstance(error, InputError):
             raise
-        raise InputError(
-            f"Cannot read {shown(address)} ({shown(str(error))}). Check the address and your credentials."
-        ) from error
+        raise unreadable(address, error) from None
+    return label_in(content)
+
+
+def label_in(content: bytes | None) -> dict[str, Any] | None:
+    """From the content of a group's zarr.json."""
+    try:
+        label = json.loads(content or "")["attributes"]["dmove"]
+    except (KeyError, TypeError, ValueError):
+        return None
     return label if isinstance(label, dict) else None
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from numcodecs import VLenUTF8, Zstd
 
 from . import storage
-from .storage import DamagedStoreError
+from .faults import DamagedStoreError
 
 Arrays = Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # Each array's dimensions and values.
 

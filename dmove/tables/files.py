@@ -21,7 +21,9 @@ from dmove.common.errors import InputError, listing
 from dmove.common.notices import note
 from dmove.geography.vectors import SUFFIXES as VECTOR_SUFFIXES
 from dmove.geography.vectors import read_vectors
-from dmove.store import storage
+from dmove.store import inputs, storage
+from dmove.store.addresses import is_web
+from dmove.store.faults import explained, web_page
 
 from .delimited import parse_text
 from .gps_exchange import is_gps_exchange, parse_gps_exchange
@@ -63,29 +65,15 @@ TABLE_SUFFIXES = (
 DAMAGE = (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
 
-def expand(address: storage.Address) -> list[storage.Address]:
-    """The files that a pattern matches, since not every shell or object store does this itself."""
+def read_bytes(address: storage.Address) -> bytes:
     whole = storage.absolute(address)
     files, path = storage.filesystem(whole)
-    if "*" not in path or files.exists(path):
-        return [address]
-    return [
-        files.unstrip_protocol(each) if storage.is_remote(whole) else each for each in sorted(files.glob(path))
-    ] or [address]
-
-
-def read_bytes(address: storage.Address) -> bytes:
-    files, path = storage.filesystem(storage.absolute(address))
-    try:
-        _check_size(files.size(path) or 0, storage.shown(address))
-        content: bytes = files.cat_file(path)
-    except IsADirectoryError as error:
-        raise InputError(f"{storage.shown(address)} is a folder. Name the files in it, as in FOLDER/*.csv.") from error
-    except (FileNotFoundError, NotADirectoryError) as error:
-        raise InputError(f"There is no file {storage.shown(address)}. Check the path.") from error
-    except PermissionError as error:
-        raise InputError(f"{storage.shown(address)} may not be read. Check its permissions.") from error
-    return content
+    with explained(address):
+        found = inputs.details(whole)
+        if found["type"] == "directory" and is_web(whole):
+            raise web_page(address)
+        _check_size(found["size"] or 0, storage.shown(address))
+        return bytes(storage.patient(files.cat_file)(path) if storage.is_remote(whole) else files.cat_file(path))
 
 
 def _check_size(size: int, name: str) -> None:

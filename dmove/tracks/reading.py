@@ -13,7 +13,8 @@ from dmove.common.errors import InputError, listing, require_known
 from dmove.common.notices import collecting_warnings, note
 from dmove.geography.crs import parse_crs
 from dmove.store import storage
-from dmove.tables.files import expand, read_tables, within_memory
+from dmove.store.inputs import expand
+from dmove.tables.files import read_tables, within_memory
 from dmove.tables.table import Table, frame_table
 
 from . import filters

@@ -307,7 +307,7 @@ def test_a_streamed_window_gives_the_same_draws_as_one_held_in_memory(fit, tmp_p
 
 
 def test_an_unknown_protocol_is_not_taken_for_a_missing_run():
-    assert "install s3fs" in run("summary", "unheard-of://bucket/run.zarr", status=2).stderr
+    assert "Protocol not known" in run("summary", "unheard-of://bucket/run.zarr", status=2).stderr
 
 
 def test_passwords_and_signatures_are_cut_from_addresses():

@@ -8,6 +8,8 @@ import pandas as pd
 
 from dmove.common.errors import InputError, choices_hint, listing
 from dmove.store import storage
+from dmove.store.addresses import recorded
+from dmove.store.inputs import split_suffix
 from dmove.tables.files import read_table
 from dmove.tables.table import as_numbers, as_text
 
@@ -37,9 +39,9 @@ def read_legend(source: Any, layer: Layer) -> ClassNames:
     """From FILE or FILE:COLUMN, a DataFrame, or a mapping from values to names. The file may be the layer's own."""
     column, what = None, f"The legend of {layer.name}"
     if isinstance(source, str | os.PathLike):
-        source, column = storage.split_suffix(source)
+        source, column = split_suffix(source)
         what = storage.shown(source)
-        is_own = storage.shown(storage.absolute(source)) in dict(layer.files) or source == layer.name
+        is_own = recorded(source) in dict(layer.files) or source == layer.name
         tables = layer.legends() if is_own else _columns(read_table(source, _is_header).rows, what, column)
     elif isinstance(source, Mapping | pd.Series):
         tables = _columns(pd.DataFrame(list(source.items()), columns=["value", "name"]), what, "name")

@@ -1,9 +1,8 @@
 """From what the user gives as rasters to named layers."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePosixPath
@@ -12,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyproj
-import rasterio
 import shapely
 from affine import Affine
 
@@ -23,17 +21,16 @@ from dmove.geography.crs import crs_name
 from dmove.geography.geometry import Window
 from dmove.geography.vectors import Vectors, is_vector, read_vectors
 from dmove.store import storage
-from dmove.store.ranged_files import RangedFiles
-from dmove.tables.files import expand
+from dmove.store.addresses import recorded
+from dmove.store.inputs import expand, split_suffix
 from dmove.tables.table import as_text
 
 from . import distances, xarray_layers
 from .declared import EVERY_LAYER, Declared
 from .distances import Distance
 from .features import Classes, burnt_polygons, chosen, features_named, polygon_values
-from .gdal_layers import gdal_layers
 from .layers import IN_MEMORY, Given, Layer
-from .own_grids import as_ingested
+from .raster_files import layers_in_file
 from .tiles import mosaic
 
 
@@ -69,7 +66,7 @@ def open_layers(rasters: Any, declared: Declared, files: ExitStack) -> list[Laye
 
 def _given(names: Sequence[str] | None, source: Any) -> Given:
     inner = source.source if isinstance(source, Distance | Classes) else source
-    address = storage.shown(storage.absolute(inner)) if isinstance(inner, str | os.PathLike) else None
+    address = recorded(inner) if isinstance(inner, str | os.PathLike) else None
     given = Given(None if names is None else list(names), address)
     if isinstance(source, Distance):
         classes = [each if isinstance(each, str) else float(each) for each in _several(source.classes)]
@@ -137,13 +134,14 @@ def _sources(rasters: Any) -> Iterator[tuple[Sequence[str] | None, Any]]:
 
 
 def _polygons_and_column(source: Any) -> Classes | None:
-    address, column = storage.split_suffix(source) if isinstance(source, str | os.PathLike) else ("", None)
-    return Classes(address, column) if column and (is_vector(address) or address.lower().endswith(".zip")) else None
+    address, column = split_suffix(source) if isinstance(source, str | os.PathLike) else ("", None)
+    is_zipped = storage.shown(address).lower().endswith(".zip")
+    return Classes(address, column) if column and (is_vector(address) or is_zipped) else None
 
 
 def _is_raster_package(source: Any) -> bool:
     """A GeoPackage may hold tiles in place of features."""
-    if not isinstance(source, str | os.PathLike) or not os.fspath(source).lower().endswith(".gpkg"):
+    if not isinstance(source, str | os.PathLike) or not storage.shown(source).lower().endswith(".gpkg"):
         return False
     try:
         with ExitStack() as files:
@@ -169,7 +167,7 @@ def _layer_without_cells(
     given = _given(names, source)
     if len(names or [""]) != 1 or not (names or given.column or (given.address and not given.classes)):
         raise InputError("A distance needs one name, as in --distance NAME=SOURCE.")
-    origin = given.address or IN_MEMORY
+    origin = storage.shown(given.address or IN_MEMORY)
     name = names[0] if names else given.column or PurePosixPath(origin.replace("\\", "/")).stem
     nothing, first = Window(0, 0, 0, 0), next(iter(others.values()), None)
     layer = Layer(name, origin, None, Affine.identity(), nothing, np.dtype("float32"), lambda _: np.empty((0, 0)))
@@ -194,7 +192,8 @@ def _layer_without_cells(
         vectors = replace(vectors, crs=_with_crs(layer, first).crs)
     if given.column is None:
         which = "".join(f", of those with {key} = {listing(each)}" for key, each in given.where.items())
-        note(f"{name} is the distance in metres to the nearest feature of {given.address or 'its layer'}{which}.")
+        place = origin if given.address else "its layer"
+        note(f"{name} is the distance in metres to the nearest feature of {place}{which}.")
         return _distance_to_features(layer, vectors)
     polygons, legend = polygon_values(vectors, given.column)
     codes = [*declared.nodata.get(name, ()), *declared.nodata.get(EVERY_LAYER, ())]
@@ -237,28 +236,5 @@ def _renamed(layers: list[Layer], names: Sequence[str]) -> list[Layer]:
 def _layers_of(source: Any, files: ExitStack) -> list[Layer]:
     if not isinstance(source, str | os.PathLike):
         return xarray_layers.from_object(source, IN_MEMORY, "")
-    address = storage.shown(storage.absolute(source))
-    return [replace(layer, files=((address, place),)) for place, layer in enumerate(_layers_in_file(source, files))]
-
-
-def _layers_in_file(source: storage.Address, files: ExitStack) -> list[Layer]:
-    address = storage.absolute(source)
-    stem = PurePosixPath(storage.shown(address).replace("\\", "/")).stem
-    filesystem, path = storage.filesystem(address)
-    if not filesystem.exists(path):
-        raise InputError(f"There is no raster {storage.shown(source)}. Check the path.")
-    is_zarr = xarray_layers.holds_zarr(address)
-    if (dataset := xarray_layers.open_if_suited(address, is_zarr)) is not None:
-        layers = xarray_layers.from_object(files.enter_context(dataset), storage.shown(address), stem)
-        return as_ingested([replace(layer, is_zarr=True) for layer in layers], address) if is_zarr else layers
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            opener = {"opener": RangedFiles(filesystem)} if storage.is_remote(address) else {}
-            # Entering the dataset would tie it to this thread's GDAL environment, and another may close it.
-            opened = files.enter_context(closing(rasterio.open(path, **opener)))
-    except rasterio.errors.RasterioIOError as error:
-        raise InputError(
-            f"{storage.shown(source)} cannot be read as a raster ({error}). Export it as GeoTIFF."
-        ) from error
-    return gdal_layers(opened, storage.shown(address), stem)
+    address = recorded(source)
+    return [replace(layer, files=((address, place),)) for place, layer in enumerate(layers_in_file(source, files))]

@@ -1,7 +1,8 @@
 """Layers from xarray objects, and from the Zarr and NetCDF files that xarray opens."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -9,46 +10,63 @@ import numpy as np
 import pyproj
 from affine import Affine
 
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import InputError, RunError, choices_hint, listing
 from dmove.geography.crs import LON_LAT, parse_crs
 from dmove.geography.geometry import Window
 from dmove.landscape.layout import CHUNK
 from dmove.store import storage
-from dmove.store.ranged_files import RangedFiles
 
 from .layers import ClassNames, Layer, Read, by_tiles, float_type
 from .legends import by_name
 
 X_NAMES, Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
+LAZILY: dict[str, Any] = {"chunks": None, "decode_times": False, "decode_timedelta": False, "cache": False}
 KEPT_BYTES = 1 << 27  # Of each layer's own chunks, decoded.
 
 
-def holds_zarr(address: str) -> bool:
-    files, path = storage.filesystem(address)
-    return any(files.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup"))
-
-
-def open_if_suited(address: str, is_zarr: bool) -> Any:
-    """A lazy Dataset if the address holds Zarr or NetCDF, else None."""
-    files, path = storage.filesystem(address)
-    if not is_zarr and not path.lower().endswith((".nc", ".nc4", ".cdf")):
-        return None
+def open_zarr(address: str, zarr_format: int) -> Any:
+    """A lazy Dataset. Where the store cannot be listed, its consolidated metadata has to name the variables."""
     import xarray as xr
 
-    from dmove.store.strict_store import open_strictly
+    from dmove.store.zarr_stores import open_store
 
-    options: dict[str, Any] = {"chunks": None, "decode_times": False, "decode_timedelta": False, "cache": False}
+    # Others may leave out chunks that hold no data, but we never do.
+    store: Any = open_store(address, is_strict=zarr_format == 3 and storage.read_label(address) is not None)
+    opening = partial(xr.open_dataset, store, engine="zarr", zarr_format=zarr_format, **LAZILY)
+    with _explaining(address):
+        dataset = opening(consolidated=False)
+        if storage.is_remote(address) and not dataset.variables:
+            dataset = opening(consolidated=True)
+    return dataset[sorted(dataset.variables, key=str)]  # They come in the order in which they were fetched.
+
+
+def open_netcdf(file: Any, address: str, variable: str | None) -> Any:
+    """A lazy Dataset, without the rasters other than `variable`, if one is named."""
+    import xarray as xr
+
+    with _explaining(address):
+        dataset = xr.open_dataset(file, **LAZILY)
+    rasters = [str(name) for name, array in dataset.data_vars.items() if _axis(array, X_NAMES)]
+    if variable is None:
+        return dataset
+    if variable not in rasters:
+        dataset.close()
+        raise InputError(f"{storage.shown(address)} names no raster in that file. {choices_hint(variable, rasters)}")
+    chosen = dataset.drop_vars(set(rasters) - {variable})
+    chosen.set_close(dataset.close)
+    return chosen
+
+
+@contextmanager
+def _explaining(address: str) -> Iterator[None]:
     try:
-        if is_zarr:
-            # Others may leave out chunks that hold no data, but we never do.
-            ours = storage.read_label(address) is not None
-            store: Any = open_strictly(address) if ours else address
-            dataset = xr.open_dataset(store, engine="zarr", consolidated=False, **options)
-            return dataset[sorted(dataset.variables, key=str)]  # They come in the order in which they were fetched.
-        return xr.open_dataset(RangedFiles(files).open(path) if storage.is_remote(address) else path, **options)
+        yield
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, ImportError) as error:
+        cause = storage.shown(str(error).partition("\n")[0])
         raise InputError(
-            f"xarray cannot open {storage.shown(address)} ({str(error).splitlines()[0]}). Export the raster as GeoTIFF."
+            f"xarray cannot open {storage.shown(address)} ({cause}). Export the raster as GeoTIFF."
         ) from error
 
 
@@ -102,8 +120,9 @@ def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
         def read(part: Window) -> np.ndarray:
             wanted = band.variable.isel(dict(zip((y_dim, x_dim), part.slices, strict=True)))
             try:
-                load = storage.patient(wanted.compute) if storage.is_remote(origin) else wanted.compute
-                stored = load().transpose(y_dim, x_dim).to_numpy()
+                stored = wanted.compute().transpose(y_dim, x_dim).to_numpy()
+            except (InputError, RunError):
+                raise
             except (OSError, RuntimeError, ValueError, EOFError, zlib.error) as error:
                 raise InputError(f"{origin} is damaged or cannot be read ({error}). Copy it again.") from error
             missing = np.isin(stored, np.array(no_data, dtype=float).astype(float_type(stored.dtype)))

@@ -27,7 +27,7 @@ from dmove.models.layer_use import check_layers, codings
 from dmove.models.model import Preparation
 from dmove.models.reader import Reader
 from dmove.models.record import FormulaChoices
-from dmove.store import storage
+from dmove.store import inputs, storage
 from dmove.tracks.tracks import Tracks, seconds_of
 
 from . import independence
@@ -69,13 +69,11 @@ class RSF(AllowsForDependence[FormulaChoices]):
         _ = self.stated_dependence
         if self.intercept not in ("conditioned", "pooled"):
             raise InputError(f"--intercept is {self.intercept!r}. Choose 'conditioned' or 'pooled'.")
-        if self._is_file:
-            files, path = storage.filesystem(storage.absolute(self._polygons[0]))
-            if not files.exists(path):
-                raise InputError(
-                    f"--domain {storage.shown(self.domain)!r} is no file. Give mcp, bbox, raster, kde, a share "
-                    "such as mcp:95, or a file of polygons."
-                )
+        if self._is_file and not inputs.exists(self._polygons[0]):
+            raise InputError(
+                f"--domain {storage.shown(self.domain)!r} is no file. Give mcp, bbox, raster, kde, a share "
+                "such as mcp:95, or a file of polygons."
+            )
 
     @property
     def _built_in(self) -> BuiltIn | None:
@@ -84,7 +82,7 @@ class RSF(AllowsForDependence[FormulaChoices]):
     @property
     def _polygons(self) -> tuple[Any, str | None]:
         """Their source, and the trait by which they are to be matched."""
-        return storage.split_suffix(self.domain) if self._is_file else (self.domain, None)
+        return inputs.split_suffix(self.domain) if self._is_file else (self.domain, None)
 
     @property
     def _hugs_the_fixes(self) -> bool:
