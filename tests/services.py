@@ -19,15 +19,19 @@ PRELOAD = """
 import os, pathlib, time
 from dmove.runs import tasks
 
-def write_animal(address, animal, fit, write=tasks.write_animal, folder=pathlib.Path({folder!r})):
+def write_animal(address, animal, *more, write=tasks.write_animal, folder=pathlib.Path({folder!r})):
     with open(folder / "reached", "a") as log:
         print(animal, os.getpid(), file=log)
     while (folder / f"hold-{{animal}}").exists():
         time.sleep(0.05)
-    write(address, animal, fit)
+    write(address, animal, *more)
 
 tasks.write_animal = write_animal
 """
+
+
+DENIAL = b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
+FORBIDDEN = b"HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%b" % (len(DENIAL), DENIAL)
 
 
 def free_port():
@@ -122,10 +126,14 @@ class Cluster(Processes):
 
 
 class Gateway:
-    """Passes connections on to a port. While `broken`, it drops them or answers 503, by turns."""
+    """Passes connections on to a port, each request after `delay` seconds.
+
+    While `broken`, it drops them or answers 503, by turns. It answers 403 to a request that it `forbids`.
+    """
 
     def __init__(self, target):
         self.target, self.broken, self.refused = target, False, 0
+        self.delay, self.forbids, self.requests = 0.0, lambda method, path: False, []
         self.fetched = collections.Counter()  # Bytes of answers, by the path that was asked for.
         self._server = socket.create_server(("127.0.0.1", 0))
         self.port = self._server.getsockname()[1]
@@ -142,6 +150,8 @@ class Gateway:
 
     def _serve(self, near):
         with near, socket.create_connection(("127.0.0.1", self.target)) as far:
+            for end in (near, far):
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             asked = [""]
             back = threading.Thread(target=self._copy, args=(far, near, False, asked), daemon=True)
             back.start()
@@ -157,8 +167,14 @@ class Gateway:
                         b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n" * (self.refused % 2)
                     )
                     break
-                if is_request and (line := re.match(rb"[A-Z]+ (/[^ ?]*)", data)):
-                    asked[0] = line[1].decode()
+                if is_request and (line := re.match(rb"([A-Z]+) (/\S*) HTTP/", data)):
+                    method, path = line[1].decode(), line[2].decode()
+                    asked[0] = path.partition("?")[0]
+                    self.requests.append((method, path))
+                    if self.forbids(method, path):
+                        source.sendall(FORBIDDEN)
+                        break
+                    time.sleep(self.delay)
                 self.fetched[asked[0]] += 0 if is_request else len(data)
                 sink.sendall(data)
         for end in (source, sink):

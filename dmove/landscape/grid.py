@@ -19,7 +19,7 @@ from dmove.store.records import typed
 from .layout import CHUNK, FORMAT, LayerInfo, chunk_shape
 from .maker import Maker
 from .recipe import Recipe
-from .supply import Ask, Chunk, Supply
+from .supply import AT_ONCE, Ask, Chunk, Supply
 
 RECENT_CHUNKS = 192
 BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
@@ -119,11 +119,14 @@ class Grid:
         chunk = row[inside] // CHUNK * across + column[inside] // CHUNK
         # NumPy sorts 16-bit keys in linear time.
         order = np.argsort(chunk.astype(np.uint16) if chunk.max() < 1 << 16 else chunk, kind="stable")
-        for points in np.split(inside[order], np.flatnonzero(np.diff(chunk[order])) + 1):
-            top, left = int(row[points[0]] // CHUNK * CHUNK), int(column[points[0]] // CHUNK * CHUNK)
-            at = row[points] - top, column[points] - left
-            for key, own in self._chunks([Chunk(name, top // CHUNK, left // CHUNK) for name in values]).items():
-                values[key.layer][points] = own[at]
+        groups = np.split(inside[order], np.flatnonzero(np.diff(chunk[order])) + 1)
+        places = [((int(row[each[0]] // CHUNK), int(column[each[0]] // CHUNK)), each) for each in groups]
+        step = max(1, AT_ONCE // len(values))
+        for start in range(0, len(places), step):
+            batch = dict(places[start : start + step])
+            for key, own in self._chunks([Chunk(name, *place) for place in batch for name in values]).items():
+                points = batch[key.row, key.column]
+                values[key.layer][points] = own[row[points] % CHUNK, column[points] % CHUNK]
         return values
 
     def _chunks(self, keys: Sequence[Chunk]) -> dict[Chunk, np.ndarray]:

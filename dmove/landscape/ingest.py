@@ -117,9 +117,10 @@ def write_grid(
     keys = _keys(names, old_keys)
     try:
         drafts = {name: surveyed.draft(name, key) for name, key in zip(names, keys, strict=True)}
-        for name, info in drafts.items():
-            storage.remove(f"{address}/{info.key}")  # An interrupted ingest may have left part of it.
-            _array(address, geometry, info).start({"layer": name})
+        storage.remove_parts(address, keys)  # An interrupted ingest may have left parts of them.
+        storage.concurrently(
+            address, lambda name: _array(address, geometry, drafts[name]).start({"layer": name}), names
+        )
         infos = fill(drafts)
     except BaseException:
         for doomed in [f"{address}/{key}" for key in keys] if earlier else [address]:
@@ -132,8 +133,7 @@ def write_grid(
     storage.patient(storage.write_label)(
         address, label | {"layers": {name: asdict(info) for name, info in infos.items()}}
     )
-    for key in old_keys:
-        storage.remove(f"{address}/{key}")
+    storage.remove_parts(address, old_keys)
     return infos
 
 
@@ -183,14 +183,15 @@ class _BlockWriter:
         return self.write(block, shared_maker(self.recipe, self.geometry), hashes)
 
     def write(self, block: Window, maker: Maker, hashes: Mapping[str, Any]) -> _Written:
-        written = _Written(block, {}, set(), [])
+        written, objects = _Written(block, {}, set(), []), dict[str, bytes]()
         for name, info in self.layers.items():
             values, seen = maker.make(name, block)
-            _array(self.address, self.geometry, info).write(block, values)
+            objects |= _array(self.address, self.geometry, info).encoded(block, values)
             hashes[name].update(np.ascontiguousarray(values).data)
             written.digests[name] = hashes[name].digest()
             written.with_data.update([] if np.isnan(values).all() else [name])
             written.seen.append(seen)
+        storage.patient(storage.put)(self.address, objects)
         return written
 
 
@@ -203,7 +204,7 @@ def write_whole(
         list(maker.geometry.window.blocks(*WRITE_BLOCK)),
     )
     if workers is not None and not workers.all_pass(maker.recipe.is_within_reach):
-        note("The workers cannot read all the rasters, so these are read here.")
+        note("The workers are not known to see all the rasters, so these are read here.")
         workers = None
     hashes = {name: hashlib.sha256() for name in drafts}
     results = workers.map(writer, blocks) if workers else (writer.write(block, maker, hashes) for block in blocks)

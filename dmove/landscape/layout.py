@@ -49,8 +49,7 @@ def write_coordinates(address: str, geometry: Geometry) -> None:
     """What xarray and GDAL need to place a group's arrays."""
     x, y = geometry.centres(geometry.window)
     coordinates = {"x": (("x",), x), "y": (("y",), y), "spatial_ref": ((), np.zeros((), "int32"))}
-    for name in coordinates:
-        storage.remove(f"{address}/{name}")
+    storage.remove_parts(address, coordinates)
     zarr_arrays.write_arrays(address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}})
 
 

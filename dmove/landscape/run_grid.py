@@ -64,7 +64,7 @@ def is_partial(surveyed: Surveyed, setting: Setting) -> bool:
     if setting.keeps_old_ways or not is_worth_it:
         return False
     if setting.is_detached and setting.workers and not setting.workers.all_pass(maker.recipe.is_within_reach):
-        note("The workers cannot read the rasters, and cannot ask for parts of them once detached. All is copied.")
+        note("The workers are not known to see the rasters, and cannot ask for parts once detached. All is copied.")
         return False
     return True
 

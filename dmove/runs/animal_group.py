@@ -10,7 +10,7 @@ from dmove.inference.posterior import WorkingPrior
 from dmove.inference.stage_one.animal import Clustering, Moments, StageOne
 from dmove.models.job import AnimalFit
 from dmove.models.record import Details
-from dmove.store import sealed
+from dmove.store import sealed, storage
 from dmove.store.records import typed
 
 STAGE_ONE_ARRAYS = ("draws", "log_prior", "auxiliary", "nodes", "errors")
@@ -44,7 +44,7 @@ def _component(stored: dict[str, Any], table: np.ndarray) -> Component:
     return Component(likelihood, stored["log_evidence"], np.array(stored["centre"]))
 
 
-def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
+def write_animal(address: str, animal: str, fit: AnimalFit, is_new: bool = False) -> None:
     one = fit.stage_one
     label: dict[str, Any] = {
         "animal": animal,
@@ -72,7 +72,8 @@ def write_animal(address: str, animal: str, fit: AnimalFit) -> None:
     if one.components:
         tables = [np.vstack([part.likelihood.nodes, part.likelihood.log_weight]) for part in one.components]
         arrays["nodes"] = (("term_then_log_weight", "node"), np.hstack(tables))
-    sealed.write(address, label, arrays)
+    packed = [name for name, (_, values) in arrays.items() if name != "draws" and values.dtype.kind in "biuf"]
+    sealed.write(address, label, arrays, packed if storage.is_remote(address) else (), is_new)
 
 
 def read_animal(address: str, details: type[Details], extras: tuple[str, ...] | None = ()) -> AnimalFit:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 from distributed import Client
 
@@ -53,7 +54,7 @@ class Attempt:
             token,
             None if execution.client in (None, "threads") else ClusterWorkers(self.client),
             execution.detach,
-            is_new=not storage.patient(storage.children)(self.store.part("animals")),
+            is_new=not self.store.listed_animals(),
             stored=stored_grid(self.store.grid_address(stored) if stored and stored.inputs.grid_options else None),
             is_update=self.earlier is not None,
         )
@@ -106,8 +107,15 @@ def attempting(execution: Execution, request: Plan, elsewhere: str | None = None
         stack.callback(_undo_unless_begun, attempt, existed)
         stack.enter_context(attempt.lease)
         if not cluster.is_embedded(execution.client):
-            cluster.check_workers(client, {store.part("lease"): token} | ({elsewhere: None} if elsewhere else {}))
+            needed = {store.part("lease"): token} | ({elsewhere: None} if elsewhere else {})
+            cluster.check_workers(client, needed, None if execution.detach else partial(_wait, attempt.lease))
+            attempt.lease.state = {"stage": "preparing"}
         yield attempt
+
+
+def _wait(lease: Lease) -> None:
+    lease.state = {"stage": "waiting"}
+    lease.check()
 
 
 def _same_model(store: RunStore, request: Plan) -> Plan | None:

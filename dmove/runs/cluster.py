@@ -3,6 +3,8 @@
 import gc
 import logging
 import math
+import os
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -11,7 +13,7 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
 from dmove.common.errors import InputError, RunError, listing
 from dmove.common.notices import note
@@ -21,6 +23,8 @@ from dmove.store import storage
 from .process.cores import OWN_CORES
 from .process.numerics import computing
 
+WAIT_SECONDS = 0.5
+SPAWN_SETTINGS = "distributed.nanny.pre-spawn-environ"
 EMBEDDED = ("threads", "processes")
 # Dask's own defaults listen on every interface, and its in-process transport looks up a route to the outside.
 LOOPBACK = {
@@ -82,7 +86,8 @@ async def _load_tasks() -> None:
     gc.freeze()
 
 
-def _embedded_cluster(processes: bool, workers: int) -> LocalCluster:
+@contextmanager
+def _embedded_cluster(processes: bool, workers: int) -> Iterator[LocalCluster]:
     size = (
         {"n_workers": workers, "threads_per_worker": 1}
         if processes
@@ -90,7 +95,17 @@ def _embedded_cluster(processes: bool, workers: int) -> LocalCluster:
     )
     # Threads share the caller's memory, which Dask would count as theirs and pause them for.
     options = {"memory_limit": 0, "silence_logs": logging.CRITICAL, "resources": {OWN_CORES: workers}}
-    return LocalCluster(processes=processes, **options, **size, **LOOPBACK)
+    # The user's Dask configuration may demand TLS for a cluster elsewhere, with certificates that are not here.
+    plain = Security(require_encryption=False, tls_ca_file=None)
+    # Dask hands its settings to a new worker through this process's environment, and leaves them there.
+    before = {name: os.environ.get(name) for name in [*dask.config.get(SPAWN_SETTINGS), "PYTHONHASHSEED"]}
+    try:
+        with LocalCluster(processes=processes, security=plain, **options, **size, **LOOPBACK) as cluster:
+            yield cluster
+    finally:
+        for name, value in before.items() if processes else ():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
 
 
 def _remote_client(address: Any) -> Client:
@@ -131,43 +146,61 @@ def what_worker_lacks(needed: Mapping[str, str | None]) -> str | None:
     return None
 
 
-def _probe(build: str, needed: Mapping[str, str | None]) -> Callable[[], str | None]:
-    """A check to run on a worker.
-
-    It is a closure, which Dask sends as code and not by name, so that it also runs where dmove is missing.
-    """
-
-    def probe() -> str | None:
-        try:
-            from . import cluster
-        except ImportError as error:
-            return f"cannot import dmove ({error})"
-        if cluster.build_id() != build:
-            return f"has dmove {cluster.build_id()}, not {build}"
-        return cluster.what_worker_lacks(needed)
-
-    probe.__module__ = "__main__"
-    return probe
-
-
-def check_workers(client: Client, needed: Mapping[str, str | None]) -> None:
-    build = build_id()
-    probe = _probe(build, needed)
+def check_workers(
+    client: Client, needed: Mapping[str, str | None], while_waiting: Callable[[], None] | None = lambda: None
+) -> None:
+    """A cluster without workers is waited for, unless `while_waiting` is None. That may raise to end the wait."""
     try:
-        faults = {"the scheduler": client.run_on_scheduler(_probe(build, {})), **client.run(probe)}
-        if len(faults) == 1 and not faults["the scheduler"]:
+        _check_software(client)
+        if while_waiting is not None and not client.nthreads():
             note("The cluster has no workers yet; waiting for one.")
-            faults["a worker"] = client.submit(probe, pure=False).result()
+            while not client.nthreads():
+                while_waiting()
+                time.sleep(WAIT_SECONDS)
+            _check_software(client)
+        remedy = "Keep runs and grids (`dmove ingest`) on an object store or shared disk that workers can use."
+        _refuse(client.run(what_worker_lacks, needed), remedy)
+    except (InputError, RunError):
+        raise
     except Exception as error:
         raise RunError(
             f"The cluster could not run a first check ({storage.shown(str(error))}). "
-            "Give the scheduler and workers the same Python and packages as here."
+            "Check that it is up, and give the scheduler and workers the same packages as here."
         ) from error
+
+
+def _check_software(client: Client) -> None:
+    """Bytecode from another Python crashes the process that loads it, so versions are asked for without any code."""
+    found: Any = client.get_versions(packages=["dmove"])
+    ours = _versions(found["client"]) | {"dmove": __version__}
+    faults = {}
+    for place, each in {"the scheduler": found["scheduler"], **found["workers"]}.items():
+        theirs = _versions(each)
+        wrong = [f"{name} {theirs[name]}, not {ours[name]}" for name in ours if theirs[name] not in (None, ours[name])]
+        faults[place] = f"has {'; and '.join(wrong)} as here" if wrong else None
+    _refuse(faults, "Install the same on this machine, the scheduler and every worker.")
+
+    builds: dict[str, Any] = client.run(build_id, on_error="return")
+    try:
+        builds = {"the scheduler": client.run_on_scheduler(build_id), **builds}
+    except ImportError as error:
+        builds = {"the scheduler": error, **builds}
+    build = build_id()
+    faults = {
+        place: f"has dmove {each}, not {build}" if isinstance(each, str) else f"cannot import dmove ({each})"
+        for place, each in builds.items()
+        if each != build
+    }
+    _refuse(faults, "Install the same dmove on the scheduler and every worker.")
+
+
+def _versions(found: Mapping[str, Any]) -> dict[str, str | None]:
+    """None where a package is missing, or runs from a folder without being installed."""
+    python, packages = ".".join(found["host"]["python"].split(".")[:2]), found["packages"]
+    return {"Python": python, **{name: packages.get(name) for name in ("dask", "distributed", "dmove")}}
+
+
+def _refuse(faults: Mapping[str, str | None], remedy: str) -> None:
     if fault := next(filter(None, faults.values()), None):
-        remedy = (
-            "Install the same dmove on the scheduler and every worker."
-            if fault.startswith(("cannot import", "has dmove"))
-            else "Keep runs and grids (`dmove ingest`) on an object store or shared disk that workers can use."
-        )
         places = listing((place for place, each in faults.items() if each == fault), 3)
         raise InputError(f"On the cluster, {places} {fault}. {remedy}")

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 from distributed import Client, Future, KilledWorker, fire_and_forget, get_client, secede
+from distributed.protocol.pickle import dumps, loads
 
 from dmove.common.errors import InputError, RunError, listing
 from dmove.common.notices import note, warn
@@ -21,6 +22,7 @@ from dmove.landscape.supply import Chunk
 from dmove.models.job import Job
 from dmove.store import storage
 
+from .cluster import check_workers
 from .lease import SILENCE_SECONDS, Lease, StoppedError, check_held, read_lease
 from .plan import Plan
 from .store import Ending
@@ -63,23 +65,38 @@ def coordinate(client: Client, work: Work, lease: Lease, progress: Progress | No
 def detach(client: Client, work: Work, lease: Lease) -> None:
     """Leave the run to a task on the cluster, and return once that has started or is safely queued."""
     lease.hand_over()
-    future = client.submit(_coordinate_on_worker, work, key=f"dmove-run-{lease.token}", priority=10)
+    # The work may hold a user's function as bytecode, so a worker loads it only once its Python has been checked.
+    future = client.submit(
+        _coordinate_on_worker, work.context, dumps(work), key=f"dmove-run-{lease.token}", priority=10
+    )
     fire_and_forget(future)
-    deadline = time.monotonic() + SILENCE_SECONDS
-    while (
-        time.monotonic() < deadline and not future.done() and (read_lease(lease.store) or {}).get("stage") == "queued"
-    ):
+    deadline, has_workers = time.monotonic() + SILENCE_SECONDS, bool(client.nthreads())
+
+    def is_on_its_way() -> bool:
+        if has_workers:
+            return time.monotonic() < deadline and (read_lease(lease.store) or {}).get("stage") == "queued"
+        return client.sync(client.scheduler.get_task_status, keys=[future.key])[future.key] is None
+
+    while not future.done() and is_on_its_way():
         time.sleep(POLL_SECONDS / 2)
     if future.done():
         future.result()
+    elif not has_workers:
+        note("The cluster has no workers yet. The run is queued, and begins when one joins.")
 
 
-def _coordinate_on_worker(work: Work) -> None:
-    store, token = work.context.store, work.context.token
+def _coordinate_on_worker(context: Context, work: bytes) -> None:
+    store, token = context.store, context.token
     storage.patient(check_held)(store, token)
     secede()  # Frees this task's thread, so that a cluster of one thread can still fit the animals.
     with Lease(store, token, on_worker=True) as lease:
-        coordinate(get_client(), work, lease, None)
+        try:  # This worker may have joined after the client's check.
+            check_workers(get_client(), {context.grid: None} if context.grid else {})
+        except (InputError, RunError) as error:
+            if plan := storage.patient(store.plan)():
+                store.write_plan(plan, Ending("failed", str(error), {}))
+            raise
+        coordinate(get_client(), loads(work), lease, None)
 
 
 class _Run:
@@ -121,7 +138,8 @@ class _Run:
         animals: dict[Any, str] = {
             (f"dmove-animal-{context.token}", place): animal for place, animal in enumerate(self.work.jobs)
         }
-        tasks = [AnimalTask(context, animal, plan.animals[animal], job) for animal, job in self.work.jobs.items()]
+        keys, listed = plan.animals, context.store.listed_animals()
+        tasks = [AnimalTask(context, a, keys[a], job, keys[a] in listed) for a, job in self.work.jobs.items()]
         self.futures = self.client.map(fit_one_animal, tasks, key=list(animals)) if tasks else []
         for finished in self._as_they_finish("fitting"):
             for future, outcome in zip(finished, self._outcomes(finished), strict=True):

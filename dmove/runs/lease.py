@@ -52,11 +52,16 @@ def _is_running(pid: int) -> bool:
         return False
 
 
+def is_cancelled(store: RunStore, token: str) -> bool:
+    return (storage.read_label(store.part("cancel")) or {}).get("token") == token
+
+
 def check_held(store: RunStore, token: str) -> None:
     """Raise unless the attempt with this token may go on writing."""
-    if (storage.read_label(store.part("cancel")) or {}).get("token") == token:
+    cancel, lease = storage.concurrently(store.address, storage.read_label, [store.part("cancel"), store.part("lease")])
+    if (cancel or {}).get("token") == token:
         raise StoppedError(f"The run in {store} was cancelled. Run the same command again to resume it.")
-    if (read_lease(store) or {}).get("token") != token:
+    if (lease or {}).get("token") != token:
         raise StoppedError(f"Another run has taken over {store}, so this one stopped. Give each run its own --out.")
 
 
@@ -101,8 +106,7 @@ class Lease:
     def _release(self) -> None:
         try:
             if (read_lease(self.store) or {}).get("token") == self.token:
-                storage.remove(self.store.part("lease"))
-                storage.remove(self.store.part("cancel"))
+                storage.remove_parts(self.store.address, ["lease", "cancel"])
         except Exception as error:
             if not storage.is_passing(error):  # A lease that cannot be removed lapses by itself.
                 raise

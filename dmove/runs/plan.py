@@ -23,7 +23,7 @@ from dmove.store import storage
 from dmove.store.records import typed
 from dmove.tracks.record import TrackFile, TrackOptions
 
-FORMAT = 3  # Of the run store.
+FORMAT = 4  # Of the run store.
 FEWEST_POOL_DRAWS = 4000
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "zarr", "distributed", "rasterio", "pyproj", "shapely", "formulaic")
 

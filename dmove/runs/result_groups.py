@@ -25,10 +25,10 @@ PARAMETERS = ("mu", "sigma", "beta", "effect", "group_mean", "correlation", "new
 
 def keep_if_current(store: RunStore, plan: Plan, basis: str, left_out: dict[str, str]) -> bool:
     """A stored result that is whole and has the same basis needs no new draws, and only gets the new plan."""
-    if not sealed.is_whole(store.part("summary")):
+    if not all(storage.concurrently(store.address, sealed.is_whole, [store.part("summary"), store.part("posterior")])):
         return False
     earlier = sealed.require_label(store.part("summary"))
-    if earlier["basis"] != basis or not sealed.is_whole(store.part("posterior")):
+    if earlier["basis"] != basis:
         return False
     storage.patient(sealed.relabel)(store.part("summary"), earlier | {"plan": plan.to_json(), "left_out": left_out})
     return True
@@ -76,9 +76,9 @@ def write_result(
         "statistic": (("statistic",), np.array(STATISTICS, dtype=object)),
     }
     # A run with a summary counts as finished, so the old one is removed first and the new one is written last.
-    storage.patient(storage.remove)(store.part("summary"))
+    storage.remove(store.part("summary"))
     sealed.write(store.part("posterior"), {"basis": basis}, posterior)
-    sealed.write(store.part("summary"), record.to_json(), summary)
+    sealed.write(store.part("summary"), record.to_json(), summary, is_new=True)
 
 
 def _coordinates(model: Hierarchy, animals: list[str], result: StageTwo) -> dict[str, np.ndarray]:

@@ -14,7 +14,8 @@ class ClusterWorkers:
     client: Client
 
     def all_pass(self, test: Callable[[], bool]) -> bool:
-        return all(self.client.run(test).values())
+        """False while there are no workers, since nothing is known of those to come."""
+        return set(map(bool, self.client.run(test).values())) == {True}
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Only a few tasks are under way at once, so that memory does not grow with their number."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from dmove.common.errors import InputError
 from dmove.store import sealed, storage
+from dmove.store.faults import FIRST_CONTACT_SECONDS, explained
 from dmove.store.records import typed
 
 from .plan import FORMAT, Plan
@@ -40,6 +41,11 @@ class RunStore:
             raise InputError(f"The record of {self} is damaged. Fit the run again.")
         return self.part("animals", key)
 
+    @storage.patient
+    def listed_animals(self) -> set[str]:
+        """The keys under which anything is stored, whole or not."""
+        return set(storage.children(self.part("animals")))
+
     def grid_address(self, plan: Plan) -> str | None:
         return self.part(plan.grid) if plan.grid and plan.grid.startswith("grids/") else plan.grid
 
@@ -58,7 +64,8 @@ class RunStore:
 
     def begun_in_format(self) -> int:
         """That of the run that is stored here, or the present one if there is none."""
-        label = storage.read_label(self.address) or {}
+        with explained(self.address):
+            label = storage.patient(storage.read_label, FIRST_CONTACT_SECONDS)(self.address) or {}
         stored = label.get("plan") if label.get("kind") == "run" else None
         return int(stored.get("begun_in_format", 1)) if stored else FORMAT
 
@@ -75,7 +82,8 @@ class RunStore:
     def prune(self, plan: Plan) -> None:
         """Remove the animals and grids that only earlier plans needed."""
         wanted = {f"animals/{key}" for key in plan.animals.values()} | {plan.grid}
-        for folder in ("animals", "grids"):
-            for key in storage.children(self.part(folder)):
-                if f"{folder}/{key}" not in wanted and re.fullmatch(rf"[0-9a-f]{{{KEY_LENGTH}}}", key):
-                    storage.remove(self.part(folder, key))
+        stored = [f"{folder}/{key}" for folder in ("animals", "grids") for key in storage.children(self.part(folder))]
+        doomed = [
+            each for each in stored if each not in wanted and re.fullmatch(rf"\w+/[0-9a-f]{{{KEY_LENGTH}}}", each)
+        ]
+        storage.remove_parts(self.address, doomed)

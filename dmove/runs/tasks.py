@@ -5,11 +5,11 @@ import threading
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from distributed import get_worker
+from distributed import get_worker, rejoin
 
 from dmove.common.errors import InputError, RunError
 from dmove.common.version import __version__
@@ -30,9 +30,11 @@ from .plan import Plan, generator
 from .process.cores import free_threads
 from .process.numerics import computing
 from .process.turns import Turns
+from .process.waiting import waiting
 from .store import RunStore
 
 REPORT_SECONDS = 0.25
+_turns = Turns()
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ class AnimalTask:
     animal: str
     key: str
     job: Job
+    is_listed: bool  # Whether the store had anything under its key when the attempt began.
 
     def __dask_tokenize__(self) -> tuple[str, str]:
         """Dask would pickle each task twice more to name it."""
@@ -108,20 +111,28 @@ def _grid_of_run(context: Context) -> Grid:
     return Grid(str(context.grid), context.ask_for)
 
 
-@Turns().taken()
 def fit_one_animal(task: AnimalTask) -> str | Failure:
     """Returns "fitted", "reused" or a failure. It never raises, since that would stop the other animals' pooling."""
     context, animal = task.context, task.animal
     try:
         context.check_version()
         address = context.store.animal(task.key)
-        if sealed.is_whole(address):
-            return "reused"
-        with context.telling_if_slow("started", animal):
+        is_remote = storage.is_remote(address)
+        if task.is_listed:
+            with waiting() if is_remote else _turns.taken():
+                if sealed.is_whole(address):
+                    return "reused"
+            if is_remote:
+                rejoin()
+        with context.telling_if_slow("started", animal), ExitStack() as turn:
+            turn.enter_context(_turns.taken())
             grid: Any = context.grid and _grid_of_run(context)
             with computing():
                 fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
-            write_animal(address, animal, fit)
+            if is_remote:
+                turn.close()
+                turn.enter_context(waiting())
+            write_animal(address, animal, fit, not task.is_listed)
     except Exception as error:
         cause = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
         return Failure(storage.shown(cause), isinstance(error, InputError), storage.shown(traceback.format_exc()))
@@ -137,7 +148,8 @@ def pool_stored_animals(context: Context, plan: Plan, failed: dict[str, str]) ->
     basis, left_out = storage.digest(keys, asdict(pooling), plan.traits, plan.versions["dmove"]), plan.refused | failed
     if not result_groups.keep_if_current(store, plan, basis, left_out):
         details = plan.reader.record_types().details
-        fits = {animal: _read(store, animal, key, details) for animal, key in keys.items()}
+        read = storage.concurrently(store.address, lambda animal: _read(store, animal, keys[animal], details), keys)
+        fits = dict(zip(keys, read, strict=True))
         with computing(), lending(free_threads()):
             model = _hierarchy(plan, fits)
             pooled = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))

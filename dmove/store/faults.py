@@ -5,7 +5,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import ParamSpec, TypeVar
 
 from dmove.common.errors import InputError, RunError
@@ -27,6 +27,7 @@ PASSING_ERRORS = {
 }
 LASTING_ERRORS = {"SSLError", "ClientSSLError", "FileExpired"}
 CREDENTIAL_ERRORS = {"NoCredentialsError", "PartialCredentialsError", "RefreshError", "ClientAuthenticationError"}
+IN_USE_PAUSES = (0.001, 0.005, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 FIRST_CONTACT_SECONDS = 15.0  # A mistyped host looks like a passing fault, and should not cost minutes.
 
 
@@ -136,3 +137,30 @@ def explained(address: Address) -> Iterator[None]:
 
 def web_page(address: Address) -> InputError:
     return InputError(f"{shown(address)} is a web page, perhaps one to log in. Give the link that downloads the file.")
+
+
+def insisting(operation: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Repeat an operation on a local file. Windows refuses it while a reader or a virus scanner has the file open."""
+
+    def repeated(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        for pause in IN_USE_PAUSES:
+            with suppress(PermissionError):
+                return operation(*args, **kwargs)
+            time.sleep(pause)
+        return operation(*args, **kwargs)
+
+    return repeated
+
+
+@contextmanager
+def explained_write(address: Address) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        remedy = "Check the address and your credentials" if is_remote(str(address)) else "Close any program using it"
+        kind = RunError if is_passing(error) else InputError
+        raise kind(
+            f"Cannot write to {shown(address)}: {shown(str(error))}. {remedy}, or choose another --out."
+        ) from None

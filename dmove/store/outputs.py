@@ -1,13 +1,16 @@
 """Files that users ask for. Each appears whole or not at all, and replaces only what they allow."""
 
+import shutil
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dmove.common.errors import InputError
 
-from . import storage
+from . import inputs, storage
+from .faults import explained_write, insisting
 
 HEAD_BYTES = 4096
 
@@ -19,21 +22,25 @@ def writing(
     """A local path to write to. `is_ours` tells from a file's first bytes that it may be replaced unasked."""
     address = storage.absolute(out)
     files, path = storage.filesystem(address)
-    if files.isdir(path):
-        raise InputError(f"{storage.shown(out)} is a folder. Give --out a file's name.")
-    if files.exists(path) and not overwrite and not is_ours(files.cat_file(path, start=0, end=HEAD_BYTES)):
-        raise InputError(f"{storage.shown(out)} exists. Choose another --out, or give --overwrite.")
-    beside = None if storage.is_remote(address) else Path(path).parent
+    is_remote = storage.is_remote(address)
+    with explained_write(out):
+        found = None
+        with suppress(FileNotFoundError):
+            found = inputs.details(address)
+        if found and found["type"] == "directory":
+            raise InputError(f"{storage.shown(out)} is a folder. Give --out a file's name.")
+        if found and not overwrite and not is_ours(files.cat_file(path, start=0, end=HEAD_BYTES)):
+            raise InputError(f"{storage.shown(out)} exists. Choose another --out, or give --overwrite.")
+        # On Windows a file that was made in one of tempfile's folders stays private to its owner when it is moved.
+        folder = Path(tempfile.gettempdir() if is_remote else Path(path).parent, f".dmove-{uuid.uuid4().hex[:12]}")
+        folder.mkdir(0o700 if is_remote else 0o777, parents=True)
     try:
-        if beside is not None:
-            beside.mkdir(parents=True, exist_ok=True)
-        folder = tempfile.TemporaryDirectory(prefix=".dmove-", dir=beside)
-    except OSError as error:
-        raise InputError(f"Cannot write to {storage.shown(out)}: {error}. Choose another --out.") from error
-    with folder:
-        partial = Path(folder.name, Path(path).name)
+        partial = folder / Path(path).name
         yield partial
-        if beside is None:
-            storage.patient(files.put_file)(str(partial), path)
-        else:
-            partial.replace(path)
+        with explained_write(out):
+            if is_remote:
+                storage.patient(files.put_file)(str(partial), path)
+            else:
+                insisting(partial.replace)(path)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -4,13 +4,16 @@ Its label is written last, and holds a checksum of itself and of each array. Obj
 label is the only mark of completion.
 """
 
-from collections.abc import Iterable, Mapping
+import io
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from . import storage, zarr_arrays
 from .zarr_arrays import Arrays, Layout
+
+PACKED = "packed"
 
 
 def _checksum(values: np.ndarray) -> str:
@@ -19,8 +22,17 @@ def _checksum(values: np.ndarray) -> str:
 
 
 @storage.patient
-def write(address: str, content: Mapping[str, Any], arrays: Arrays) -> None:
-    storage.remove(address)
+def write(
+    address: str, content: Mapping[str, Any], arrays: Arrays, packed: Collection[str] = (), is_new: bool = False
+) -> None:
+    """The `packed` arrays are stored together, as the bytes of an .npz file, since each array costs two requests."""
+    if not is_new:
+        storage.remove(address)
+    if packed:
+        content, file = {**content, PACKED: {name: arrays[name][0] for name in packed}}, io.BytesIO()
+        np.savez(file, **dict[str, Any]((name, arrays[name][1]) for name in packed))
+        arrays = {name: each for name, each in arrays.items() if name not in packed}
+        arrays[PACKED] = (("byte",), np.frombuffer(file.getbuffer(), np.uint8))
     contents = {
         name: {"dims": layout.dims, "sha256": _checksum(arrays[name][1])}
         | ({"chunk": [layout.dtype, layout.shape]} if layout.is_one_chunk else {})
@@ -53,19 +65,27 @@ def require_label(address: str) -> dict[str, Any]:
 
 @storage.patient
 def read_arrays(address: str, label: Mapping[str, Any], names: Iterable[str] | None = None) -> Arrays:
-    """The named arrays that the group has. By default all, and then their metadata is checked too."""
+    """The named arrays that the group has. By default all, and then their metadata is checked too, unless packed."""
+    packed, stored = label.get(PACKED, {}), label["arrays"]
+    trusts_label = names is not None or bool(packed)
+    names = [name for name in ([*stored, *packed] if names is None else names) if name != PACKED]
+    holders = dict.fromkeys(PACKED if name in packed else name for name in names)
+    entries = {name: stored[name] for name in holders if name in stored}
+    layouts = {
+        name: Layout(each["dims"], each["chunk"][1], each["chunk"][0], each["chunk"][1])
+        for name, each in entries.items()
+        if trusts_label and "chunk" in each
+    }
+    layouts |= zarr_arrays.read_layouts(address, {n: each["dims"] for n, each in entries.items() if n not in layouts})
     arrays = {}
-    for name in label["arrays"] if names is None else (name for name in names if name in label["arrays"]):
-        entry = label["arrays"][name]
-        if names is not None and "chunk" in entry:
-            dtype, shape = entry["chunk"]
-            values = Layout(entry["dims"], shape, dtype, shape).read(address, name)
-        else:
-            values = Layout.stored(address, name, entry["dims"]).read(address, name)
-        if _checksum(values) != entry["sha256"]:
+    for name, values in zarr_arrays.read_arrays(address, layouts).items():
+        if _checksum(values) != entries[name]["sha256"]:
             raise storage.DamagedStoreError(f"the array {name} fails its checksum")
-        arrays[name] = (tuple(entry["dims"]), values)
-    return arrays
+        arrays[name] = (tuple(entries[name]["dims"]), values)
+    if PACKED in arrays:
+        with np.load(io.BytesIO(arrays[PACKED][1].data)) as file:
+            arrays |= {name: (tuple(packed[name]), file[name]) for name in names if name in packed}
+    return {name: arrays[name] for name in names if name in arrays}
 
 
 def is_whole(address: str) -> bool:

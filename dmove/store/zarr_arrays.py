@@ -38,15 +38,15 @@ class Layout:
     def of(cls, dims: Sequence[str], values: np.ndarray) -> "Layout":
         """For a whole array, in chunks of a few megabytes."""
         chunks = [max(1, size) for size in values.shape]
-        while math.prod(chunks) * 8 > CHUNK_BYTES:
+        while math.prod(chunks) * values.itemsize > CHUNK_BYTES:
             chunks[chunks.index(max(chunks))] = (max(chunks) + 1) // 2
         return cls(dims, values.shape, TEXT if values.dtype.kind in "UOT" else values.dtype.name, chunks)
 
     @classmethod
-    def stored(cls, address: str, name: str, dims: Sequence[str]) -> "Layout":
-        """Read the layout of an array that has no attributes. Metadata that differs from what we write is damage."""
+    def stored(cls, name: str, dims: Sequence[str], metadata: bytes) -> "Layout":
+        """The layout of an array that has no attributes. Metadata that differs from what we write is damage."""
         try:
-            found = json.loads(_fetch(address, [f"{name}/zarr.json"])[0])
+            found = json.loads(metadata)
             chunks, level = found["chunk_grid"]["configuration"]["chunk_shape"], found["codecs"][1]["configuration"]
             layout = cls(dims, found["shape"], found["data_type"], chunks, level["level"])
             if found == layout.metadata({}) and min(chunks, default=1) > 0:
@@ -98,11 +98,13 @@ class Layout:
             objects[key] = compressor.encode(VLenUTF8().encode(flat) if self.dtype == TEXT else flat)
         return objects
 
-    def read(self, address: str, name: str) -> np.ndarray:
-        parts = dict(self._parts(name, self.shape, None))
-        chunks = read_chunks(address, list(parts), self.dtype, self.chunks)
+    def keys(self, name: str) -> list[str]:
+        return [key for key, _ in self._parts(name, self.shape, None)]
+
+    def assembled(self, name: str, objects: Mapping[str, bytes]) -> np.ndarray:
         values = np.empty(self.shape, _numpy_type(self.dtype))
-        for part, chunk in zip(parts.values(), chunks, strict=True):
+        for key, part in self._parts(name, self.shape, None):
+            chunk = decoded(key, objects[key], self.dtype, self.chunks)
             values[part] = chunk[tuple(map(slice, np.shape(values[part])))]
         return values
 
@@ -132,6 +134,18 @@ def write_arrays(address: str, arrays: Arrays, attributes: Mapping[str, Mapping[
     return layouts
 
 
+def read_layouts(address: str, dims: Mapping[str, Sequence[str]]) -> dict[str, Layout]:
+    found = _fetch(address, [f"{name}/zarr.json" for name in dims])
+    return {name: Layout.stored(name, dims[name], each) for name, each in zip(dims, found, strict=True)}
+
+
+def read_arrays(address: str, layouts: Mapping[str, Layout]) -> dict[str, np.ndarray]:
+    """An object store is asked for all their chunks at once."""
+    keys = [key for name, layout in layouts.items() for key in layout.keys(name)]
+    objects = dict(zip(keys, _fetch(address, keys), strict=True))
+    return {name: layout.assembled(name, objects) for name, layout in layouts.items()}
+
+
 def read_chunks(address: str, keys: Sequence[str], dtype: str, shape: Sequence[int]) -> list[np.ndarray]:
     return [decoded(key, content, dtype, shape) for key, content in zip(keys, _fetch(address, keys), strict=True)]
 
@@ -147,7 +161,7 @@ def decoded(key: str, content: bytes, dtype: str, shape: Sequence[int]) -> np.nd
 
 def _fetch(address: str, keys: Sequence[str]) -> list[bytes]:
     """We write every chunk, so a missing one is damage."""
-    found = storage.get(address, keys)
+    found = storage.get(address, keys) if keys else []
     for key, content in zip(keys, found, strict=True):
         if content is None:
             raise DamagedStoreError(f"the {'array' if key.endswith('.json') else 'chunk'} {key} is missing")

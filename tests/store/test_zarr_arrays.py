@@ -30,7 +30,7 @@ def test_zarr_reads_what_we_write_and_so_do_we(tmp_path):
     assert not layouts["text"].is_one_chunk
     for name, (dims, values) in ARRAYS.items():
         theirs = zarr.open_array(tmp_path / name, mode="r")
-        ours = zarr_arrays.Layout.stored(str(tmp_path), name, dims).read(str(tmp_path), name)
+        ours = zarr_arrays.read_arrays(str(tmp_path), zarr_arrays.read_layouts(str(tmp_path), {name: dims}))[name]
         assert (theirs.metadata.dimension_names or ()) == dims
         assert theirs.shape == ours.shape == values.shape
         assert theirs[...].tolist() == ours.tolist() == values.tolist()
@@ -54,4 +54,4 @@ def test_a_missing_chunk_is_never_the_fill_value(tmp_path):
     layout = zarr_arrays.write_arrays(str(tmp_path), ARRAYS)["ragged_chunks"]
     (tmp_path / "ragged_chunks/c.0.1.0").unlink()
     with pytest.raises(storage.DamagedStoreError, match="missing"):
-        layout.read(str(tmp_path), "ragged_chunks")
+        zarr_arrays.read_arrays(str(tmp_path), {"ragged_chunks": layout})
