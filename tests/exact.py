@@ -55,3 +55,38 @@ def reported(draws, to_typed=None):
 
 def weights(log_likelihood):
     return np.exp(log_likelihood - log_likelihood.max())
+
+
+def nested_prior(size, animal, group, terms, rng, varying=None, predictor=None, **covariance_prior):
+    """Draws named as dmove reports them, for units with these animals and groups. mu is standard normal.
+
+    Only the first `varying` terms have spreads and effects.
+    """
+    varying, animals = terms if varying is None else varying, animal.max() + 1
+    mu = rng.normal(0, 1, (size, terms))
+    draws = {"mu": mu}
+
+    def level(name, count):
+        covariance = prior_covariance(size, varying, rng, **covariance_prior)
+        draws[name] = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        noise = np.linalg.cholesky(covariance) @ rng.standard_normal((size, varying, count))
+        return np.pad(noise.transpose(0, 2, 1), [(0, 0), (0, 0), (0, terms - varying)])
+
+    def mean_over(values, owner):
+        return np.stack([values[:, owner == each].mean(axis=1) for each in range(owner.max() + 1)], axis=1)
+
+    of_units = np.zeros((size, len(animal), terms))
+    if predictor is not None:
+        draws["effect"] = rng.normal(0, 1, (size, varying))
+        of_units[..., :varying] = (predictor - mean_over(predictor[None], animal).mean())[:, None] * draws["effect"][
+            :, None
+        ]
+    of_animals, above = mean_over(of_units, animal), mu[:, None]
+    if group is not None:
+        of_groups = level("sigma_group", group.max() + 1)
+        draws["beta_group"], above = above + of_groups + mean_over(of_animals, group), above + of_groups[:, group]
+    own = above + level("sigma", animals)
+    draws["beta"] = own + of_animals
+    if len(animal) > animals:
+        draws["beta_period"] = own[:, animal] + of_units + level("sigma_within", len(animal))
+    return draws

@@ -108,7 +108,11 @@ def worst_error(fit, reference, weights=None, reference_size=None):
     posterior, summary, worst = fit.to_datatree()["posterior"], fit.summary(), 0
     for name, values in reference.items():
         sizes = summary.loc[summary["parameter"] == name, "ess_bulk"]
-        draws, values = posterior[name].to_numpy().reshape(-1, len(sizes)), values.reshape(len(values), -1)
+        draws = posterior[name]
+        if "term" in draws.dims and name != "mu" and draws[0, 0].size > len(sizes):  # Fixed terms, which come last.
+            varying = len(sizes) * draws.shape[-1] // draws[0, 0].size
+            draws, values = draws[..., :varying], values[..., :varying]
+        draws, values = draws.to_numpy().reshape(-1, len(sizes)), values.reshape(len(values), -1)
         for own, size, known in zip(draws.T, sizes, values.T, strict=True):
             worst = max(worst, np.abs(quantile_errors(own, size, known, weights, reference_size)).max())
     return worst

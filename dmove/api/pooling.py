@@ -10,7 +10,6 @@ from distributed import Client
 
 from dmove.common.errors import InputError, listing, require_known
 from dmove.common.notices import collecting_warnings, note, warn
-from dmove.formulas.predictors import build_predictors
 from dmove.inference.stage_two.prior import Prior
 from dmove.models.foreign.draws import Draws, as_animal_fit, source_names
 from dmove.models.foreign.reader import DrawsReader
@@ -19,13 +18,13 @@ from dmove.models.record import Details, Settings
 from dmove.runs.animal_group import read_animal
 from dmove.runs.attempt import Execution, attempting
 from dmove.runs.finished import FinishedRun
+from dmove.runs.members import check_members
 from dmove.runs.plan import DrawsRecord, Inputs, Plan, Pooling
 from dmove.runs.store import KEY_LENGTH
 from dmove.store import storage
-from dmove.tracks.traits import read_animal_table
 
 from .result import Fit
-from .running import AnimalTable, announced, as_prior, changed, stored_somewhere
+from .running import AnimalTable, announced, as_prior, changed, listed, stored_somewhere, table_traits
 
 Source = FinishedRun | Mapping[str, Draws]
 
@@ -36,6 +35,8 @@ def pool(
     out: storage.Address | None = None,
     prior: Prior | str | None = None,
     by: str | None = None,
+    nest: str | None = None,
+    fixed: str | Iterable[str] | None = None,
     animals: AnimalTable = None,
     exclude: str | Iterable[str] = (),
     seed: int | None = None,
@@ -50,17 +51,18 @@ def pool(
 
     Args:
         source: a run or its address, or a mapping from each animal's id to its `Draws` from any sampler.
-        exclude: animals to leave out.
+        exclude: animals to leave out, or periods, as in "F01 (2021)".
 
     The other arguments are those of `fit`. For a run, whatever is left as None stays as it was in that run, and
-    `by=""` removes its predictors.
+    "" removes its `by`, `nest` or `fixed`.
     """
     opened = _opened(source)
     base = starting_options(opened)
     if isinstance(prior, str):
         prior = replace(as_prior(prior), covariance=base.prior.covariance, standardize=base.prior.standardize)
     sampling = changed(base.sampling, chains=chains, draws=draws, route=stage_two, max_sweeps=max_sweeps)
-    pooling = changed(base, prior=prior, sampling=sampling, by=by, seed=seed)
+    pooling = changed(base, prior=prior, sampling=sampling, by=by, seed=seed, nest=nest)
+    pooling = pooling if fixed is None else replace(pooling, fixed=listed(fixed))
     execution = Execution(out or "", client, overwrite=overwrite)
     return stored_somewhere(execution, lambda each: pool_source(opened, pooling, animals, exclude, each))
 
@@ -111,35 +113,41 @@ class _Given:
 def pool_source(
     source: Source, pooling: Pooling, animals: AnimalTable, exclude: str | Iterable[str], execution: Execution
 ) -> FinishedRun | None:
-    excluded = sorted(map(str, [exclude] if isinstance(exclude, str | int) else exclude))
+    if pooling.split != starting_options(source).split:
+        raise InputError(
+            "Each period has a stage one of its own, so pooling cannot change --split. Give it to `dmove fit`. For "
+            "draws that are already by period, name each one's animal in --animals, and give that column to --nest."
+        )
+    excluded = sorted(listed(exclude))
     with collecting_warnings() as warned:
         plan, jobs = (
             _from_run(source, pooling, excluded)
             if isinstance(source, FinishedRun)
             else _from_draws(source, pooling, excluded)
         )
-        traits = plan.traits | ({} if animals is None else read_animal_table(animals, list(jobs)).to_dict())
-        build_predictors(pooling.by, traits, list(jobs))
+        plan = replace(plan, traits=plan.traits | table_traits(animals, {unit: plan.animal_of(unit) for unit in jobs}))
+        check_members(plan, list(jobs))
     if pooling.sampling.route == "joint" and not plan.reader.has_likelihoods:
         raise InputError("--stage-two joint needs likelihoods, and draws from other samplers have none. Leave it out.")
     options = plan.inputs.track_options
     inputs = replace(plan.inputs, track_options=replace(options, exclude=sorted({*options.exclude, *excluded})))
-    plan = replace(plan, inputs=inputs, traits=traits, warnings=list(dict.fromkeys(warned)))
+    plan = replace(plan, inputs=inputs, warnings=list(dict.fromkeys(warned)))
     with attempting(execution, plan, source.address if isinstance(source, FinishedRun) else None) as attempt:
         attempt.carry_out(replace(plan, grid=plan.grid and plan.grid.removeprefix(f"{attempt.store}/")), jobs, None)
     return announced(execution)
 
 
-def _remaining(known: Iterable[str], excluded: list[str]) -> list[str]:
-    known = sorted(known)
-    require_known(excluded, known)
-    if len(set(excluded)) == len(known):
+def _remaining(animal_of: Mapping[str, str], excluded: list[str]) -> list[str]:
+    """Of the units."""
+    require_known(excluded, {*animal_of, *animal_of.values()})
+    if not (units := [unit for unit, animal in animal_of.items() if unit not in excluded and animal not in excluded]):
         raise InputError("There is no animal to pool. Give at least one.")
-    return [animal for animal in known if animal not in excluded]
+    return units
 
 
 def _from_run(run: FinishedRun, pooling: Pooling, excluded: list[str]) -> tuple[Plan, Mapping[str, Job]]:
-    first, animals = run.plan, _remaining(run.animal_ids, excluded)
+    first = run.plan
+    animals = _remaining({unit: first.animal_of(unit) for unit in run.unit_ids}, excluded)
     for message in first.warnings:
         warn(message)
     plan = Plan(
@@ -150,6 +158,7 @@ def _from_run(run: FinishedRun, pooling: Pooling, excluded: list[str]) -> tuple[
         animals={animal: first.animals[animal] for animal in animals},
         grid=run.grid_address and storage.shown(run.grid_address),
         choices=first.choices,
+        periods=first.periods,
         traits=first.traits,
         dropped=first.dropped,
         refused=dict(run.left_out),
@@ -164,7 +173,7 @@ def _from_draws(source: Mapping[str, Draws], pooling: Pooling, excluded: list[st
     if len(by_id) < len(source) or "" in by_id:
         raise InputError("Each animal needs an id of its own, and none may be empty.")
     jobs = {}
-    for animal in _remaining(by_id, excluded):
+    for animal in _remaining({each: each for each in sorted(by_id)}, excluded):
         try:
             jobs[animal] = _Given(as_animal_fit(by_id[animal]))
         except InputError as error:

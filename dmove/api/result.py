@@ -62,7 +62,7 @@ class Fit:
         return self._run.summary()
 
     def animals(self) -> pd.DataFrame:
-        """One row per animal: its data, the quality of its stage one, and how its draws fared in stage two."""
+        """One row per animal, or per period: its data, the quality of its stage one, and how its draws fared later."""
         return self._run.animals()
 
     def to_datatree(self) -> "xr.DataTree":
@@ -76,7 +76,7 @@ class Fit:
 
         Both are in the layers' own units, as in {"elev": 1200}. A variable that one side names is the same on the
         other, and one that neither names is at its typical value. Rows are the population mean, a new animal, and
-        each animal.
+        each group, animal and period.
         """
         from dmove.results.selection import relative_selection
 
@@ -86,8 +86,9 @@ class Fit:
         """A matplotlib figure. `which` narrows it by `term`, `animal` or `layer`, each one name or several.
 
         Args:
-            kind: "intervals", "pooling" or "traces" (by term); "response" (by layer); "fixes" or "paths" (by animal,
-                over one layer); or "calibration" (by animal and term), which runs `validate`.
+            kind: "intervals", "periods", "groups", "pooling", "traces" or "availability" (by term); "response" (by
+                layer); "fixes" or "paths" (by animal, over one layer); or "calibration" (by animal and term), which
+                runs `validate`.
         """
         from dmove.results.plots import plot
 
@@ -116,7 +117,7 @@ class Fit:
             out: a .tif or .zarr, with the bands mean, sd, q2.5, q50, q97.5 and outside_fitted_range.
             covariates: another landscape, as rasters or a grid; by default the run's own.
             of: "average-animal" maps the population mean; "all-animals" is the mean of the animals' own maps.
-            hold: values for the tracks' columns that a step-selection formula uses.
+            hold: values for the tracks' columns that the formula uses, or for traits of `by`.
             area: map only this: polygons as a file or GeoDataFrame, or (west, south, east, north) in the map's CRS or
                 in degrees.
         """

@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ from dmove.inference.stage_two.prior import Prior
 from dmove.runs.attempt import Execution
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
+from dmove.tracks.traits import read_animal_table
 
 from .result import Fit
 
@@ -28,6 +29,18 @@ def as_prior(prior: Prior | str) -> Prior:
     if prior not in ("default", "paper"):
         raise InputError(f"The prior is {prior!r}. Give 'default', 'paper' or a dmove.Prior.")
     return Prior.paper() if prior == "paper" else Prior()
+
+
+def table_traits(table: AnimalTable, animal_of: Mapping[str, str]) -> dict[str, dict[str, str]]:
+    """Each unit's, which are those of its animal."""
+    if table is None:
+        return {}
+    traits = read_animal_table(table, list(dict.fromkeys(animal_of.values()))).to_dict()
+    return {name: {unit: values[animal] for unit, animal in animal_of.items()} for name, values in traits.items()}
+
+
+def listed(names: str | int | Iterable[str]) -> list[str]:
+    return [str(names)] if isinstance(names, str | int) else list(map(str, names))
 
 
 def changed(options: Any, **changes: Any) -> Any:

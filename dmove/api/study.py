@@ -1,6 +1,6 @@
 """From a user's tracks and rasters to a finished run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,6 @@ from distributed import Client
 
 from dmove.common.errors import InputError
 from dmove.common.notices import collecting_warnings, note
-from dmove.formulas.predictors import build_predictors
 from dmove.geography.crs import wkt_of
 from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
@@ -22,16 +21,17 @@ from dmove.models.model import Model, Preparation
 from dmove.models.record import StudyChoices
 from dmove.runs.attempt import Execution, attempting
 from dmove.runs.finished import FinishedRun
+from dmove.runs.members import check_members
 from dmove.runs.plan import FORMAT, Inputs, Plan, Pooling
 from dmove.runs.store import KEY_LENGTH, RunStore
 from dmove.store import storage
 from dmove.store.records import essentials
 from dmove.tracks.reading import as_tracks
 from dmove.tracks.tracks import Tracks, dropped_text
-from dmove.tracks.traits import constant_columns, read_animal_table
+from dmove.tracks.traits import constant_columns
 
 from .result import Fit
-from .running import AnimalTable, announced, as_prior, stored_somewhere
+from .running import AnimalTable, announced, as_prior, listed, stored_somewhere, table_traits
 
 # Raise this when a corrected stage one makes stored ones wrong, so that they are refitted.
 STAGE_ONE_REVISION = 1
@@ -46,6 +46,8 @@ def fit(
     out: storage.Address | None = None,
     prior: Prior | str = "default",
     by: str | None = None,
+    nest: str | None = None,
+    fixed: str | Iterable[str] = (),
     animals: AnimalTable = None,
     legend: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -68,6 +70,8 @@ def fit(
         prior: "default", "paper" or a `Prior`.
         by, animals: a formula of animal-level predictors, and a table of them if they are not in the tracks. Fixes
             outside the table's deployment dates are dropped.
+        nest: a trait that puts the animals in groups, such as "herd".
+        fixed: terms that have one coefficient for all.
         legend: the names of a layer's classes, as `ingest` takes them.
         seed, draws, chains: the same seed gives the same draws on any cluster.
         stage_two, max_sweeps: "auto", "resample" or "joint", and each chain's budget.
@@ -83,7 +87,9 @@ def fit(
         if Grid.if_any(covariates):
             raise InputError("A grid is used as it is. Give the legend to `dmove.ingest`, or give the rasters.")
         covariates = Rasters(covariates, declared=Declared.of(legend=legend))
-    pooling = Pooling(as_prior(prior), Sampling(chains, draws, stage_two, max_sweeps), by, seed)
+    pooling = Pooling(
+        as_prior(prior), Sampling(chains, draws, stage_two, max_sweeps), by, seed, None, nest, listed(fixed)
+    )
     execution = Execution(out or "", client, None, overwrite, skip_failed, detach)
     return stored_somewhere(execution, lambda each: fit_study(tracks, covariates, model, pooling, animals, each))
 
@@ -105,21 +111,20 @@ def fit_study(
             if covariates is None and not model.needs_grid
             else Habitat.open(covariates, tracks, model.needs, stack)
         )
-        traits = _traits(tracks, animals, pooling.by)
+        plan = _with_traits(plan, tracks, animals)
         attempt = stack.enter_context(attempting(execution, plan, habitat.grid.address if habitat.grid else None))
         earlier_cells = attempt.earlier.inputs.cells if attempt.earlier else None
         grid: Any = habitat.as_grid(attempt.grid_setting, earlier_cells, stack)
         if grid is not None:
             tracks = habitat.placed_on(grid)
             plan = _on_grid(plan, habitat, grid, attempt.store.address)
-        prepared = model.prepare(replace(tracks, traits=traits), grid, _lasting_choices(attempt.earlier, plan))
-        _check(prepared, pooling, traits, execution.skip_failed)
+        prepared = model.prepare(replace(tracks, traits=plan.traits), grid, _lasting_choices(attempt.earlier, plan))
+        _check(prepared, plan, execution.skip_failed)
         plan = replace(
             plan,
             inputs=replace(plan.inputs, tracks=list(prepared.tracks.sources)),
             animals=_keys(plan, prepared, grid and grid.fingerprint(habitat.needs.layers)),
             choices=prepared.choices,
-            traits=traits,
             dropped=prepared.tracks.dropped,
             refused=prepared.refused,
             warnings=list(dict.fromkeys([*tracks.warnings, *warned])),
@@ -148,23 +153,24 @@ def _keys(plan: Plan, prepared: Preparation, grid_fingerprint: str | None) -> di
     return {a: storage.digest(*shared, a, job.fingerprint())[:KEY_LENGTH] for a, job in prepared.jobs.items()}
 
 
-def _traits(tracks: Tracks, animals: AnimalTable, by: str | None) -> dict[str, dict[str, str]]:
+def _with_traits(plan: Plan, tracks: Tracks, animals: AnimalTable) -> Plan:
     """All traits are stored, so that `pool` can use them later."""
     table, varying = constant_columns(tracks)
-    traits = table.to_dict() | ({} if animals is None else read_animal_table(animals, list(table.index)).to_dict())
-    build_predictors(by, traits, list(table.index), varying)
-    return traits
+    units = list(table.index)
+    plan = replace(plan, traits=table.to_dict() | table_traits(animals, {unit: plan.animal_of(unit) for unit in units}))
+    check_members(plan, units, varying)
+    return plan
 
 
-def _check(prepared: Preparation, pooling: Pooling, traits: dict[str, dict[str, str]], skip_failed: bool) -> None:
+def _check(prepared: Preparation, plan: Plan, skip_failed: bool) -> None:
     if prepared.refused and not (skip_failed and prepared.jobs):
         lines = [f"  {animal}: {cause}." for animal, cause in sorted(prepared.refused.items())]
         remedy = ["Leave them out with --exclude ID, or with --skip-failed."] if prepared.jobs else []
         more = [f"  and {len(lines) - 20} more."] if len(lines) > 20 else []
         raise InputError("\n".join(["These animals cannot be fitted:", *lines[:20], *more, *remedy]))
     if prepared.refused:
-        build_predictors(pooling.by, traits, list(prepared.jobs))
-    if (size := 8 * len(prepared.jobs) * pooling.pool_size) > MOST_BYTES_PER_TERM:
+        check_members(plan, list(prepared.jobs))
+    if (size := 8 * len(prepared.jobs) * plan.pooling.pool_size) > MOST_BYTES_PER_TERM:
         raise InputError(
             f"Stage two would hold {size / 2**30:,.0f} GiB of draws for each term; the limit is "
             f"{MOST_BYTES_PER_TERM / 2**30:.0f}. Keep fewer --draws: dmove thins as it runs on, so more are seldom "

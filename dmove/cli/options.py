@@ -78,8 +78,14 @@ pooling = bundle(
         default=None,
         help="Put the prior on standardised terms (default), or as typed.",
     ),
-    click.option("--by", metavar="FORMULA", help="Animal-level predictors of the coefficients, such as 'sex + age'."),
-    click.option("--animals", metavar="FILE", help="A table of those predictors, if they are not in the tracks."),
+    click.option(
+        "--by",
+        metavar="FORMULA",
+        help="Predictors of the coefficients, such as 'sex + age', 'season' or 'available(forest)'.",
+    ),
+    click.option("--nest", metavar="TRAIT", help="Animals are in groups by this trait, such as herd."),
+    click.option("--fixed", metavar="TERM", multiple=True, help="One coefficient for all animals. Repeatable."),
+    click.option("--animals", metavar="FILE", help="A table of the animals' traits, if they are not in the tracks."),
     click.option("--seed", type=int, help="Default: 0."),
     click.option("--draws", type=int, help="Kept per chain. Default: 1000."),
     click.option("--chains", type=int, help="Default: 4."),
@@ -167,7 +173,8 @@ def as_pooling(options: Options, base: "Pooling") -> "Pooling":
     prior = changed(prior, covariance=options["covariance"], standardize=options["standardize"])
     sizes = {name: options[name] for name in ("chains", "draws", "max_sweeps")}
     sampling = changed(base.sampling, route=options["stage_two"], **sizes)
-    return changed(base, prior=prior, sampling=sampling, by=options["by"], seed=options["seed"])
+    plain = {name: options[name] for name in ("by", "seed", "nest")}
+    return changed(base, prior=prior, sampling=sampling, fixed=options["fixed"] or None, **plain)
 
 
 def as_execution(options: Options) -> "Execution":

@@ -40,7 +40,10 @@ def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
     help="The population mean's map, or the mean of the animals' maps.",
 )
 @click.option(
-    "--hold", metavar="NAME=VALUE", multiple=True, help="Set a track's column that the formula uses, as in tod=night."
+    "--hold",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="Set a track's column that the formula uses, or a trait of --by, as in tod=night.",
 )
 @click.option(
     "--area", metavar="W,S,E,N|FILE", help="Map only this box, in the map's CRS or degrees, or these polygons."
@@ -57,7 +60,7 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
 
     if not all("=" in each for each in hold):
         raise InputError("Write --hold as NAME=VALUE.")
-    finished, held = FinishedRun.open(run), dict(each.split("=", 1) for each in hold)
+    finished, held = FinishedRun.open(run), dict(each.rsplit("=", 1) for each in hold)
     is_new = any(options[name] for name in ("grid", *shared.RASTER_OPTIONS))
     covariates = shared.as_covariates(options) if is_new else None
     cluster = options["scheduler"], options["workers"]

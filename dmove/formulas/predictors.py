@@ -1,55 +1,88 @@
-"""The design of `--by`: animal-level predictors of the coefficients."""
+"""The design of `--by`: predictors of the coefficients, from traits of the animals or of their periods."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import warn
+from dmove.inference.nesting import Nesting, averaged
 from dmove.inference.stage_two.hierarchy import Predictors
 from dmove.tables.table import as_numbers
 
-from .columns import Choices, level_text, require_finite
+from .columns import Choices, Column, level_text, require_finite
 from .expressions import Scope
 from .formula import Formula
 
-Traits = Mapping[str, Mapping[str, str]]  # From a trait's name to each animal's value, as text.
+Traits = Mapping[str, Mapping[str, str]]  # From a trait's name to each unit's value, as text.
 
 
-def build_predictors(
-    by: str | None, traits: Traits, animals: Sequence[str], varying: Mapping[str, str] = {}
-) -> Predictors:
-    """`varying` holds the tracks' columns that are no traits, each with an animal in which it varies."""
-    if not by:
-        return Predictors(np.zeros((len(animals), 0)))
-    values = _trait_values(Formula(by), traits, animals, varying)
-    formula = Formula(by, text_variables=[name for name, each in values.items() if each.dtype.kind == "U"])
-    scope = Scope(values)
-    levels = formula.levels([scope], Choices())
-    # The first class is the base, as in R, so that it does not depend on which animals are in.
-    choices = formula.learn(scope, np.arange(len(animals)), Choices({label: each[0] for label, each in levels.items()}))
-    for label, base in choices.bases.items():
-        if base not in levels[label] or len(levels[label]) < 2:
-            known = listing(map(level_text, levels[label]))
-            raise InputError(
-                f"--by: {label} needs its base and one more class among the animals, but has only: {known}."
-            )
-    columns = formula.columns(levels, choices)
-    matrix = formula.matrix(scope, columns, choices, (len(animals),))
-    require_finite(matrix, columns, "for some animals")
-    _check_design(matrix, [column.name for column in columns])
+def availability_calls(by: str | None) -> tuple[str, dict[str, str]]:
+    """The formula with each available(...) turned into the name of a trait, and the argument of each by that name."""
+    text, calls, depth, start, done = "", {}, 0, 0, 0
+    for token in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])available\s*\(|[()]""", by := by or ""):
+        if not depth and token[0].startswith("available"):
+            text, depth, start = text + by[done : token.start()], 1, token.end()
+        elif depth and token[0][-1] in "()" and not (depth := depth + (1 if token[0][-1] == "(" else -1)):
+            argument = " ".join(by[start : token.start()].split())
+            calls[name := f"available({argument.replace('`', '')})"] = argument
+            text, done = f"{text}`{name}`", token.end()
+    if depth or "" in calls.values():
+        raise InputError(f"--by {by!r} cannot be read. Write it like available(forest).")
+    return text + by[done:], calls
 
-    groups = {}
-    for label in set(formula.class_variables) & set(values):
-        for level in levels[label]:
-            # The study's animals, as if all were of this class.
-            as_if = Scope({**values, label: np.full(len(animals), level)})
-            groups[f"{label}[{level_text(level)}]"] = formula.matrix(as_if, columns, choices, (len(animals),)).mean(
-                axis=1
-            )
-    names, numeric = (tuple(column.name for column in columns), tuple(not column.is_indicator for column in columns))
-    return Predictors(matrix.T, names, numeric, dict(sorted(groups.items())))
+
+@dataclass(frozen=True)
+class TraitDesign:
+    formula: Formula
+    choices: Choices
+    columns: list[Column]
+    values: dict[str, np.ndarray]  # Of each trait that the formula names, by unit.
+
+    @classmethod
+    def of(cls, by: str, traits: Traits, units: Sequence[str], varying: Mapping[str, str] = {}) -> Self:
+        """`varying` holds the tracks' columns that are no traits, each with a unit in which it varies."""
+        text = availability_calls(by)[0]
+        values = _trait_values(Formula(text), traits, units, varying)
+        formula = Formula(text, text_variables=[name for name, each in values.items() if each.dtype.kind == "U"])
+        scope = Scope(values)
+        levels = formula.levels([scope], Choices())
+        # The first class is the base, as in R, so that it does not depend on which animals are in.
+        first = Choices({label: each[0] for label, each in levels.items()})
+        choices = formula.learn(scope, np.arange(len(units)), first)
+        for label, base in choices.bases.items():
+            if base not in levels[label] or len(levels[label]) < 2:
+                known = listing(map(level_text, levels[label]))
+                raise InputError(
+                    f"--by: {label} needs its base and one more class among the animals, but has only: {known}."
+                )
+        return cls(formula, choices, formula.columns(levels, choices), values)
+
+    def matrix(self, as_if: Mapping[str, Any] = {}) -> np.ndarray:
+        """Units by predictors. `as_if` gives some traits one value for all units."""
+        shape = next(iter(self.values.values())).shape
+        scope = Scope(self.values | {name: np.full(shape, value) for name, value in as_if.items()})
+        matrix = self.formula.matrix(scope, self.columns, self.choices, shape)
+        require_finite(matrix, self.columns, "for some animals")
+        return matrix.T
+
+    def predictors(self, nesting: Nesting) -> Predictors:
+        matrix, names = (
+            self.matrix(),
+            tuple(column.name.replace("`available(", "available(").replace(")`", ")") for column in self.columns),
+        )
+        _check_design(matrix, names, nesting)
+        groups = {
+            f"{label}[{level_text(level)}]": nesting.share @ self.matrix({label: level})
+            for label in set(self.formula.class_variables) & set(self.values)
+            for level in np.unique(self.values[label]).tolist()
+        }
+        numeric = tuple(not column.is_indicator for column in self.columns)
+        return Predictors(matrix, names, numeric, dict(sorted(groups.items())))
 
 
 def _trait_values(
@@ -58,7 +91,8 @@ def _trait_values(
     for name in formula.variables:
         if name in varying and name not in traits:
             raise InputError(
-                f"--by: {name} varies within the animal {varying[name]}. Give one value each with --animals."
+                f"--by: {name} varies within the animal {varying[name]}. Give one value each with --animals, or "
+                f"fit its periods apart with --split {name}."
             )
     if not traits or not formula.terms:
         raise InputError(
@@ -90,15 +124,18 @@ def _trait_values(
     return values
 
 
-def _check_design(matrix: np.ndarray, names: list[str]) -> None:
-    animals = matrix.shape[1]
-    if constant := [name for name, row in zip(names, matrix, strict=True) if np.ptp(row) == 0]:
-        raise InputError(f"--by: {listing(constant)} is the same for every animal. Leave it out.")
-    if animals < len(names) + 2:
-        raise InputError(
-            f"--by has {len(names)} predictors, which takes {len(names) + 2} animals or more; there are {animals}."
-        )
-    spread, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(matrix)))
+def _check_design(matrix: np.ndarray, names: Sequence[str], nesting: Nesting) -> None:
+    # A mean of what was available can differ by rounding alone.
+    least = 1e-9 * np.abs(matrix).max(axis=0)
+    if (constant := np.ptp(matrix, axis=0) <= least).any():
+        raise InputError(f"--by: {listing(np.array(names)[constant])} is the same for every animal. Leave it out.")
+    of_animals = (np.abs(matrix - averaged(matrix, nesting.animal)[nesting.animal]) <= least).all(axis=0).sum()
+    for count, members, what in [(of_animals, nesting.animals, "animals"), (len(names), len(matrix), "periods")]:
+        if count and members < count + 2:
+            raise InputError(
+                f"--by has {count} predictors, which takes {count + 2} {what} or more; there are {members}."
+            )
+    spread, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(matrix.T)))
     if spread[0] < 1e-10:
         involved = [name for name, weight in zip(names, axes[:, 0], strict=True) if abs(weight) > 1e-3]
         raise InputError(f"--by: {listing(involved)} are collinear among these animals. Leave one out.")

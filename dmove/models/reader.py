@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError
+from dmove.formulas.columns import INTERCEPT
 from dmove.landscape.grid import Grid
 
 from .estimates import Estimate, Finding
@@ -60,6 +61,7 @@ class Reader(ABC):
     kind: ClassVar[str]  # Stored with the run.
     title: ClassVar[str] = "Population estimates"
     has_likelihoods: ClassVar[bool] = True  # The joint route needs them.
+    given_terms: ClassVar[tuple[str, ...]] = (INTERCEPT.name,)  # Those that it may have without the formula's asking.
     headings: ClassVar[Mapping[str, Heading]] = {}  # Of the parameters in `derived_rows`.
     references: ClassVar[Mapping[str, str]] = {}  # By their citations in `methods`.
     unused: ClassVar[Unused] = Unused(
@@ -70,8 +72,8 @@ class Reader(ABC):
 
     settings: Settings
     choices: StudyChoices
-    details: Mapping[str, Details]  # By animal.
-    animals: pd.DataFrame  # Their facts, with their ids in the column `animal`.
+    details: Mapping[str, Details]  # By unit: an animal, or one period of an animal.
+    animals: pd.DataFrame  # The units' facts, indexed by their ids, with their animals in the column `animal`.
     order: Mapping[str, Order]  # The study's terms.
     used_sd: Mapping[str, float]  # Each term's SD over the used rows.
 

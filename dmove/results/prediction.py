@@ -17,6 +17,7 @@ from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.common.progress import Progress
 from dmove.common.text import cell
+from dmove.formulas.columns import level_text
 from dmove.geography.crs import transform
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.describing import code_warnings
@@ -32,6 +33,7 @@ from dmove.runs.process.numerics import computing
 from dmove.runs.spreading import ClusterWorkers
 from dmove.store import storage
 
+from .coefficients import changes_given, mean_given, traits_among
 from .map_area import area_on
 from .map_files import BANDS, open_map
 from .map_landscape import Landscape, ReadLayer, open_landscape
@@ -140,7 +142,14 @@ def predict(
     terms = model.terms
     if of not in SUBJECTS:
         raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.")
+    traits = traits_among(run, held)
+    held = {name: value for name, value in held.items() if name not in traits or name in terms.typical}
     terms.require_known_classes(terms.scope(held))
+    if covariates is not None and (unheld := run.verdict.availability.keys() - traits.keys()):
+        warn(
+            f"The map is for animals with the study's mean of {listing(sorted(unheld))}. If this landscape offers more "
+            f"or less, say so with --hold '{min(unheld)}=VALUE'."
+        )
     if layers := held.keys() & set(terms.mapped_layers):
         raise InputError(
             f"{listing(sorted(layers))} comes from the rasters, and cannot be held. Give other rasters instead."
@@ -151,9 +160,9 @@ def predict(
     with ExitStack() as stack:
         landscape = open_landscape(run, model, covariates, stack)
         mapped, shape, blocks = _extent(landscape, area)
-        some = run.animal_ids[:: 1 + (len(run.animal_ids) - 1) // MOST_AVAILABILITY_ANIMALS]
-        surface = model.surface(_coefficients(run, of), held, map(run.availability, some))
-        shifts, meaning = [(0, 0), *surface.neighbours], _meaning(surface, of)
+        some = run.unit_ids[:: 1 + (len(run.unit_ids) - 1) // MOST_AVAILABILITY_ANIMALS]
+        surface = model.surface(_coefficients(run, of, traits), held, map(run.availability, some))
+        shifts, meaning = [(0, 0), *surface.neighbours], _meaning(surface, of, traits)
         sampler = _Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape)
         connected = stack.enter_context(cluster.connect(client, workers))
         if not cluster.is_embedded(client):
@@ -210,7 +219,7 @@ def _extent(landscape: Landscape, area: Any) -> tuple[Geometry, bytes | None, li
     return mapped, shape and shapely.to_wkb(shape), [Chunk("", *each).window(mapped) for each in sorted(corners)]
 
 
-def _meaning(surface: Surface, of: str) -> str:
+def _meaning(surface: Surface, of: str, traits: Conditions) -> str:
     terms, held, what = surface.terms, surface.held, surface.meaning
     others = [
         name
@@ -221,10 +230,15 @@ def _meaning(surface: Surface, of: str) -> str:
     ]
     values = terms.scope(held).values
     context = {name: cell(np.asarray(values[name]).item()) for name in others if name not in terms.mapped_layers}
+    context |= {name: level_text(value) for name, value in traits.items()}
     return f"{what}, for {SUBJECTS[of]}{''.join(f', with {name} = {value}' for name, value in context.items())}."
 
 
-def _coefficients(run: FinishedRun, of: str) -> np.ndarray:
-    draws = run.draws("mu") if of == "average-animal" else {}
-    b = np.concatenate(draws["mu"])[None] if draws else np.moveaxis(np.concatenate(run.draws("beta")["beta"]), 1, 0)
+def _coefficients(run: FinishedRun, of: str, traits: Conditions) -> np.ndarray:
+    draws = run.draws("mu", "beta", "effect")
+    if of == "average-animal" and "mu" in draws:
+        b = (mean_given(run, draws, traits) if traits else draws["mu"])[:, :, None]
+    else:
+        b = draws["beta"] + (changes_given(run, draws, traits) if traits else 0)
+    b = np.moveaxis(np.concatenate(b), 1, 0)
     return b[:, np.unique(np.linspace(0, b.shape[1] - 1, DRAWS).astype(int))]

@@ -32,13 +32,18 @@ def relative_selection(run: FinishedRun, conditions: Conditions, reference: Cond
     ]:
         warn(f"This ratio rests on {listing(flagged)}, so the prior sets its size.")
 
-    draws = run.draws("mu", "new_animal", "beta", "animal")
+    draws = run.draws("mu", "new_animal", "beta", "animal", "beta_group", "nest", "beta_period", "period")
     sources = [
         (who, "", draws[name])
         for who, name in [("population mean", "mu"), ("new animal", "new_animal")]
         if name in draws
     ]
-    sources += [("animal", animal, draws["beta"][:, :, place]) for place, animal in enumerate(draws["animal"])]
+    for who, name, ids in [
+        ("group", "beta_group", "nest"),
+        ("animal", "beta", "animal"),
+        ("period", "beta_period", "period"),
+    ]:
+        sources += [(who, each, draws[name][:, :, place]) for place, each in enumerate(draws.get(ids, ()))]
     rows = []
     for who, animal, coefficients in sources:
         logs = (coefficients @ change).ravel()

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from dmove.common.errors import printable
+from dmove.common.errors import listing, printable
 from dmove.common.text import aligned, frame_text, rounded
 from dmove.runs.finished import WIDENED, FinishedRun
 
@@ -16,16 +16,21 @@ from .widening import HEADING, widening_notes, widening_rows
 POPULATION = {
     "mu": "Population mean (mu); the intervals are the uncertainty of that mean",
     "sigma": "Between-animal standard deviation (sigma)",
-    "effect": "Effects of animal-level predictors on the mean (effect)",
-    "group_mean": "Mean of each group of animals (group_mean)",
+    "sigma_within": "Standard deviation between the periods of one animal (sigma_within)",
+    "sigma_group": "Standard deviation between groups (sigma_group); sigma is then between the animals of one group",
+    "effect": "Effects of the predictors of --by on the mean (effect)",
+    "group_mean": "Mean in each class of --by (group_mean)",
     "new_animal": "A new animal from this population (new_animal); the intervals span animals, not the mean's error",
     "correlation": "Correlations of coefficients across animals (correlation); not those of the estimates",
 }
 ANIMALS = {
+    "beta_group": "Each group (beta_group)",
     "beta": "Each animal (beta)",
+    "beta_period": "Each period of each animal (beta_period)",
     "auxiliary": "Each animal's unpooled parameters (auxiliary)",
 }
-BRIEF = ("mu", "sigma", "effect", "group_mean")
+BRIEF = ("mu", "sigma", "sigma_within", "sigma_group", "effect", "group_mean")
+LABELS = ("group", "animal", "period", "term")
 CALIBRATION = "the share of observed values inside the predicted 95% bands; a right model has about 0.95."
 
 
@@ -35,7 +40,7 @@ def readable(rows: pd.DataFrame) -> pd.DataFrame:
     def one(row: dict[str, Any]) -> dict[str, str]:
         show = {name: rounded(row[name], row["sd"]) for name in ("mean", "sd", "q2.5", "q25", "q75", "q97.5")}
         return {
-            **{name: row[name] for name in ("animal", "term")},
+            **{name: row[name] for name in LABELS if name in row},
             **{name: show[name] for name in ("mean", "sd")},
             "50% interval": f"{show['q25']} to {show['q75']}",
             "95% interval": f"{show['q2.5']} to {show['q97.5']}",
@@ -57,7 +62,7 @@ def summary_text(run: FinishedRun, brief: bool = False) -> str:
     headings, sections = POPULATION | derived | ANIMALS, []
     for parameter in (name for name in headings if name in present and (name in (*BRIEF, *derived) or not brief)):
         table = readable(summary[(summary["parameter"] == parameter) & ((summary["animal"] == "") | (not brief))])
-        left = [place for place, name in enumerate(table) if name in ("animal", "term", "flag")]
+        left = [place for place, name in enumerate(table) if name in (*LABELS, "flag")]
         sections.append(f"{headings[parameter]}\n{aligned(list(table.columns), table.to_numpy().tolist(), left)}")
     if not brief:
         sections.append(f"Each animal's fit\n{frame_text(fit_table(run))}")
@@ -65,7 +70,19 @@ def summary_text(run: FinishedRun, brief: bool = False) -> str:
         [] if (rows := widening_rows(run)) is None else [HEADING, aligned(list(rows.columns), rows.to_numpy().tolist())]
     )
     sections += ["\n".join(lines)] if (lines := [*widened, *widening_notes(run)]) else []
-    return "\n\n".join([*sections, printable("\n".join([*run.model.notes(), run.verdict.route_reason]))])
+    return "\n\n".join([*sections, printable("\n".join([*notes(run), run.verdict.route_reason]))])
+
+
+def notes(run: FinishedRun) -> list[str]:
+    fixed = [f"Fixed, with one coefficient for all: {listing(run.verdict.fixed, 30)}."] if run.verdict.fixed else []
+    return [*fixed, *run.model.notes()]
+
+
+def members_text(run: FinishedRun) -> str:
+    """Such as "9 animals in 2 groups, with 12 periods"."""
+    animals, groups = len(run.animal_ids), len(run.members.groups)
+    text = f"{animals:,} animal{'s' * (animals > 1)}" + (f" in {groups:,} groups" if groups else "")
+    return f"{text}, with {len(run.unit_ids):,} periods" if run.plan.periods else text
 
 
 def fit_table(run: FinishedRun) -> pd.DataFrame:

@@ -24,10 +24,10 @@ def widening_rows(run: FinishedRun) -> pd.DataFrame | None:
         if own := list(each.animals.values()):
             row = {"term": term, "own fixes": f"{np.median(own):.1f}"}
             several = {
-                "range over animals": f"{min(own):.1f} to {max(own):.1f}",
+                f"range over {_unit(run)}s": f"{min(own):.1f} to {max(own):.1f}",
                 "shared landscape": f"{each.shared:.2f}",
             }
-            rows.append(row | (several if len(run.animal_ids) > 1 else {}))
+            rows.append(row | (several if len(run.unit_ids) > 1 else {}))
     return pd.DataFrame(rows) if rows else None
 
 
@@ -45,7 +45,13 @@ def widening_notes(run: FinishedRun) -> list[str]:
     others = (
         "Tools that take fixes as independent, such as glmmTMB, report the narrower intervals of --dependence none."
     )
-    return [f"{own}, for the median animal.", shared, others] if len(run.animal_ids) > 1 else [f"{own}.", others]
+    if len(run.unit_ids) == 1:
+        return [f"{own}.", others]
+    return [f"{own}, for the median {_unit(run)}.", shared, others]
+
+
+def _unit(run: FinishedRun) -> str:
+    return "period" if run.plan.periods else "animal"
 
 
 def widening_methods(run: FinishedRun) -> Iterator[str]:
@@ -62,11 +68,13 @@ def widening_methods(run: FinishedRun) -> Iterator[str]:
     def factors(column: str) -> str:
         return ", ".join(f"{factor} for {term}" for term, factor in zip(rows["term"], rows[column], strict=True))
 
-    whose = "the median animal's" if len(run.animal_ids) > 1 else "its"
+    whose = f"the median {_unit(run)}'s" if len(run.unit_ids) > 1 else "its"
     yield (
         f"We rescaled each likelihood to that variance, term by term (Chandler and Bate 2007), which widened {whose} "
         f"interval by a factor of {factors('own fixes')}."
     )
+    if run.members.nesting.above:
+        yield "Errors that were shared within an animal or a group entered the model with a known covariance."
     if len(run.animal_ids) > 1:
         yield (
             "We added the error that animals shared by using the same places to the draws, which widened the interval "

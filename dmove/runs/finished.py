@@ -20,6 +20,7 @@ from dmove.store import sealed, storage
 from dmove.store.zarr_arrays import Arrays
 
 from .animal_group import read_animal
+from .members import Members
 from .plan import Plan
 from .result import Result, Verdict
 from .store import RunStore
@@ -29,7 +30,10 @@ WIDENED = "widened["  # Begins the name of a column for each term in the table o
 
 @dataclass(frozen=True, eq=False)
 class FinishedRun:
-    """Draws and the animals' arrays are read from the store when they are asked for."""
+    """Draws and the units' arrays are read from the store when they are asked for.
+
+    A unit is what has a stage one: an animal, or with `--split` one period of an animal.
+    """
 
     _store: RunStore
     _result: Result
@@ -67,9 +71,17 @@ class FinishedRun:
         """The animals that could not be fitted, and why."""
         return self._result.left_out
 
+    @cached_property
+    def members(self) -> Members:
+        return Members(self.plan, self.unit_ids, self.verdict.availability)
+
+    @property
+    def unit_ids(self) -> list[str]:
+        return list(self.verdict.animals)
+
     @property
     def animal_ids(self) -> list[str]:
-        return list(self.verdict.animals)
+        return self.members.animals
 
     @property
     def own_warnings(self) -> list[str]:
@@ -86,9 +98,8 @@ class FinishedRun:
     def model(self) -> Reader:
         """What is particular to the run's model is asked of this."""
         plan, verdict = self.plan, self.verdict
-        return plan.reader(
-            plan.model, plan.choices, self._result.details, self.animals(), verdict.order, verdict.used_sd
-        )
+        facts = self.animals().set_axis(self.unit_ids)
+        return plan.reader(plan.model, plan.choices, self._result.details, facts, verdict.order, verdict.used_sd)
 
     def habitat_model(self, purpose: str) -> HabitatReader:
         if not isinstance(self.model, HabitatReader):
@@ -103,9 +114,15 @@ class FinishedRun:
         return self.plan.inputs.cells
 
     def animals(self) -> pd.DataFrame:
+        """One row for each unit."""
         table = pd.DataFrame.from_dict(self.verdict.animals, orient="index").dropna(axis=1, how="all")
         widened = {f"{WIDENED}{term}]": pd.Series(each.animals) for term, each in (self.verdict.widening or {}).items()}
-        return table.join(pd.DataFrame(widened)).rename_axis("animal").reset_index()
+        who = {"animal": table.index.map(self.plan.animal_of)}
+        if self.plan.periods:
+            who["period"] = [self.plan.periods[unit].name for unit in table.index]
+        if self.members.groups:
+            who["group"] = table.index.map(self.members.group_of)
+        return pd.DataFrame(who, table.index).join([table, pd.DataFrame(widened)]).reset_index(drop=True)
 
     def summary(self) -> pd.DataFrame:
         return self._summary.copy()
@@ -117,7 +134,9 @@ class FinishedRun:
         statistics = pd.DataFrame(arrays["statistics"], columns=list(arrays["statistic"]))
         table = pd.concat([labels.drop(columns="flag"), statistics, labels["flag"]], axis=1)
         derived = self.model.derived_rows(table, self.draws)
-        return table if derived is None else pd.concat([table, derived], ignore_index=True)
+        if derived is None:
+            return table
+        return pd.concat([table, derived], ignore_index=True).fillna(dict.fromkeys(labels, ""))
 
     def flags(self) -> dict[str, str]:
         """The terms whose mean, or whose only animal's coefficient, is flagged."""

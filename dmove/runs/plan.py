@@ -20,7 +20,8 @@ from dmove.models.catalogue import reader_of
 from dmove.models.reader import Reader
 from dmove.models.record import Settings, StudyChoices
 from dmove.store import storage
-from dmove.store.records import typed
+from dmove.store.records import ADDED, typed
+from dmove.tracks.periods import Period, split_names
 from dmove.tracks.record import TrackFile, TrackOptions
 
 FORMAT = 4  # Of the run store.
@@ -36,8 +37,17 @@ class Pooling:
     sampling: Sampling = field(default_factory=Sampling)
     by: str | None = None
     seed: int = 0
+    split: str | None = field(default=None, metadata=ADDED)
+    nest: str | None = field(default=None, metadata=ADDED)
+    fixed: list[str] = field(default_factory=list, metadata=ADDED)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.split, str | None) or not isinstance(self.nest, str | None):
+            raise InputError("--split and --nest take text, such as 'year + season' and 'herd'.")
+        fixed = [self.fixed] if isinstance(self.fixed, str) else self.fixed
+        object.__setattr__(self, "fixed", sorted({str(each).strip() for each in fixed} - {""}))
+        object.__setattr__(self, "split", " + ".join(filter(None, split_names(self.split))) or None)
+        object.__setattr__(self, "nest", self.nest or None)
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
             raise InputError(f"--seed is {self.seed!r}. Give a whole number, zero or more.")
         object.__setattr__(self, "seed", int(self.seed))
@@ -94,10 +104,12 @@ class Plan:
     model: Settings
     pooling: Pooling
     inputs: Inputs
-    # From id to the key of its stage one, which is a fingerprint of all that this depends on.
+    # From each unit's id to the key of its stage one, which is a fingerprint of all that this depends on. A unit is an
+    # animal, or with `--split` one of the `periods`.
     animals: dict[str, str] = field(default_factory=dict)
     grid: str | None = None  # Relative to the run, if it lies inside.
     choices: StudyChoices = field(default_factory=StudyChoices)
+    periods: dict[str, Period] = field(default_factory=dict)  # By unit, as are the values of each trait.
     traits: dict[str, dict[str, str]] = field(default_factory=dict)
     dropped: dict[str, dict[str, int]] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
@@ -122,6 +134,9 @@ class Plan:
         del stored["reader"]
         return stored
 
+    def animal_of(self, unit: str) -> str:
+        return self.periods[unit].animal if unit in self.periods else unit
+
     def model_json(self) -> dict[str, Any]:
         return {"kind": self.reader.kind, **asdict(self.model)}
 
@@ -137,7 +152,7 @@ class Plan:
 
     def replaces_data(self, earlier: "Plan") -> bool:
         """False when this plan only adds animals, or reads the same files again as they now are."""
-        same_traits = not self.pooling.by or all(
+        same_traits = not (self.pooling.by or self.pooling.nest) or all(
             values.items() <= self.traits.get(name, {}).items() for name, values in earlier.traits.items()
         )
         if earlier.animals.items() <= self.animals.items() and same_traits:

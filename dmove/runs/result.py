@@ -1,8 +1,9 @@
 """What a finished run says beside its draws. It is stored as the attributes of the `summary` group."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from dmove.models.functional_response import HabitatMeans
 from dmove.models.record import Details, Facts, Order
 from dmove.store.records import typed
 
@@ -13,7 +14,7 @@ from .plan import Plan
 class TermWidening:
     """Factors on the width of intervals, against those for independent fixes."""
 
-    animals: dict[str, float]  # Of each one's own, before pooling, because its fixes cluster.
+    animals: dict[str, float]  # Of each unit's own, before pooling, because its fixes cluster.
     shared: float  # Of mu's, after that, because the animals share one landscape.
 
 
@@ -28,10 +29,12 @@ class Verdict:
     standardized: bool
     used_sd: dict[str, float]
     order: dict[str, Order]
-    animals: dict[str, Facts]
+    animals: dict[str, Facts]  # By unit.
     problems: list[str]
     warnings: list[str]
     widening: dict[str, TermWidening] | None = None  # None unless the run allowed for dependence; empty if it saw none.
+    fixed: list[str] = field(default_factory=list)  # The terms that have one coefficient for all.
+    availability: dict[str, HabitatMeans] = field(default_factory=dict)  # For each available() in `--by`.
 
 
 @dataclass(frozen=True)

@@ -5,22 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from dmove.inference.stage_two.hierarchy import Hierarchy
-from dmove.inference.stage_two.quantities import auxiliary_names
+from dmove.inference.stage_two.quantities import auxiliary_names, correlated_pairs
 from dmove.inference.stage_two.sampling import StageTwo
 from dmove.inference.summaries import STATISTICS, describe
 from dmove.models.job import AnimalFit
-from dmove.models.record import Order
 from dmove.store import sealed, storage
 
 from .evidence import Evidence
+from .members import Members, term_order
 from .plan import Plan
 from .result import Result, Verdict
 from .store import RunStore
 from .verdict import animal_table, animal_warnings, problems, route_reason, widening_table
 
-LABELS = ("parameter", "animal", "term", "flag")
 # The order of the table's rows.
-PARAMETERS = ("mu", "sigma", "beta", "effect", "group_mean", "correlation", "new_animal", "auxiliary")
+PARAMETERS = (
+    *("mu", "sigma", "sigma_within", "sigma_group", "beta", "beta_period", "beta_group"),
+    *("effect", "group_mean", "correlation", "new_animal", "auxiliary"),
+)
 
 
 def keep_if_current(store: RunStore, plan: Plan, basis: str, left_out: dict[str, str]) -> bool:
@@ -34,24 +36,27 @@ def keep_if_current(store: RunStore, plan: Plan, basis: str, left_out: dict[str,
     return True
 
 
-def term_order(fits: dict[str, AnimalFit]) -> dict[str, Order]:
-    """The terms of all animals in the formula's order, each with the key that sorts it."""
-    order = {term: key for fit in fits.values() for term, key in zip(fit.stage_one.terms, fit.order, strict=True)}
-    return dict(sorted(order.items(), key=lambda each: each[1]))
-
-
 def write_result(
     store: RunStore,
-    plan: Plan,
+    members: Members,
     basis: str,
     left_out: dict[str, str],
     model: Hierarchy,
     fits: dict[str, AnimalFit],
     result: StageTwo,
 ) -> None:
-    coordinates = _coordinates(model, list(fits), result)
+    plan, coordinates = members.plan, _coordinates(model, members, result)
     evidence = Evidence(model, result, plan.reader.unused)
-    labels, values = zip(*_rows(model, result, coordinates, evidence), strict=True)
+    columns = [
+        "parameter",
+        "animal",
+        *["period"] * bool(plan.periods),
+        *["group"] * bool(members.groups),
+        "term",
+        "flag",
+    ]
+    rows, values = zip(*_rows(model, plan, result, coordinates, evidence), strict=True)
+    labels = [tuple(row.get(name, "") for name in columns) for row in rows]
     table, sampling = np.array(values), plan.pooling.sampling
     verdict = Verdict(
         route=result.route,
@@ -62,9 +67,11 @@ def write_result(
         used_sd=dict(zip(model.terms, model.used_sd.tolist(), strict=True)),
         order=term_order(fits),
         animals=animal_table(fits, result),
-        problems=problems(fits, model, result, sampling, list(labels), table[:, -2], table[:, -1]),
+        problems=problems(fits, model, result, sampling, labels, table[:, -2], table[:, -1]),
         warnings=[*animal_warnings(fits), *evidence.warnings()],
         widening=widening_table(list(fits), model, result),
+        fixed=[term for term, varies in zip(model.terms, model.varies, strict=True) if not varies],
+        availability=dict(members.availability),
     )
     record = Result(plan, basis, left_out, verdict, {animal: fit.details for animal, fit in fits.items()})
     posterior = {name: (("chain", "draw", *each.dims), each.draws) for name, each in result.quantities.items()}
@@ -72,7 +79,7 @@ def write_result(
     summary = {
         "labels": (("row", "label"), np.array(labels, dtype=object)),
         "statistics": (("row", "statistic"), table),
-        "label": (("label",), np.array(LABELS, dtype=object)),
+        "label": (("label",), np.array(columns, dtype=object)),
         "statistic": (("statistic",), np.array(STATISTICS, dtype=object)),
     }
     # A run with a summary counts as finished, so the old one is removed first and the new one is written last.
@@ -81,10 +88,12 @@ def write_result(
     sealed.write(store.part("summary"), record.to_json(), summary, is_new=True)
 
 
-def _coordinates(model: Hierarchy, animals: list[str], result: StageTwo) -> dict[str, np.ndarray]:
-    first, second = np.triu_indices(len(model.terms), 1)
+def _coordinates(model: Hierarchy, members: Members, result: StageTwo) -> dict[str, np.ndarray]:
+    first, second = correlated_pairs(model)
     names = {
-        "animal": animals,
+        "animal": members.animals,
+        "period": members.units,
+        "nest": members.groups,
         "term": model.terms,
         "predictor": model.predictors.names,
         "group": list(model.predictors.groups),
@@ -98,8 +107,10 @@ def _coordinates(model: Hierarchy, animals: list[str], result: StageTwo) -> dict
 
 
 def _rows(
-    model: Hierarchy, result: StageTwo, coordinates: dict[str, np.ndarray], evidence: Evidence
-) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    model: Hierarchy, plan: Plan, result: StageTwo, coordinates: dict[str, np.ndarray], evidence: Evidence
+) -> Iterator[tuple[dict[str, str], np.ndarray]]:
+    """The labels and statistics of each. A fixed term has one row: the population's, or else the only animal's."""
+    leading = "mu" if "mu" in result.quantities else "beta"
     for parameter in (name for name in PARAMETERS if name in result.quantities):
         quantity = result.quantities[parameter]
         diagnostics = np.stack([result.effective_size(parameter), result.r_hat(parameter)], axis=-1)
@@ -107,9 +118,11 @@ def _rows(
         for index in np.ndindex(statistics.shape[:-1]):
             if np.isnan(statistics[index][0]):
                 continue  # An auxiliary parameter that this animal does not have.
+            if parameter != leading and quantity.dims[-1] == "term" and not model.varies[index[-1]]:
+                continue
             names = {dim: coordinates[dim][at] for dim, at in zip(quantity.dims, index, strict=True)}
-            animal = names.pop("animal", "")
-            yield (
-                (parameter, animal, ":".join(reversed(names.values())), evidence.flag(parameter, index)),
-                statistics[index],
-            )
+            row = {"parameter": parameter, "animal": names.pop("animal", ""), "group": names.pop("nest", "")}
+            if period := plan.periods.get(names.pop("period", "")):
+                row |= {"animal": period.animal, "period": period.name}
+            row |= {"term": ":".join(reversed(names.values())), "flag": evidence.flag(parameter, index)}
+            yield row, statistics[index]

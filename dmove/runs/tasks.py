@@ -6,26 +6,26 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from distributed import get_worker, rejoin
 
 from dmove.common.errors import InputError, RunError
 from dmove.common.version import __version__
-from dmove.formulas.predictors import build_predictors
 from dmove.inference.spare_threads import lending
-from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.sampling import Report, pool_animals
 from dmove.landscape.grid import Grid
 from dmove.landscape.supply import Chunk
 from dmove.models.job import AnimalFit, Job
 from dmove.models.record import Details
 from dmove.store import sealed, storage
+from dmove.store.records import essentials
 
 from . import result_groups
 from .animal_group import read_animal, write_animal
 from .lease import BEAT_SECONDS, check_held, live_lease
+from .members import Members, availability_of, term_order
 from .plan import Plan, generator
 from .process.cores import free_threads
 from .process.numerics import computing
@@ -145,16 +145,20 @@ def pool_stored_animals(context: Context, plan: Plan, failed: dict[str, str]) ->
     store, pooling = context.store, plan.pooling
     storage.patient(check_held)(store, context.token)
     keys = {animal: key for animal, key in plan.animals.items() if animal not in failed}
-    basis, left_out = storage.digest(keys, asdict(pooling), plan.traits, plan.versions["dmove"]), plan.refused | failed
+    basis, left_out = (
+        storage.digest(keys, essentials(pooling), plan.traits, plan.versions["dmove"]),
+        plan.refused | failed,
+    )
     if not result_groups.keep_if_current(store, plan, basis, left_out):
         details = plan.reader.record_types().details
         read = storage.concurrently(store.address, lambda animal: _read(store, animal, keys[animal], details), keys)
         fits = dict(zip(keys, read, strict=True))
         with computing(), lending(free_threads()):
-            model = _hierarchy(plan, fits)
+            members = Members(plan, list(fits), availability_of(plan, fits))
+            model = members.hierarchy({unit: fit.stage_one for unit, fit in fits.items()}, list(term_order(fits)))
             pooled = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
         storage.patient(check_held)(store, context.token)
-        result_groups.write_result(store, plan, basis, left_out, model, fits, pooled)
+        result_groups.write_result(store, members, basis, left_out, model, fits, pooled)
     storage.patient(check_held)(store, context.token)
     store.prune(plan)
 
@@ -164,12 +168,6 @@ def _read(store: RunStore, animal: str, key: str, details: type[Details]) -> Ani
         return read_animal(store.animal(key), details)
     except storage.DamagedStoreError as error:
         raise RunError(f"The animal {animal} is damaged in {store}: {error}. Run the same command again.") from error
-
-
-def _hierarchy(plan: Plan, fits: dict[str, AnimalFit]) -> Hierarchy:
-    terms, pooling = list(result_groups.term_order(fits)), plan.pooling
-    predictors = build_predictors(pooling.by, plan.traits, list(fits))
-    return Hierarchy([fit.stage_one for fit in fits.values()], terms, pooling.prior, predictors)
 
 
 def _reporter(context: Context) -> Report:

@@ -35,14 +35,14 @@ def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, Fact
             "nodes": sum(len(part.likelihood.log_weight) for part in one.components) or None,
             "likelihood_error": one.likelihood_error,
             "acceptance": float(resampling.acceptance[place]) if resampling else None,
-            "distinct_draws": round(float(resampling.pools.animals[place]), 1) if resampling else None,
+            "distinct_draws": round(float(resampling.pools.units[place]), 1) if resampling else None,
         }
     return table
 
 
 def widening_table(animals: list[str], model: Hierarchy, result: StageTwo) -> dict[str, TermWidening] | None:
     if model.widening is None:
-        return {} if all(one.clustering is not None for one in model.animals) else None
+        return {} if all(one.clustering is not None for one in model.units) else None
     factors = np.sqrt(model.widening.own).round(3)
     return {
         term: TermWidening(
@@ -66,7 +66,7 @@ def _depleted(animals: list[str], result: StageTwo, least: float) -> list[int]:
     if result.resampling is None or result.resampling.fewest >= least:
         return []
     pools = result.resampling.pools
-    short = [int(place) for place in np.argsort(pools.animals) if pools.animals[place] < least]
+    short = [int(place) for place in np.argsort(pools.units) if pools.units[place] < least]
     return short or [int(place) for place in np.argsort(-pools.blame)[: max(1, min(5, len(animals) // 2))]]
 
 
@@ -76,6 +76,8 @@ def route_reason(animals: list[str], result: StageTwo, sampling: Sampling) -> st
         anew = f" Half of those of {listing(renewed, 5)} were drawn anew, nearer the population." if renewed else ""
         return f"Stage two resampled the animals' stage-one draws (Hooten et al. 2016).{anew}"
     joint = "Stage two sampled the joint model on the animals' compact likelihoods"
+    if sampling.route != "joint" and result.resampling is None:
+        return f"{joint}, since a fixed term cannot be resampled."
     if sampling.route == "joint":
         return f"{joint}, as asked."
     if _depleted(animals, result, AMPLE_POOL):
@@ -100,7 +102,7 @@ def problems(
     if len(failing):
         worst = failing[np.argsort(effective_size[failing])]
         names = (
-            f"{' '.join(filter(None, labels[row][:3]))} ({effective_size[row]:.0f}, {r_hat[row]:.3f})" for row in worst
+            f"{' '.join(filter(None, labels[row][:-1]))} ({effective_size[row]:.0f}, {r_hat[row]:.3f})" for row in worst
         )
         remedy = f" Raise --max-sweeps (now {sampling.max_sweeps:,}), or simplify the formula."
         if sampling.chains * sampling.draws < 5 * LEAST_EFFECTIVE_SIZE:
@@ -134,16 +136,16 @@ def _stage_one_problems(fits: dict[str, AnimalFit], result: StageTwo) -> Iterato
 
 def _depletion_problem(animals: list[str], short: list[int], model: Hierarchy, result: StageTwo) -> str:
     assert result.resampling is not None
-    pools, acceptance, beta = result.resampling.pools, result.resampling.acceptance, result.quantities["beta"].draws
+    pools, acceptance, beta = result.resampling.pools, result.resampling.acceptance, result.trace.beta
     described = []
     for place in short:
-        one, pooled = model.animals[place], beta[:, :, place, model.columns[place]]
+        one, pooled = model.units[place], beta[:, :, place, model.columns[place]]
         # The term at fault is the one that pooling shrinks or moves the most.
         shrunk = np.log(one.draws.std(axis=0) / np.maximum(pooled.std(axis=(0, 1)), 1e-300))
         moved = np.square((pooled.mean(axis=(0, 1)) - one.draws.mean(axis=0)) / one.draws.std(axis=0)) / 2
         term = one.terms[int(np.argmax(np.where(one.informed, shrunk + moved, -np.inf)))]
         described.append(
-            f"{animals[place]} ({pools.animals[place]:.0f} distinct, {acceptance[place]:.2%} accepted, mainly {term})"
+            f"{animals[place]} ({pools.units[place]:.0f} distinct, {acceptance[place]:.2%} accepted, mainly {term})"
         )
     remedy = (
         "Leave out --stage-two resample, and dmove will sample the compact likelihoods instead."

@@ -15,6 +15,7 @@ import numpy as np
 
 from dmove.inference.arrays import Bools, Floats, Ints
 from dmove.inference.likelihood import Component
+from dmove.inference.nesting import summed
 from dmove.inference.posterior import WorkingPrior
 from dmove.inference.stage_one.animal import Clustering, StageOne
 from dmove.inference.stage_one.one_sided import bases_never_used, never_used, one_sided_directions
@@ -29,20 +30,28 @@ FEWEST_TO_COMPARE = 4  # Animals.
 
 @dataclass(frozen=True)
 class Widening:
-    """Both arrays are factors on a variance, as animals by the study's terms. They are never below one."""
+    """The arrays are factors on a variance, as units by the study's terms. The first two are never below one."""
 
-    own: Floats  # All that the clustering of the animal's fixes calls for.
-    unshared: Floats  # That, less the error that the animal has in common with the others.
+    own: Floats  # All that the clustering of the unit's fixes calls for.
+    unshared: Floats  # That, less the error that the unit has in common with the others.
+    # The difference, in parts: what it shares within each level above it, and last what it shares with all units.
+    shared: Floats
 
     @classmethod
-    def of(cls, animals: Sequence[StageOne], columns: Sequence[Ints], terms: int) -> "Widening | None":
-        """None unless all animals were measured, and their fixes cluster by more than chance explains."""
+    def of(
+        cls, animals: Sequence[StageOne], columns: Sequence[Ints], varies: Bools, above: Sequence[Ints]
+    ) -> "Widening | None":
+        """None unless all units were measured, and their fixes cluster by more than chance explains.
+
+        Shared errors are set aside so that they do not distort a spread, and only a term that `varies` has one.
+        """
         measured = [one.clustering for one in animals if one.clustering is not None]
         if len(measured) < len(animals):
             return None
-        own, correlation, is_clear = np.ones((len(animals), terms)), np.zeros((len(animals), terms)), False
+        own, is_clear = np.ones((len(animals), len(varies))), False
+        correlation = np.zeros((len(above) + 1, *own.shape))
         two_sided = [is_two_sided(one) for one in animals]
-        for term in range(terms):
+        for term in range(len(varies)):
             found = [(j, int(k)) for j, each in enumerate(columns) for k in np.flatnonzero(each == term)]
             for j, k in found:
                 own[j, term] = max(1, measured[j].inflation[:, k].max())
@@ -54,17 +63,34 @@ class Widening:
             )
             as_estimated, given_others = map(moderated, inflation, doubt)
             # A class is stretched alone, so its factor must also serve its contrasts with classes other than the base.
-            moments = animals[found[0][0]].moments
+            moments, units = animals[found[0][0]].moments, [j for j, _ in found]
             is_class = moments is not None and moments.indicator[found[0][1]]
-            own[[j for j, _ in found], term] = np.maximum(as_estimated, given_others * is_class).clip(1)
-            is_clear |= _score(inflation, chance).sum(axis=1).max() > CLEAR_EXCESS * math.sqrt(len(found))
+            own[units, term] = np.maximum(as_estimated, given_others * is_class).clip(1)
+            is_clear |= chi_square_score(inflation, chance).sum(axis=1).max() > CLEAR_EXCESS * math.sqrt(len(found))
             if len(found) > 1:
                 errors = np.array([measured[j].errors[k] for j, k in found])
                 errors = errors[:, errors.any(axis=0)]
+                correlation[:, units, term] = _correlations(errors, [each[units] for each in above]) * varies[term]
                 with_others = errors @ errors.sum(axis=0) - np.vecdot(errors, errors)
-                correlation[[j for j, _ in found], term] = with_others / (len(found) - 1)
                 is_clear = is_clear or _shared_score(errors, with_others.mean(), chance[0]) > CLEAR_EXCESS
-        return cls(own, np.maximum(1, own * (1 - correlation.clip(0, 1)))) if is_clear else None
+        unshared = np.maximum(1, own * (1 - correlation[0]))
+        parts = -np.diff(correlation, axis=0, append=0) / np.maximum(correlation[0], 1e-300)
+        return cls(own, unshared, (own - unshared) * parts) if is_clear else None
+
+
+def _correlations(errors: Floats, above: Sequence[Ints]) -> Floats:
+    """For each level, and last the whole study: each unit's mean correlation with the units that it first meets there.
+
+    Near relatives are taken to share at least as much as far ones, and opposed errors to share nothing.
+    """
+    totals, counts = [np.vecdot(errors, errors)], [np.ones(len(errors), dtype=int)]
+    for level in [*above, np.zeros(len(errors), dtype=int)]:
+        owner = np.unique(level, return_inverse=True)[1]
+        totals.append(np.vecdot(errors, summed(errors, owner)[owner]))
+        counts.append(np.bincount(owner)[owner])
+    met = np.diff(counts, axis=0)
+    means = np.where(met > 0, np.diff(totals, axis=0) / np.maximum(met, 1), 0).clip(0, 1)
+    return np.maximum.accumulate(means[::-1])[::-1]
 
 
 def moderated(inflation: Floats, doubt: Floats) -> Floats:
@@ -83,7 +109,7 @@ def moderated(inflation: Floats, doubt: Floats) -> Floats:
     return inflation * (1 + PER_DOUBT * doubt)
 
 
-def _score(ratio: Floats, variance: Floats) -> Floats:
+def chi_square_score(ratio: Floats, variance: Floats) -> Floats:
     """A ratio of variances as a standard normal, through the cube root of a chi-square (Wilson and Hilferty 1931)."""
     ninth = np.maximum(variance, LEAST_CHANCE) / 9
     return (np.cbrt(ratio) - 1 + ninth) / np.sqrt(ninth)
@@ -99,7 +125,7 @@ def _shared_score(errors: Floats, excess: float, chance: Floats) -> float:
     chance = np.maximum(chance, LEAST_CHANCE)
     found = np.square(products).sum() - np.square(np.vecdot(errors, errors)).sum()
     between = min(found, (np.sqrt(chance).sum() ** 2 - chance.sum()) / 2)
-    return float(_score(np.array(1 + excess), 2 * between / len(errors) ** 2))
+    return float(chi_square_score(np.array(1 + excess), 2 * between / len(errors) ** 2))
 
 
 def is_two_sided(one: StageOne) -> Bools:

@@ -68,7 +68,7 @@ def sample(target: LogDensity, start: StudentT, size: int, rng: np.random.Genera
     draws = start.draw(size, rng)
     log_ratio = target(draws) - start(draws)
     if effective_number(weights := softmax(log_ratio)) >= GOOD_EFFICIENCY * size:
-        parents = _resample(weights, rng)
+        parents = resample(weights, rng)
         return Sample(draws[parents], effective_number(np.bincount(parents).astype(float)), _log_mean_exp(log_ratio))
 
     # A proposal that is too narrow has rare, huge weights that no sample reveals. So small trial samples are tempered
@@ -84,10 +84,10 @@ def _temper(draws: Floats, log_ratio: Floats, target: LogDensity, start: Student
     """Carry draws of `start` through the densities start^(1 - t) target^t, as t goes from 0 to 1."""
     size, reached, log_evidence = len(draws), 0.0, 0.0
     for _ in range(MOST_STAGES):
-        gain = _tolerable_gain(log_ratio, 1 - reached)
+        gain = tolerable_gain(log_ratio, 1 - reached)
         reached = 1.0 if gain == 1 - reached else reached + gain
         log_evidence += _log_mean_exp(gain * log_ratio)
-        parents = _resample(softmax(gain * log_ratio), rng)
+        parents = resample(softmax(gain * log_ratio), rng)
         draws, log_ratio, memory = _move(draws[parents], log_ratio[parents], target, start, reached, rng)
         if reached == 1:
             # Copies of one parent keep a correlation of memory^2 with each other.
@@ -100,15 +100,15 @@ def _log_mean_exp(logs: Floats) -> float:
     return log_sum_exp(logs) - math.log(len(logs))
 
 
-def _tolerable_gain(log_ratio: Floats, most: float) -> float:
-    """A rise in t, at most `most`, that keeps half of the draws effective."""
+def tolerable_gain(log_ratio: Floats, most: float, share: float = 0.5) -> float:
+    """A rise in t, at most `most`, that keeps this share of the draws effective."""
     gain = most
-    while gain > 1e-300 and effective_number(softmax(gain * log_ratio)) < 0.5 * len(log_ratio):
+    while gain > 1e-300 and effective_number(softmax(gain * log_ratio)) < share * len(log_ratio):
         gain *= 0.7
     return gain
 
 
-def _resample(weights: Floats, rng: np.random.Generator) -> Ints:
+def resample(weights: Floats, rng: np.random.Generator) -> Ints:
     """Systematic resampling, in random order."""
     marks = (np.arange(len(weights)) + rng.random()) / len(weights)
     return rng.permutation(np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1))

@@ -1,6 +1,7 @@
 """How much the finite pools of stage-one draws limit a resampling run, however long it is."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from dmove.inference.spare_threads import side_by_side
 from dmove.inference.stage_one.animal import StageOne
 
 from .hierarchy import Hierarchy
+from .quantities import Trace
 
 STATES = 128
 MOST_NOISE = 2.0
@@ -21,16 +23,16 @@ MOST_POOL_DRAWS = 32768
 class PoolSizes:
     """Effective numbers of distinct draws."""
 
-    animals: Floats
+    units: Floats
     population: float  # A lower bound for every function of mu and Sigma.
-    blame: Floats  # Each animal's share in the population's error.
+    blame: Floats  # Each unit's share in the population's error.
 
 
-def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats, covariance: Floats) -> PoolSizes:
+def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], trace: Trace) -> PoolSizes:
     """Judge the pools at states s of the population, spread over the run; the states are as typed.
 
-    In state s, draw i of animal j has the weight W_si, proportional to N(b_i | s) / q(b_i). Its weight in the whole
-    run is the mean w_i over states, so the animal has 1 / (t sum w_i^2) distinct draws, with t draws in its pool
+    In state s, draw i of unit j has the weight W_si, proportional to N(b_i | s) / q(b_i). Its weight in the whole
+    run is the mean w_i over states, so the unit has 1 / (t sum w_i^2) distinct draws, with t draws in its pool
     for each effective one.
 
     The pools' noise in the log posterior of the states has covariance C = sum_j t_j W_j W_j'. It moves the mean of
@@ -38,9 +40,11 @@ def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats
     A state's own variance says nothing of its neighbours, so C's diagonal is left out of that. But where it is
     large, the region's mass is unknown: the share of such states counts as the error of a probability of one half.
     """
-    picked = np.linspace(0, len(coefficients) - 1, min(STATES, len(coefficients))).astype(int)
-    coefficients, covariance = coefficients[picked], covariance[picked]
-    distinct, blame = np.empty(len(model.animals)), np.empty(len(model.animals))
+    count = math.prod(trace.beta.shape[:2])
+    picked = np.linspace(0, count - 1, min(STATES, count)).astype(int)
+    at = np.unravel_index(picked, trace.beta.shape[:2])
+    coefficients, effects, covariance = trace.coefficients[at], trace.effects[at], trace.covariance[at][:, 0]
+    distinct, blame = np.empty(len(model.units)), np.empty(len(model.units))
     noise = np.zeros((len(picked), len(picked)))
 
     @functools.cache
@@ -48,14 +52,14 @@ def pool_sizes(model: Hierarchy, pools: Sequence[StageOne], coefficients: Floats
         return np.linalg.inv(covariance.take(columns, axis=1).take(columns, axis=2))
 
     def own_noise(index: int) -> Floats:
-        animal = pools[index]
-        columns = model.columns[index][animal.informed]
-        means = (model.design[index] @ coefficients)[:, columns]
+        unit = pools[index]
+        columns = model.columns[index][unit.informed]
+        means = model.unit_means(index, coefficients, effects)[:, columns]
         # Of a very large pool only every nth draw is looked at, and `repeats` scales the result to the whole.
-        part = slice(None, None, 1 + (len(animal.draws) - 1) // MOST_POOL_DRAWS)
-        draws = animal.draws[part][:, animal.informed]
-        repeats = len(draws) / min(animal.effective_size, len(animal.draws))
-        return repeats * _overlaps(_log_weights(draws, means, precision(*columns), animal.log_prior[part]))
+        part = slice(None, None, 1 + (len(unit.draws) - 1) // MOST_POOL_DRAWS)
+        draws = unit.draws[part][:, unit.informed]
+        repeats = len(draws) / min(unit.effective_size, len(unit.draws))
+        return repeats * _overlaps(_log_weights(draws, means, precision(*columns), unit.log_prior[part]))
 
     for index, own in enumerate(side_by_side(own_noise, range(len(pools)))):
         noise += own

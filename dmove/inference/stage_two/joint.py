@@ -1,4 +1,4 @@
-"""Stage two on the animals' compact likelihoods. It has the paper's target, and no pool of draws to run out of."""
+"""Stage two on the units' compact likelihoods. It has the paper's target, and no pool of draws to run out of."""
 
 import time
 
@@ -19,29 +19,34 @@ WORTH_A_THREAD = 2e-4  # Seconds. Shorter sweeps stay on one thread, since wakin
 
 
 class JointSampler:
-    """Gibbs steps for the population, interwoven with moves that carry the animals along (Yu and Meng 2011)."""
+    """Gibbs steps for the population, interwoven with moves that carry the units along (Yu and Meng 2011)."""
 
     route = "joint"
     warm_up: tuple[int, ...] = (25, 50, 100, 125)
 
     def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator) -> None:
         self._model = model
+        # The kernel has the terms that vary first.
+        order, self._varying = np.argsort(~model.varies, kind="stable"), int(model.varies.sum())
+        self._to_standard, self._to_typed = model.to_standard[order], model.to_typed[:, order]
         self._parts = [
-            [_standardized(part, model, columns, animal.informed) for part in animal.components]
-            for animal, columns in zip(model.animals, model.columns, strict=True)
+            [self._standardized(part, columns, unit.informed) for part in unit.components]
+            for unit, columns in zip(model.units, model.columns, strict=True)
         ]
-        self._nodes = pack(self._parts)
-        self._planner = Planner(self._parts, model.informed, self._nodes.continuous, model.prior)
-        self._beta = model.starting_beta(chains, rng) @ model.to_standard.T
-        self.population = Population(model.prior, model.design, self._beta, rng)
+        self._nodes, self._priors = pack(self._parts), _priors(model, order)
+        levels = len(self._priors.first_place) - 1
+        self._planner = Planner(
+            self._parts, model.informed[:, order], self._nodes.continuous, model.prior, levels, self._priors.learnt
+        )
+        self._beta = model.starting_beta(chains, rng) @ self._to_standard.T
+        self.population = population = Population(model, self._beta[..., : self._varying], rng)
 
-        self._priors = _priors(model)
         self._coefficients = np.zeros((chains, *self._priors.mean.shape))
-        self._precision = np.zeros_like(self.population.precision)
-        self._chains = [
-            self._start_chain(beta, coefficients, precision)
-            for beta, coefficients, precision in zip(self._beta, self._coefficients, self._precision, strict=True)
-        ]
+        self._coefficients[:, 0] = self._beta[:, 0]
+        known = (np.broadcast_to(each, (chains, *each.shape)) for each in population.error_precision.values())
+        self._precision = np.ascontiguousarray(np.concatenate([population.precision, *known], axis=1))
+        states = zip(self._beta, self._coefficients, self._precision, population.effects, strict=True)
+        self._chains = [self._start_chain(*state) for state in states]
         self._scratches = [scratch_for(self._nodes, self._priors.mean.size) for _ in range(chains)]
         self._generators = rng.spawn(chains)
         self._seconds = 0.0  # A running mean of the time that one chain's sweep takes.
@@ -49,21 +54,24 @@ class JointSampler:
 
     @property
     def beta(self) -> Floats:
-        return self._beta @ self._model.to_typed.T
+        return self._beta @ self._to_typed.T
 
     def sweep(self) -> None:
+        """The kernel moves the population's effects in place, and the rest of its state in a copy."""
         population, predictors = self.population, self._model.design.shape[1]
-        self._coefficients[:, :predictors] = population.coefficients
-        self._coefficients[:, predictors:] = population.scales[:, None]
-        self._precision[:] = population.precision
+        coefficients, precision = self._coefficients[..., : self._varying], self._precision[:, : self._priors.learnt]
+        has_scales = self._model.prior.half_t_scale is not None
+        coefficients[:, :predictors], precision[:] = population.coefficients, population.precision
+        if has_scales:
+            coefficients[:, predictors:] = population.scales
         over = side_by_side if self._seconds > WORTH_A_THREAD else map
-        self._seconds += (min(over(self._move_animals, range(len(self._chains)))) - self._seconds) / 4
-        population.coefficients = self._coefficients[:, :predictors]
-        if self._model.prior.half_t_scale is not None:
-            population.scales = self._coefficients[:, predictors]
-        population.update(self._beta)
+        self._seconds += (min(over(self._move_units, range(len(self._chains)))) - self._seconds) / 4
+        population.coefficients = coefficients[:, :predictors]
+        if has_scales:
+            population.scales = coefficients[:, predictors:]
+        population.update(self._beta[..., : self._varying])
 
-    def _move_animals(self, number: int) -> float:
+    def _move_units(self, number: int) -> float:
         """Sweep the chain with this number, and return the seconds that it took."""
         state = self._priors, self._chains[number], self._scratches[number], self._generators[number]
         begun = time.perf_counter()
@@ -73,32 +81,54 @@ class JointSampler:
         return time.perf_counter() - begun
 
     def adapt(self, recent_beta: Floats) -> None:
-        self._moves = self._planner.moves(np.moveaxis(recent_beta @ self._model.to_standard.T, 1, 0))
+        self._moves = self._planner.moves(np.moveaxis(recent_beta @ self._to_standard.T, 1, 0))
 
-    def _start_chain(self, beta: Floats, coefficients: Floats, precision: Floats) -> kernel.Chain:
+    def _standardized(self, part: Component, columns: Ints, informed: Bools) -> Component:
+        """The same part of a likelihood, rewritten for the study's terms on the prior's scale."""
+        likelihood = part.likelihood.with_terms(self._to_typed.T[:, columns])
+        return Component(likelihood, part.log_evidence, self._to_standard[:, columns] @ (part.centre * informed))
+
+    def _start_chain(self, beta: Floats, coefficients: Floats, precision: Floats, effects: Floats) -> kernel.Chain:
         nodes = self._nodes
         chosen, log_mass, log_likelihood = nodes.first_part[:-1].copy(), np.zeros(len(nodes.pattern)), []
-        for animal, (parts, b) in enumerate(zip(self._parts, beta, strict=True)):
+        for unit, (parts, b) in enumerate(zip(self._parts, beta, strict=True)):
             place = likeliest(parts, b[None])[0]
-            chosen[animal] += place
-            first, last = nodes.first_group[nodes.first_stratum[chosen[animal] : chosen[animal] + 2]]
+            chosen[unit] += place
+            first, last = nodes.first_group[nodes.first_stratum[chosen[unit] : chosen[unit] + 2]]
             own = slice(nodes.first_node[first], nodes.first_node[last])
             intensity = b[nodes.continuous] @ nodes.values[:, own] + nodes.log_weight[own]
             log_mass[first:last] = np.logaddexp.reduceat(intensity, nodes.first_node[first:last] - own.start)
             log_likelihood.append(parts[place].likelihood(b[None])[0] - parts[place].log_evidence)
-        return kernel.Chain(chosen, beta, coefficients, precision, log_mass, np.array(log_likelihood))
+        return kernel.Chain(chosen, beta, coefficients, precision, effects, log_mass, np.array(log_likelihood))
 
 
-def _priors(model: Hierarchy) -> kernel.Priors:
-    prior = model.prior
-    mean, sd = prior.mean, prior.sd
+def _priors(model: Hierarchy, order: Ints) -> kernel.Priors:
+    prior, units = model.prior, len(model.units)
+    levels = sorted(model.levels, key=lambda level: level.errors is not None)
+    learnt = 1 + sum(level.errors is None for level in levels)
+    mean, sd = prior.mean[:, order], prior.sd[:, order]
     if prior.half_t_scale is not None:
-        mean, sd = np.vstack([mean, np.zeros_like(mean[0])]), np.vstack([sd, prior.half_t_scale])
-    scatter = HALF_T_DEGREES * np.eye(len(model.terms)) if prior.wishart_matrix is None else prior.wishart_matrix
-    return kernel.Priors(np.ascontiguousarray(model.design), mean, sd**-2, np.ascontiguousarray(scatter))
-
-
-def _standardized(part: Component, model: Hierarchy, columns: Ints, informed: Bools) -> Component:
-    """The same part of a likelihood, rewritten for the study's terms on the prior's scale."""
-    likelihood = part.likelihood.with_terms(model.to_typed.T[:, columns])
-    return Component(likelihood, part.log_evidence, model.to_standard[:, columns] @ (part.centre * informed))
+        scale = np.append(prior.half_t_scale, np.ones((~prior.varies).sum()))
+        mean, sd = np.pad(mean, [(0, learnt), (0, 0)]), np.vstack([sd, *[scale] * learnt])
+    scatter = HALF_T_DEGREES * np.eye(prior.varies.sum()) if prior.wishart_matrix is None else prior.wishart_matrix
+    members = np.lexsort([np.arange(units), *model.nesting.above])
+    starts = [np.flatnonzero(np.diff(level.of_unit[members], prepend=-1)) for level in levels]
+    spans = [np.column_stack([each, [*each[1:], units]]) for each in [np.arange(units), *starts]]
+    matrices, next_known = [np.zeros(units, dtype=np.int64)], learnt
+    for level, own in zip(levels, starts, strict=True):
+        matrices.append(
+            np.full(len(own), level.number) if level.errors is None else next_known + level.of_unit[members[own]]
+        )
+        next_known += 0 if level.errors is None else len(own)
+    return kernel.Priors(
+        design=np.ascontiguousarray(model.design),
+        mean=np.ascontiguousarray(mean),
+        precision=np.ascontiguousarray(sd**-2),
+        scatter=np.ascontiguousarray(scatter),
+        learnt=learnt,
+        above=np.array([level.rows for level in levels], dtype=np.int64).reshape(-1, units),
+        members=members,
+        first_place=np.cumsum([0, *map(len, spans)]),
+        spans=np.vstack(spans).astype(np.int64),
+        matrix=np.concatenate(matrices),
+    )

@@ -1,8 +1,11 @@
 """The compiled inner loops of the joint route. They share one file because Numba's cache goes stale across files.
 
 Every move is an elliptical slice step (Murray, Adams and MacKay 2010) around a normal reference: the move's exact
-normal prior times each animal's quadratic h'b - b'Lb/2. The step itself corrects for the difference between that
+normal prior times each unit's quadratic h'b - b'Lb/2. The step itself corrects for the difference between that
 quadratic and the log-likelihood, so a poor quadratic costs time and never accuracy.
+
+The terms that vary come first, and only they have rows in a precision or columns among the effects. Level 0 is that of
+the units. The other levels whose Sigma is learnt come next, and those of shared errors last.
 """
 
 import math
@@ -13,21 +16,22 @@ import numpy as np
 from dmove.inference.arrays import Bools, Floats, Ints
 from dmove.inference.compiling import compiled, entry_point, vectorised
 
-ALL_TERMS_MOVE = 0  # The index of the move that changes all terms of one animal at once.
+ALL_TERMS_MOVE = 0  # The index of the move that changes all varying terms of one unit at once.
 SWITCHES_PER_SWEEP = 3
-# Kinds of move. ALONE changes one animal's coefficients, and RIDGE does so along the one direction in which its
-# likelihood is nearly flat. STRETCH shifts and scales all animals together with B and xi. SHEAR moves one term of all
-# animals together with its regression on the other terms.
-ALONE, RIDGE, STRETCH, SHEAR = range(4)
+# Kinds of move. ALONE changes one unit's coefficients, and RIDGE does so along the one direction in which its
+# likelihood is nearly flat. SHIFT changes the effect of an animal or a group, and takes its units along. STRETCH shifts
+# and scales all units together with B and xi, and is the only move of a fixed term. SHEAR moves one term of all units
+# together with its regression on the other terms in one level.
+ALONE, RIDGE, SHIFT, STRETCH, SHEAR = range(5)
 
 
 class Nodes(NamedTuple):
-    """All likelihoods: each animal has parts, each part strata, each stratum groups, and each group nodes.
+    """All likelihoods: each unit has parts, each part strata, each stratum groups, and each group nodes.
 
     A group's nodes agree in the two-valued terms, whose moves then need no pass over them.
     """
 
-    first_part: Ints  # by animal
+    first_part: Ints  # by unit
     first_stratum: Ints  # by part
     first_group: Ints  # by stratum
     first_node: Ints  # by group
@@ -45,37 +49,45 @@ class Nodes(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """Move m changes the terms columns[m, :width[m]], of each active animal alone or of the whole population."""
+    """Move m changes the terms columns[m, :width[m]], of each active unit alone or of the whole population."""
 
     columns: Ints
     width: Ints
     kind: Ints
+    level: Ints
     continuous: Bools
-    active: Bools  # moves by animals
-    trust: Floats  # moves by animals: 1 to use the animal's quadratic, 0 to do without
+    active: Bools  # moves by units
+    trust: Floats  # moves by units: 1 to use the unit's quadratic, 0 to do without
     linear: Floats  # h, by part
     curvature: Floats  # L, by part
-    ridge: Floats  # animals by terms
+    ridge: Floats  # units by terms
 
 
 class Priors(NamedTuple):
-    design: Floats  # z, animals by predictors
-    mean: Floats  # of B, and then a row for xi if it moves
+    design: Floats  # z, units by predictors
+    mean: Floats  # of B, and then a row for each level's xi if those move
     precision: Floats
     scatter: Floats  # Sigma's prior is inverse Wishart, with Psi = scatter * xi xi' if xi moves, else scatter.
+    learnt: int  # The number of levels that have such a Sigma.
+    above: Ints  # levels from 1, by units: the row of the effect
+    members: Ints  # The units, in an order that keeps those of each animal and group together.
+    first_place: Ints  # by level; a place is a unit, an animal or a group
+    spans: Ints  # by place: where its units start and stop among the members
+    matrix: Ints  # by place: which of the chain's precisions is that of its effect
 
 
 class Chain(NamedTuple):
-    part: Ints  # by animal
+    part: Ints  # by unit
     beta: Floats
-    coefficients: Floats  # B, and then a row for xi if it moves
-    precision: Floats
+    coefficients: Floats  # B, and then a row for each level's xi if those move
+    precision: Floats  # Each learnt level's, and then those of the shared errors.
+    effects: Floats
     log_mass: Floats  # by group, without the two-valued terms
     log_likelihood: Floats
 
 
 class Scratch(NamedTuple):
-    offset: Floats  # animals by terms: from the ellipse's centre to beta
+    offset: Floats  # units by terms: from the ellipse's centre to beta
     noise: Floats  # the ellipse's other axis
     beta: Floats
     log_mass: Floats
@@ -125,7 +137,7 @@ def _log_sum_exp(values: Floats, bounds: Ints, found: Floats) -> None:
 
 
 @vectorised
-def _fill_log_mass(nodes: Nodes, work: Scratch, animal: int, part: int) -> None:
+def _fill_log_mass(nodes: Nodes, work: Scratch, unit: int, part: int) -> None:
     """Compute log sum w exp(x'b) over the nodes of each of the part's groups, at the proposed beta."""
     first, last = nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]
     start, stop = nodes.first_node[first], nodes.first_node[last]
@@ -133,7 +145,7 @@ def _fill_log_mass(nodes: Nodes, work: Scratch, animal: int, part: int) -> None:
     for index in range(stop - start):
         intensity[index] = log_weight[index]
     for row in range(len(nodes.continuous)):
-        b, values = work.beta[animal, nodes.continuous[row]], nodes.values[row, start:stop]
+        b, values = work.beta[unit, nodes.continuous[row]], nodes.values[row, start:stop]
         for index in range(stop - start):
             intensity[index] += b * values[index]
     _log_sum_exp(intensity, nodes.first_node[first : last + 1], work.log_mass[first:last])
@@ -141,16 +153,16 @@ def _fill_log_mass(nodes: Nodes, work: Scratch, animal: int, part: int) -> None:
 
 @vectorised
 def _log_likelihood(
-    nodes: Nodes, work: Scratch, animal: int, part: int, beta: Floats, log_mass: Floats, only: int
+    nodes: Nodes, work: Scratch, unit: int, part: int, beta: Floats, log_mass: Floats, only: int
 ) -> float:
     """The part's log-likelihood, summed over those strata that column `only` of `nodes.involves` marks."""
     result = -nodes.log_evidence[part]
     for term in range(beta.shape[1]):
-        result += nodes.used_sum[part, term] * beta[animal, term]
+        result += nodes.used_sum[part, term] * beta[unit, term]
     for pattern in range(nodes.first_pattern[part], nodes.first_pattern[part + 1]):
         effect = 0.0
         for term in range(beta.shape[1]):
-            effect += nodes.patterns[pattern, term] * beta[animal, term]
+            effect += nodes.patterns[pattern, term] * beta[unit, term]
         work.effect[pattern] = effect
     strata = groups = 0
     for stratum in range(nodes.first_stratum[part], nodes.first_stratum[part + 1]):
@@ -169,20 +181,20 @@ def _log_likelihood(
 
 
 @compiled
-def _slope(moves: Moves, part: int, beta: Floats, animal: int, term: int) -> float:
+def _slope(moves: Moves, part: int, beta: Floats, unit: int, term: int) -> float:
     """The gradient of the quadratic, h - Lb."""
     slope = moves.linear[part, term]
     for other in range(beta.shape[1]):
-        slope -= moves.curvature[part, term, other] * beta[animal, other]
+        slope -= moves.curvature[part, term, other] * beta[unit, other]
     return slope
 
 
 @compiled
-def _accept(nodes: Nodes, chain: Chain, work: Scratch, animal: int, log_mass: Floats) -> None:
-    part = chain.part[animal]
-    chain.log_likelihood[animal] = work.log_likelihood[animal]
+def _accept(nodes: Nodes, chain: Chain, work: Scratch, unit: int, log_mass: Floats) -> None:
+    part = chain.part[unit]
+    chain.log_likelihood[unit] = work.log_likelihood[unit]
     for term in range(chain.beta.shape[1]):
-        chain.beta[animal, term] = work.beta[animal, term]
+        chain.beta[unit, term] = work.beta[unit, term]
     for group in range(nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]):
         chain.log_mass[group] = log_mass[group]
 
@@ -231,57 +243,57 @@ def _find_axes(matrix: Floats, vectors: Floats, size: int, rng: np.random.Genera
 
 @compiled
 def _slice(
-    nodes: Nodes, moves: Moves, chain: Chain, work: Scratch, move: int, first: int, last: int, rng: np.random.Generator
+    nodes: Nodes, moves: Moves, chain: Chain, work: Scratch, move: int, units: Ints, rng: np.random.Generator
 ) -> float:
-    """Step animals first..last along beta + (cos t - 1) offset + (sin t) noise, and return the angle t."""
+    """Step these units along beta + (cos t - 1) offset + (sin t) noise, and return the angle t."""
     # Along the ellipse the quadratics change by c by_c + s by_s - (c^2 by_cc + 2 c s by_cs + s^2 by_ss) / 2.
     by_c = by_s = by_cc = by_cs = by_ss = 0.0
-    for animal in range(first, last):
-        if moves.trust[move, animal]:
+    for unit in units:
+        if moves.trust[move, unit]:
             for place in range(moves.width[move]):
                 term = moves.columns[move, place]
-                slope = _slope(moves, chain.part[animal], chain.beta, animal, term)
-                offset, noise = work.offset[animal, term], work.noise[animal, term]
+                slope = _slope(moves, chain.part[unit], chain.beta, unit, term)
+                offset, noise = work.offset[unit, term], work.noise[unit, term]
                 by_c += slope * offset
                 by_s += slope * noise
                 for other_place in range(moves.width[move]):
                     other = moves.columns[move, other_place]
-                    curvature = moves.curvature[chain.part[animal], term, other]
-                    by_cc += offset * curvature * work.offset[animal, other]
-                    by_cs += offset * curvature * work.noise[animal, other]
-                    by_ss += noise * curvature * work.noise[animal, other]
+                    curvature = moves.curvature[chain.part[unit], term, other]
+                    by_cc += offset * curvature * work.offset[unit, other]
+                    by_cs += offset * curvature * work.noise[unit, other]
+                    by_ss += noise * curvature * work.noise[unit, other]
 
     log_mass = work.log_mass if moves.continuous[move] else chain.log_mass
     everything = chain.beta.shape[1]
     # A class occurs in few of the many strata of step selection, and its move need not look at the rest.
     few = moves.width[move] == 1 and not moves.continuous[move] and len(nodes.used_count) > len(nodes.used_sum)
     only = moves.columns[move, 0] if few else everything
-    for animal in range(first, last):
-        work.unchanged[animal] = 0.0
+    for unit in units:
+        work.unchanged[unit] = 0.0
         if few:
-            involved = _log_likelihood(nodes, work, animal, chain.part[animal], chain.beta, log_mass, only)
-            work.unchanged[animal] = chain.log_likelihood[animal] - involved
+            involved = _log_likelihood(nodes, work, unit, chain.part[unit], chain.beta, log_mass, only)
+            work.unchanged[unit] = chain.log_likelihood[unit] - involved
     level = math.log(1 - rng.random())
     angle = 2 * math.pi * rng.random()
     low, high = angle - 2 * math.pi, angle
     for _ in range(100):
         c, s = math.cos(angle) - 1, math.sin(angle)
         gain = -(c * by_c + s * by_s - (c * c * by_cc + 2 * c * s * by_cs + s * s * by_ss) / 2)
-        for animal in range(first, last):
+        for unit in units:
             for term in range(chain.beta.shape[1]):
-                work.beta[animal, term] = chain.beta[animal, term]
+                work.beta[unit, term] = chain.beta[unit, term]
             for place in range(moves.width[move]):
                 term = moves.columns[move, place]
-                work.beta[animal, term] += c * work.offset[animal, term] + s * work.noise[animal, term]
-            part = chain.part[animal]
+                work.beta[unit, term] += c * work.offset[unit, term] + s * work.noise[unit, term]
+            part = chain.part[unit]
             if moves.continuous[move]:
-                _fill_log_mass(nodes, work, animal, part)
-            involved = _log_likelihood(nodes, work, animal, part, work.beta, log_mass, only)
-            work.log_likelihood[animal] = involved + work.unchanged[animal]
-            gain += work.log_likelihood[animal] - chain.log_likelihood[animal]
+                _fill_log_mass(nodes, work, unit, part)
+            involved = _log_likelihood(nodes, work, unit, part, work.beta, log_mass, only)
+            work.log_likelihood[unit] = involved + work.unchanged[unit]
+            gain += work.log_likelihood[unit] - chain.log_likelihood[unit]
         if gain > level:
-            for animal in range(first, last):
-                _accept(nodes, chain, work, animal, log_mass)
+            for unit in units:
+                _accept(nodes, chain, work, unit, log_mass)
             return angle
         if angle < 0:
             low = angle
@@ -292,82 +304,130 @@ def _slice(
 
 
 @compiled
-def _deviation(priors: Priors, chain: Chain, animal: int, term: int) -> float:
-    """beta_jk - (B'z_j)_k."""
-    deviation = chain.beta[animal, term]
+def _deviation(priors: Priors, chain: Chain, unit: int, term: int) -> float:
+    """beta_jk less (B'z_j)_k and the effects above it."""
+    deviation = chain.beta[unit, term]
     for row in range(priors.design.shape[1]):
-        deviation -= priors.design[animal, row] * chain.coefficients[row, term]
+        deviation -= priors.design[unit, row] * chain.coefficients[row, term]
+    for level in range(len(priors.above)):
+        deviation -= chain.effects[priors.above[level, unit], term]
     return deviation
 
 
 @compiled
-def _fill_reference(
-    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int, part: int
-) -> None:
-    """The precision, and the gradient at beta, of N(B'z, Sigma) times the quadratic of one of the animal's parts."""
-    trust = moves.trust[move, animal]
-    for term in range(chain.beta.shape[1]):
-        work.vectors[2, term] = _deviation(priors, chain, animal, term)
-    for place in range(moves.width[move]):
-        term = moves.columns[move, place]
-        work.vectors[0, place] = trust * _slope(moves, part, chain.beta, animal, term)
-        for other in range(chain.beta.shape[1]):
-            work.vectors[0, place] -= chain.precision[term, other] * work.vectors[2, other]
-        for other_place in range(place + 1):
-            other = moves.columns[move, other_place]
-            work.matrix[place, other_place] = chain.precision[term, other] + trust * moves.curvature[part, term, other]
+def _effect(priors: Priors, chain: Chain, level: int, unit: int, term: int) -> float:
+    """The part of beta_jk that belongs to a level."""
+    return chain.effects[priors.above[level - 1, unit], term] if level else _deviation(priors, chain, unit, term)
 
 
 @compiled
-def _aim_animal(
-    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int, rng: np.random.Generator
+def _fill_reference(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, unit: int, part: int) -> None:
+    """The precision, and the gradient at beta, of N(B'z, Sigma) times the quadratic of one of the unit's parts."""
+    trust, precision = moves.trust[move, unit], chain.precision[0]
+    for term in range(len(precision)):
+        work.vectors[2, term] = _deviation(priors, chain, unit, term)
+    for place in range(moves.width[move]):
+        term = moves.columns[move, place]
+        work.vectors[0, place] = trust * _slope(moves, part, chain.beta, unit, term)
+        for other in range(len(precision)):
+            work.vectors[0, place] -= precision[term, other] * work.vectors[2, other]
+        for other_place in range(place + 1):
+            other = moves.columns[move, other_place]
+            work.matrix[place, other_place] = precision[term, other] + trust * moves.curvature[part, term, other]
+
+
+@compiled
+def _aim_unit(
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, unit: int, rng: np.random.Generator
 ) -> bool:
-    """The ellipse for one animal's beta, under N(B'z, Sigma)."""
-    _fill_reference(moves, priors, chain, work, move, animal, chain.part[animal])
+    """The ellipse for one unit's beta, under N(B'z, Sigma)."""
+    _fill_reference(moves, priors, chain, work, move, unit, chain.part[unit])
     found = _find_axes(work.matrix, work.vectors, moves.width[move], rng)
     for place in range(moves.width[move]):
-        work.offset[animal, moves.columns[move, place]] = work.vectors[0, place]
-        work.noise[animal, moves.columns[move, place]] = work.vectors[1, place]
+        work.offset[unit, moves.columns[move, place]] = work.vectors[0, place]
+        work.noise[unit, moves.columns[move, place]] = work.vectors[1, place]
     return found
 
 
 @compiled
 def _aim_along_ridge(
-    moves: Moves, priors: Priors, chain: Chain, work: Scratch, animal: int, rng: np.random.Generator
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, unit: int, rng: np.random.Generator
 ) -> bool:
-    """The ellipse for one animal's beta along one direction v, under N(B'z, Sigma) alone."""
-    terms, ridge = chain.beta.shape[1], moves.ridge[animal]
+    """The ellipse for one unit's beta along one direction v, under N(B'z, Sigma) alone."""
+    terms, ridge = chain.precision.shape[1], moves.ridge[unit]
     work.matrix[0, 0] = work.vectors[0, 0] = 0.0
     for term in range(terms):
-        deviation = _deviation(priors, chain, animal, term)
+        deviation = _deviation(priors, chain, unit, term)
         for other in range(terms):
-            work.matrix[0, 0] += ridge[other] * chain.precision[other, term] * ridge[term]
-            work.vectors[0, 0] -= ridge[other] * chain.precision[other, term] * deviation
+            work.matrix[0, 0] += ridge[other] * chain.precision[0, other, term] * ridge[term]
+            work.vectors[0, 0] -= ridge[other] * chain.precision[0, other, term] * deviation
     found = _find_axes(work.matrix, work.vectors, 1, rng)
     for term in range(terms):
-        work.offset[animal, term] = work.vectors[0, 0] * ridge[term]
-        work.noise[animal, term] = work.vectors[1, 0] * ridge[term]
+        work.offset[unit, term] = work.vectors[0, 0] * ridge[term]
+        work.noise[unit, term] = work.vectors[1, 0] * ridge[term]
     return found
 
 
 @compiled
-def _fill_loadings(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, animal: int) -> None:
-    """Write beta_jk = z_j'B_k + xi_k e_jk; the loadings of (B_k, xi_k) are (z_j, e_jk)."""
+def _aim_shift(
+    moves: Moves, chain: Chain, work: Scratch, move: int, units: Ints, row: int, matrix: int, rng: np.random.Generator
+) -> bool:
+    """The ellipse for the effect in this row, under N(0, Sigma_l), with the deviations of its units from it held."""
+    width, precision, is_active = moves.width[move], chain.precision[matrix], False
+    for unit in units:
+        is_active |= moves.active[move, unit]
+    if not is_active:
+        return False
+    for place in range(width):
+        term = moves.columns[move, place]
+        work.vectors[0, place] = 0.0
+        for other in range(len(precision)):
+            work.vectors[0, place] -= precision[term, other] * chain.effects[row, other]
+        for other_place in range(place + 1):
+            work.matrix[place, other_place] = precision[term, moves.columns[move, other_place]]
+        for unit in units:
+            trust, part = moves.trust[move, unit], chain.part[unit]
+            work.vectors[0, place] += trust * _slope(moves, part, chain.beta, unit, term)
+            for other_place in range(place + 1):
+                work.matrix[place, other_place] += trust * moves.curvature[part, term, moves.columns[move, other_place]]
+    found = _find_axes(work.matrix, work.vectors, width, rng)
+    for unit in units:
+        for place in range(width):
+            work.offset[unit, moves.columns[move, place]] = work.vectors[0, place]
+            work.noise[unit, moves.columns[move, place]] = work.vectors[1, place]
+    return found
+
+
+@compiled
+def _step(work: Scratch, index: int, angle: float) -> float:
+    """How far one of a move's own variables has gone along its ellipse."""
+    return (math.cos(angle) - 1) * work.vectors[0, index] + math.sin(angle) * work.vectors[1, index]
+
+
+@compiled
+def _fill_loadings(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, unit: int) -> None:
+    """Write beta_jk = z_j'B_k + the sum over levels of xi_lk e_ljk; the loadings of (B_k, xi_k) are (z_j, e_jk).
+
+    A fixed term is mu_k alone.
+    """
     rows, predictors = chain.coefficients.shape[0], priors.design.shape[1]
     for place in range(moves.width[move]):
         term = moves.columns[move, place]
-        for row in range(predictors):
-            work.vectors[2, place * rows + row] = priors.design[animal, row]
-        if rows > predictors:
-            scale = chain.coefficients[predictors, term]
-            work.vectors[2, place * rows + predictors] = _deviation(priors, chain, animal, term) / scale
+        for row in range(rows):
+            if row and term >= chain.precision.shape[1]:
+                loading = 0.0
+            elif row < predictors:
+                loading = priors.design[unit, row]
+            else:
+                loading = _effect(priors, chain, row - predictors, unit, term) / chain.coefficients[row, term]
+            work.vectors[2, place * rows + row] = loading
 
 
 @compiled
 def _aim_population(
     moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, rng: np.random.Generator
 ) -> bool:
-    """The ellipse for B and xi with every e_jk held: it shifts and stretches all animals together."""
+    """The ellipse for B and xi with every e_jk held: it shifts and stretches all units together."""
     rows, width = chain.coefficients.shape[0], moves.width[move]
     size = rows * width
     for index in range(size):
@@ -376,135 +436,155 @@ def _aim_population(
             work.matrix[index, other] = 0.0
         work.matrix[index, index] = priors.precision[row, term]
         work.vectors[0, index] = priors.precision[row, term] * (priors.mean[row, term] - chain.coefficients[row, term])
-    for animal in range(len(chain.beta)):
-        if moves.trust[move, animal]:
-            _fill_loadings(moves, priors, chain, work, move, animal)
+    for unit in range(len(chain.beta)):
+        if moves.trust[move, unit]:
+            _fill_loadings(moves, priors, chain, work, move, unit)
             for place in range(width):
                 term = moves.columns[move, place]
-                slope = _slope(moves, chain.part[animal], chain.beta, animal, term)
+                slope = _slope(moves, chain.part[unit], chain.beta, unit, term)
                 for index in range(place * rows, (place + 1) * rows):
                     work.vectors[0, index] += work.vectors[2, index] * slope
                     for other_place in range(place + 1):
                         weight = (
                             work.vectors[2, index]
-                            * moves.curvature[chain.part[animal], term, moves.columns[move, other_place]]
+                            * moves.curvature[chain.part[unit], term, moves.columns[move, other_place]]
                         )
                         for other in range(other_place * rows, (other_place + 1) * rows):
                             work.matrix[index, other] += weight * work.vectors[2, other]
     found = _find_axes(work.matrix, work.vectors, size, rng)
-    for animal in range(len(chain.beta)):
-        _fill_loadings(moves, priors, chain, work, move, animal)
+    for unit in range(len(chain.beta)):
+        _fill_loadings(moves, priors, chain, work, move, unit)
         for place in range(width):
             offset = noise = 0.0
             for index in range(place * rows, (place + 1) * rows):
                 offset += work.vectors[2, index] * work.vectors[0, index]
                 noise += work.vectors[2, index] * work.vectors[1, index]
-            work.offset[animal, moves.columns[move, place]] = offset
-            work.noise[animal, moves.columns[move, place]] = noise
+            work.offset[unit, moves.columns[move, place]] = offset
+            work.noise[unit, moves.columns[move, place]] = noise
     return found
 
 
 @compiled
 def _turn_population(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, angle: float) -> None:
-    """Move B and xi as the animals have moved. Row and column k of Sigma stretch with xi_k."""
-    rows = chain.coefficients.shape[0]
+    """Move B and xi as the units have moved. A level's effects and its Sigma stretch with xi."""
+    rows, varying = chain.coefficients.shape[0], chain.precision.shape[1]
     for index in range(rows * moves.width[move]):
         row, term = index % rows, moves.columns[move, index // rows]
-        before = chain.coefficients[row, term]
-        after = before + (math.cos(angle) - 1) * work.vectors[0, index] + math.sin(angle) * work.vectors[1, index]
+        before, level = chain.coefficients[row, term], row - priors.design.shape[1]
+        after = before + _step(work, index, angle)
         chain.coefficients[row, term] = after
-        if row == priors.design.shape[1]:
-            for other in range(len(chain.precision)):
-                chain.precision[term, other] *= before / after
-                chain.precision[other, term] *= before / after
+        if level >= 0 and term < varying:
+            for other in range(varying):
+                chain.precision[level, term, other] *= before / after
+                chain.precision[level, other, term] *= before / after
+            for place in range(priors.first_place[level], priors.first_place[level + 1] if level else 0):
+                chain.effects[_row_of(priors, level, place), term] *= after / before
+
+
+@compiled
+def _row_of(priors: Priors, level: int, place: int) -> int:
+    """Among the effects, of an animal or a group."""
+    return priors.above[level - 1, priors.members[priors.spans[place, 0]]]
 
 
 @compiled
 def _aim_shear(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, rng: np.random.Generator) -> bool:
-    """The ellipse for the regression of one term k on the others, with the animals' residuals held.
+    """The ellipse for the regression of one term k on the others, with the units' residuals held.
 
-    With d_j = beta_j - B'z_j, the move is d_j -> A d_j and Sigma -> A Sigma A', for A = I + e_k s' and s_k = 0. Its
-    Jacobian is one, and with P = Sigma^-1 the log prior gains s' Psi P e_k - P_kk s' Psi s / 2. Place k of the
-    move's variables shifts mu_k instead.
+    With d_j the level's part of beta_j, the move is d_j -> A d_j and Sigma -> A Sigma A', for A = I + e_k s' and
+    s_k = 0. Its Jacobian is one, and with P = Sigma^-1 the log prior gains s' Psi P e_k - P_kk s' Psi s / 2. Place k of
+    the move's variables shifts mu_k instead.
     """
-    terms, term, predictors = chain.beta.shape[1], moves.columns[move, 0], priors.design.shape[1]
+    term, level = moves.columns[move, 0], moves.level[move]
+    precision, terms, xi = chain.precision[level], chain.precision.shape[1], priors.design.shape[1] + level
     for other in range(terms):
         work.vectors[0, other] = 0.0
         for column in range(terms):
             psi = priors.scatter[other, column]
-            if len(chain.coefficients) > predictors:
-                psi *= chain.coefficients[predictors, other] * chain.coefficients[predictors, column]
-            work.matrix[other, column] = 0.0 if other == term or column == term else psi * chain.precision[term, term]
-            work.vectors[0, other] += psi * chain.precision[column, term]
+            if len(chain.coefficients) > xi:
+                psi *= chain.coefficients[xi, other] * chain.coefficients[xi, column]
+            work.matrix[other, column] = 0.0 if other == term or column == term else psi * precision[term, term]
+            work.vectors[0, other] += psi * precision[column, term]
     work.matrix[term, term] = priors.precision[0, term]
     work.vectors[0, term] = priors.precision[0, term] * (priors.mean[0, term] - chain.coefficients[0, term])
-    for animal in range(len(chain.beta)):
-        loadings = work.beta[animal]
+    for unit in range(len(chain.beta)):
+        loadings = work.beta[unit]
         for other in range(terms):
-            loadings[other] = 1.0 if other == term else _deviation(priors, chain, animal, other)
-        slope = moves.trust[move, animal] * _slope(moves, chain.part[animal], chain.beta, animal, term)
-        curvature = moves.trust[move, animal] * moves.curvature[chain.part[animal], term, term]
+            loadings[other] = 1.0 if other == term else _effect(priors, chain, level, unit, other)
+        slope = moves.trust[move, unit] * _slope(moves, chain.part[unit], chain.beta, unit, term)
+        curvature = moves.trust[move, unit] * moves.curvature[chain.part[unit], term, term]
         for other in range(terms):
             work.vectors[0, other] += loadings[other] * slope
             for earlier in range(other + 1):
                 work.matrix[other, earlier] += loadings[other] * curvature * loadings[earlier]
     found = _find_axes(work.matrix, work.vectors, terms, rng)
-    for animal in range(len(chain.beta)):
-        work.offset[animal, term] = work.noise[animal, term] = 0.0
+    for unit in range(len(chain.beta)):
+        work.offset[unit, term] = work.noise[unit, term] = 0.0
         for other in range(terms):
-            work.offset[animal, term] += work.beta[animal, other] * work.vectors[0, other]
-            work.noise[animal, term] += work.beta[animal, other] * work.vectors[1, other]
+            work.offset[unit, term] += work.beta[unit, other] * work.vectors[0, other]
+            work.noise[unit, term] += work.beta[unit, other] * work.vectors[1, other]
     return found
 
 
 @compiled
-def _turn_shear(chain: Chain, work: Scratch, term: int, angle: float) -> None:
-    """Move mu_k and P as the animals have moved: P -> (I - s e_k') P (I - e_k s')."""
-    terms, shear = len(chain.precision), work.vectors[2]
+def _turn_shear(priors: Priors, chain: Chain, work: Scratch, level: int, term: int, angle: float) -> None:
+    """Move mu_k, the level's effects and its P as the units have moved: P -> (I - s e_k') P (I - e_k s')."""
+    precision, terms, shear = chain.precision[level], chain.precision.shape[1], work.vectors[2]
     for other in range(terms):
-        shear[other] = (math.cos(angle) - 1) * work.vectors[0, other] + math.sin(angle) * work.vectors[1, other]
+        shear[other] = _step(work, other, angle)
     chain.coefficients[0, term] += shear[term]
     shear[term] = 0.0
     for row in range(terms):
         for column in range(terms):
-            chain.precision[row, column] -= shear[row] * chain.precision[term, column]
+            precision[row, column] -= shear[row] * precision[term, column]
     for row in range(terms):
         for column in range(terms):
-            chain.precision[row, column] -= chain.precision[row, term] * shear[column]
+            precision[row, column] -= precision[row, term] * shear[column]
+    for place in range(priors.first_place[level], priors.first_place[level + 1] if level else 0):
+        effect = chain.effects[_row_of(priors, level, place)]
+        for other in range(terms):
+            effect[term] += shear[other] * effect[other]
 
 
 @entry_point
 def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator) -> None:
     """Make every move once, on one chain."""
-    animals = len(chain.beta)
     for move in range(len(moves.width)):
-        kind = moves.kind[move]
-        together = kind >= STRETCH
-        for first in range(1 if together else animals):
+        kind, level = moves.kind[move], moves.level[move]
+        together, first = kind >= STRETCH, priors.first_place[level]
+        for place in range(first, first + 1 if together else priors.first_place[level + 1]):
+            start, stop = (0, len(priors.members)) if together else (priors.spans[place, 0], priors.spans[place, 1])
+            units = priors.members[start:stop]
+            row = _row_of(priors, level, place) if level else 0
             if kind == SHEAR:
                 ready = _aim_shear(moves, priors, chain, work, move, rng)
             elif kind == STRETCH:
                 ready = _aim_population(moves, priors, chain, work, move, rng)
+            elif kind == SHIFT:
+                ready = _aim_shift(moves, chain, work, move, units, row, priors.matrix[place], rng)
             elif kind == RIDGE:
-                ready = moves.active[move, first] and _aim_along_ridge(moves, priors, chain, work, first, rng)
+                ready = moves.active[move, units[0]] and _aim_along_ridge(moves, priors, chain, work, units[0], rng)
             else:
-                ready = moves.active[move, first] and _aim_animal(moves, priors, chain, work, move, first, rng)
+                ready = moves.active[move, units[0]] and _aim_unit(moves, priors, chain, work, move, units[0], rng)
             if ready:
-                angle = _slice(nodes, moves, chain, work, move, first, animals if together else first + 1, rng)
+                angle = _slice(nodes, moves, chain, work, move, units, rng)
                 if kind == SHEAR:
-                    _turn_shear(chain, work, moves.columns[move, 0], angle)
+                    _turn_shear(priors, chain, work, level, moves.columns[move, 0], angle)
                 elif kind == STRETCH:
                     _turn_population(moves, priors, chain, work, move, angle)
+                elif kind == SHIFT:
+                    for index in range(moves.width[move]):
+                        chain.effects[row, moves.columns[move, index]] += _step(work, index, angle)
 
 
 @compiled
-def _factor_reference(moves: Moves, priors: Priors, chain: Chain, work: Scratch, animal: int, part: int) -> float:
+def _factor_reference(moves: Moves, priors: Priors, chain: Chain, work: Scratch, unit: int, part: int) -> float:
     """For a part's reference N(m, (CC^T)^-1), leave C in the matrix and beta - m in the first vector.
 
     Returns log det C, or NaN if there is no such C.
     """
-    terms = chain.beta.shape[1]
-    _fill_reference(moves, priors, chain, work, ALL_TERMS_MOVE, animal, part)
+    terms = chain.precision.shape[1]
+    _fill_reference(moves, priors, chain, work, ALL_TERMS_MOVE, unit, part)
     if not _find_offset(work.matrix, work.vectors[0], terms):
         return math.nan
     log_determinant = 0.0
@@ -522,37 +602,39 @@ def switch_parts(
     beta keeps its scores u = C^T (beta - m) under the parts' references, so the proposal is beta' = m' + C'^-T u, and
     its Jacobian is det C / det C'.
     """
-    terms = chain.beta.shape[1]
-    for animal in range(len(chain.beta)):
-        log_determinant = _factor_reference(moves, priors, chain, work, animal, chain.part[animal])
+    terms, everything = chain.precision.shape[1], chain.beta.shape[1]
+    for unit in range(len(chain.beta)):
+        log_determinant = _factor_reference(moves, priors, chain, work, unit, chain.part[unit])
         if math.isnan(log_determinant):
             continue
-        scores, proposed = work.offset[animal], work.beta[animal]
+        scores, proposed = work.offset[unit], work.beta[unit]
+        for term in range(terms, everything):
+            proposed[term] = chain.beta[unit, term]
         for term in range(terms):
             scores[term] = 0.0
             for later in range(term, terms):
                 scores[term] += work.matrix[later, term] * work.vectors[0, later]
-        first, count = nodes.first_part[animal], nodes.first_part[animal + 1] - nodes.first_part[animal]
+        first, count = nodes.first_part[unit], nodes.first_part[unit + 1] - nodes.first_part[unit]
         for _ in range(SWITCHES_PER_SWEEP):
             part = first + int(rng.random() * count)
-            proposed_log_determinant = _factor_reference(moves, priors, chain, work, animal, part)
+            proposed_log_determinant = _factor_reference(moves, priors, chain, work, unit, part)
             if math.isnan(proposed_log_determinant):
                 continue
             for term in range(terms):
                 proposed[term] = scores[term]
             _solve_transposed(work.matrix, proposed, terms)
             for term in range(terms):
-                proposed[term] += chain.beta[animal, term] - work.vectors[0, term]
+                proposed[term] += chain.beta[unit, term] - work.vectors[0, term]
             gain = log_determinant - proposed_log_determinant
             for term in range(terms):
-                step = work.beta[animal, term] - chain.beta[animal, term]
-                work.vectors[0, term], work.vectors[1, term] = step, _deviation(priors, chain, animal, term) + step / 2
-            _fill_log_mass(nodes, work, animal, part)
-            work.log_likelihood[animal] = _log_likelihood(nodes, work, animal, part, work.beta, work.log_mass, terms)
-            gain += work.log_likelihood[animal] - chain.log_likelihood[animal]
+                step = work.beta[unit, term] - chain.beta[unit, term]
+                work.vectors[0, term], work.vectors[1, term] = step, _deviation(priors, chain, unit, term) + step / 2
+            _fill_log_mass(nodes, work, unit, part)
+            work.log_likelihood[unit] = _log_likelihood(nodes, work, unit, part, work.beta, work.log_mass, everything)
+            gain += work.log_likelihood[unit] - chain.log_likelihood[unit]
             for term in range(terms):
                 for other in range(terms):
-                    gain -= work.vectors[0, term] * chain.precision[term, other] * work.vectors[1, other]
+                    gain -= work.vectors[0, term] * chain.precision[0, term, other] * work.vectors[1, other]
             if gain > math.log(1 - rng.random()):
-                chain.part[animal], log_determinant = part, proposed_log_determinant
-                _accept(nodes, chain, work, animal, work.log_mass)
+                chain.part[unit], log_determinant = part, proposed_log_determinant
+                _accept(nodes, chain, work, unit, work.log_mass)

@@ -1,4 +1,4 @@
-"""The animals' likelihoods, laid out in the flat arrays that the joint route's kernel reads."""
+"""The units' likelihoods, laid out in the flat arrays that the joint route's kernel reads."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,8 +11,8 @@ from dmove.inference.likelihood import Component
 from . import joint_kernel as kernel
 
 
-def pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
-    parts = [part for own in animals for part in own]
+def pack(units: Sequence[Sequence[Component]]) -> kernel.Nodes:
+    parts = [part for own in units for part in own]
     likelihoods = [part.likelihood for part in parts]
     two_valued = np.all([_is_two_valued(likelihood.nodes) for likelihood in likelihoods], axis=0)
     group_sizes, patterns, values, log_weight = [], [], [], []
@@ -29,7 +29,7 @@ def pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
     distinct = [_distinct(np.vstack(patterns[first:last])) for first, last in itertools.pairwise(first_stratum)]
     first_pattern = _offsets([len(own) for own, _ in distinct])
     return kernel.Nodes(
-        first_part=_offsets([len(own) for own in animals]),
+        first_part=_offsets([len(own) for own in units]),
         first_stratum=first_stratum,
         first_group=_offsets([len(sizes) for sizes in group_sizes]),
         first_node=_offsets(np.concatenate(group_sizes)),
@@ -48,15 +48,15 @@ def pack(animals: Sequence[Sequence[Component]]) -> kernel.Nodes:
 
 
 def scratch_for(nodes: kernel.Nodes, population_size: int) -> kernel.Scratch:
-    animals, terms = len(nodes.first_part) - 1, nodes.patterns.shape[1]
+    units, terms = len(nodes.first_part) - 1, nodes.patterns.shape[1]
     most_strata = np.diff(nodes.first_stratum).max()
     return kernel.Scratch(
-        offset=np.zeros((animals, terms)),
-        noise=np.zeros((animals, terms)),
-        beta=np.zeros((animals, terms)),
+        offset=np.zeros((units, terms)),
+        noise=np.zeros((units, terms)),
+        beta=np.zeros((units, terms)),
         log_mass=np.zeros(len(nodes.pattern)),
-        log_likelihood=np.zeros(animals),
-        unchanged=np.zeros(animals),
+        log_likelihood=np.zeros(units),
+        unchanged=np.zeros(units),
         intensity=np.zeros(np.diff(nodes.first_node[nodes.first_group[nodes.first_stratum]]).max()),
         effect=np.zeros(len(nodes.patterns)),
         bounds=np.zeros(most_strata + 1, dtype=np.int64),

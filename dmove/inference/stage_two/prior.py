@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dmove.common.errors import InputError, choices_hint
-from dmove.inference.arrays import Floats
+from dmove.inference.arrays import Bools, Floats
 
 PerTerm = float | Mapping[str, float]
 DEFAULTS = {"mu_mean": 0.0, "mu_sd": 10.0, "sigma_scale": 1.0}
@@ -22,7 +22,7 @@ class Prior:
 
     Attributes:
         mu_mean, mu_sd: mu ~ N(mu_mean, mu_sd^2). The effect of an animal-level predictor is N(0, mu_sd^2).
-        sigma_scale: A. Each between-animal SD is half-t with 2 degrees of freedom and this scale.
+        sigma_scale: A. Each SD between animals, periods or groups is half-t with 2 degrees of freedom and this scale.
         wishart_scale: S, a number or a matrix. If given, Sigma^-1 ~ Wishart((v S)^-1, v) replaces the half-t.
         wishart_df: v; by default the number of terms, and at least 3.
         covariance: "full", or "diagonal" for no correlations between terms.
@@ -61,6 +61,7 @@ class Hyperprior:
 
     mean: Floats  # predictors by terms; the first row is mu's
     sd: Floats
+    varies: Bools  # False for a fixed term. The rest is the prior of each level's Sigma, which has only the others.
     half_t_scale: Floats | None  # A
     wishart_matrix: Floats | None  # v S
     degrees: float  # of the inverse Wishart
@@ -78,21 +79,23 @@ class Hyperprior:
 HALF_T_DEGREES = 2.0
 
 
-def resolve(prior: Prior, terms: Sequence[str], predictors: int) -> Hyperprior:
-    count, diagonal = len(terms), prior.covariance == "diagonal" or len(terms) == 1
-    mean = np.zeros((predictors, count))
+def resolve(prior: Prior, terms: Sequence[str], varies: Bools, predictors: int) -> Hyperprior:
+    varying = [term for term, each in zip(terms, varies, strict=True) if each]
+    count, diagonal = len(varying), prior.covariance == "diagonal" or len(varying) <= 1
+    mean = np.zeros((predictors, len(terms)))
     mean[0] = _per_term(prior, "mu_mean", terms)
     sd = np.tile(_per_term(prior, "mu_sd", terms), (predictors, 1))
     if prior.wishart_scale is None:
         degrees = HALF_T_DEGREES + (0 if diagonal else count - 1)
-        return Hyperprior(mean, sd, _per_term(prior, "sigma_scale", terms), None, degrees, diagonal)
+        return Hyperprior(mean, sd, varies, _per_term(prior, "sigma_scale", terms)[varies], None, degrees, diagonal)
     degrees = max(3, count) if prior.wishart_df is None else prior.wishart_df
     if degrees <= count - 1 and not diagonal:
         raise InputError(f"wishart_df={degrees:g} is improper for {count} terms. Make it more than {count - 1}.")
     scale = np.array(prior.wishart_scale, dtype=float)
     if scale.ndim and len(scale) != count:
-        raise InputError(f"wishart_scale must be {count} by {count}, for the terms {', '.join(terms)}.")
-    return Hyperprior(mean, sd, None, degrees * (scale if scale.ndim else scale * np.eye(count)), degrees, diagonal)
+        raise InputError(f"wishart_scale must be {count} by {count}, for the terms {', '.join(varying)}.")
+    matrix = degrees * (scale if scale.ndim else scale * np.eye(count))
+    return Hyperprior(mean, sd, varies, None, matrix, degrees, diagonal)
 
 
 def _per_term(prior: Prior, name: str, terms: Sequence[str]) -> Floats:

@@ -1,6 +1,6 @@
-"""New stage-one draws for the few animals that the population pulls far from their own.
+"""New stage-one draws for the few units that the population pulls far from their own.
 
-Among hundreds of animals there is always one, and its pool would send the whole study down the slower joint route.
+Among hundreds of units there is always one, and its pool would send the whole study down the slower joint route.
 A working prior cancels in stage two, so one that lies near the population changes only how well the pool serves.
 """
 
@@ -22,39 +22,40 @@ LEAST_USUAL_ACCEPTANCE = 0.5
 def renewed_outliers(
     model: Hierarchy, acceptance: Floats, warm_up: Trace, rng: np.random.Generator
 ) -> dict[int, StageOne]:
-    """By the animal's place. Mixtures over paths are left as they are."""
+    """By the unit's place. Mixtures over paths are left as they are."""
     if np.median(acceptance) < LEAST_USUAL_ACCEPTANCE:
-        # Most animals accept little, so the population is tight, and no one new prior would suit all its states.
+        # Most units accept little, so the population is tight, and no one new prior would suit all its states.
         return {}
     late = slice(warm_up.beta.shape[1] // 3, None)
-    coefficients, covariance = np.concatenate(warm_up.coefficients[:, late]), warm_up.covariance[:, late].mean((0, 1))
+    coefficients, effects = (np.concatenate(each[:, late]) for each in (warm_up.coefficients, warm_up.effects))
+    covariance = warm_up.covariance[:, late, 0].mean((0, 1))
     renewed = {}
     for index in np.flatnonzero(acceptance < LOW_ACCEPTANCE).tolist():
-        animal, means = model.animals[index], model.design[index] @ coefficients
-        if len(animal.components) == 1:
-            # The mean and covariance of a new animal with these predictors.
-            columns, spread = model.columns[index][animal.informed], covariance + np.cov(means, rowvar=False)
+        unit, means = model.units[index], model.unit_means(index, coefficients, effects)
+        if len(unit.components) == 1:
+            # The mean and covariance of a new unit with these predictors.
+            columns, spread = model.columns[index][unit.informed], covariance + np.cov(means, rowvar=False)
             root = np.linalg.inv(np.linalg.cholesky(spread[np.ix_(columns, columns)]))
-            renewed[index] = _half_drawn_under(WorkingPrior(means.mean(axis=0)[columns], root), animal, rng)
+            renewed[index] = _half_drawn_under(WorkingPrior(means.mean(axis=0)[columns], root), unit, rng)
     return renewed
 
 
-def _half_drawn_under(near: WorkingPrior, animal: StageOne, rng: np.random.Generator) -> StageOne:
+def _half_drawn_under(near: WorkingPrior, unit: StageOne, rng: np.random.Generator) -> StageOne:
     """Replace half of the draws. `near` is a prior q1 of the informed terms.
 
     q1 is narrower than some states of the population, so its draws alone would lack a tail, and no check could see
     that. With the other half still from the diffuse q0, the pool is one under the working prior q0 + c q1.
     """
-    assert animal.working_prior is not None
-    informed, size = np.eye(len(animal.terms))[animal.informed], len(animal.draws)
-    likelihood = animal.components[0].likelihood.with_terms(informed)
+    assert unit.working_prior is not None
+    informed, size = np.eye(len(unit.terms))[unit.informed], len(unit.draws)
+    likelihood = unit.components[0].likelihood.with_terms(informed)
     _, new = fit_part(likelihood, near, Posterior(likelihood, near).mode(), size // 2, rng)
-    draws = np.vstack([new.draws @ informed, animal.draws[size // 2 :]])
-    log_diffuse, log_near = animal.working_prior.of_terms(draws, animal.informed), near(draws @ informed.T)
+    draws = np.vstack([new.draws @ informed, unit.draws[size // 2 :]])
+    log_diffuse, log_near = unit.working_prior.of_terms(draws, unit.informed), near(draws @ informed.T)
     log_c = _log_evidence_ratio(log_near - log_diffuse, len(new.draws))
-    effective_size = min(animal.effective_size, new.effective_size * size / len(new.draws))
+    effective_size = min(unit.effective_size, new.effective_size * size / len(new.draws))
     return replace(
-        animal, draws=draws, log_prior=np.logaddexp(log_diffuse, log_c + log_near), effective_size=effective_size
+        unit, draws=draws, log_prior=np.logaddexp(log_diffuse, log_c + log_near), effective_size=effective_size
     )
 
 

@@ -1,4 +1,4 @@
-"""The paper's second stage: each animal's stage-one draws are its proposals, and the data do not appear."""
+"""The paper's second stage: each unit's stage-one draws are its proposals, and the data do not appear."""
 
 from collections.abc import Iterator, Mapping
 
@@ -10,15 +10,15 @@ from dmove.inference.stage_one.animal import StageOne
 from .hierarchy import Hierarchy
 from .population import Population, draw_normal
 
-# Each animal makes several proposals in a sweep, since they cost little beside the population's update, and an unusual
-# animal accepts few.
+# Each unit makes several proposals in a sweep, since they cost little beside the population's update, and an unusual
+# unit accepts few.
 PROPOSALS_PER_SWEEP = 5
 
 
 class Resampler:
     """Accept a draw b* in place of b with probability min(1, r):
 
-    r = N(b* | mu, Sigma) q(b) / (N(b | mu, Sigma) q(b*)),   where q is the animal's working prior.
+    r = N(b* | mu, Sigma) q(b) / (N(b | mu, Sigma) q(b*)),   where q is the unit's working prior.
     """
 
     route = "resample"
@@ -26,10 +26,10 @@ class Resampler:
 
     def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng
-        self.pools = list(model.animals)
-        self._sizes = np.array([len(animal.draws) for animal in self.pools])
+        self.pools = list(model.units)
+        self._sizes = np.array([len(unit.draws) for unit in self.pools])
         self._starts = np.cumsum(self._sizes) - self._sizes
-        # One row for each draw of each animal: its terms as typed, then log q. Keeping them together makes a random row
+        # One row for each draw of each unit: its terms as typed, then log q. Keeping them together makes a random row
         # quick to fetch.
         self._table = np.zeros((self._sizes.sum(), len(model.terms) + 1))
         self._incomplete = np.flatnonzero(~model.informed.all(axis=1))
@@ -38,15 +38,15 @@ class Resampler:
         self._numbers = np.arange(1, PROPOSALS_PER_SWEEP + 1)[:, None, None] * self._places.size
         self._everyone = np.arange(self._places.size).reshape(self._places.shape)
         self.use_pools(dict(enumerate(self.pools)))
-        self.population = Population(model.prior, model.design, self.beta @ model.to_standard.T, rng)
+        self.population = Population(model, self.beta @ model.to_standard.T, rng)
         self._accepted, self._proposed = np.zeros(self._places.shape), 0
 
     def use_pools(self, pools: Mapping[int, StageOne]) -> None:
-        """Give some animals other draws, as many as before. Their chains jump to these, and need warming up."""
-        for index, animal in pools.items():
-            self.pools[index] = animal
+        """Give some units other draws, as many as before. Their chains jump to these, and need warming up."""
+        for index, unit in pools.items():
+            self.pools[index] = unit
             own = self._table[self._starts[index] :][: self._sizes[index]]
-            own[:, self._model.columns[index]], own[:, -1] = animal.draws * animal.informed, animal.log_prior
+            own[:, self._model.columns[index]], own[:, -1] = unit.draws * unit.informed, unit.log_prior
             self._rows[:, index] = self._table[self._places[:, index]]
         self._proposals = self._proposing()
 
@@ -61,7 +61,7 @@ class Resampler:
 
     @property
     def acceptance(self) -> Floats:
-        """Each animal's rate since the last call of `adapt`."""
+        """Each unit's rate since the last call of `adapt`."""
         return self._accepted.mean(axis=0) / self._proposed
 
     def adapt(self, recent_beta: Floats) -> None:
@@ -69,8 +69,8 @@ class Resampler:
 
     def sweep(self) -> None:
         model = self._model
-        means = self.population.predictors @ (self.population.coefficients @ model.to_typed.T)
-        precision = model.to_standard.T @ self.population.precision @ model.to_standard
+        means = self.population.means @ model.to_typed.T
+        precision = model.to_standard.T @ self.population.precision[:, 0] @ model.to_standard
         self._propose(means, precision)
         if len(self._incomplete):
             self._draw_uninformed(means, precision)
@@ -88,7 +88,7 @@ class Resampler:
             yield from zip(places, self._table.take(places, axis=0), allowances, strict=True)
 
     def _propose(self, means: Floats, precision: Floats) -> None:
-        """Make a sweep's proposals for every animal and chain.
+        """Make a sweep's proposals for every unit and chain.
 
         A draw's "depth" is -2 log(N(b) / q(b)), and a proposal is accepted if its depth is under the current one less 2
         log u.
@@ -97,7 +97,7 @@ class Resampler:
         places[0], rows[0] = self._places, self._rows
         if len(self._incomplete):
             np.copyto(rows[..., :-1], self.beta, where=~self._model.informed)
-        # NumPy is slow along a short last axis, so the terms go before the animals.
+        # NumPy is slow along a short last axis, so the terms go before the units.
         deviations = np.subtract(rows[..., :-1].mT, means.mT, order="C")
         depths = np.einsum("pcta,pcta->pca", precision @ deviations, deviations) + 2 * rows[..., -1]
         np.subtract(depths[1:], bars, out=bars)
@@ -110,7 +110,7 @@ class Resampler:
         self._proposed += 1
 
     def _draw_uninformed(self, means: Floats, precision: Floats) -> None:
-        """Terms of which an animal says nothing follow the population, given the animal's other terms."""
+        """Terms of which a unit says nothing follow the population, given the unit's other terms."""
         known = self._model.informed[self._incomplete]
         beta, means = self.beta[:, self._incomplete], means[:, self._incomplete]
         pull = -((beta - means) * known) @ precision

@@ -75,16 +75,17 @@ class Resampling:
 
     acceptance: Floats
     pools: PoolSizes
-    renewed: list[int]  # The animals whose pools were drawn anew.
+    renewed: list[int]  # The units whose pools were drawn anew.
 
     @property
     def fewest(self) -> float:
-        return min(self.pools.animals.min(), self.pools.population)
+        return min(self.pools.units.min(), self.pools.population)
 
 
 @dataclass(frozen=True)
 class StageTwo:
     route: str
+    trace: Trace
     quantities: dict[str, Quantity]
     resampling: Resampling | None  # Kept when the joint route takes over, since it says why.
     sweeps: int
@@ -98,9 +99,12 @@ class StageTwo:
     def _pool_variance(self, name: str) -> Floats | float:
         if self.route != "resample" or self.resampling is None:
             return 0.0
-        pools = self.resampling.pools
-        own_pool = 1 / pools.animals[:, None] if "animal" in self.quantities[name].dims else 0
-        return np.maximum(own_pool, 1 / pools.population)
+        pools, of_unit = self.resampling.pools, self.quantities[name].of_unit
+        if of_unit is None:
+            return 1 / pools.population
+        worst = np.full(of_unit.max() + 1, 1 / pools.population)
+        np.maximum.at(worst, of_unit, 1 / pools.units)
+        return worst[:, None]
 
     def shortfall(self, aim: float) -> float:
         """How many times as long the chains must be for every effective size to reach `aim`.
@@ -129,7 +133,7 @@ def pool_animals(
     model: Hierarchy, sampling: Sampling, rng: np.random.Generator, report: Report = lambda *_: None
 ) -> StageTwo:
     resampling = None
-    if sampling.route != "joint":
+    if sampling.route != "joint" and model.varies.all():  # No two pools hold the same value of a fixed term.
         can_switch = sampling.route == "auto" and model.has_likelihoods
         result = _run(Resampler(model, sampling.chains, rng), model, sampling, can_switch, rng, report)
         resampling = result.resampling
@@ -160,7 +164,7 @@ def _run(
             resampling = _judge_pools(sampler, model, trace)
         corrected, wider = with_shared_error(model, trace, rng)
         found = quantities(model, corrected, rng)
-        result = StageTwo(sampler.route, found, resampling, sampling.draws * thinning, thinning, wider)
+        result = StageTwo(sampler.route, corrected, found, resampling, sampling.draws * thinning, thinning, wider)
         depleted = resampling and _is_depleted(resampling, can_switch, thinning)
         shortfall = result.shortfall(AIMED_EFFICIENCY * sampling.chains * sampling.draws)
         settled = result.converged
@@ -184,7 +188,7 @@ def _is_depleted(resampling: Resampling, can_switch: bool, thinning: int) -> boo
     # A short chain that lingered once where Sigma is tiny makes the pools look worse than they are, so at first only a
     # hopeless pool counts.
     if thinning < RESAMPLE_PATIENCE:
-        return bool(resampling.pools.animals.min() < HOPELESS_POOL)
+        return bool(resampling.pools.units.min() < HOPELESS_POOL)
     return resampling.fewest < LEAST_EFFECTIVE_SIZE
 
 
@@ -197,22 +201,24 @@ def _renew_outliers(sampler: Resampler, model: Hierarchy, warm_up: Trace, rng: n
 
 def _record(sampler: Sampler, model: Hierarchy, draws: int, thinning: int, report: Report) -> Trace:
     population = sampler.population
-    coefficients, precision, beta = (
+    coefficients, precision, effects, beta = (
         np.empty((len(state), draws, *state.shape[1:]))
-        for state in (population.coefficients, population.precision, sampler.beta)
+        for state in (population.coefficients, population.precision, population.effects, sampler.beta)
     )
-    carries = isinstance(sampler, Resampler) and any(animal.auxiliary for animal in model.animals)
+    carries = isinstance(sampler, Resampler) and any(unit.auxiliary for unit in model.units)
     chosen = np.empty(beta.shape[:3], dtype=np.int64) if carries else None
     for draw in range(draws):
         for _ in range(thinning):
             sampler.sweep()
         coefficients[:, draw], precision[:, draw] = population.coefficients, population.precision
-        beta[:, draw] = sampler.beta
+        effects[:, draw], beta[:, draw] = population.effects, sampler.beta
         if chosen is not None and isinstance(sampler, Resampler):
             chosen[:, draw] = sampler.chosen
         report(sampler.route, (draw + 1) * thinning, draws * thinning)
-    covariance = model.to_typed @ np.linalg.inv(precision) @ model.to_typed.T
-    return Trace(coefficients @ model.to_typed.T, covariance, beta, chosen)
+    to_typed, fixed = model.to_typed[:, model.varies], ~model.varies
+    typed = coefficients @ to_typed.T
+    typed[:, :, 0] += beta[:, :, 0] @ model.to_standard[fixed].T @ model.to_typed[:, fixed].T
+    return Trace(typed, to_typed @ np.linalg.inv(precision) @ to_typed.T, effects @ to_typed.T, beta, chosen)
 
 
 def _spread(beta: Floats) -> Floats:
@@ -223,6 +229,5 @@ def _spread(beta: Floats) -> Floats:
 
 
 def _judge_pools(sampler: Resampler, model: Hierarchy, trace: Trace) -> Resampling:
-    coefficients, covariance = (np.concatenate(each) for each in (trace.coefficients, trace.covariance))
-    renewed = [index for index, pool in enumerate(sampler.pools) if pool is not model.animals[index]]
-    return Resampling(sampler.acceptance, pool_sizes(model, sampler.pools, coefficients, covariance), renewed)
+    renewed = [index for index, pool in enumerate(sampler.pools) if pool is not model.units[index]]
+    return Resampling(sampler.acceptance, pool_sizes(model, sampler.pools, trace), renewed)

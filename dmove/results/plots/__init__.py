@@ -6,13 +6,15 @@ from typing import Any
 from dmove.common.errors import InputError, choices_hint
 from dmove.runs.finished import FinishedRun
 
+from .availability import availability
 from .canvas import Plot
 from .curves import calibration, response
-from .estimates import intervals, pooling, traces
+from .estimates import groups, intervals, periods, pooling, traces
 from .maps import fixes, paths
 
 KINDS: dict[str, Callable[..., Plot]] = {
-    each.__name__: each for each in (intervals, pooling, traces, response, fixes, paths, calibration)
+    each.__name__: each
+    for each in (intervals, periods, groups, pooling, traces, response, availability, fixes, paths, calibration)
 }
 
 

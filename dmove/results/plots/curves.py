@@ -13,7 +13,7 @@ from dmove.results.validation import validate
 from dmove.runs.finished import FinishedRun
 
 from .canvas import BLUE, GREY, ORANGE, Plot, chosen, class_label, panels, plain
-from .estimates import Names
+from .estimates import Names, chosen_units
 
 MOST_LINES = 60
 WIDEST = np.log(1000)  # Ratios beyond this are off the chart, as those of unused classes are.
@@ -88,11 +88,11 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
 def calibration(run: FinishedRun, animal: Names = None, term: Names = None) -> Plot:
     curves, style = validate(run).curves, run.habitat_model("Validation").calibration_axes
     classes = [each.name for each in run.habitat_model("Validation").terms.columns if each.is_indicator]
-    animals = chosen(animal, sorted(curves["animal"].unique()), "animal")[: None if animal else 8]
+    animals = chosen_units(run, animal)[: None if animal else 8]
     names = chosen(term, list(curves["term"].unique()), "habitat term")[: None if term else 4]
     figure, panel = panels(len(animals) * len(names), 2.7, 2.0, across=len(names) if len(names) > 2 else 4)
     for axes, (who, name) in zip(panel, ((who, name) for who in animals for name in names), strict=True):
-        own = curves[(curves["animal"] == who) & (curves["term"] == name)].sort_values("x")
+        own = curves[(curves["unit"] == who) & (curves["term"] == name)].sort_values("x")
         if is_class := name in classes and len(own) == 1:
             own = _outside_and_inside(own)
             axes.set_xticks([0, 1], ["outside", "inside"])

@@ -1,12 +1,14 @@
 """Plots of the coefficients."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
+from dmove.common.errors import InputError
+from dmove.inference.nesting import owners_of
 from dmove.runs.finished import FinishedRun
 
 from .canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain
@@ -14,6 +16,15 @@ from .canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain
 Names = str | Iterable[str] | None
 MOST_LABELLED = 40  # Beyond this many animals, each panel sorts them and leaves out their names.
 ROW_INCHES = 0.2
+X_LABEL = "Coefficient: mean, 50% and 95% intervals"
+
+
+def chosen_units(run: FinishedRun, animal: Names) -> list[str]:
+    """An animal stands for all of its periods."""
+    if animal is None:
+        return run.unit_ids
+    named = chosen(animal, list(dict.fromkeys([*run.animal_ids, *run.unit_ids])), "animal")
+    return [unit for name in named for unit in run.members.units_of(name) or [name]]
 
 
 def _bars(axes: Any, y: Any, rows: pd.DataFrame, colour: str, weight: float = 1.0) -> None:
@@ -25,31 +36,34 @@ def _bars(axes: Any, y: Any, rows: pd.DataFrame, colour: str, weight: float = 1.
 
 
 def _forest(
-    run: FinishedRun, term: Names, rows_above: int
-) -> tuple[Plot, list[tuple[Any, str, pd.DataFrame, pd.DataFrame]]]:
-    """For each term its axes, the population's rows and the animals', in the order in which they are drawn."""
-    summary = run.summary()
-    beta = summary[summary["parameter"] == "beta"]
-    terms, count = chosen(term, list(beta["term"].unique()), "term"), beta["animal"].nunique()
-    figure, axes = panels(len(terms), 2.9, 1.0 + ROW_INCHES * (min(count, MOST_LABELLED) + rows_above), sharey=True)
+    run: FinishedRun, term: Names, rows: int, rows_above: int
+) -> tuple[Plot, list[tuple[Any, str, pd.DataFrame]]]:
+    """For each term its axes and its rows of the summary."""
+    summary, terms = run.summary(), chosen(term, list(run.verdict.order), "term")
+    figure, axes = panels(len(terms), 2.9, 1.0 + ROW_INCHES * (min(rows, MOST_LABELLED) + rows_above), sharey=True)
     found = []
     for each, name in zip(axes, terms, strict=True):
         own = summary[summary["term"] == name]
-        animals = beta[beta["term"] == name]
-        flag = next(iter(own.loc[own["parameter"] == "mu", "flag"]), "")
+        flag = next(iter(own.loc[own["parameter"] == "mu", "flag"]), "") or "fixed" * (name in run.verdict.fixed)
         each.set_title(plain(name) + (f"\n({flag})" if flag else ""), fontsize=10)
         each.tick_params(axis="y", length=0)
-        found.append((each, name, own, animals if count <= MOST_LABELLED else animals.sort_values("mean")))
+        found.append((each, name, own))
     return figure, found
 
 
-def _label_rows(axes: Any, animals: pd.DataFrame, above: dict[float, str]) -> None:
-    count, y = len(animals), _heights(len(animals))[0]
-    labels = (
-        dict(zip(y, map(plain, animals["animal"]), strict=True))
-        if count <= MOST_LABELLED
-        else {y.mean(): f"{count} animals,\nsorted"}
-    )
+def _rows_of(own: pd.DataFrame, parameter: str, ids: Sequence[str]) -> pd.DataFrame:
+    """One term's rows, indexed by their ids. They are empty for a fixed term."""
+    rows = own[own["parameter"] == parameter]
+    return rows.set_axis(ids) if len(rows) else rows.reindex(ids)
+
+
+def _in_order(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows if len(rows) <= MOST_LABELLED else rows.sort_values("mean")
+
+
+def _label_rows(axes: Any, ids: Sequence[str], above: dict[float, str], unlabelled: str) -> None:
+    count, y = len(ids), _heights(len(ids))[0]
+    labels = dict(zip(y, map(plain, ids), strict=True)) if count <= MOST_LABELLED else {y.mean(): unlabelled}
     axes.set_yticks([*above, *labels], [*above.values(), *labels.values()])
     axes.set_ylim(y[-1] - 1, max(above, default=0) + 1)
     if axes.get_xlim()[0] < 0 < axes.get_xlim()[1]:
@@ -63,11 +77,12 @@ def _heights(count: int) -> tuple[np.ndarray, float]:
 
 
 def intervals(run: FinishedRun, term: Names = None) -> Plot:
-    figure, found = _forest(run, term, 3)
-    for axes, _, own, animals in found:
+    figure, found = _forest(run, term, len(run.animal_ids), 3)
+    above: dict[float, str] = {}
+    for axes, _, own in found:
+        animals = _in_order(_rows_of(own, "beta", run.animal_ids))
         y, weight = _heights(len(animals))
         _bars(axes, y, animals, BLUE, weight)
-        above = {}
         for height, parameter, label, colour in [
             (2.6, "mu", "Population mean", ORANGE),
             (1.5, "new_animal", "A new animal", GREY),
@@ -77,27 +92,63 @@ def intervals(run: FinishedRun, term: Names = None) -> Plot:
                 above[height] = label
         if above:
             axes.axhline(0.75, color=GREY, linewidth=0.5)
-        _label_rows(axes, animals, above)
-    figure.supxlabel("Coefficient: mean, 50% and 95% intervals", fontsize=10)
+        _label_rows(axes, animals.index, above, f"{len(animals)} animals,\nsorted")
+    figure.supxlabel(X_LABEL, fontsize=10)
+    return figure
+
+
+def periods(run: FinishedRun, term: Names = None) -> Plot:
+    if not run.plan.periods:
+        raise InputError("This run has no periods. Fit it with --split.")
+    names = [run.plan.periods[unit].name for unit in run.unit_ids]
+    return _nested(run, term, ("beta", run.animal_ids), ("beta_period", names), run.members.nesting.animal)
+
+
+def groups(run: FinishedRun, term: Names = None) -> Plot:
+    if (nesting := run.members.nesting).group is None:
+        raise InputError("This run has no groups. Pool it again with --nest.")
+    owner = owners_of(nesting.animal, nesting.group)
+    return _nested(run, term, ("beta_group", run.members.groups), ("beta", run.animal_ids), owner)
+
+
+def _nested(
+    run: FinishedRun, term: Names, upper: tuple[str, list[str]], lower: tuple[str, list[str]], owner: np.ndarray
+) -> Plot:
+    """Each of `upper`, followed by those of `lower` that it owns. Both are a parameter and the names of its rows."""
+    count, names = len(upper[1]), np.array([*upper[1], *lower[1]])
+    order = np.argsort(np.append(np.arange(count), owner), kind="stable")
+    figure, found = _forest(run, term, len(order), 1)
+    (y, weight), is_upper = _heights(len(order)), order < count
+    for axes, _, own in found:
+        rows = pd.concat([_rows_of(own, *upper), _rows_of(own, *lower)]).iloc[order]
+        _bars(axes, y[is_upper], rows[is_upper], ORANGE, 1.2 * weight)
+        _bars(axes, y[~is_upper], rows[~is_upper], BLUE, 0.75 * weight)
+        _label_rows(axes, names[order].tolist(), {}, "")
+        if len(order) > MOST_LABELLED >= count:
+            axes.set_yticks(y[is_upper], list(map(plain, upper[1])))
+        for label, bold in zip(axes.get_yticklabels(), is_upper if len(order) <= MOST_LABELLED else (), strict=False):
+            label.set_fontweight("bold" if bold else "normal")
+    figure.supxlabel(X_LABEL, fontsize=10)
     return figure
 
 
 def pooling(run: FinishedRun, term: Names = None) -> Plot:
-    figure, found = _forest(run, term, 4)
+    figure, found = _forest(run, term, len(run.unit_ids), 4)
     alone: dict[tuple[str, str], list[float]] = {}
-    for animal in run.animal_ids:
+    for animal in run.unit_ids:
         one = run.animal_alone(animal)
         table = np.vstack([one.draws.mean(axis=0), np.percentile(one.draws, [2.5, 25, 75, 97.5], axis=0)])
         alone |= {(animal, name): list(table[:, n]) for n, name in enumerate(one.terms) if one.informed[n]}
-    for axes, name, own, animals in found:
+    for axes, name, own in found:
+        animals = _in_order(_rows_of(own, "beta_period" if run.plan.periods else "beta", run.unit_ids))
         y, weight = _heights(len(animals))
-        before = [alone.get((animal, name), [np.nan] * 5) for animal in animals["animal"]]
+        before = [alone.get((animal, name), [np.nan] * 5) for animal in animals.index]
         gap = 0.18 if len(animals) <= MOST_LABELLED else 0
         _bars(axes, y + gap, pd.DataFrame(before, columns=["mean", "q2.5", "q25", "q75", "q97.5"]), GREY, 0.75 * weight)
         _bars(axes, y - gap, animals, BLUE, 0.75 * weight)
         for mu in own.loc[own["parameter"] == "mu", "mean"]:
             axes.axvline(mu, color=ORANGE, linewidth=1, zorder=0)
-        _label_rows(axes, animals, {})
+        _label_rows(axes, animals.index, {}, f"{len(animals)} {'periods' if run.plan.periods else 'animals'},\nsorted")
     keys = {"alone (stage one)": GREY, "pooled": BLUE, "population mean": ORANGE}
     figure.legend(
         [Line2D([], [], color=each, linewidth=2) for each in keys.values()],
@@ -111,12 +162,15 @@ def pooling(run: FinishedRun, term: Names = None) -> Plot:
 
 
 def traces(run: FinishedRun, term: Names = None) -> Plot:
-    draws = run.draws("mu", "sigma", "term")
-    series: dict[str, Any] = {name: draws[name] for name in ("mu", "sigma") if name in draws} or {
-        "beta": run.draws("beta")["beta"][:, :, 0]
-    }
-    names = list(draws["term"])
-    shown = [(term, parameter) for term in chosen(term, names, "term") for parameter in series]
+    spreads = ("sigma", "sigma_within", "sigma_group")
+    series: dict[str, Any] = run.draws("mu") or {"beta": run.draws("beta")["beta"][:, :, 0]}
+    series, names = series | run.draws(*spreads), list(run.verdict.order)
+    shown = [
+        (term, parameter)
+        for term in chosen(term, names, "term")
+        for parameter in series
+        if parameter not in spreads or term not in run.verdict.fixed
+    ]
     figure, axes = panels(
         len(shown), 4.6 if len(shown) <= 12 else 2.9, 1.4, across=2 if len(shown) <= 12 else 4, sharex=True
     )

@@ -16,7 +16,7 @@ from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
 from .canvas import BLUE, COLOURS, ORANGE, Plot, chosen, class_label, panels, plain
-from .estimates import Names
+from .estimates import Names, chosen_units
 
 MOST_PIXELS = 700
 MOST_CLASSES = 101  # As many as a formula can have, and no-data.
@@ -72,17 +72,21 @@ def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, fl
 def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> Plot:
     if "fixes" not in run.habitat_model("A map").plots():
         raise InputError("This run's model stores no fixes.")
-    animals, whole_grid = chosen(animal, run.animal_ids, "animal"), shapely.box(*run.cells.bounds)
-    stored = [run.animal_arrays(each, "fixes", "outline") for each in animals]
+    units, whole_grid = chosen_units(run, animal), shapely.box(*run.cells.bounds)
+    stored = [run.animal_arrays(each, "fixes", "outline") for each in units]
+    # Periods have their animal's colour, unless they are all of one animal.
+    owners = list(map(run.plan.animal_of, units))
+    owners = units if len(set(owners)) == 1 else owners
+    animals = list(dict.fromkeys(owners))
     figure, (axes,) = panels(1, 7.4, 6.0)
     step = 1 + sum(len(each["fixes"]) for each in stored) // MOST_POINTS
     size = 4 if sum(len(each["fixes"]) for each in stored) < 2000 else 1.5
-    everything, keys = [], []
-    for number, each in enumerate(stored):
+    everything, keys = [], {}
+    for number, each in zip(map(animals.index, owners), stored, strict=True):
         colour, points = COLOURS[number % len(COLOURS)], each["fixes"][::step, 1:]
         marker = "o^s"[number // len(COLOURS) % 3]
         axes.plot(*points.T, marker, color=colour, markersize=size, markeredgewidth=0)
-        keys.append(Line2D([], [], color=colour, marker=marker, linestyle=""))
+        keys[number] = Line2D([], [], color=colour, marker=marker, linestyle="")
         everything.append(points)
         if "outline" in each:
             outline = shapely.from_wkb(each["outline"].tobytes())
@@ -94,7 +98,7 @@ def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> P
     if len(animals) <= 24:
         columns = min(len(animals), max(2, 60 // max(7, *(len(plain(each)) + 4 for each in animals))))
         legend = figure.legend(
-            keys, [" "] * len(keys), loc="outside lower center", ncols=columns, frameon=False, fontsize=8
+            keys.values(), [" "] * len(keys), loc="outside lower center", ncols=columns, frameon=False, fontsize=8
         )
         for text, name in zip(legend.get_texts(), animals, strict=True):
             text.set_text(plain(name))  # A legend would leave out a name that starts with an underscore.
@@ -113,7 +117,7 @@ def paths(run: FinishedRun, animal: Names = None, layer: str | None = None) -> P
     if "paths" not in run.model.plots():
         raise InputError("This run's model has no paths. `dmove.paths` draws them from the tracks.")
     found = []
-    for name in chosen(animal, run.animal_ids, "animal")[: None if animal else MOST_PATH_PANELS]:
+    for name in chosen_units(run, animal)[: None if animal else MOST_PATH_PANELS]:
         stored = run.animal_arrays(name, "fixes", "paths")
         numbers, points = stored["paths"][:, 0], stored["paths"][:, 1:]
         lines = [points[numbers == number] for number in np.unique(numbers)]

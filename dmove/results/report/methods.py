@@ -49,7 +49,7 @@ def methods(run: FinishedRun) -> tuple[str, list[str]]:
 
 
 def _data(plan: Plan, animals: pd.DataFrame) -> Iterator[str]:
-    count = f"{len(animals)} animal{'s' * (len(animals) > 1)}"
+    count = f"{(number := animals['animal'].nunique())} animal{'s' * (number > 1)}"
     yield f"We analysed {animals['fixes'].sum():,} fixes of {count}." if "fixes" in animals else f"We analysed {count}."
     options = plan.inputs.track_options
     if any(NOT_DEPLOYED in reasons for reasons in plan.dropped.values()):
@@ -65,6 +65,11 @@ def _data(plan: Plan, animals: pd.DataFrame) -> Iterator[str]:
         yield f"Tracks were thinned to fixes about {units.duration_text(options.thin)} apart."
     if options.exclude:
         yield f"We excluded {len(options.exclude)} more."
+    if plan.periods:
+        yield (
+            f"Each animal's data were split by {plan.pooling.split}, into {len(animals)} periods in all, and what "
+            "follows was done for each period."
+        )
 
 
 def _errors(plan: Plan) -> Iterator[str]:
@@ -93,12 +98,23 @@ def _population(run: FinishedRun) -> Iterator[str]:
     pooling = run.plan.pooling
     prior, by = pooling.prior, f", with a mean that was linear in {pooling.by} (centred)" if pooling.by else ""
     yield f"The animals' coefficients were multivariate normal with a {prior.covariance} covariance matrix{by}."
+    if run.plan.periods:
+        yield "The coefficients of an animal's periods were normal about its own, with a second such matrix."
+    if groups := len(run.members.groups):
+        yield (
+            f"Animals were nested in {groups} groups by {pooling.nest}, whose coefficients were normal about the "
+            "population's mean, with a matrix of their own."
+        )
+    if run.verdict.fixed:
+        yield f"There was one coefficient for all animals for {listing(run.verdict.fixed, 30)}."
+    if run.verdict.availability:
+        yield "In that mean, available(x) was the mean of x over what was available (a functional response)."
     spread = (
-        f"the between-animal SDs were half-t with 2 degrees of freedom and scale {_numbers(prior.sigma_scale)} "
-        "(Huang and Wand 2013)"
+        f"the {'SDs at each level' if run.members.nesting.above else 'between-animal SDs'} were half-t with 2 degrees "
+        f"of freedom and scale {_numbers(prior.sigma_scale)} (Huang and Wand 2013)"
     )
     if prior.wishart_scale is not None:
-        degrees = prior.wishart_df or max(3, len(run.verdict.order))
+        degrees = prior.wishart_df or max(3, len(run.verdict.order) - len(run.verdict.fixed))
         spread = (
             f"the precision was Wishart with {degrees:g} degrees of freedom and scale S {_numbers(prior.wishart_scale)}"
         )
