@@ -7,7 +7,6 @@ command, in a process of its own. The server's processor time is given too, sinc
 """
 
 import argparse
-import os
 import statistics
 import subprocess
 import sys
@@ -16,14 +15,13 @@ import time
 import uuid
 from pathlib import Path
 
-import fsspec
 import numpy as np
 import pandas as pd
 import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers import select, write_raster
-from services import Gateway, Processes, free_port, is_listening, wait_for
+from services import s3_server
 
 
 def write_study(folder, animals):
@@ -67,22 +65,10 @@ def main():
     parser.add_argument("--delay", type=float, default=0.03)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        servers, port = Processes(folder), free_port()
-        try:
-            server = psutil.Process(servers.start("moto.server", "-H", "127.0.0.1", "-p", port).pid)
-            wait_for(lambda: is_listening(port))
-            relay = Gateway(port)
-            os.environ.update(AWS_ENDPOINT_URL=f"http://127.0.0.1:{relay.port}", AWS_DEFAULT_REGION="us-east-1")
-            os.environ.update(
-                AWS_ACCESS_KEY_ID="dummy", AWS_SECRET_ACCESS_KEY="dummy", AWS_EC2_METADATA_DISABLED="true"
-            )
-            fsspec.filesystem("s3").mkdir("bucket")
-            relay.delay = options.delay
-            for animals in options.animals:
-                compare(Path(folder), animals, options.rounds, relay, server)
-        finally:
-            servers.close()
+    with tempfile.TemporaryDirectory() as folder, s3_server(folder) as relay:
+        relay.delay = options.delay
+        for animals in options.animals:
+            compare(Path(folder), animals, options.rounds, relay, psutil.Process(relay.server.pid))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ x-keys: &keys
   AWS_SECRET_ACCESS_KEY: ${DMOVE_STORE_SECRET:?choose a secret for the store}
 
 x-dmove: &dmove
-  image: dmove
+  # No `image`: Compose refuses to build one tag for several services. Their images share every layer.
   build: {context: .., dockerfile: deploy/Dockerfile}
   networks: [cluster]
   environment:

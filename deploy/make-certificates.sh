@@ -8,12 +8,31 @@ umask 077
 mkdir "$folder"
 cd "$folder"
 
-key=(-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 825)
-openssl req -x509 "${key[@]}" -keyout authority.key -out authority.pem -subj "/CN=dmove authority" \
-    -addext "keyUsage=critical,keyCertSign" 2>/dev/null
-openssl req -x509 "${key[@]}" -keyout member.key -out member.pem -subj "/CN=dmove member" \
-    -CA authority.pem -CAkey authority.key -addext "basicConstraints=critical,CA:FALSE" 2>/dev/null
-rm authority.key  # Nothing more is to be signed.
+# Only options that OpenSSL 1.1 and macOS's LibreSSL have too. Its chatter is shown if it fails.
+ssl() {
+    local said
+    said=$(openssl "$@" 2>&1) || { printf 'openssl %s failed:\n%s\n' "$1" "$said" >&2; exit 1; }
+}
+# Nothing more is to be signed.
+trap 'rm -f authority.key authority.srl member.csr openssl.cnf' EXIT
+cat > openssl.cnf <<END
+[req]
+distinguished_name = name
+[name]
+[authority]
+basicConstraints = critical,CA:TRUE
+keyUsage = critical,keyCertSign
+subjectKeyIdentifier = hash
+[member]
+basicConstraints = critical,CA:FALSE
+subjectKeyIdentifier = hash
+authorityKeyIdentifier = keyid
+END
+request=(req -config openssl.cnf -newkey rsa:3072 -nodes -sha256)
+ssl "${request[@]}" -x509 -days 825 -extensions authority -keyout authority.key -out authority.pem -subj "/CN=dmove authority"
+ssl "${request[@]}" -keyout member.key -out member.csr -subj "/CN=dmove member"
+ssl x509 -req -sha256 -days 825 -in member.csr -out member.pem -CA authority.pem -CAkey authority.key -CAcreateserial \
+    -extfile openssl.cnf -extensions member
 
 here=${PWD//\'/\'\'}
 member="{cert: '$here/member.pem', key: '$here/member.key'}"

@@ -13,6 +13,9 @@ import threading
 import time
 import urllib.parse
 from pathlib import Path
+from unittest import mock
+
+import fsspec
 
 # Workers note each animal that they are about to store, and wait there for as long as the file `hold-ANIMAL` exists.
 PRELOAD = """
@@ -31,7 +34,7 @@ tasks.write_animal = write_animal
 
 
 DENIAL = b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
-FORBIDDEN = b"HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%b" % (len(DENIAL), DENIAL)
+FORBIDDEN = b"HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % len(DENIAL)
 
 
 def free_port():
@@ -81,10 +84,10 @@ class Cluster(Processes):
         self.folder.mkdir(exist_ok=True)
         (self.folder / "preload.py").write_text(PRELOAD.format(folder=str(self.folder)))
 
-    def start_scheduler(self):
+    def start_scheduler(self, *options):
         port = free_port()
         self.address = f"{self.scheme}://127.0.0.1:{port}"
-        self.scheduler = self.start("dask", "scheduler", "--port", port, *self._loopback())
+        self.scheduler = self.start("dask", "scheduler", "--port", port, *self._loopback(), *options)
         wait_for(lambda: "Scheduler at" in self.scheduler.log.read_text())
 
     def start_workers(self, count, preload=True, **environment):
@@ -172,7 +175,7 @@ class Gateway:
                     asked[0] = path.partition("?")[0]
                     self.requests.append((method, path))
                     if self.forbids(method, path):
-                        source.sendall(FORBIDDEN)
+                        source.sendall(FORBIDDEN + DENIAL * (method != "HEAD"))
                         break
                     time.sleep(self.delay)
                 self.fetched[asked[0]] += 0 if is_request else len(data)
@@ -218,3 +221,18 @@ class _Page(http.server.BaseHTTPRequestHandler):
 
     def log_message(self, *message):
         pass
+
+
+@contextlib.contextmanager
+def s3_server(folder):
+    """moto behind a gateway, with one empty bucket. This process and those that it starts use it."""
+    servers, port = Processes(folder), free_port()
+    with contextlib.closing(servers), contextlib.closing(Gateway(port)) as gateway, mock.patch.dict(os.environ):
+        gateway.server = servers.start("moto.server", "-H", "127.0.0.1", "-p", port)
+        wait_for(lambda: is_listening(port))
+        os.environ.update(AWS_ENDPOINT_URL=f"http://127.0.0.1:{gateway.port}", AWS_EC2_METADATA_DISABLED="true")
+        os.environ.update(AWS_ACCESS_KEY_ID="test-key-id", AWS_SECRET_ACCESS_KEY="test-secret-value")
+        os.environ.update(AWS_DEFAULT_REGION="us-east-1", AWS_MAX_ATTEMPTS="1")  # So it is dmove that has to retry.
+        fsspec.get_filesystem_class("s3").clear_instance_cache()
+        fsspec.filesystem("s3").mkdir("bucket")
+        yield gateway

@@ -1,12 +1,11 @@
 """`dmove demo`."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from dmove.common.errors import InputError
+from dmove.common.errors import InputError, as_argument
 
 from .reporting import Command, exit_if_unconverged, tell
 
@@ -26,7 +25,7 @@ def demo(out: Path | None, model: str, seed: int) -> None:
     from . import fitting
 
     study = studies.selection_study(seed) if model == "rsf" else studies.movement_study(seed)
-    out = out or Path("dmove-demo" if model == "rsf" else "dmove-demo-ctds")
+    out = out.expanduser() if out else Path("dmove-demo" if model == "rsf" else "dmove-demo-ctds")
     _claim(out, study)
     study.write(out)
     tell(study.description)
@@ -43,8 +42,9 @@ def demo(out: Path | None, model: str, seed: int) -> None:
         meaning = "population mean (mu)" if row["parameter"] == "mu" else "between-animal SD (sigma)"
         rows.append((meaning, row["term"], f"{truth[row['parameter']][row['term']]:g}", mean, f"{low} to {high}"))
     click.echo(aligned(("", "term", "truth", "estimate", "95% interval"), rows, left=(0, 1)))
-    click.echo(f"\nThe same fit as a command, to adapt to your own files:\n  dmove fit {model} {shlex.join(arguments)}")
-    click.echo(f"Every estimate:\n  dmove summary {shlex.quote(arguments[-1])}")
+    command = " ".join(map(as_argument, ["dmove", "fit", model, *arguments]))
+    click.echo(f"\nThe same fit as a command, to adapt to your own files:\n  {command}")
+    click.echo(f"Every estimate:\n  dmove summary {as_argument(arguments[-1])}")
     exit_if_unconverged(fit)
 
 

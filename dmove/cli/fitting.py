@@ -1,10 +1,10 @@
 """`dmove fit` and `dmove pool`."""
 
-import shlex
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from dmove.common.errors import as_argument
 from dmove.models.command import ModelCommand
 from dmove.models.ctds import command as ctds
 from dmove.models.rsf import command as rsf
@@ -67,7 +67,7 @@ def _show(result: "FinishedRun | None", options: Options) -> None:
     from dmove.results.text import summary_text
     from dmove.store.addresses import shown
 
-    run = shlex.quote(shown(options["out"]))
+    run = as_argument(shown(options["out"]))
     if result is None:
         tell(f"Submitted. Follow it with: dmove status {run}")
         return

@@ -92,6 +92,11 @@ class Group(click.Group):
         super().__init__(*args, **kwargs)
         self.params.append(_debug_option())
 
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        # On Windows click would expand the ~ and * of formulas. dmove expands those of paths itself.
+        kwargs["windows_expand_args"] = False
+        return super().main(*args, **kwargs)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)  # In the order in which a study needs them, not click's alphabetical one.
 

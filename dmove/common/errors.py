@@ -2,6 +2,8 @@
 
 import difflib
 import re
+import shlex
+import sys
 from collections.abc import Collection, Iterable
 
 
@@ -41,3 +43,10 @@ def require_known(excluded: Iterable[str], animals: Collection[str]) -> None:
 def printable(text: object) -> str:
     """Users' text must not steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
+
+
+def as_argument(text: str) -> str:
+    """Quoted for a command that the user may paste. cmd.exe keeps single quotes as part of the text."""
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    return text if re.fullmatch(r"[\w+=:./\\-]+", text) else '"' + text.replace('"', '""') + '"'

@@ -24,7 +24,6 @@ from .process.cores import OWN_CORES
 from .process.numerics import computing
 
 WAIT_SECONDS = 0.5
-SPAWN_SETTINGS = "distributed.nanny.pre-spawn-environ"
 EMBEDDED = ("threads", "processes")
 # Dask's own defaults listen on every interface, and its in-process transport looks up a route to the outside.
 LOOPBACK = {
@@ -98,7 +97,8 @@ def _embedded_cluster(processes: bool, workers: int) -> Iterator[LocalCluster]:
     # The user's Dask configuration may demand TLS for a cluster elsewhere, with certificates that are not here.
     plain = Security(require_encryption=False, tls_ca_file=None)
     # Dask hands its settings to a new worker through this process's environment, and leaves them there.
-    before = {name: os.environ.get(name) for name in [*dask.config.get(SPAWN_SETTINGS), "PYTHONHASHSEED"]}
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
+    before = {name: os.environ.get(name) for name in names}
     try:
         with LocalCluster(processes=processes, security=plain, **options, **size, **LOOPBACK) as cluster:
             yield cluster
@@ -111,6 +111,7 @@ def _embedded_cluster(processes: bool, workers: int) -> Iterator[LocalCluster]:
 def _remote_client(address: Any) -> Client:
     if not isinstance(address, str) or not (":" in address or address.endswith(".json")):
         raise InputError(f"--scheduler is {address!r}. Give threads, processes, or an address like tcp://HOST:8786.")
+    address = str(Path(address).expanduser()) if address.startswith("~") else address
     if address.endswith(".json") and not Path(address).is_file():
         raise InputError(f"--scheduler: there is no scheduler file {address}. Check the path.")
     try:

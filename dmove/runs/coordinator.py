@@ -5,12 +5,13 @@ import time
 from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from distributed import Client, Future, KilledWorker, fire_and_forget, get_client, secede
+from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps, loads
 
 from dmove.common.errors import InputError, RunError, listing
@@ -94,9 +95,19 @@ def _coordinate_on_worker(context: Context, work: bytes) -> None:
             check_workers(get_client(), {context.grid: None} if context.grid else {})
         except (InputError, RunError) as error:
             if plan := storage.patient(store.plan)():
-                store.write_plan(plan, Ending("failed", str(error), {}))
+                store.write_plan(plan, Ending("failed", f"The worker that took the run says: {error}", {}))
             raise
         coordinate(get_client(), loads(work), lease, None)
+
+
+@contextmanager
+def _connected() -> Iterator[None]:
+    try:
+        yield
+    except (CancelledError, CommClosedError) as error:
+        raise RunError(
+            "The connection to the scheduler was lost. Finished animals are kept; run the same command again."
+        ) from error
 
 
 class _Run:
@@ -173,19 +184,16 @@ class _Run:
 
     def _outcomes(self, futures: list[Future]) -> list[Any]:
         """Fetch all results in one request if none was lost, since a request costs more than scheduling a task does."""
-        with suppress(KilledWorker, CancelledError):
+        with suppress(KilledWorker), _connected():
             return list(self.client.gather(futures))
         return [self._outcome(future) for future in futures]
 
     def _outcome(self, future: Future) -> Any:
         try:
-            return future.result()
+            with _connected():
+                return future.result()
         except KilledWorker:
             return Failure(KILLED)
-        except CancelledError as error:
-            raise RunError(
-                "The connection to the scheduler was lost. Finished animals are kept; run the same command again."
-            ) from error
 
     def _as_they_finish(self, stage: str) -> Iterator[list[Future]]:
         """Yields those that have finished, at each poll and as soon as the last one has."""

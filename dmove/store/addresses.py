@@ -1,6 +1,5 @@
 """Paths, URLs and GDAL's names for parts of files: their forms, and the file system that each lies on."""
 
-import functools
 import os
 import re
 from dataclasses import dataclass
@@ -114,11 +113,11 @@ def _options(scheme: str) -> dict[str, Any]:
     return {"max_concurrency": 1, "config_kwargs": {"max_pool_connections": CONNECTIONS} | own}
 
 
-@functools.cache
 def _anonymous_without_keys(files: Any) -> Any:
     """Public buckets need no credentials, but s3fs fails without any unless it is told so."""
     if files.anon or files.key or "aws_access_key_id" in files.client_kwargs:
         return files
-    files.connect()
-    has_keys = fsspec.asyn.sync(files.loop, files.session.get_credentials) is not None
-    return files if has_keys else type(files)(**files.storage_options | {"anon": True})
+    if not hasattr(files, "dmove_has_keys"):  # A search that finds none can take seconds.
+        files.connect()
+        files.dmove_has_keys = fsspec.asyn.sync(files.loop, files.session.get_credentials) is not None
+    return files if files.dmove_has_keys else type(files)(**files.storage_options | {"anon": True})

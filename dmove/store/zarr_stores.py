@@ -5,6 +5,7 @@ import re
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
@@ -50,7 +51,8 @@ class RemoteStore(FsspecStore):
 def open_store(address: str, is_strict: bool = False) -> Store:
     files, path = filesystem(address)
     if is_remote(address):
-        store: Store = RemoteStore.from_mapper(files.get_mapper(path), read_only=True)
+        # Zarr would make a second, asynchronous client, which nothing ever closes.
+        store: Store = RemoteStore(AsyncFileSystemWrapper(files, asynchronous=True), read_only=True, path=path)
     else:
         store = LocalStore(path, read_only=True)
     return StrictStore(store) if is_strict else store

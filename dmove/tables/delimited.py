@@ -14,6 +14,7 @@ from dmove.common.notices import warn
 
 from .table import HEADER_SEARCH_LINES, IsHeader, unique_names, without_filler
 
+MOST_LINE_BYTES = 1 << 24
 SEPARATORS = (",", ";", "\t", "|", " ")
 
 
@@ -40,7 +41,7 @@ _WESTERN = {byte: ord(bytes([byte]).decode("cp1252", "ignore") or chr(byte)) for
 def parse_text(content: bytes, name: str, is_header: IsHeader) -> pd.DataFrame:
     content = _as_utf8(content, name).rstrip(b"\x1a")
     content = re.sub(rb"\r+\n?", b"\n", content) if b"\r" in content else content
-    lines = content[: 1 << 20].decode(errors="ignore").split("\n")[:HEADER_SEARCH_LINES]
+    lines = _first_lines(content, name)
     if not content or content.isspace():
         raise InputError(f"{name} is empty. Export it again.")
     start, separator = _find_header(lines, is_header)
@@ -94,9 +95,25 @@ def parse_text(content: bytes, name: str, is_header: IsHeader) -> pd.DataFrame:
     return without_filler(rows, names)
 
 
+def _first_lines(content: bytes, name: str) -> list[str]:
+    """Whole lines, and at least two with text if there are so many: Stan's have a field for each observation."""
+    lines: list[bytes] = []
+    stream = io.BytesIO(content)
+    while len(lines) < HEADER_SEARCH_LINES and (stream.tell() < 1 << 20 or sum(map(bool, lines)) < 2):
+        lines.append(stream.readline(MOST_LINE_BYTES).removesuffix(b"\n"))
+        if len(lines[-1]) == MOST_LINE_BYTES:
+            raise InputError(f"{name} has a line of over {MOST_LINE_BYTES >> 20} MB. Save only the columns needed.")
+        if stream.tell() == len(content):
+            break
+    return [each.decode(errors="ignore") for each in lines]
+
+
 def _fields(line: str, separator: str) -> list[str]:
     line = line.strip() if separator == " " else line
-    return [each.strip() for each in next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))]
+    try:
+        return [each.strip() for each in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    except csv.Error:  # A field is beyond its limit, as when a long line is tried with the wrong separator.
+        return [each.strip() for each in re.sub(r'"[^"]*"', "quoted", line).split(separator)]
 
 
 def _find_header(lines: Sequence[str], is_header: IsHeader) -> tuple[int, str]:

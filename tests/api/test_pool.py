@@ -13,6 +13,7 @@ from helpers import LIMIT, draws_of, run, snapshot, table, worst_error
 from scipy import stats
 
 import dmove
+from dmove.models.foreign import draw_files
 from dmove.runs.finished import FinishedRun
 
 # Each animal has a normal likelihood, and was fitted under its own normal working prior.
@@ -134,6 +135,19 @@ def test_every_format_gives_the_same_draws(tmp_path):
         "look like chains"
         in run("pool", *tmp_path.glob("0-*.csv"), *priors[:1], "--out", tmp_path / "x", status=2).stderr
     )
+
+
+def test_stan_files_with_a_column_for_each_observation(tmp_path):
+    """Their header is longer than the csv module's limit for a field, and a few rows fill a megabyte."""
+    values, extra = stage_one(0, 40), 15_000
+    write_stan(tmp_path / "narrow.csv", values, 1)
+    header, *lines = (tmp_path / "narrow.csv").read_text().partition("lp__")[2].splitlines()
+    header = "".join(["lp__", header, *(f",log_lik.{number}" for number in range(1, extra + 1))])
+    rows = [line if line.startswith("#") else line + ",-1.234567" * extra for line in lines[3:]]
+    (tmp_path / "wide.csv").write_text("\n".join([header, *rows]))
+    table = draw_files.load(tmp_path / "wide.csv").content.rows
+    assert (table.shape, table.columns[-1]) == ((40, 5 + extra), f"log_lik.{extra}")
+    assert table["beta.2"].astype(float).tolist() == values[:, 1].tolist()
 
 
 def test_depleted_foreign_draws_exit_3_with_advice(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -16,11 +17,10 @@ import pandas as pd
 import pytest
 import rasterio
 import rasterio.shutil
-import s3fs
 import xarray as xr
 from distributed import Client
 from helpers import CELL, CRS, LEFT, TOP, Study, draws_of, fixes_at, run, write_raster
-from services import Cluster, Gateway, Processes, free_port, is_listening, wait_for
+from services import Cluster, s3_server, wait_for
 
 import dmove
 
@@ -33,17 +33,8 @@ pytestmark = [
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
-    servers, port = Processes(tmp_path_factory.mktemp("s3")), free_port()
-    servers.start("moto.server", "-H", "127.0.0.1", "-p", port)
-    wait_for(lambda: is_listening(port))
-    gateway = Gateway(port)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{gateway.port}")
-        patch.setenv("AWS_MAX_ATTEMPTS", "1")  # So that it is dmove that has to retry.
-        s3fs.S3FileSystem(skip_instance_cache=True).mkdir("bucket")
+    with s3_server(tmp_path_factory.mktemp("s3")) as gateway:
         yield gateway
-    gateway.close()
-    servers.close()
 
 
 @pytest.fixture(scope="module")
@@ -205,6 +196,9 @@ def test_tls(study, tmp_path, out):
         assert client.wait(90) == 0, client.log.read_text()
         with dask.config.set({"distributed.comm.timeouts.connect": "2s"}):
             assert "certificates" in run(*command(study, cluster, f"{out}2"), status=2).stderr
+        for kind in ("threads", "processes"):
+            local = cluster.start("dmove", *study.command("--out", tmp_path / kind, "--scheduler", kind))
+            assert local.wait(90) == 0, local.log.read_text()
     finally:
         cluster.close()
     assert_same_draws(study, out)
@@ -230,6 +224,63 @@ def test_a_worker_with_no_or_another_dmove_is_refused(study, own_cluster, out, s
     refusal = run(*command(study, own_cluster, out), status=2).stderr
     assert message in refusal
     assert "Install the same dmove" in refusal
+
+
+# As another Python does, this process dies of any function that reaches it as bytecode.
+OTHER_PYTHON = """
+import os, cloudpickle.cloudpickle, distributed.versions as versions
+own = versions.get_system_info()
+versions.get_system_info = lambda: own | {"python": "3.99.1.final.0"}
+cloudpickle.cloudpickle._make_function = lambda *arguments: os._exit(139)
+"""
+OTHER_DASK = """
+import distributed.versions as versions
+versions.get_package_info = lambda names, own=versions.get_package_info: own(names) | {"dask": "2020.1.0"}
+"""
+
+
+@pytest.mark.parametrize(("shadow", "message"), [(OTHER_PYTHON, "Python 3.99, not 3."), (OTHER_DASK, "dask 2020.1.0")])
+def test_a_scheduler_with_another_python_or_dask_is_named_and_lives(study, own_cluster, out, shadow, message):
+    (own_cluster.folder / "preload.py").write_text(shadow)
+    own_cluster.start_scheduler("--preload", own_cluster.folder / "preload.py")
+    assert f"the scheduler has {message}" in run(*command(study, own_cluster, out), status=2).stderr
+    assert own_cluster.scheduler.poll() is None
+
+
+def test_a_cluster_whose_workers_are_still_in_a_queue(study, own_cluster, out):
+    own_cluster.start_scheduler()
+    client = own_cluster.start("dmove", *command(study, own_cluster, out))
+    wait_for(lambda: "no workers yet" in client.log.read_text())
+    wait_for(lambda: "no workers yet" in run("status", out).stdout)
+    run("cancel", out)
+    assert client.wait(30) == 1
+    assert "was cancelled" in client.log.read_text()
+
+    for each in (out, f"{out}2"):
+        assert "queued" in run(*command(study, own_cluster, each, "--detach")).stderr
+        assert status(each)[0] == "queued"
+    run("cancel", f"{out}2")
+    assert status(f"{out}2")[0] == "cancelled"
+    client = own_cluster.start("dmove", *command(study, own_cluster, f"{out}3"))
+    wait_for(lambda: "no workers yet" in client.log.read_text())
+
+    own_cluster.start_workers(1)
+    wait_for(lambda: status(out)[0] == "finished")
+    assert client.wait(90) == 0, client.log.read_text()
+    assert_same_draws(study, out)
+    assert_same_draws(study, f"{out}3")
+    assert (status(f"{out}2")[0], stored(f"{out}2")) == ("cancelled", 0)
+
+
+def test_a_queued_run_says_so_if_the_worker_that_comes_has_another_python(study, own_cluster, out):
+    (own_cluster.folder / "preload.py").write_text(OTHER_PYTHON)
+    own_cluster.start_scheduler()
+    model = dmove.Custom(lambda animal: dmove.Draws(animal.rng.normal(size=5000), "flat"), version="1")
+    dmove.fit(study.tracks, study.raster, model, out=out, client=own_cluster.address, detach=True)
+    (worker,) = own_cluster.start_workers(1)
+    wait_for(lambda: status(out)[0] == "failed")
+    assert re.search(r"worker that took the run .* Python 3\.\d+, not 3\.99", run("status", out).stdout)
+    assert worker.poll() is None
 
 
 def test_a_missing_bucket_is_bad_input(study):

@@ -95,11 +95,13 @@ def test_an_address_gives_the_same_draws(client, study):
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
-def test_the_embedded_cluster_listens_on_loopback_only(kind):
+def test_the_embedded_cluster_listens_on_loopback_only_and_leaves_the_environment_as_it_was(kind):
+    before = dict(os.environ)
     with cluster.connect(kind, 1):
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         hosts = {each.laddr.ip for process in family for each in process.net_connections() if each.status == "LISTEN"}
     assert hosts == {"127.0.0.1"}
+    assert dict(os.environ) == before
 
 
 def stage_ones(out):

@@ -1,13 +1,12 @@
 """Signs that one id stands for two animals."""
 
 import itertools
-import shlex
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from dmove.common.errors import listing
+from dmove.common.errors import as_argument, listing
 from dmove.common.notices import warn
 from dmove.tables.table import as_text, is_missing
 from dmove.tracks import columns
@@ -28,7 +27,7 @@ def warn_of_shared_ids(tracks: Tracks) -> set[str]:
         if found := {animal: text for animal, text in found.items() if animal not in named}:
             id_col = next((each.id for each in tracks.sources if each.id), columns.FILE)
             remedy = (
-                f"To tell them apart, give --id-col {shlex.quote(f'{split}+{id_col}')}."
+                f"To tell them apart, give --id-col {as_argument(f'{split}+{id_col}')}."
                 if split
                 else "Name the column that tells them apart with --id-col, or two as in --id-col site+id."
             )

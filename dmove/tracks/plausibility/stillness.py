@@ -1,11 +1,9 @@
 """Tracks that end with a dead animal or a dropped collar, or begin with a collar that is not yet on."""
 
-import shlex
-
 import numpy as np
 
 from dmove.common import units
-from dmove.common.errors import listing
+from dmove.common.errors import as_argument, listing
 from dmove.common.notices import warn
 from dmove.tracks import flags
 from dmove.tracks.location_errors import error_sizes
@@ -41,7 +39,7 @@ def warn_of_dead_ends(tracks: Tracks) -> None:
     ]:
         if found_at:
             limits = iso_times(tracks.fixes["time"].to_numpy()[[place for place, _ in found_at.values()]])
-            trims = " ".join(f"{option} {shlex.quote(f'{a}={t}')}" for a, t in zip(found_at, limits, strict=True))
+            trims = " ".join(f"{option} {as_argument(f'{a}={t}')}" for a, t in zip(found_at, limits, strict=True))
             warn(
                 f"These tracks {verb} as if the animal {cause}: "
                 f"{listing((f'{animal} ({sign})' for animal, (_, sign) in found_at.items()), 20)}. Such fixes count as "

@@ -1,0 +1,172 @@
+"""Runs and inputs on a real S3 server that is slow, public, or stingy with permissions; and gcsfs's refusals."""
+
+import io
+import json
+import re
+import uuid
+
+import dask
+import fsspec
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import draws_of, run
+from services import Website, s3_server, wait_for
+
+import dmove
+from dmove.runs.store import RunStore
+from dmove.store import inputs, storage
+
+pytestmark = [
+    pytest.mark.xdist_group("object stores"),
+    pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
+]
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with s3_server(tmp_path_factory.mktemp("s3")) as gateway:
+        yield gateway
+
+
+@pytest.fixture
+def store(server):
+    yield server
+    server.forbids = lambda method, path: False
+
+
+@pytest.fixture
+def files(store):
+    return fsspec.filesystem("s3", use_listings_cache=False)
+
+
+@pytest.fixture
+def out():
+    return f"s3://bucket/{uuid.uuid4().hex}.zarr"
+
+
+@pytest.fixture
+def expected(study):
+    run(*study.command())
+    return draws_of(dmove.open(study.out))
+
+
+def test_an_animal_costs_few_requests(study, store, out, expected):
+    def requests_of_each_animal(*options):
+        store.requests.clear()
+        said = run(*study.command("--out", out, "--workers", 1, *options)).stderr
+        return sum(bool(re.search(r"animals(/|%2F)\w{32}", path)) for _, path in store.requests) / 6, said
+
+    assert requests_of_each_animal()[0] == 8
+    assert np.array_equal(draws_of(dmove.open(out)), expected)
+    count, said = requests_of_each_animal()
+    assert (count, "6 of 6 animals were already fitted" in said) == (3, True)
+    assert requests_of_each_animal("--prior", "paper", "--overwrite")[0] == 6
+
+
+def test_one_thread_waits_for_several_animals_at_once(study, store, out):
+    run(*study.command("--out", out))
+    in_flight = set()
+
+    def hold_labels_until_all_are_asked_for(method, path):
+        if re.search(r"animals/\w{32}/zarr.json", path):
+            in_flight.add(path)
+            wait_for(lambda: len(in_flight) == 6, 20)
+
+    store.forbids = hold_labels_until_all_are_asked_for
+    with dask.config.set({"dmove.store-patience": "0s"}):
+        assert "6 of 6 animals" in run(*study.command("--out", out, "--workers", 1)).stderr
+
+
+@pytest.mark.slow
+def test_packed_animals_hold_the_same_arrays_and_their_damage_is_repaired(study, files, out, expected, tmp_path):
+    run(*study.command("--out", out))
+    files.get(out, str(tmp_path / "copy"), recursive=True)
+    ours, local = (xr.open_datatree(each, engine="zarr", consolidated=False) for each in (tmp_path / "copy", study.out))
+    for key, group in local["animals"].children.items():
+        found = dict(np.load(io.BytesIO(ours["animals"][key]["packed"].to_numpy()))) | {
+            "draws": ours["animals"][key]["draws"]
+        }
+        assert found.keys() == group.variables.keys()
+        assert all(np.array_equal(found[name], group[name], equal_nan=True) for name in found)
+    assert np.array_equal(draws_of(dmove.pool(dmove.open(tmp_path / "copy"))), expected)
+    first, second = files.glob(f"{out}/animals/*/packed/c.0")[:2]
+    files.pipe(first, files.cat(second))
+    files.rm(second)
+    assert "4 of 6 animals" in run(*study.command("--out", out)).stderr
+    assert np.array_equal(draws_of(dmove.pool(dmove.open(out))), expected)
+
+
+@pytest.mark.slow
+def test_without_permission_to_delete_a_run_finishes_and_is_replaced(study, store, out, expected):
+    store.forbids = lambda method, path: method == "DELETE" or "?delete" in path
+    run(*study.command("--out", out, "--overwrite", formula="log(elev)"), status=2)
+    run(*study.command("--out", out, "--seed", 1))
+    assert "Nothing is running" in run("cancel", out, status=2).stderr
+    run(*study.command("--out", out, "--overwrite"))
+    assert json.loads(run("status", out, "--format", "json").stdout)["state"] == "finished"
+    assert np.array_equal(draws_of(dmove.open(out)), expected)
+
+
+def test_empty_folder_objects_do_not_block_out_but_a_file_does(study, files, out):
+    def put(key, content=b""):
+        files.call_s3("put_object", Bucket="bucket", Key=out.removeprefix("s3://bucket/") + key, Body=content)
+
+    for key in ("/", "/animals/", "/grids/old/"):
+        put(key)
+    put("/grids/old/notes.txt", b"mine")
+    assert "left alone" in run(*study.command("--out", out), status=2).stderr
+    files.rm_file(f"{out}/grids/old/notes.txt")
+    run(*study.command("--out", out))
+    assert len(RunStore(out).listed_animals()) == 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_keys", [True, False])
+def test_inputs_that_may_be_read_but_not_listed(study, store, files, expected, monkeypatch, has_keys):
+    """As S3 does then, the server refuses a missing key. Without keys, the bucket is read as a public one."""
+    dmove.ingest(study.raster, study.folder / "grid.zarr")
+    theirs = xr.open_zarr(study.folder / "grid.zarr", consolidated=False).drop_encoding()
+    theirs.attrs = {}
+    theirs.to_zarr(study.folder / "theirs.zarr", zarr_format=2, consolidated=True)
+    public = {
+        f"/bucket/in/{each.relative_to(study.folder)}": each for each in study.folder.rglob("*") if each.is_file()
+    }
+    public = {key: each for key, each in public.items() if "run.zarr" not in key}
+    for key, each in public.items():
+        files.pipe_file(key, each.read_bytes(), ACL="public-read")
+    store.forbids = lambda method, path: path not in public
+    for name in () if has_keys else ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.delenv(name)
+    type(files).clear_instance_cache()
+    try:
+        options = ["fit", "rsf", "s3://bucket/in/tracks.csv", "--formula", "elev", "--domain", "raster", "--out"]
+        for option, name in [("--raster", "habitat.tif"), ("--grid", "grid.zarr"), ("--raster", "theirs.zarr")]:
+            run(*options, study.folder / f"from-{name}", option, f"s3://bucket/in/{name}")
+            assert np.array_equal(draws_of(dmove.open(study.folder / f"from-{name}")), expected)
+        assert "credentials" in run("tracks", "s3://bucket/in/private.csv", status=2).stderr
+    finally:
+        type(files).clear_instance_cache()
+
+
+@pytest.mark.slow
+def test_listings_go_past_a_thousand_keys(store, out):
+    names = [f"{number:04}" for number in range(1100)]
+    storage.put(out, {f"{name}/a.csv": b"x" for name in names})
+    assert storage.children(out) == names
+    assert len(inputs.expand(f"{out}/*/a.csv")) == 1100
+    storage.remove(out)
+    assert storage.is_vacant(out)
+
+
+@pytest.mark.parametrize("status", [401, 403])
+def test_a_refusal_by_google_is_not_waited_out(tmp_path, monkeypatch, status):
+    with Website(tmp_path) as site, dask.config.set({"dmove.store-patience": "3s"}):
+        monkeypatch.setitem(fsspec.config.conf, "gs", {"token": "anon", "endpoint_url": site.url})
+        site.answer = lambda request: status
+        with pytest.raises(Exception, match=r"Forbidden|401"):
+            storage.patient(storage.get)("gs://bucket/run.zarr", ["zarr.json"])
+        assert len(site.asked) == len(set(site.asked))
+        assert "credentials" in run("status", "gs://bucket/run.zarr", status=2).stderr
+        assert "credentials" in run("tracks", "gs://bucket/tracks.csv", status=2).stderr
+        site.shutdown()
