@@ -23,7 +23,8 @@ URL = re.compile(
 VIRTUAL_SCHEMES = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://"}
 GDAL_NAMES = (
     re.compile(r'([A-Z][A-Z\d_]+:(?:[A-Z_]+:|\d+:)?")([^"]+)(".*)'),
-    re.compile(r"([A-Z][A-Z\d_]+:(?:\d+:)?)(?!//)((?:[A-Za-z]:[\\/]|\w+://[^/]*)?[^:]+)(:.*|)"),
+    # Without quotes, only these are taken for drivers, since a path may begin with capitals and a colon too.
+    re.compile(r"((?:NETCDF|HDF5|GPKG|GTIFF_DIR:\d+):)((?:[A-Za-z]:[\\/]|\w+://[^/]*)?[^:]+)(:.*|)"),
     re.compile(r"((?:/vsi(?:zip|tar|gzip)/)+\{)(.+)(\}.*)"),
     re.compile(r"(?i)((?:/vsi(?:zip|tar|gzip)/)+)(.+?\.(?:zip|kmz|tar|tgz|gz))([\\/].*|)"),
 )

@@ -159,8 +159,8 @@ def explained_write(address: Address) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        remedy = "Check the address and your credentials" if is_remote(str(address)) else "Close any program using it"
+        remedy = "your credentials" if is_remote(str(address)) else "its permissions and that no program has it open"
         kind = RunError if is_passing(error) else InputError
         raise kind(
-            f"Cannot write to {shown(address)}: {shown(str(error))}. {remedy}, or choose another --out."
+            f"Cannot write to {shown(address)}: {shown(str(error))}. Check {remedy}, or choose another --out."
         ) from None

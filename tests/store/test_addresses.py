@@ -38,6 +38,7 @@ def test_only_secrets_are_cut_from_an_address(address, expected):
         ("/vsizip/{a.bin}/b.tif", "a.bin"),
         ("/vsizip//vsis3/bucket/a.zip/b.tif", "s3://bucket/a.zip"),
         (r"C:\data\a.tif", r"C:\data\a.tif"),
+        ("RSF:2021.zarr", "RSF:2021.zarr"),
     ],
 )
 def test_the_file_within_a_name_of_gdal(text, file):

@@ -49,7 +49,7 @@ def test_an_output_that_stays_in_use_is_kept_and_named(tmp_path, monkeypatch):
     write("first")
     monkeypatch.setattr(faults, "IN_USE_PAUSES", ())
     monkeypatch.setattr(os, "replace", now_and_then_in_use(os.replace))
-    with pytest.raises(dmove.InputError, match="Close any program"):
+    with pytest.raises(dmove.InputError, match="no program has it open"):
         write("second")
     assert {each.name: each.read_text() for each in tmp_path.iterdir()} == {"paths.csv": "first"}
 

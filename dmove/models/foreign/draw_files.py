@@ -84,12 +84,13 @@ def split_by_animal(table: Table) -> dict[str, Table]:
 def _open_inference_data(address: str, name: str) -> Any:
     import xarray as xr
 
+    from dmove.store.zarr_stores import open_store
+
     is_zarr = address.lower().endswith(".zarr")
     options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if is_zarr else {"engine": "h5netcdf"}
     try:
-        with xr.open_dataset(
-            address if is_zarr else io.BytesIO(read_bytes(address)), group="posterior", **options
-        ) as data:
+        source: Any = open_store(address) if is_zarr else io.BytesIO(read_bytes(address))
+        with xr.open_dataset(source, group="posterior", **options) as data:
             return data.load()
     except InputError:
         raise
