@@ -19,6 +19,7 @@ from dmove.runs.finished import FinishedRun
 from dmove.runs.members import Members
 from dmove.runs.plan import generator
 from dmove.runs.process.numerics import computing
+from dmove.store import storage
 
 MOST_FOLDS = 30
 # Scores need the population's means and spreads only to a tenth of an SD, so a fold's chains are short.
@@ -66,7 +67,8 @@ class _Fold(Generic[Found]):
     def __call__(self, held_out: tuple[str, ...]) -> dict[str, Judged[Found]]:
         """Pool the other animals, and judge each of these."""
         run, plan = self.run, self.run.plan
-        ones = {unit: run.animal_fit(unit).stage_one for unit in run.unit_ids if plan.animal_of(unit) not in held_out}
+        kept = [unit for unit in run.unit_ids if plan.animal_of(unit) not in held_out]
+        ones = dict(storage.concurrently(run.address, lambda unit: (unit, run.animal_fit(unit).stage_one), kept))
         rng, others = generator(plan.pooling.seed, "validation", *held_out), Members(plan, list(ones), {})
         with computing():
             model = run.members.hierarchy(ones, list(run.verdict.order))

@@ -59,8 +59,9 @@ class RunStore:
 
     @storage.patient
     def write_plan(self, plan: Plan, ending: Ending | None = None) -> None:
-        storage.write_label(self.part("animals"), {})
-        storage.write_label(self.address, LABEL | {"plan": plan.to_json(), "outcome": ending and asdict(ending)})
+        own = LABEL | {"plan": plan.to_json(), "outcome": ending and asdict(ending)}
+        labels = [(self.part("animals"), {}), (self.address, own)]
+        storage.concurrently(self.address, lambda each: storage.write_label(*each), labels)
 
     def begun_in_format(self) -> int:
         """That of the run that is stored here, or the present one if there is none."""
@@ -82,7 +83,9 @@ class RunStore:
     def prune(self, plan: Plan) -> None:
         """Remove the animals and grids that only earlier plans needed."""
         wanted = {f"animals/{key}" for key in plan.animals.values()} | {plan.grid}
-        stored = [f"{folder}/{key}" for folder in ("animals", "grids") for key in storage.children(self.part(folder))]
+        folders = ("animals", "grids")
+        listed = storage.concurrently(self.address, lambda folder: storage.children(self.part(folder)), folders)
+        stored = [f"{folder}/{key}" for folder, keys in zip(folders, listed, strict=True) for key in keys]
         doomed = [
             each for each in stored if each not in wanted and re.fullmatch(rf"\w+/[0-9a-f]{{{KEY_LENGTH}}}", each)
         ]

@@ -68,7 +68,8 @@ class RangedFiles(FileContainer):
             found = self._guarded(lambda: inputs.details_if_file(self._url(path)), None)
             # Some servers choose the file by the query alone, and would give it again as its own mask.
             own = self._found(self.name) if has_query(self._address) and path != self.name else None
-            self._details[path] = None if found and own and found["size"] == own["size"] else found
+            is_same = found and own and own["size"] and found["size"] == own["size"]
+            self._details[path] = None if is_same else found
         return self._details[path]
 
     def open(self, path: str, mode: str = "rb", **options: Any) -> Any:

@@ -85,7 +85,8 @@ def without_filler(rows: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
 
 
 def unique_names(names: Sequence[str]) -> list[str]:
-    return [name if name not in names[:place] else f"{name} ({place + 1})" for place, name in enumerate(names)]
+    first: dict[str, int] = {}
+    return [name if first.setdefault(name, at) == at else f"{name} ({at + 1})" for at, name in enumerate(names)]
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -1,6 +1,7 @@
 """Inputs at http URLs, on a real server that signs, refuses, stumbles or ignores ranges."""
 
 import itertools
+import shutil
 import traceback
 import zipfile
 
@@ -39,7 +40,7 @@ def only_signed(request):
 
 
 def ingested(site, name):
-    dmove.ingest({"z": name if "://" in name else f"{site.url}/{name}"}, site.folder / "grid", overwrite=True)
+    dmove.ingest({"z": name if "://" in name else f"{site.url}/{name}"}, site.folder / "grid")
     return xr.open_zarr(site.folder / "grid", consolidated=False)["z"].to_numpy()
 
 
@@ -60,6 +61,17 @@ def test_the_mask_beside_a_linked_raster_is_heeded(site):
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(site.folder / "z.tif", "r+") as raster:
         raster.write_mask(VALUES > 0)
     assert np.array_equal(np.isnan(ingested(site, "z.tif?download=1")), VALUES <= 0)
+
+
+def test_a_server_that_gives_the_same_file_for_any_name_gives_no_mask(site):
+    values = np.arange(300**2).reshape(300, 300) % 7
+    for name in ("z.tif", "z.tif.msk"):
+        write_raster(site.folder / name, values, dtype="uint8")
+        with rasterio.open(site.folder / name, "r+") as raster:
+            raster.update_tags(INTERNAL_MASK_FLAGS_1=2)
+    assert np.isnan(ingested(site, "z.tif")).any()
+    shutil.rmtree(site.folder / "grid")
+    assert np.array_equal(ingested(site, "z.tif?id=1"), values)
 
 
 def test_a_whole_study_from_signed_links_which_are_never_stored(site, study):

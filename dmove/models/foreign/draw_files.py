@@ -4,6 +4,7 @@ import io
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -125,19 +126,26 @@ def _from_table(table: Table) -> Chains:
         raise InputError(f"{table.name} has no header. Put the variables' names in its first row.")
     chain_column = next((name for name in rows if name.lower() in CHAIN_COLUMNS), None)
     chain = as_text(rows[chain_column]) if chain_column else pd.Series("", rows.index)
-    numbers = {}
-    for name in rows:
-        if name != chain_column and name.lower() not in COUNTER_COLUMNS and name != ANIMAL_COLUMN:
-            values, unreadable = as_numbers(rows[name])
-            if len(unreadable):
-                raise InputError(f"{table.where(unreadable)}, which is not a number. Give one column per variable.")
-            numbers[with_brackets(name)] = values
+    names = [name for name in rows if name not in (chain_column, ANIMAL_COLUMN) and name.lower() not in COUNTER_COLUMNS]
+    numbers = _numbers(table, names)
     if ANIMAL_COLUMN in rows and rows[ANIMAL_COLUMN].nunique() > 1:
         raise InputError(f"{table.name} holds the draws of several animals. Give each animal its own.")
-    if not numbers or rows.empty:
+    if not numbers.size:
         raise InputError(f"{table.name} holds no draws. Check the file.")
-    groups = pd.DataFrame(numbers).groupby(chain, sort=False)
-    return _joined([{name: own[name].to_numpy()[None] for name in own} for _, own in groups])
+    names = list(map(with_brackets, names))
+    chains = (numbers[(chain == each).to_numpy()] for each in chain.unique())
+    return _joined([dict(zip(names, own.T[:, None], strict=True)) for own in chains])
+
+
+def _numbers(table: Table, names: list[str]) -> np.ndarray:
+    """Draws by variables. Taking thousands of columns one by one is slow, so that is left for odd cells."""
+    with suppress(ValueError, TypeError):
+        return np.asarray(table.rows[names].to_numpy(), float)
+    columns = [as_numbers(table.rows[name]) for name in names]
+    for _, unreadable in columns:
+        if len(unreadable):
+            raise InputError(f"{table.where(unreadable)}, which is not a number. Give one column per variable.")
+    return np.column_stack([values for values, _ in columns])
 
 
 def _from_xarray(posterior: Any) -> Chains:
