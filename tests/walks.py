@@ -44,17 +44,24 @@ def blurred(fixes, sd, rng):
 
 
 def ssf_walk(animal, habitat, steps, rng, shape, scale, concentration, selection):
-    """By rejection. `shape` may depend on the habitat at the start, and `selection` on the step's number."""
-    side = len(habitat)
+    """By rejection. `shape` may depend on the habitat at the start, and `scale` and `selection` on the step's number.
+
+    The habitat may have a map for each fix.
+    """
+    side = habitat.shape[-1]
+    habitat = np.broadcast_to(habitat, (steps + 1, side, side))
     points, heading = [np.array([side / 2, side / 2])], 0.0
     for step in range(steps):
-        k = shape(habitat[*points[-1].astype(int)]) if callable(shape) else shape
+        k = shape(habitat[step, *points[-1].astype(int)]) if callable(shape) else shape
         b = selection(step + 1) if callable(selection) else selection
         while True:
-            length, bearing = rng.gamma(k, scale) * 1000 / CELL, heading + rng.vonmises(0, concentration)
+            length, bearing = (
+                rng.gamma(k, scale(step) if callable(scale) else scale) * 1000 / CELL,
+                heading + rng.vonmises(0, concentration),
+            )
             end = points[-1] + length * np.array([np.sin(bearing), np.cos(bearing)])
             inside = (end >= 0).all() and (end < side).all()
-            if inside and rng.random() < np.exp(b * habitat[*end.astype(int)] - abs(b)):  # |habitat| <= 1
+            if inside and rng.random() < np.exp(b * habitat[step + 1, *end.astype(int)] - abs(b)):  # |habitat| <= 1
                 break
         points.append(end)
         heading = bearing

@@ -156,8 +156,8 @@ class _Spread:
 def _remark(drawn: list[Drawn], times: dict[str, np.ndarray], listed: bool) -> None:
     if missed := [f"{each.animal} ({each.missed:,} of {len(times[each.animal]):,})" for each in drawn if each.missed]:
         warn(
-            f"The run has no path at some of the times, which are left out: {listing(missed)}. They lie in its gaps, "
-            "beyond the track's ends, or far from usable cells."
+            f"There is no path at some of the times, which are left out: {listing(missed)}. They lie where --where cut "
+            "the track; or for a run, in its gaps, beyond the track's ends, or far from usable cells."
         )
     if widened := [each.animal for each in drawn if each.is_widened]:
         note(

@@ -23,6 +23,7 @@ def ingest(
     nodata: Any = None,
     raster_crs: Any = None,
     legend: Mapping[str, Any] | None = None,
+    match: str | Mapping[str, str] | None = None,
     client: "Client | str | None" = None,
     overwrite: bool = False,
 ) -> str:
@@ -30,7 +31,7 @@ def ingest(
 
     Args:
         rasters: a path or URL, an xarray object, a mapping from names to those or to a `Distance` or `Classes`, or a
-            list. Several files with one name are the tiles of one layer.
+            list. Several files with one name are the tiles of one layer, or its dates if their names have dates.
         out: where to write the grid.
         cell_size, crs: the grid's cells; by default those of the first raster.
         classes: layers that must never be interpolated. Those with few whole values are found unasked.
@@ -39,11 +40,13 @@ def ingest(
             files that state none.
         legend: the names of a layer's classes, as in {"cover": "legend.csv"}, {"cover": "legend.csv:COLUMN"} or
             {"cover": {41: "forest", 42: "forest"}}. Values with one name are one class.
+        match: which of a layer's dates a fix takes, as in {"ndvi": "nearest"} or {"cover": "period"}; with a limit,
+            "nearest:15d". A fit can give another.
         client: a `distributed.Client`, a scheduler's address or "processes", whose workers read and write the blocks.
             By default this process does.
         overwrite: replace a finished grid at `out`.
     """
-    wanted = Rasters(rasters, cell_size, crs, Declared.of(nodata, raster_crs, legend))
+    wanted = Rasters(rasters, cell_size, crs, Declared.of(nodata, raster_crs, legend, match))
     return ingest_on(client, None, wanted, out, [classes] if isinstance(classes, str) else classes, overwrite)
 
 

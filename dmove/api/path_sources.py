@@ -25,6 +25,7 @@ from dmove.tracks import imputing
 from dmove.tracks.location_errors import ground_to_map
 from dmove.tracks.reading import as_tracks
 from dmove.tracks.record import TrackOptions
+from dmove.tracks.subsets import apply_where
 from dmove.tracks.tracks import dropped_text, seconds_of
 
 from .result import Fit
@@ -66,7 +67,7 @@ def run_named(source: Any) -> FinishedRun | None:
 
 
 def of_tracks(tracks: Any, seed: int) -> Animals:
-    tracks = imputing.for_paths(as_tracks(tracks), "A path")
+    tracks = imputing.for_paths(apply_where(as_tracks(tracks)), "A path")
     if tracks.crs is None and looks_like_degrees(tracks.fixes["x"], tracks.fixes["y"]):
         raise InputError("The coordinates could be degrees or metres, and location errors are in metres. Give --crs.")
     if dropped := dropped_text(tracks.dropped.values()):
@@ -79,7 +80,7 @@ def of_tracks(tracks: Any, seed: int) -> Animals:
         crs = centred_on(*transform(x, y, tracks.crs, LON_LAT), "stere") if is_geographic else tracks.crs
         on_plane = fixes[animal].assign(**dict(zip("xy", transform(x, y, tracks.crs, crs), strict=True)))
         plane = Geometry(wkt_of(crs), 0, 0, 1, 1, 1, 1)
-        source = SplinePaths(imputing.as_fixes(on_plane, plane), generator(seed, "paths", animal))
+        source = SplinePaths(imputing.as_fixes(on_plane, plane, tracks), generator(seed, "paths", animal))
         return Animal(source, plane, tracks.crs, 0 if x.max() > 180 else -180)
 
     refused = {animal: cause for animal, own in fixes.items() if (cause := imputing.too_short(own))}

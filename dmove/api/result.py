@@ -11,6 +11,8 @@ from dmove.runs.store import RunStore
 from dmove.store import storage
 
 if TYPE_CHECKING:
+    import datetime
+
     import xarray as xr
     from distributed import Client
     from matplotlib.figure import Figure
@@ -108,6 +110,7 @@ class Fit:
         of: str = "average-animal",
         hold: Mapping[str, Any] | None = None,
         area: Any = None,
+        date: "str | datetime.date | None" = None,
         client: "Client | str | None" = None,
         overwrite: bool = False,
     ) -> str:
@@ -117,13 +120,15 @@ class Fit:
             out: a .tif or .zarr, with the bands mean, sd, q2.5, q50, q97.5 and outside_fitted_range.
             covariates: another landscape, as rasters or a grid; by default the run's own.
             of: "average-animal" maps the population mean; "all-animals" is the mean of the animals' own maps.
-            hold: values for the tracks' columns that the formula uses, or for traits of `by`.
+            hold: values for the formula's variables that are no layers, as in {"tod": "night"}, or for traits of `by`.
+            date: such as "2021-05-01". It chooses the date of each layer that changes, and sets the season, the year
+                and the day of the year; with a time of day, also the sun.
             area: map only this: polygons as a file or GeoDataFrame, or (west, south, east, north) in the map's CRS or
                 in degrees.
         """
         from dmove.results.prediction import predict
 
-        return predict(self._run, out, covariates, of, hold or {}, client, None, overwrite, area)
+        return predict(self._run, out, covariates, of, hold or {}, client, None, overwrite, area, date)
 
     def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:
         """Predict each animal from the others, and return its scores."""

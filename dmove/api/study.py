@@ -27,6 +27,7 @@ from dmove.runs.store import KEY_LENGTH, RunStore
 from dmove.store import storage
 from dmove.store.records import essentials
 from dmove.tracks.reading import as_tracks
+from dmove.tracks.subsets import apply_where
 from dmove.tracks.tracks import Tracks, dropped_text
 from dmove.tracks.traits import constant_columns
 
@@ -50,6 +51,7 @@ def fit(
     fixed: str | Iterable[str] = (),
     animals: AnimalTable = None,
     legend: Mapping[str, Any] | None = None,
+    match: str | Mapping[str, str] | None = None,
     seed: int = 0,
     draws: int = 1000,
     chains: int = 4,
@@ -72,7 +74,7 @@ def fit(
             outside the table's deployment dates are dropped.
         nest: a trait that puts the animals in groups, such as "herd".
         fixed: terms that have one coefficient for all.
-        legend: the names of a layer's classes, as `ingest` takes them.
+        legend, match: the names of a layer's classes, and which of its dates a fix takes, as `ingest` takes them.
         seed, draws, chains: the same seed gives the same draws on any cluster.
         stage_two, max_sweeps: "auto", "resample" or "joint", and each chain's budget.
         client: a `distributed.Client`, a scheduler's address, "threads" (the default) or "processes".
@@ -83,10 +85,11 @@ def fit(
     Raises:
         InputError: for bad input, with its cause and remedy.
     """
-    if legend is not None:
-        if Grid.if_any(covariates):
+    if legend is not None or match is not None:
+        declared, grid = Declared.of(legend=legend, match=match), Grid.if_any(covariates)
+        if grid and legend is not None:
             raise InputError("A grid is used as it is. Give the legend to `dmove.ingest`, or give the rasters.")
-        covariates = Rasters(covariates, declared=Declared.of(legend=legend))
+        covariates = grid.matched(declared.match) if grid else Rasters(covariates, declared=declared)
     pooling = Pooling(
         as_prior(prior), Sampling(chains, draws, stage_two, max_sweeps), by, seed, None, nest, listed(fixed)
     )
@@ -107,10 +110,11 @@ def fit_study(
     plan = Plan(model.reader, model.settings(), pooling, inputs, begun_in_format=begun)
     with collecting_warnings() as warned, ExitStack() as stack:
         habitat = (
-            Habitat(tracks, Needs([], []))
+            Habitat(apply_where(tracks), Needs([], []))
             if covariates is None and not model.needs_grid
             else Habitat.open(covariates, tracks, model.needs, stack)
         )
+        tracks = habitat.tracks
         plan = _with_traits(plan, tracks, animals)
         attempt = stack.enter_context(attempting(execution, plan, habitat.grid.address if habitat.grid else None))
         earlier_cells = attempt.earlier.inputs.cells if attempt.earlier else None

@@ -19,9 +19,10 @@ def tracks(output_format: str, **options: Any) -> None:
     """Show how track files are read, and what is dropped."""
     from dmove.tracks import overview as track_text
     from dmove.tracks.plausibility.motion import warn_of_speeds
+    from dmove.tracks.subsets import apply_where
     from dmove.tracks.tracks import dropped_text
 
-    found = track_options.as_tracks(options)
+    found = apply_where(track_options.as_tracks(options))
     warn_of_speeds(found)
     if output_format == "table":
         click.echo(track_text.overview(found))

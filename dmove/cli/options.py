@@ -41,7 +41,7 @@ rasters = bundle(
         metavar="[NAME=]PATH",
         multiple=True,
         help="Repeatable; A,B,C=PATH names bands. Files with one name, or a pattern like 'dem_*.tif', are tiles. "
-        "FILE:COLUMN takes classes from polygons.",
+        "With dates in their names, they are a layer that changes. FILE:COLUMN takes classes from polygons.",
     ),
     click.option(
         "--distance",
@@ -55,6 +55,12 @@ rasters = bundle(
         metavar="NAME=FILE[:COLUMN]",
         multiple=True,
         help="A table of a layer's values and their names. Values with one name are one class.",
+    ),
+    click.option(
+        "--match",
+        metavar="[NAME=]nearest|period[:LIMIT]",
+        multiple=True,
+        help="Which of a layer's dates a fix takes: the nearest, or the latest that is not after it.",
     ),
     click.option("--cell-size", metavar="DISTANCE", help="Resample to cells of this size."),
     click.option("--grid-crs", metavar="CRS", help="Resample to this CRS."),
@@ -125,8 +131,12 @@ def as_rasters(options: Options) -> "Rasters":
     # A CRS written for PROJ has equals signs of its own.
     matches = (re.fullmatch(r"(?s)(?:([^=+\[]+)=)?(.*)", each) for each in options["raster_crs"])
     legends = {name or "": source for name, source in map(split_name, options["legend"])}
-    declared = Declared.of(nodata, {match[1] or "": match[2] for match in matches if match}, legends)
+    declared = Declared.of(nodata, {match[1] or "": match[2] for match in matches if match}, legends, as_match(options))
     return Rasters(_raster_sources(options), options["cell_size"], options["grid_crs"], declared)
+
+
+def as_match(options: Options) -> dict[str, str]:
+    return {name: rule for name, _, rule in (each.rpartition("=") for each in options["match"])}
 
 
 def _raster_sources(options: Options) -> list[Any]:
@@ -154,6 +164,7 @@ def _distance(text: str) -> Any:
 
 def as_covariates(options: Options) -> Any:
     from dmove.landscape.grid import Grid
+    from dmove.landscape.sources.declared import Declared
 
     if not (options["raster"] or options["distance"] or options["grid"]) or (options["raster"] and options["grid"]):
         raise InputError("Give either --raster or --grid. With vectors alone, give --distance.")
@@ -161,7 +172,7 @@ def as_covariates(options: Options) -> Any:
         return as_rasters(options)
     if given := [f"--{name.replace('_', '-')}" for name in RASTER_OPTIONS if options[name]]:
         raise InputError(f"A grid is used as it is. Give {listing(given)} to `dmove ingest`, or use --raster.")
-    return Grid(options["grid"])
+    return Grid(options["grid"]).matched(Declared.of(match=as_match(options)).match)
 
 
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":

@@ -43,8 +43,9 @@ def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
     "--hold",
     metavar="NAME=VALUE",
     multiple=True,
-    help="Set a track's column that the formula uses, or a trait of --by, as in tod=night.",
+    help="Set a variable of the formula that is no layer, or a trait of --by, as in tod=night.",
 )
+@click.option("--date", metavar="TIME", help="For layers that change, and for the clock. Such as 2021-05-01.")
 @click.option(
     "--area", metavar="W,S,E,N|FILE", help="Map only this box, in the map's CRS or degrees, or these polygons."
 )
@@ -61,10 +62,10 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     if not all("=" in each for each in hold):
         raise InputError("Write --hold as NAME=VALUE.")
     finished, held = FinishedRun.open(run), dict(each.rsplit("=", 1) for each in hold)
-    is_new = any(options[name] for name in ("grid", *shared.RASTER_OPTIONS))
+    is_new = any(options[name] for name in ("grid", "match", *shared.RASTER_OPTIONS))
     covariates = shared.as_covariates(options) if is_new else None
     cluster = options["scheduler"], options["workers"]
-    prediction.predict(finished, out, covariates, of, held, *cluster, overwrite, options["area"])
+    prediction.predict(finished, out, covariates, of, held, *cluster, overwrite, options["area"], options["date"])
     tell(f"Wrote {shown(out)}; a GIS will show it.")
     exit_if_unconverged(finished)
 

@@ -34,6 +34,10 @@ tracks = bundle(
     click.option("--thin", metavar="TIME", help="Keep fixes this far apart, such as 12h."),
     click.option("--from", "from_", metavar="[ID=]TIME", multiple=True, help="Drop earlier fixes. Repeatable."),
     click.option("--until", metavar="[ID=]TIME", multiple=True, help="Drop later fixes, as in A=2021-05-01."),
+    click.option(
+        "--where", metavar="CONDITION", multiple=True, help="Keep fixes such as \"season == 'winter'\". Repeatable."
+    ),
+    click.option("--seasons", metavar="NAME=MM-DD,...", help="Each one's first day: 'winter=12-01,summer=05-15'."),
     exclude,
 )
 deployments = click.option("--animals", metavar="FILE", help="A table with deploy-on-date and deploy-off-date.")

@@ -4,6 +4,7 @@ Formulas come from stored runs too, so they are never run as Python: only what i
 """
 
 import ast
+import copy
 import functools
 import itertools
 import re
@@ -29,6 +30,7 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.BitOr: np.logical_or,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
+    ast.Not: np.logical_not,
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
@@ -56,7 +58,7 @@ BASES = ("poly", "bs", "cr")
 MOST_BASIS_COLUMNS = 30
 FOCAL, ALONG, CROSSES = "focal", "along", "crosses"
 DERIVING = ("slope", "northness", "eastness", "tri", FOCAL, ALONG, CROSSES)  # See derivations.py.
-AS_PYTHON = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or "}
+AS_PYTHON = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
 
 Inner = Callable[["Scope"], np.ndarray]
 
@@ -84,7 +86,9 @@ def parse(text: str, derive_outermost: bool = True) -> ast.expr:
         return key
 
     try:
-        tree = ast.parse(re.sub(r"""`([^`]+)`|"[^"]*"|'[^']*'|\^|&&?|\|\|?""", stand_in, text).strip(), mode="eval")
+        tree = ast.parse(
+            re.sub(r"""`([^`]+)`|"[^"]*"|'[^']*'|\^|&&?|\|\|?|!(?!=)""", stand_in, text).strip(), mode="eval"
+        )
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise InputError(f"The term {text!r} cannot be read. Check its brackets and operators.") from error
 
@@ -98,7 +102,12 @@ def parse(text: str, derive_outermost: bool = True) -> ast.expr:
             return ast.Name(re.sub(r"\b_quoted_\d+\b", lambda key: f"`{quoted.get(key[0])}`", ast.unparse(node)))
 
         def visit_Compare(self, node: ast.Compare) -> ast.AST:
-            if len(node.ops) > 1 or not isinstance(node.ops[0], ast.In | ast.NotIn):
+            if len(node.ops) > 1:  # As in 6 <= hour < 18.
+                sides = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+                return self.visit(
+                    ast.BoolOp(ast.And(), [ast.Compare(a, [op], [copy.deepcopy(b)]) for a, op, b in sides])
+                )
+            if not isinstance(node.ops[0], ast.In | ast.NotIn):
                 return self.generic_visit(node)
             (listed,), left, is_in = node.comparators, self.visit(node.left), isinstance(node.ops[0], ast.In)
             values = listed.elts if isinstance(listed, ast.Tuple | ast.List | ast.Set) else [listed]
@@ -154,7 +163,7 @@ def is_indicator(node: ast.expr, own_functions: Collection[str], zero_or_one: Co
         return is_indicator(part, own_functions, zero_or_one)
 
     match node:
-        case ast.Compare() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+        case ast.Compare() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Not()):
             return True
         case ast.BinOp(left=ast.Constant(value=1), op=ast.Sub(), right=part):
             return inner(part)
@@ -286,6 +295,24 @@ def _learning_transform(node: ast.Call, name: str, x: np.ndarray, states: dict[s
         return shaped(result)
     columns = np.asarray(result).T if name == "poly" else result.values()
     return {number: shaped(column) for number, column in enumerate(columns, 1)}
+
+
+def reads(node: ast.AST, names: Collection[str], outside: Collection[str] = ()) -> bool:
+    """Whether an expression reads any of `names`, other than inside the functions `outside`."""
+    if isinstance(node, ast.Name):
+        return node.id in names
+    if isinstance(node, ast.Call):
+        return called(node) not in outside and any(reads(each, names, outside) for each in node.args)
+    return any(reads(child, names, outside) for child in ast.iter_child_nodes(node))
+
+
+def parts_without(node: ast.expr, names: Collection[str]) -> Iterator[ast.expr]:
+    """The largest parts of an expression that read none of `names`."""
+    if not reads(node, names):
+        yield node
+        return
+    for child in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
+        yield from parts_without(child, names) if isinstance(child, ast.expr) else ()
 
 
 def share_beyond_knots(node: ast.expr, scope: Scope, states: dict[str, Any]) -> float:

@@ -30,10 +30,21 @@ class OwnFunction(NamedTuple):
 
 
 class Formula:
-    """Variables in `text_variables` are classes without C()."""
+    """Variables in `text_variables` are classes without C().
 
-    def __init__(self, text: str, functions: Sequence[OwnFunction] = (), text_variables: Collection[str] = ()) -> None:
-        self.text, self.functions = text, functions
+    In a model of choice, `shared` names the variables that are the same for all that could be chosen, such as the time
+    of day. A term of those alone cancels, and makes no column. Classes in `whole` get a column for each, and no base.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        functions: Sequence[OwnFunction] = (),
+        text_variables: Collection[str] = (),
+        shared: Collection[str] | None = None,
+        whole: Collection[str] = (),
+    ) -> None:
+        self.text, self.functions, self.shared, self.whole = text, functions, shared, whole
         self.terms = [
             tuple(_factor(typed, is_name, functions, text_variables) for typed, is_name in term)
             for term in split_terms(text)
@@ -57,6 +68,24 @@ class Formula:
                 odd = [each for each in known if not each.isidentifier()]
                 quoting = f" Write odd names in backticks, as in `{odd[0]}`." if odd else ""
                 raise InputError(f"The formula names the unknown {kind} {name!r}. {choices_hint(name, known)}{quoting}")
+
+    def cancels(self, factors: Iterable[Factor]) -> bool:
+        """Whether a product of factors is the same for all that could be chosen."""
+        varying = set(self.variables) - set(self.shared or ())
+        reading = (expressions.reads(each.node, varying, _keeping(self.functions)) for each in factors)
+        return self.shared is not None and not any(reading)
+
+    def require_effects(self, example: str) -> None:
+        """A term that cancels may only come with an interaction, as tod does in elev * tod."""
+        effective = [{each.label for each in term} for term in self.terms if not self.cancels(term)]
+        for labels in ([each.label for each in term] for term in self.terms if self.cancels(term)):
+            if not any(set(labels) < each for each in effective):
+                typed = ":".join(labels)
+                raise InputError(
+                    f"The term {typed} is the same for all that an animal could choose at one time, so it cancels and "
+                    f"cannot be estimated. Use it only in an interaction, as in {example}:{typed}. If it is meant as a "
+                    "layer, give it with --raster."
+                )
 
     def calls(self, function: str, factor: Factor | None = None) -> bool:
         """Whether the formula, or one factor of it, uses a function."""
@@ -155,25 +184,37 @@ class Formula:
 
     def columns(self, levels: Levels, choices: Choices) -> list[Column]:
         columns = []
-        present: set[frozenset] = {frozenset((f.label, f.is_class) for f in term) for term in self.terms} | {
-            frozenset()
-        }
-        for index, term in enumerate(self.terms):
+        for index, (term, has_base) in enumerate(zip(self.terms, self._with_bases, strict=True)):
             options: list[Iterable[Level | None]] = []
             for factor in term:
                 if factor.is_class:
-                    # As in R: the base class is left out when the term without this factor stands for it.
-                    rest = frozenset((f.label, f.is_class) for f in term if f is not factor)
-                    base = choices.bases.get(factor.label) if rest in present else None
+                    base = choices.bases.get(factor.label) if factor in has_base else None
                     options.append([level for level in levels[factor.label] if level != base])
                 else:
                     width = choices.widths.get(factor.label)
                     options.append(range(1, width + 1) if width else [None])
             all_bases = tuple(choices.bases.get(f.label) if f.is_class else "" for f in term)
-            columns += [
-                Column.of(term, parts, index, choices) for parts in itertools.product(*options) if parts != all_bases
-            ]
+            every = () if self.cancels(term) else itertools.product(*options)
+            columns += [Column.of(term, parts, index, choices) for parts in every if parts != all_bases]
         return _checked(columns)
+
+    @functools.cached_property
+    def _with_bases(self) -> list[set[Factor]]:
+        """For each term, the factors whose base class is left out.
+
+        As in R, it is when the term without this factor stands for it. That may be a term of the formula, one that
+        cancels, or the sum of an earlier term's columns over all its classes.
+        """
+
+        def key(factors: Iterable[Factor]) -> frozenset[tuple[str, bool]]:
+            return frozenset((each.label, each.is_class) for each in factors)
+
+        present, found = {key(()), *map(key, self.terms)}, {}
+        for term in sorted(self.terms, key=lambda term: not any(each.label in self.whole for each in term)):
+            rests = {factor: [each for each in term if each is not factor] for factor in term if factor.is_class}
+            found[term] = {factor for factor, rest in rests.items() if key(rest) in present or self.cancels(rest)}
+            present |= {key(rest) for rest in rests.values() if not any(each.is_class for each in rest)}
+        return [found[term] for term in self.terms]
 
     def matrix(self, scope: Scope, columns: list[Column], choices: Choices, shape: tuple[int, ...]) -> np.ndarray:
         """The columns' values, shaped (column, *shape)."""

@@ -133,6 +133,14 @@ class Geometry:
         start = (self.bounds[0] + self.bounds[2]) / 2 - 180
         return x - 360 * np.floor((np.where(np.isfinite(x), x, 0) - start) / 360)
 
+    def place_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and columns, with their fractions."""
+        return (self.top - y) / self.height, (x - self.left) / self.width
+
+    def points_at(self, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `place_of`. A cell's centre is at a half."""
+        return self.left + column * self.width, self.top - row * self.height
+
     def cell_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Row and column. Far off the grid they only say which side."""
         row, column = np.floor((self.top - y) / self.height), np.floor((x - self.left) / self.width)

@@ -15,7 +15,9 @@ from .sources.warp import values_at
 
 class FineBarriers:
     def __init__(self, grid: Grid, layers: Sequence[str], files: ExitStack) -> None:
-        resampled = (name for name in layers if grid.layers[name].resampling != "copy")
+        resampled = (
+            name for name in layers if grid.layers[name].resampling != "copy" and not grid.layers[name].timeline
+        )
         sources = {name: source_of(grid, name, files) for name in resampled}
         self._cells, self._sources = grid.geometry, [each for each in sources.values() if each is not None]
         self._polygons = polygon_sources(grid, layers, files)

@@ -22,6 +22,7 @@ from .sources.layers import Layer
 from .sources.legends import own_legend
 from .sources.survey import ANGLE_NAMES, Extremes, Survey
 from .sources.warp import AS_NUMBERS, own_geometry
+from .timeline import NEAREST
 
 MOST_TURN_DEGREES = 10
 
@@ -75,6 +76,7 @@ class Surveyed:
         """All that is known before any value has been made."""
         aligner = self.maker.aligners[name]
         info = LayerInfo(key, aligner.layer.dtype.name, aligner.layer.origin, aligner.method, "", False, [])
+        info = replace(info, timeline=self.maker.timeline(name))
         legends, own = self.maker.recipe.legends, roots(name, self.maker.sources)
         declared = {each: legends[each] for each in own if each in legends}
         info = replace(info, is_coarsened=aligner.covered > SAME_SIZE**2, declared_legends=declared)
@@ -115,6 +117,18 @@ class Surveyed:
         is_indicator = name in own and own[name].are_zero_and_one and draft.resampling not in AS_NUMBERS
         is_crossing = survey is None and name.startswith(f"{CROSSES}(")
         return replace(draft, sha256=sha256, warnings=code_warnings(own), is_indicator=is_indicator or is_crossing)
+
+
+def describe_dates(layers: Mapping[str, LayerInfo]) -> None:
+    for name, info in layers.items():
+        if (timeline := info.timeline) is None:
+            continue
+        note(f"{timeline.text(name)} Set another rule with --match.")
+        if timeline.rule == NEAREST and timeline.names_periods:
+            warn(
+                f"The dates of {name} are the first moments of years, months or days, so with --match nearest the "
+                "second half of each is read from the next. If each date stands for its whole period, give period."
+            )
 
 
 def code_warnings(extremes: Mapping[str, Extremes]) -> list[str]:

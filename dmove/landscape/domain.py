@@ -1,7 +1,7 @@
 """The cells available to an animal, streamed from its own window of the grid."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,9 +33,14 @@ class _Block:
         picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
         return self._at(picked, chance[picked])
 
+    def whole(self) -> tuple[np.ndarray, Rows]:
+        return self._places(np.flatnonzero(self.usable)), self.rows
+
+    def _places(self, cells: np.ndarray) -> np.ndarray:
+        return np.divmod(cells, self.window.shape[1]) + np.array([[self.window.top], [self.window.left]])
+
     def _at(self, picked: np.ndarray, chance: Any) -> tuple[np.ndarray, Rows]:
-        row, column = np.divmod(np.flatnonzero(self.usable)[picked], self.window.shape[1])
-        places = np.array([self.window.top + row, self.window.left + column])
+        places = self._places(np.flatnonzero(self.usable)[picked])
         return places, Rows(self.rows.values.take(picked, axis=1), self.rows.weight[picked] / chance)
 
 
@@ -61,6 +66,7 @@ class Cells:
         self.window = Window(int(min(rows)), int(max(rows)) + 1, int(min(columns)), int(max(columns)) + 1)
         self._areas = cell_areas(geometry, self.window)
         self._cached: list[Rows] | None = None
+        self._by_date: list[tuple[int, _Block]] | None = None
         self._sampled: dict[Window, tuple[np.ndarray, Rows]] = {}
         self.count = 0
         self.low, self.high = np.full(len(self.layers), np.inf), np.full(len(self.layers), -np.inf)
@@ -79,14 +85,36 @@ class Cells:
                     self._sampled[block] = read.every(self.sample_every)
                 self.count += len(read.rows.weight)
                 rows = read.rows.merged()
-                self.low, self.high = (
-                    np.minimum(self.low, rows.values.min(axis=1)),
-                    np.maximum(self.high, rows.values.max(axis=1)),
-                )
+                self._note_range(rows)
                 size += rows.values.nbytes + rows.weight.nbytes
                 kept = [*kept, rows] if kept is not None and size <= CACHE_BYTES else None
                 yield rows
         self._cached = kept
+
+    def _note_range(self, rows: Rows) -> None:
+        self.low = np.minimum(self.low, rows.values.min(axis=1, initial=np.inf))
+        self.high = np.maximum(self.high, rows.values.max(axis=1, initial=-np.inf))
+
+    def by_date(self, dates: Sequence[Mapping[str, float]]) -> Iterator[tuple[int, np.ndarray, Rows]]:
+        """The same for layers that change: for each of the `dates`, its number, and cells with their rows and columns.
+
+        `count` is then the mean over the dates.
+        """
+        for number, block in self._by_date or self._read_by_date(dates):
+            yield number, *block.whole()
+
+    def _read_by_date(self, dates: Sequence[Mapping[str, float]]) -> Iterator[tuple[int, _Block]]:
+        kept: list[tuple[int, _Block]] | None = []
+        size = count = 0
+        for block in self.window.blocks(BLOCK, BLOCK):
+            needed = self._needed(block)
+            for number, own in enumerate(dates if needed else ()):
+                if needed and (read := self._usable(*needed, own)) is not None:
+                    self._note_range(read.rows)
+                    count, size = count + len(read.rows.weight), size + read.rows.values.nbytes + read.usable.nbytes
+                    kept = [*kept, (number, read)] if kept is not None and size <= CACHE_BYTES // 2 else None
+                    yield number, read
+        self.count, self._by_date = round(count / len(dates)), kept
 
     def sample(self, chance: Callable[[Rows], np.ndarray] | None = None) -> tuple[np.ndarray, Rows]:
         """After a first pass: the rows and columns of some cells, and their layers, weighted to stand for all.
@@ -102,6 +130,11 @@ class Cells:
         return np.hstack(places), Rows(values, weight)
 
     def _read(self, block: Window) -> _Block | None:
+        needed = self._needed(block)
+        return needed and self._usable(*needed, {})
+
+    def _needed(self, block: Window) -> tuple[Window, np.ndarray] | None:
+        """The part of a block that has cells of the domain, and which those are."""
         inside = self._inside(block)
         here = block.holds(self.fix_row, self.fix_column)
         inside[self.fix_row[here] - block.top, self.fix_column[here] - block.left] = True
@@ -111,9 +144,12 @@ class Cells:
         # leave out.
         rows, columns = block.top + np.flatnonzero(inside.any(axis=1)), block.left + np.flatnonzero(inside.any(axis=0))
         needed = Window(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
-        block, inside = needed, inside[needed.within(block)]
+        return needed, inside[needed.within(block)]
+
+    def _usable(self, block: Window, inside: np.ndarray, dates: Mapping[str, float]) -> _Block | None:
+        here = block.holds(self.fix_row, self.fix_column)
         at_fixes = self.fix_row[here] - block.top, self.fix_column[here] - block.left
-        values = self.grid.stack(self.layers, block)
+        values = self.grid.stack(self.layers, block, dates)
         areas = np.broadcast_to(1.0, block.shape) if self._areas is None else self._areas(block)
         self.used.values[:, here], self.used.weight[here] = values[:, *at_fixes], areas[at_fixes]
         usable = (inside & ~np.isnan(values).any(axis=0)).ravel()

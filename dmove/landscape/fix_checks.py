@@ -12,6 +12,7 @@ from dmove.common.notices import note, warn
 from dmove.formulas.derivations import roots
 from dmove.geography.geometry import Geometry
 from dmove.tracks.tracks import Tracks
+from dmove.tracks.variables import moments
 
 from .cell_choice import SAME_SIZE
 from .grid import Grid
@@ -54,7 +55,7 @@ def check_layers_at_fixes(
 
 def source_of(grid: Grid, name: str, files: ExitStack) -> Layer | None:
     """The layer as its files have it, or for a derived layer the first from which it comes."""
-    if not (places := grid.layers[name].files):
+    if not (places := grid.layers[name].files) or grid.layers[name].timeline:
         return None
     try:
         source = reopened(places, grid.source_crs, files)
@@ -92,10 +93,8 @@ def _check_polygons_are_kept(cells: Geometry, layer: Layer, placed: Tracks) -> N
         return
 
     def changed(split: int) -> float:
-        width, height = cells.width / split, cells.height / split
-        middle_x = cells.left + (np.floor((x - cells.left) / width) + 0.5) * width
-        middle_y = cells.top - (np.floor((cells.top - y) / height) + 0.5) * height
-        return float((polygons_at(layer, middle_x, middle_y, cells) != own)[known].mean())
+        middles = cells.points_at(*((np.floor(each * split) + 0.5) / split for each in cells.place_of(x, y)))
+        return float((polygons_at(layer, *middles, cells) != own)[known].mean())
 
     if (share := changed(1)) > FEW_CHANGED:
         split = next((2**power for power in range(1, 10) if changed(2**power) <= FEW_CHANGED), 1024)
@@ -107,12 +106,16 @@ def _check_polygons_are_kept(cells: Geometry, layer: Layer, placed: Tracks) -> N
 
 
 def _at_fixes(grid: Grid, name: str, placed: Tracks) -> np.ndarray:
-    return grid.sample([name], *grid.geometry.cell_of(*placed.fixes[["x", "y"]].to_numpy().T))[name]
+    cells = grid.geometry.cell_of(*placed.fixes[["x", "y"]].to_numpy().T)
+    return grid.sample([name], *cells, grid.dates_at([name], moments(placed)))[name]
 
 
 def _check_classes_are_kept(grid: Grid, source: Layer, name: str, placed: Tracks) -> None:
     x, y = placed.fixes[["x", "y"]].to_numpy().T
-    now, before = _at_fixes(grid, name, placed), values_at(source, x, y, placed.crs)
+    now, before = _at_fixes(grid, name, placed), np.full(len(x), np.nan)
+    dates = grid.dates_at([name], moments(placed)).get(name, np.zeros(len(x)))
+    for date, own in pd.Series(dates).groupby(dates).indices.items():
+        before[own] = values_at(source.at(date), x[own], y[own], placed.crs)
     known = np.isfinite(now) & np.isfinite(before)
     if not (changed := known & (now != before)).any():
         return

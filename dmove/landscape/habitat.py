@@ -13,21 +13,24 @@ from dmove.common.notices import warn
 from dmove.geography.crs import LON_LAT, looks_like_degrees, wkt_of
 from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage
+from dmove.tracks.subsets import apply_where
 from dmove.tracks.tracks import Tracks
+from dmove.tracks.variables import moments
 
 from . import metric_grid, run_grid, vector_grid
 from .cell_choice import as_asked
-from .describing import Surveyed, with_inputs
+from .describing import Surveyed, describe_dates, with_inputs
 from .fix_checks import check_layers_at_fixes
 from .grid import Grid, lending
 from .ingest import Rasters, require_few_enough, write_grid, write_whole
 from .layout import CHUNK, LayerInfo
 from .needs import Needs
-from .placing import SAMPLE, fixes_on, place, with_settled_crs
+from .placing import SAMPLE, place, with_settled_crs
 from .run_grid import MOST_COPIED_CELLS, Setting
 from .sources.layers import IN_MEMORY, Layer
 from .sources.own_grids import require_whole
 from .sources.warp import cells_at, own_geometry
+from .timeline import Timeline
 
 SURVEYED_CHUNKS = 12
 
@@ -41,11 +44,21 @@ class RasterRecord:
     legend: dict[str, list[float]] = field(default_factory=dict)
     declared_legends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     coded_inputs: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    timeline: Timeline | None = None
 
     @classmethod
     def of(cls, name: str, info: LayerInfo) -> "RasterRecord":
         address = None if info.origin == IN_MEMORY else info.origin
-        return cls(name, address, info.sha256, info.resampling, info.legend, info.declared_legends, info.coded_inputs)
+        return cls(
+            name,
+            address,
+            info.sha256,
+            info.resampling,
+            info.legend,
+            info.declared_legends,
+            info.coded_inputs,
+            info.timeline,
+        )
 
 
 @dataclass(frozen=True)
@@ -83,17 +96,19 @@ class Habitat:
                 tracks = vector_grid.with_settled_crs(tracks, layers)
             else:
                 tracks = with_settled_crs(tracks, cells, first.crs, first.lacks_crs)
-            return cls(tracks, needs, None, rasters, layers, cells, first.crs)
+            return cls(apply_where(tracks), needs, None, rasters, layers, cells, first.crs)
         require_whole(grid.address, grid.supply is not None)
         needs = needs_of(grid.layers, tracks)
         for name in with_inputs(needs.layers, (), grid.layers)[0]:
             for message in grid.layers[name].warnings if name in grid.layers else ():
                 warn(message)
-        tracks = with_settled_crs(tracks, grid.geometry, grid.source_crs)
+        tracks = apply_where(with_settled_crs(tracks, grid.geometry, grid.source_crs))
         has_cells = not needs.metric or metric_grid.is_metric(grid.geometry, tracks)
         if has_cells and grid.layers.keys() >= set(needs.layers):
             return cls(tracks, needs, grid)
-        rasters = Rasters(grid.address)  # It will not do as it is, so it is read like any raster.
+        rasters = Rasters(
+            grid.address, declared=grid.declared
+        )  # It will not do as it is, so it is read like any raster.
         layers = _near_fixes(stack.enter_context(rasters.opened()), tracks)
         return cls(tracks, needs, None, rasters, layers, own_geometry(layers[0]), grid.source_crs, grid.has_raster)
 
@@ -111,7 +126,7 @@ class Habitat:
         surveyed = Surveyed.of(layers, self.rasters.declared, self.needs.layers, self.needs.classes, geometry, recipe)
         surveyed = replace(surveyed, takes_own_legends=not setting.keeps_old_ways)
         if is_partial := run_grid.is_partial(surveyed, setting):
-            fill = partial(run_grid.begin_partial, surveyed, setting, *fixes_on(geometry, self.tracks))
+            fill = partial(run_grid.begin_partial, surveyed, setting, place(self.tracks, geometry))
         else:
             fill = partial(write_whole, surveyed, setting.address)
         attributes = {
@@ -128,6 +143,7 @@ class Habitat:
 
     def placed_on(self, grid: Grid) -> Tracks:
         placed = place(self.tracks, grid.geometry)
+        describe_dates({name: grid.layers[name] for name in self.needs.layers})
         check_layers_at_fixes(grid, self.needs.layers, self.needs.classes, self.layers, placed)
         return placed
 
@@ -150,6 +166,8 @@ class Habitat:
     @property
     def options(self) -> GridOptions | None:
         rasters = self.rasters
+        if self.grid is not None and self.grid.declared.match:
+            rasters = Rasters(self.grid.address, declared=self.grid.declared)
         return None if rasters is None else GridOptions(str(rasters.cell_size), str(rasters.crs), str(rasters.declared))
 
     def records(self, grid: Grid) -> list[RasterRecord]:
@@ -160,7 +178,14 @@ def _near_fixes(layers: Sequence[Layer], tracks: Tracks) -> list[Layer]:
     """A large raster is judged by some of its chunks that hold a fix, so that no others are read."""
     x, y = tracks.fixes[["x", "y"]].to_numpy()[:: 1 + len(tracks.fixes) // SAMPLE].T
     possible = [tracks.crs or layers[0].crs, *([LON_LAT] if tracks.crs is None and looks_like_degrees(x, y) else [])]
-    return [_near(layer, x, y, possible) for layer in layers]
+    return [_on_dates_of(tracks, _near(layer, x, y, possible)) for layer in layers]
+
+
+def _on_dates_of(tracks: Tracks, layer: Layer) -> Layer:
+    if layer.timeline is None:
+        return layer
+    dates = np.unique(layer.timeline.at(moments(tracks)))
+    return replace(layer, dates_of_fixes=tuple(dates[~np.isnan(dates)].tolist()))
 
 
 def _near(layer: Layer, x: np.ndarray, y: np.ndarray, possible: Sequence[pyproj.CRS | None]) -> Layer:

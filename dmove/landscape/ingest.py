@@ -21,8 +21,8 @@ from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage
 
 from .cell_choice import as_asked
-from .describing import Surveyed
-from .layout import FEATURES, FORMAT, WRITE_BLOCK, ArrayWriter, LayerInfo, write_coordinates
+from .describing import Surveyed, describe_dates
+from .layout import FEATURES, FORMAT, WRITE_BLOCK, ArrayWriter, LayerInfo, time_key, write_coordinates
 from .maker import GDAL_CACHE_BYTES, Maker, Seen, merged, shared_maker
 from .recipe import Recipe
 from .sources.declared import Declared
@@ -49,6 +49,7 @@ class Rasters:
         with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), ExitStack() as files:
             layers = open_layers(self.sources, self.declared, files)
             self.declared.require_known([layer.name for layer in layers])
+            self.declared.require_dated([layer.name for layer in layers if layer.timeline])
             yield layers
 
 
@@ -85,6 +86,7 @@ def ingest_rasters(
             "recipe": asdict(surveyed.maker.recipe),
         }
         infos = write_grid(surveyed, address, label, fill, earlier)
+    describe_dates(infos)
     lost = [name for name, info in infos.items() if info.is_coarsened and (info.has_classes or name in classes)]
     if lost and wanted.cell_size is None:
         warn(
@@ -117,14 +119,16 @@ def write_grid(
     keys = _keys(names, old_keys)
     try:
         drafts = {name: surveyed.draft(name, key) for name, key in zip(names, keys, strict=True)}
-        storage.remove_parts(address, keys)  # An interrupted ingest may have left parts of them.
+        storage.remove_parts(address, _with_dates(keys))  # An interrupted ingest may have left parts of them.
         storage.concurrently(
-            address, lambda name: _array(address, geometry, drafts[name]).start({"layer": name}), names
+            address, lambda name: ArrayWriter.of(address, geometry, drafts[name]).start({"layer": name}), names
         )
         infos = fill(drafts)
     except BaseException:
-        for doomed in [f"{address}/{key}" for key in keys] if earlier else [address]:
-            storage.remove(doomed)
+        if earlier:
+            storage.remove_parts(address, _with_dates(keys))
+        else:
+            storage.remove(address)
         raise
     for message in dict.fromkeys(each for info in infos.values() for each in info.warnings):
         warn(message)
@@ -133,8 +137,12 @@ def write_grid(
     storage.patient(storage.write_label)(
         address, label | {"layers": {name: asdict(info) for name, info in infos.items()}}
     )
-    storage.remove_parts(address, old_keys)
+    storage.remove_parts(address, _with_dates(old_keys))
     return infos
+
+
+def _with_dates(keys: Sequence[str]) -> list[str]:
+    return [*keys, *map(time_key, keys)]
 
 
 def _keys(names: Sequence[str], taken: Sequence[str]) -> list[str]:
@@ -146,10 +154,6 @@ def _keys(names: Sequence[str], taken: Sequence[str]) -> list[str]:
             key += "_"
         keys.append(key)
     return keys
-
-
-def _array(address: str, geometry: Geometry, info: LayerInfo) -> ArrayWriter:
-    return ArrayWriter(address, info.key, geometry, info.dtype, info.is_whole_numbers)
 
 
 def _with_features(maker: Maker, name: str, info: LayerInfo, address: str) -> LayerInfo:
@@ -185,12 +189,13 @@ class _BlockWriter:
     def write(self, block: Window, maker: Maker, hashes: Mapping[str, Any]) -> _Written:
         written, objects = _Written(block, {}, set(), []), dict[str, bytes]()
         for name, info in self.layers.items():
-            values, seen = maker.make(name, block)
-            objects |= _array(self.address, self.geometry, info).encoded(block, values)
-            hashes[name].update(np.ascontiguousarray(values).data)
+            for date in info.dates:
+                values, seen = maker.make(name, block, date)
+                ArrayWriter.of(self.address, self.geometry, info).write(block, values, date)
+                hashes[name].update(np.ascontiguousarray(values).data)
+                written.with_data.update([] if np.isnan(values).all() else [name])
+                written.seen.append(seen)
             written.digests[name] = hashes[name].digest()
-            written.with_data.update([] if np.isnan(values).all() else [name])
-            written.seen.append(seen)
         storage.patient(storage.put)(self.address, objects)
         return written
 

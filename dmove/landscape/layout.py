@@ -1,5 +1,6 @@
 """The stored form of a grid. docs/stores.md has the format."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage, zarr_arrays
 
-FORMAT = 3
+from .timeline import Timeline
+
+FORMAT = 4
 CHUNK = 256
 WRITE_BLOCK = (CHUNK, 16 * CHUNK)
 FEATURES = "features.wkb"
@@ -38,6 +41,15 @@ class LayerInfo:
     is_whole_numbers: bool = False
     is_in_place: bool = False  # It is read from the user's own Zarr.
     has_features: bool = False  # Those that it is the distance to are stored beside its chunks.
+    timeline: Timeline | None = None  # Since format 4, if it changes.
+
+    @property
+    def dates(self) -> Sequence[float | None]:
+        return self.timeline.dates if self.timeline else [None]
+
+    def chunk_key(self, date: float | None, row: int, column: int, kind: str = "c") -> str:
+        place = f"{self.timeline.place(date)}." if self.timeline and date is not None else ""
+        return f"{self.key}/{kind}.{place}{row}.{column}"
 
     @property
     def has_classes(self) -> bool:
@@ -56,21 +68,50 @@ def write_coordinates(address: str, geometry: Geometry) -> None:
 class ArrayWriter:
     """One array over a grid's cells, written in windows that begin at a chunk's corner."""
 
-    def __init__(self, address: str, key: str, geometry: Geometry, dtype: str, whole_numbers: bool = False) -> None:
+    def __init__(
+        self,
+        address: str,
+        key: str,
+        geometry: Geometry,
+        dtype: str,
+        whole_numbers: bool = False,
+        timeline: Timeline | None = None,
+    ) -> None:
         level = zarr_arrays.COMPACT if whole_numbers else zarr_arrays.QUICK
-        self._address, self._key = address, key
-        self._layout = zarr_arrays.Layout("yx", geometry.window.shape, dtype, chunk_shape(geometry), level)
+        self._address, self._key, self._timeline = address, key, timeline
+        axes = [(time_key(key), len(timeline.dates), 1)] if timeline else []
+        dims, shape, chunks = zip(
+            *axes, *zip("yx", geometry.window.shape, chunk_shape(geometry), strict=True), strict=True
+        )
+        self._layout = zarr_arrays.Layout(dims, shape, dtype, chunks, level)
+
+    @classmethod
+    def of(cls, address: str, geometry: Geometry, info: LayerInfo) -> "ArrayWriter":
+        return cls(address, info.key, geometry, info.dtype, info.is_whole_numbers, info.timeline)
 
     def start(self, attributes: dict[str, str]) -> None:
         # Other software reads a chunk that is not there as the fill value, which must not pass for data.
         header = self._layout.header(self._key, attributes | {"grid_mapping": "spatial_ref"}, fill_value="NaN")
+        if self._timeline:
+            name, dates = time_key(self._key), np.array(self._timeline.dates, dtype=np.int64)
+            axis = zarr_arrays.Layout.of([name], dates)
+            header |= axis.header(name, {"units": "seconds since 1970-01-01"}) | axis.encoded(name, dates)
         storage.patient(storage.put)(self._address, header)
 
-    def encoded(self, window: Window, values: np.ndarray) -> dict[str, bytes]:
+    def encoded(self, window: Window, values: np.ndarray, date: float | None = None) -> dict[str, bytes]:
+        if self._timeline and date is not None:
+            return self._layout.encoded(
+                self._key, values[None], (int(self._timeline.place(date)), window.top, window.left)
+            )
         return self._layout.encoded(self._key, values, (window.top, window.left))
 
-    def write(self, window: Window, values: np.ndarray) -> None:
-        storage.patient(storage.put)(self._address, self.encoded(window, values))
+    def write(self, window: Window, values: np.ndarray, date: float | None = None) -> None:
+        storage.patient(storage.put)(self._address, self.encoded(window, values, date))
+
+
+def time_key(key: str) -> str:
+    """Of a layer's dates. No layer's own key has a hyphen."""
+    return f"time-{key}"
 
 
 def chunk_shape(geometry: Geometry) -> tuple[int, int]:

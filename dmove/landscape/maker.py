@@ -12,18 +12,19 @@ from typing import NamedTuple
 import numpy as np
 import rasterio
 
-from dmove.common.errors import InputError
+from dmove.common.errors import InputError, listing
 from dmove.common.notices import silenced
-from dmove.formulas.derivations import derivation
+from dmove.formulas.derivations import derivation, roots
 from dmove.formulas.expressions import CROSSES
 from dmove.geography.geometry import Geometry, Window
 
 from .recipe import Recipe
 from .sources.derived import derive
 from .sources.features import Burner, parts_on
-from .sources.layers import Layer, on_cells
+from .sources.layers import DATES_OPEN, Layer, on_cells
 from .sources.survey import Counts, Extremes
 from .sources.warp import AS_NUMBERS, Aligner, Methods
+from .timeline import Timeline
 
 GDAL_CACHE_BYTES = 1 << 27
 MARGIN = 2048  # Cells: more than the longest radius, and a whole number of chunks.
@@ -43,6 +44,7 @@ class Maker:
         self._methods = {name: Methods(*each) for name, each in recipe.methods.items()}
         self._extremes: dict[str, Extremes] = {}
         self._layers: dict[str, Layer] = {}
+        self._on_dates: dict[tuple[str, float], Aligner] = {}  # The most recent.
         self.aligners = {
             name: Aligner.choose(self._layer(name), geometry, self._methods[name]) for name in recipe.names
         }
@@ -68,9 +70,19 @@ class Maker:
         weakref.finalize(maker, context.run, files.close)
         return maker
 
-    def make(self, name: str, window: Window) -> Made:
+    def timeline(self, name: str) -> Timeline | None:
+        found = {root: each for root in roots(name, self.sources) if (each := self.sources[root].timeline)}
+        if len({(each.dates, each.rule, each.limit) for each in found.values()}) > 1:
+            raise InputError(
+                f"{name} joins {listing(found)}, which have different dates or rules of --match. Give them the same, "
+                "or use them in separate terms."
+            )
+        return next(iter(found.values()), None)
+
+    def make(self, name: str, window: Window, date: float | None = None) -> Made:
         with self._lock, rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES):
-            values = self._context.run(self.aligners[name].read, window)
+            values = self._context.run(lambda: self._aligner(name, date).read(window))
+            values = values.astype(self.aligners[name].layer.dtype, copy=False)
             return Made(values, {root: taken for root, each in self._extremes.items() if (taken := each.take())})
 
     def features(self, name: str) -> np.ndarray:
@@ -80,7 +92,20 @@ class Maker:
             raise InputError(f"crosses({name}) needs features, given as --distance {name}=FILE.{remedy}")
         return parts_on(vectors, self.geometry)[0]
 
-    def _layer(self, name: str) -> Layer:
+    def _aligner(self, name: str, date: float | None) -> Aligner:
+        if date is None:
+            return self.aligners[name]
+        found = self._on_dates.pop((name, date), None)
+        self._on_dates[name, date] = found or Aligner.choose(
+            self._layer(name, date), self.geometry, self._methods[name]
+        )
+        for key in list(self._on_dates)[:-DATES_OPEN]:
+            del self._on_dates[key]
+        return self._on_dates[name, date]
+
+    def _layer(self, name: str, date: float | None = None) -> Layer:
+        if date is not None and self.timeline(name):
+            return self._given(self.sources[name].at(date)) if name in self.sources else self._derived(name, date)
         if name not in self._layers:
             self._layers[name] = self._given(self.sources[name]) if name in self.sources else self._derived(name)
         return self._layers[name]
@@ -89,7 +114,7 @@ class Maker:
         layer = source.on_grid(source, self.geometry) if source.on_grid else source
         if source.on_grid and not source.polygons:
             return layer
-        extremes = self._extremes[source.name] = Extremes()
+        extremes = self._extremes.setdefault(source.name, Extremes())
 
         def read(window: Window) -> np.ndarray:
             extremes.add(values := layer.read(window))
@@ -97,20 +122,20 @@ class Maker:
 
         return replace(layer, read=read, legends=source.legends)
 
-    def _input(self, name: str) -> Layer:
+    def _input(self, name: str, date: float | None) -> Layer:
         """To a derived layer. Polygons are burnt beyond the grid's edge too, where a neighbourhood can reach."""
         source, cells = self.sources.get(name), self.geometry
         if source is None or not source.polygons or not source.on_grid or cells.is_geographic:
-            return self._layer(name)
+            return self._layer(name, date)
         wider = cells.part(Window(-MARGIN, cells.rows + MARGIN, -MARGIN, cells.columns + MARGIN))
         return replace(source.on_grid(source, wider), legends=source.legends)
 
-    def _derived(self, name: str) -> Layer:
+    def _derived(self, name: str, date: float | None = None) -> Layer:
         made = derivation(name)
         assert made is not None
         self._methods[name] = AS_NUMBERS
         if made.function != CROSSES:
-            return derive(name, made, list(map(self._input, made.inputs)), self._methods, self.geometry)
+            return derive(name, made, [self._input(each, date) for each in made.inputs], self._methods, self.geometry)
         if made.inputs[0] not in self.sources:
             raise InputError(f"The term {name} needs features, given with --distance.")
         # Steps are tested against the features themselves. These cells only show them in plots.

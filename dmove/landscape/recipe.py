@@ -38,7 +38,7 @@ class Recipe:
     ) -> "Recipe":
         """`sources` are the given layers from which `names` come. Files without a CRS took that of the `first`."""
         every = [each for layer in sources for each in layer.given]
-        given = [each for place, each in enumerate(every) if each not in every[:place]]
+        given = list({repr(each): each for each in every}.values())
         crs = ({EVERY_LAYER: first.crs} if first.crs else {}) | dict(declared.crs)
         named = [each for layer in sources for each in (layer, layer.measured_on) if each]
         files = {each.address for each in given if each.address and storage.absolute(each.address) == each.address}

@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from dmove.common.errors import InputError
 from dmove.common.notices import note
 from dmove.common.progress import Progress
 from dmove.geography.geometry import Geometry
 from dmove.store import storage
+from dmove.tracks.tracks import Tracks
+from dmove.tracks.variables import moments
 
 from .describing import Surveyed, code_warnings
 from .grid import Grid
@@ -56,11 +56,16 @@ def is_in_place(surveyed: Surveyed, name: str) -> bool:
 
 def is_partial(surveyed: Surveyed, setting: Setting) -> bool:
     maker = surveyed.maker
-    size = maker.geometry.window.size
-    if any(each.is_loaded for each in maker.sources.values()):
+    dates = max((len(each.timeline.dates) for each in maker.sources.values() if each.timeline), default=1)
+    size = maker.geometry.window.size * dates
+    if any(each.is_loaded for each in maker.sources.values()) and not any(
+        each.timeline and not each.is_loaded for each in maker.sources.values()
+    ):
         is_worth_it = size > MOST_COPIED_FROM_MEMORY
     else:
-        is_worth_it = size > MOST_COPIED_CELLS or any(is_in_place(surveyed, each) for each in maker.recipe.names)
+        is_worth_it = (
+            dates > 1 or size > MOST_COPIED_CELLS or any(is_in_place(surveyed, each) for each in maker.recipe.names)
+        )
     if setting.keeps_old_ways or not is_worth_it:
         return False
     if setting.is_detached and setting.workers and not setting.workers.all_pass(maker.recipe.is_within_reach):
@@ -70,18 +75,19 @@ def is_partial(surveyed: Surveyed, setting: Setting) -> bool:
 
 
 def begin_partial(
-    surveyed: Surveyed, setting: Setting, x: np.ndarray, y: np.ndarray, drafts: Mapping[str, LayerInfo]
+    surveyed: Surveyed, setting: Setting, placed: Tracks, drafts: Mapping[str, LayerInfo]
 ) -> dict[str, LayerInfo]:
     """Make the chunks under the fixes, and those that the stored attempt read, to see whether they have changed."""
     maker, geometry = surveyed.maker, surveyed.maker.geometry
     drafts = {name: replace(info, is_in_place=is_in_place(surveyed, name)) for name, info in drafts.items()}
-    row, column = geometry.cell_of(x, y)
+    row, column = geometry.cell_of(*placed.fixes[["x", "y"]].to_numpy().T)
     inside = geometry.window.holds(row, column)
     before = _read_before(setting.stored, geometry, list(drafts))
-    wanted = {*chunks_under(drafts, row[inside], column[inside]), *(each for own in before.values() for each in own)}
+    dates = {name: set(info.dates) for name, info in drafts.items()}
+    again = (each for name, own in before.items() for each in own if each.date in dates[name])
+    wanted = {*chunks_under(drafts, row[inside], column[inside], moments(placed)[inside]), *again}
     supply = Supply(setting.address, geometry, drafts, maker.recipe, maker)
-    # One place's layers come together, since they may share a file.
-    _fill(supply, sorted(wanted, key=lambda each: (each.row, each.column, each.layer)), setting.workers)
+    _fill(supply, sorted(wanted, key=lambda each: each.order), setting.workers)
 
     receipts = {name: {chunk: each for chunk, each in supply.receipts(name).items() if each} for name in drafts}
     extremes = merged([each.seen for own in receipts.values() for each in own.values()])

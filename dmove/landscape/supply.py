@@ -9,11 +9,12 @@ import json
 import re
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dmove.common.errors import InputError, listing
 from dmove.geography.geometry import Geometry, Window
@@ -22,6 +23,7 @@ from dmove.store import storage, zarr_arrays
 from .layout import CHUNK, ArrayWriter, LayerInfo, chunk_shape
 from .maker import Made, Maker, Seen
 from .recipe import Recipe
+from .timeline import NO_DATES, Dates
 
 AT_ONCE = 64  # Chunks.
 ASK_AGAIN_SECONDS = 15.0
@@ -31,6 +33,12 @@ class Chunk(NamedTuple):
     layer: str
     row: int
     column: int
+    date: float | None = None  # If the layer changes.
+
+    @property
+    def order(self) -> tuple[float, int, int, str]:
+        """A date's file is opened once, and one place's layers come together, since they may share a file."""
+        return -np.inf if self.date is None else self.date, self.row, self.column, self.layer
 
     def window(self, geometry: Geometry) -> Window:
         top, left = self.row * CHUNK, self.column * CHUNK
@@ -111,10 +119,12 @@ class Supply:
             self.require_same(maker)
         return maker
 
-    def require_same(self, maker: Maker) -> None:
+    def require_same(self, maker: Maker, dates: Dates = NO_DATES) -> None:
+        """Of a layer in `dates`, only that date is looked at."""
         for name in self.layers:
-            for chunk, receipt in self.receipts(name).items():
-                now = Receipt.of(maker.make(name, chunk.window(self.geometry)))
+            chunks = [each for each in self.read_so_far(name) if dates.get(name, each.date) == each.date]
+            for chunk, receipt in self._receipts(chunks).items():
+                now = Receipt.of(maker.make(name, chunk.window(self.geometry), chunk.date))
                 if receipt is None or now.sha256 != receipt.sha256:
                     raise self._changed(name)
 
@@ -122,7 +132,7 @@ class Supply:
         return InputError(f"The layer {name!r} ({self.layers[name].origin}) has changed since the run first read it.")
 
     def _key(self, chunk: Chunk, kind: str) -> str:
-        return f"{self.layers[chunk.layer].key}/{kind}.{chunk.row}.{chunk.column}"
+        return self.layers[chunk.layer].chunk_key(chunk.date, chunk.row, chunk.column, kind)
 
     def stored(self, wanted: Sequence[Chunk]) -> dict[Chunk, np.ndarray]:
         """A damaged chunk, or one that is still being written, counts as not there."""
@@ -136,8 +146,9 @@ class Supply:
 
     def read_so_far(self, name: str) -> list[Chunk]:
         names = storage.patient(storage.children)(f"{self.address}/{self.layers[name].key}")
-        matches = (re.fullmatch(r"r\.(\d+)\.(\d+)", each) for each in names)
-        return [Chunk(name, int(match[1]), int(match[2])) for match in matches if match]
+        matches, dates = (re.fullmatch(r"r\.(?:(\d+)\.)?(\d+)\.(\d+)", each) for each in names), self.layers[name].dates
+        found = [Chunk(name, int(match[2]), int(match[3]), dates[int(match[1] or 0)]) for match in matches if match]
+        return sorted(found, key=lambda each: each.order)
 
     def receipts(self, name: str) -> dict[Chunk, Receipt | None]:
         """None stands for a damaged one."""
@@ -158,15 +169,14 @@ class Supply:
         objects: dict[str, bytes] = {}
         for chunk, earlier in self._receipts(wanted).items():
             info, window = self.layers[chunk.layer], chunk.window(self.geometry)
-            made = maker.make(chunk.layer, window)
+            made = maker.make(chunk.layer, window, chunk.date)
             found[chunk], receipt = made.values, Receipt.of(made)
             if earlier is None:
                 receipts[self._key(chunk, "r")] = json.dumps(receipt).encode()
             elif earlier.sha256 != receipt.sha256:
                 raise InputError(f"{self._changed(chunk.layer)} Run its command again.")
             if self._keeps and (for_others or not info.is_in_place):
-                array = ArrayWriter(self.address, info.key, self.geometry, info.dtype, info.is_whole_numbers)
-                objects |= array.encoded(window, made.values)
+                objects |= ArrayWriter.of(self.address, self.geometry, info).encoded(window, made.values, chunk.date)
         for each in filter(None, (receipts, objects) if self._keeps else ()):  # No chunk is there before its receipt.
             storage.patient(storage.put)(self.address, each)
         return found
@@ -184,6 +194,14 @@ class Supply:
         return found
 
 
-def chunks_under(names: Iterable[str], row: np.ndarray, column: np.ndarray) -> list[Chunk]:
-    places = np.unique(row // CHUNK << 32 | column // CHUNK).tolist()
-    return [Chunk(name, *divmod(place, 1 << 32)) for place in places for name in names]
+def chunks_under(layers: Mapping[str, LayerInfo], row: np.ndarray, column: np.ndarray, time: np.ndarray) -> list[Chunk]:
+    places, found = row // CHUNK << 32 | column // CHUNK, []
+    for name, info in layers.items():
+        if info.timeline is None:
+            found += [Chunk(name, *divmod(place, 1 << 32)) for place in np.unique(places).tolist()]
+        else:
+            pairs = pd.DataFrame({"place": places, "date": info.timeline.at(time)}).dropna().drop_duplicates()
+            found += [
+                Chunk(name, place >> 32, place % (1 << 32), date) for place, date in pairs.itertuples(index=False)
+            ]
+    return found

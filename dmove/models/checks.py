@@ -10,27 +10,56 @@ from dmove.formulas.columns import Choices, Levels
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.grid import Grid
+from dmove.landscape.timeline import date_text
 from dmove.tracks.location_errors import inexact_fixes
 from dmove.tracks.plausibility.motion import warn_of_speeds
 from dmove.tracks.tracks import Tracks, dropped_text
+from dmove.tracks.variables import moments
 
 FEW_FIXES = 5
 LARGE_LOSS = 0.1
 
 
+def with_dates(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> Tracks:
+    """The fixes at whose times each of the layers has a date."""
+    before = tracks
+    for name, timeline in grid.timelines_of(layers).items():
+        tracks = tracks.with_times(f"The dated layer {name}")
+        time = moments(tracks)
+        if (undated := np.isnan(timeline.at(time))).all():
+            span = f"are from {date_text(time.min())} to {date_text(time.max())}" if len(time) else "have no times"
+            raise InputError(
+                f"No fix has a date of {name}. It has {timeline.span_text}, and the fixes {span}. Give the dates of "
+                "the study, or a longer limit, as in --match NAME=nearest:30d."
+            )
+        tracks = tracks.without(undated, f"too far from any date of {name}")
+    if shares := _large_losses(before, tracks):
+        warn(
+            f"Many fixes are too far from any date of a layer, and are left out: {shares}. Give more dates, or a "
+            "longer limit, as in --match NAME=nearest:30d."
+        )
+    return tracks
+
+
+def _large_losses(before: Tracks, after: Tracks) -> str:
+    if before is after:
+        return ""
+    lost = 1 - after.fixes["animal"].value_counts() / before.fixes["animal"].value_counts()
+    return listing(f"{animal} ({share:.0%})" for animal, share in lost[lost > LARGE_LOSS].sort_index().items())
+
+
 def on_usable_cells(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> tuple[Tracks, dict[str, np.ndarray]]:
-    """The fixes on cells where every layer has data, and the layers' values there."""
+    """The fixes on cells where every layer has data at their time, and the layers' values there."""
+    tracks = with_dates(tracks, grid, layers)
     row, column = grid.geometry.cell_of(tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy())
-    values = grid.sample(layers, row, column)
+    values = grid.sample(layers, row, column, grid.dates_at(layers, moments(tracks)))
     on_grid = grid.geometry.window.holds(row, column)
     usable = on_grid & ~np.any([np.isnan(each) for each in values.values()], axis=0)
     kept = tracks.without(~on_grid, "off the raster").without(~usable[on_grid], "on no-data")
     if not usable.any():
         empty = [name for name, each in values.items() if np.isnan(each).all()] or layers
         raise InputError(f"Every fix is on no-data in {listing(empty)}. Check that the rasters cover the study.")
-    lost = 1 - kept.fixes["animal"].value_counts() / tracks.fixes["animal"].value_counts()
-    if len(lost := lost[lost > LARGE_LOSS].sort_index()):
-        shares = listing(f"{animal} ({share:.0%})" for animal, share in lost.items())
+    if shares := _large_losses(tracks, kept):
         warn(
             f"Many fixes are off the raster or on no-data, and are left out: {shares}. Check that the rasters cover "
             "the study."
@@ -77,7 +106,7 @@ def check_bases(formula: Formula, choices: Choices, used: Levels, available: Ite
             )
         elif len(used[label]) == 1:
             warn(f"Every fix is in class {known} of {label}, so at most bounds can be put on the others.")
-        elif label not in formula.stated_bases:
+        elif label not in (*formula.stated_bases, *formula.whole):
             note(f"The base class of {label} is {name}. Set another with C({label}, base=...).")
 
 

@@ -1,10 +1,18 @@
 """The option `dependence`, which the models of selection share."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.common.notices import note
+from dmove.formulas.columns import INTERCEPT, Choices, Column
+from dmove.formulas.expressions import Scope
+from dmove.formulas.formula import Formula
+from dmove.geography.geometry import Geometry
+from dmove.inference.dependence.clustering import Points
 from dmove.store.records import ADDED
 
 from .model import Chosen, Model
@@ -23,6 +31,43 @@ class DependenceSettings(FormulaSettings):
 
     def independence_methods(self) -> list[str]:
         return ["We treated the fixes as independent."] if self.dependence == NONE else []
+
+
+class Choice(NamedTuple):
+    """Some uses with what else could have been chosen. Arrays are uses by rows, and the first row is the one used."""
+
+    scope: Scope
+    log_weight: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+
+
+def points_of(
+    blocks: Sequence[Choice],
+    formula: Formula,
+    choices: Choices,
+    columns: list[Column],
+    layers: Collection[str],
+    cells: Geometry,
+) -> Points:
+    """For measuring how the uses cluster."""
+
+    def values(these: list[Column]) -> np.ndarray:
+        parts = [formula.matrix(each.scope, these, choices, each.x.shape) for each in blocks]
+        return np.concatenate(parts, axis=1).reshape(len(these), -1)
+
+    parts = [each.split(lambda factor: not set(factor.variables).isdisjoint(layers)) for each in columns]
+    modifiers = list(dict.fromkeys(other for own, other in parts if own.factors)) or [INTERCEPT]
+    x, y, log_weight = (np.vstack([getattr(each, name) for each in blocks]) for name in ("x", "y", "log_weight"))
+    return Points(
+        places=np.array(cells.place_of(x.ravel(), y.ravel())),
+        values=values(columns),
+        habitat=values([own for own, _ in parts]) * np.array([[bool(own.factors)] for own, _ in parts]),
+        modifiers=values(modifiers),
+        modifier_of=np.array([modifiers.index(other) if own.factors else 0 for own, other in parts]),
+        log_weight=log_weight,
+        used=x.shape[1] * np.arange(len(x)),
+    )
 
 
 class AllowsForDependence(Model[Chosen]):

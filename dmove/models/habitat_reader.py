@@ -72,7 +72,8 @@ class HabitatReader(Reader):
 
     @cached_property
     def terms(self) -> Terms:
-        return Terms.of(Formula(self.formula), self.choices.formula, self.order, self.details.values())
+        formula = Formula(self.formula, text_variables=self.choices.text_columns)
+        return Terms.of(formula, self.choices.formula, self.order, self.details.values())
 
     def plots(self) -> set[str]:
         return {"response"} if self.responses else set()

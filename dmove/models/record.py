@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmove.formulas.columns import Choices
+from dmove.store.records import ADDED
 
 Order = list[int | float | str]  # Sorts a term among the terms of all animals.
 Facts = dict[str, bool | int | float | str | None]  # One animal's row in the table of animals.
@@ -19,6 +20,8 @@ class Settings:
 @dataclass(frozen=True)
 class StudyChoices:
     """What was decided once for the whole study. An update of the run gets these back, and keeps them."""
+
+    from_clock: list[str] = field(default_factory=list, metadata=ADDED, kw_only=True)  # The variables that it gave.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +40,8 @@ class FormulaSettings(Settings):
 @dataclass(frozen=True)
 class FormulaChoices(StudyChoices):
     formula: Choices
+    # Those of the formula's variables that belong to the fixes and hold classes as text.
+    text_columns: list[str] = field(default_factory=list, metadata=ADDED, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,12 @@ class LayerRange:
 @dataclass(frozen=True)
 class HabitatDetails(Details):
     layers: dict[str, LayerRange]  # Over what was available to the animal.
+    held: dict[str, float | str] = field(default_factory=dict, kw_only=True)  # Typical values of the other variables.
 
     @property
     def typical(self) -> dict[str, float | str]:
         """A typical value of each variable of the formula."""
-        return {name: each.typical for name, each in self.layers.items()}
+        return {name: each.typical for name, each in self.layers.items()} | self.held
 
 
 def layer_ranges(samples: Iterable[tuple[str, np.ndarray]]) -> dict[str, LayerRange]:

@@ -58,8 +58,12 @@ class SelectionReader(HabitatReader):
         return RelativeSelection(self.terms, held, b, log_mean)
 
     def rows_as_mapped(self, own: Availability, held: Conditions) -> np.ndarray:
-        """The terms of what was available to an animal, computed as they are for a cell of the map."""
-        return own.rows
+        """The terms of what was available to an animal, with all that is no layer held as it is in the map."""
+        if not len(own.layer_values):
+            return own.rows
+        sampled = dict(zip(self.terms.ranges, own.layer_values, strict=True))
+        layers = {name: sampled[name] for name in self.terms.mapped_layers}
+        return self.terms.matrix(self.terms.scope({**held, **layers}), own.layer_values.shape[1:])
 
     def check_validation(self) -> None:
         if not self.terms.is_habitat.any():

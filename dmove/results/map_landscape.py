@@ -25,13 +25,16 @@ from dmove.landscape.sources.layers import ClassNames, Layer
 from dmove.landscape.sources.legends import DECLARED
 from dmove.landscape.sources.own_grids import require_whole
 from dmove.landscape.supply import Chunk, Supply
+from dmove.landscape.timeline import Dates, Match
 from dmove.landscape.vector_grid import extent_of
 from dmove.models.habitat_reader import HabitatReader
 from dmove.models.layer_use import check_layers
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
-ReadLayer = Callable[[str, Window], Made]
+from .map_date import MapDate
+
+ReadLayer = Callable[[str, Window, float | None], Made]
 UNKNOWN_CLASS = -1e30
 
 
@@ -47,16 +50,18 @@ class Landscape:
     recoding: Mapping[str, Mapping[float, float]] = field(default_factory=dict)  # From its classes to the run's.
 
 
-def open_landscape(run: FinishedRun, model: HabitatReader, covariates: Any, stack: ExitStack) -> Landscape:
+def open_landscape(
+    run: FinishedRun, model: HabitatReader, covariates: Any, date: MapDate, stack: ExitStack
+) -> Landscape:
     if covariates is None:
-        return _own(run, model)
+        return _own(run, model, date)
     names = model.terms.mapped_layers
     if (grid := Grid.if_any(covariates)) is not None:
         require_whole(grid.address, grid.supply is not None)
     if grid is not None and grid.layers.keys() >= set(names):
         landscape = _of_grid(grid)
     elif grid is not None:
-        landscape = _of_rasters(Rasters(grid.address), run, model, stack)
+        landscape = _of_rasters(Rasters(grid.address, declared=grid.declared), run, model, stack)
     else:
         rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
         if rasters.cell_size is None:
@@ -68,7 +73,11 @@ def open_landscape(run: FinishedRun, model: HabitatReader, covariates: Any, stac
     for record in records:
         _check_codes(landscape.layers[record.layer], record)
     recoding = {each.layer: _recoding(landscape.layers[each.layer], each) for each in records}
-    return replace(landscape, recoding=recoding)
+    layers = dict(landscape.layers)
+    for record in records:  # The run's rule holds for other rasters too, unless they come with one.
+        if record.timeline and (own := layers[record.layer].timeline) and own.match == Match():
+            layers[record.layer] = replace(layers[record.layer], timeline=replace(own, match=record.timeline.match))
+    return replace(landscape, layers=layers, recoding=recoding)
 
 
 def _recoded_names(fitted: ClassNames, new: ClassNames) -> list[str]:
@@ -109,8 +118,8 @@ def _recoding(new: LayerInfo, fitted: RasterRecord) -> dict[float, float]:
     return changes
 
 
-def _from_grid(address: str, name: str, window: Window) -> Made:
-    return Made(storage.patient(Grid)(address).read(name, window), {})
+def _from_grid(address: str, name: str, window: Window, date: float | None) -> Made:
+    return Made(storage.patient(Grid)(address).read(name, window, date), {})
 
 
 def _is_grid(address: str) -> bool:
@@ -125,8 +134,8 @@ def _of_grid(grid: Grid) -> Landscape:
     return Landscape(grid.geometry, grid.geometry, grid.layers, lambda *at: Made(grid.read(*at), {}), there)
 
 
-def _from_sources(recipe: Recipe, cells: Geometry, name: str, window: Window) -> Made:
-    return shared_maker(recipe, cells).make(name, window)
+def _from_sources(recipe: Recipe, cells: Geometry, name: str, window: Window, date: float | None) -> Made:
+    return shared_maker(recipe, cells).make(name, window, date)
 
 
 def _of_maker(maker: Maker, mapped: Geometry, layers: Mapping[str, LayerInfo]) -> Landscape:
@@ -156,7 +165,7 @@ def _of_rasters(rasters: Rasters, run: FinishedRun, model: HabitatReader, stack:
     return _of_maker(surveyed.maker, cells, infos)
 
 
-def _own(run: FinishedRun, model: HabitatReader) -> Landscape:
+def _own(run: FinishedRun, model: HabitatReader, date: MapDate) -> Landscape:
     address = run.grid_address
     if address is None or storage.read_label(address) is None:
         raise InputError(f"The run's grid ({address}) is gone. Give the rasters again, with --raster or --grid.")
@@ -165,13 +174,18 @@ def _own(run: FinishedRun, model: HabitatReader) -> Landscape:
         raise InputError(
             f"The grid {storage.shown(address)} has changed since the run. To map it as it is, give it as --grid."
         )
+    timelines = {each.layer: each.timeline for each in run.plan.inputs.rasters}
+    grid.layers = {
+        name: replace(info, timeline=timelines.get(name, info.timeline)) for name, info in grid.layers.items()
+    }
+    dates = date.of_layers({name: timelines.get(name) for name in model.terms.mapped_layers})
     if grid.recipe is None or not grid.layers or (grid.supply is None and grid.landscape is None):
         return _of_grid(grid)
     try:
-        maker = _unchanged_sources(grid, grid.recipe)
+        maker = _unchanged_sources(grid, grid.recipe, dates)
     except InputError as error:
         remedy = "To map the rasters as they are now, give them with --raster."
-        if grid.supply is not None and not (blocks := _stored_blocks(grid.supply, model.terms.mapped_layers)):
+        if grid.supply is not None and not (blocks := _stored_blocks(grid.supply, model.terms.mapped_layers, dates)):
             raise InputError(f"{error} The run has no copy of it. {remedy}") from error
         warn(f"{error} So the map shows only the part around the animals, which the run has kept. {remedy}")
         if grid.supply is None:
@@ -185,31 +199,35 @@ def _own(run: FinishedRun, model: HabitatReader) -> Landscape:
     return _of_maker(Maker.reopened(maker.recipe, cells), mapped, grid.layers)
 
 
-def _unchanged_sources(grid: Grid, recipe: Recipe) -> Maker:
+def _unchanged_sources(grid: Grid, recipe: Recipe, dates: Dates) -> Maker:
     changed = recipe.changed_files()
     maker = Maker.reopened(recipe.as_now(), grid.geometry)
     if grid.supply is not None:
-        grid.supply.require_same(maker)
+        grid.supply.require_same(maker, {} if changed else dates)
     for block in () if grid.supply else grid.geometry.window.blocks(*WRITE_BLOCK):
         for name, info in grid.layers.items():
-            if not np.array_equal(maker.make(name, block).values, grid.read(name, block), equal_nan=True):
+            at = name, block, dates.get(name, info.dates[0])
+            if not np.array_equal(maker.make(*at).values, grid.read(*at), equal_nan=True):
                 raise InputError(f"The layer {name!r} ({info.origin}) has changed since the run first read it.")
     if changed:
         warn(f"{listing(changed)} has been written since the run. It is as it was where the animals were.")
     return maker
 
 
-def _stored_blocks(supply: Supply, names: Sequence[str]) -> list[Window]:
+def _stored_blocks(supply: Supply, names: Sequence[str], dates: Dates) -> list[Window]:
     if any(supply.layers[name].is_in_place for name in names):
         return []
-    places = [{each.window(supply.geometry) for each in supply.read_so_far(name)} for name in names]
+    places = [
+        {each.window(supply.geometry) for each in supply.read_so_far(name) if each.date == dates.get(name)}
+        for name in names
+    ]
     return sorted(set.intersection(*places), key=lambda each: (each.top, each.left)) if places else []
 
 
-def _stored(supply: Supply, name: str, window: Window) -> Made:
+def _stored(supply: Supply, name: str, window: Window, date: float | None) -> Made:
     values = np.full(window.shape, np.nan)
     for part in window.blocks(CHUNK, CHUNK):
-        for chunk, found in supply.stored([Chunk(name, part.top // CHUNK, part.left // CHUNK)]).items():
+        for chunk, found in supply.stored([Chunk(name, part.top // CHUNK, part.left // CHUNK, date)]).items():
             values[part.within(window)] = found[part.within(chunk.window(supply.geometry))]
     return Made(values, {})
 

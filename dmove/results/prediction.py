@@ -25,6 +25,7 @@ from dmove.landscape.grid import BLOCK
 from dmove.landscape.layout import CHUNK
 from dmove.landscape.maker import Seen, merged
 from dmove.landscape.supply import Chunk
+from dmove.landscape.timeline import Dates, date_text
 from dmove.models.habitat_reader import Surface
 from dmove.models.terms import Conditions
 from dmove.runs import cluster
@@ -35,6 +36,7 @@ from dmove.store import storage
 
 from .coefficients import changes_given, mean_given, traits_among
 from .map_area import area_on
+from .map_date import MapDate
 from .map_files import BANDS, open_map
 from .map_landscape import Landscape, ReadLayer, open_landscape
 
@@ -64,6 +66,7 @@ class _Sampler:
     shifts: Sequence[Sequence[int]]
     recoding: Mapping[str, Mapping[float, float]]
     area: Any
+    dates: Dates
 
     def __call__(self, window: Window, read: ReadLayer) -> _Block:
         cells, (x, y) = self.cells, (each.ravel() for each in np.meshgrid(*self.mapped.centres(window)))
@@ -79,7 +82,7 @@ class _Sampler:
             inner, padded = outer & cells.window, np.full((len(self.names) + 1, *outer.shape), np.nan)
             padded[-1][inner.within(outer)] = 0
             for name, layer in zip(self.names, padded, strict=False):
-                values, seen = read(name, inner)
+                values, seen = read(name, inner, self.dates.get(name))
                 layer[inner.within(outer)] = values
                 for old, new in self.recoding.get(name, {}).items():
                     layer[inner.within(outer)][values == old] = new
@@ -137,12 +140,15 @@ def predict(
     workers: int | None,
     overwrite: bool,
     area: Any = None,
+    date: Any = None,
 ) -> str:
     model = run.habitat_model("A map")
     terms = model.terms
     if of not in SUBJECTS:
         raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.")
-    traits = traits_among(run, held)
+    when = MapDate(date, run.plan.inputs.track_options)
+    of_periods = when.of_periods(run.members.design.values if run.members.design and run.plan.periods else ())
+    traits = traits_among(run, held := {**of_periods, **held})
     held = {name: value for name, value in held.items() if name not in traits or name in terms.typical}
     terms.require_known_classes(terms.scope(held))
     if covariates is not None and (unheld := run.verdict.availability.keys() - traits.keys()):
@@ -158,12 +164,16 @@ def predict(
     flags = run.flags()
     flagged = np.array([column.has_classes and column.name in flags for column in terms.columns])
     with ExitStack() as stack:
-        landscape = open_landscape(run, model, covariates, stack)
+        landscape = open_landscape(run, model, covariates, when, stack)
         mapped, shape, blocks = _extent(landscape, area)
+        dates = when.of_layers({name: landscape.layers[name].timeline for name in terms.mapped_layers})
+        from_clock = when.of_clock(model.choices.from_clock, mapped)
+        when.require_effect(dates | from_clock | of_periods, model.choices.from_clock)
+        terms.require_known_classes(terms.scope(held := {**from_clock, **held}))
         some = run.unit_ids[:: 1 + (len(run.unit_ids) - 1) // MOST_AVAILABILITY_ANIMALS]
         surface = model.surface(_coefficients(run, of, traits), held, map(run.availability, some))
-        shifts, meaning = [(0, 0), *surface.neighbours], _meaning(surface, of, traits)
-        sampler = _Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape)
+        shifts, meaning = [(0, 0), *surface.neighbours], _meaning(surface, of, traits, dates)
+        sampler = _Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape, dates)
         connected = stack.enter_context(cluster.connect(client, workers))
         if not cluster.is_embedded(client):
             cluster.check_workers(connected, {})
@@ -216,22 +226,24 @@ def _extent(landscape: Landscape, area: Any) -> tuple[Geometry, bytes | None, li
         return mapped, shape and shapely.to_wkb(shape), list(mapped.window.blocks(CHUNK, CHUNK))
     moved = (each.shifted(-window.top, -window.left) for each in kept)
     corners = {(part.top // CHUNK, part.left // CHUNK) for each in moved for part in each.blocks(CHUNK, CHUNK)}
-    return mapped, shape and shapely.to_wkb(shape), [Chunk("", *each).window(mapped) for each in sorted(corners)]
+    return mapped, shape and shapely.to_wkb(shape), [Chunk("", *each, None).window(mapped) for each in sorted(corners)]
 
 
-def _meaning(surface: Surface, of: str, traits: Conditions) -> str:
+def _meaning(surface: Surface, of: str, traits: Conditions, dates: Dates) -> str:
     terms, held, what = surface.terms, surface.held, surface.meaning
     others = [
         name
         for c, habitat in zip(terms.columns, terms.is_habitat, strict=True)
-        if habitat
+        if habitat or surface.neighbours
         for f in c.factors
         for name in f.variables
     ]
     values = terms.scope(held).values
     context = {name: cell(np.asarray(values[name]).item()) for name in others if name not in terms.mapped_layers}
     context |= {name: level_text(value) for name, value in traits.items()}
-    return f"{what}, for {SUBJECTS[of]}{''.join(f', with {name} = {value}' for name, value in context.items())}."
+    parts = [f"{name} = {value}" for name, value in context.items()]
+    parts += [f"{name} of {date_text(date)}" for name, date in dates.items()]
+    return f"{what}, for {SUBJECTS[of]}{''.join(f', with {each}' for each in parts)}."
 
 
 def _coefficients(run: FinishedRun, of: str, traits: Conditions) -> np.ndarray:

@@ -11,6 +11,7 @@ from dmove.common.errors import listing, printable
 from dmove.common.text import aligned, frame_text, rounded
 from dmove.runs.finished import WIDENED, FinishedRun
 
+from .times import time_notes
 from .widening import HEADING, widening_notes, widening_rows
 
 POPULATION = {
@@ -75,7 +76,7 @@ def summary_text(run: FinishedRun, brief: bool = False) -> str:
 
 def notes(run: FinishedRun) -> list[str]:
     fixed = [f"Fixed, with one coefficient for all: {listing(run.verdict.fixed, 30)}."] if run.verdict.fixed else []
-    return [*fixed, *run.model.notes()]
+    return [*fixed, *run.model.notes(), *time_notes(run.plan)]
 
 
 def members_text(run: FinishedRun) -> str:

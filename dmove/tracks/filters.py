@@ -43,7 +43,7 @@ def within_times(tracks: Tracks) -> Tracks:
                 raise InputError(f"{option} names the unknown animal {animal!r}. {choices_hint(animal, sorted(known))}")
             if animal in moments:
                 raise InputError(f"{option} is given twice for {animal or 'all animals'}. Give it once.")
-            moments[animal] = _moment(text, option, tracks.options.timezone)
+            moments[animal] = moment(text, option, tracks.options.timezone)
         if tracks.time_problem is not None:
             raise InputError(f"{option} needs times. {tracks.time_problem}")
         codes, animals = tracks.fixes["animal"].factorize()
@@ -54,9 +54,11 @@ def within_times(tracks: Tracks) -> Tracks:
     return tracks
 
 
-def _moment(text: str, option: str, zone: str | None) -> np.datetime64:
+def moment(text: str, option: str, zone: str | None) -> np.datetime64:
     """A date alone stands for the whole of that day."""
-    remedy = "Give a time such as 2021-05-01 or '2021-05-01 14:30', or ID=TIME for one animal."
+    remedy = "Give a time such as 2021-05-01 or '2021-05-01 14:30'" + (
+        ", or ID=TIME for one animal." if option != "--date" else "."
+    )
     if not re.match(r"\s*\d{4}-\d", text):
         raise InputError(f"{option} is {text!r}. {remedy}")
     whole = f"{text} 23:59:59.999999" if option == "--until" and ":" not in text else text

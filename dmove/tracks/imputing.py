@@ -39,8 +39,8 @@ def too_short(fixes: pd.DataFrame) -> str | None:
     return f"it has fixes at only {times} times, and a path needs {FEWEST_TIMES}" if times < FEWEST_TIMES else None
 
 
-def as_fixes(fixes: pd.DataFrame, geometry: Geometry) -> Fixes:
-    """`fixes` are in the projection of `geometry`."""
+def as_fixes(fixes: pd.DataFrame, geometry: Geometry, tracks: Tracks) -> Fixes:
+    """`fixes` are one animal's of the `tracks`, in the projection of `geometry`."""
     fixes = fixes.sort_values(["time", "x", "y"])
     classes, origin, covariance = location_errors.nominal_errors(fixes)
     # Argos ellipses are far too sure across their minor axis, so the circle of the same area is added.
@@ -59,4 +59,5 @@ def as_fixes(fixes: pd.DataFrame, geometry: Geometry) -> Fixes:
         is_argos=is_argos,
         is_x_shaped=is_argos & (kinds[:, 1] == "class"),
         scale_doubt=np.array([SCALE_DOUBT[each] for each in kinds[:, 1]]),
+        cuts=np.flatnonzero(tracks.is_cut(fixes["animal"].iloc[0], seconds_of(fixes))),
     )

@@ -1,7 +1,7 @@
 """From files and frames to tracks: read each table, join them, and drop what is not wanted."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -18,6 +18,7 @@ from dmove.tables.files import read_tables, within_memory
 from dmove.tables.table import Table, frame_table
 
 from . import filters
+from .clock import seasons_as_text
 from .columns import Overrides
 from .deployments import deployed
 from .error_columns import METRES
@@ -25,6 +26,7 @@ from .location_errors import COLUMNS as ERROR_COLUMNS
 from .plausibility.identity import warn_of_shared_ids
 from .plausibility.stillness import warn_of_dead_ends
 from .record import TrackFile, TrackOptions
+from .subsets import apply_where
 from .track_table import Reading, TrackTable, understand
 from .tracks import Tracks, dropped_text
 from .traits import AnimalSource
@@ -51,14 +53,18 @@ def read_tracks(
     exclude: str | Iterable[str] = (),
     from_: filters.Limits = None,
     until: filters.Limits = None,
+    where: str | Iterable[str] | None = None,
+    seasons: str | Mapping[str, str] | None = None,
     animals: AnimalSource | None = None,
 ) -> Tracks:
     """Read telemetry from files, URLs, DataFrames or GeoDataFrames.
 
     `fit` does this itself. Call it to override what is detected, to drop fixes beyond `max_speed` (such as "10km/h"),
     to keep one fix every `thin` (such as "12h"), or to `exclude` animals. `from_` and `until` keep the fixes within
-    times, given for all animals ("2021-05-01") or for some ({"A": "2021-05-01"}). `animals` is a table with the dates
-    of deployments. The arguments are those of the command's options of the same names.
+    times, given for all animals ("2021-05-01") or for some ({"A": "2021-05-01"}). `where` keeps those for which
+    a condition is true, such as "season == 'winter'", and `seasons` gives each season's first day, as in
+    {"winter": "12-01", "summer": "05-15"}. `animals` is a table with the dates of deployments. The arguments are those
+    of the command's options of the same names.
     """
     stated_crs = None if crs is None else parse_crs(crs, "--crs")
     if error_unit not in (None, *METRES):
@@ -82,6 +88,8 @@ def read_tracks(
         class_col=class_col,
         error_col=error_col,
         error_unit=error_unit,
+        where=[where] if isinstance(where, str) else list(map(str, where or ())),
+        seasons=seasons_as_text(seasons),
     )
     reading = Reading(options, stated_crs)
     with collecting_warnings() as warned, within_memory("the tracks"):
@@ -99,9 +107,12 @@ def read_tracks(
         if speed is not None:
             tracks = filters.within_speed(tracks.with_clock_times("--max-speed"), speed)
         warn_of_dead_ends(tracks)
-    if spacing is not None:
-        tracks = filters.thinned(tracks.with_times("--thin"), spacing)
-    _require_fixes(tracks)
+        if spacing is not None:
+            tracks = filters.thinned(tracks.with_times("--thin"), spacing)
+        _require_fixes(tracks)
+        tracks = apply_where(replace(tracks, waiting=tuple(options.where)), may_wait=True)
+    if tracks.waiting:
+        note("--where needs the tracks' CRS, so it is applied once that is known. To apply it at once, give --crs.")
     return replace(tracks, warnings=tuple(warned))
 
 

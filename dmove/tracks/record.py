@@ -20,6 +20,8 @@ class TrackOptions:
     class_col: str | None = None
     error_col: str | None = None
     error_unit: str | None = None
+    where: list[str] = field(default_factory=list)
+    seasons: str | None = None  # As NAME=MONTH-DAY, with commas between.
 
 
 @dataclass(frozen=True)

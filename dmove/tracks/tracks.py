@@ -14,8 +14,8 @@ from dmove.geography.crs import LON_LAT, earth_centred, looks_like_degrees
 
 from .record import TrackFile, TrackOptions
 
-BEFORE, AFTER, NOT_DEPLOYED = "before --from", "after --until", "not deployed"
-CHOSEN = {"excluded", BEFORE, AFTER}
+BEFORE, AFTER, NOT_WHERE, NOT_DEPLOYED = "before --from", "after --until", "left out by --where", "not deployed"
+CHOSEN = {"excluded", BEFORE, AFTER, NOT_WHERE}
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +39,9 @@ class Tracks:
     shared_ids: frozenset[str] = frozenset()  # Those that may stand for two animals.
     are_deployed: bool = False  # Whether a table of deployments has been applied.
     traits: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # Each animal's value of each, in a fit.
+    waiting: tuple[str, ...] = ()  # Conditions of --where that have not been applied yet.
+    # By animal, the times of dropped fixes that no step or path may cross, in order.
+    cuts: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<dmove tracks: {len(self.fixes):,} fixes of {self.fixes['animal'].nunique():,} animals>"
@@ -46,8 +49,8 @@ class Tracks:
     def by_animal(self) -> Iterator[tuple[str, pd.DataFrame]]:
         return ((str(animal), fixes) for animal, fixes in self.fixes.groupby("animal", sort=False))
 
-    def without(self, unwanted: Any, reason: str) -> "Tracks":
-        """Drop the fixes where `unwanted` is true, and count them."""
+    def without(self, unwanted: Any, reason: str, cuts: bool = False) -> "Tracks":
+        """Drop the fixes where `unwanted` is true, and count them. With `cuts`, the tracks are cut where they were."""
         unwanted = np.asarray(unwanted)
         if not unwanted.any():
             return self
@@ -55,7 +58,20 @@ class Tracks:
         for animal, count in self.fixes["animal"][unwanted].value_counts().items():
             reasons = dropped.setdefault(str(animal), {})
             reasons[reason] = reasons.get(reason, 0) + int(count)
-        return replace(self, fixes=self.fixes[~unwanted], others=self.others[~unwanted], dropped=dropped)
+        times = dict(self.cuts)
+        for animal, own in self.fixes[unwanted].groupby("animal", sort=False) if cuts else ():
+            times[str(animal)] = np.union1d(times.get(str(animal), ()), seconds_of(own))
+        return replace(self, fixes=self.fixes[~unwanted], others=self.others[~unwanted], dropped=dropped, cuts=times)
+
+    def cut_at(self, times: np.ndarray) -> "Tracks":
+        """With every animal's track cut at these times too."""
+        animals = self.spans() if len(times) else ()
+        return replace(self, cuts={**self.cuts, **{a: np.union1d(self.cuts.get(a, ()), times) for a in animals}})
+
+    def is_cut(self, animal: str, time: np.ndarray) -> np.ndarray:
+        """For each of an animal's times, whether its track is cut between that and the one before."""
+        cuts = self.cuts.get(animal, np.empty(0))
+        return np.append(False, np.searchsorted(cuts, time[1:]) > np.searchsorted(cuts, time[:-1], "right"))
 
     def with_times(self, purpose: str) -> "Tracks":
         """Only the fixes that have a time."""
@@ -78,9 +94,11 @@ class Tracks:
         return self.without(self.fixes.duplicated(["animal", "time"]), "second position at one time")
 
     def intervals(self) -> np.ndarray:
-        """The seconds between an animal's successive times, for all animals."""
-        animal, gaps = self.fixes["animal"].factorize()[0], np.diff(seconds_of(self.fixes))
-        return gaps[(np.diff(animal) == 0) & (gaps > 0)]
+        """The seconds between an animal's successive times, for all animals, other than across a cut."""
+        seconds = seconds_of(self.fixes)
+        own = [np.diff(seconds[span])[~self.is_cut(each, seconds[span])[1:]] for each, span in self.spans().items()]
+        gaps = np.concatenate([[], *own])
+        return gaps[gaps > 0]
 
     @cached_property
     def points(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from dmove import Prior
 from dmove.inference.hidden import density
 from dmove.inference.hidden.chain import Chain, Ways
 from dmove.inference.hidden.corridors import Corridors
+from dmove.inference.hidden.stretches import Stretched, Stretches
 from dmove.inference.posterior import Mode, Posterior, WorkingPrior
 from dmove.inference.stage_one.animal import Moments, assemble, fit_part
 from dmove.inference.stage_one.stand_in import stand_in
@@ -17,12 +18,20 @@ from dmove.inference.stage_two.sampling import Sampling, pool_animals
 SIDE, STEPS = 5, [(-1, 0), (0, 1), (1, 0), (0, -1)]
 HOURS = np.array([-1, 0.7, 0, 3.0, 12.0, -1, 0.05, 1.5])  # Two pieces, and two fixes at one time.
 B = np.array([-0.5, 0.6, 0.8, 0.5])
+STEADY = Stretches(np.arange(len(HOURS)), HOURS, np.zeros(len(HOURS), dtype=int))
+# The same legs, on three occasions that change at some fixes and between others.
+CHANGING = Stretches(
+    np.array([0, 1, 2, 3, 3, 4, 4, 4, 5, 6, 7, 7]),
+    np.array([-1, 0.7, 0, 1, 2, 5, 6.99, 0.01, -1, 0.05, 0.5, 1]),
+    np.array([0, 0, 1, 1, 2, 2, 0, 1, 2, 2, 1, 0]),
+)
+BY_OCCASION = np.array([[1, 1, 1, 1], [3, -1, 1, 0], [0, 0.5, -1, 2]])  # What each multiplies the terms by.
 
 
 class Small:
     """A grid with two barriers, on which every cell is in every corridor, and the same chain as a dense matrix."""
 
-    def __init__(self, headings, top_rate=1e9):
+    def __init__(self, headings, top_rate=1e9, stretches=STEADY):
         rng = np.random.default_rng(0)
         self.z = {(r, c): rng.normal() for r in range(SIDE) for c in range(SIDE) if (r, c) not in [(1, 1), (2, 3)]}
         self.headings, self.places = headings, list(self.z)
@@ -32,8 +41,13 @@ class Small:
             values[:, cell, heading, way], neighbours[cell, way] = terms, there[0] * SIDE + there[1]
         everywhere = sparse.csr_array(np.ones((2 * len(HOURS), len(self.places)), dtype=bool))
         corridors = Corridors(np.array(self.places) @ [SIDE, 1], everywhere).joined(HOURS >= 0)
-        ways = Ways(tuple("abcd"), np.zeros(4, dtype=bool), neighbours, values)
-        self.chain = Chain(corridors, ways, HOURS, self.density.ravel(), top_rate)
+        self.stretches, stretched = stretches, Stretched.of(corridors, stretches, SIDE**2)
+        occasion, cell = np.divmod(stretched.cells, SIDE**2)
+        own = np.searchsorted(corridors.cells, cell)
+        neighbours = np.where(neighbours[own] < 0, -1, neighbours[own] + SIDE**2 * occasion[:, None])
+        values = values[:, own] * BY_OCCASION[occasion].T[..., None, None]
+        ways = Ways(tuple("abcd"), np.zeros(4, dtype=bool), neighbours, values, np.ones(len(own), dtype=bool))
+        self.chain = Chain(stretched, ways, self.density.ravel(), top_rate)
 
     def moves(self):
         for cell, here in enumerate(self.places):
@@ -43,16 +57,18 @@ class Small:
                         cosine = np.dot(STEPS[heading], step) * (self.headings > 1)
                         yield cell, heading, way, there, [1, self.z[here], self.z[there] - self.z[here], cosine]
 
-    def dense(self, b):
+    def generator(self, b):
         rates = np.zeros((len(self.places), self.headings) * 2)
         for cell, heading, way, there, terms in self.moves():
             rates[cell, heading, self.places.index(there), way % self.headings] = np.exp(b @ terms)
         rates = rates.reshape(len(self.places) * self.headings, -1)
-        rates -= np.diag(rates.sum(axis=1))
-        forward = np.ones(1)
-        for hours, seen in zip(HOURS, self.density, strict=True):
-            before = forward @ linalg.expm(rates * hours) if hours >= 0 else forward.sum()
-            forward = before * np.repeat(seen, self.headings)
+        return rates - np.diag(rates.sum(axis=1))
+
+    def dense(self, b):
+        forward, rates = np.ones(1), [self.generator(b * each) for each in BY_OCCASION]
+        for leg, hours, occasion, is_seen in zip(*self.stretches, self.stretches.end_at_fixes, strict=True):
+            before = forward @ linalg.expm(rates[occasion] * hours) if hours >= 0 else forward.sum()
+            forward = before * np.repeat(self.density[leg], self.headings) if is_seen else before
         return np.log(forward.sum())
 
 
@@ -63,8 +79,9 @@ def headings(request, monkeypatch):
     return request.param[0]
 
 
-def test_the_likelihood_is_that_of_a_dense_matrix_exponential(headings):
-    small, draws = Small(headings), B + np.random.default_rng(1).normal(0, 0.5, (11, 4))
+@pytest.mark.parametrize("stretches", [STEADY, CHANGING], ids=["steady", "changing"])
+def test_the_likelihood_is_that_of_a_dense_matrix_exponential(headings, stretches):
+    small, draws = Small(headings, stretches=stretches), B + np.random.default_rng(1).normal(0, 0.5, (11, 4))
     known = np.array([small.dense(b) for b in draws])
     assert np.ptp(known) > 0.5
     assert small.chain(draws) == pytest.approx(known, abs=1e-5)
@@ -80,8 +97,9 @@ def test_the_gradient_allows_for_rates_that_are_held_under_the_top():
     assert np.abs(gradient - free.with_gradients(B[None])[1][0]).max() > 0.05
 
 
-def test_drawn_paths_have_the_expected_moves_and_hours_in_each_cell(headings):
-    chain, count = Small(headings).chain, 4000
+@pytest.mark.parametrize("stretches", [STEADY, CHANGING], ids=["steady", "changing"])
+def test_drawn_paths_have_the_expected_moves_and_hours_in_each_cell(headings, stretches):
+    chain, count = Small(headings, stretches=stretches).chain, 4000
     cells, clock = chain.corridors.cells, np.cumsum(HOURS.clip(0))
     moves, hours = np.zeros((2, count, len(cells)))
     for number, path in enumerate(chain.paths(np.tile(B, (count, 1)), np.random.default_rng(0))):
@@ -93,7 +111,8 @@ def test_drawn_paths_have_the_expected_moves_and_hours_in_each_cell(headings):
         np.add.at(hours[number], place, np.diff(entered, append=clock[-1]))
     smoothed = chain.smoothed(B[None])
     for drawn, expected in [(moves, smoothed.moves), (hours, smoothed.hours / 4)]:
-        misses = drawn.mean(axis=0) - expected[:, 0].reshape(len(cells), -1).sum(axis=1)
+        by_copy = expected[:, 0].reshape(len(chain.cells), -1).sum(axis=1)
+        misses = drawn.mean(axis=0) - np.bincount(np.searchsorted(cells, chain.cells % SIDE**2), by_copy)
         assert np.abs(misses / drawn.std(axis=0)).max() * np.sqrt(count) < LIMIT
 
 

@@ -27,7 +27,7 @@ def test_stays_come_from_exact_crossings_and_corners_take_two_moves():
     points = np.array([(0.5, -0.5), (2.5, -0.5), (3.5, -1.5), (9.5, -9.5), (9.5, -8.5)])
     stays = stays_of(np.array([0.0, 4, 6, 50, 54]), points, np.array([True, True, False, True]), UNIT)
     assert list(zip(stays.row, stays.column, strict=True)) == [(0, 0), (0, 1), (0, 2), (1, 2), (1, 3), (9, 9), (8, 9)]
-    assert stays.seconds == pytest.approx([1, 2, 2, 0, 1, 2, 2])
+    assert stays.ended - stays.began == pytest.approx([1, 2, 2, 0, 1, 2, 2])
     assert list(stays.left) == [1, 1, 2, 1, NO_MOVE, 0, NO_MOVE]
     assert list(stays.entered) == [NO_MOVE, 1, 1, 2, 1, NO_MOVE, 0]
 
@@ -40,7 +40,7 @@ def test_any_path_moves_between_edge_neighbours_and_keeps_its_time():
     moved = np.flatnonzero(stays.left != NO_MOVE)
     cells = np.column_stack([stays.row, stays.column])
     assert np.array_equal(cells[moved + 1] - cells[moved], DIRECTIONS[stays.left[moved]])
-    assert stays.seconds.sum() == pytest.approx(np.diff(time)[followed].sum())
+    assert (stays.ended - stays.began).sum() == pytest.approx(np.diff(time)[followed].sum())
 
 
 def test_gaps_barriers_and_the_last_stay_follow_the_conventions(fit, tmp_path):

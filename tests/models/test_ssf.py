@@ -6,7 +6,7 @@ from walks import field, ssf_walk
 
 import dmove
 from dmove.inference.stage_one.strata import JUDGED_DRAWS, Strata, StrataLikelihood, find_peak, fit_strata
-from dmove.models.ssf.steps import regular_triples, usual_interval
+from dmove.models.ssf.timing import Times, Timing, usual_interval
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def errors(rows, truth):
 
 def test_steps_are_regular_in_bursts_and_finer_tracks_are_resampled():
     hours = np.array([0, 1, 2.1, 3, 4, 5, 6.05, 8, 14, 15, 17, 19.1, 21])
-    triples, bursts = regular_triples(hours, 2, 0.2)
+    triples, bursts = Timing.of([2], 0.2).triples(Times(hours, 0 * hours))
     assert hours[triples].tolist() == [[0, 2.1, 4], [2.1, 4, 6.05], [4, 6.05, 8], [15, 17, 19.1], [17, 19.1, 21]]
     assert bursts == 2
     assert usual_interval(np.array([14350.0, 14420, 14460, 28800, 60, 28790])) == 4 * 3600
@@ -129,8 +129,8 @@ def test_both_routes_agree_on_strata_with_a_rare_class(fit, habitat, tmp_path):
 @pytest.mark.parametrize(
     ("formula", "more", "message"),
     [
-        ("start(z)", [], "same for a step and all its controls"),
-        ("z * dop", [], "log_step:dop"),
+        ("start(z)", [], "so it cancels"),
+        ("z + dop", [], "log_step:dop"),
         ("z:sex", [], "--by sex"),
         ("z + I(2 * step)", [], "collinear"),
         ("z", ["--interval", "3h"], "its usual interval is 2h"),

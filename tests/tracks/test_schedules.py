@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dmove.models.ssf.steps import default_interval
+from dmove.models.ssf.timing import Times, default_interval, usual_interval
 
 HOUR = 3600
 
@@ -38,4 +38,5 @@ def ragged(time, seed):
     ],
 )
 def test_the_default_interval(animals, hours):
-    assert default_interval(animals) == hours * HOUR
+    commonest = usual_interval(np.concatenate([np.diff(each) for each in animals]))
+    assert default_interval([Times(each, 0 * each) for each in animals], commonest) == hours * HOUR

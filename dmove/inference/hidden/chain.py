@@ -9,9 +9,13 @@ import numpy as np
 from dmove.inference.arrays import Bools, Floats, Ints
 
 from . import kernel, lanes
-from .corridors import Corridors
+from .density import FAINTEST
 from .lanes import LANES
+from .stretches import Stretched
 
+# The density of the fix that says nothing, between two stretches. It is small so that the sums run on, since the rest
+# of the leg may need a rare number of moves.
+UNSEEN = 1e-6
 MOST_HISTORY = 1 << 18  # States by ticks, at 64 bytes each.
 
 
@@ -23,6 +27,7 @@ class Ways:
     indicator: Bools
     neighbours: Ints  # cells by directions, with -1 for a barrier
     values: Floats  # terms by cells by headings (one, or the four directions of entry) by directions
+    usable: Bools  # By cell. A corridor's cell can be a barrier on some occasions.
 
 
 class Smoothed(NamedTuple):
@@ -51,16 +56,20 @@ class Chain:
     is held under a top rate, as R (1 + (R / top)^4)^(-1/4). At a fifth of the top, that changes it by 0.04%.
     """
 
-    def __init__(self, corridors: Corridors, ways: Ways, hours: Floats, density: Floats, top_rate: float) -> None:
-        """`hours` is by leg, and negative where a piece begins. `density` is by the cells of each fix."""
-        self.corridors, self.ways, self.top_rate = corridors, ways, top_rate
-        first = corridors.sets.indptr.astype(np.int64)
-        first_place = np.concatenate([[0], np.cumsum(np.diff(first)[1::2])])
-        highest = np.maximum.reduceat(density, first_place[:-1])
+    def __init__(self, stretched: Stretched, ways: Ways, density: Floats, top_rate: float) -> None:
+        """`density` is by the cells of each fix."""
+        self.corridors, self.cells, self.ways, self.top_rate = stretched.corridors, stretched.cells, ways, top_rate
+        self._stretched, stretches, first = stretched, stretched.stretches, stretched.first
+        sizes = np.diff(first)[1::2]
+        first_place, self._is_seen = np.concatenate([[0], np.cumsum(sizes)]), np.repeat(stretches.end_at_fixes, sizes)
+        at_ends = np.repeat(np.arange(len(first) - 1) % 2 == 1, np.diff(first))
+        whole = np.where(ways.usable[stretched.cell[at_ends]], 1, FAINTEST)
+        whole[self._is_seen] *= density
+        highest = np.maximum.reduceat(whole, first_place[:-1]) / np.where(stretches.end_at_fixes, 1, UNSEEN)
         self._offset = np.log(highest).sum()
-        relative = density / np.repeat(highest, np.diff(first_place))
-        self._track = kernel.Track(hours, first, corridors.sets.indices.astype(np.int64), first_place, relative)
-        self._graph = _graph(corridors.cells, ways)
+        relative = whole / np.repeat(highest, sizes)
+        self._track = kernel.Track(stretches.hours, first, stretched.cell, stretched.onward, first_place, relative)
+        self._graph = _graph(self.cells, ways)
         self.is_open = np.broadcast_to(ways.neighbours[:, None] >= 0, ways.values.shape[1:]).ravel()
         self.values = ways.values.reshape(len(ways.terms), -1)
         self._states = len(self.is_open) // 4
@@ -94,15 +103,16 @@ class Chain:
         near = np.flatnonzero(np.repeat(rates.fastest, self._graph.headings) > self.top_rate / 20)
         leaving = rates.leaving[near, None]
         surplus[near] -= edge[near] * leaving**3 / self.top_rate**4 * surplus[near].sum(axis=1, keepdims=True)
+        legs = np.flatnonzero(np.diff(self._stretched.stretches.leg, prepend=-1))
         return Smoothed(
             self._log(found),
             self.values @ surplus.reshape(-1, LANES),
             moves.reshape(-1, LANES),
             np.repeat(hours[:, 0], 4, axis=0),
             rates.edge[:-4],
-            sums.occupancy,
-            sums.presence,
-            sums.restarted * (track.hours >= 0)[:, None],
+            sums.occupancy[self._is_seen],
+            np.bincount(self._stretched.source, sums.presence, self.corridors.sets.nnz).astype(float),
+            np.add.reduceat(sums.restarted * (track.hours >= 0)[:, None], legs),
         )
 
     def paths(self, draws: Floats, rng: np.random.Generator) -> Iterator[Path]:
@@ -120,7 +130,9 @@ class Chain:
             kernel.draw(self._graph, self._track, rates, found, self._scratch(found.ticks), entries, walkers, rng)
             for lane in range(min(LANES, len(draws) - number * LANES)):
                 own = lane, np.arange(entries.filled[lane])[::-1]
-                yield Path(entries.leg[own], entries.share[own], self.corridors.cells[entries.cell[own]])
+                stretches, cell = self._stretched.stretches, self.cells[entries.cell[own]] % self._stretched.size
+                share = stretches.share_of_leg(entries.leg[own], entries.share[own])
+                yield Path(stretches.leg[entries.leg[own]], share, cell)
 
     def _rates(self, b: Floats) -> kernel.Rates:
         edge, leaving = lanes.zeros(4 * self._states + 4), lanes.zeros(self._states + 1)
@@ -132,7 +144,7 @@ class Chain:
         held = 1 / np.sqrt(np.sqrt(1 + np.square(np.square(leaving / self.top_rate))))
         by_state *= held[:, None]
         leaving *= held
-        return kernel.Rates(edge, leaving, leaving[:-1].reshape(len(self.corridors.cells), -1).max(axis=1))
+        return kernel.Rates(edge, leaving, leaving[:-1].reshape(len(self.cells), -1).max(axis=1))
 
     def _forward(self, rates: kernel.Rates) -> kernel.Filtered:
         fixes, rows = len(self._track.hours), len(self._track.density) * self._graph.headings

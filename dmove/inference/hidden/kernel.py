@@ -37,6 +37,7 @@ class Track(NamedTuple):
     # cell[first[2i] : first[2i + 1]] is the corridor of leg i, and the next run is where the animal may be at fix i.
     first: Ints
     cell: Ints
+    onward: Ints  # The same cells as the next leg numbers them, since its rates may be others.
     first_place: Ints  # Where each fix's cells begin among those of all fixes.
     density: Floats  # Of each fix for an animal in each of its cells. A fix's highest is 1.
 
@@ -103,6 +104,11 @@ def _cells(track: Track, run: int) -> Ints:
     return track.cell[track.first[run] : track.first[run + 1]]
 
 
+@inlined
+def _starts(track: Track, leg: int) -> Ints:
+    return track.onward[track.first[2 * leg - 1] : track.first[2 * leg]]
+
+
 @compiled
 def _scatter(cells: Ints, headings: int, packed: Floats, first: int, states: Floats) -> None:
     for place in range(len(cells)):
@@ -132,7 +138,7 @@ def _follow_leg(graph: Graph, track: Track, rates: Rates, found: Filtered, work:
     rate, old, new, first = 1e-300, work.old, work.new, track.first_place[leg]
     for cell in corridor:
         rate = max(rate, 1.0001 * rates.fastest[cell])
-    _scatter(_cells(track, 2 * leg - 1), headings, found.forward, track.first_place[leg - 1], old)
+    _scatter(_starts(track, leg), headings, found.forward, track.first_place[leg - 1], old)
     mean, n, evidence = rate * track.hours[leg], 0, every(BREAK)
     while True:
         weight = _poisson(n, mean)
@@ -186,7 +192,7 @@ def _record(
 
 @compiled
 def _mark(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int) -> None:
-    starts, count = _cells(track, 2 * leg - 1), found.ticks[leg] // work.span[leg] + 1
+    starts, count = _starts(track, leg), found.ticks[leg] // work.span[leg] + 1
     _scatter(starts, graph.headings, found.forward, track.first_place[leg - 1], work.replayed_old)
     _record(graph, rates, _cells(track, 2 * leg), found.rate[leg], work, work.marks, count, work.span[leg])
 
@@ -251,7 +257,7 @@ def _retrace_leg(
         for cell in ends:
             for state in range(cell * headings, (cell + 1) * headings):
                 store(old, state, load(old, state) + weight * load(work.ending, state))
-    _gather(_cells(track, 2 * leg - 1), headings, old, backward, track.first_place[leg - 1])
+    _gather(_starts(track, leg), headings, old, backward, track.first_place[leg - 1])
     for place in range(len(corridor)):
         sums.presence[track.first[2 * leg] + place] = most(load(work.stay, place))
         store(work.stay, place, every(0.0))
@@ -395,6 +401,11 @@ def draw(
                     walkers.weights[row] = found.forward[track.first_place[leg] * headings + row, lane]
                 row = _choose(walkers.weights[: len(ends) * headings], rng)
                 walkers.state[lane] = ends[row // headings] * headings + row % headings
+            else:
+                starts, place = _starts(track, leg + 1), 0
+                while place + 1 < len(starts) and starts[place] != walkers.state[lane] // headings:
+                    place += 1
+                walkers.state[lane] = ends[place] * headings + walkers.state[lane] % headings
             walkers.ticks[lane], walkers.total[lane], walkers.share[lane] = -1, BREAK, 1.0
         if track.hours[leg] >= 0:
             _draw_leg(graph, track, rates, found, work, entries, walkers, leg, rng)

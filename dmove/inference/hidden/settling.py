@@ -14,6 +14,7 @@ from .chain import Chain, Smoothed, Ways
 from .corridors import Corridors
 from .density import Densities, ErrorModel, Observations
 from .lanes import LANES
+from .stretches import Stretched, Stretches
 
 MOST_ROUNDS, DETOUR_ROUNDS, MOST_STEPS = 20, 3, 20
 STEP_LENGTHS = np.array([0, 0.01, 0.05, 0.2, 0.5, 0.75, 1, 1.3])
@@ -29,8 +30,12 @@ BARELY_MET = 0.1  # The expected number of stays in a class under which it count
 class Landscape(Protocol):
     @property
     def columns(self) -> int: ...
+    @property
+    def size(self) -> int: ...
     def neighbours(self, cells: Ints) -> Ints: ...
-    def ways(self, cells: Ints) -> Ways: ...
+    def ways(self, cells: Ints) -> Ways:
+        """For cells as `Stretched` numbers them."""
+
     def check_size(self, corridors: Corridors, moves: Floats) -> None:
         """Raises if the passes would cost too much, with this many moves in each leg."""
 
@@ -41,6 +46,7 @@ class Walk:
 
     seen: Observations
     hours: Floats  # By leg; negative where a piece begins.
+    stretches: Stretches
     landscape: Landscape
 
     def densities(self, corridors: Corridors, centred: bool) -> Densities:
@@ -50,7 +56,8 @@ class Walk:
         return Densities(self.seen, rows[rows % 2 == 1] // 2, place, centred)
 
     def chain(self, corridors: Corridors, density: Floats, top_rate: float) -> Chain:
-        return Chain(corridors, self.landscape.ways(corridors.cells), self.hours, density, top_rate)
+        stretched = Stretched.of(corridors, self.stretches, self.landscape.size)
+        return Chain(stretched, self.landscape.ways(stretched.cells), density, top_rate)
 
 
 @dataclass(frozen=True)

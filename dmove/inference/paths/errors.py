@@ -4,7 +4,7 @@ With a fix's nominal error whitened away, its residual is t with nu degrees of f
 s^2 [[1, +-rho], [+-rho, 1]], where either sign has probability one half. Each kind of fix has its own s, nu and rho.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import expit
@@ -29,6 +29,20 @@ class Fixes:
     is_argos: Bools
     is_x_shaped: Bools
     scale_doubt: Floats  # The prior SD of log s.
+    cuts: Ints = field(
+        default_factory=lambda: np.empty(0, np.int64)
+    )  # Fixes to which no path leads from the one before.
+
+    @property
+    def gaps(self) -> Floats:
+        """The time from each fix to the next; NaN across a cut."""
+        gaps = np.diff(self.time).astype(float)
+        gaps[self.cuts - 1] = np.nan
+        return gaps
+
+    def are_cut(self, times: Floats) -> Bools:
+        """Whether each time lies within a cut."""
+        return np.isin(np.searchsorted(self.time, times), self.cuts) & ~np.isin(times, self.time)
 
     @property
     def error_sd(self) -> Floats:

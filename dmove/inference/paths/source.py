@@ -44,7 +44,7 @@ class SplinePaths:
         return self.sampler.correlated_errors
 
     def covers(self, times: Floats) -> Bools:
-        return np.ones(len(times), dtype=bool)
+        return ~self.fixes.are_cut(times)
 
     def draws(self, times: Floats, count: int) -> Iterator[Floats]:
         for _ in range(count):

@@ -105,7 +105,7 @@ def compact(
         rough = _calibrated(design, probed, mode, FEWEST_NODES)
     for _ in range(MOST_PASSES):
         mode, root = mode_under(rough)
-        guides, checks = _probes(Posterior(rough, prior), mode, root, rng)
+        guides, checks = probes_around(Posterior(rough, prior), mode, root, rng)
         groups = probed = _probed(design, groups, guides, checks, capacity, rng)
         rough, error, good = _fewest_nodes(design, probed, mode, checks, capacity)
         # Keeping many rows slows every pass, so it is done only once fewer have failed.
@@ -126,7 +126,7 @@ def wide_draws(posterior: Posterior, mode: Floats, root: Floats, size: int, rng:
     return smc.sample(lambda b: posterior(b) / 4, smc.StudentT(mode, 2 * root), size, rng).draws
 
 
-def _probes(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def probes_around(posterior: Posterior, mode: Floats, root: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Two sets of coefficients at which to evaluate the likelihood.
 
     The guides decide which rows become nodes. The checks measure the error: the first half lie in the posterior, and

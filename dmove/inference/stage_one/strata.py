@@ -26,7 +26,7 @@ MOST_NODES = 1 << 15
 NODES_AT_ONCE = 2048
 ROWS_KEPT = (12, 12, 24, 48, 1024)  # The rows kept of each stratum, in the first attempt and in each later one.
 STRATA_NEEDED = 200  # About how many strata a compact form needs when the first attempt was not accurate enough.
-CANDIDATES = 1000
+CANDIDATES, CANDIDATE_ROWS = 1000, 96
 GUIDES = 32
 JUDGED_DRAWS = 64
 RIDGE = 1e-10  # Added to a diagonal, so that nearly equal columns leave it positive definite.
@@ -39,6 +39,21 @@ class Strata:
 
     values: Floats  # strata by terms by rows
     log_weight: Floats
+    # If a stratum has several uses, their number. Its first row is then their mean, and is left out.
+    counts: Floats | None = None
+
+    @property
+    def uses(self) -> Floats:
+        return np.ones(len(self.values)) if self.counts is None else self.counts
+
+    def of_single_uses(self, rng: np.random.Generator) -> "Strata":
+        """Many small strata that are like these."""
+        if self.counts is None:
+            return self
+        stratum = rng.choice(len(self.counts), 2 * CANDIDATES, p=self.counts / self.counts.sum())[:, None]
+        order, valid = np.argsort(self.log_weight == -np.inf, axis=1), (self.log_weight > -np.inf).sum(axis=1)
+        row = order[stratum, rng.integers(valid[stratum], size=(len(stratum), CANDIDATE_ROWS))]
+        return Strata(np.ascontiguousarray(self.values[stratum, :, row].mT), self.log_weight[stratum, row])
 
     @property
     def nodes(self) -> Floats:
@@ -65,7 +80,8 @@ class StrataLikelihood:
 
     def __call__(self, draws: Floats) -> Floats:
         return sum(
-            np.array([(block.values[:, :, 0] @ b - block.shares(b)[1]).sum() for b in draws]) for block in self.blocks()
+            np.array([block.uses @ (block.values[:, :, 0] @ b - block.shares(b)[1]) for b in draws])
+            for block in self.blocks()
         )  # type: ignore[return-value]
 
     def derivatives(self, b: Floats) -> tuple[Floats, Floats]:
@@ -74,8 +90,8 @@ class StrataLikelihood:
             share = block.shares(b)[0]
             means = block.means(share)
             centred = block.values - means[..., None]
-            gradient += centred[:, :, 0].sum(axis=0)
-            curvature += ((centred * share[:, None]) @ centred.mT).sum(axis=0)
+            gradient += block.uses @ centred[:, :, 0]
+            curvature += ((centred * (share * block.uses[:, None])[:, None]) @ centred.mT).sum(axis=0)
         return gradient, curvature
 
 
@@ -132,7 +148,7 @@ def fit_strata(terms: tuple[str, ...], blocks: Blocks, peak: Peak, size: int, rn
 
 
 def _errors(likelihood: Likelihood, blocks: Blocks, peak: Peak, score: Floats, points: Floats) -> Floats:
-    exact = (points - peak.mode) @ score - sum(_cumulants(block, peak, points).sum(axis=0) for block in blocks())
+    exact = (points - peak.mode) @ score - sum(block.uses @ _cumulants(block, peak, points) for block in blocks())
     return likelihood(points) - likelihood(peak.mode[None]) - exact
 
 
@@ -152,7 +168,7 @@ def _compact(blocks: Blocks, peak: Peak, score: Floats, rng: np.random.Generator
         # If the first attempt fails on a short track, keep all its rows: it has too few strata to choose from, and
         # little to save.
         if attempt and peak.nodes <= min(MOST_NODES, rows * STRATA_NEEDED):
-            return _whole(blocks)
+            return whole_likelihood(blocks())
         likelihood = _weighted_strata(blocks, peak, score, wide, rows, rng)
         wide = wide_draws(Posterior(likelihood, peak.prior), mode, peak.root, 2 * PROBES + count * (attempt + 1), rng)
         checks, wide = np.vstack([(mode + wide[:PROBES]) / 2, wide[PROBES : 2 * PROBES]]), wide[2 * PROBES :]
@@ -163,10 +179,14 @@ def _compact(blocks: Blocks, peak: Peak, score: Floats, rng: np.random.Generator
     return min(found, key=lambda each: each[1])[0]
 
 
-def _whole(blocks: Blocks) -> Likelihood:
-    values, log_weight = map(np.concatenate, zip(*((each.values, each.log_weight) for each in blocks()), strict=True))
-    strata = Strata(values, np.maximum(log_weight, LEFT_OUT))
-    return Likelihood(values[:, :, 0].sum(axis=0), (1.0,) * len(values), strata.nodes, strata.log_weight.ravel())
+def whole_likelihood(blocks: Iterable[Strata]) -> Likelihood:
+    blocks = list(blocks)
+    values, log_weight, uses = map(
+        np.concatenate, zip(*((b.values, b.log_weight, b.uses) for b in blocks), strict=True)
+    )
+    rows = slice(0 if blocks[0].counts is None else 1, None)
+    strata = Strata(values[:, :, rows], np.maximum(log_weight[:, rows], LEFT_OUT))
+    return Likelihood(uses @ values[:, :, 0], tuple(uses.tolist()), strata.nodes, strata.log_weight.ravel())
 
 
 def _cumulants(block: Strata, peak: Peak, points: Floats) -> Floats:
@@ -190,15 +210,17 @@ def _weighted_strata(
     total, kept = np.zeros(len(points)), None
     for block in blocks():
         cumulants = _cumulants(block, peak, points)
-        total += cumulants.sum(axis=0)
+        total += block.uses @ cumulants
+        if (single := block.of_single_uses(rng)) is not block:
+            cumulants = _cumulants(single, peak, points)
         # The few strata with a rare class must be among the candidates.
         priority = cumulants.max(axis=1) / (1 - rng.random(len(cumulants)))
-        new = (priority, block.values, block.log_weight)
+        new = (priority, single.values, single.log_weight)
         joined = new if kept is None else tuple(np.concatenate(pair) for pair in zip(kept, new, strict=True))
         best = np.argsort(-joined[0])[:CANDIDATES]
         kept = tuple(each[best] for each in joined)
     assert kept is not None
-    candidates = _thinned(Strata(*kept[1:]), mode, wide[:GUIDES], peak.moments.indicator, rows, rng)
+    candidates = _thinned(Strata(kept[1], kept[2]), mode, wide[:GUIDES], peak.moments.indicator, rows, rng)
     # Where the likelihood is vanishingly small its error hardly matters, so such points get a wider tolerance.
     tolerance = aims * np.maximum(1, total / (4 * len(mode) + 8)) ** 2
     most = max(1, MOST_NODES // candidates.log_weight.shape[1])

@@ -1,7 +1,7 @@
 """What the user says of files that do not say it themselves, or say it wrongly."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import pyproj
 from dmove.common.errors import InputError, choices_hint
 from dmove.geography.crs import parse_crs
 from dmove.geography.geometry import Window
+from dmove.landscape.timeline import Match, Timeline
 from dmove.store import storage
 
 from .layers import Layer
@@ -26,20 +27,25 @@ class Declared:
     nodata: Mapping[str, list[float]] = field(default_factory=dict)
     crs: Mapping[str, pyproj.CRS] = field(default_factory=dict)
     legend: Mapping[str, Any] = field(default_factory=dict)  # As `read_legend` takes them.
+    match: Mapping[str, Match] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, nodata: Any = None, crs: Any = None, legend: Mapping[str, Any] | None = None) -> "Declared":
-        """Each is None, or a mapping from a layer's name to its value. The first two may be one value for all."""
+    def of(
+        cls, nodata: Any = None, crs: Any = None, legend: Mapping[str, Any] | None = None, match: Any = None
+    ) -> "Declared":
+        """Each is None, or a mapping from a layer's name to its value. All but a legend may be one value for all."""
         if not isinstance(legend, Mapping | None) or not all(isinstance(name, str) and name for name in legend or ()):
             raise InputError("A legend needs its layer's name, as in --legend cover=FILE or legend={'cover': FILE}.")
-        nodata, crs = (
-            {} if each is None else each if isinstance(each, Mapping) else {EVERY_LAYER: each} for each in (nodata, crs)
+        nodata, crs, match = (
+            {} if each is None else each if isinstance(each, Mapping) else {EVERY_LAYER: each}
+            for each in (nodata, crs, match)
         )
         try:
             codes = {name: np.array(values, dtype=float).ravel().tolist() for name, values in nodata.items()}
         except (TypeError, ValueError) as error:
             raise InputError(f"--nodata takes numbers, as in canopy=255 or lai=254,255 ({error}).") from error
-        return cls(codes, {name: parse_crs(each, "--raster-crs") for name, each in crs.items()}, legend or {})
+        crs = {name: parse_crs(each, "--raster-crs") for name, each in crs.items()}
+        return cls(codes, crs, legend or {}, {name: Match.of(each) for name, each in match.items()})
 
     def __str__(self) -> str:
         """For the record of a run."""
@@ -47,7 +53,21 @@ class Declared:
         crs = (f"crs {name}={self.crs[name].to_string()}" for name in sorted(self.crs))
         files = {name: each for name, each in self.legend.items() if isinstance(each, str | os.PathLike)}
         legends = (f"legend {name}={storage.shown(files.get(name, ''))}" for name in sorted(self.legend))
-        return "; ".join([*nodata, *crs, *legends])
+        match = (f"match {name}={each.rule}:{each.limit}" for name, each in sorted(self.match.items()))
+        return "; ".join([*nodata, *crs, *legends, *match])
+
+    def matched(self, names: Iterable[str], timeline: Timeline | None) -> Timeline | None:
+        """For a layer that has, or comes from, these names."""
+        match = next((self.match[name] for name in (*names, EVERY_LAYER) if name in self.match), None)
+        return replace(timeline, match=match) if timeline and match else timeline
+
+    def require_dated(self, dated: Collection[str]) -> None:
+        for name in self.match:
+            if name not in dated and (name != EVERY_LAYER or not dated):
+                hint = choices_hint(name, dated) if dated else "No layer has several dates. Leave it out."
+                raise InputError(
+                    f"--match is for layers with dates{f', and {name!r} is not one' if name else ''}. {hint}"
+                )
 
     def with_legend(self, layer: Layer) -> Layer:
         if layer.name not in self.legend:
@@ -66,6 +86,9 @@ class Declared:
         return self.crs.get(name) or stated or self.crs.get(EVERY_LAYER)
 
     def applied_to(self, layer: Layer) -> Layer:
+        return layer.changed(self._applied_to)
+
+    def _applied_to(self, layer: Layer) -> Layer:
         codes = [*self.nodata.get(layer.name, ()), *self.nodata.get(EVERY_LAYER, ())]
 
         def read(window: Window) -> np.ndarray:

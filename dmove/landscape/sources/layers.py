@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from affine import Affine
 from dmove.geography.geometry import Geometry, Window
 from dmove.geography.vectors import Vectors
 from dmove.landscape.layout import LayerInfo
+from dmove.landscape.timeline import Timeline
 
 IN_MEMORY = "an xarray object"
+DATES_OPEN = 8  # Of layers that change, this many are kept open between reads.
 ClassNames = dict[str, list[float]]  # The values that have each name.
 Read = Callable[[Window], np.ndarray]
 
@@ -55,6 +57,21 @@ class Layer:
     is_loaded: bool = False  # Its values are all in memory.
     ingested: LayerInfo | None = None  # If it comes from one of our grids.
     near_fixes: tuple[Window, ...] = ()  # If given, what kind of layer it is gets judged from these alone.
+    # A layer that changes has these. Its other fields are those of its first date.
+    timeline: Timeline | None = None
+    on_date: Callable[[float], "Layer"] | None = None
+    dates_of_fixes: tuple[float, ...] = ()  # If given, it is judged on these dates.
+
+    def at(self, date: float | None) -> "Layer":
+        if self.on_date is None or date is None:
+            return self
+        own = self.on_date(date)
+        return replace(own, name=self.name, crs=own.crs or self.crs, legends=self.legends, near_fixes=self.near_fixes)
+
+    def changed(self, change: Callable[["Layer"], "Layer"]) -> "Layer":
+        """The same change on every date."""
+        on_date = (lambda date: change(self.at(date))) if self.on_date else None
+        return replace(change(self), timeline=self.timeline, on_date=on_date, dates_of_fixes=self.dates_of_fixes)
 
     @property
     def lacks_crs(self) -> str:

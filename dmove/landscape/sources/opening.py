@@ -1,7 +1,7 @@
 """From what the user gives as rasters to named layers."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -26,6 +26,7 @@ from dmove.store.inputs import expand, split_suffix
 from dmove.tables.table import as_text
 
 from . import distances, xarray_layers
+from .dated import are_of_one_place, dated, dates_in, joined_in_time, of_bands, while_used
 from .declared import EVERY_LAYER, Declared
 from .distances import Distance
 from .features import Classes, burnt_polygons, chosen, features_named, polygon_values
@@ -41,10 +42,9 @@ def open_layers(rasters: Any, declared: Declared, files: ExitStack) -> list[Laye
     """
     sources = list(_sources(rasters))
     opened = [
-        (names is not None, declared.applied_to(replace(layer, given=(_given(names, source),))))
-        for names, source in sources
-        if not isinstance(source, Distance | Classes)
-        for layer in _named(names, source, files)
+        (names is not None, layer)
+        for names, own in _by_names([each for each in sources if not isinstance(each[1], Distance | Classes)])
+        for layer in _series(names, own, declared, files) or _opened(names, own, declared, files)
     ]
     assumed = next((layer for _, layer in opened if layer.crs is not None), None)
     by_name: dict[str, list[Layer]] = {}
@@ -53,7 +53,8 @@ def open_layers(rasters: Any, declared: Declared, files: ExitStack) -> list[Laye
     for is_named, layer in opened:
         if not is_named and len(by_name[layer.name]) > 1:
             raise _same_name(*by_name[layer.name][:2])
-    layers = {name: declared.with_legend(mosaic(own) if len(own) > 1 else own[0]) for name, own in by_name.items()}
+    layers = {name: declared.with_legend(joined_in_time(own)) for name, own in by_name.items()}
+    layers = {name: replace(each, timeline=declared.matched([name], each.timeline)) for name, each in layers.items()}
     for names, source in sorted(sources, key=lambda each: isinstance(each[1], Distance)):
         if isinstance(source, Distance | Classes):
             layer = declared.with_legend(_layer_without_cells(names, source, layers, declared, files))
@@ -62,6 +63,43 @@ def open_layers(rasters: Any, declared: Declared, files: ExitStack) -> list[Laye
     if not layers:
         raise InputError("No layer was given. Give at least one, with --raster or --distance.")
     return list(layers.values())
+
+
+def _by_names(sources: Sequence[tuple[Sequence[str] | None, Any]]) -> list[tuple[Sequence[str] | None, list[Any]]]:
+    """Sources that were given the same names, together."""
+    groups: dict[Any, tuple[Sequence[str] | None, list[Any]]] = {}
+    for place, (names, source) in enumerate(sources):
+        groups.setdefault(place if names is None else tuple(names), (names, []))[1].append(source)
+    return list(groups.values())
+
+
+def _opened(names: Sequence[str] | None, sources: Sequence[Any], declared: Declared, files: ExitStack) -> list[Layer]:
+    return [
+        declared.applied_to(replace(layer, given=(_given(names, source),)))
+        for source in sources
+        for layer in _named(names, source, files)
+    ]
+
+
+def _series(names: Sequence[str] | None, sources: Sequence[Any], declared: Declared, files: ExitStack) -> list[Layer]:
+    """The layers of files that have dates in their names and show one place; or else nothing."""
+    if not all(isinstance(each, str | os.PathLike) for each in sources):
+        return []
+    if (named := dates_in([storage.shown(storage.absolute(each)) for each in sources])) is None:
+        return []
+
+    def opener(source: Any, place: int) -> Callable[[], Layer]:
+        return partial(while_used, lambda own: _opened(names, [source], declared, own)[place])
+
+    parts = sorted(zip(named.dates, sources, strict=True), key=lambda each: each[0])
+    first = _opened(names, [parts[0][1]], declared, files)
+    later = (opener(source, 0)() for date, source in parts if date != parts[0][0])
+    has_own_dates = first[0].timeline is not None and len(first[0].timeline.dates) > 1
+    if has_own_dates or not any(are_of_one_place(first[0], each) for each in later):
+        return []
+    read_as, given = f"the names of its files, as {named.form}", tuple(_given(names, each) for each in sources)
+    layers = (dated([(date, opener(each, place)) for date, each in parts], read_as) for place in range(len(first)))
+    return [replace(each, origin=named.pattern, given=given) for each in layers]
 
 
 def _given(names: Sequence[str] | None, source: Any) -> Given:
@@ -154,6 +192,8 @@ def _named(names: Sequence[str] | None, source: Any, files: ExitStack) -> list[L
     layers = _layers_of(source, files)
     if names is None and not all(layer.name for layer in layers):
         raise InputError("A DataArray has no name. Give it as {'name': array}.")
+    if names is None and len(layers) > 2 and of_bands(layers, ""):
+        note(f"The bands of {layers[0].origin} have dates. For one layer that changes, name it: --raster NAME=FILE.")
     return layers if names is None else _renamed(layers, names)
 
 
@@ -179,7 +219,10 @@ def _layer_without_cells(
             raise InputError(f"To choose features, name their column too, as in --distance {name}=FILE:COLUMN=A,B.")
         if len(found := _layers_of(source.source, files)) > 1:
             raise InputError(f"{origin} has several layers. Give it as a raster, and name the layer to measure to.")
-        return _distance_to_classes(layer, _with_crs(declared.applied_to(replace(found[0], name=name)), first))
+        own = declared.applied_to(replace(joined_in_time(found), name=name))
+        return _distance_to_classes(
+            layer, _with_crs(replace(own, timeline=declared.matched([name], own.timeline)), first)
+        )
     if not (is_vector(source.source) or origin.lower().endswith(".zip") or given.column):
         raise InputError(
             f"To measure the distance within a raster, name its classes, as in --distance {name}=RASTER:41,42."
@@ -216,7 +259,9 @@ def _distance_to_classes(layer: Layer, other: Layer) -> Layer:
         return _distance_to_features(layer, features_named(other, values))
     if other.on_grid:
         raise InputError(f"{other.name} is a distance, and has no classes to measure {layer.name} to.")
-    return replace(layer, on_grid=partial(distances.to_classes, other, values), measured_on=other)
+    return other.changed(
+        lambda own: replace(layer, on_grid=partial(distances.to_classes, own, values), measured_on=own)
+    )
 
 
 def _renamed(layers: list[Layer], names: Sequence[str]) -> list[Layer]:
@@ -227,9 +272,12 @@ def _renamed(layers: list[Layer], names: Sequence[str]) -> list[Layer]:
         return [replace(layer, name=name) for layer, name in zip(layers, names, strict=True)]
     if all(name in by_name for name in names):
         return [by_name[name] for name in names]
+    if len(names) == 1 and names[0] and (series := of_bands(layers, names[0])):
+        return [series]
     raise InputError(
         f"{layers[0].origin} has {len(layers)} layers ({listing(by_name)}), but the names given are {listing(names)}. "
-        "Give one name for each layer, as in A,B,C=PATH, or none."
+        "Give one name for each layer, as in A,B,C=PATH, or none. For one layer that changes, "
+        "each band's name must hold its own date."
     )
 
 

@@ -35,6 +35,7 @@ def as_ingested(layers: Sequence[Layer], address: str) -> list[Layer]:
     for layer in (each for each in layers if each.name in label["layers"]):
         info = typed(label["layers"][layer.name], LayerInfo)
         features = partial(_features, address, info, layer) if info.has_features else None
+        layer = replace(layer, timeline=info.timeline)
         found.append(replace(layer, ingested=info, legends=partial(_legends, info, layer.name), features=features))
     return found
 

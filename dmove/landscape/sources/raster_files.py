@@ -41,7 +41,11 @@ def layers_in_file(source: storage.Address, files: ExitStack) -> list[Layer]:
         if is_web(name.file) and not remote.isfile(remote.name):
             raise web_page(name.file)
         layers = _layers(name, remote, files)
-    return [replace(each, read=remote.checked()(each.read), legends=remote.checked()(each.legends)) for each in layers]
+
+    def checked(layer: Layer) -> Layer:
+        return replace(layer, read=remote.checked()(layer.read), legends=remote.checked()(layer.legends))
+
+    return [each.changed(checked) for each in layers]
 
 
 def _stem(name: GdalName) -> str:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +15,7 @@ from dmove.geography.geometry import Window
 from .layers import Layer
 from .warp import AS_CLASSES, AS_NUMBERS, UNMIXED, Methods
 
-PATCH = 128
+PATCH, SURVEYED_DATES = 128, 5
 MOST_CLASSES, MOST_WHOLE_VALUES = 50, 256
 # The least and greatest value of angles in degrees and in radians.
 CIRCLES = ((0, 360), (-180, 180), (0, 2 * math.pi), (-math.pi, math.pi))
@@ -40,6 +40,11 @@ def glimpse(read: Callable[[Window], np.ndarray], window: Window) -> Iterator[np
         yield read(Window(top, top + PATCH, left, left + PATCH) & window).ravel()
 
 
+def _seen(layer: Layer) -> np.ndarray:
+    near = [layer.read(window).ravel() for window in layer.near_fixes]
+    return np.concatenate(near or list(glimpse(layer.read, layer.window)))
+
+
 @dataclass(frozen=True)
 class Survey:
     name: str
@@ -50,8 +55,8 @@ class Survey:
         if layer.on_grid:
             seen = layer.polygons[1] if layer.polygons else np.empty(0)
         else:
-            near = [layer.read(window).ravel() for window in layer.near_fixes]
-            seen = np.concatenate(near or list(glimpse(layer.read, layer.window)))
+            dates: Sequence[float | None] = layer.dates_of_fixes or (layer.timeline.dates if layer.timeline else [None])
+            seen = np.concatenate([_seen(layer.at(date)) for date in dates[:: 1 + len(dates) // SURVEYED_DATES]])
         return cls(layer.name, np.unique(seen[np.isfinite(seen)]))
 
     @cached_property

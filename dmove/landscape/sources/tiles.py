@@ -77,5 +77,6 @@ def _refuse_versions(placed: Sequence[tuple[Window, Aligner]]) -> None:
             if (np.isfinite(ours + theirs) & ~np.isclose(ours, theirs)).any():
                 raise InputError(
                     f"{first.layer.origin} and {second.layer.origin} are both named {first.layer.name!r}, and have "
-                    "different values for the same place, so they are no tiles of one layer. Give each its own name."
+                    "different values for the same place, so they are no tiles of one layer. Give each its own name, "
+                    "or for a layer that changes, put its date in each file's name, as in ndvi_2005-01-31.tif."
                 )

@@ -1,12 +1,13 @@
 """Layers from xarray objects, and from the Zarr and NetCDF files that xarray opens."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyproj
 from affine import Affine
 
@@ -14,12 +15,15 @@ from dmove.common.errors import InputError, RunError, choices_hint, listing
 from dmove.geography.crs import LON_LAT, parse_crs
 from dmove.geography.geometry import Window
 from dmove.landscape.layout import CHUNK
+from dmove.landscape.timeline import date_text
 from dmove.store import storage
 
-from .layers import ClassNames, Layer, Read, by_tiles, float_type
+from .dated import dated, dates_in
+from .layers import DATES_OPEN, ClassNames, Layer, Read, by_tiles, float_type
 from .legends import by_name
 
 X_NAMES, Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
+TIME_NAMES = ("time", "date", "year", "t")  # Such an axis may have its dates as text or as years.
 LAZILY: dict[str, Any] = {"chunks": None, "decode_times": False, "decode_timedelta": False, "cache": False}
 KEPT_BYTES = 1 << 27  # Of each layer's own chunks, decoded.
 
@@ -98,14 +102,19 @@ def _axis(array: Any, names: tuple[str, ...]) -> str | None:
     return next((dim for dim in array.dims if str(dim).lower() in names), None)
 
 
-def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
+def _bands(array: Any, container: Any, name: str, origin: str, kept_bytes: int = KEPT_BYTES) -> list[Layer]:
     x_dim, y_dim = _axis(array, X_NAMES), _axis(array, Y_NAMES)
     if x_dim not in array.coords or y_dim not in array.coords or x_dim is None:
         raise InputError(f"{origin} has the dimensions {listing(array.dims)}. A raster needs x and y coordinates.")
+    if (found := _time_axis(array, origin)) is not None:
+        return _by_date(array, *found, lambda one: _bands(one, container, name, origin, kept_bytes // DATES_OPEN))
     array = array.squeeze([dim for dim in array.dims if dim not in (x_dim, y_dim) and array.sizes[dim] == 1])
     extra = [dim for dim in array.dims if dim not in (x_dim, y_dim)]
     if extra and extra not in (["band"], ["variable"], ["layer"]):
-        raise InputError(f"{name!r} of {origin} also varies by {listing(extra)}. Select or average over that first.")
+        raise InputError(
+            f"{name!r} of {origin} also varies by {listing(extra)}. Select or average over that first; "
+            "or if it is time, give it dates."
+        )
     (left, width), (top, height) = _spacing(array[x_dim], origin), _spacing(array[y_dim], origin)
     crs = _crs(array, container, origin) or (LON_LAT if x_dim.lower().startswith("lon") else None)
     window = Window(0, array.sizes[y_dim], 0, array.sizes[x_dim])
@@ -130,7 +139,7 @@ def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
 
         place = Affine(width, 0, left, 0, height, top)
         is_loaded = band.variable._in_memory  # noqa: SLF001  (xarray has no public way to ask without loading.)
-        reader = read if is_loaded else _by_own_chunks(read, band, (y_dim, x_dim), window, dtype)
+        reader = read if is_loaded else _by_own_chunks(read, band, (y_dim, x_dim), window, dtype, kept_bytes)
         legends = partial(_legends, array.attrs)
         return Layer(band_name, origin, crs, place, window, dtype, reader, legends=legends, is_loaded=is_loaded)
 
@@ -144,12 +153,59 @@ def _bands(array: Any, container: Any, name: str, origin: str) -> list[Layer]:
     return [layer(array.isel({extra[0]: place}), each) for place, each in enumerate(names)]
 
 
-def _by_own_chunks(read: Read, band: Any, dims: tuple[Any, Any], window: Window, dtype: np.dtype) -> Read:
+def _time_axis(array: Any, origin: str) -> tuple[str, list[float]] | None:
+    """The dimension that has dates, and those in seconds."""
+    for dim in (each for each in array.dims if each in array.coords and str(each).lower() not in X_NAMES + Y_NAMES):
+        try:
+            if (dates := _dates(array[dim])) is not None:
+                return dim, dates
+        except (ValueError, OverflowError, ImportError) as error:
+            if array.sizes[dim] > 1:
+                raise InputError(
+                    f"The times of {origin} cannot be read ({str(error).partition('. ')[0]}). Give {dim} dates of the "
+                    "standard calendar."
+                ) from error
+    return None
+
+
+def _dates(axis: Any) -> list[float] | None:
+    import xarray as xr
+
+    values, name = axis.to_numpy(), str(axis.name).lower()
+    if values.dtype.kind in "iuf" and " since " in str(axis.attrs.get("units", "")):
+        values = xr.decode_cf(xr.Dataset({"dates": ("place", values, axis.attrs)}))["dates"].to_numpy()
+    elif values.dtype.kind in "iufUO" and name in TIME_NAMES and not hasattr(values[0], "year"):
+        named = dates_in([str(each).removesuffix(".0") for each in values])
+        return named and named.dates
+    if values.dtype.kind == "O" and hasattr(values[0], "year"):  # Dates with a zone, or of another calendar.
+        values = pd.to_datetime([each.isoformat() for each in values], utc=True).tz_localize(None).to_numpy()
+    if values.dtype.kind != "M":
+        return None
+    if np.isnat(values).any():
+        raise ValueError("one is missing")
+    return np.round((values - np.datetime64(0, "s")) / np.timedelta64(1, "s")).tolist()
+
+
+def _by_date(array: Any, dim: str, dates: list[float], bands_of: Callable[[Any], list[Layer]]) -> list[Layer]:
+    def band(place: int, number: int) -> Layer:
+        return bands_of(array.isel({dim: place}, drop=True))[number]
+
+    first = bands_of(array.isel({dim: 0}, drop=True))
+    if len(set(dates)) < len(dates):
+        twice = date_text(next(each for each in dates if dates.count(each) > 1))
+        raise InputError(f"{first[0].origin} has the time {twice} twice. Keep one.")
+    return [
+        dated([(date, partial(band, place, number)) for place, date in enumerate(dates)], "its axis of time")
+        for number in range(len(first))
+    ]
+
+
+def _by_own_chunks(read: Read, band: Any, dims: tuple[Any, Any], window: Window, dtype: np.dtype, size: int) -> Read:
     """A chunk is decoded whole for any part of it, so one that is larger than ours is kept for our next."""
     rows, columns = (band.encoding.get("preferred_chunks", {}).get(dim, 0) for dim in dims)
     if not (isinstance(rows, int) and isinstance(columns, int) and rows * columns > CHUNK**2):
         return read
-    kept = KEPT_BYTES // (rows * columns * dtype.itemsize)
+    kept = size // (rows * columns * dtype.itemsize)
     return by_tiles(read, window, (rows, columns), kept) if kept else read
 
 

@@ -41,12 +41,12 @@ def _gap_over(length: float) -> str:
 
 
 def warn_of_gaps(animals: Animals, max_gap: float) -> None:
-    own = {animal: np.diff(fixes.time) for animal, fixes in animals.items()}
+    own = {animal: np.nan_to_num(fixes.gaps) for animal, fixes in animals.items()}
     gaps = np.sort(np.concatenate(list(own.values())))
     lost = {animal: each[each > max_gap].sum() / each.sum() for animal, each in own.items()}
     share = gaps[gaps > max_gap].sum() / gaps.sum()
     worst = sorted((animal for animal in lost if lost[animal] > MUCH_TIME), key=lambda animal: -lost[animal])
-    if share > MUCH_TIME or lost[max(lost, key=lambda animal: lost[animal])] > 0.5:
+    if share > MUCH_TIME or max(lost.values()) > 0.5:
         kept = np.cumsum(gaps) / gaps.sum()
         longer = gaps[np.searchsorted(kept, 1 - min(MUCH_TIME, share) / 2)]
         warn(
@@ -62,7 +62,7 @@ def warn_of_small_cells(animals: Animals, max_gap: float, geometry: Geometry) ->
     causes: dict[str, list[str]] = {"the location error": [], "the distance between fixes": []}
     enough = 0.0
     for animal, fixes in animals.items():
-        step = np.median(np.hypot(*np.diff(fixes.points, axis=0)[np.diff(fixes.time) <= max_gap].T))
+        step = np.median(np.hypot(*np.diff(fixes.points, axis=0)[fixes.gaps <= max_gap].T))
         sizes = np.median(fixes.error_sd) / CELLS_PER_ERROR, step / CELLS_PER_STEP
         enough = float(np.max([enough, *sizes]))
         for own, size in zip(causes.values(), sizes, strict=True):
@@ -97,7 +97,7 @@ def check_cost(animals: Animals, max_gap: float, geometry: Geometry, formula: Fo
     def costs(side: float, gap: float) -> dict[str, cost.Cost]:
         found = {}
         for animal, (centre, sd) in tracks.items():
-            hours = cost.leg_hours(animals[animal].time, gap)
+            hours = cost.leg_hours(animals[animal], gap)
             rate, reach = cost.rough_rate(centre / side, hours), cost.fix_reach(sd / side)
             found[animal] = cost.Cost.around(centre / side, reach, hours, rate, formula)
         return found
@@ -116,7 +116,7 @@ def check_cost(animals: Animals, max_gap: float, geometry: Geometry, formula: Fo
     metres = geometry.width * geometry.unit_metres
     sizes = (_rounded_up(metres * 1.15**step) for step in range(1, 200))
     remedies = [f"--cell-size {next(m for m in sizes if would_do(m / geometry.unit_metres, max_gap)):.0f}"]
-    gaps = np.sort(np.concatenate([np.diff(fixes.time) for fixes in animals.values()]))
+    gaps = np.sort(np.concatenate([fixes.gaps for fixes in animals.values()]))
     gaps = gaps[gaps <= max_gap]
     for kept in (0.99, 0.97, 0.95, 0.9, 0.8, 0.7):
         shorter = _gap_over(gaps[np.searchsorted(np.cumsum(gaps) / gaps.sum(), kept)])

@@ -7,6 +7,7 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.formulas.formula import Formula
 from dmove.inference.arrays import Floats
+from dmove.inference.paths.errors import Fixes
 
 from .terms import headings_of
 
@@ -14,14 +15,15 @@ SECONDS_PER_UPDATE = 2e-7  # Of one state at one tick, summed over all passes of
 MOST_SECONDS, MOST_BYTES = 600, 1 << 30  # For one animal.
 # The rate in a corridor's fastest cell over the mean rate. Some class is usually crossed in a hurry.
 FASTEST, FASTEST_WITH_CLASSES = 4, 12
+BYTES_PER_WAY = 400
 CLASSES = 6  # Of a usual layer.
 # The estimate before fitting is rough, so an animal is stopped only when it turns out to be this far over the limits.
 LEEWAY = 3
 
 
-def leg_hours(time: Floats, max_gap: float) -> Floats:
+def leg_hours(fixes: Fixes, max_gap: float) -> Floats:
     """From the fix before to each fix; negative where the track is cut."""
-    gaps = np.diff(time, prepend=-np.inf)
+    gaps = np.append(np.inf, fixes.gaps)
     return np.where(gaps <= max_gap, gaps / 3600, -1)
 
 
@@ -73,4 +75,13 @@ def check_while_fitting(cost: Cost) -> None:
         raise InputError(
             "Its hidden path turned out to cost too much, since it moves through many cells between fixes. Give a "
             f"--cell-size about {cost.load**0.25 * 1.2:.1f} times as large, a shorter --max-gap, or --path spline."
+        )
+
+
+def check_ways(ways: int, columns: int) -> None:
+    """Each way out of a cell has its terms and rates once for each occasion on which the animal may be there."""
+    if (size := ways * (16 * columns + BYTES_PER_WAY)) > LEEWAY * MOST_BYTES:
+        raise InputError(
+            f"Its hidden path would need {size / 2**30:.1f} GiB, since its rates change so often. Use fewer variables "
+            "of time (tod in place of hour), a larger --cell-size, or a shorter stretch of the tracks."
         )

@@ -17,21 +17,20 @@ MOST_CROSSINGS = 5_000_000
 class Stays:
     row: np.ndarray
     column: np.ndarray
-    seconds: np.ndarray
+    began: np.ndarray
+    ended: np.ndarray
     entered: np.ndarray  # The direction of the move that began the stay; NO_MOVE at the start of a piece.
     left: np.ndarray  # That of the move that ended it; NO_MOVE at the end of a piece.
 
 
 def place_in_cells(points: np.ndarray, geometry: Geometry) -> np.ndarray:
     """Each x and y as a row and column, with their fractions."""
-    return np.column_stack(
-        [(geometry.top - points[:, 1]) / geometry.height, (points[:, 0] - geometry.left) / geometry.width]
-    )
+    return np.column_stack(geometry.place_of(*points.T))
 
 
 def points_of(place: np.ndarray, geometry: Geometry) -> np.ndarray:
     """The x and y of rows and columns with fractions."""
-    return place[..., ::-1] * [geometry.width, -geometry.height] + [geometry.left, geometry.top]
+    return np.stack(geometry.points_at(place[..., 0], place[..., 1]), axis=-1)
 
 
 def stays_of(time: np.ndarray, points: np.ndarray, followed: np.ndarray, geometry: Geometry) -> Stays:
@@ -67,4 +66,4 @@ def stays_of(time: np.ndarray, points: np.ndarray, followed: np.ndarray, geometr
     jumps = np.vstack([DIRECTIONS, (0, 0)])[entered]
     jumps[entered == NO_MOVE] = cell[firsts] - np.vstack([(0, 0), cell[lasts[:-1]]])[: len(firsts)]
     row, column = np.cumsum(jumps, axis=0).T
-    return Stays(row, column, np.maximum(ended - began, 0), entered, left)
+    return Stays(row, column, began, np.maximum(ended, began), entered, left)

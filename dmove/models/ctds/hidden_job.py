@@ -19,15 +19,17 @@ from dmove.store.zarr_arrays import Arrays
 from .crossings import points_of
 from .hidden_walk import GridLandscape, HiddenWalk
 from .job import PATHS_KEPT, MovementJob, Outcome, for_plots
+from .schedule import Schedule
 
-FIX_ARRAYS = ("fixes", "fix_errors", "error_kinds")
+FIX_ARRAYS = ("fixes", "fix_errors", "error_kinds", "cuts", "schedule")
 MANY_OUTLIERS, MANY_HELD = 0.15, 0.1
 
 
 @dataclass(frozen=True)
 class HiddenJob(MovementJob):
     def fit(self, grid: Grid, size: int, rng: np.random.Generator) -> AnimalFit:
-        landscape = GridLandscape(grid, self.layers, self.formula, self.choices)
+        schedule = self.schedule(grid.geometry)
+        landscape = GridLandscape(grid, self.layers, self.formula, self.choices, schedule)
         hidden = HiddenWalk.of(self.fixes, self.max_gap, landscape, rng)
         settled, chain = hidden.settled, hidden.settled.chain
         stage_one = fit_hidden(hidden.walk, settled, size, rng)
@@ -38,7 +40,10 @@ class HiddenJob(MovementJob):
             len(moves), min(round(moves.sum()), VALIDATION_ROWS), p=(moves + 1e-99) / (moves + 1e-99).sum()
         )
         exposed = Rows(chain.values[:, hours > 0] * is_met, hours[hours > 0])
-        arrays = {**validation_arrays(chain.values[:, made] * is_met, exposed, rng), **error_arrays(self.fixes)}
+        arrays = {
+            **validation_arrays(chain.values[:, made] * is_met, exposed, rng),
+            **path_arrays(self.fixes, schedule),
+        }
 
         paths = chain.paths(np.tile(settled.mode.point, (PATHS_KEPT, 1)), rng)
         shown = [_line(number, path, grid.geometry, rng) for number, path in enumerate(paths)]
@@ -55,12 +60,12 @@ class HiddenJob(MovementJob):
             f"Over {MANY_OUTLIERS:.0%} of the fixes of {{}} were taken for outliers. Check their stated errors, and "
             "that the rasters cover them.": outliers > MANY_OUTLIERS * len(self.fixes.time),
         }
-        columns = landscape.described(chain.corridors.cells)[1]
-        visited = hours.reshape(len(chain.corridors.cells), -1).sum(axis=1)
-        around = landscape.surroundings(chain.corridors.cells[visited >= 1e-4 * visited.max()])
+        columns = landscape.described(chain.cells)[1]
+        visited = hours.reshape(len(chain.cells), -1).sum(axis=1)
+        around = landscape.surroundings(chain.cells[visited >= 1e-4 * visited.max()])
         usable = float(hidden.walk.hours[hidden.followed].sum())
         return self.finished(
-            Outcome(stage_one, columns, around, float(moves.sum()), usable, shown, facts, arrays, warnings)
+            Outcome(stage_one, columns, schedule, around, float(moves.sum()), usable, shown, facts, arrays, warnings)
         )
 
 
@@ -70,16 +75,20 @@ def _line(number: int, path: Path, geometry: Geometry, rng: np.random.Generator)
     return for_plots(number, points_of(place, geometry), path.share[1:] < 1)
 
 
-def error_arrays(fixes: Fixes) -> Arrays:
+def path_arrays(fixes: Fixes, schedule: Schedule) -> Arrays:
     """With the array `fixes`, all that is needed to draw an animal's paths again."""
     by_kind = np.column_stack([fixes.is_argos, fixes.is_x_shaped, fixes.scale_doubt])
     return {
         "fix_errors": (("fix", "kind_then_root"), np.column_stack([fixes.kind, fixes.error_root.reshape(-1, 4)])),
         "error_kinds": (("kind", "argos_x_shaped_doubt"), by_kind),
+        **({"cuts": (("cut",), fixes.cuts)} if len(fixes.cuts) else {}),
+        **({"schedule": (("json",), schedule.as_bytes())} if schedule.occasions else {}),
     }
 
 
-def stored_fixes(arrays: Mapping[str, np.ndarray]) -> Fixes:
-    fixes, errors, kinds = (arrays[name] for name in FIX_ARRAYS)
+def stored_track(arrays: Mapping[str, np.ndarray]) -> tuple[Fixes, Schedule]:
+    fixes, errors, kinds = (arrays[name] for name in FIX_ARRAYS[:3])
     root, kind = errors[:, 1:].reshape(-1, 2, 2), errors[:, 0].astype(np.int64)
-    return Fixes(fixes[:, 0], fixes[:, 1:], root, kind, kinds[:, 0] > 0, kinds[:, 1] > 0, kinds[:, 2])
+    cuts = arrays.get("cuts", np.empty(0)).astype(np.int64)
+    found = Fixes(fixes[:, 0], fixes[:, 1:], root, kind, kinds[:, 0] > 0, kinds[:, 1] > 0, kinds[:, 2], cuts)
+    return found, Schedule.from_bytes(arrays["schedule"]) if "schedule" in arrays else Schedule()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special, stats
@@ -16,7 +16,7 @@ from dmove.landscape.grid import Grid
 from dmove.models.reader import MakePaths, ReadDraws
 
 from .crossings import place_in_cells, points_of
-from .hidden_job import FIX_ARRAYS, stored_fixes
+from .hidden_job import FIX_ARRAYS, stored_track
 from .hidden_walk import GridLandscape, HiddenWalk
 
 SKETCHES = 20
@@ -25,12 +25,15 @@ TRIES = (6, 64, 1024)  # New places within a cell, for a point that falls on a b
 
 @dataclass(frozen=True)
 class HiddenPaths:
-    fixes: Fixes
     hidden: HiddenWalk
     grid: Grid
     barriers: FineBarriers
     coefficients: Mapping[str, Floats]  # The animal's posterior draws, by term.
     rng: np.random.Generator
+
+    @property
+    def fixes(self) -> Fixes:
+        return self.hidden.spline.fixes
 
     @property
     def outlying(self) -> Bools:
@@ -82,9 +85,9 @@ def path_sources(landscape: GridLandscape, max_gap: float, files: ExitStack) -> 
         )
 
     def source(arrays: ReadDraws, coefficients: Mapping[str, Floats], rng: np.random.Generator) -> HiddenPaths:
-        fixes = stored_fixes(arrays(*FIX_ARRAYS))
-        hidden = HiddenWalk.of(fixes, max_gap, landscape, rng)
-        return HiddenPaths(fixes, hidden, landscape.grid, barriers, coefficients, rng)
+        fixes, schedule = stored_track(arrays(*FIX_ARRAYS))
+        hidden = HiddenWalk.of(fixes, max_gap, replace(landscape, schedule=schedule), rng)
+        return HiddenPaths(hidden, landscape.grid, barriers, coefficients, rng)
 
     return source
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dmove.formulas.columns import Choices, Column
 from dmove.formulas.formula import Formula
+from dmove.geography.geometry import Geometry
 from dmove.inference.paths.errors import Fixes
 from dmove.inference.stage_one.animal import StageOne
 from dmove.models.job import AnimalFit
@@ -14,6 +15,7 @@ from dmove.store import storage
 from dmove.store.zarr_arrays import Arrays
 
 from .move_rows import Surroundings
+from .schedule import Changes, Schedule
 
 PATHS_KEPT, POINTS_KEPT = 5, 4000  # For plots.
 NO_USABLE_TIME = "Its path spends no time on usable cells. Check that the rasters cover it, or raise --max-gap."
@@ -23,6 +25,7 @@ NO_USABLE_TIME = "Its path spends no time on usable cells. Check that the raster
 class Outcome:
     stage_one: StageOne
     columns: list[Column]
+    schedule: Schedule
     around: Surroundings
     moves: float
     usable_hours: float
@@ -39,16 +42,22 @@ class MovementJob:
     layers: list[str]
     fixes: Fixes
     max_gap: float
+    changes: Changes
 
     def fingerprint(self) -> str:
-        return storage.digest(*vars(self.fixes).values())
+        own = (each for name, each in vars(self.fixes).items() if name != "cuts" or len(each))
+        return storage.digest(*own, *self.changes.fingerprint(self.fixes))
+
+    def schedule(self, cells: Geometry) -> Schedule:
+        return self.changes.schedule(self.fixes, self.max_gap, cells, self.formula, self.choices)
 
     def finished(self, found: Outcome) -> AnimalFit:
-        gaps = np.diff(self.fixes.time)
+        gaps, schedule = np.nan_to_num(self.fixes.gaps), found.schedule
         in_gaps = gaps[gaps > self.max_gap].sum() / gaps.sum()
         left_out = max(0.0, 1 - found.usable_hours * 3600 / gaps.sum())
         facts: Facts = {"fixes": len(self.fixes.time), "moves": found.moves}
         facts |= {"time_left_out": round(left_out, 6), "time_in_gaps": round(in_gaps, 6)}
+        facts |= {"binning_error": schedule.binning_error} if schedule.occasions.values else {}
         checked = {
             "Over a tenth of the time outside gaps is left out, on unusable cells, for {}. Check that the rasters "
             "cover the study.": left_out - in_gaps > 0.1 * (1 - in_gaps),
@@ -61,7 +70,11 @@ class MovementJob:
             **found.arrays,
         }
         warnings = [text for text, applies in (checked | found.warnings).items() if applies]
-        details = HabitatDetails(layer_ranges(found.around.ranges().items()), warnings=warnings)
+        details = HabitatDetails(
+            layer_ranges(found.around.ranges().items()),
+            held=schedule.occasions[schedule.occasion].typical,
+            warnings=warnings,
+        )
         return AnimalFit(found.stage_one, [each.order for each in found.columns], facts | found.facts, arrays, details)
 
 

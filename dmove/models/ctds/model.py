@@ -22,11 +22,14 @@ from dmove.landscape.grid import Grid
 from dmove.landscape.needs import Needs
 from dmove.models import checks
 from dmove.models.job import Job
-from dmove.models.layer_use import check_layers, codings
+from dmove.models.layer_use import check_layers
 from dmove.models.model import Model, Preparation
+from dmove.models.occasions import Occasions, layers_of
 from dmove.models.reader import Reader
 from dmove.tracks import imputing
+from dmove.tracks.clock import Clock
 from dmove.tracks.tracks import Tracks, seconds_of
+from dmove.tracks.variables import from_clock, with_values
 
 from . import advice
 from .hidden_job import HiddenJob
@@ -34,6 +37,7 @@ from .imputed_job import ImputedJob
 from .move_rows import Surroundings, Visits
 from .reader import CtdsReader
 from .record import HIDDEN, LINEAR, SPLINE, CtdsChoices, CtdsSettings
+from .schedule import Changes
 from .terms import PERSISTENCE, move_formula
 
 MOST_PATHS = 1000
@@ -45,7 +49,8 @@ class CTDS(Model[CtdsChoices]):
 
     Attributes:
         formula: static terms such as "elev", which raise the rate of leaving a cell; "grad(elev)", which is positive
-            for movement towards higher values; and "persistence", for going on in the same direction.
+            for movement towards higher values; and "persistence", for going on in the same direction. The clock and the
+            tracks' columns may be used too, as in "tod + elev:tod".
         path: "hidden", the default, fits the likelihood of the fixes themselves, summed over all paths. "spline" is
             the paper's method, which imputes paths that know nothing of habitat. "linear" joins the fixes exactly.
         imputations: the number of spline paths, which implies path="spline"; by default enough to leave an error of
@@ -96,37 +101,42 @@ class CTDS(Model[CtdsChoices]):
 
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         formula = self._formula
-        formula.require([*layers, PERSISTENCE])
+        names = layers_of(formula, layers, tracks, [PERSISTENCE])
         tracks.with_clock_times("A CTDS model")
-        return Needs(
-            [name for name in formula.variables if name != PERSISTENCE], formula.class_layers, metric=True, finest=False
-        )
+        return Needs(names, [name for name in formula.class_layers if name in names], metric=True, finest=False)
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: CtdsChoices | None) -> Preparation:
-        formula, layers = self._formula, self.needs(grid.layers, tracks).layers
-        check_layers(formula, grid)
+        layers = self.needs(grid.layers, tracks).layers
+        names = [name for name in self._formula.variables if name not in (*layers, PERSISTENCE)]
+        check_layers(self._formula, grid)
         tracks = tracks.without(~np.isfinite(tracks.fixes[["x", "y"]]).all(axis=1), "off the raster")
         if self._path != LINEAR:
             tracks = imputing.for_paths(tracks, "A CTDS model")
         else:
             tracks = tracks.with_clock_times("A CTDS model").one_per_time()
             checks.warn_of_ignored_errors(tracks, "--path linear")
-        max_gap = self._max_gap(tracks, earlier)
+        tracks, timelines = checks.with_dates(with_values(tracks, names), grid, layers), grid.timelines_of(layers)
+        tracks = tracks.cut_at(np.concatenate([[], *(each.holes for each in timelines.values())]))
+        occasions, max_gap = Occasions.of_fixes(tracks, names, grid, layers), self._max_gap(tracks, earlier)
+        formula, clock_names = move_formula(self.formula, occasions.texts), from_clock(tracks, names)
         visits, animal_of_visit = _visits_at_fixes(tracks, grid.geometry)
-        around = Surroundings(grid, layers, [visits.cell])
+        around = Surroundings(grid, layers, occasions, [visits.cell])
         visit, direction = np.nonzero(around.open_ways(visits))
         if len(visit) == 0:
             raise InputError(f"Every fix is on no-data in {listing(layers)}. Check that the rasters cover the study.")
         scope = around.scope(visits, visit, direction)
-        choices = formula.learn(scope, animal_of_visit[visit], earlier.formula if earlier else None, codings(grid))
+        known = occasions.codings(grid, layers)
+        choices = formula.learn(scope, animal_of_visit[visit], earlier.formula if earlier else None, known)
         levels = formula.levels([scope], choices)
         checks.check_bases(formula, choices, levels, [levels])
         _check_estimable(formula.columns(levels, choices), formula, scope, choices, len(visit))
 
         animals: dict[str, Fixes] = {}
+        changes, spans, clock = {}, tracks.spans(), Clock(tracks.options.seasons)
         refused, on_usable = checks.emptied_animals(tracks), set(animal_of_visit[visit])
         for number, (animal, fixes) in enumerate(tracks.by_animal()):
-            gaps = np.diff(seconds_of(fixes))
+            time = seconds_of(fixes)
+            gaps = np.diff(time)[~tracks.is_cut(animal, time)[1:]]
             if number not in on_usable:
                 refused[animal] = "none of its fixes is on a usable cell"
             elif self._path != LINEAR and (cause := imputing.too_short(fixes)):
@@ -134,16 +144,22 @@ class CTDS(Model[CtdsChoices]):
             elif not ((gaps > 0) & (gaps <= max_gap)).any():
                 refused[animal] = f"no two of its fixes are within --max-gap ({units.duration_text(max_gap)})"
             else:
-                animals[animal] = imputing.as_fixes(fixes, grid.geometry)
+                animals[animal] = imputing.as_fixes(fixes, grid.geometry, tracks)
+                own = occasions[spans[animal]][np.lexsort([fixes["y"], fixes["x"], time])].values
+                columns = {name: each for name, each in own.items() if name not in clock_names}
+                changes[animal] = Changes(columns, clock_names, clock, timelines)
         if animals:
             self._advise(animals, max_gap, grid, layers)
         jobs: dict[str, Job] = {
-            animal: HiddenJob(formula, choices, layers, own, max_gap)
+            animal: HiddenJob(formula, choices, layers, own, max_gap, changes[animal])
             if self._path == HIDDEN
-            else ImputedJob(formula, choices, layers, own, max_gap, self._path == SPLINE, self.imputations)
+            else ImputedJob(
+                formula, choices, layers, own, max_gap, changes[animal], self._path == SPLINE, self.imputations
+            )
             for animal, own in animals.items()
         }
-        return Preparation(tracks, jobs, refused, CtdsChoices(choices, max_gap))
+        chosen = CtdsChoices(choices, max_gap, text_columns=occasions.texts, from_clock=clock_names)
+        return Preparation(tracks, jobs, refused, chosen)
 
     def _advise(self, animals: advice.Animals, max_gap: float, grid: Grid, layers: list[str]) -> None:
         if self._path == HIDDEN:
@@ -158,7 +174,8 @@ class CTDS(Model[CtdsChoices]):
             return units.seconds(self.max_gap, "--max-gap")
         gaps = tracks.intervals()
         if len(gaps) == 0:
-            raise InputError("No animal has fixes at two different times, so there is no movement. Check --time-col.")
+            remedy = "Widen --where." if tracks.cuts else "Check --time-col."
+            raise InputError(f"No animal has successive fixes at different times, so there is no movement. {remedy}")
         # Long enough for a missed fix and for a tag's regular hours off, but not for a lost week.
         usual, longish, rare = np.quantile(gaps, [0.5, 0.9, 0.99])
         rounded = units.seconds(units.duration_text(max(3.5 * usual, min(10 * longish, 2 * rare))), "")
@@ -168,14 +185,14 @@ class CTDS(Model[CtdsChoices]):
 
 
 def _visits_at_fixes(tracks: Tracks, geometry: Geometry) -> tuple[Visits, np.ndarray]:
-    """One visit for each fix, with its animal.
+    """One visit for each fix, on an occasion of its own, with its animal.
 
     The study's choices are made from these, since no path has been imputed yet.
     """
     fixes: pd.DataFrame = tracks.fixes
     row, column = geometry.cell_of(fixes["x"].to_numpy(), fixes["y"].to_numpy())
     on_grid = np.flatnonzero(geometry.window.holds(row, column))
-    cell = (row * geometry.columns + column)[on_grid]
+    cell = on_grid * geometry.window.size + (row * geometry.columns + column)[on_grid]
     visits = Visits.unmoving(cell, np.zeros(len(cell), dtype=int))
     return visits, fixes["animal"].factorize()[0][on_grid]
 

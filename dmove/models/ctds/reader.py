@@ -15,6 +15,7 @@ from dmove.landscape.grid import Grid
 from dmove.models.availability import Availability
 from dmove.models.estimates import Estimate, exp_text, span_text
 from dmove.models.habitat_reader import CalibrationAxes, HabitatReader, Surface
+from dmove.models.occasions import binning_notes
 from dmove.models.reader import MakePaths, Unused
 from dmove.models.scores import Prediction, Scores
 from dmove.models.terms import Conditions
@@ -55,7 +56,8 @@ class CtdsReader(HabitatReader):
 
     @cached_property
     def terms(self) -> MoveTerms:
-        return MoveTerms.of(move_formula(self.formula), self.choices.formula, self.order, self.details.values())
+        formula = move_formula(self.formula, self.choices.text_columns)
+        return MoveTerms.of(formula, self.choices.formula, self.order, self.details.values())
 
     def plots(self) -> set[str]:
         return super().plots() | {"fixes", "paths"}
@@ -121,7 +123,7 @@ class CtdsReader(HabitatReader):
         names = [name for name in animals if name.startswith(PATH_SHARE)]
         if shares := ", ".join(f"{name[len(PATH_SHARE) : -1]} {animals[name].mean():.0%}" for name in names):
             notes.append(f"Share of an animal's variance that is due to its path, on average: {shares}.")
-        return notes
+        return notes + binning_notes(animals)
 
     def methods(self) -> Iterator[str]:
         gap = units.duration_text(self.choices.max_gap)

@@ -1,5 +1,7 @@
 """What CTDS adds to a formula: persistence, and grad()."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from dmove.formulas.columns import Factor
@@ -13,8 +15,8 @@ PERSISTENCE = "persistence"
 GRAD = OwnFunction("grad", keeps_values=False)
 
 
-def move_formula(text: str) -> Formula:
-    return Formula(text, [GRAD])
+def move_formula(text: str, text_columns: Collection[str] = ()) -> Formula:
+    return Formula(text, [GRAD], text_columns)
 
 
 def headings_of(formula: Formula) -> np.ndarray:

@@ -14,13 +14,16 @@ from dmove.formulas.derivations import derivation, roots
 from dmove.landscape.grid import Grid
 from dmove.landscape.needs import Needs
 from dmove.landscape.outlines import BuiltIn, outline
+from dmove.landscape.timeline import Dates
 from dmove.models import checks
 from dmove.models.job import AnimalFit, Job
 from dmove.models.model import Model, Preparation
+from dmove.models.occasions import Occasions
 from dmove.models.reader import Reader
 from dmove.models.record import StudyChoices
 from dmove.tables.table import as_numbers
 from dmove.tracks.tracks import Tracks
+from dmove.tracks.variables import moments
 
 from .draws import Draws, as_animal_fit
 from .reader import CustomReader, CustomSettings
@@ -43,14 +46,21 @@ class Animal:
     _layers: Sequence[str] = field(repr=False)
 
     def window(self, buffer: units.Distance = 0) -> Any:
-        """Read the layers over the box around the fixes, widened by `buffer`, as an xarray Dataset."""
+        """Read the layers over the box around the fixes, widened by `buffer`, as an xarray Dataset.
+
+        Layers with dates are left out. Their values at the fixes are in `fixes`.
+        """
         import xarray as xr
 
         if self._grid is None:
             raise InputError("There is no window to read, because `fit` was given no rasters.")
         geometry, (x, y) = self._grid.geometry, self.fixes[["x", "y"]].to_numpy().T
         window = geometry.covering(outline(BuiltIn("bbox"), x, y, units.metres(buffer, "buffer"), geometry).bounds)
-        layers = {name: (("y", "x"), self._grid.read(name, window)) for name in self._layers}
+        layers = {
+            name: (("y", "x"), self._grid.read(name, window))
+            for name in self._layers
+            if not self._grid.layers[name].timeline
+        }
         return xr.Dataset(layers, dict(zip("xy", geometry.centres(window), strict=True)))
 
 
@@ -99,9 +109,12 @@ class Custom(Model[StudyChoices]):
         if grid is not None:
             tracks = checks.on_usable_cells(tracks, grid, layers)[0]
         others = tracks.others.drop(columns=["time", "x", "y", *layers], errors="ignore").apply(_numbers_if_possible)
+        dates, spans = Occasions(dates=grid.dates_at(layers, moments(tracks)) if grid else {}), tracks.spans()
         salt = self.version or uuid.uuid4().hex
         jobs: dict[str, Job] = {
-            animal: CustomJob(self.function, salt, animal, fixes[["time", "x", "y"]].join(others), layers)
+            animal: CustomJob(
+                self.function, salt, animal, fixes[["time", "x", "y"]].join(others), layers, dates[spans[animal]].dates
+            )
             for animal, fixes in tracks.by_animal()
         }
         return Preparation(tracks, jobs, checks.emptied_animals(tracks))
@@ -121,16 +134,16 @@ class CustomJob:
     animal: str
     fixes: pd.DataFrame
     layers: list[str]
+    dates: Dates  # Of each fix.
 
     def fingerprint(self) -> str:
-        return (
-            f"{self.salt} {pd.util.hash_pandas_object(self.fixes.astype(str), index=False).to_numpy().tobytes().hex()}"
-        )
+        rows = pd.util.hash_pandas_object(self.fixes.assign(**self.dates).astype(str), index=False)
+        return f"{self.salt} {rows.to_numpy().tobytes().hex()}"
 
     def fit(self, grid: Grid | None, size: int, rng: np.random.Generator) -> AnimalFit:
         fixes = self.fixes.reset_index(drop=True)
         if grid is not None:
             cells = grid.geometry.cell_of(fixes["x"].to_numpy(), fixes["y"].to_numpy())
-            fixes = fixes.assign(**grid.sample(self.layers, *cells))
+            fixes = fixes.assign(**grid.sample(self.layers, *cells, self.dates))
         fit = as_animal_fit(self.function(Animal(self.animal, fixes, rng, grid, self.layers)))
         return AnimalFit(fit.stage_one, fit.order, {"fixes": len(fixes), **fit.facts})

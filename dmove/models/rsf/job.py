@@ -1,6 +1,6 @@
 """One animal's resource selection: its fixes, against the cells of its domain."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,8 +20,9 @@ from dmove.landscape import domain
 from dmove.landscape.grid import Grid
 from dmove.models.availability import validation_arrays
 from dmove.models.job import AnimalFit
-from dmove.models.record import Facts, HabitatDetails, LayerRange, layer_ranges
+from dmove.models.record import Facts, HabitatDetails, LayerRange, Order, layer_ranges
 from dmove.store import storage
+from dmove.store.zarr_arrays import Arrays
 
 # The cells on which clustering is measured. Noise from sampling them must be small beside that of the fixes.
 FEWEST_SAMPLED, SAMPLED_PER_FIX, MOST_SAMPLED = 1 << 15, 64, 1 << 20
@@ -33,6 +34,7 @@ MOST_NOISE, MOST_CLASS_NOISE = 0.5, 0.1
 class SelectionJob:
     formula: Formula
     choices: Choices
+    layers: list[str]
     pooled_intercept: bool
     dependent: bool  # Whether to measure how the fixes cluster.
     shape: Any
@@ -45,13 +47,13 @@ class SelectionJob:
 
     def cells(self, grid: Grid, sample_every: int = 0) -> domain.Cells:
         at_fixes = grid.geometry.cell_of(self.x, self.y)
-        return domain.Cells(grid, self.formula.variables, self.shape, *at_fixes, sample_every)
+        return domain.Cells(grid, self.layers, self.shape, *at_fixes, sample_every)
 
     def levels(self, cells: domain.Cells) -> dict[str, list[Level]]:
         return self.formula.levels(map(self._scope, cells), self.choices)
 
     def _scope(self, layers: Rows) -> Scope:
-        return Scope(dict(zip(self.formula.variables, layers.values, strict=True)))
+        return Scope(dict(zip(self.layers, layers.values, strict=True)))
 
     def _rows(self, layers: Rows, columns: list[Column]) -> Rows:
         matrix = self.formula.matrix(self._scope(layers), columns, self.choices, layers.weight.shape)
@@ -60,6 +62,10 @@ class SelectionJob:
 
     def available(self, cells: domain.Cells, columns: list[Column]) -> Iterator[Rows]:
         return (self._rows(part, columns) for block in cells for part in block.slices(SLICE_ROWS))
+
+    def compared(self, cells: domain.Cells, columns: list[Column]) -> Iterator[Iterable[Rows]]:
+        """Sets of rows among which a fix is a choice."""
+        yield self.available(cells, columns)
 
     def _sample_every(self, grid: Grid) -> int:
         cells = (self.shape & shapely.box(*grid.geometry.bounds)).area / (grid.geometry.width * grid.geometry.height)
@@ -115,19 +121,25 @@ class SelectionJob:
         )
         pilot = take_pilot(design, rng, cells.window.size)
         stage_one = fit_animal(design, size, rng, pilot)
-        arrays = {
-            "fixes": (("fix", "time_x_y"), np.column_stack([self.time, self.x, self.y])),
-            "outline": (("wkb",), np.frombuffer(shapely.to_wkb(self.shape), np.uint8)),
-            **validation_arrays(design.used_rows.values, pilot.rows, rng),
-        }
+        arrays = validation_arrays(design.used_rows.values, pilot.rows, rng)
         order = [column.order for column in columns]
         if self.dependent:
             clustering = measure_clustering(stage_one, partial(self._points, cells, columns, stage_one), order, rng)
             stage_one = replace(stage_one, clustering=clustering)
-        at_fixes = layer_ranges(zip(self.formula.variables, cells.used.values, strict=True))
+        return self._finished(stage_one, order, cells, cells.used.values, arrays)
+
+    def _finished(
+        self, one: StageOne, order: list[Order], cells: domain.Cells, used: np.ndarray, arrays: Arrays
+    ) -> AnimalFit:
+        """`used` is the layers at the fixes."""
+        own: Arrays = {
+            "fixes": (("fix", "time_x_y"), np.column_stack([self.time, self.x, self.y])),
+            "outline": (("wkb",), np.frombuffer(shapely.to_wkb(self.shape), np.uint8)),
+        }
+        at_fixes = layer_ranges(zip(self.layers, used, strict=True))
         ranges = {
-            name: LayerRange(float(low), own.typical, float(high))
-            for (name, own), low, high in zip(at_fixes.items(), cells.low, cells.high, strict=True)
+            name: LayerRange(float(low), each.typical, float(high))
+            for (name, each), low, high in zip(at_fixes.items(), cells.low, cells.high, strict=True)
         }
         facts: Facts = {"fixes": len(self.x), "cells": cells.count}
-        return AnimalFit(stage_one, order, facts, arrays, HabitatDetails(ranges))
+        return AnimalFit(one, order, facts, {**own, **arrays}, HabitatDetails(ranges))

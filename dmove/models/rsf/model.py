@@ -23,14 +23,17 @@ from dmove.landscape.needs import Needs
 from dmove.landscape.outlines import BuiltIn, outline, polygons_by_animal
 from dmove.models import checks
 from dmove.models.dependence import SPATIAL, AllowsForDependence
-from dmove.models.layer_use import check_layers, codings
+from dmove.models.layer_use import check_layers
 from dmove.models.model import Preparation
+from dmove.models.occasions import Occasions, layers_of
 from dmove.models.reader import Reader
 from dmove.models.record import FormulaChoices
 from dmove.store import inputs, storage
 from dmove.tracks.tracks import Tracks, seconds_of
+from dmove.tracks.variables import from_clock, with_values
 
 from . import independence
+from .changing_job import ChangingJob
 from .job import SelectionJob
 from .reader import RsfReader
 from .record import RsfSettings
@@ -43,7 +46,8 @@ class RSF(AllowsForDependence[FormulaChoices]):
     """A resource selection function.
 
     Attributes:
-        formula: terms of the layers, such as "elev + I(elev**2) + C(cover, base=41)".
+        formula: terms of the layers, such as "elev + I(elev**2) + C(cover, base=41)", and their interactions with the
+            clock or a column of the tracks, such as "elev:tod".
         domain: what is available to each animal: "mcp" (the convex hull of its fixes), "mcp:95" (of the most central
             95%), "kde" or "kde:99" (the area with 95% or 99% of their kernel density), "bbox" or "raster". Or polygons,
             as a file or GeoDataFrame, with an optional column of animal ids or of a trait such as the pack;
@@ -101,41 +105,60 @@ class RSF(AllowsForDependence[FormulaChoices]):
             named = f"polygons {storage.digest(*shapely.to_wkb(read_vectors(self.domain).shapes))[:16]}"
         return RsfSettings(self.formula, named, float(self.buffer), self.intercept, dependence=self.stated_dependence)
 
-    def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
+    def _variables(self, layers: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
+        """The formula's layers, and the variables of the fixes."""
         formula = Formula(self.formula)
-        formula.require(layers)
+        names = layers_of(formula, layers, tracks)
+        return names, [name for name in formula.variables if name not in names]
+
+    def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
+        names, shared = self._variables(layers, tracks)
+        formula = Formula(self.formula, shared=shared)
+        formula.require_effects(names[0] if names else "elev")
         area = None if self._built_in else read_vectors(self._polygons[0])
-        return Needs(formula.variables, formula.class_layers, area=area, reach=float(self.buffer))
+        return Needs(
+            names, [each for each in formula.class_layers if each in names], area=area, reach=float(self.buffer)
+        )
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: FormulaChoices | None) -> Preparation:
-        formula = Formula(self.formula)
-        check_layers(formula, grid)
-        tracks, values = checks.on_usable_cells(tracks, grid, formula.variables)
+        layers, names = self._variables(grid.layers, tracks)
+        if self.intercept == "pooled" and (changing := [*names, *grid.timelines_of(layers)]):
+            raise InputError(
+                f"--intercept pooled has one rate of fixes for all times, so it cannot go with {changing[0]}, which "
+                "changes. Leave it out."
+            )
+        check_layers(Formula(self.formula), grid)
+        tracks, values = checks.on_usable_cells(with_values(tracks, names), grid, layers)
         shapes = self._outlines(tracks, grid)
         if self._built_in and self._built_in.percent < 100:
             # Were their cells added to the domain, they would be habitat that is always used.
             outside = _outside(tracks, shapes, grid.geometry)
             tracks = tracks.without(outside, "outside the domain")
             values = {name: each[~outside] for name, each in values.items()}
-        at_fixes, animal_of_fix = Scope(values), tracks.fixes["animal"].factorize()[0]
-        choices = formula.learn(at_fixes, animal_of_fix, earlier.formula if earlier else None, codings(grid))
+        occasions = Occasions.of_fixes(tracks, names, grid, layers)
+        formula, known = Formula(self.formula, (), occasions.texts, names), occasions.codings(grid, layers)
+        at_fixes, animal_of_fix = Scope(values | occasions.values), tracks.fixes["animal"].factorize()[0]
+        choices = formula.learn(at_fixes, animal_of_fix, earlier.formula if earlier else None, known)
         levels = formula.levels([at_fixes], choices)
         columns = formula.columns(levels, choices)
         used = formula.matrix(at_fixes, columns, choices, animal_of_fix.shape)
         require_finite(used, columns, "at some fixes")
 
-        jobs, refused = self._jobs(tracks, shapes, grid, formula, choices)
+        jobs, refused = self._jobs(tracks, shapes, grid, formula, choices, layers, occasions)
         refused |= checks.emptied_animals(tracks)
         checks.warn_of_sparse_animals({animal: len(job.x) for animal, job in jobs.items()}, "fixes")
         checks.check_bases(formula, choices, levels, (job.levels(job.cells(grid)) for job in jobs.values()))
         if jobs:
-            _check_estimable(columns, np.split(used, np.flatnonzero(np.diff(animal_of_fix)) + 1, axis=1), jobs, grid)
+            other = np.concatenate([np.roll(np.arange(own.start, own.stop), 1) for own in tracks.spans().values()])
+            elsewhere = Scope({name: each[other] for name, each in values.items()} | occasions.values)
+            _check_estimable(columns, used - formula.matrix(elsewhere, columns, choices, other.shape), jobs, grid)
         checks.warn_of_ignored_errors(tracks, "Resource selection")
         if self.stated_dependence != SPATIAL:
             independence.warn_of_autocorrelation(tracks, used)
         if self._built_in in (BuiltIn("mcp"), BuiltIn("bbox")):
             independence.warn_of_strays(tracks, grid.geometry)
-        return Preparation(tracks, jobs, refused, FormulaChoices(choices))
+        chosen = FormulaChoices(choices, text_columns=occasions.texts, from_clock=from_clock(tracks, names))
+        return Preparation(tracks, jobs, refused, chosen)
 
     def _outlines(self, tracks: Tracks, grid: Grid) -> dict[str, Any]:
         animals = list(tracks.fixes["animal"].unique())
@@ -147,16 +170,24 @@ class RSF(AllowsForDependence[FormulaChoices]):
         elif self._built_in.kind == "raster" and not grid.has_raster:
             raise InputError("--domain raster needs a raster. For a study area, give its polygons as --domain FILE.")
         return {
-            animal: outline(kinds[animal], *_in_order(fixes)[1:], float(self.buffer), grid.geometry)
+            animal: outline(kinds[animal], *_in_order(fixes)[1:3], float(self.buffer), grid.geometry)
             for animal, fixes in tracks.by_animal()
         }
 
     def _jobs(
-        self, tracks: Tracks, shapes: dict[str, Any], grid: Grid, formula: Formula, choices: Choices
+        self,
+        tracks: Tracks,
+        shapes: dict[str, Any],
+        grid: Grid,
+        formula: Formula,
+        choices: Choices,
+        layers: list[str],
+        occasions: Occasions,
     ) -> tuple[dict[str, SelectionJob], dict[str, str]]:
-        jobs, refused, outside = {}, {}, []
+        jobs: dict[str, SelectionJob] = {}
+        refused, outside, spans = {}, [], tracks.spans()
         for animal, fixes in tracks.by_animal():
-            (time, x, y), shape = _in_order(fixes), shapes[animal]
+            (time, x, y, order), shape = _in_order(fixes), shapes[animal]
             strays = 0 if self._built_in else int((~shapely.intersects_xy(shape, x, y)).sum())
             if self._hugs_the_fixes and not self.buffer and (len(x) < 3 or shape.area == 0):
                 refused[animal] = f"its {len(x)} fixes enclose no area; give --buffer or another --domain"
@@ -173,7 +204,8 @@ class RSF(AllowsForDependence[FormulaChoices]):
                 refused[animal] = "none of its fixes is inside the --domain polygons; check their CRS"
             else:
                 pooled, dependent = self.intercept == "pooled", self.stated_dependence == SPATIAL
-                jobs[animal] = SelectionJob(formula, choices, pooled, dependent, shape, time, x, y)
+                own = formula, choices, layers, pooled, dependent, shape, time, x, y
+                jobs[animal] = ChangingJob(*own, occasions[spans[animal]][order]) if occasions else SelectionJob(*own)
                 outside += [f"{animal} ({strays} of {len(x)})"] if strays else []
         if outside:
             warn(
@@ -183,18 +215,18 @@ class RSF(AllowsForDependence[FormulaChoices]):
         return jobs, refused
 
 
-def _in_order(fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Time, x and y. The order of rows in a file must not change the draws."""
+def _in_order(fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Time, x, y, and the places that they had. The order of rows in a file must not change the draws."""
     time, x, y = seconds_of(fixes), fixes["x"].to_numpy(), fixes["y"].to_numpy()
     order = np.lexsort([y, x, time])
-    return time[order], x[order], y[order]
+    return time[order], x[order], y[order], order
 
 
 def _outside(tracks: Tracks, shapes: dict[str, Any], geometry: Geometry) -> np.ndarray:
     """Which fixes are neither in their animal's domain nor in one of its cells. One without area is refused later."""
     x, y = tracks.fixes[["x", "y"]].to_numpy().T
     row, column = geometry.cell_of(x, y)
-    middle_x, middle_y = geometry.left + (column + 0.5) * geometry.width, geometry.top - (row + 0.5) * geometry.height
+    middle_x, middle_y = geometry.points_at(row + 0.5, column + 0.5)
     outside = np.zeros(len(x), bool)
     for animal, own in tracks.spans().items():
         if (shape := shapes[animal]).area > 0:
@@ -203,12 +235,14 @@ def _outside(tracks: Tracks, shapes: dict[str, Any], geometry: Geometry) -> np.n
     return outside
 
 
-def _check_estimable(columns: list[Column], used: list[np.ndarray], jobs: dict[str, SelectionJob], grid: Grid) -> None:
-    """Terms that can be told apart at the fixes can be in the domains too, so those are read only if that fails."""
+def _check_estimable(columns: list[Column], changes: np.ndarray, jobs: dict[str, SelectionJob], grid: Grid) -> None:
+    """Terms that can be told apart at the fixes can be in the domains too, so those are read only if that fails.
+
+    `changes` has the terms at each fix, less what they would then have been at another of the animal's fixes.
+    """
     names = [column.name for column in columns]
     at_fixes = checks.Spread()
-    for values in used:
-        at_fixes.add(names, [Rows(values, np.ones(values.shape[1]))])
+    at_fixes.add(names, [Rows(changes, np.ones(changes.shape[1]))])
     if names and at_fixes.fault() is None:
         return
     in_domains, by_class = checks.Spread(), set()
@@ -217,7 +251,8 @@ def _check_estimable(columns: list[Column], used: list[np.ndarray], jobs: dict[s
         own = job.formula.columns(job.levels(cells), job.choices)
         # An interaction of classes that never occur together is constant, but that is no fault of the formula.
         by_class |= {column.name for column in own if len(column.factors) > 1 and column.has_classes}
-        in_domains.add([column.name for column in own], job.available(cells, own))
+        for blocks in job.compared(cells, own):
+            in_domains.add([column.name for column in own], blocks)
         if in_domains.names and set(names) <= set(in_domains.names) and in_domains.fault(by_class) is None:
             return
     raise InputError(

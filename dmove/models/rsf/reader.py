@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from dmove.landscape.outlines import BuiltIn
+from dmove.models.occasions import binning_notes
 from dmove.models.selection import SelectionReader
 
 from .record import RsfSettings
@@ -28,7 +29,7 @@ class RsfReader(SelectionReader):
         return super().plots() | {"fixes"}
 
     def notes(self) -> list[str]:
-        return self.settings.independence_notes()
+        return [*binning_notes(self.animals), *self.settings.independence_notes()]
 
     def methods(self) -> Iterator[str]:
         settings = self.settings
@@ -43,6 +44,8 @@ class RsfReader(SelectionReader):
         if own is not None:
             area = (DOMAINS if own.percent == 100 else SHARES)[own.kind].format(own.percent)
         yield f"Available to it were the cells in {area}{buffer}."
+        if "normalisers" in self.animals:
+            yield "Each fix was compared with that whole area under the conditions of its own time."
         if own is not None and own.percent < 100:
             yield "Fixes outside that area were left out."
         yield from settings.independence_methods()

@@ -10,12 +10,14 @@ COMMAND = ModelCommand(
     """Step selection, for GPS tracks with regular fixes.
 
     step, log_step and cos_turn are always in the model. Habitat is read at a step's end, or with start(elev) at its
-    start. Columns of the tracks may be used in interactions, as in elev:night. along(elev) is the mean along the
-    step, and crosses(fences) says whether it meets a feature of --distance fences=FILE.
+    start. The clock and the tracks' columns may be used in interactions, as in elev:tod. along(elev) is the
+    mean along the step, and crosses(fences) says whether it meets a feature of --distance fences=FILE.
     """,
     [
         click.option(
-            "--interval", metavar="TIME", help="The time that a step takes. Default: what serves most animals."
+            "--interval",
+            metavar="TIME[,TIME...]",
+            help="The time that a step takes, or several. Default: what serves most animals.",
         ),
         click.option(
             "--tolerance", metavar="TIME", help="How far a step's time may be from that. Default: a tenth of it."

@@ -1,26 +1,31 @@
 """One animal's step-selection fit: its steps and their controls, as strata of a conditional logit."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import shapely
 
-from dmove.formulas.columns import INTERCEPT, Choices, Column, indicators, require_finite
+from dmove.formulas.columns import Choices, Column, indicators, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.dependence.clustering import Points, measure_clustering
 from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, fit_strata
 from dmove.landscape.grid import Grid
+from dmove.models.dependence import Choice, points_of
 from dmove.models.job import AnimalFit
+from dmove.models.occasions import Occasions
 from dmove.models.record import Facts, LayerRange, layer_ranges
 from dmove.store import storage
 
+from .controls import Controls
 from .on_the_way import on_the_way
 from .record import SsfDetails
-from .steps import Controls
-from .terms import MOVEMENT, step_scope
+from .terms import INTERVAL, MOVEMENT, step_scope
+from .timing import ENOUGH_STEPS, of_kind
 
 FIRST_ROWS, MOST_ROWS = 64, 1024  # For each step, with the step taken.
 AIMED_NOISE = 0.15  # In posterior SDs; it adds 1% to an interval's true width.
@@ -39,18 +44,28 @@ class Steps:
     heading: np.ndarray  # Of the step before.
     length: np.ndarray  # km
     turn: np.ndarray
-    columns: dict[str, np.ndarray]  # The track's own, at the start and at the end.
+    kind: np.ndarray  # The label of its duration, or "" if the study has one.
+    occasions: Occasions  # Steps by their start and end.
     fixes: int
     bursts: int
 
+    @cached_property
+    def controls(self) -> dict[str, Controls]:
+        """For each kind. One with few steps takes after all."""
+        found = {}
+        for label in np.unique(self.kind).tolist():
+            own = self.kind == label
+            own |= own.sum() < ENOUGH_STEPS
+            found[label] = Controls.suited_to(self.length[own], self.turn[own])
+        return found
 
-class Block(NamedTuple):
-    """Some steps with their controls. Arrays are steps by rows, and the first row is the step taken."""
-
-    scope: Scope
-    log_weight: np.ndarray
-    x: np.ndarray  # Of the ends.
-    y: np.ndarray
+    def with_controls(self, part: np.ndarray, rows: int) -> np.ndarray:
+        """For some steps, what `Controls.around` gives."""
+        found = np.empty((3, len(part), rows))
+        for label, controls in self.controls.items():
+            own = self.kind[part] == label
+            found[:, own] = controls.around(self.length[part[own]], self.turn[part[own]], rows)
+        return found
 
 
 @dataclass(frozen=True)
@@ -62,44 +77,42 @@ class StepJob:
     controls: int | None
     dependent: bool  # Whether to measure how the steps cluster.
     features: Mapping[str, np.ndarray]  # For each crosses() of the formula, those within the controls' reach.
+    kinds: list[str]  # Of steps, in the whole study.
 
     def fingerprint(self) -> str:
         steps = self.steps
-        own = [values.tolist() for values in steps.columns.values()]
+        own = steps.occasions.fingerprint()
         features = (shapely.to_wkb(shapely.geometrycollections(each)) for each in self.features.values())
         return storage.digest(steps.time, steps.start, steps.end, steps.heading, steps.fixes, own, *features)
 
-    def _blocks(self, grid: Grid, rows: int, most_steps: int | None = None) -> Iterator[Block]:
+    def _blocks(self, grid: Grid, rows: int, most_steps: int | None = None) -> Iterator[Choice]:
         steps, geometry = self.steps, grid.geometry
-        controls = Controls.suited_to(steps.length, steps.turn)
         chosen = np.arange(0, len(steps.length), 1 if most_steps is None else -(-len(steps.length) // most_steps))
         for part in np.array_split(chosen, min(len(chosen), 1 + len(chosen) * rows // BLOCK_ROWS)):
-            log_length, turn, log_weight = controls.around(steps.length[part], steps.turn[part], rows)
+            log_length, turn, log_weight = steps.with_controls(part, rows)
+            first, last = steps.occasions[part, :1], steps.occasions[part, 1:]
             reach, bearing = np.exp(log_length) * 1000 / geometry.unit_metres, steps.heading[part, None] + turn
             x, y = steps.start[part, :1] + reach * np.cos(bearing), steps.start[part, 1:] + reach * np.sin(bearing)
             x[:, 0], y[:, 0] = steps.end[part].T
             row, column = geometry.cell_of(x, y)
-            at_ends = grid.sample(
-                [name for name in self.layers if name not in self.features], row.ravel(), column.ravel()
-            )
+            dates = {name: np.repeat(each, rows) for name, each in last.dates.items()}
+            names = [name for name in self.layers if name not in self.features]
+            at_ends = grid.sample(names, row.ravel(), column.ravel(), dates)
             end = {name: each.reshape(x.shape) for name, each in at_ends.items()}
             usable = geometry.window.holds(row, column) & ~np.any([np.isnan(each) for each in end.values()], axis=0)
             if any(made.is_of_a_step for made in self.formula.derived.values()):
                 legs = steps.start[part][np.nonzero(usable)[0]], np.column_stack([x[usable], y[usable]])
-                for name, values in on_the_way(self.formula, self.features, grid, *legs).items():
+                dates = {name: each[usable.ravel()] for name, each in dates.items()}
+                for name, values in on_the_way(self.formula, self.features, grid, *legs, dates).items():
                     whole = end.setdefault(name, np.zeros(x.shape))
                     whole[usable] = np.where(np.isnan(values), whole[usable], values)
             # A control on an unusable cell gets no weight. It takes the habitat of the step taken, so that its terms
             # stay finite.
             end = {name: np.where(usable, each, each[:, :1]) for name, each in end.items()}
-            start = grid.sample(
-                self.layers if self.formula.calls("start") else [], *geometry.cell_of(*steps.start[part].T)
-            )
-            start = {name: each[:, None] for name, each in start.items()} | {
-                name: each[part, :1] for name, each in steps.columns.items()
-            }
-            end |= {name: each[part, 1:] for name, each in steps.columns.items()}
-            yield Block(step_scope(end, start, log_length, turn), np.where(usable, log_weight, -np.inf), x, y)
+            names = self.layers if self.formula.calls("start") else []
+            start = grid.sample(names, *geometry.cell_of(*steps.start[part].T), first[:, 0].dates)
+            start, end = {name: each[:, None] for name, each in start.items()} | first.values, end | last.values
+            yield Choice(step_scope(end, start, log_length, turn), np.where(usable, log_weight, -np.inf), x, y)
 
     def levels(self, grid: Grid, rows: int) -> dict[str, list[Any]]:
         return self.formula.levels((block.scope for block in self._blocks(grid, rows)), self.choices)
@@ -111,8 +124,10 @@ class StepJob:
             yield Strata(np.ascontiguousarray(matrix.transpose(1, 0, 2)), log_weight)
 
     def fit(self, grid: Grid, size: int, rng: np.random.Generator) -> AnimalFit:
-        steps, guess = self.steps, Controls.suited_to(self.steps.length, self.steps.turn)
-        start = dict(zip(MOVEMENT, (-1 / guess.scale, guess.shape - 1, guess.concentration), strict=True))
+        steps, start = self.steps, dict[str, float]()
+        for label, guess in steps.controls.items():
+            names = (f"{name}:{INTERVAL}[{label}]" if label else name for name in MOVEMENT)
+            start |= dict(zip(names, (-1 / guess.scale, guess.shape - 1, guess.concentration), strict=True))
         rows = FIRST_ROWS if self.controls is None else self.controls + 1
         while True:
             columns = self.formula.columns(self.levels(grid, rows), self.choices)
@@ -135,6 +150,7 @@ class StepJob:
             clustering = measure_clustering(stage_one, lambda _: self._points(grid, columns), order, rng)
             stage_one = replace(stage_one, clustering=clustering)
         facts: Facts = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
+        facts |= {of_kind("steps", label): int((steps.kind == label).sum()) for label in self.kinds}
         facts |= {"controls": rows - 1, "control_noise": noise}
         details = self._details(grid, columns)
         arrays: dict[str, Any] = {"fixes": (("fix", "time_x_y"), np.column_stack([steps.time, steps.start]))}
@@ -147,27 +163,9 @@ class StepJob:
         return AnimalFit(stage_one, order, facts, arrays, details)
 
     def _points(self, grid: Grid, columns: list[Column]) -> Points:
-        steps, geometry = len(self.steps.length), grid.geometry
-        rows = int(np.clip(CLUSTERING_VALUES // (steps * len(columns)), *CLUSTERING_ROWS))
-        blocks = list(self._blocks(grid, rows))
-
-        def values(these: list[Column]) -> np.ndarray:
-            parts = [self.formula.matrix(each.scope, these, self.choices, each.x.shape) for each in blocks]
-            return np.concatenate(parts, axis=1).reshape(len(these), -1)
-
-        parts = [each.split(lambda factor: not set(factor.variables).isdisjoint(self.layers)) for each in columns]
-        modifiers = list(dict.fromkeys(other for own, other in parts if own.factors)) or [INTERCEPT]
-        x, y, log_weight = (np.vstack([getattr(each, name) for each in blocks]) for name in ("x", "y", "log_weight"))
-        return Points(
-            places=np.array(
-                [(geometry.top - y.ravel()) / geometry.height, (x.ravel() - geometry.left) / geometry.width]
-            ),
-            values=values(columns),
-            habitat=values([own for own, _ in parts]) * np.array([[bool(own.factors)] for own, _ in parts]),
-            modifiers=values(modifiers),
-            modifier_of=np.array([modifiers.index(other) if own.factors else 0 for own, other in parts]),
-            log_weight=log_weight,
-            used=rows * np.arange(steps),
+        rows = int(np.clip(CLUSTERING_VALUES // (len(self.steps.length) * len(columns)), *CLUSTERING_ROWS))
+        return points_of(
+            list(self._blocks(grid, rows)), self.formula, self.choices, columns, self.layers, grid.geometry
         )
 
     def _validation_arrays(
@@ -197,23 +195,25 @@ class StepJob:
         }
 
     def _details(self, grid: Grid, columns: list[Column]) -> SsfDetails:
-        slopes, seen, count = np.zeros((len(MOVEMENT), len(columns))), [], 0
+        kinds = list(itertools.product(self.steps.controls, MOVEMENT))
+        slopes, seen, count = np.zeros((len(kinds), len(columns))), [], 0
         for scope, log_weight, *_ in self._blocks(grid, 8, VALIDATION_STEPS):
             seen += [(name, scope.values[name]) for name in self.layers]
             count += len(log_weight)
-            for slope, name in zip(slopes, MOVEMENT, strict=True):
-                one, zero = (Scope({**scope.values, name: value}, scope.functions) for value in (1.0, 0.0))
+            for slope, (label, name) in zip(slopes, kinds, strict=True):
+                values = {**scope.values, INTERVAL: label} if label else scope.values
+                one, zero = (Scope({**values, name: value}, scope.functions) for value in (1.0, 0.0))
                 with np.errstate(invalid="ignore"):
                     change = np.subtract(
                         *(self.formula.matrix(each, columns, self.choices, log_weight.shape) for each in (one, zero))
                     )
                 slope += np.nan_to_num(change[:, :, 0], posinf=0, neginf=0).sum(axis=1)
         kernel = {
-            name: dict(zip((each.name for each in columns), (slope / count).tolist(), strict=True))
-            for name, slope in zip(MOVEMENT, slopes, strict=True)
+            of_kind(name, label): dict(zip((each.name for each in columns), (slope / count).tolist(), strict=True))
+            for (label, name), slope in zip(kinds, slopes, strict=True)
         }
         step = float(np.median(self.steps.length))
-        held = {name: np.sort(values[:, 1])[len(values) // 2].item() for name, values in self.steps.columns.items()}
+        held = self.steps.occasions[:, 1].typical
         held |= dict(zip(MOVEMENT, (step, float(np.log(step)), 0.0), strict=True))
         crossings = {name: LayerRange(0.0, 0.0, 1.0) for name in self.features}
-        return SsfDetails(layer_ranges(seen) | crossings, held, kernel)
+        return SsfDetails(layer_ranges(seen) | crossings, kernel, held=held)

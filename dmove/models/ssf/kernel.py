@@ -5,7 +5,7 @@ scale = -1 / b[step]. Where movement interacts with something, the coefficients 
 """
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from dmove.inference.summaries import STATISTICS, describe
 
 from .record import SsfDetails
 from .terms import MOVEMENT, full_formula
+from .timing import Timing, of_kind
 
 KERNEL, MEAN_STEP = "kernel", "mean step (km)"
 NAMES = (MEAN_STEP, "gamma shape", "gamma scale (km)", "turn concentration")
@@ -31,27 +32,41 @@ def has_gamma_kernel(formula: str) -> bool:
 
 
 def kernel_rows(
-    posterior: dict[str, np.ndarray], summary: pd.DataFrame, details: Mapping[str, SsfDetails], steps: list[int]
+    posterior: dict[str, np.ndarray],
+    summary: pd.DataFrame,
+    details: Mapping[str, SsfDetails],
+    steps: list[int],
+    timing: Timing,
 ) -> pd.DataFrame:
-    terms = list(posterior["term"])
-    slopes = np.array(
-        [[[each.kernel[name].get(term, 0) for term in terms] for name in MOVEMENT] for each in details.values()]
-    )
-    sources = [(animal, posterior["beta"][:, :, n], slopes[n]) for n, animal in enumerate(details)]
-    if "mu" in posterior:
-        sources.insert(0, ("", posterior["mu"], np.average(slopes, axis=0, weights=steps)))
+    terms, rows = list(posterior["term"]), []
     # The coefficients' effective sizes allow for stage one's finite pools, so they cap those of these derived rows.
-    own = summary[summary["parameter"].isin(["mu", "beta"]) & summary["term"].isin(MOVEMENT)]
-    most = own.groupby("animal")["ess_bulk"].max()
-    rows = []
-    for animal, draws, slope in sources:
-        step, log_step, cos_turn = np.moveaxis(draws @ slope.T, -1, 0)
-        shape, scale = 1 + log_step, -1 / step
-        proper = (shape > 0) & (scale > 0)
-        for name, values in zip(NAMES, (shape * scale, shape, scale, cos_turn), strict=True):
-            valid = proper | (name == NAMES[3])
-            size, r_hat = diagnose(np.where(valid, values, np.finfo(float).max / 4))
-            described = describe(values[valid][None]) if valid.mean() > 0.5 else np.full(len(STATISTICS) - 2, np.nan)
-            statistics = [*described, min(float(size), most[animal]), float(r_hat)]
-            rows.append([KERNEL, animal, name, *statistics, "" if valid.mean() > 0.99 else IMPROPER])
+    moving = summary["term"].str.split(":").str[0].isin(MOVEMENT)
+    most = summary[summary["parameter"].isin(["mu", "beta"]) & moving].groupby("animal")["ess_bulk"].max()
+    for label in timing.kinds:
+        names = [of_kind(name, label) for name in MOVEMENT]
+        slopes = {
+            (place, animal): np.array([[each.kernel[name].get(term, 0) for term in terms] for name in names])
+            for place, (animal, each) in enumerate(details.items())
+            if names[0] in each.kernel
+        }
+        sources = [(animal, posterior["beta"][:, :, place], slope) for (place, animal), slope in slopes.items()]
+        if "mu" in posterior and slopes:
+            weights = [steps[place] for place, _ in slopes]
+            sources.insert(0, ("", posterior["mu"], np.average(list(slopes.values()), axis=0, weights=weights)))
+        rows += [
+            [KERNEL, animal, of_kind(name, label), *statistics]
+            for animal, draws, slope in sources
+            for name, statistics in zip(NAMES, _described(draws @ slope.T, most[animal]), strict=True)
+        ]
     return pd.DataFrame(rows, columns=summary.columns)
+
+
+def _described(coefficients: np.ndarray, most_size: float) -> Iterator[list[float | str]]:
+    step, log_step, cos_turn = np.moveaxis(coefficients, -1, 0)
+    shape, scale = 1 + log_step, -1 / step
+    proper = (shape > 0) & (scale > 0)
+    for name, values in zip(NAMES, (shape * scale, shape, scale, cos_turn), strict=True):
+        valid = proper | (name == NAMES[3])
+        size, r_hat = diagnose(np.where(valid, values, np.finfo(float).max / 4))
+        described = describe(values[valid][None]) if valid.mean() > 0.5 else np.full(len(STATISTICS) - 2, np.nan)
+        yield [*described, min(float(size), most_size), float(r_hat), "" if valid.mean() > 0.99 else IMPROPER]

@@ -8,19 +8,23 @@ import shapely
 from dmove.formulas.expressions import ALONG
 from dmove.formulas.formula import Formula
 from dmove.landscape.grid import Grid
+from dmove.landscape.timeline import NO_DATES, Dates
 
 PIECES_AT_ONCE = 1 << 20
 
 
 def on_the_way(
-    formula: Formula, features: Mapping[str, np.ndarray], grid: Grid, start: np.ndarray, end: np.ndarray
+    formula: Formula, features: Mapping[str, np.ndarray], grid: Grid, start: np.ndarray, end: np.ndarray, dates: Dates
 ) -> dict[str, np.ndarray]:
     """The formula's variables that depend on the whole of each step. `start` and `end` are rows of x and y."""
-    found = mean_along(grid, [name for name, made in formula.derived.items() if made.function == ALONG], start, end)
+    names = [name for name, made in formula.derived.items() if made.function == ALONG]
+    found = mean_along(grid, names, start, end, dates)
     return found | {name: crosses(each, start, end) for name, each in features.items()}
 
 
-def mean_along(grid: Grid, names: Sequence[str], start: np.ndarray, end: np.ndarray) -> dict[str, np.ndarray]:
+def mean_along(
+    grid: Grid, names: Sequence[str], start: np.ndarray, end: np.ndarray, dates: Dates = NO_DATES
+) -> dict[str, np.ndarray]:
     """Each layer's mean over the steps, with every cell weighted by the length of the step in it.
 
     Stretches without data are left out.
@@ -30,7 +34,8 @@ def mean_along(grid: Grid, names: Sequence[str], start: np.ndarray, end: np.ndar
     start, end = (start - corner) / size, (end - corner) / size
     for part in _batches(np.abs(np.floor(end) - np.floor(start)).sum(axis=1) + 1) if names else ():
         step, share, column, row = _pieces(start[part], end[part])
-        for name, values in grid.sample(names, row, column).items():
+        own = {name: dates[name][part][step] for name in names if name in dates}
+        for name, values in grid.sample(names, row, column, own).items():
             weight = np.where(np.isnan(values), 0, share)
             with np.errstate(invalid="ignore"):
                 means[name][part] = np.bincount(step, weight * np.nan_to_num(values)) / np.bincount(step, weight)

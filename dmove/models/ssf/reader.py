@@ -4,21 +4,18 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import ClassVar
 
-import numpy as np
 import pandas as pd
 
-from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.formulas.columns import Column
-from dmove.models.availability import Availability
 from dmove.models.estimates import Estimate, Finding, span_text
 from dmove.models.reader import Heading, ReadDraws
 from dmove.models.selection import SelectionReader
-from dmove.models.terms import Conditions
 
 from .kernel import KERNEL, MEAN_STEP, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings
 from .terms import StepTerms, full_formula
+from .timing import of_kind
 
 
 class SsfReader(SelectionReader):
@@ -32,7 +29,9 @@ class SsfReader(SelectionReader):
     }
     references: ClassVar[Mapping[str, str]] = {
         "Avgar et al. 2016": "Avgar T, Potts JR, Lewis MA, Boyce MS (2016). Integrated step selection analysis: "
-        "bridging the gap between resource selection and animal movement. Methods in Ecology and Evolution 7: 619-630."
+        "bridging the gap between resource selection and animal movement. Methods in Ecology and Evolution 7: 619-630.",
+        "Hofmann et al. 2024": "Hofmann DD, Cozzi G, Fieberg J (2024). Methods for implementing integrated "
+        "step-selection functions with incomplete data. Movement Ecology 12: 37.",
     }
 
     settings: SsfSettings
@@ -41,7 +40,7 @@ class SsfReader(SelectionReader):
 
     @cached_property
     def terms(self) -> StepTerms:
-        formula = full_formula(self.formula, self.choices.text_columns)
+        formula = full_formula(self.formula, self.choices.text_columns, is_uneven=self.choices.timing.is_uneven)
         return StepTerms.of(formula, self.choices.formula, self.order, self.details.values())
 
     def plots(self) -> set[str]:
@@ -50,13 +49,19 @@ class SsfReader(SelectionReader):
     def derived_rows(self, summary: pd.DataFrame, posterior: ReadDraws) -> pd.DataFrame | None:
         if not has_gamma_kernel(self.formula):
             return None
-        return kernel_rows(posterior("mu", "beta", "term"), summary, self.details, list(self.animals["steps"]))
+        draws, steps = posterior("mu", "beta", "term"), list(self.animals["steps"])
+        return kernel_rows(draws, summary, self.details, steps, self.choices.timing)
 
     def derived_findings(self, rows: pd.DataFrame) -> list[Finding]:
-        steps = rows[(rows["parameter"] == KERNEL) & (rows["term"] == MEAN_STEP) & (rows["flag"] == "")]
+        clear = rows[(rows["parameter"] == KERNEL) & (rows["flag"] == "")]
         return [
-            Finding("movement", "clear", f"Without habitat, a mean step in km is {each.interval()}.")
-            for each in Estimate.each_of(steps)
+            Finding(
+                "movement",
+                "clear",
+                f"Without habitat, a mean step{label and f' of {label}'} in km is {each.interval()}.",
+            )
+            for label in self.choices.timing.kinds
+            for each in Estimate.each_of(clear[clear["term"] == of_kind(MEAN_STEP, label)])
         ]
 
     def check_map(self) -> None:
@@ -72,31 +77,23 @@ class SsfReader(SelectionReader):
         lead = estimate.by_sign("Animals favour crossing.", "Animals avoid crossing.", "No clear effect of crossing.")
         return f"{lead} A step that crosses is {estimate.ratio(change)} as likely to be taken as one that does not."
 
-    def rows_as_mapped(self, own: Availability, held: Conditions) -> np.ndarray:
-        """A map holds the step's length and the tracks' columns, so its scale must hold them too."""
-        if not len(own.layer_values):
-            return own.rows
-        sampled = dict(zip(self.terms.ranges, own.layer_values, strict=True))
-        layers = {name: sampled[name] for name in self.terms.mapped_layers}
-        return self.terms.matrix(self.terms.scope({**held, **layers}), own.layer_values.shape[1:])
-
-    @property
-    def _timing(self) -> tuple[str, str]:
-        return units.duration_text(self.choices.interval), units.duration_text(self.choices.tolerance)
-
     def notes(self) -> list[str]:
-        interval, tolerance = self._timing
+        timing = self.choices.timing
+        counts = (f"{self.animals[of_kind('steps', label)].sum():,} of {label}" for label in timing.labels)
+        each = f" ({', '.join(counts)})" if timing.is_uneven else ""
         return [
-            f"{self.animals['steps'].sum():,} steps of {interval}, give or take {tolerance}. "
+            f"{self.animals['steps'].sum():,} steps of {timing.text(', give or take ')}{each}. "
             f"The controls' noise is at most {self.animals['control_noise'].max():.2f} posterior SDs.",
             *self.settings.independence_notes(),
         ]
 
     def methods(self) -> Iterator[str]:
-        (interval, tolerance), steps = self._timing, self.animals["steps"].sum()
+        timing, steps = self.choices.timing, self.animals["steps"].sum()
         yield (
             f"For each we fitted an integrated step-selection function (Avgar et al. 2016) of {self.formula}, with "
-            f"gamma step lengths and von Mises turns, to steps of {interval} ± {tolerance} ({steps:,} in all), each "
+            f"gamma step lengths and von Mises turns, to steps of {timing.text(' ± ')} ({steps:,} in all), each "
             f"with {span_text(self.animals['controls'])} control steps on a lattice."
         )
+        if timing.is_uneven:
+            yield "Each duration had its own movement terms and control steps (Hofmann et al. 2024)."
         yield from self.settings.independence_methods()

@@ -1,30 +1,34 @@
 """What a run keeps of a step-selection function. Times are in seconds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dmove.models.dependence import DependenceSettings
 from dmove.models.record import FormulaChoices, HabitatDetails
+from dmove.store.records import ADDED
+
+from .timing import Timing
 
 
 @dataclass(frozen=True)
 class SsfSettings(DependenceSettings):
-    interval: float | None
+    interval: float | None  # The shortest.
     tolerance: float | None
     controls: int | None
+    longer_intervals: list[float] = field(default_factory=list, metadata=ADDED)
 
 
 @dataclass(frozen=True)
 class SsfChoices(FormulaChoices):
     interval: float
     tolerance: float
-    text_columns: list[str]  # Those of the tracks' own columns in the formula that hold classes as text.
+    longer: list[tuple[float, float]] = field(default_factory=list, metadata=ADDED)  # Intervals, with their tolerances.
+    text_columns: list[str] = field(kw_only=True)  # Step selection has always stored it, so it is not `ADDED` here.
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(*zip((self.interval, self.tolerance), *self.longer, strict=True))
 
 
 @dataclass(frozen=True)
 class SsfDetails(HabitatDetails):
-    held: dict[str, float | str]  # Typical values of the movement terms and of the tracks' own columns.
-    kernel: dict[str, dict[str, float]]  # For each movement term, each column's mean slope in it.
-
-    @property
-    def typical(self) -> dict[str, float | str]:
-        return super().typical | self.held
+    kernel: dict[str, dict[str, float]]  # For each movement term of each kind of step, each column's mean slope in it.

@@ -14,12 +14,18 @@ from dmove.formulas.formula import Formula, OwnFunction
 from dmove.models.terms import Conditions, Terms, typed_conditions
 
 MOVEMENT = ("step", "log_step", "cos_turn")
+INTERVAL = "interval"  # With several intervals, the class of a step's duration.
 START = OwnFunction("start", keeps_values=True, is_for_steps=True)
 
 
-def full_formula(text: str, text_columns: Collection[str] = ()) -> Formula:
+def full_formula(
+    text: str, text_columns: Collection[str] = (), shared: Collection[str] = (), is_uneven: bool = False
+) -> Formula:
+    """`shared` names the variables of the fixes."""
     Formula(text, [START])  # So that an error shows the formula as typed.
-    return Formula(f"{text} + {' + '.join(MOVEMENT)}", [START], text_columns)
+    own = [INTERVAL] * is_uneven
+    movement = " + ".join(":".join([name, *own]) for name in MOVEMENT)
+    return Formula(f"{text} + {movement}", [START], [*text_columns, *own], [*shared, *own], own)
 
 
 def step_scope(end: dict[str, Any], start: dict[str, Any], log_length: np.ndarray, turn: np.ndarray) -> Scope:
@@ -33,14 +39,10 @@ def _between(start: Conditions, end: Conditions) -> Scope:
 
 def uses_at_end(node: ast.AST, names: Collection[str]) -> bool:
     """Whether an expression reads any of `names`, other than in start()."""
-    if isinstance(node, ast.Name):
-        return node.id in names
-    if isinstance(node, ast.Call):
-        return expressions.called(node) != "start" and any(uses_at_end(each, names) for each in node.args)
-    return any(uses_at_end(child, names) for child in ast.iter_child_nodes(node))
+    return expressions.reads(node, names, [START.name])
 
 
-def check_terms_vary(formula: Formula, layers: list[str]) -> None:
+def check_terms_vary(formula: Formula) -> None:
     ways = [name for name, made in formula.derived.items() if made.is_of_a_step]
     for term in formula.terms:
         typed = ":".join(factor.label for factor in term)
@@ -53,11 +55,7 @@ def check_terms_vary(formula: Formula, layers: list[str]) -> None:
                 raise InputError(f"In the term {typed}, start() takes habitat or a track's column, not movement.")
             if isinstance(node, ast.Call) and expressions.called(node) == "start" and uses_at_end(node.args[0], ways):
                 raise InputError(f"In the term {typed}, start() cannot hold along() or crosses(). Leave start() out.")
-        if not any(uses_at_end(factor.node, [*layers, *MOVEMENT]) for factor in term):
-            raise InputError(
-                f"The term {typed} is the same for a step and all its controls, so it cancels and cannot be estimated. "
-                f"Use it only in an interaction written with a colon, as in log_step:{typed}."
-            )
+    formula.require_effects("log_step")
 
 
 class StepTerms(Terms):

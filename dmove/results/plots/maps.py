@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
 from dmove.landscape.grid import Grid
+from dmove.landscape.timeline import date_text
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
@@ -46,7 +47,8 @@ def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, fl
     window = cells.covering(bounds)
     if names and window.size and address and storage.read_label(address) and (grid := Grid(address)).geometry == cells:
         step, has_lines = 1 + max(window.shape) // MOST_PIXELS, names[0] in terms.formula.crossings
-        image, (x, y) = grid.overview(names[0], window, step, has_lines), cells.centres(window)
+        date = grid.usual_date(names[0])
+        image, (x, y) = grid.overview(names[0], window, step, has_lines, date), cells.centres(window)
         if np.isnan(image).all():
             return
         extent = (x[0] - cells.width / 2, x[-1] + cells.width / 2, y[-1] - cells.height / 2, y[0] + cells.height / 2)
@@ -63,7 +65,9 @@ def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, fl
                 "alpha": 0.35,
             }
         shown = axes.imshow(image, extent=extent, interpolation="nearest", aspect=axes.get_aspect(), **style)
-        bar = axes.figure.colorbar(shown, ax=axes, shrink=0.7, label=plain(names[0]))
+        bar = axes.figure.colorbar(
+            shown, ax=axes, shrink=0.7, label=plain(names[0]) + ("" if date is None else f" on {date_text(date)}")
+        )
         bar.ax.tick_params(labelsize=8)
         if is_class:
             bar.set_ticks(range(len(classes)), labels=list(map(class_label, terms.level_names(names[0], classes))))

@@ -10,6 +10,7 @@ from dmove.common import units
 from dmove.common.errors import listing
 from dmove.formulas.columns import level_text
 from dmove.results import widening
+from dmove.results.times import time_methods
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import Plan
 from dmove.tracks.location_errors import ERROR_SOURCES
@@ -38,6 +39,7 @@ def methods(run: FinishedRun) -> tuple[str, list[str]]:
             *_data(run.plan, run.animals()),
             *_errors(run.plan),
             *_layers(run.plan),
+            *time_methods(run.plan),
             *run.model.methods(),
             *widening.widening_methods(run),
             *_population(run),
@@ -63,6 +65,8 @@ def _data(plan: Plan, animals: pd.DataFrame) -> Iterator[str]:
         yield f"Fixes that implied speeds over {3.6 * options.max_speed:g} km/h were removed."
     if options.thin:
         yield f"Tracks were thinned to fixes about {units.duration_text(options.thin)} apart."
+    if options.where:
+        yield f"We kept the fixes for which {' and '.join(options.where)}, and followed no movement across the others."
     if options.exclude:
         yield f"We excluded {len(options.exclude)} more."
     if plan.periods:

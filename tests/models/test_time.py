@@ -1,0 +1,215 @@
+"""Terms that change with time, in each model, against exact likelihoods and simulated truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dated import (
+    choice_likelihood,
+    choose,
+    clock_at,
+    compact_error,
+    nearest_week,
+    stage_one_error,
+    weekly,
+    write_weekly,
+)
+from helpers import CELL, LEFT, LIMIT, TOP, fixes_at, rows_of, write_raster
+from walks import START, WAYS, field, observe, ssf_walk
+
+import dmove
+
+SIDE = 24
+
+
+def errors(rows, truth):
+    assert set(rows.index) >= set(truth)
+    return np.array([(rows.at[term, "mean"] - value) / rows.at[term, "sd"] for term, value in truth.items()])
+
+
+def cells_of(fixes, side=SIDE):
+    return (((TOP - fixes["y"]) // CELL) * side + (fixes["x"] - LEFT) // CELL).to_numpy(int)
+
+
+def test_an_rsf_has_a_normaliser_for_each_date_and_time_of_day(fit, tmp_path):
+    rng, time = np.random.default_rng(0), pd.date_range(START, periods=500, freq="5h")
+    ndvi, cover = weekly(16, SIDE, rng), rng.choice([1, 2, 3, 4], (SIDE, SIDE), p=[0.6, 0.3, 0.09, 0.01])
+    ndvi[3, :10] = np.nan  # A cloud.
+    rasters = {"ndvi": write_weekly(tmp_path / "ndvi", ndvi), "cover": write_raster(tmp_path / "cover.tif", cover)}
+    now = ndvi[nearest_week(time)]
+    night = clock_at(fixes_at("A", [0], [0]).merge(pd.DataFrame({"time": time}), "cross"), "tod")["tod"] == "night"
+    intensity = np.nan_to_num(
+        now + (cover == 2) * np.where(night, 1, -1)[:, None, None] - 99 * (cover == 4), nan=-np.inf
+    )
+    fixes = choose("A", time, intensity, rng)
+
+    result = fit(fixes, rasters, dmove.RSF("ndvi + C(cover, base=1) * C(tod, base='day')", domain="raster"), draws=200)
+    night = (clock_at(fixes, "tod")["tod"] == "night")[:, None]
+    classes = [np.broadcast_to(cover.ravel() == each, (len(time), SIDE**2)) for each in (2, 3, 4)]
+    terms = np.array([np.nan_to_num(now).reshape(len(time), -1), *classes, *(each * night for each in classes)])
+    names = ["ndvi", *(f"cover[{each}]{by}" for by in ("", ":tod[night]") for each in (2, 3, 4))]
+    exact = choice_likelihood(terms, cells_of(fixes), np.where(np.isnan(now), -np.inf, 0).reshape(len(time), -1))
+    misses = compact_error(result, exact, names)
+    assert np.abs(misses.mean()) < 0.1  # The constant is right too.
+    assert misses.std() < 0.05
+    assert result.animals()["likelihood_error"].item() < 0.05
+    one_for_all = choice_likelihood(
+        np.array([np.nan_to_num(np.roll(now, 34, 0)).reshape(len(time), -1), *terms[1:]]), cells_of(fixes)
+    )
+    assert compact_error(result, one_for_all, names).std() > 1
+    assert np.abs(errors(rows_of(result, "beta"), {"ndvi": 1, "cover[2]": -1, "cover[2]:tod[night]": 2})).max() < LIMIT
+
+
+def test_an_rsf_bins_continuous_variables_finely_enough(fit, tmp_path):
+    rng, time = np.random.default_rng(1), pd.date_range(START, periods=900, freq="187min")
+    z, heat = field(16, 2, rng), rng.exponential(size=len(time))
+    hour = clock_at(fixes_at("A", [0], [0]).merge(pd.DataFrame({"time": time}), "cross"), "hour")["hour"]
+    fixes = choose("A", time, z * (1.5 * np.cos(np.pi * hour / 12) - 0.5 * heat)[:, None, None], rng).assign(heat=heat)
+    raster = {"z": write_raster(tmp_path / "z.tif", z)}
+    wave = np.cos(np.pi * clock_at(fixes, "hour")["hour"] / 12)
+    for formula, by in [("z:cos(pi * hour / 12)", wave), ("z:heat", heat)]:
+        result = fit(fixes, raster, dmove.RSF(f"z + {formula}", domain="raster", dependence="none"), draws=200)
+        terms = z.ravel() * np.array([np.ones(len(time)), by])[..., None]
+        assert result.animals()["normalisers"].item() < len(time) / 3
+        assert 0 < result.animals()["binning_error"].item() <= 0.05
+        assert compact_error(result, choice_likelihood(terms, cells_of(fixes, 16)), ["z", formula]).std() < 0.12
+    assert stage_one_error(result, choice_likelihood(terms, cells_of(fixes, 16)), ["z", formula], rng, 400) < LIMIT
+    assert (
+        stage_one_error(result, choice_likelihood(1.3 * terms, cells_of(fixes, 16)), ["z", formula], rng, 400) > LIMIT
+    )
+
+
+def test_a_step_reads_its_end_and_its_start_on_their_own_dates(fit, tmp_path):
+    rng, side = np.random.default_rng(2), 120
+    ndvi = np.tanh(weekly(25, side, rng)).astype("float32").astype(float)
+    time = START + pd.to_timedelta(2 * np.arange(2001), unit="h")
+    week = nearest_week(time)
+    fixes = ssf_walk("A", ndvi[week], 2000, rng, lambda z: 2 + z, 0.06, 0.5, 1.5)
+    model = dmove.SSF("ndvi + log_step:start(ndvi) + along(ndvi)")
+    result = fit(fixes, {"ndvi": write_weekly(tmp_path / "ndvi", ndvi)}, model, draws=200)
+    truth = {"ndvi": 1.5, "log_step:start(ndvi)": 1, "along(ndvi)": 0, "step": -1 / 0.06, "log_step": 1}
+    assert np.abs(errors(rows_of(result, "beta"), truth)).max() < LIMIT
+    late = fit(fixes, {"ndvi": write_weekly(tmp_path / "late", np.roll(ndvi, 1, 0))}, model, draws=200)
+    assert np.abs(errors(rows_of(late, "beta"), truth)).max() > LIMIT
+
+
+@pytest.fixture(scope="module")
+def habitat(tmp_path_factory):
+    z = np.tanh(field(300, 3, np.random.default_rng(0))).astype("float32").astype(float)
+    return z, {"z": write_raster(tmp_path_factory.mktemp("habitat") / "z.tif", z)}
+
+
+def test_each_duration_of_step_has_its_own_movement(fit, habitat):
+    rng, tracks = np.random.default_rng(3), []
+    for animal, share in {"regular": 0, "gappy": 0.4, "slow": 1}.items():
+        is_long = rng.random(700) < share
+        fixes = ssf_walk(
+            animal, habitat[0], 700, rng, 1.5, lambda step, own=is_long: 0.3 if own[step] else 0.1, 0.5, 0.8
+        )
+        tracks.append(fixes.assign(time=START + pd.to_timedelta(np.append(0, np.cumsum(4 + 4 * is_long)), unit="h")))
+    with (
+        pytest.warns(dmove.DmoveWarning, match="--interval 4h,8h would keep"),
+        pytest.raises(dmove.InputError, match="slow"),
+    ):
+        dmove.fit(pd.concat(tracks), habitat[1], dmove.SSF("z", interval="4h"))
+    result = fit(pd.concat(tracks), habitat[1], dmove.SSF("z + log_step:tod", interval=["8h", "4h"]), draws=300)
+    summary = result.summary().set_index(["parameter", "animal", "term"]).sort_index()
+    assert result.animals().set_index("animal")["steps"].to_dict() == dict.fromkeys(["regular", "gappy", "slow"], 699)
+    truth = {"z": 0.8, "step:interval[4h]": -10, "step:interval[8h]": -1 / 0.3, "cos_turn:interval[8h]": 0.5}
+    assert np.abs(errors(summary.loc["beta", "gappy"], truth)).max() < LIMIT
+    means = {"mean step (km) [4h]": 0.15, "mean step (km) [8h]": 0.45}
+    assert np.abs(errors(summary.loc["kernel", "gappy"], means)).max() < LIMIT
+    assert "mean step (km) [4h]" not in summary.loc["kernel", "slow"].index
+    assert sum(term.startswith("log_step:tod") for term in summary.loc["mu", ""].index) == 1
+
+
+@pytest.mark.parametrize(
+    ("model", "fact"),
+    [(dmove.SSF("z", interval="2h,4h"), "steps"), (dmove.CTDS("z", path="linear", max_gap="5h"), "moves")],
+)
+def test_nothing_moves_across_what_where_removes(fit, habitat, model, fact):
+    fixes = ssf_walk("A", habitat[0], 299, np.random.default_rng(4), 1.5, 0.1, 0.5, 0.8)
+    fixes["state"] = np.where(np.arange(300) % 10 == 9, "odd", "fine")
+    if fact == "steps":
+        fixes = fixes.assign(time=START + pd.to_timedelta(np.cumsum(np.where(fixes.index % 10 == 4, 4, 2)), unit="h"))
+    kept = fixes[fixes["state"] == "fine"]
+    apart = kept.assign(time=kept["time"] + pd.to_timedelta(kept.index // 10 * 30, unit="D"))
+    cut, far, joined = (
+        fit(each, habitat[1], model, draws=100).animals()[fact].item()
+        for each in (dmove.read_tracks(fixes, where="state == 'fine'"), apart, kept)
+    )
+    assert cut == far < joined
+
+
+def changing_walk(rate_at, hours, side, rng):
+    """By thinning. `rate_at` gives the rate of each move out of a cell at an hour, which is at most one."""
+    times, cells = [0.0], [np.array([side // 2, side // 2])]
+    for hour in np.sort(rng.uniform(0, hours, rng.poisson(4 * hours))):
+        there = cells[-1] + WAYS[rng.integers(4)]
+        if rng.random() < rate_at(hour, *cells[-1]) and (there >= 0).all() and (there < side).all():
+            times.append(hour)
+            cells.append(there)
+    return np.array(times), np.array(cells)
+
+
+@pytest.fixture(scope="module")
+def nocturnal(tmp_path_factory):
+    """An animal that moves three times as fast at night, and slowly where this week's NDVI is high."""
+    rng, side = np.random.default_rng(5), 100
+    ndvi = np.tanh(weekly(14, side, rng)).astype("float32").astype(float)
+    minutes = pd.DataFrame({"time": pd.date_range(START, periods=60 * 2100, freq="min")})
+    night = clock_at(fixes_at("A", [side // 2], [side // 2]).merge(minutes, "cross"), "tod")["tod"] == "night"
+
+    def rate_at(hour, row, column):
+        return np.exp(-2.5 + 1.1 * night[int(60 * hour)] - ndvi[int(np.ceil(hour / 168 - 0.5)), row, column])
+
+    walk = changing_walk(rate_at, 2100, side, rng)
+    truth = {"Intercept": -2.5, "tod[night]": 1.1, "ndvi": -1}
+    return walk, {"ndvi": write_weekly(tmp_path_factory.mktemp("ctds") / "ndvi", ndvi)}, truth, ndvi
+
+
+def test_rates_change_between_the_fixes_of_a_hidden_path(fit, nocturnal):
+    walk, rasters, truth, _ = nocturnal
+    fixes = observe("A", *walk, np.arange(0, 2100, 5.0)).assign(sd=5)
+    result = fit(fixes, rasters, dmove.CTDS("C(tod, base='day') + ndvi"), draws=200)
+    assert np.abs(errors(rows_of(result, "beta"), truth)).max() < LIMIT
+    assert np.abs(errors(rows_of(result, "beta"), {"tod[night]": 0, "ndvi": 0})).min() > LIMIT
+    drawn = dmove.paths(result, draws=2)
+    assert np.abs(drawn["x"].to_numpy().reshape(2, -1) - fixes["x"].to_numpy()).mean() < CELL
+
+
+def test_stays_are_split_where_the_sun_or_the_date_changes(fit, nocturnal):
+    (walk, rasters, _, ndvi) = nocturnal
+    fixes = observe("A", *walk, np.arange(0, 400, 5.0), np.random.default_rng(7))
+    fixes["heat"] = np.random.default_rng(8).normal(size=len(fixes))
+    result = fit(fixes, rasters, dmove.CTDS("C(tod, base='day') + ndvi + heat + ndvi:sun", path="linear"), draws=200)
+    # The same straight path, read every four seconds.
+    seconds, known = np.arange(0, 395 * 3600 + 1, 4), (fixes["time"] - START).dt.total_seconds()
+    path = pd.DataFrame({axis: np.interp(seconds, known, fixes[axis]) for axis in "xy"})
+    path["time"] = START + pd.to_timedelta(seconds, unit="s")
+    (row, column), clock = np.divmod(cells_of(path, 100), 100), clock_at(path, "tod", "sun")
+    green, heat = ndvi[nearest_week(path["time"]), row, column], fixes["heat"].to_numpy()[seconds // 18000]
+    terms = np.array([np.ones(len(path)), clock["tod"] == "night", green, heat, green * clock["sun"]])[:, :-1]
+    moves = np.abs(np.diff(row)) + np.abs(np.diff(column))
+
+    def exact(b):
+        return b @ terms @ moves - 4 * 4 / 3600 * np.exp(b @ terms).sum()
+
+    names = ["Intercept", "tod[night]", "ndvi", "heat", "ndvi:sun"]
+    assert compact_error(result, exact, names).std() < 0.12
+    assert compact_error(result, lambda b: exact(b * [1, 1, 1, 1, 0]), names).std() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (dmove.RSF("z + tod"), "cancels and cannot be estimated"),
+        (dmove.RSF("z:tod", intercept="pooled"), "cannot go with tod"),
+        (dmove.RSF("z:season"), "--seasons"),
+        (dmove.RSF("z:year"), "never changes within an animal"),
+        (dmove.SSF("z", interval="2h,5h"), "No step takes 5h"),
+    ],
+)
+def test_what_cannot_work_is_refused(fit, habitat, model, message):
+    fixes = ssf_walk("A", habitat[0], 50, np.random.default_rng(4), 1.5, 0.1, 0.5, 0.8)
+    with pytest.raises(dmove.InputError, match=message):
+        fit(fixes.assign(time=fixes["time"] + pd.Timedelta(days=9)), habitat[1], model)

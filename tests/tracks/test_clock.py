@@ -1,0 +1,137 @@
+"""The variables from the clock, and the subsets that --where makes."""
+
+import ephem
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import run, table
+
+import dmove
+from dmove.tracks.clock import CLOCK, Clock, sun_elevation
+from dmove.tracks.variables import fix_values
+
+SEASONS = "winter=12-01,summer=05-15"
+
+
+def read(time, lon, lat, seasons=SEASONS):
+    seconds = np.array([pd.Timestamp(time, tz="UTC").timestamp()])
+    return {
+        name: each.item()
+        for name, each in Clock(seasons).read(CLOCK, seconds, np.array([lon]), np.array([lat])).items()
+    }
+
+
+def test_the_sun_is_where_an_ephemeris_has_it():
+    rng, count = np.random.default_rng(0), 500
+    seconds, lon, lat = rng.uniform(0, 2.2e9, count), rng.uniform(-180, 360, count), rng.uniform(-90, 90, count)
+    known = []
+    for time, x, y in zip(seconds, lon, lat, strict=True):
+        observer = ephem.Observer()
+        observer.lon, observer.lat, observer.pressure = np.radians(x), np.radians(y), 0
+        observer.date = ephem.Date("1970/1/1") + time / 86400
+        known.append(np.degrees(ephem.Sun(observer).alt))
+    assert np.abs(sun_elevation(seconds, lon, lat) - known).max() < 0.02
+
+
+@pytest.mark.parametrize(("day", "lat", "tod"), [("06-21", 78, "day"), ("12-21", 78, "night"), ("12-21", -78, "day")])
+def test_polar_day_and_night_last(day, lat, tod):
+    assert {read(f"2020-{day} {hour}:00", 15.0, lat)["tod"] for hour in range(24)} == {tod}
+
+
+def test_night_begins_when_the_suns_edge_sets():
+    observer = ephem.Observer()
+    observer.lon, observer.lat, observer.pressure, observer.horizon = "172.6", "-43.5", 0, "-0:50"
+    sunset = pd.Timestamp(observer.next_setting(ephem.Sun(), start="2021/3/1", use_center=True).datetime())
+    found = [read(sunset + pd.Timedelta(seconds=each), 172.6, -43.5)["tod"] for each in (-15, 15)]
+    assert found == ["day", "night"]
+
+
+def test_hours_and_dates_are_local():
+    for lon in (-150.0, 210.0):
+        alaska = read("2021-01-01 03:00", lon, 61.0)
+        assert (alaska["hour"], alaska["doy"]) == (pytest.approx(17), 366)
+    assert read("2020-11-30 13:00", 170.0, -44.0)["season"] == "winter"
+    assert read("2020-11-30 13:00", 0.0, -44.0)["season"] == "summer"
+
+
+def test_a_season_over_new_year_has_the_year_in_which_it_began():
+    days = ["2019-11-30", "2019-12-01", "2020-01-15", "2020-05-14", "2020-05-15"]
+    found = [(each["year"], each["season"]) for each in (read(f"{day} 12:00", 0.0, 0.0) for day in days)]
+    assert found == [(2019, "summer"), *[(2019, "winter")] * 3, (2020, "summer")]
+    seconds = np.array([pd.Timestamp("2020-01-15", tz="UTC").timestamp()])
+    assert Clock().read(["year"], seconds, np.zeros(1), np.zeros(1))["year"] == 2020
+
+
+@pytest.fixture
+def fixes():
+    time = pd.date_range("2020-11-29", periods=96, freq="h")
+    rng = np.random.default_rng(0)
+    lon, lat = rng.normal(0, 0.001, (2, 192)).cumsum(axis=1) + np.array([[-120], [45]])
+    columns = {"id": np.repeat(["007", "12"], 96), "time": np.tile(time, 2), "lon": lon, "lat": lat}
+    return pd.DataFrame(columns).assign(dop=np.tile([1, 2, 9, np.nan], 48), state=np.tile(["rest", "walk"], 96))
+
+
+def test_a_date_without_a_time_keeps_its_day_far_from_greenwich(fixes):
+    dated = fixes.iloc[::24].assign(time=lambda rows: rows["time"].dt.strftime("%Y-%m-%d"))
+    tracks = dmove.read_tracks(dated)
+    assert fix_values(tracks, ["doy"])[1]["doy"].tolist() == [334, 335, 336, 337] * 2
+    with pytest.raises(dmove.InputError, match="needs the time of day"):
+        fix_values(tracks, ["tod"])
+
+
+@pytest.mark.parametrize(
+    ("where", "kept"),
+    [
+        ("season == 'winter'", 80),
+        ("dop < 5 & state != 'walk'", 48),
+        ("not state in ('rest',) and 1 < dop <= 2", 48),
+        ("!(animal == '007')", 96),
+        (["hour >= 11.5", "hour < 17.5"], 48),
+    ],
+)
+def test_where_keeps_and_counts(fixes, where, kept):
+    tracks = dmove.read_tracks(fixes, where=where, seasons={"winter": "12-01", "summer": "5-15"})
+    assert abs(len(tracks.fixes) - kept) <= 2 * ("season" in where)  # Local midnight is within a minute of a fix.
+    assert len(tracks.fixes) + sum(sum(each.values()) for each in tracks.dropped.values()) == len(fixes)
+    assert not tracks.emptied()
+
+
+def test_a_column_wins_over_the_clock(fixes):
+    assert len(dmove.read_tracks(fixes.assign(tod=fixes["state"]), where="tod == 'rest'").fixes) == 96
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"where": "season == 'winter'"}, "needs each season's first day"),
+        ({"where": "season != 'Winter'", "seasons": SEASONS}, "Did you mean 'winter'"),
+        ({"where": "tod == night"}, "Text goes in quotes"),
+        ({"where": "tod = 'night'"}, "cannot be read"),
+        ({"where": "time > '2020'"}, "--from and --until"),
+        ({"where": "state > 'a'"}, "puts text in order"),
+        ({"where": "state > 2"}, "mixes text and numbers"),
+        ({"where": "state != 2"}, "mixes text and numbers"),
+        ({"where": "dop"}, "not true or false"),
+        ({"where": "dop > 100"}, "leaves no fix"),
+        ({"where": "__import__('os').getcwd()"}, "cannot be read"),
+        ({"seasons": "winter=13-01,summer=05-15"}, "NAME=MONTH-DAY"),
+        ({"seasons": "winter=12-01"}, "two or more"),
+        ({"seasons": "winter=12-01,summer=12-01"}, "same day"),
+    ],
+)
+def test_a_bad_subset_is_explained(fixes, options, message):
+    with pytest.raises(dmove.InputError, match=message):
+        dmove.read_tracks(fixes, **options)
+
+
+def test_no_path_is_drawn_across_what_was_removed(fixes, tmp_path):
+    fixes.to_csv(tmp_path / "tracks.csv", index=False)
+    given = [tmp_path / "tracks.csv", "--where", "tod == 'day'"]
+    kept = table(run("tracks", *given, "--format", "csv").stdout)
+    run("paths", *given, "--at", "30min", "--draws", 1, "--out", tmp_path / "paths.csv")
+    drawn = table((tmp_path / "paths.csv").read_text())
+    nearest = np.abs(pd.to_datetime(drawn["time"]).to_numpy()[:, None] - pd.to_datetime(kept["time"]).to_numpy()).min(
+        axis=1
+    )
+    assert len(drawn) > 1.8 * len(kept) > 100
+    assert nearest.max() == pd.Timedelta("30min")
