@@ -127,7 +127,7 @@ def _from_table(table: Table) -> Chains:
     chain_column = next((name for name in rows if name.lower() in CHAIN_COLUMNS), None)
     chain = as_text(rows[chain_column]) if chain_column else pd.Series("", rows.index)
     names = [name for name in rows if name not in (chain_column, ANIMAL_COLUMN) and name.lower() not in COUNTER_COLUMNS]
-    numbers = _numbers(table, names)
+    numbers = _columns_as_numbers(table, names)
     if ANIMAL_COLUMN in rows and rows[ANIMAL_COLUMN].nunique() > 1:
         raise InputError(f"{table.name} holds the draws of several animals. Give each animal its own.")
     if not numbers.size:
@@ -137,7 +137,7 @@ def _from_table(table: Table) -> Chains:
     return _joined([dict(zip(names, own.T[:, None], strict=True)) for own in chains])
 
 
-def _numbers(table: Table, names: list[str]) -> np.ndarray:
+def _columns_as_numbers(table: Table, names: list[str]) -> np.ndarray:
     """Draws by variables. Taking thousands of columns one by one is slow, so that is left for odd cells."""
     with suppress(ValueError, TypeError):
         return np.asarray(table.rows[names].to_numpy(), float)
