@@ -13,12 +13,15 @@ from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.dependence.clustering import Points
+from dmove.landscape.timeline import NO_DATES, Dates
 from dmove.store.records import ADDED
 
 from .model import Chosen, Model
 from .record import FormulaSettings
 
 SPATIAL, NONE = "spatial", "none"
+# Successive dates of a layer are alike, so they are taken a few at a time, in between so few and so many spells.
+DATES_IN_SPELL, SPELLS = 3, (6, 40)
 TAKEN_AS_INDEPENDENT = "The fixes were taken as independent, so intervals are too narrow if they cluster."
 
 
@@ -49,8 +52,9 @@ def points_of(
     columns: list[Column],
     layers: Collection[str],
     cells: Geometry,
+    dates: Dates = NO_DATES,
 ) -> Points:
-    """For measuring how the uses cluster."""
+    """For measuring how the uses cluster. `dates` are those of each use."""
 
     def values(these: list[Column]) -> np.ndarray:
         parts = [formula.matrix(each.scope, these, choices, each.x.shape) for each in blocks]
@@ -59,7 +63,7 @@ def points_of(
     parts = [each.split(lambda factor: not set(factor.variables).isdisjoint(layers)) for each in columns]
     modifiers = list(dict.fromkeys(other for own, other in parts if own.factors)) or [INTERCEPT]
     x, y, log_weight = (np.vstack([getattr(each, name) for each in blocks]) for name in ("x", "y", "log_weight"))
-    return Points(
+    points = Points(
         places=np.array(cells.place_of(x.ravel(), y.ravel())),
         values=values(columns),
         habitat=values([own for own, _ in parts]) * np.array([[bool(own.factors)] for own, _ in parts]),
@@ -68,6 +72,12 @@ def points_of(
         log_weight=log_weight,
         used=x.shape[1] * np.arange(len(x)),
     )
+    if not dates:
+        return points
+    distinct, date = np.unique(np.column_stack(list(dates.values())), axis=0, return_inverse=True)
+    spells = min(len(distinct), int(np.clip(len(distinct) / DATES_IN_SPELL, *SPELLS)))
+    dated = np.array([any(dates.keys() & set(factor.variables) for factor in each.factors) for each in columns])
+    return replace(points, dated=dated, spell=date.ravel() * spells // len(distinct))
 
 
 class AllowsForDependence(Model[Chosen]):

@@ -9,11 +9,11 @@ scores. The same is done for uses that are simulated from the fitted model, and 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmove.inference.arrays import Floats, Ints, softmax
+from dmove.inference.arrays import Bools, Floats, Ints, softmax
 from dmove.inference.posterior import Posterior
 from dmove.inference.stage_one.animal import Clustering, StageOne
 from dmove.inference.stage_one.one_sided import one_sided_directions
@@ -38,6 +38,9 @@ class Points:
     modifier_of: Ints  # by term
     log_weight: Floats  # strata by their points; -inf for a point that is only there to be used
     used: Ints  # The points that were used, the same number in each stratum.
+    # If some terms have a layer that changes: which those are, and by stratum the number of its spell of time.
+    dated: Bools | None = None
+    spell: Ints | None = None
 
     def modified(self, habitat: Floats) -> Floats:
         return habitat if (self.modifiers == 1).all() else habitat * self.modifiers[self.modifier_of]
@@ -93,6 +96,9 @@ def measure_clustering(
     coarse, coarse_scores = _coarse_part(keys, points, lattice, fields, density, residuals)
     rest = centred - points.centred(points.modified(lattice.interpolated(fields)), mass)
     fine, fine_scores = _fine_part(lattice.clusters(), rest, used, mass)
+    if points.dated is not None and points.spell is not None:
+        spell = np.repeat(points.spell, points.log_weight.shape[1])
+        fine = _with_spells(fine, lattice.clusters(), rest * points.dated[:, None], spell, used, mass)
 
     of_scores = np.concatenate([coarse, fine[:, None]], axis=1)
     of_errors = to_errors @ of_scores @ to_errors
@@ -162,6 +168,22 @@ def _fine_part(clusters: Lattice, rest: Floats, used: Ints, mass: Floats) -> tup
     scores[:, bands] = waves.amplitudes(by_block[0] / scale, clusters, bands) * scale * waves.random_phases("")[bands]
     scores[:, bands] *= np.sqrt(area / area.sum() / waves.WAVES_PER_BAND)
     return flat @ flat.mT, scores
+
+
+def _with_spells(by_place: Floats, clusters: Lattice, rest: Floats, spell: Ints, used: Ints, mass: Floats) -> Floats:
+    """How a layer departs from its mean over time is broad in space, and new in each spell.
+
+    So its scores are clustered by spell as well as by block, less what that counts twice (Cameron, Gelbach and Miller
+    2011): V = V(block) + V(spell) - V(block and spell).
+    """
+    size, count = math.prod(clusters.shape), int(spell.max()) + 1
+    both = replace(clusters, shape=(count, size), nodes=clusters.nodes + size * spell)
+    scores = both.summed_at(rest, used) - both.summed(rest * mass)
+    by_spell, by_both = scores.sum(axis=-1), scores.reshape(*scores.shape[:2], -1)
+    whole = by_place + by_spell @ by_spell.mT - by_both @ by_both.mT
+    scale = np.sqrt(by_place.diagonal(axis1=1, axis2=2))[..., None] + 1e-150
+    spread, axes = np.linalg.eigh(whole / (scale * scale.mT))
+    return scale * ((axes * spread.clip(0)[:, None]) @ axes.mT) * scale.mT
 
 
 def _ratios(parts: Floats) -> tuple[Floats, Floats, Floats]:

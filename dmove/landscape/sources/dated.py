@@ -23,7 +23,11 @@ from .tiles import MOST_OVERLAP, mosaic
 from .warp import cells_under, own_geometry
 
 _YEAR, _MONTH, _DAY, _END = r"(?<!\d)(?P<year>(?:19|20|21)\d\d)", r"(?P<month>\d\d)", r"(?P<day>\d\d)", r"(?!\d)"
-_TIME = r"(?:[T_ -]?(?P<hour>[01]\d|2[0-3])(?:[:._-]?(?P<minute>[0-5]\d)(?:[:._-]?(?P<second>[0-5]\d))?)?(?!\d))?"
+# An hour alone needs its T, and no unit may follow, or the 10 of 2005-01-03_10m would pass for one.
+_TIME = (
+    r"(?:(?:T|[_ -]?(?=\d\d[:._-]?\d\d))(?P<hour>[01]\d|2[0-3])"
+    r"(?:[:._-]?(?P<minute>[0-5]\d)(?:[:._-]?(?P<second>[0-5]\d))?)?(?![\da-z]))?"
+)
 # The first that gives every name a date is taken. MODIS names end in the time of processing, so theirs comes first.
 FORMS = {
     "a year and its day, after A": rf"(?:(?<![A-Za-z])A|doy){_YEAR}(?P<doy>\d{{3}}){_END}",

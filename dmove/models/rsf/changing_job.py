@@ -125,7 +125,7 @@ class ChangingJob(SelectionJob):
         scope, geometry = self._scope_of(np.array(layers), strata[:, None]), cells.grid.geometry
         log_weight = -np.tensordot(b, self.formula.matrix(scope, columns, self.choices, row.shape), 1)
         choice = Choice(scope, log_weight, *geometry.points_at(row + 0.5, column + 0.5))
-        return points_of([choice], self.formula, self.choices, columns, self.layers, geometry)
+        return points_of([choice], self.formula, self.choices, columns, self.layers, geometry, self.occasions.dates)
 
     def _validation_arrays(
         self, columns: list[Column], used: np.ndarray, sample: list[Part], b: np.ndarray, rng: np.random.Generator
