@@ -303,7 +303,7 @@ def _slice(
     return 0.0
 
 
-@compiled
+@vectorised  # That inlines it. A call would copy both tuples, and double the time of a sweep with many classes.
 def _deviation(priors: Priors, chain: Chain, unit: int, term: int) -> float:
     """beta_jk less (B'z_j)_k and the effects above it."""
     deviation = chain.beta[unit, term]
@@ -314,7 +314,7 @@ def _deviation(priors: Priors, chain: Chain, unit: int, term: int) -> float:
     return deviation
 
 
-@compiled
+@vectorised
 def _effect(priors: Priors, chain: Chain, level: int, unit: int, term: int) -> float:
     """The part of beta_jk that belongs to a level."""
     return chain.effects[priors.above[level - 1, unit], term] if level else _deviation(priors, chain, unit, term)
@@ -481,7 +481,7 @@ def _turn_population(moves: Moves, priors: Priors, chain: Chain, work: Scratch, 
                 chain.effects[_row_of(priors, level, place), term] *= after / before
 
 
-@compiled
+@vectorised
 def _row_of(priors: Priors, level: int, place: int) -> int:
     """Among the effects, of an animal or a group."""
     return priors.above[level - 1, priors.members[priors.spans[place, 0]]]
