@@ -1,6 +1,6 @@
 """Do intervals hold when fixes are dependent, and what do they cost when they are not?
 
-    python benchmarks/dependence.py truth rsf|ssf [--studies 100]
+    python benchmarks/dependence.py truth rsf|ssf [--studies 100] [--periods 4]
     python benchmarks/dependence.py independent rsf|ssf [--studies 20]
     python benchmarks/dependence.py placebo rsf|ssf --tracks FILE --like RASTER [--studies 40]
 
@@ -121,7 +121,7 @@ def noise_like(raster, seed):
     return xr.Dataset(arrays, {"x": x, "y": y}, {"crs": crs})
 
 
-def one_study(seed, what, kind, tracks=None, like=None, domain="mcp"):
+def one_study(seed, what, kind, tracks=None, like=None, domain="mcp", periods=1):
     """The summary's rows for mu and beta under each dependence, with their truth."""
     options, beta = {}, None
     if what == "placebo":
@@ -130,12 +130,14 @@ def one_study(seed, what, kind, tracks=None, like=None, domain="mcp"):
         tracks, rasters, beta, discs = simulate(kind, seed, what == "truth")
         if kind == "rsf":
             options = {"domain": "raster" if what == "independent" else discs if domain == "disc" else domain}
+    if periods > 1:  # An animal's coefficients are the same in all of them, and so are the places that it returns to.
+        tracks = tracks.assign(period=np.arange(len(tracks)) % FIXES * periods // FIXES)
     found, terms = [], list(rasters.data_vars)
     for dependence in ("spatial", "none"):
         model = getattr(dmove, kind.upper())(" + ".join(terms), dependence=dependence, **options)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", dmove.DmoveWarning)
-            fit = dmove.fit(tracks, rasters, model, seed=seed)
+            fit = dmove.fit(tracks, rasters, model, seed=seed, split="period" if periods > 1 else None)
         rows = fit.summary().query("parameter in ('mu', 'beta') and term in @terms")
         mu = dict(zip(REACHES, MU, strict=True))
         truth = [
@@ -169,13 +171,13 @@ def main():
     parser.add_argument("--tracks")
     parser.add_argument("--like", help="A raster that gives the noise its cells.")
     parser.add_argument("--domain", choices=["mcp", "disc"], default="mcp", help="Of the RSF with a known truth.")
+    parser.add_argument("--periods", type=int, default=1, help="Split each simulated track into this many.")
     parser.add_argument("--studies", type=int, default=100)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--out", help="Also write every row to this CSV.")
     options = parser.parse_args()
-    study = partial(
-        one_study, what=options.what, kind=options.kind, tracks=options.tracks, like=options.like, domain=options.domain
-    )
+    names = ("what", "kind", "tracks", "like", "domain", "periods")
+    study = partial(one_study, **{name: getattr(options, name) for name in names})
     with ProcessPoolExecutor(options.processes, get_context("spawn")) as processes:
         rows = pd.concat(processes.map(study, range(options.studies)))
     if options.out:

@@ -10,6 +10,7 @@ from .common.errors import DmoveWarning, InputError, RunError
 from .common.version import __version__
 
 if TYPE_CHECKING:
+    from .api.comparing import compare
     from .api.imputed_paths import paths
     from .api.ingesting import ingest
     from .api.pooling import pool
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from .models.foreign.draws import Draws
     from .models.rsf.model import RSF
     from .models.ssf.model import SSF
+    from .models.table.model import Table
     from .tracks.reading import read_tracks
 
 _HOMES = {
@@ -35,6 +37,8 @@ _HOMES = {
     "Prior": "inference.stage_two.prior",
     "RSF": "models.rsf.model",
     "SSF": "models.ssf.model",
+    "Table": "models.table.model",
+    "compare": "api.comparing",
     "fit": "api.study",
     "ingest": "api.ingesting",
     "open": "api.result",
@@ -56,7 +60,9 @@ __all__ = [
     "InputError",
     "Prior",
     "RunError",
+    "Table",
     "__version__",
+    "compare",
     "fit",
     "ingest",
     "open",

@@ -51,7 +51,8 @@ def paths(
 
     Returns:
         The columns `animal`, `time` (UTC), `draw`, `x` and `y`, in the coordinates of the tracks. A summary has no
-        `draw`, and has `sd_x` and `sd_y` in metres east and north, and their `correlation`.
+        `draw`, and has `sd_x` and `sd_y` in metres east and north, and their `correlation`. A run with periods
+        adds `period`.
     """
     request = Request(at, draws, seed, skip_failed, summary, plot, outliers, overwrite)
     with ExitStack() as files:
@@ -102,7 +103,7 @@ class Request:
     def _tables(self, animals: Animals, times: dict[str, np.ndarray], drawn: list[Drawn]) -> Iterator[pd.DataFrame]:
         with Progress() as progress, computing():
             for number, (name, wanted) in enumerate(times.items()):
-                animal = animals.ready(name)
+                animal, who = animals.ready(name), animals.labels(name)
                 covered = animal.source.covers(wanted)
                 own, shown, spread = wanted[covered], list[np.ndarray](), _Spread()
                 for draw, points in enumerate(animal.source.draws(own, self.draws)):
@@ -111,12 +112,12 @@ class Request:
                     if self.summary:
                         spread.add(points)
                     else:
-                        yield pd.DataFrame({"animal": name, "time": stamps(own), "draw": draw, **animal.given(points)})
+                        yield pd.DataFrame({**who, "time": stamps(own), "draw": draw, **animal.given(points)})
                     progress.update("Drawing paths", number * self.draws + draw + 1, len(times) * self.draws)
                 if self.summary:
-                    yield pd.DataFrame({"animal": name, "time": stamps(own), **spread.columns(animal)})
+                    yield pd.DataFrame({**who, "time": stamps(own), **spread.columns(animal)})
                 source = animal.source
-                outliers = {"animal": name, "time": stamps(source.fixes.time), **animal.given(source.fixes.points)}
+                outliers = {**who, "time": stamps(source.fixes.time), **animal.given(source.fixes.points)}
                 listed = pd.DataFrame(outliers)[source.outlying]
                 fixes, missed = source.fixes.points, int((~covered).sum())
                 drawn.append(Drawn(name, animal.plane, fixes, shown, listed, source.is_widened, missed))

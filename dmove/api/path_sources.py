@@ -2,9 +2,9 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from dmove.store import storage
 from dmove.store.inputs import kind_of_store
 from dmove.tracks import imputing
 from dmove.tracks.location_errors import ground_to_map
+from dmove.tracks.periods import Period
 from dmove.tracks.reading import as_tracks
 from dmove.tracks.record import TrackOptions
 from dmove.tracks.subsets import apply_where
@@ -55,6 +56,11 @@ class Animals:
     options: TrackOptions
     ready: Callable[[str], Animal]  # This is where the time goes.
     reaches_beyond_fixes: bool
+    periods: Mapping[str, Period] = field(default_factory=dict)  # Those of a run with `--split` stand for its animals.
+
+    def labels(self, name: str) -> dict[str, str]:
+        """For the columns that say whose a path is."""
+        return {"animal": own.animal, "period": own.name} if (own := self.periods.get(name)) else {"animal": name}
 
 
 def run_named(source: Any) -> FinishedRun | None:
@@ -92,17 +98,18 @@ def of_run(run: FinishedRun, seed: int, exclude: Iterable[str], files: ExitStack
     make = run.model.path_sources(lambda: _grid_of(run), files)
     for animal in set(exclude) - set(run.animal_ids):
         raise InputError(f"The run has no animal {animal!r} to leave out. {choices_hint(animal, run.animal_ids)}")
-    beta, crs = run.draws("beta")["beta"], from_wkt(run.plan.inputs.tracks_wkt)
+    (beta,) = run.draws("beta_period" if run.plan.periods else "beta").values()
+    crs = from_wkt(run.plan.inputs.tracks_wkt)
 
     def ready(animal: str) -> Animal:
-        own = beta[:, :, run.animal_ids.index(animal)].reshape(-1, beta.shape[-1])
+        own = beta[:, :, run.unit_ids.index(animal)].reshape(-1, beta.shape[-1])
         coefficients = dict(zip(run.verdict.order, own.T, strict=True))
         source = make(functools.partial(run.animal_arrays, animal), coefficients, generator(seed, "paths", animal))
         return Animal(source, run.cells, crs)
 
-    kept = (animal for animal in run.animal_ids if animal not in exclude)
+    kept = (unit for unit in run.unit_ids if run.plan.animal_of(unit) not in exclude)
     times = {animal: run.animal_arrays(animal, "fixes")["fixes"][:, 0] for animal in kept}
-    return Animals(times, {}, run.plan.inputs.track_options, ready, False)
+    return Animals(times, {}, run.plan.inputs.track_options, ready, False, run.plan.periods)
 
 
 def _grid_of(run: FinishedRun) -> Grid:

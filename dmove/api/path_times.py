@@ -72,7 +72,10 @@ def _listed(at: storage.Address | pd.DataFrame, animals: Animals) -> dict[str, n
         if isinstance(at, pd.DataFrame)
         else read_table(at, lambda fields: "time" in columns.by_key(fields))
     )
-    known = list(animals.times)
+    units: dict[str, list[str]] = {}
+    for unit in animals.times:
+        units.setdefault(animals.labels(unit)["animal"], []).append(unit)
+    known = list(units)
     id_col, time_cols = columns.find_id(table), columns.find_time(table, columns.Overrides())
     if not time_cols or table.rows.empty or (id_col is None and len(known) > 1):
         raise InputError(f"{table.name} needs the columns animal and time, and at least one row.")
@@ -86,4 +89,11 @@ def _listed(at: storage.Address | pd.DataFrame, animals: Animals) -> dict[str, n
     times = read_times(table, time_cols, None if is_iso else animals.options.time_format, zone)[["time"]]
     if times["time"].isna().any():
         raise InputError(f"{table.where(table.rows[time_cols[0]][times['time'].isna()])}. Give every row a time.")
-    return {str(each): seconds_of(own) for each, own in times.groupby(animal, sort=False)}
+    found: dict[str, np.ndarray] = {}
+    for each, own in times.groupby(animal, sort=False):
+        # A time belongs to the period of the last fix that is not after it.
+        fixes = [animals.times[unit] for unit in units[str(each)]]
+        order, owner = np.argsort(np.concatenate(fixes)), np.repeat(units[str(each)], list(map(len, fixes)))
+        last = np.searchsorted(np.concatenate(fixes)[order], seconds := seconds_of(own), "right") - 1
+        found |= {str(unit): part.to_numpy() for unit, part in pd.Series(seconds).groupby(owner[order[last.clip(0)]])}
+    return found

@@ -26,7 +26,8 @@ from dmove.runs.plan import FORMAT, Inputs, Plan, Pooling
 from dmove.runs.store import KEY_LENGTH, RunStore
 from dmove.store import storage
 from dmove.store.records import essentials
-from dmove.tracks.reading import as_tracks
+from dmove.tracks.clock import CLOCK
+from dmove.tracks.periods import by_animal, in_periods
 from dmove.tracks.subsets import apply_where
 from dmove.tracks.tracks import Tracks, dropped_text
 from dmove.tracks.traits import constant_columns
@@ -47,6 +48,7 @@ def fit(
     out: storage.Address | None = None,
     prior: Prior | str = "default",
     by: str | None = None,
+    split: str | None = None,
     nest: str | None = None,
     fixed: str | Iterable[str] = (),
     animals: AnimalTable = None,
@@ -67,11 +69,12 @@ def fit(
     Args:
         tracks: files or URLs, DataFrames or GeoDataFrames, or the result of `read_tracks`.
         covariates: a grid's address, or rasters as `ingest` takes them.
-        model: `RSF`, `SSF`, `CTDS` or `Custom`.
+        model: `RSF`, `SSF`, `CTDS` or `Custom`; or `Table`, whose table takes the place of the tracks.
         out: the run's path or URL. Finished animals there are reused. By default a temporary folder.
         prior: "default", "paper" or a `Prior`.
         by, animals: a formula of animal-level predictors, and a table of them if they are not in the tracks. Fixes
             outside the table's deployment dates are dropped.
+        split: variables whose values make the periods of each animal, such as "year + season".
         nest: a trait that puts the animals in groups, such as "herd".
         fixed: terms that have one coefficient for all.
         legend, match: the names of a layer's classes, and which of its dates a fix takes, as `ingest` takes them.
@@ -91,7 +94,7 @@ def fit(
             raise InputError("A grid is used as it is. Give the legend to `dmove.ingest`, or give the rasters.")
         covariates = grid.matched(declared.match) if grid else Rasters(covariates, declared=declared)
     pooling = Pooling(
-        as_prior(prior), Sampling(chains, draws, stage_two, max_sweeps), by, seed, None, nest, listed(fixed)
+        as_prior(prior), Sampling(chains, draws, stage_two, max_sweeps), by, seed, split, nest, listed(fixed)
     )
     execution = Execution(out or "", client, None, overwrite, skip_failed, detach)
     return stored_somewhere(execution, lambda each: fit_study(tracks, covariates, model, pooling, animals, each))
@@ -103,7 +106,7 @@ def fit_study(
     """Read the tracks, choose the grid, place the tracks on it, split them by animal, fit and pool."""
     if not isinstance(model, Model):
         raise InputError(f"The model is a {type(model).__name__}. Give one such as dmove.RSF('elev').")
-    tracks = as_tracks(tracks, animals)
+    tracks = model.read(tracks, animals)
     begun = FORMAT if execution.overwrite else RunStore(storage.absolute(execution.out)).begun_in_format()
     model = model.with_defaults_of(begun)
     inputs = Inputs(list(tracks.sources), tracks.options)
@@ -114,8 +117,8 @@ def fit_study(
             if covariates is None and not model.needs_grid
             else Habitat.open(covariates, tracks, model.needs, stack)
         )
-        tracks = habitat.tracks
-        plan = _with_traits(plan, tracks, animals)
+        tracks, periods = in_periods(habitat.tracks, pooling.split) if pooling.split else (habitat.tracks, {})
+        habitat, plan = replace(habitat, tracks=tracks), _with_traits(replace(plan, periods=periods), tracks, animals)
         attempt = stack.enter_context(attempting(execution, plan, habitat.grid.address if habitat.grid else None))
         earlier_cells = attempt.earlier.inputs.cells if attempt.earlier else None
         grid: Any = habitat.as_grid(attempt.grid_setting, earlier_cells, stack)
@@ -129,7 +132,7 @@ def fit_study(
             inputs=replace(plan.inputs, tracks=list(prepared.tracks.sources)),
             animals=_keys(plan, prepared, grid and grid.fingerprint(habitat.needs.layers)),
             choices=prepared.choices,
-            dropped=prepared.tracks.dropped,
+            dropped=by_animal(prepared.tracks.dropped, periods),
             refused=prepared.refused,
             warnings=list(dict.fromkeys([*tracks.warnings, *warned])),
         )
@@ -161,14 +164,21 @@ def _with_traits(plan: Plan, tracks: Tracks, animals: AnimalTable) -> Plan:
     """All traits are stored, so that `pool` can use them later."""
     table, varying = constant_columns(tracks)
     units = list(table.index)
-    plan = replace(plan, traits=table.to_dict() | table_traits(animals, {unit: plan.animal_of(unit) for unit in units}))
-    check_members(plan, units, varying)
+    given = table_traits(animals, {unit: plan.animal_of(unit) for unit in units})
+    plan = replace(plan, traits=table.to_dict() | given | dict(tracks.traits))
+    check_members(plan, units, dict.fromkeys(CLOCK, units[0]) | varying)
     return plan
 
 
 def _check(prepared: Preparation, plan: Plan, skip_failed: bool) -> None:
-    if prepared.refused and not (skip_failed and prepared.jobs):
-        lines = [f"  {animal}: {cause}." for animal, cause in sorted(prepared.refused.items())]
+    # Splitting leaves stubs, such as the first days of a year. Those are left out unasked, but no whole animal is.
+    fitted = set(map(plan.animal_of, prepared.jobs))
+    if any(plan.animal_of(unit) not in fitted for unit in prepared.refused) and not (skip_failed and prepared.jobs):
+        lines = [
+            f"  {animal}: {cause}."
+            for animal, cause in sorted(prepared.refused.items())
+            if plan.animal_of(animal) not in fitted
+        ]
         remedy = ["Leave them out with --exclude ID, or with --skip-failed."] if prepared.jobs else []
         more = [f"  and {len(lines) - 20} more."] if len(lines) > 20 else []
         raise InputError("\n".join(["These animals cannot be fitted:", *lines[:20], *more, *remedy]))
@@ -182,5 +192,6 @@ def _check(prepared: Preparation, plan: Plan, skip_failed: bool) -> None:
         )
     used = int(prepared.tracks.fixes["animal"].isin(list(prepared.jobs)).sum())
     dropped = dropped_text(prepared.tracks.dropped.values())
-    count = f"{len(prepared.jobs):,} animal{'s' * (len(prepared.jobs) != 1)}"
+    count = f"{len(fitted):,} animal{'s' * (len(fitted) != 1)}"
+    count += f", in {len(prepared.jobs):,} periods" if plan.periods else ""
     note(f"{used:,} fixes of {count}." + (f" Dropped: {dropped}." if dropped else ""))

@@ -30,5 +30,6 @@ for _command in (
     results.report,
     results.predict,
     results.validate,
+    results.compare,
 ):
     main.add_command(_command)

@@ -9,6 +9,7 @@ from dmove.models.command import ModelCommand
 from dmove.models.ctds import command as ctds
 from dmove.models.rsf import command as rsf
 from dmove.models.ssf import command as ssf
+from dmove.models.table import command as table
 
 from . import options as shared
 from . import track_options
@@ -18,15 +19,15 @@ from .reporting import Command, Group, exit_if_unconverged, tell
 if TYPE_CHECKING:
     from dmove.runs.finished import FinishedRun
 
-MODELS = {each.name: each for each in (rsf.COMMAND, ssf.COMMAND, ctds.COMMAND)}
+MODELS = {each.name: each for each in (rsf.COMMAND, ssf.COMMAND, ctds.COMMAND, table.COMMAND)}
 
 study = shared.bundle(
     shared.rasters,
     click.option("--grid", metavar="GRID", help="A grid from `dmove ingest`, in place of --raster."),
     click.option("--formula", required=True, help="Such as 'elev + I(elev**2) + C(cover, base=41)'."),
 )
+one_file = shared.bundle(click.argument("file"), shared.exclude)
 common = shared.bundle(
-    track_options.tracks,
     shared.pooling,
     shared.run,
     click.option("--skip-failed", is_flag=True, help="Pool without the animals that cannot be fitted."),
@@ -39,8 +40,10 @@ def fit() -> None:
 
 
 def _add_command(model: ModelCommand) -> None:
+    own = [study, *model.options, track_options.tracks] if model.takes_tracks else [*model.options, one_file]
+
     @fit.command(model.name, help=model.help)
-    @shared.bundle(study, *model.options, common)
+    @shared.bundle(*own, common)
     def command(**options: Any) -> None:
         _show(fit_from_options(model.name, options), options)
 
@@ -58,9 +61,11 @@ def fit_from_options(name: str, options: Options) -> "FinishedRun | None":
 
     model_class = getattr(dmove, MODELS[name].model)
     model = model_class(**{field.name: options[field.name] for field in dataclasses.fields(model_class)})
-    covariates = shared.as_covariates(options)
+    takes_tracks = MODELS[name].takes_tracks
+    covariates = shared.as_covariates(options) if takes_tracks else None
     pooling, execution = shared.as_pooling(options, Pooling()), shared.as_execution(options)
-    return fit_study(track_options.as_tracks(options), covariates, model, pooling, options["animals"], execution)
+    data = track_options.as_tracks(options) if takes_tracks else options["file"]
+    return fit_study(data, covariates, model, pooling, options["animals"], execution)
 
 
 def _show(result: "FinishedRun | None", options: Options) -> None:

@@ -89,6 +89,7 @@ pooling = bundle(
         metavar="FORMULA",
         help="Predictors of the coefficients, such as 'sex + age', 'season' or 'available(forest)'.",
     ),
+    click.option("--split", metavar="NAME[+NAME]", help="Fit each animal's periods apart, as by 'year + season'."),
     click.option("--nest", metavar="TRAIT", help="Animals are in groups by this trait, such as herd."),
     click.option("--fixed", metavar="TERM", multiple=True, help="One coefficient for all animals. Repeatable."),
     click.option("--animals", metavar="FILE", help="A table of the animals' traits, if they are not in the tracks."),
@@ -184,7 +185,7 @@ def as_pooling(options: Options, base: "Pooling") -> "Pooling":
     prior = changed(prior, covariance=options["covariance"], standardize=options["standardize"])
     sizes = {name: options[name] for name in ("chains", "draws", "max_sweeps")}
     sampling = changed(base.sampling, route=options["stage_two"], **sizes)
-    plain = {name: options[name] for name in ("by", "seed", "nest")}
+    plain = {name: options[name] for name in ("by", "seed", "split", "nest")}
     return changed(base, prior=prior, sampling=sampling, fixed=options["fixed"] or None, **plain)
 
 

@@ -99,3 +99,20 @@ def validate(
     else:
         click.echo(text.validation_text(finished, scores))
     exit_if_unconverged(finished)
+
+
+@click.command(cls=Command)
+@click.argument("runs", metavar="RUN...", nargs=-1, required=True)
+@shared.output_format("table", "csv")
+@shared.cluster
+def compare(runs: tuple[str, ...], output_format: str, scheduler: str, workers: int | None) -> None:
+    """Rank runs of the same data by how well each predicts an animal that was left out."""
+    from dmove.api.comparing import by_name
+    from dmove.common.text import to_csv
+    from dmove.results import comparison, text
+
+    finished = by_name(runs)
+    table = comparison.compare(finished, scheduler, workers)
+    click.echo(to_csv(table) if output_format == "csv" else f"{text.comparison_text(table)}\n", nl=False)
+    for run in finished.values():
+        exit_if_unconverged(run)

@@ -1,7 +1,7 @@
 """The outline of what is available to an animal: drawn around its fixes, or taken from the user's polygons."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -86,13 +86,17 @@ def _isopleth(points: np.ndarray, share: float) -> Any:
 
 def polygons_by_animal(
     vectors: Vectors,
-    animals: Sequence[str],
+    animal_of: Mapping[str, str],
     traits: Mapping[str, Mapping[str, str]],
     wanted: str | None,
     geometry: Geometry,
     source_crs: pyproj.CRS | None,
 ) -> dict[str, Any]:
-    """Each animal's polygons: by the `wanted` trait, else by its id, else by a trait that they name, else all."""
+    """Each animal's polygons: by the `wanted` trait, else by its id, else by a trait that they name, else all.
+
+    `animal_of` gives the id that the polygons would name: an animal's own, or for a period that of its animal.
+    """
+    animals = list(animal_of)
     present = ~shapely.is_missing(vectors.shapes) & ~shapely.is_empty(vectors.shapes)
     if not present.any() or (shapely.get_dimensions(vectors.shapes[present]) < 2).any():
         raise InputError(f"--domain: {vectors.name} must hold polygons only. Buffer points and lines in a GIS first.")
@@ -107,9 +111,9 @@ def polygons_by_animal(
     )
     texts = {str(name): as_text(vectors.attributes[name]).to_numpy() for name in vectors.attributes}
     own = {name: {animal: values.get(animal, "") for animal in animals} for name, values in traits.items()}
-    match = None if wanted else _by_id(texts, animals, len(shapes))
+    match = None if wanted else _by_id(texts, animal_of, len(shapes))
     # Polygons that are merely numbered can agree with the ids by chance, and then a trait's column is the one meant.
-    if match is None or (all(map(_is_number, animals)) and not columns.names_animals(match.column)):
+    if match is None or (all(map(_is_number, animal_of.values())) and not columns.names_animals(match.column)):
         match = _by_trait(texts, own, wanted, vectors.name) or match
     if match is None:
         note("All animals share the polygons.")
@@ -133,13 +137,14 @@ class _Match(NamedTuple):
     keys: dict[str, str]  # What the column holds for each animal.
 
 
-def _by_id(texts: Mapping[str, np.ndarray], animals: Sequence[str], count: int) -> _Match | None:
+def _by_id(texts: Mapping[str, np.ndarray], animal_of: Mapping[str, str], count: int) -> _Match | None:
+    animals = animal_of.values()
     column = max(texts, key=lambda name: len(set(texts[name]) & set(animals)), default=None)
     named = set(texts[column]) & set(animals) if column else set()
     # A file with a single polygon often numbers it 1. That is no match with an animal whose id is 1.
     if column is None or not named or (count == 1 and next(iter(named)).isdigit()):
         return None
-    return _Match(column, None, {animal: animal for animal in animals})
+    return _Match(column, None, dict(animal_of))
 
 
 def _by_trait(

@@ -7,9 +7,10 @@ from .foreign.reader import CustomReader, DrawsReader
 from .reader import READERS, Reader
 from .rsf.reader import RsfReader
 from .ssf.reader import SsfReader
+from .table.reader import TableReader
 
 # Defining a reader is what makes it known. A stored run never causes an import, since anyone may have written it.
-BUILT_IN = (RsfReader, SsfReader, CtdsReader, DrawsReader, CustomReader)
+BUILT_IN = (RsfReader, SsfReader, CtdsReader, TableReader, DrawsReader, CustomReader)
 
 
 def reader_of(kind: str) -> type[Reader]:

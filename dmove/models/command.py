@@ -13,6 +13,7 @@ class ModelCommand:
     model: str  # The name of the public class. Its fields have the names of the options.
     help: str
     options: Sequence[Callable[[Any], Any]]  # Each is a `click.option`.
+    takes_tracks: bool = True  # If not, it takes one file, which the model reads itself, and no rasters.
 
 
 DEPENDENCE = click.option(

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from dmove.landscape.grid import Grid
 from dmove.landscape.needs import Needs
+from dmove.tracks.reading import as_tracks
 from dmove.tracks.tracks import Tracks
+from dmove.tracks.traits import AnimalSource
 
 from .job import Job
 from .reader import Reader
@@ -32,6 +34,10 @@ class Model(ABC, Generic[Chosen]):
     @property
     def needs_grid(self) -> bool:
         return True
+
+    def read(self, source: Any, animals: AnimalSource | None) -> Tracks:
+        """The study's data, from what `fit` was given."""
+        return as_tracks(source, animals)
 
     def with_defaults_of(self, run_format: int) -> Self:
         """For updating a run that was begun in this format: options that were not given mean what they did then."""

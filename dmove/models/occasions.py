@@ -45,6 +45,10 @@ class Occasions:
         animal = tracks.fixes["animal"].factorize()[0]
         for name, each in values.items():
             if not ((each[1:] != each[:-1]) & (np.diff(animal) == 0)).any():
+                if tracks.animal_of:
+                    raise InputError(
+                        f"{name} never changes within a period. To compare periods by it, give --by {name}."
+                    )
                 remedy = "Leave it out." if name in CLOCK else f"To compare animals by it, give --by {name}."
                 raise InputError(f"The column {name!r} never changes within an animal. {remedy}")
         if columns := [name for name in names if name not in CLOCK]:

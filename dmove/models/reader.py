@@ -11,8 +11,10 @@ import pandas as pd
 
 from dmove.common.errors import InputError
 from dmove.formulas.columns import INTERCEPT
+from dmove.geography.geometry import Geometry
 from dmove.landscape.grid import Grid
 
+from .comparing import Aspect
 from .estimates import Estimate, Finding
 from .record import Details, Order, Settings, StudyChoices
 
@@ -116,6 +118,18 @@ class Reader(ABC):
     def path_sources(self, grid: Callable[[], Grid], files: ExitStack) -> MakePaths:
         """For drawing the animals' paths as the fitted model sees them."""
         raise InputError("This run's model has no paths. Give `dmove paths` a CTDS run, or the tracks themselves.")
+
+    def predicted(self, unit: str, arrays: ReadDraws, cells: Geometry | None) -> dict[Aspect, object]:
+        """Of what data the unit's likelihood is the density. Runs can be compared only if they agree in all of this."""
+        raise InputError("Its model keeps no likelihood of the data.")
+
+    def log_constant(self, unit: str) -> float:
+        if (constant := self.details[unit].log_constant) is None:
+            raise InputError(
+                "It was fitted by an earlier dmove, which did not keep the height of each likelihood. Fit it again, "
+                "with another --out."
+            )
+        return constant
 
     def plots(self) -> set[str]:
         """Which of "response", "fixes" and "paths" can be drawn. The last two show the animals' arrays of that name."""

@@ -30,6 +30,8 @@ class Details:
 
     # Each has {} where the names of the animals that share it will go.
     warnings: list[str] = field(default_factory=list)
+    # The log-likelihood of its data, less that of the compact form. Runs can be compared only if this is known.
+    log_constant: float | None = None
 
 
 @dataclass(frozen=True)

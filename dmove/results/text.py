@@ -99,6 +99,18 @@ def validation_text(run: FinishedRun, scores: pd.DataFrame) -> str:
     return "\n".join([frame_text(scores), f"\nMean over animals: {means}.", *lines])
 
 
+def comparison_text(table: pd.DataFrame) -> str:
+    best, rivals = table["run"][0], table["run"][1:][-table["difference"][1:] <= 2 * table["se"][1:]]
+    verdict = f"but {listing(rivals)} {'is' if len(rivals) == 1 else 'are'} within" if len(rivals) else "by over"
+    rows = ([run, *(f"{each:.1f}" for each in numbers)] for run, *numbers in table.itertuples(index=False))
+    lines = [
+        printable(f"{best} predicts best, {verdict} two standard errors."),
+        "elpd: the log probability of each animal's data given the other animals, summed. Higher is better.",
+        "se: the standard error of the difference from the best.",
+    ]
+    return "\n".join([aligned(list(table.columns), rows), "", *lines])
+
+
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows for strict JSON, which has no NaN or infinity."""
     return [

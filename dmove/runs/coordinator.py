@@ -159,7 +159,8 @@ class _Run:
             self._activity = ("Fitting animals", len(self.outcomes), len(animals))
         self.futures = []
         if reused := sum(each == "reused" for each in self.outcomes.values()):
-            note(f"{reused} of {len(animals)} animals were already fitted, and are reused.")
+            units = "periods" if plan.periods else "animals"
+            note(f"{reused} of {len(animals)} {units} were already fitted, and are reused.")
         self._refuse_failures()
 
     def check_rasters(self) -> None:

@@ -141,7 +141,8 @@ class FinishedRun:
     def flags(self) -> dict[str, str]:
         """The terms whose mean, or whose only animal's coefficient, is flagged."""
         summary = self._summary
-        leading = summary[(summary["parameter"] == summary["parameter"][0]) & (summary["flag"] != "")]
+        leading = summary[summary["parameter"] == ("mu" if len(self.animal_ids) > 1 else "beta")]
+        leading = leading[leading["flag"] != ""]
         return dict(zip(leading["term"], leading["flag"], strict=True))
 
     def posterior(self) -> Arrays:

@@ -13,7 +13,7 @@ from dmove.store import storage
 
 HEADER_SEARCH_LINES = 300
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "nat", "#n/a", "-", "--", ".", "?", "\\n"})
-_MISSING_SPELLINGS = {case(word) for word in MISSING for case in (str.lower, str.upper, str.title)} | {"NaN", "NaT"}
+MISSING_SPELLINGS = {case(word) for word in MISSING for case in (str.lower, str.upper, str.title)} | {"NaN", "NaT"}
 
 IsHeader = Callable[[Sequence[str]], bool]
 
@@ -137,4 +137,4 @@ def as_numbers(column: pd.Series) -> tuple[pd.Series, pd.Series]:
 
 def is_missing(text: pd.Series) -> pd.Series:
     """Which cells of `as_text` say that there is no value."""
-    return text.isin(_MISSING_SPELLINGS)
+    return text.isin(MISSING_SPELLINGS)

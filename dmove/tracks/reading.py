@@ -96,7 +96,7 @@ def read_tracks(
         tracks = _combine([understand(table, reading) for table in _tables(sources, reading.overrides)], options)
         if unnamed := [each.file for each in tracks.sources if each.id is None]:
             note(f"No id column in {listing(unnamed)}: each file is one animal.")
-        tracks = filters.within_times(_without_animals(deployed(tracks, animals), excluded))
+        tracks = filters.within_times(without_animals(deployed(tracks, animals), excluded))
         _check_limit(
             tracks.fixes["animal"].nunique(), MOST_ANIMALS, "animals", "Check that --id-col names the animals."
         )
@@ -193,7 +193,7 @@ def _same(one: pyproj.CRS | None, other: pyproj.CRS | None) -> bool:
     return one is other or (one is not None and other is not None and one.equals(other, ignore_axis_order=True))
 
 
-def _without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
+def without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
     require_known(excluded, {*tracks.fixes["animal"].unique(), *tracks.dropped} - {""})
     marked = {animal: {**tracks.dropped.get(animal, {}), "excluded": 0} for animal in excluded}
     return replace(tracks, dropped=tracks.dropped | marked).without(tracks.fixes["animal"].isin(excluded), "excluded")

@@ -42,6 +42,7 @@ class Tracks:
     waiting: tuple[str, ...] = ()  # Conditions of --where that have not been applied yet.
     # By animal, the times of dropped fixes that no step or path may cross, in order.
     cuts: Mapping[str, np.ndarray] = field(default_factory=dict)
+    animal_of: Mapping[str, str] = field(default_factory=dict)  # If periods stand for animals, each one's animal.
 
     def __repr__(self) -> str:
         return f"<dmove tracks: {len(self.fixes):,} fixes of {self.fixes['animal'].nunique():,} animals>"
@@ -113,7 +114,7 @@ class Tracks:
 
     def emptied(self) -> list[str]:
         """Animals that lost every fix, though the user did not leave them out."""
-        present = set(self.fixes["animal"].unique())
+        present = {*self.fixes["animal"].unique(), *self.animal_of.values()}
         return sorted(a for a, reasons in self.dropped.items() if a and a not in present and not CHOSEN & set(reasons))
 
     def where(self, label: Any) -> str:

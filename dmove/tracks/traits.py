@@ -16,12 +16,18 @@ from .tracks import Tracks
 AnimalSource: TypeAlias = storage.Address | pd.DataFrame
 KNOWN_IDS = {*columns.ANIMAL_IDS, *columns.OTHER_IDS}
 MOST_TEXT = 200
+FIRST_ROWS = 10_000
 
 
 def constant_columns(tracks: Tracks) -> tuple[pd.DataFrame, dict[str, str]]:
     """The columns with one value for each animal, as text; and for each other column, an animal in which it varies."""
     constant, varying = {}, {}
     for name in tracks.others:
+        # Most columns change within the first rows, and to turn millions of numbers into text takes long.
+        first = as_text(tracks.others[name].head(FIRST_ROWS))
+        if (counts := first[~is_missing(first)].groupby(tracks.fixes["animal"].head(FIRST_ROWS)).nunique()).max() > 1:
+            varying[name] = str(counts.idxmax())
+            continue
         text = as_text(tracks.others[name])
         values = text[~is_missing(text)].groupby(tracks.fixes["animal"])
         counts = values.nunique()

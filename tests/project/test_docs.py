@@ -21,7 +21,18 @@ ROOT = Path(__file__).parents[2]
 # In the order in which one page uses another's files.
 PAGES = [
     ROOT / f"docs/{name}.md"
-    for name in ("your-data", "rasters", "derived-layers", "models", "results", "other-samplers", "stores", "reference")
+    for name in (
+        "your-data",
+        "rasters",
+        "derived-layers",
+        "models",
+        "results",
+        "populations",
+        "tables",
+        "other-samplers",
+        "stores",
+        "reference",
+    )
 ]
 EVERYTHING = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 
@@ -45,7 +56,16 @@ def write_files():
     tracks.assign(tod=np.where(tracks["time"].dt.hour < 12, "day", "night")).to_csv("tracks.csv", index=False)
     tracks[tracks["id"] < "F03"].assign(lc="3").to_csv("argos.csv", index=False)
     Path("times.csv").write_text("animal,time\nF01,2020-01-05 12:30\n")
-    pd.DataFrame({"id": ids, "sex": list("fmfmfm"), "age": [1, 5, 2, 8, 3, 4]}).to_csv("animals.csv", index=False)
+    pd.DataFrame({"id": ids, "sex": list("fmfmfm"), "age": [1, 5, 2, 8, 3, 4], "herd": list("aabbcc")}).to_csv(
+        "animals.csv", index=False
+    )
+    steps = pd.DataFrame(
+        {"id": np.repeat(ids, 500), "step_id_": np.arange(3000) // 5, "case_": np.arange(3000) % 5 == 0}
+    )
+    steps = steps.assign(
+        sl_=rng.gamma(2, 1, 3000), ta_=rng.uniform(-3, 3, 3000), cover=rng.choice(["pine", "oak"], 3000)
+    )
+    steps.assign(elev=rng.normal(steps["case_"] * np.repeat(rng.random(6), 500))).to_csv("steps.csv", index=False)
     for name in ("f01-1", "f01-2", "f02-1", "f03-1"):
         pd.DataFrame(rng.normal(int(name[2]), 0.2, (4000, 2)), columns=["beta.1", "beta.2"]).to_csv(
             f"{name}.csv", index=False

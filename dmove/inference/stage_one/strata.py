@@ -147,6 +147,15 @@ def fit_strata(terms: tuple[str, ...], blocks: Blocks, peak: Peak, size: int, rn
     return assemble(terms, peak.moments, peak.prior, [(component, sample)], error)
 
 
+def lost_constant(one: StageOne, blocks: Iterable[Strata], peak: Peak) -> tuple[float, int]:
+    """The log-likelihood of these strata less that of the compact form, and the number of rows that count in it."""
+    constant, rows = -one.components[0].likelihood(peak.mode[None])[0], 0
+    for block in blocks:
+        constant += block.uses @ (block.values[:, :, 0] @ peak.mode - block.shares(peak.mode)[1])
+        rows += int(np.isfinite(block.log_weight).sum())
+    return float(constant), rows
+
+
 def _errors(likelihood: Likelihood, blocks: Blocks, peak: Peak, score: Floats, points: Floats) -> Floats:
     exact = (points - peak.mode) @ score - sum(block.uses @ _cumulants(block, peak, points) for block in blocks())
     return likelihood(points) - likelihood(peak.mode[None]) - exact

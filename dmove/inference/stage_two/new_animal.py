@@ -22,6 +22,7 @@ from .quantities import Trace, covariance_root, typical_covariance
 PARTICLES = 2000
 GOOD_EFFICIENCY = 0.9  # The share of particles that each stage of tempering leaves effective.
 MOVES_PER_STAGE = 3
+PROBED_SDS = 4.0
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,11 @@ class _NormalForm:
         self._likelihoods, self._prospect = likelihoods, prospect
         means, shared, own = prospect.means, prospect.shared, prospect.own
         spread, identity = typical_covariance(shared @ shared.mT + own @ own.mT), np.eye(means.shape[2])
-        modes = []
-        for likelihood, each in zip(likelihoods, means, strict=True):
-            root = np.linalg.inv(covariance_root(spread + np.cov(each, rowvar=False)))
-            modes.append(Posterior(likelihood, WorkingPrior(each.mean(axis=0), root)).mode().point)
-        derivatives = (likelihood.derivatives(mode) for likelihood, mode in zip(likelihoods, modes, strict=True))
-        self._gradient, self._curvature = (np.array(each)[:, None] for each in zip(*derivatives, strict=True))
-        self._modes = np.array(modes)[:, None]
+        roots = (np.linalg.inv(covariance_root(spread + np.cov(each, rowvar=False))) for each in means)
+        quadratics = map(_quadratic, likelihoods, map(WorkingPrior, means.mean(axis=1), roots))
+        self._modes, self._gradient, self._curvature = (
+            np.array(each)[:, None] for each in zip(*quadratics, strict=True)
+        )
 
         # Given a, e_u has the precision I + W'H_u W. With it integrated out, the slope and H_u shrink by `kept`.
         self._own_root = np.linalg.inv(np.linalg.cholesky(identity + own.mT @ self._curvature @ own)).mT
@@ -107,8 +106,8 @@ class _NormalForm:
         # A normal integral is its integrand at the mode, times the root of the determinant of its covariance.
         everywhere = np.arange(len(shared))
         b, log_prior = self._coefficients(everywhere, np.zeros((1 + len(means), *means.shape[1:])))
-        roots = np.concatenate([self._shared_root[None], self._own_root])
-        volume = np.log(roots.diagonal(axis1=2, axis2=3)).sum(axis=(0, 2))
+        stacked = np.concatenate([self._shared_root[None], self._own_root])
+        volume = np.log(stacked.diagonal(axis1=2, axis2=3)).sum(axis=(0, 2))
         self.log_density: Floats = self._quadratic(b) + log_prior + volume
 
     def _slope(self, b: Floats) -> Floats:
@@ -131,6 +130,20 @@ class _NormalForm:
         """The log-likelihood less the quadratics, at the draws that these normals give."""
         b = self._coefficients(state, noise)[0]
         return sum((each(own) for each, own in zip(self._likelihoods, b, strict=True)), -self._quadratic(b))
+
+
+def _quadratic(likelihood: Likelihood, prior: WorkingPrior) -> tuple[Floats, Floats, Floats]:
+    """The mode under this prior, the gradient there, and a curvature that suits the flatter side of each axis.
+
+    A quadratic that fell faster than the likelihood would leave rare, huge weights that no sample reveals.
+    """
+    mode, root = Posterior(likelihood, prior).mode()
+    gradient, curvature = likelihood.derivatives(mode)
+    axes = root @ np.linalg.eigh(root.T @ curvature @ root)[1]
+    steps = PROBED_SDS * np.vstack([axes.T, -axes.T])
+    falls = likelihood(mode[None]) + steps @ gradient - likelihood(mode + steps)
+    along, inverse = (2 * falls.reshape(2, -1).min(axis=0) / PROBED_SDS**2).clip(0, 1), np.linalg.inv(axes)
+    return mode, gradient, inverse.T * np.minimum(along, np.diag(axes.T @ curvature @ axes)) @ inverse
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """One animal's fit to the likelihood of its fixes themselves."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,9 +64,12 @@ class HiddenJob(MovementJob):
         visited = hours.reshape(len(chain.cells), -1).sum(axis=1)
         around = landscape.surroundings(chain.cells[visited >= 1e-4 * visited.max()])
         usable = float(hidden.walk.hours[hidden.followed].sum())
-        return self.finished(
+        mode = settled.mode.point[None]
+        constant = float(settled.smoothed.log_likelihood[0] - stage_one.components[0].likelihood(mode)[0])
+        fit = self.finished(
             Outcome(stage_one, columns, schedule, around, float(moves.sum()), usable, shown, facts, arrays, warnings)
         )
+        return replace(fit, details=replace(fit.details, log_constant=constant))
 
 
 def _line(number: int, path: Path, geometry: Geometry, rng: np.random.Generator) -> np.ndarray:

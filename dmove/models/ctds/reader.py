@@ -13,10 +13,11 @@ from dmove.formulas.columns import Column
 from dmove.geography.geometry import Geometry
 from dmove.landscape.grid import Grid
 from dmove.models.availability import Availability
+from dmove.models.comparing import NO_DATA, Aspect, lattice, place_of_fixes
 from dmove.models.estimates import Estimate, exp_text, span_text
 from dmove.models.habitat_reader import CalibrationAxes, HabitatReader, Surface
 from dmove.models.occasions import binning_notes
-from dmove.models.reader import MakePaths, Unused
+from dmove.models.reader import MakePaths, ReadDraws, Unused
 from dmove.models.scores import Prediction, Scores
 from dmove.models.terms import Conditions
 
@@ -111,12 +112,29 @@ class CtdsReader(HabitatReader):
             raise InputError(f"Stays depend on the cells' size. Ingest the grid with --cell-size {size:g}.")
 
     def score(self, animal: str, own: Availability, predicted: Prediction, rng: np.random.Generator) -> Scores:
-        return score_stays(own, self.animals.set_index("animal").at[animal, "moves"], predicted, rng)
+        return score_stays(own, self.animals.at[animal, "moves"], predicted, rng)
+
+    def predicted(self, unit: str, arrays: ReadDraws, cells: Geometry | None) -> dict[Aspect, object]:
+        if self.settings.path not in (HIDDEN, LINEAR):
+            raise InputError("Its paths were imputed, and are no data to be predicted. Fit it with --path hidden.")
+        found = {
+            Aspect("--path", "Fit both with the same."): self.settings.path,
+            Aspect("where tracks were cut", "Fit both with the same --max-gap."): self.choices.max_gap,
+            **lattice(cells),
+            **place_of_fixes(arrays("fixes"), cells),
+        }
+        if self.settings.path == LINEAR:
+            found[Aspect("their moves", NO_DATA)] = self.animals.loc[unit, ["moves", "time_left_out"]].tolist()
+        return found
+
+    def log_constant(self, unit: str) -> float:
+        return 0.0 if self.settings.path == LINEAR else super().log_constant(unit)
 
     def notes(self) -> list[str]:
         animals, left_out = self.animals, self.animals["time_left_out"]
         notes = [
-            f"{animals['moves'].mean():,.0f} moves per animal; rates are per hour and direction. Time left out, in "
+            f"{animals['moves'].mean():,.0f} moves per {'period' if 'period' in animals else 'animal'}; rates are per "
+            "hour and direction. Time left out, in "
             f"gaps over {units.duration_text(self.choices.max_gap)} or on unusable cells: "
             f"{left_out.mean():.1%} on average, and at most {left_out.max():.1%}."
         ]

@@ -166,7 +166,8 @@ class RSF(AllowsForDependence[FormulaChoices]):
         if self._built_in is None:
             source, trait = self._polygons
             vectors = read_vectors(source)
-            kinds = polygons_by_animal(vectors, animals, tracks.traits, trait, grid.geometry, grid.source_crs)
+            ids = {each: tracks.animal_of.get(each, each) for each in animals}
+            kinds = polygons_by_animal(vectors, ids, tracks.traits, trait, grid.geometry, grid.source_crs)
         elif self._built_in.kind == "raster" and not grid.has_raster:
             raise InputError("--domain raster needs a raster. For a study area, give its polygons as --domain FILE.")
         return {

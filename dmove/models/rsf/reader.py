@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
+from dmove.geography.geometry import Geometry
 from dmove.landscape.outlines import BuiltIn
+from dmove.models.comparing import NO_DATA, Aspect, lattice, place_of_fixes
 from dmove.models.occasions import binning_notes
+from dmove.models.reader import ReadDraws
 from dmove.models.selection import SelectionReader
 
 from .record import RsfSettings
@@ -27,6 +30,20 @@ class RsfReader(SelectionReader):
 
     def plots(self) -> set[str]:
         return super().plots() | {"fixes"}
+
+    def predicted(self, unit: str, arrays: ReadDraws, cells: Geometry | None) -> dict[Aspect, object]:
+        own, settings = arrays("fixes", "outline"), self.settings
+        return {
+            Aspect("--intercept", "Fit both with the same."): settings.intercept,
+            **lattice(cells),
+            **place_of_fixes(own, cells),
+            Aspect("their domains", "Fit both with the same --domain and --buffer."): own["outline"].tobytes(),
+            Aspect("the cells that were available", NO_DATA): self.animals.at[unit, "cells"],
+        }
+
+    def log_constant(self, unit: str) -> float:
+        """The compact form has always had the domain's exact mass."""
+        return 0.0
 
     def notes(self) -> list[str]:
         return [*binning_notes(self.animals), *self.settings.independence_notes()]

@@ -13,7 +13,7 @@ from dmove.formulas.columns import Choices, Column, indicators, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.dependence.clustering import Points, measure_clustering
-from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, fit_strata
+from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, fit_strata, lost_constant
 from dmove.landscape.grid import Grid
 from dmove.models.dependence import Choice, points_of
 from dmove.models.job import AnimalFit
@@ -128,7 +128,7 @@ class StepJob:
         for label, guess in steps.controls.items():
             names = (f"{name}:{INTERVAL}[{label}]" if label else name for name in MOVEMENT)
             start |= dict(zip(names, (-1 / guess.scale, guess.shape - 1, guess.concentration), strict=True))
-        rows = FIRST_ROWS if self.controls is None else self.controls + 1
+        rows = first_rows = FIRST_ROWS if self.controls is None else self.controls + 1
         while True:
             columns = self.formula.columns(self.levels(grid, rows), self.choices)
             fits_in_memory = 8 * len(steps.length) * rows * (len(columns) + 1) <= CACHE_BYTES
@@ -152,7 +152,11 @@ class StepJob:
         facts: Facts = {"fixes": steps.fixes, "steps": len(steps.length), "bursts": steps.bursts}
         facts |= {of_kind("steps", label): int((steps.kind == label).sum()) for label in self.kinds}
         facts |= {"controls": rows - 1, "control_noise": noise}
-        details = self._details(grid, columns)
+        # How many controls were added depends on the formula. So that runs can be compared, the likelihood's height is
+        # measured on the first ones.
+        first = blocks if rows == first_rows else lambda: self.strata(grid, columns, first_rows)
+        constant, usable = lost_constant(stage_one, first(), peak)
+        details = replace(self._details(grid, columns), log_constant=constant, usable_controls=usable)
         arrays: dict[str, Any] = {"fixes": (("fix", "time_x_y"), np.column_stack([steps.time, steps.start]))}
         arrays |= self._validation_arrays(grid, columns, details.layers, peak.mode)
         noisy = (

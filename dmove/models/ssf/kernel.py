@@ -35,9 +35,10 @@ def kernel_rows(
     posterior: dict[str, np.ndarray],
     summary: pd.DataFrame,
     details: Mapping[str, SsfDetails],
-    steps: list[int],
+    units: pd.DataFrame,
     timing: Timing,
 ) -> pd.DataFrame:
+    """Where an animal has periods, its slopes are their mean over its steps, as the population's are."""
     terms, rows = list(posterior["term"]), []
     # The coefficients' effective sizes allow for stage one's finite pools, so they cap those of these derived rows.
     moving = summary["term"].str.split(":").str[0].isin(MOVEMENT)
@@ -45,20 +46,21 @@ def kernel_rows(
     for label in timing.kinds:
         names = [of_kind(name, label) for name in MOVEMENT]
         slopes = {
-            (place, animal): np.array([[each.kernel[name].get(term, 0) for term in terms] for name in names])
-            for place, (animal, each) in enumerate(details.items())
+            unit: np.array([[each.kernel[name].get(term, 0) for term in terms] for name in names])
+            for unit, each in details.items()
             if names[0] in each.kernel
         }
-        sources = [(animal, posterior["beta"][:, :, place], slope) for (place, animal), slope in slopes.items()]
-        if "mu" in posterior and slopes:
-            weights = [steps[place] for place, _ in slopes]
-            sources.insert(0, ("", posterior["mu"], np.average(list(slopes.values()), axis=0, weights=weights)))
-        rows += [
-            [KERNEL, animal, of_kind(name, label), *statistics]
-            for animal, draws, slope in sources
-            for name, statistics in zip(NAMES, _described(draws @ slope.T, most[animal]), strict=True)
+        having = units.loc[list(slopes)]
+        sources = [("", posterior["mu"], having)] if "mu" in posterior and slopes else []
+        sources += [
+            (animal, posterior["beta"][:, :, list(posterior["animal"]).index(animal)], own)
+            for animal, own in having.groupby("animal", sort=False)
         ]
-    return pd.DataFrame(rows, columns=summary.columns)
+        for animal, draws, own in sources:
+            slope = np.average([slopes[unit] for unit in own.index], axis=0, weights=own["steps"])
+            described = _described(draws @ slope.T, most.get(animal, np.inf))
+            rows += [[KERNEL, animal, of_kind(name, label), *each] for name, each in zip(NAMES, described, strict=True)]
+    return pd.DataFrame(rows, columns=["parameter", "animal", "term", *STATISTICS, "flag"])
 
 
 def _described(coefficients: np.ndarray, most_size: float) -> Iterator[list[float | str]]:

@@ -8,19 +8,22 @@ import pandas as pd
 
 from dmove.common.errors import InputError
 from dmove.formulas.columns import Column
+from dmove.geography.geometry import Geometry
+from dmove.models.comparing import NO_DATA, Aspect, place_of_fixes
 from dmove.models.estimates import Estimate, Finding, span_text
 from dmove.models.reader import Heading, ReadDraws
 from dmove.models.selection import SelectionReader
 
 from .kernel import KERNEL, MEAN_STEP, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings
-from .terms import StepTerms, full_formula
+from .terms import MOVEMENT, StepTerms, full_formula
 from .timing import of_kind
 
 
 class SsfReader(SelectionReader):
     kind = "ssf"
     title = "Step selection"
+    given_terms = MOVEMENT
     headings: ClassVar[Mapping[str, Heading]] = {
         KERNEL: Heading(
             "Movement without habitat (kernel); rows with no animal are for the population mean",
@@ -49,8 +52,16 @@ class SsfReader(SelectionReader):
     def derived_rows(self, summary: pd.DataFrame, posterior: ReadDraws) -> pd.DataFrame | None:
         if not has_gamma_kernel(self.formula):
             return None
-        draws, steps = posterior("mu", "beta", "term"), list(self.animals["steps"])
-        return kernel_rows(draws, summary, self.details, steps, self.choices.timing)
+        draws = posterior("mu", "beta", "term", "animal")
+        return kernel_rows(draws, summary, self.details, self.animals, self.choices.timing)
+
+    def predicted(self, unit: str, arrays: ReadDraws, cells: Geometry | None) -> dict[Aspect, object]:
+        return {
+            Aspect("their steps' durations", "Fit both with the same --interval and --tolerance."): self.choices.timing,
+            **place_of_fixes(arrays("fixes"), cells),
+            Aspect("their controls", "Fit both with the same --controls, or neither with any."): self.settings.controls,
+            Aspect("the controls that were usable", NO_DATA): self.details[unit].usable_controls,
+        }
 
     def derived_findings(self, rows: pd.DataFrame) -> list[Finding]:
         clear = rows[(rows["parameter"] == KERNEL) & (rows["flag"] == "")]

@@ -32,3 +32,4 @@ class SsfChoices(FormulaChoices):
 @dataclass(frozen=True)
 class SsfDetails(HabitatDetails):
     kernel: dict[str, dict[str, float]]  # For each movement term of each kind of step, each column's mean slope in it.
+    usable_controls: int | None = None  # Among those for which `log_constant` holds.

@@ -15,6 +15,7 @@ from .canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain
 
 Names = str | Iterable[str] | None
 MOST_LABELLED = 40  # Beyond this many animals, each panel sorts them and leaves out their names.
+MOST_NESTED = 100  # The same for the rows of a plot of periods or groups, which are not sorted.
 ROW_INCHES = 0.2
 X_LABEL = "Coefficient: mean, 50% and 95% intervals"
 
@@ -35,12 +36,10 @@ def _bars(axes: Any, y: Any, rows: pd.DataFrame, colour: str, weight: float = 1.
     )
 
 
-def _forest(
-    run: FinishedRun, term: Names, rows: int, rows_above: int
-) -> tuple[Plot, list[tuple[Any, str, pd.DataFrame]]]:
+def _forest(run: FinishedRun, term: Names, rows: int) -> tuple[Plot, list[tuple[Any, str, pd.DataFrame]]]:
     """For each term its axes and its rows of the summary."""
     summary, terms = run.summary(), chosen(term, list(run.verdict.order), "term")
-    figure, axes = panels(len(terms), 2.9, 1.0 + ROW_INCHES * (min(rows, MOST_LABELLED) + rows_above), sharey=True)
+    figure, axes = panels(len(terms), 2.9, 1.0 + ROW_INCHES * (rows), sharey=True)
     found = []
     for each, name in zip(axes, terms, strict=True):
         own = summary[summary["term"] == name]
@@ -61,23 +60,28 @@ def _in_order(rows: pd.DataFrame) -> pd.DataFrame:
     return rows if len(rows) <= MOST_LABELLED else rows.sort_values("mean")
 
 
-def _label_rows(axes: Any, ids: Sequence[str], above: dict[float, str], unlabelled: str) -> None:
-    count, y = len(ids), _heights(len(ids))[0]
-    labels = dict(zip(y, map(plain, ids), strict=True)) if count <= MOST_LABELLED else {y.mean(): unlabelled}
-    axes.set_yticks([*above, *labels], [*above.values(), *labels.values()])
-    axes.set_ylim(y[-1] - 1, max(above, default=0) + 1)
+def _row_labels(ids: Sequence[str], what: str) -> dict[float, str]:
+    y = _heights(len(ids))[0]
+    if len(ids) > MOST_LABELLED:
+        return {y.mean(): f"{len(ids)} {what},\nsorted"}
+    return dict(zip(y, map(plain, ids), strict=True))
+
+
+def _label_rows(axes: Any, labels: dict[float, str], lowest: float) -> None:
+    axes.set_yticks(list(labels), list(labels.values()))
+    axes.set_ylim(lowest - 1, max([0, *labels]) + 1)
     if axes.get_xlim()[0] < 0 < axes.get_xlim()[1]:
         axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
 
 
-def _heights(count: int) -> tuple[np.ndarray, float]:
+def _heights(count: int, most: int = MOST_LABELLED) -> tuple[np.ndarray, float]:
     """Each animal's position on the y axis, and a line width at which their bars do not touch."""
-    squeeze = min(1, MOST_LABELLED / count)
+    squeeze = min(1, most / count)
     return -np.arange(count) * squeeze, max(0.25, squeeze)
 
 
 def intervals(run: FinishedRun, term: Names = None) -> Plot:
-    figure, found = _forest(run, term, len(run.animal_ids), 3)
+    figure, found = _forest(run, term, min(len(run.animal_ids), MOST_LABELLED) + 3)
     above: dict[float, str] = {}
     for axes, _, own in found:
         animals = _in_order(_rows_of(own, "beta", run.animal_ids))
@@ -92,7 +96,7 @@ def intervals(run: FinishedRun, term: Names = None) -> Plot:
                 above[height] = label
         if above:
             axes.axhline(0.75, color=GREY, linewidth=0.5)
-        _label_rows(axes, animals.index, above, f"{len(animals)} animals,\nsorted")
+        _label_rows(axes, above | _row_labels(animals.index, "animals"), y[-1])
     figure.supxlabel(X_LABEL, fontsize=10)
     return figure
 
@@ -117,23 +121,22 @@ def _nested(
     """Each of `upper`, followed by those of `lower` that it owns. Both are a parameter and the names of its rows."""
     count, names = len(upper[1]), np.array([*upper[1], *lower[1]])
     order = np.argsort(np.append(np.arange(count), owner), kind="stable")
-    figure, found = _forest(run, term, len(order), 1)
-    (y, weight), is_upper = _heights(len(order)), order < count
+    figure, found = _forest(run, term, min(len(order), MOST_NESTED) + 1)
+    (y, weight), is_upper = _heights(len(order), MOST_NESTED), order < count
+    labelled = (len(order) <= MOST_NESTED) | (is_upper & (count <= MOST_LABELLED))
     for axes, _, own in found:
         rows = pd.concat([_rows_of(own, *upper), _rows_of(own, *lower)]).iloc[order]
         _bars(axes, y[is_upper], rows[is_upper], ORANGE, 1.2 * weight)
         _bars(axes, y[~is_upper], rows[~is_upper], BLUE, 0.75 * weight)
-        _label_rows(axes, names[order].tolist(), {}, "")
-        if len(order) > MOST_LABELLED >= count:
-            axes.set_yticks(y[is_upper], list(map(plain, upper[1])))
-        for label, bold in zip(axes.get_yticklabels(), is_upper if len(order) <= MOST_LABELLED else (), strict=False):
+        _label_rows(axes, dict(zip(y[labelled], map(plain, names[order][labelled]), strict=True)), y[-1])
+        for label, bold in zip(axes.get_yticklabels(), is_upper[labelled], strict=False):
             label.set_fontweight("bold" if bold else "normal")
     figure.supxlabel(X_LABEL, fontsize=10)
     return figure
 
 
 def pooling(run: FinishedRun, term: Names = None) -> Plot:
-    figure, found = _forest(run, term, len(run.unit_ids), 4)
+    figure, found = _forest(run, term, min(len(run.unit_ids), MOST_LABELLED) + 4)
     alone: dict[tuple[str, str], list[float]] = {}
     for animal in run.unit_ids:
         one = run.animal_alone(animal)
@@ -148,7 +151,7 @@ def pooling(run: FinishedRun, term: Names = None) -> Plot:
         _bars(axes, y - gap, animals, BLUE, 0.75 * weight)
         for mu in own.loc[own["parameter"] == "mu", "mean"]:
             axes.axvline(mu, color=ORANGE, linewidth=1, zorder=0)
-        _label_rows(axes, animals.index, {}, f"{len(animals)} {'periods' if run.plan.periods else 'animals'},\nsorted")
+        _label_rows(axes, _row_labels(animals.index, "periods" if run.plan.periods else "animals"), y[-1])
     keys = {"alone (stage one)": GREY, "pooled": BLUE, "population mean": ORANGE}
     figure.legend(
         [Line2D([], [], color=each, linewidth=2) for each in keys.values()],

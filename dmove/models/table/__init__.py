@@ -1,0 +1,1 @@
+"""Selection from a table of used and available rows that was prepared elsewhere."""

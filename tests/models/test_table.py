@@ -1,0 +1,141 @@
+"""Tables of used and available rows, against likelihoods that are written out here."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LIMIT, draws_of, rows_of, run, table, worst_error
+from scipy import special
+
+import dmove
+from dmove.tables import large
+
+KINDS = np.array(["bog", "heath", "wood"])
+
+
+def steps(animals=1, strata=60, seed=0):
+    """As amt writes them, with strata of unequal size whose numbers start again in each animal."""
+    rng, parts = np.random.default_rng(seed), []
+    for animal in range(animals):
+        stratum = np.repeat(np.arange(1, strata + 1), rng.integers(2, 9, strata))
+        rows = pd.DataFrame({"id": f"00{animal}", "step_id_": stratum, "elev": rng.normal(stratum % 5, 1)})
+        rows = rows.assign(kind=rng.choice(KINDS, len(rows)), tod=np.where(stratum % 2, "day", "night"))
+        utility = rng.normal(0.8, 0.3) * rows["elev"] + (rows["kind"] == "wood") + rng.gumbel(size=len(rows))
+        parts.append(rows.assign(case_=utility == utility.groupby(stratum).transform("max")))
+    return pd.concat(parts, ignore_index=True)
+
+
+def error(result, rows, strata, against=None, sets_of=itertools.combinations):
+    """For one animal. Its prior is so wide that the likelihood is its posterior."""
+    flat, rng = np.concatenate(draws_of(result)[:, :, 0]), np.random.default_rng(1)
+    noise = rng.standard_normal((20_000, 2))
+    b = flat.mean(axis=0) + 2 * flat.std(axis=0) * noise
+    scores, used = b @ np.array([rows["elev"], rows["kind"] == "wood"]), rows["case_"].to_numpy()
+    if strata:
+        sets = (list(sets_of(own, used[own].sum())) for own in rows.groupby(strata).indices.values())
+        logs = sum(-special.logsumexp(scores[:, each].sum(axis=2), axis=1) for each in sets)
+    else:
+        logs = -used.sum() * special.logsumexp(scores[:, ~used if against is None else against], axis=1)
+    logs += scores[:, used].sum(axis=1) + np.square(noise).sum(axis=1) / 2
+    return worst_error(result, {"beta": b}, np.exp(logs - logs.max()))
+
+
+def test_strata_make_a_conditional_logit_and_without_them_the_available_rows_alone_count(fit):
+    rows, formula = steps(strata=150), "elev + I(kind == 'wood')"
+    conditional, together = (fit(rows, None, dmove.Table(formula, stratum_col=each)) for each in (None, ""))
+    assert error(conditional, rows, "step_id_") < LIMIT < error(conditional, rows, None)
+    assert error(together, rows, None) < LIMIT < error(together, rows, None, against=slice(None))
+
+
+def test_several_used_rows_in_a_stratum_are_one_choice_among_sets(fit):
+    rows = steps(strata=60).eval("pair = step_id_ // 2")
+    result = fit(rows, None, dmove.Table("elev + I(kind == 'wood')", stratum_col="pair"))
+    assert any("In the 29 such strata" in each for each in result.warnings)
+    breslow = error(result, rows, "pair", sets_of=lambda own, count: itertools.product(own, repeat=count))
+    assert error(result, rows, "pair") < LIMIT < breslow
+
+
+def test_the_command_reads_what_r_writes_and_the_order_of_rows_changes_nothing(tmp_path, fit):
+    rows = steps(4)
+    rows.loc[rows.index[rows["case_"]][0], "elev"] = np.nan
+    written = rows.assign(case_=rows["case_"].map({True: "TRUE", False: "FALSE"}))
+    written.sample(frac=1, random_state=0).to_csv(tmp_path / "steps.csv", na_rep="NA", index=False)
+    formula, out = "elev + C(kind, base='bog') + elev:tod", tmp_path / "run"
+    command = ["fit", "table", tmp_path / "steps.csv", "--formula", formula, "--out", out, "--fixed", "elev:tod + kind"]
+    done = run(*command)
+    assert "1 no elev" in done.stderr and "in a stratum with no used row" in done.stderr
+    assert "taken as independent" in done.stdout
+    summary = table(run("summary", out, "--format", "csv").stdout)
+    assert list(summary.query("parameter == 'mu'")["term"]) == ["elev", "kind[heath]", "kind[wood]", "elev:tod[day]"]
+    assert list(summary.query("parameter == 'beta'")["animal"]) == ["000", "001", "002", "003"]
+    same = fit(rows, None, dmove.Table(formula), fixed=["elev:tod + kind"])
+    assert np.array_equal(draws_of(same), draws_of(dmove.open(out)))
+    assert "4 of 4 animals were already fitted" in run(*command).stderr
+    assert "gives no map" in run("predict", out, "--out", tmp_path / "map.tif", status=2).stderr
+    run("report", out, "--out", tmp_path / "report.html")
+    assert "conditional logit" in (tmp_path / "report.html").read_text()
+    assert same.validate()["boyce"].min() > 0.5
+    ratio = same.relative_selection({"kind": "wood"}, {"kind": "bog"})["log_mean"][0]
+    assert ratio == pytest.approx(rows_of(same, "mu").at["kind[wood]", "mean"])
+
+
+def test_a_large_file_is_read_as_a_small_one_and_each_task_gets_only_its_rows(tmp_path, monkeypatch, fit):
+    rows = steps(3)
+    rows.loc[5, "elev"] = np.nan
+    rows.to_csv(path := tmp_path / "steps.csv", index=False, na_rep="NA")
+    model, options = dmove.Table("elev + kind"), {"draws": 10, "max_sweeps": 10}
+    small = fit(path, None, model, **options)
+    monkeypatch.setattr(large, "LARGE_BYTES", 4096)
+    monkeypatch.setattr(large, "read_table", None)
+    assert np.array_equal(draws_of(fit(path, None, model, **options)), draws_of(small))
+    jobs = model.prepare(model.read(rows.dropna(), None), None, None).jobs
+    assert {animal: len(job.used) for animal, job in jobs.items()} == dict(
+        small.animals().set_index("animal").eval("fixes + available")
+    )
+
+
+def test_a_class_that_was_used_and_never_available_stays_bounded(fit):
+    rows = steps(strata=100).drop(columns="step_id_")
+    rows.loc[rows.index[rows["case_"]][:3], "kind"] = "cliff"
+    result = fit(rows, None, dmove.Table("kind"))
+    assert any("in no available row" in each for each in result.warnings)
+    assert 0 < rows_of(result, "beta").at["kind[cliff]", "mean"] < 3
+
+
+@pytest.mark.parametrize(
+    ("change", "model", "message"),
+    [
+        (lambda rows: rows.rename(columns={"case_": "y"}), {}, "--used-col"),
+        (lambda rows: rows.assign(case_=rows["step_id_"]), {}, "row .*Write 1 or TRUE"),
+        (lambda rows: rows.assign(case_=True), {}, "both used and available"),
+        (lambda rows: rows.assign(id="one"), {}, "a step has one end"),
+        (lambda rows: rows.assign(year=1), {"stratum_col": "year"}, "give it to --split"),
+        (
+            lambda rows: rows.assign(elev=rows["elev"].astype(str).mask(rows.index == 7, "high")),
+            {},
+            "row 7: elev is 'high'",
+        ),
+        (
+            lambda rows: rows.assign(elev=rows["elev"] + 50 * rows["case_"]),
+            {"stratum_col": ""},
+            "beyond all of its available",
+        ),
+        (lambda rows: rows, {"formula": "elev + tod"}, "only between strata"),
+        (lambda rows: rows.assign(sex=rows["id"] > "000"), {"formula": "elev + elev:sex"}, "give --by sex"),
+        (lambda rows: rows, {"formula": "log(kind)"}, "holds text"),
+        (lambda rows: rows, {"formula": "slope(elev)"}, "needs a raster"),
+        (lambda rows: rows, {"formula": "elve"}, "unknown column 'elve'"),
+    ],
+)
+def test_bad_tables_are_explained(fit, change, model, message):
+    with pytest.raises(dmove.InputError, match=message):
+        fit(change(steps(2)), None, dmove.Table(**{"formula": "elev"} | model))
+
+
+def test_the_goats_give_the_published_estimates(shared, fit):
+    """Muff, Signer and Fieberg (2020). Their priors differ, and ten animals leave the SDs some room."""
+    model = dmove.Table("I(ELEVATION / 381.79) + I(TASP / 0.62577)", used_col="STATUS")
+    mu = rows_of(fit(shared / "data/goats/table.csv", None, model, prior=dmove.Prior(covariance="diagonal")), "mu")
+    assert (np.abs(mu["mean"] - [0.117, 0.649]) < 0.1 * np.array([0.310, 0.127])).all()
+    assert mu["sd"].to_numpy() == pytest.approx([0.310, 0.127], rel=0.25)

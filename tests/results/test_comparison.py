@@ -1,0 +1,174 @@
+"""Comparing runs, against refits without each animal and integrals that are written out here."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LIMIT, draws_of, rows_of, run, select, table, write_raster
+from scipy import special
+from walks import ctds_walk, field, observe, ssf_walk
+
+import dmove
+from dmove.inference.likelihood import Likelihood
+from dmove.inference.stage_two.new_animal import Prospect, predictive_density
+
+pytestmark = pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
+PRIOR = dmove.Prior(mu_sd=2, covariance="diagonal")
+
+
+@pytest.mark.parametrize(("shared", "own"), [(0, 1.5), (1.0, 0.7), (0, 0)], ids=["flat", "periods", "fixed"])
+def test_the_predictive_density_of_one_sided_likelihoods(shared, own):
+    """Neither period uses its second class, so no quadratic describes the likelihood."""
+    rng, nodes = np.random.default_rng(0), np.array([[0.0, 1, 0], [0, 0, 1]])
+    likelihoods = [Likelihood(np.array([used, 0.0]), (30,), nodes, np.zeros(3)) for used in (12, 20)]
+    scale = np.exp(rng.normal(0, 0.5, (500, 1, 1))) * np.array([[1, 0], [0.5, 2]])
+    prospect = Prospect(np.tile(rng.normal([0, -2], [0.5, 1], (500, 2)), (2, 1, 1)), shared * scale, own * scale)
+    draws = prospect.draws(2_000_000, rng)
+    values = np.exp(sum(each(b) for each, b in zip(likelihoods, draws, strict=True)))
+    found = np.exp([predictive_density(likelihoods, prospect, rng).log for _ in range(12)])
+    error = np.hypot(found.std(ddof=1) / np.sqrt(len(found)), values.std() / np.sqrt(len(values)))
+    assert abs(found.mean() - values.mean()) < LIMIT * error < 0.1 * values.mean()
+
+
+def small_study(tmp_path):
+    rng = np.random.default_rng(0)
+    layers = dict(zip("ab", rng.standard_normal((2, 6, 6)).astype("float32").astype(float), strict=True))
+    tracks = pd.concat(
+        select(f"A{n}", (slope + rng.normal(0, 0.2)) * layers["a"] + 0.5 * layers["b"], 20, rng).assign(
+            year=year, herd=n % 2
+        )
+        for n, slope in enumerate(rng.normal(0.5, 0.4, 5))
+        for year in (1, 2)
+    )
+    return tracks, write_raster(tmp_path / "habitat.tif", layers), layers
+
+
+def by_refits(result, tracks, layers, client, with_spread=True):
+    """Each animal's elpd from `pool` without it and plain Monte Carlo, and that estimate's variance."""
+    rng, terms, found = np.random.default_rng(1), list(result.summary().query("parameter == 'mu'")["term"]), []
+    rows = np.array([layers[term].ravel() for term in terms])
+    for animal, own in tracks.groupby("id"):
+        others = dmove.pool(result, exclude=animal, client=client).to_datatree()["posterior"]
+
+        def spread(name, others=others):
+            return (
+                others[name].to_numpy() * rng.standard_normal((100, *others["mu"].shape)) * with_spread
+                if name in others
+                else 0
+            )
+
+        centre = others["beta_group"].sel(nest=str(own["herd"].iloc[0])) if "nest" in others.dims else others["mu"]
+        mean, logs = centre.to_numpy() + spread("sigma"), 0
+        for _, period in own.groupby("year"):
+            cells = ((5_000_000 - period["y"]) // 100 * 6 + (period["x"] - 500_000) // 100).astype(int)
+            logs = logs + special.log_softmax((mean + spread("sigma_within")) @ rows, axis=-1)[..., cells].sum(axis=-1)
+        by_draw = np.exp(logs - logs.max()).mean(axis=0).ravel()
+        # A fold has at least 250 effective draws, and the refit 1,000.
+        found.append((np.log(by_draw.mean()) + logs.max(), by_draw.var() / by_draw.mean() ** 2 * (1 / 250 + 1 / 1000)))
+    return np.transpose(found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"split": "year", "nest": "herd"}, {"fixed": "a"}],
+    ids=["animals", "periods and groups", "fixed"],
+)
+def test_compare_matches_refits_without_each_animal(fit, client, tmp_path, options):
+    tracks, raster, layers = small_study(tmp_path)
+    runs = {
+        formula: fit(tracks, raster, dmove.RSF(formula, domain="raster", dependence="none"), prior=PRIOR, **options)
+        for formula in ("a", "a + b")
+    }
+    with pytest.warns(dmove.DmoveWarning, match="take their fixes as independent"):
+        found = dmove.compare(runs, client=client)
+    assert list(found.columns) == ["run", "elpd", "difference", "se"]
+    assert list(found["run"]) == ["a + b", "a"]
+    (small, small_variance), (large, large_variance) = (
+        by_refits(each, tracks, layers, client) for each in runs.values()
+    )
+    errors = np.sqrt([large_variance.sum(), small_variance.sum()])
+    assert (np.abs(found["elpd"] - [large.sum(), small.sum()]) < LIMIT * errors).all()
+    assert list(found["difference"]) == pytest.approx([0, np.diff(found["elpd"]).item()])
+    assert list(found["se"]) == pytest.approx(
+        [0, np.sqrt(5) * np.std(small - large, ddof=1)], abs=LIMIT * np.hypot(*errors)
+    )
+    # An animal that helps to predict itself would score higher.
+    own = draws_of(runs["a + b"]).mean(axis=(0, 1)) @ np.array([each.ravel() for each in layers.values()])
+    cells = ((5_000_000 - tracks["y"]) // 100 * 6 + (tracks["x"] - 500_000) // 100).astype(int)
+    assert (
+        special.log_softmax(own, axis=1)[tracks["id"].str[1].astype(int), cells].sum()
+        > found["elpd"][0] + LIMIT * errors[0]
+    )
+
+
+@pytest.mark.slow
+def test_repeated_fixes_do_not_favour_noise_and_still_find_what_is_real(fit, client, tmp_path):
+    rng = np.random.default_rng(0)
+    layers = {name: field(90, 1, rng) for name in ("z", "real", "noise")}
+    once = pd.concat(
+        [select(f"A{n}", rng.normal(0.5, 0.3) * layers["z"] + 0.4 * layers["real"], 150, rng) for n in range(5)]
+    )
+    raster, often = write_raster(tmp_path / "layers.tif", layers), once.iloc[np.repeat(np.arange(len(once)), 25)]
+
+    def gains(tracks, dependence):
+        formulas = ("z", "z + real", "z + real + noise")
+        runs = {
+            each: fit(tracks, raster, dmove.RSF(each, domain="raster", dependence=dependence), draws=100)
+            for each in formulas
+        }
+        return np.diff(dmove.compare(runs, client=client).set_index("run").loc[list(formulas), "elpd"])
+
+    right, allowed, naive = gains(once, "none"), gains(often, "spatial"), gains(often, "none")
+    assert allowed[0] == pytest.approx(right[0], rel=0.35)
+    assert allowed[1] == pytest.approx(right[1], abs=2)
+    assert naive[1] > right[1] + 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ssf", "linear", "hidden"])
+def test_movement_models_gain_what_their_posteriors_imply(fit, client, tmp_path, kind):
+    """With a fixed term that is nearly normal, the gain over all animals is about z^2 / 2."""
+    rng = np.random.default_rng(0)
+    z = field(120, 2, rng)
+    layers = {"z": z, "other": field(120, 2, rng)}
+    if kind == "ssf":
+        tracks = pd.concat([ssf_walk(f"A{n}", z, 250, rng, 2, 0.1, 0.2, 0.5) for n in range(4)])
+        models = [dmove.SSF(each, dependence="none") for each in ("other", "other + z")]
+    else:
+        walks = [ctds_walk(z, 250, rng, static=0.4) for _ in range(4)]
+        tracks = pd.concat([observe(f"A{n}", *w, np.arange(0, w[0][-1], 0.5), rng) for n, w in enumerate(walks)])
+        models = [dmove.CTDS(each, path=kind) for each in ("other", "other + z")]
+    raster = write_raster(tmp_path / "layers.tif", layers)
+    small, large = fit(tracks, raster, models[0]), fit(tracks, raster, models[1], fixed="z")
+    found, slope = dmove.compare(small, large, client=client), rows_of(large, "mu").loc["z"]
+    assert found["run"][0] == large.address
+    assert -found["difference"][1] == pytest.approx((slope["mean"] / slope["sd"]) ** 2 / 2, rel=0.3)
+
+
+def test_the_command_ranks_runs_and_refuses_those_of_other_data(study, tmp_path):
+    def fitted(name, *more, **options):
+        study.out = tmp_path / name
+        run(*study.command("--draws", "10", "--max-sweeps", "10", *more, **options), status=3)
+        return study.out
+
+    def refusal(*runs):
+        return run("compare", *runs, status=2).stderr
+
+    first = fitted("first")
+    assert "two different runs" in refusal(first, first)
+    assert "their animals: A5" in refusal(first, fitted("fewer", "--exclude", "A5"))
+    assert "their fixes, as for A0" in refusal(
+        first, fitted("shorter", tracks=study.write(study.fixes[1:], "short.csv"))
+    )
+    assert "same --domain" in refusal(first, fitted("hull", "--domain", "mcp"))
+    assert "--dependence" in refusal(first, fitted("independent", "--dependence", "none"))
+    unused = (
+        np.bincount(((5_000_000 - study.fixes["y"]) // 100 * 15 + (study.fixes["x"] - 500_000) // 100).astype(int)) == 0
+    )
+    holed = np.where(unused.reshape(15, 15), np.nan, study.layers["cover"])
+    more = ["--raster", f"ndvi={write_raster(tmp_path / 'ndvi.tif', holed)}"]
+    larger = fitted("larger", *more, formula="elev + ndvi")
+    assert "I(elev + 0 * ndvi)" in refusal(first, larger)
+    masked = fitted("masked", *more, formula="I(elev + 0 * ndvi)")
+    found = table(run("compare", larger, masked, "--format", "csv", status=3).stdout)
+    assert (list(found["run"]), found["difference"][0]) == ([str(masked), str(larger)], 0)
