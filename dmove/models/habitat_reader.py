@@ -54,7 +54,8 @@ class CalibrationAxes(NamedTuple):
 class Response(NamedTuple):
     values: np.ndarray  # Of one layer.
     labels: list[str] | None  # If they are classes.
-    change: np.ndarray  # terms by values: `log_ratio` against the typical conditions
+    change: np.ndarray  # terms by values: `log_ratio` against the layer's typical value
+    context: str  # The other variable that is not typical, if any, as in "tod = night".
 
 
 class HabitatReader(Reader):
@@ -79,13 +80,17 @@ class HabitatReader(Reader):
         return {"response"} if self.responses else set()
 
     @cached_property
-    def responses(self) -> dict[str, Response]:
+    def responses(self) -> dict[str, list[Response]]:
         """By layer. One that acts only inside the model's own functions, or in an interaction at zero, has none."""
         found = {}
         for name in self.terms.ranges:
             values, labels = self.terms.response_values(name)
-            if (change := self.log_ratio({name: values}, {}, values.shape)).any():
-                found[name] = Response(values, labels, change)
+            own = [
+                Response(values, labels, self.log_ratio({**held, name: values}, held, values.shape), context)
+                for context, held in (self.terms.contexts(name) or {"": {}}).items()
+            ]
+            if any(each.change.any() for each in own):
+                found[name] = own
         return found
 
     def log_ratio(self, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A finished run's formula, ready to be evaluated under other conditions."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,13 +8,15 @@ import numpy as np
 
 from dmove.common.errors import InputError, choices_hint, listing
 from dmove.formulas import expressions
-from dmove.formulas.columns import INTERCEPT, Choices, Coding, Column, Factor, Level
+from dmove.formulas.columns import INTERCEPT, Choices, Coding, Column, Factor, Level, level_text
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 
 from .record import HabitatDetails, Order
 
 Conditions = Mapping[str, Any]
+SHOWN_AT: dict[str, Sequence[float]] = {"hour": (0, 6, 12, 18), "sun": (-12, 0, 12)}
+MOST_CONTEXTS = 12
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,19 @@ class Terms:
         if name in self.formula.classes:
             return np.array(self.levels(name)), self.level_names(name, self.levels(name))
         return np.linspace(*self.ranges[name], 101), None
+
+    def contexts(self, name: str) -> dict[str, Conditions]:
+        """Some values of each variable of time that a layer interacts with, by their descriptions."""
+        together = (each.factors for each in self.columns if any(name in f.variables for f in each.factors))
+        found: dict[str, Conditions] = {}
+        for other in dict.fromkeys(v for own in together for f in own for v in f.variables if v not in self.ranges):
+            values: Sequence[Level] = SHOWN_AT.get(other, ())
+            if other in self.formula.classes:
+                values = self.levels(other)[:MOST_CONTEXTS]
+            elif other in self.choices.indicators:
+                values = [0.0, 1.0]
+            found |= {f"{other} = {level_text(value)}": {other: value} for value in values}
+        return found
 
     def level_names(self, variable: str | None, levels: Iterable[Level]) -> list[str]:
         return [self.choices.level_name(variable, each) for each in levels]

@@ -27,20 +27,26 @@ def _log_axis(axis: Any, decades: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def _limits(population: np.ndarray, animals: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """In logs. All panels of one layer share them."""
+    shown = np.vstack([np.percentile(population @ change, [2.5, 97.5], axis=0), animals @ change])
+    return np.clip([np.nanmin(shown) - 0.1, np.nanmax(shown) + 0.1], -WIDEST, WIDEST)
+
+
 def response(run: FinishedRun, layer: Names = None) -> Plot:
     model, draws = run.habitat_model("A response curve"), run.draws("mu", "beta")
     terms = model.terms
     animals = draws["beta"].mean(axis=(0, 1))[:: 1 + (draws["beta"].shape[2] - 1) // MOST_LINES]
     population = np.concatenate(draws["mu"] if "mu" in draws else draws["beta"][:, :, 0])
-    curves = {
-        name: model.responses[name] for name in chosen(layer, list(terms.ranges), "layer") if name in model.responses
-    }
+    curves = [
+        (name, each) for name in chosen(layer, list(terms.ranges), "layer") for each in model.responses.get(name, ())
+    ]
     if not curves:
         raise InputError("No layer has a response curve: none is used at the cell itself.")
 
-    longest = max((len(class_label(each)) for curve in curves.values() for each in curve.labels or ()), default=0)
+    longest = max((len(class_label(each)) for _, curve in curves for each in curve.labels or ()), default=0)
     figure, panel = panels(len(curves), 3.8, 3.0 + 0.07 * max(0, longest - 6), across=3)
-    for axes, (name, (values, labels, change)) in zip(panel, curves.items(), strict=True):
+    for axes, (name, (values, labels, change, context)) in zip(panel, curves, strict=True):
         is_class = labels is not None
         bands = np.percentile(population @ change, [2.5, 25, 50, 75, 97.5], axis=0)
         each = animals @ change
@@ -58,12 +64,9 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
                 axes.fill_between(x, *band, color=ORANGE, alpha=0.2, linewidth=0)
         axes.plot(x, middle, "o" if is_class else "-", color=ORANGE, linewidth=2, markerfacecolor="white", markersize=5)
         axes.axhline(1, color=GREY, linewidth=0.8, linestyle=":")
-        limits = np.clip(
-            [np.nanmin([bands[0], each.min(axis=0)]) - 0.1, np.nanmax([bands[-1], each.max(axis=0)]) + 0.1],
-            -WIDEST,
-            WIDEST,
-        )
+        limits = _limits(population, animals, np.hstack([each.change for each in model.responses[name]]))
         axes.set(yscale="log", ylim=np.exp(limits))
+        axes.set_title(plain(context), fontsize=10)
         _log_axis(axes.yaxis, np.ptp(limits) / np.log(10))
         reference = "other values" if terms.marked_values(name) else f"{terms.typical[name]:.4g}"
         if name in terms.formula.classes:
