@@ -27,7 +27,7 @@ from .sources.declared import Declared
 from .supply import AT_ONCE, Ask, Chunk, Supply
 from .timeline import NO_DATES, Dates, Match, Timeline
 
-RECENT_CHUNKS, RECENT_DATED_CHUNKS = 192, 768  # Of a quarter of a megabyte each, in single precision.
+RECENT_CHUNKS = 192
 BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
 MOST_PLOTTED_CELLS = 1 << 22  # That are made for a plot alone.
 _lent: dict[str, Maker] = {}  # By the address of a grid.
@@ -63,7 +63,6 @@ class Grid:
         self._source_wkt: str | None = label["source_wkt"]
         self.declared = Declared()
         self._recent: dict[Chunk, np.ndarray] = {}
-        self._most_recent = RECENT_DATED_CHUNKS if self.timelines_of(self.layers) else RECENT_CHUNKS
         self._lock = threading.Lock()
 
     @classmethod
@@ -207,7 +206,7 @@ class Grid:
             for key, chunk in found.items():
                 self._recent.pop(key, None)
                 self._recent[key] = chunk
-            for key in list(self._recent)[: -self._most_recent]:
+            for key in list(self._recent)[:-RECENT_CHUNKS]:
                 del self._recent[key]
         return found
 
