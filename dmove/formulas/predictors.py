@@ -71,10 +71,8 @@ class TraitDesign:
         return matrix.T
 
     def predictors(self, nesting: Nesting) -> Predictors:
-        matrix, names = (
-            self.matrix(),
-            tuple(column.name.replace("`available(", "available(").replace(")`", ")") for column in self.columns),
-        )
+        matrix = self.matrix()
+        names = tuple(re.sub(r"`(available\([^`]*)`", r"\1", column.name) for column in self.columns)
         _check_design(matrix, names, nesting)
         groups = {
             f"{label}[{level_text(level)}]": nesting.share @ self.matrix({label: level})

@@ -4,6 +4,7 @@ Stage one keeps those means for every term. An expression that is a sum of multi
 means, so nothing is read or fitted again. That covers other units, a base class, and any spelling.
 """
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -63,11 +64,12 @@ def _as_sum(terms: Terms, expression: str) -> tuple[float, dict[str, float]]:
     if named := [name for name in names if name.replace(" ", "") == expression.replace(" ", "")]:
         return 0.0, {named[0]: 1.0}
     hint = f"Name one of {listing(names, 30)}, or add the term to --formula."
-    formula = Formula(f"I({expression})" if "[" not in expression or " in " in expression else "I(`[]`)")
-    if not terms.ranges.keys() >= set(formula.variables):
+    is_column = "[" in expression and " in " not in expression
+    if is_column or not terms.ranges.keys() >= set((formula := Formula(f"I({expression})")).variables):
         raise InputError(f"--by: available({expression}) is no habitat of the run's formula. {hint}")
     rng = np.random.default_rng(0)
-    scope = terms.scope({name: rng.choice(_values(terms, name), 4 * TRIAL_VALUES) for name in formula.variables})
+    trials = {name: np.resize(_values(terms, name, formula), 4 * TRIAL_VALUES) for name in formula.variables}
+    scope = terms.scope({name: rng.permutation(each) for name, each in trials.items()})
     states = dict(terms.choices.states)
     for key, variable, value in formula.equalities:
         if isinstance(value, str) and key not in states:
@@ -89,10 +91,14 @@ def _as_sum(terms: Terms, expression: str) -> tuple[float, dict[str, float]]:
     return float(scaled[0] / size[0]), weights
 
 
-def _values(terms: Terms, layer: str) -> np.ndarray:
+def _values(terms: Terms, layer: str, asked: Formula) -> np.ndarray:
+    """Those at which the terms and the expression could differ."""
     if layer in terms.formula.classes:
-        return np.array(terms.levels(layer))
+        merged = (own for own in terms.choices.legends.get(layer, {}).values() if min(own) in terms.levels(layer))
+        return np.unique(np.concatenate([terms.levels(layer), *merged]))
     values = np.linspace(*terms.ranges[layer], TRIAL_VALUES)
     if marked := terms.marked_values(layer):
-        return np.union1d(values.round(), marked)
-    return values
+        values = np.union1d(values.round(), marked)
+    nodes = (node for factor in (*terms.formula.factors, *asked.factors) for node in ast.walk(factor.node))
+    numbers = (each.value for each in nodes if isinstance(each, ast.Constant) and isinstance(each.value, int | float))
+    return np.union1d(values, [each for each in numbers if values[0] < each < values[-1]])

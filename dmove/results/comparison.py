@@ -6,8 +6,6 @@ likelihood's peak, which a further term always raises. So two runs are measured 
 the best that their shared terms can do.
 """
 
-import functools
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,16 +13,16 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import listing
 from dmove.common.notices import note, warn
 from dmove.inference.dependence.widening import is_two_sided, widened
 from dmove.inference.likelihood import Likelihood
 from dmove.inference.posterior import Posterior, WorkingPrior
 from dmove.inference.stage_one.animal import StageOne
 from dmove.inference.stage_two.new_animal import Density, Prospect, predictive_density
-from dmove.models.comparing import Aspect
 from dmove.runs.finished import FinishedRun
 
+from .comparable import check_comparable
 from .folds import leave_each_out
 
 FEWEST_STATES = 5
@@ -61,12 +59,11 @@ class _Predicted:
 
 
 Predictions = Mapping[str, _Predicted]  # Of one run, by animal.
-Data = Mapping[str, Mapping[Aspect, object]]  # What one run predicts, by unit.
 
 
 def compare(runs: Mapping[str, FinishedRun], client: Client | str | None, workers: int | None) -> pd.DataFrame:
     """The runs are by name."""
-    _check_comparable(runs)
+    check_comparable(runs)
     for name, run in runs.items():
         for problem in run.verdict.problems:
             warn(f"{name}: {problem}")
@@ -88,48 +85,6 @@ def compare(runs: Mapping[str, FinishedRun], client: Client | str | None, worker
         rows.append((name, values.sum(), differences.sum(), np.sqrt(len(values) * differences.var(ddof=1) * effect)))
     table = pd.DataFrame(rows, columns=["run", "elpd", "difference", "se"])
     return table.sort_values("elpd", ascending=False, kind="stable", ignore_index=True)
-
-
-def _check_comparable(runs: Mapping[str, FinishedRun]) -> None:
-    if len(runs) < 2:
-        raise InputError("Give two different runs or more to compare.")
-    predicted: dict[str, Data] = {}
-    for name, run in runs.items():
-        try:
-            predicted[name] = {
-                unit: run.model.predicted(unit, functools.partial(run.animal_arrays, unit), run.plan.inputs.cells)
-                for unit in run.unit_ids
-            }
-            list(map(run.model.log_constant, run.unit_ids))
-        except InputError as error:
-            raise InputError(f"{name} cannot be compared. {error}") from error
-    for name, other_name in itertools.combinations(runs, 2):
-        if difference := _difference(runs[name], runs[other_name]) or _other_data(
-            predicted[name], predicted[other_name]
-        ):
-            raise InputError(f"{name} and {other_name} cannot be compared, since they differ in {difference}")
-
-
-def _difference(first: FinishedRun, other: FinishedRun) -> str | None:
-    """With its remedy."""
-    if first.plan.reader is not other.plan.reader:
-        return f"their model ({first.model.kind} and {other.model.kind}), and so predict different things."
-    if (first.verdict.widening is None) != (other.verdict.widening is None):
-        return "--dependence. Fit both with the same."
-    if odd := set(first.animal_ids) ^ set(other.animal_ids):
-        return f"their animals: {listing(sorted(odd))}. Leave those out with `dmove pool RUN --exclude ID`."
-    if odd := set(first.unit_ids) ^ set(other.unit_ids):
-        if first.plan.pooling.split != other.plan.pooling.split:
-            return "--split, and so in what was available. Fit both with the same, and compare them by --by."
-        return f"their periods: {listing(sorted(odd))}. Leave those out with `dmove pool RUN --exclude ID`."
-    return None
-
-
-def _other_data(first: Data, other: Data) -> str | None:
-    for unit, ours in first.items():
-        for aspect in (each for each in ours if ours[each] != other[unit].get(each, ours[each])):
-            return f"{aspect.name}, as for {unit}. {aspect.remedy}"
-    return None
 
 
 def _predicted(run: FinishedRun, animal: str, prospect: Prospect, rng: np.random.Generator) -> _Predicted:

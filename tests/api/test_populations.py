@@ -230,6 +230,16 @@ def test_availability_is_the_mean_over_the_domain_however_it_is_spelt(fit, clien
             dmove.pool(result, by=by, client=client)
 
 
+def test_the_share_of_a_value_that_a_legend_merged_is_not_known(study, fit):
+    tracks = study.fixes[study.fixes["x"] < LEFT + 500 + 200 * study.fixes["id"].str[1].astype(int)]
+    arguments = tracks, study.raster, dmove.RSF("C(cover)", domain="bbox")
+    options = {"legend": {"cover": {10: "open", 20: "wood", 30: "wood"}}, **QUICK}
+    named, listed = (fit(*arguments, by=f"available(cover {x})", **options) for x in ("== 'wood'", "in (20, 30)"))
+    assert draws_of(named, "effect") == pytest.approx(draws_of(listed, "effect"))
+    with pytest.raises(dmove.InputError, match="does not follow"):
+        fit(*arguments, by="available(cover == 20)", **options)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -55,6 +55,8 @@ def write_files():
     tracks = pd.concat([ssf_walk(each, z, 300, rng, 2, rng.uniform(0.2, 0.4), 0.2, rng.normal(1, 0.5)) for each in ids])
     tracks.assign(tod=np.where(tracks["time"].dt.hour < 12, "day", "night")).to_csv("tracks.csv", index=False)
     tracks[tracks["id"] < "F03"].assign(lc="3").to_csv("argos.csv", index=False)
+    half_years = pd.to_timedelta(183 * (tracks.groupby("id").cumcount().to_numpy() // 101), unit="D")
+    tracks.assign(time=tracks["time"] + half_years).to_csv("years.csv", index=False)
     Path("times.csv").write_text("animal,time\nF01,2020-01-05 12:30\n")
     pd.DataFrame({"id": ids, "sex": list("fmfmfm"), "age": [1, 5, 2, 8, 3, 4], "herd": list("aabbcc")}).to_csv(
         "animals.csv", index=False
@@ -79,7 +81,7 @@ def test_the_manual_runs(tmp_path, monkeypatch):
     for language, code in (block for page in PAGES for block in blocks(page, "sh", "python")):
         if language == "python":
             exec(code, {})
-        for line in code.splitlines() if language == "sh" else ():
+        for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
             run(*shlex.split(line)[1:])
     assert {"report.html", "map.tif", "paths.csv", "calibration.png", "intervals.pdf"} < {
         path.name for path in tmp_path.iterdir()
