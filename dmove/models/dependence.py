@@ -13,7 +13,7 @@ from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.dependence.clustering import Points
-from dmove.landscape.timeline import NO_DATES, Dates
+from dmove.landscape.timeline import Dates
 from dmove.store.records import ADDED
 
 from .model import Chosen, Model
@@ -52,7 +52,7 @@ def points_of(
     columns: list[Column],
     layers: Collection[str],
     cells: Geometry,
-    dates: Dates = NO_DATES,
+    dates: Dates,
 ) -> Points:
     """For measuring how the uses cluster. `dates` are those of each use."""
 

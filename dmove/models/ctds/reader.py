@@ -9,7 +9,7 @@ import numpy as np
 
 from dmove.common import units
 from dmove.common.errors import InputError
-from dmove.formulas.columns import Column
+from dmove.formulas.columns import Column, level_text
 from dmove.geography.geometry import Geometry
 from dmove.landscape.grid import Grid
 from dmove.models.availability import Availability
@@ -88,6 +88,13 @@ class CtdsReader(HabitatReader):
                 "Animals tend to keep their direction.", "Animals tend to turn back.", "No clear persistence."
             )
             return f"{lead} Going straight on is {estimate.ratio(1)} as likely as turning left."
+        if not self.terms.involves_habitat(column):
+            lead = estimate.by_sign("Animals then move faster.", "Animals then move more slowly.", "No clear effect.")
+            factor = column.factors[0]
+            when = f"When {column.name} is {'true' if column.is_indicator else f'higher by {change:g}'}"
+            if factor.is_class:
+                when = f"Against {factor.label} = {level_text(self.terms.choices.bases[factor.label])}"
+            return f"{lead} {when}, moves are made {estimate.ratio(change)} as often."
         if self.terms.is_gradient(column.factors[0]):
             lead = estimate.by_sign(
                 "Animals move up this gradient.", "Animals move down this gradient.", "No clear response."

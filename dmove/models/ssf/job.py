@@ -168,9 +168,8 @@ class StepJob:
 
     def _points(self, grid: Grid, columns: list[Column]) -> Points:
         rows = int(np.clip(CLUSTERING_VALUES // (len(self.steps.length) * len(columns)), *CLUSTERING_ROWS))
-        return points_of(
-            list(self._blocks(grid, rows)), self.formula, self.choices, columns, self.layers, grid.geometry
-        )
+        blocks, dates = list(self._blocks(grid, rows)), self.steps.occasions[:, 1].dates
+        return points_of(blocks, self.formula, self.choices, columns, self.layers, grid.geometry, dates)
 
     def _validation_arrays(
         self, grid: Grid, columns: list[Column], ranges: dict[str, LayerRange], b: np.ndarray
