@@ -75,6 +75,11 @@ class SsfReader(SelectionReader):
             for each in Estimate.each_of(clear[clear["term"] == of_kind(MEAN_STEP, label)])
         ]
 
+    def has_finding(self, term: str) -> bool:
+        """The kernel's own terms are given as a mean step."""
+        labels = {each.label for each in self.terms.column(term).factors}
+        return super().has_finding(term) and not any(labels == {name, *self.terms.formula.whole} for name in MOVEMENT)
+
     def check_map(self) -> None:
         if self.terms.ranges and not self.terms.mapped_layers:
             raise InputError(
