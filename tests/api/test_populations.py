@@ -119,6 +119,21 @@ def test_one_animal_has_periods_and_no_population(seasonal, fit):
     assert (2 * summer + winter) / 3 == pytest.approx(draws_of(result)[:, :, 0])
 
 
+def test_a_users_own_sampler_is_run_on_each_period(seasonal, fit):
+    def sampler(period):
+        year = period.fixes["time"].dt.year.unique().item()
+        return dmove.Draws(
+            {"b": period.rng.normal(year - 2020, 0.1, 500), "year": np.full(500, year)}, "flat", terms="b"
+        )
+
+    result = fit(seasonal.fixes, None, dmove.Custom(sampler), split="year", **QUICK)
+    years = rows_of(result, "auxiliary")
+    assert (list(years["animal"][:2]), list(years["period"])) == (
+        ["A0", "A0"],
+        list(years["mean"].astype(int).astype(str)),
+    )
+
+
 def test_no_step_crosses_a_period_and_kernels_are_the_animals(fit, tmp_path):
     rng = np.random.default_rng(0)
     z = field(200, 3, rng)

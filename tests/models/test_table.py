@@ -75,9 +75,32 @@ def test_the_command_reads_what_r_writes_and_the_order_of_rows_changes_nothing(t
     assert "gives no map" in run("predict", out, "--out", tmp_path / "map.tif", status=2).stderr
     run("report", out, "--out", tmp_path / "report.html")
     assert "conditional logit" in (tmp_path / "report.html").read_text()
-    assert same.validate()["boyce"].min() > 0.5
     ratio = same.relative_selection({"kind": "wood"}, {"kind": "bog"})["log_mean"][0]
     assert ratio == pytest.approx(rows_of(same, "mu").at["kind[wood]", "mean"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strata", ["step_id_", ""])
+def test_tables_are_split_validated_and_compared_in_other_processes(tmp_path, strata):
+    rows = steps(4, strata=200).eval("year = step_id_ > 100")
+    rows.to_csv(tmp_path / "steps.csv", index=False)
+    rows.assign(elev=rows["elev"].sample(frac=1, random_state=0).to_numpy()).to_csv(tmp_path / "other.csv", index=False)
+    for name, file, formula in [
+        ("small", "steps", "elev"),
+        ("large", "steps", "elev + kind"),
+        ("other", "other", "elev"),
+    ]:
+        options = ["--formula", formula, "--stratum-col", strata, "--split", "year", "--out", tmp_path / name]
+        run("fit", "table", tmp_path / f"{file}.csv", *options, *["--scheduler", "processes"] * (name == "large"))
+    done = run("compare", tmp_path / "small", tmp_path / "large", "--format", "csv", "--scheduler", "processes")
+    found = table(done.stdout)
+    assert found["run"][0].endswith("large") and found["difference"][1] < -2 * found["se"][1]
+    assert "take their fixes as independent" in done.stderr
+    # Each animal is predicted better than by chance, and not perfectly.
+    sizes = rows.groupby(["id", strata or "year"])["case_"].agg(["sum", "size"])
+    assert -sizes["sum"] @ np.log(sizes["size"] - (0 if strata else sizes["sum"])) < found["elpd"][0] < 0
+    assert "the column elev" in run("compare", tmp_path / "small", tmp_path / "other", status=2).stderr
+    assert table(run("validate", tmp_path / "large", "--format", "csv").stdout)["boyce"].min() > 0.5
 
 
 def test_a_large_file_is_read_as_a_small_one_and_each_task_gets_only_its_rows(tmp_path, monkeypatch, fit):
