@@ -14,6 +14,7 @@ from dated import (
     write_weekly,
 )
 from helpers import CELL, LEFT, LIMIT, TOP, fixes_at, rows_of, write_raster
+from scipy import signal, stats
 from walks import START, WAYS, field, observe, ssf_walk
 
 import dmove
@@ -213,3 +214,34 @@ def test_what_cannot_work_is_refused(fit, habitat, model, message):
     fixes = ssf_walk("A", habitat[0], 50, np.random.default_rng(4), 1.5, 0.1, 0.5, 0.8)
     with pytest.raises(dmove.InputError, match=message):
         fit(fixes.assign(time=fixes["time"] + pd.Timedelta(days=9)), habitat[1], model)
+
+
+@pytest.mark.slow
+def test_a_slow_animals_interval_is_widened_for_a_layer_that_changes(fit, tmp_path, monkeypatch):
+    rng, time, side = np.random.default_rng(9), pd.date_range(START, periods=1100, freq="6h"), 32
+    place = signal.lfilter([1], [1, -0.93], rng.normal(0, 1, (2, len(time))), axis=1)
+    row, column = (stats.norm.cdf(place / place.std()) * side).astype(int)  # In the long run it is anywhere alike.
+    week = nearest_week(time)
+
+    def series():
+        return np.array([field(2 * side, 6, rng)[:side, :side] for _ in range(week.max() + 1)])
+
+    def square_score(layer):
+        return (layer[week, row, column] - layer.mean(axis=(1, 2))[week]).sum() ** 2 / layer.var(axis=(1, 2))[
+            week
+        ].sum()
+
+    def measured(layer):
+        rasters = {"z": write_weekly(tmp_path / "z", layer)}
+        result = fit(fixes_at("A", row, column).assign(time=time), rasters, dmove.RSF("z", domain="raster"), draws=50)
+        return result._run.animal_fit("A").stage_one.clustering.inflation[0, 0]
+
+    known = np.array([square_score(series()) for _ in range(600)])
+
+    def miss():
+        found = np.array([measured(series()) for _ in range(8)])
+        return abs(found.mean() - known.mean()) / np.hypot(stats.sem(found), stats.sem(known))
+
+    assert miss() < LIMIT
+    monkeypatch.setattr("dmove.inference.dependence.clustering._with_spells", lambda by_place, *_: by_place)
+    assert miss() > LIMIT
