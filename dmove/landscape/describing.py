@@ -126,8 +126,13 @@ def describe_dates(layers: Mapping[str, LayerInfo]) -> None:
         note(f"{timeline.text(name)} Set another rule with --match.")
         if timeline.rule == NEAREST and timeline.names_periods:
             warn(
-                f"The dates of {name} are the first moments of years, months or days, so with --match nearest the "
-                "second half of each is read from the next. If each date stands for its whole period, give period."
+                f"The dates of {name} are the first moments of periods, so with --match nearest the second half "
+                "of each is read from the next. If each date stands for its whole period, give period."
+            )
+        if timeline.are_ends_of_months and timeline.match.rule != NEAREST:
+            warn(
+                f"The dates of {name} are the last days of months. If each stands for the time before it, many fixes "
+                "get the wrong map: date each by its first day instead. If they are snapshots, give --match nearest."
             )
 
 

@@ -43,6 +43,7 @@ class Timeline:
     dates: tuple[float, ...]  # Two or more, in order.
     read_as: str  # Where they were found, in words that follow "read from".
     match: Match = Match()
+    are_starts: bool = False  # Of periods, as the files' names say.
 
     @cached_property
     def _months(self) -> np.ndarray | None:
@@ -58,7 +59,13 @@ class Timeline:
     @property
     def names_periods(self) -> bool:
         """A date such as 2005, or one of a daily series, stands for the whole year, month or day that it begins."""
-        return self._months is not None or (self._spacing == DAY and not (np.array(self.dates) % DAY).any())
+        is_daily = self._spacing == DAY and not (np.array(self.dates) % DAY).any()
+        return self.are_starts or self._months is not None or is_daily
+
+    @property
+    def are_ends_of_months(self) -> bool:
+        following = (np.array(self.dates) // DAY + 1).astype("datetime64[D]")
+        return bool((following.astype("datetime64[M]") == following).all())
 
     @property
     def rule(self) -> str:

@@ -22,9 +22,9 @@ LARGE_LOSS = 0.1
 
 def with_dates(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> Tracks:
     """The fixes at whose times each of the layers has a date."""
-    before = tracks
-    for name, timeline in grid.timelines_of(layers).items():
-        tracks = tracks.with_times(f"The dated layer {name}")
+    timelines = grid.timelines_of(layers)
+    before = tracks = tracks.with_times(f"The dated layer {min(timelines)}") if timelines else tracks
+    for name, timeline in timelines.items():
         time = moments(tracks)
         if (undated := np.isnan(timeline.at(time))).all():
             span = f"are from {date_text(time.min())} to {date_text(time.max())}" if len(time) else "have no times"

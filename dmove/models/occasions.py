@@ -17,7 +17,7 @@ from dmove.inference.arrays import Floats, Ints, group_columns
 from dmove.landscape.grid import Grid
 from dmove.tracks.clock import CLOCK
 from dmove.tracks.tracks import Tracks
-from dmove.tracks.variables import fix_values, moments, variable_names
+from dmove.tracks.variables import fix_values, from_clock, moments, variable_names
 
 from .layer_use import codings
 
@@ -28,6 +28,12 @@ FEWEST_BINS = 16
 def layers_of(formula: Formula, layers: Collection[str], tracks: Tracks, own: Collection[str] = ()) -> list[str]:
     """Those of the formula's variables that are layers. The rest are the model's `own`, or belong to the fixes."""
     formula.require([*layers, *own, *variable_names(tracks)], "layer or track column")
+    is_bare = (each.label == "year" and not each.is_class for term in formula.terms if len(term) > 1 for each in term)
+    if "year" not in layers and from_clock(tracks, ["year"]) and any(is_bare):
+        raise InputError(
+            "In an interaction with year, the other term's own coefficient would be for the year 0. Write C(year) for "
+            "each year apart, or center(year) for a trend."
+        )
     return [name for name in formula.variables if name in (*layers, *formula.derived) and name not in own]
 
 
@@ -49,7 +55,11 @@ class Occasions:
                     raise InputError(
                         f"{name} never changes within a period. To compare periods by it, give --by {name}."
                     )
-                remedy = "Leave it out." if name in CLOCK else f"To compare animals by it, give --by {name}."
+                remedy = (
+                    f"To compare animals by it, give --split {name} --by {name}."
+                    if name in CLOCK
+                    else f"To compare animals by it, give --by {name}."
+                )
                 raise InputError(f"The column {name!r} never changes within an animal. {remedy}")
         if columns := [name for name in names if name not in CLOCK]:
             note(f"{listing(columns)}: read from the tracks' own columns, since there is no such layer.")
@@ -68,6 +78,12 @@ class Occasions:
     @property
     def typical(self) -> dict[str, float | str]:
         return {name: np.sort(each)[len(each) // 2].item() for name, each in self.values.items()}
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {
+            name: (each.min().item(), each.max().item()) for name, each in self.values.items() if name not in self.texts
+        }
 
     def codings(self, grid: Grid, layers: Collection[str]) -> dict[str, Coding]:
         """Of the layers, and of the variables that are numbers."""

@@ -57,6 +57,8 @@ class LayerRange:
 class HabitatDetails(Details):
     layers: dict[str, LayerRange]  # Over what was available to the animal.
     held: dict[str, float | str] = field(default_factory=dict, kw_only=True)  # Typical values of the other variables.
+    # The least and the greatest of those that are numbers and belong to the fixes.
+    held_ranges: dict[str, tuple[float, float]] = field(default_factory=dict, kw_only=True)
 
     @property
     def typical(self) -> dict[str, float | str]:

@@ -26,6 +26,7 @@ class Terms:
     columns: list[Column]
     ranges: dict[str, tuple[float, float]]  # Of each layer, over what was available.
     typical: dict[str, Any]  # Of every variable.
+    held_ranges: dict[str, tuple[float, float]]  # Of the fixes' own variables that are numbers.
 
     @classmethod
     def of(
@@ -38,7 +39,9 @@ class Terms:
         }
         typical = {name: sorted(each[name] for each in own)[len(own) // 2] for name in own[0]}
         typical |= {label: base for label, base in choices.bases.items() if label in typical}
-        terms = cls(formula, choices, columns, ranges, typical)
+        known = [each.held_ranges for each in details]  # An earlier release stored none.
+        ends = {name: [each[name] for each in known] for name in known[0] if all(name in each for each in known)}
+        terms = cls(formula, choices, columns, ranges, typical, {n: (np.min(e), np.max(e)) for n, e in ends.items()})
         for name in ranges:  # An indicator's class is compared with the rest of the layer, as a class is with its base.
             if marked := terms.marked_values(name):
                 candidates = [typical[name], *sorted(each[name] for each in own), *ranges[name], max(marked) + 1]
@@ -164,7 +167,7 @@ class Terms:
     def out_of_range(self, conditions: Conditions) -> dict[str, Any]:
         return {
             name: (np.asarray(conditions[name], dtype=float) < low) | (np.asarray(conditions[name], dtype=float) > high)
-            for name, (low, high) in self.ranges.items()
+            for name, (low, high) in (self.ranges | self.held_ranges).items()
             if name in conditions
         }
 

@@ -1,5 +1,6 @@
 """What a map's date decides: which date of each layer it shows, and the variables from the clock."""
 
+import re
 from collections.abc import Collection, Mapping
 from datetime import date as Day
 from typing import Any
@@ -21,7 +22,7 @@ class MapDate:
 
     def __init__(self, given: str | Day | None, options: TrackOptions) -> None:
         self.text, self._clock = None if given is None else str(given), Clock(options.seasons)
-        self._has_clock = ":" in (self.text or "")
+        self._has_clock = bool(re.search(r"\d[T ] *\d", self.text or ""))
         if self.text is not None:
             time = moment(self.text, "--date", options.timezone if self._has_clock else None)
             self._seconds = np.array([(time - np.datetime64(0, "s")) / np.timedelta64(1, "s")]) + 43200 * (

@@ -113,7 +113,8 @@ class _Predictor:
         known = ~terms.unknown_classes(scopes[0]) & np.isfinite(rows).all(axis=(0, 1)) & ways.any(axis=0)
 
         bands = np.full((len(BANDS), len(usable)), np.nan, np.float32)
-        bands[-1, usable] = np.any([~known, *terms.out_of_range(layers[0]).values()], axis=0)[usable]
+        beyond = terms.out_of_range({**surface.held, **layers[0]}).values()
+        bands[-1, usable] = functools.reduce(np.logical_or, beyond, ~known)[usable]
         bands[-1, (bands[-1] == 0) & rows[0][self.flagged].any(axis=0)] = 2
         cells = np.flatnonzero(usable & known)
         with computing():
@@ -170,6 +171,9 @@ def predict(
         from_clock = when.of_clock(model.choices.from_clock, mapped)
         when.require_effect(dates | from_clock | of_periods, model.choices.from_clock)
         terms.require_known_classes(terms.scope(held := {**from_clock, **held}))
+        for name in (name for name, is_beyond in terms.out_of_range(held).items() if is_beyond):
+            (low, high), value = terms.held_ranges[name], float(held[name])
+            warn(f"The fixes have {name} from {low:.4g} to {high:.4g}, so a map for {value:.4g} extrapolates.")
         some = run.unit_ids[:: 1 + (len(run.unit_ids) - 1) // MOST_AVAILABILITY_ANIMALS]
         surface = model.surface(_coefficients(run, of, traits), held, map(run.availability, some))
         shifts, meaning = [(0, 0), *surface.neighbours], _meaning(surface, of, traits, dates)

@@ -57,12 +57,14 @@ def _parsed(text: str, tracks: Tracks) -> tuple[ast.expr, list[str]]:
 
 def _is_true(text: str, node: ast.expr, names: list[str], tracks: Tracks) -> np.ndarray:
     known, tests = variable_names(tracks), list(expressions.equalities(node, ()))
-    values = fix_values(tracks, [name for name in names if name in known])[1]
+    texts = {name for _, name, value in tests if isinstance(value, str) and name in tracks.others}  # As in id == '007'.
+    values = fix_values(tracks, [name for name in names if name in known and name not in texts])[1]
+    for name, own in values.items():
+        if own.dtype.kind == "U" and set(np.char.lower(np.unique(own))) <= {"true", "false"}:
+            values[name] = np.char.lower(own) == "true"
+    values |= {name: as_text(tracks.others[name]).to_numpy().astype(str) for name in texts}
     if ANIMAL in names and ANIMAL not in known:
         values[ANIMAL] = tracks.fixes[ANIMAL].to_numpy().astype(str)
-    for _, name, value in tests:
-        if isinstance(value, str) and name in tracks.others:  # As in id == '007'.
-            values[name] = as_text(tracks.others[name]).to_numpy().astype(str)
     for _, name, value in tests:
         if isinstance(value, str) and values[name].dtype.kind == "U":
             _check_occurs(name, value, values[name], tracks)
@@ -73,8 +75,8 @@ def _is_true(text: str, node: ast.expr, names: list[str], tracks: Tracks) -> np.
     try:
         result = np.asarray(expressions.evaluate(node, Scope(values), {}), dtype=float)
     except (TypeError, ValueError) as error:
-        texts = [f"{name} (such as {str(each[0])!r})" for name, each in values.items() if each.dtype.kind == "U"]
-        which = f"These hold text, whose values go in quotes: {listing(texts)}." if texts else "Leave out the quotes."
+        worded = [f"{name} (such as {str(each[0])!r})" for name, each in values.items() if each.dtype.kind == "U"]
+        which = f"These hold text, whose values go in quotes: {listing(worded)}." if worded else "Leave out the quotes."
         raise InputError(f"--where {text!r} mixes text and numbers. {which}") from error
     if not np.isin(result, (0, 1)).all():
         raise InputError(f"--where {text!r} is a number, and not true or false. Compare it with a value.")

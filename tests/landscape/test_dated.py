@@ -48,6 +48,11 @@ def seconds(*texts):
         ("made_2021-06-01_rain_2005-01.tif made_2021-06-01_rain_2005-02.tif", "2005-01-01,2005-02-01"),
         ("ndvi_2005-01-03_10m.tif ndvi_2005-01-10_10m.tif", "2005-01-03,2005-01-10"),
         ("ndvi_20050103_01.tif ndvi_20050103_02.tif ndvi_20050110_01.tif", "2005-01-03,2005-01-03,2005-01-10"),
+        ("ndvi_2019_10m.tif ndvi_2020_10m.tif", "2019-01-01,2020-01-01"),
+        ("ndvi_2019_01_250m.tif ndvi_2019_02_250m.tif", "2019-01-01,2019-02-01"),
+        ("nlcd_2019_cover_l48_20210604.img nlcd_2021_cover_l48_20230630.img", "2019-01-01,2021-01-01"),
+        ("2019_a_20190103.tif 2019_a_20190110.tif 2020_a_20200102.tif", "2019-01-03,2019-01-10,2020-01-02"),
+        ("n_2020-01-01_2020-01-16.tif n_2020-01-17_2020-02-01.tif", "2020-01-01,2020-01-17"),
         ("2005/crops.tif 2006/crops.tif", "2005-01-01,2006-01-01"),
         ("dem_N46E011.tif dem_N46E012.tif", None),
         ("ndvi_2005.tif ndvi_mean.tif", None),
@@ -56,6 +61,7 @@ def seconds(*texts):
 def test_dates_in_names(names, dates):
     found = dates_in(names.split())
     assert (found and ",".join(map(date_text, found.dates))) == dates
+    assert bool(found and found.are_starts) == names.startswith("n_")
 
 
 @pytest.mark.parametrize(
@@ -100,8 +106,8 @@ def tiled(folder):
     return str(folder / "N.*.tif")
 
 
-def saved(folder, *parts):
-    for number, part in enumerate(parts):
+def saved(folder, *parts, first=0):
+    for number, part in enumerate(parts, first):
         part.to_netcdf(folder / f"part{number}.nc")
     return str(folder / "part*.nc")
 
@@ -119,6 +125,7 @@ FORMS = {
     ),
     "netcdf": lambda folder: saved(folder, cube()),
     "netcdf in parts": lambda folder: saved(folder, cube()[4:5], cube()[:4], cube()[5:]),
+    "netcdf by year": lambda folder: saved(folder, cube()[:1], cube()[1:], first=2019),
     "zarr": as_zarr,
     "xarray out of order": lambda folder: cube()[::-1].transpose("x", "time", "y"),
     "grid": lambda folder: dmove.ingest({"ndvi": cube()}, folder / "first.zarr"),
@@ -141,6 +148,39 @@ def test_tiles_with_dates_of_survey_stay_tiles(tmp_path):
         write_raster(tmp_path / f"dem_{left}_{date}.tif", VALUES[0, :, left : left + 6], transform=place)
     grid = Grid(dmove.ingest({"dem": str(tmp_path / "dem_*.tif")}, tmp_path / "grid.zarr"))
     assert np.array_equal(grid.read("dem", Window(0, SIDE, 0, SIDE)), VALUES[0])
+
+
+def test_classes_are_named_by_all_dates_and_must_agree(tmp_path):
+    def ingested(*names):
+        for year, own in enumerate(names, 2019):
+            path = write_raster(tmp_path / f"cover_{year}.tif", np.arange(16).reshape(4, 4) % len(own), dtype="uint8")
+            listed = "".join(f"<Category>{name}</Category>" for name in own)
+            band = f'<PAMRasterBand band="1"><CategoryNames>{listed}</CategoryNames></PAMRasterBand>'
+            Path(f"{path}.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+        rasters = {"cover": str(tmp_path / "cover_*.tif"), "to_burn": dmove.Distance("cover", classes="burn")}
+        return Grid(dmove.ingest(rasters, tmp_path / "grid.zarr", overwrite=True))
+
+    grid = ingested(["forest", "grass"], ["forest", "grass", "burn"])
+    assert grid.layers["cover"].legend == {"forest": [0], "grass": [1], "burn": [2]}
+    before, after = (grid.read("to_burn", grid.geometry.window, each) for each in grid.layers["to_burn"].dates)
+    assert np.isnan(before).all()
+    assert after[0].tolist() == [pytest.approx(CELL * each) for each in (2**0.5, 1, 0, 1)]
+    with pytest.raises(dmove.InputError, match=r"0 is 'grass' in .*2020.tif, and 'forest'"):
+        ingested(["forest", "grass"], ["grass", "forest", "burn"])
+
+
+def test_the_last_days_of_months_are_warned_of(tmp_path):
+    with pytest.warns(dmove.DmoveWarning, match="last days of months"):
+        dmove.ingest(cube(dates=pd.date_range(START, periods=WEEKS, freq="ME")), tmp_path / "grid.zarr")
+
+
+def test_a_map_beyond_the_days_of_the_fixes_says_so(fit, study, tmp_path):
+    result = fit(study[0], study[1], dmove.RSF("ndvi + ndvi:center(doy)", domain="raster"), draws=100)
+    with pytest.warns(dmove.DmoveWarning) as warned:
+        result.predict(tmp_path / "map.tif", date="2020-02-05")
+    assert any("a map for 36 extrapolates" in str(each.message) for each in warned)
+    with rasterio.open(tmp_path / "map.tif") as raster:
+        assert raster.read(6).all()
 
 
 def test_derived_layers_and_distances_follow_the_date(fit, tmp_path):

@@ -206,7 +206,8 @@ def test_stays_are_split_where_the_sun_or_the_date_changes(fit, nocturnal):
         (dmove.RSF("z + tod"), "cancels and cannot be estimated"),
         (dmove.RSF("z:tod", intercept="pooled"), "cannot go with tod"),
         (dmove.RSF("z:season"), "--seasons"),
-        (dmove.RSF("z:year"), "never changes within an animal"),
+        (dmove.RSF("z:C(year)"), "never changes within an animal"),
+        (dmove.RSF("z * year"), "for the year 0"),
         (dmove.SSF("z", interval="2h,5h"), "No step takes 5h"),
     ],
 )

@@ -26,6 +26,7 @@ PAGES = [
         "rasters",
         "derived-layers",
         "models",
+        "time",
         "results",
         "populations",
         "tables",
@@ -53,7 +54,10 @@ def write_files():
     Path("legend.csv").write_text("value,name\n11,Water\n41,Forest\n42,Forest\n")
     ids = [f"F{n:02}" for n in range(1, 7)]
     tracks = pd.concat([ssf_walk(each, z, 300, rng, 2, rng.uniform(0.2, 0.4), 0.2, rng.normal(1, 0.5)) for each in ids])
-    tracks.assign(tod=np.where(tracks["time"].dt.hour < 12, "day", "night")).to_csv("tracks.csv", index=False)
+    tracks.to_csv("tracks.csv", index=False)
+    tracks[(tracks["id"] < "F04") & (rng.random(len(tracks)) < 0.85)].to_csv("collars.csv", index=False)
+    for date in pd.date_range("2020-01-01", periods=5, freq="7D"):
+        write_raster(f"ndvi_{date:%Y-%m-%d}.tif", field(200, 3, rng))
     tracks[tracks["id"] < "F03"].assign(lc="3").to_csv("argos.csv", index=False)
     half_years = pd.to_timedelta(183 * (tracks.groupby("id").cumcount().to_numpy() // 101), unit="D")
     tracks.assign(time=tracks["time"] + half_years).to_csv("years.csv", index=False)

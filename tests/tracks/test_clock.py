@@ -8,7 +8,7 @@ from helpers import run, table
 
 import dmove
 from dmove.tracks.clock import CLOCK, Clock, sun_elevation
-from dmove.tracks.variables import fix_values
+from dmove.tracks.variables import fix_values, moments
 
 SEASONS = "winter=12-01,summer=05-15"
 
@@ -77,6 +77,17 @@ def test_a_date_without_a_time_keeps_its_day_far_from_greenwich(fixes):
     assert fix_values(tracks, ["doy"])[1]["doy"].tolist() == [334, 335, 336, 337] * 2
     with pytest.raises(dmove.InputError, match="needs the time of day"):
         fix_values(tracks, ["tod"])
+    for zone in ("Pacific/Auckland", "Pacific/Midway"):
+        assert np.array_equal(moments(dmove.read_tracks(dated, timezone=zone)), moments(tracks))
+    mixed = fix_values(dmove.read_tracks([dated.assign(id="seen"), fixes]), ["tod"])[0]
+    assert mixed.dropped["seen"] == {"no time of day": 8}
+
+
+def test_a_stray_word_among_numbers_is_named(fixes):
+    fixes = fixes.assign(heat=["err", *map(str, range(191))], ok=["TRUE", "FALSE"] * 96)
+    with pytest.warns(dmove.DmoveWarning, match="holds numbers, but also 'err'"):
+        fix_values(dmove.read_tracks(fixes), ["heat"])
+    assert len(dmove.read_tracks(fixes, where=["heat != 'err'", "heat > 100 & ok == True"]).fixes) == 45
 
 
 @pytest.mark.parametrize(

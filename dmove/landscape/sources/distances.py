@@ -119,8 +119,11 @@ def to_features(vectors: Vectors, like: Layer, grid: Geometry) -> Layer:
     return on_cells(like, grid, read)
 
 
-def to_classes(source: Layer, classes: Sequence[float], like: Layer, grid: Geometry) -> Layer:
-    """The search widens over the raster until no cell beyond it could be nearer, so patches beyond the grid count."""
+def to_classes(source: Layer, classes: Sequence[float], like: Layer, grid: Geometry, may_lack: bool = False) -> Layer:
+    """The search widens over the raster until no cell beyond it could be nearer, so patches beyond the grid count.
+
+    One date of a series `may_lack` the classes, and then has no distances.
+    """
     from scipy.ndimage import binary_erosion
     from scipy.spatial import KDTree
 
@@ -144,6 +147,8 @@ def to_classes(source: Layer, classes: Sequence[float], like: Layer, grid: Geome
             known = np.vstack([edges(block) for block in searched.blocks(CHUNK, CHUNK)])
             beyond = places(*_rim(searched, source.window))
             if len(known) + len(beyond) == 0:
+                if may_lack:
+                    break
                 codes = listing(f"{each:g}" for each in classes)
                 raise InputError(f"{source.origin} has no cell of class {codes}. Check the codes.")
             if len(known):

@@ -94,11 +94,14 @@ def _series(names: Sequence[str] | None, sources: Sequence[Any], declared: Decla
     parts = sorted(zip(named.dates, sources, strict=True), key=lambda each: each[0])
     first = _opened(names, [parts[0][1]], declared, files)
     later = (opener(source, 0)() for date, source in parts if date != parts[0][0])
-    has_own_dates = first[0].timeline is not None and len(first[0].timeline.dates) > 1
-    if has_own_dates or not any(are_of_one_place(first[0], each) for each in later):
+    second = next((each for each in later if are_of_one_place(first[0], each)), None)
+    if second is None or any(each.timeline and len(each.timeline.dates) > 1 for each in (first[0], second)):
         return []
     read_as, given = f"the names of its files, as {named.form}", tuple(_given(names, each) for each in sources)
-    layers = (dated([(date, opener(each, place)) for date, each in parts], read_as) for place in range(len(first)))
+    layers = (
+        dated([(date, opener(each, place)) for date, each in parts], read_as, named.are_starts)
+        for place in range(len(first))
+    )
     return [replace(each, origin=named.pattern, given=given) for each in layers]
 
 
@@ -260,7 +263,9 @@ def _distance_to_classes(layer: Layer, other: Layer) -> Layer:
     if other.on_grid:
         raise InputError(f"{other.name} is a distance, and has no classes to measure {layer.name} to.")
     return other.changed(
-        lambda own: replace(layer, on_grid=partial(distances.to_classes, own, values), measured_on=own)
+        lambda own: replace(
+            layer, on_grid=partial(distances.to_classes, own, values, may_lack=bool(other.timeline)), measured_on=own
+        )
     )
 
 

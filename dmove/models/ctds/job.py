@@ -73,6 +73,7 @@ class MovementJob:
         details = HabitatDetails(
             layer_ranges(found.around.ranges().items()),
             held=schedule.occasions[schedule.occasion].typical,
+            held_ranges=schedule.occasions.ranges,
             warnings=warnings,
         )
         return AnimalFit(found.stage_one, [each.order for each in found.columns], facts | found.facts, arrays, details)

@@ -102,9 +102,8 @@ class ChangingJob(SelectionJob):
             )
             one = replace(one, clustering=measure_clustering(one, points, order, rng))
         arrays = self._validation_arrays(columns, used, sample, one.components[0].centre, rng)
-        fit = self._finished(one, order, cells, layers, arrays)
-        facts = fit.facts | {"normalisers": len(sample), "binning_error": bins.error}
-        return replace(fit, facts=facts, details=replace(fit.details, held=self.occasions.typical))  # type: ignore[call-arg]
+        fit = self._finished(one, order, cells, layers, arrays, self.occasions)
+        return replace(fit, facts=fit.facts | {"normalisers": len(sample), "binning_error": bins.error})
 
     def _points_at(
         self,

@@ -20,6 +20,7 @@ from dmove.landscape import domain
 from dmove.landscape.grid import Grid
 from dmove.models.availability import validation_arrays
 from dmove.models.job import AnimalFit
+from dmove.models.occasions import Occasions
 from dmove.models.record import Facts, HabitatDetails, LayerRange, Order, layer_ranges
 from dmove.store import storage
 from dmove.store.zarr_arrays import Arrays
@@ -126,10 +127,10 @@ class SelectionJob:
         if self.dependent:
             clustering = measure_clustering(stage_one, partial(self._points, cells, columns, stage_one), order, rng)
             stage_one = replace(stage_one, clustering=clustering)
-        return self._finished(stage_one, order, cells, cells.used.values, arrays)
+        return self._finished(stage_one, order, cells, cells.used.values, arrays, Occasions())
 
     def _finished(
-        self, one: StageOne, order: list[Order], cells: domain.Cells, used: np.ndarray, arrays: Arrays
+        self, one: StageOne, order: list[Order], cells: domain.Cells, used: np.ndarray, arrays: Arrays, when: Occasions
     ) -> AnimalFit:
         """`used` is the layers at the fixes."""
         own: Arrays = {
@@ -142,4 +143,6 @@ class SelectionJob:
             for (name, each), low, high in zip(at_fixes.items(), cells.low, cells.high, strict=True)
         }
         facts: Facts = {"fixes": len(self.x), "cells": cells.count}
-        return AnimalFit(one, order, facts, {**own, **arrays}, HabitatDetails(ranges))
+        return AnimalFit(
+            one, order, facts, {**own, **arrays}, HabitatDetails(ranges, held=when.typical, held_ranges=when.ranges)
+        )

@@ -219,4 +219,4 @@ class StepJob:
         held = self.steps.occasions[:, 1].typical
         held |= dict(zip(MOVEMENT, (step, float(np.log(step)), 0.0), strict=True))
         crossings = {name: LayerRange(0.0, 0.0, 1.0) for name in self.features}
-        return SsfDetails(layer_ranges(seen) | crossings, kernel, held=held)
+        return SsfDetails(layer_ranges(seen) | crossings, kernel, held=held, held_ranges=self.steps.occasions.ranges)
