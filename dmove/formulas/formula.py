@@ -75,7 +75,7 @@ class Formula:
         reading = (expressions.reads(each.node, varying, _keeping(self.functions)) for each in factors)
         return self.shared is not None and not any(reading)
 
-    def require_effects(self, example: str) -> None:
+    def require_effects(self, example: str, otherwise: str = " If it is meant as a layer, give --raster.") -> None:
         """A term that cancels may only come with an interaction, as tod does in elev * tod."""
         effective = [{each.label for each in term} for term in self.terms if not self.cancels(term)]
         for labels in ([each.label for each in term] for term in self.terms if self.cancels(term)):
@@ -83,8 +83,7 @@ class Formula:
                 typed = ":".join(labels)
                 raise InputError(
                     f"The term {typed} is the same for all that an animal could choose at one time, so it cancels and "
-                    f"cannot be estimated. Use it only in an interaction, as in {example}:{typed}. If it is meant as a "
-                    "layer, give it with --raster."
+                    f"cannot be estimated. Use it only in an interaction, as in {example}:{typed}.{otherwise}"
                 )
 
     def calls(self, function: str, factor: Factor | None = None) -> bool:

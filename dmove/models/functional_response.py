@@ -46,9 +46,14 @@ def habitat_means(reader: Reader, expression: str, units: Mapping[str, StageOne]
         assert one.moments is not None
         own = np.array([weights.get(term, 0.0) for term in one.terms])
         available[unit], used[unit] = (
-            float(constant + own @ x) for x in (one.moments.available_mean, one.moments.mean)
+            _without_rounding(np.append(constant, own * x)) for x in (one.moments.available_mean, one.moments.mean)
         )
     return HabitatMeans(list(weights), available, used)
+
+
+def _without_rounding(parts: np.ndarray) -> float:
+    """Their sum. What should be zero must be, or its logarithm would pass for a number."""
+    return float(parts.sum()) if abs(parts.sum()) > 1e-9 * np.abs(parts).sum() else 0.0
 
 
 def _as_sum(terms: Terms, expression: str) -> tuple[float, dict[str, float]]:
@@ -63,7 +68,8 @@ def _as_sum(terms: Terms, expression: str) -> tuple[float, dict[str, float]]:
     names = [terms.columns[place].name for place in lone]
     if named := [name for name in names if name.replace(" ", "") == expression.replace(" ", "")]:
         return 0.0, {named[0]: 1.0}
-    hint = f"Name one of {listing(names, 30)}, or add the term to --formula."
+    hint = f"Name one of {listing(names, 30)}, or add" if names else "Add"
+    hint += " the term to --formula, outside any interaction."
     is_column = "[" in expression and " in " not in expression
     if is_column or not terms.ranges.keys() >= set((formula := Formula(f"I({expression})")).variables):
         raise InputError(f"--by: available({expression}) is no habitat of the run's formula. {hint}")
@@ -88,7 +94,7 @@ def _as_sum(terms: Terms, expression: str) -> tuple[float, dict[str, float]]:
     weights = {
         terms.columns[p].name: float(w / s) for p, w, s in zip(own, scaled[1:], size[1:], strict=True) if abs(w) > least
     }
-    return float(scaled[0] / size[0]), weights
+    return float(scaled[0] / size[0]) if abs(scaled[0]) > least else 0.0, weights
 
 
 def _values(terms: Terms, layer: str, asked: Formula) -> np.ndarray:

@@ -12,6 +12,12 @@ from dmove.models.terms import Conditions, typed_conditions
 from dmove.runs.finished import FinishedRun
 
 
+def respelt(run: FinishedRun, conditions: Conditions) -> Conditions:
+    """With each trait named as `--by` has it, whatever its spaces."""
+    names = {"".join(name.split()): name for name in (run.members.design.values if run.members.design else ())}
+    return {names.get("".join(name.split()), name): value for name, value in conditions.items()}
+
+
 def traits_among(run: FinishedRun, conditions: Conditions) -> Conditions:
     """Those that name a trait of `--by`, checked."""
     design, found = run.members.design, {}

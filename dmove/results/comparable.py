@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Mapping
 
 from dmove.common.errors import InputError, listing
+from dmove.common.notices import warn
 from dmove.models.comparing import Aspect
 from dmove.runs.finished import FinishedRun
 
@@ -19,6 +20,12 @@ def check_comparable(runs: Mapping[str, FinishedRun]) -> None:
     for first, other in itertools.combinations(runs, 2):
         if difference := _difference(runs[first], runs[other]) or _other_data(data[first], data[other]):
             raise InputError(f"{first} and {other} cannot be compared, since they differ in {difference}")
+    inputs = [run.plan.inputs for run in runs.values()]
+    if inputs[0].cells is None and len({tuple(file.sha256 for file in each.tracks) for each in inputs}) > 1:
+        warn(
+            "The runs come from different files. Only their numbers of rows, and the columns that their formulas "
+            "share, could be checked. Make sure that they have the same used and available rows."
+        )
 
 
 def _data_of(name: str, run: FinishedRun) -> Data:

@@ -127,18 +127,28 @@ def _factors_for_periods(ones: Sequence[StageOne]) -> list[np.ndarray]:
 
 
 def _terms(run: Predictions) -> dict[str, np.ndarray]:
-    """Each term's means and SDs over the units' uses. By these it is known again, whatever else its run has."""
-    found: dict[str, list[tuple[float, float]]] = {}
-    for one in (unit.one for each in run.values() for unit in each.units):
+    """Each term's mean and SD over the uses of each unit. By these it is known again, however it is written."""
+    ones = [unit.one for each in run.values() for unit in each.units]
+    found: dict[str, np.ndarray] = {}
+    for place, one in enumerate(ones):
         assert one.moments is not None
         for term, mean, sd in zip(one.terms, one.moments.mean, one.moments.sd, strict=True):
-            found.setdefault(term, []).extend([(mean, sd)] if mean or sd else [])
-    return {term: np.reshape(each, (-1, 2)).sum(axis=0) for term, each in found.items()}
+            found.setdefault(term, np.zeros((2, len(ones))))[:, place] = mean, sd
+    return found
 
 
-def _shared_terms(first: Predictions, other: Predictions) -> list[str]:
-    ours, theirs = _terms(first), _terms(other)
-    return [term for term in ours if term in theirs and np.allclose(ours[term], theirs[term], 1e-6, 0)]
+def _shared_terms(first: Predictions, other: Predictions) -> dict[str, str]:
+    """From a term of the first to the same in the other, which may have other units or another zero."""
+    ours, theirs, shared = _terms(first), _terms(other), {}
+    for term, (mean, sd) in ours.items():
+        for name, (their_mean, their_sd) in sorted(theirs.items(), key=lambda each: each[0] != term):
+            scale = their_sd.sum() / sd.sum() if sd.any() else float(name == term)
+            apart = min(np.ptp(their_mean - sign * scale * mean) for sign in (1, -1))
+            if scale and np.allclose(their_sd, scale * sd, 1e-6, 0) and apart <= 1e-6 * their_sd.max():
+                shared[term] = name
+                del theirs[name]
+                break
+    return shared
 
 
 def _on_one_scale(runs: Mapping[str, Predictions], is_widened: bool) -> dict[str, np.ndarray]:
@@ -150,8 +160,8 @@ def _on_one_scale(runs: Mapping[str, Predictions], is_widened: bool) -> dict[str
         if shared := {other: _shared_terms(runs[name], runs[other]) for other in by_size[:place]}:
             like = min(shared, key=lambda other: sizes[other] - 2 * len(shared[other]))
             theirs, ours = (
-                np.array([sum(unit.best_with(shared[like]) for unit in each.units) for each in runs[which].values()])
-                for which in (like, name)
+                np.array([sum(unit.best_with(terms) for unit in each.units) for each in runs[which].values()])
+                for which, terms in [(like, list(shared[like].values())), (name, list(shared[like]))]
             )
             shifts[name] = shifts[like] + theirs - ours
     return {name: elpd[name] + shifts[name] for name in runs}
@@ -163,9 +173,9 @@ def _design_effect(first: Predictions, other: Predictions) -> float:
     With a correlation r it is (1 + (J - 1) r) / (1 - r). The largest r of the terms in which the runs differ is taken.
     """
     shared, highest = _shared_terms(first, other), 0.0
-    for run in (first, other):
+    for run, known in [(first, set(shared)), (other, set(shared.values()))]:
         errors = [[_errors(unit.one) for unit in each.units] for each in run.values()]
-        for term in _terms(run).keys() - shared:
+        for term in _terms(run).keys() - known:
             rows = [np.sum(own, axis=0) for units in errors if (own := [each[term] for each in units if term in each])]
             if len(rows := [row / length for row in rows if (length := np.linalg.norm(row))]) > 1:
                 highest = max(highest, (np.square(np.sum(rows, axis=0)).sum() / len(rows) - 1) / (len(rows) - 1))

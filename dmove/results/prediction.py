@@ -34,7 +34,7 @@ from dmove.runs.process.numerics import computing
 from dmove.runs.spreading import ClusterWorkers
 from dmove.store import storage
 
-from .coefficients import changes_given, mean_given, traits_among
+from .coefficients import changes_given, mean_given, respelt, traits_among
 from .map_area import area_on
 from .map_date import MapDate
 from .map_files import BANDS, open_map
@@ -149,7 +149,7 @@ def predict(
         raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.")
     when = MapDate(date, run.plan.inputs.track_options)
     of_periods = when.of_periods(run.members.design.values if run.members.design and run.plan.periods else ())
-    traits = traits_among(run, held := {**of_periods, **held})
+    traits = traits_among(run, held := {**of_periods, **respelt(run, held)})
     held = {name: value for name, value in held.items() if name not in traits or name in terms.typical}
     terms.require_known_classes(terms.scope(held))
     if covariates is not None and (unheld := run.verdict.availability.keys() - traits.keys()):

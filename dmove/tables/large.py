@@ -4,6 +4,7 @@ import codecs
 import csv
 import hashlib
 import re
+from collections.abc import Callable
 
 import pandas as pd
 
@@ -17,17 +18,17 @@ HEAD_BYTES = 1 << 18
 NUMBER, FRACTION = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"), re.compile(r"\.\d{3}")
 
 
-def read_large_table(address: storage.Address, is_header: IsHeader) -> Table:
+def read_large_table(address: storage.Address, is_header: IsHeader, is_label: Callable[[str], bool]) -> Table:
     """As `read_table`, which it leaves to deal with whatever is not large, plain and regular."""
     with within_memory(name := storage.shown(address)):
         content = read_bytes(address)
-        rows = _regular(decompress(content, name).removeprefix(codecs.BOM_UTF8), is_header)
+        rows = _regular(decompress(content, name).removeprefix(codecs.BOM_UTF8), is_header, is_label)
     if rows is None:
         return read_table(address, is_header)
     return Table(name, rows, hashlib.sha256(content).hexdigest(), address=storage.shown(storage.absolute(address)))
 
 
-def _regular(content: bytes, is_header: IsHeader) -> pd.DataFrame | None:
+def _regular(content: bytes, is_header: IsHeader, is_label: Callable[[str], bool]) -> pd.DataFrame | None:
     """Columns of long fractions become numbers. All others become categories, so that an id such as 007 stays text."""
     if len(content) < LARGE_BYTES or b"\0" in content[:HEAD_BYTES] or not content.endswith(b"\n"):
         return None
@@ -42,7 +43,10 @@ def _regular(content: bytes, is_header: IsHeader) -> pd.DataFrame | None:
     names, text = unique_names([each.strip() for each in header]), pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
     cells = ([each for each in column if each not in MISSING_SPELLINGS] for column in zip(*first, strict=True))
     are_fractions = (all(map(NUMBER.fullmatch, own)) and len(set(filter(FRACTION.search, own))) > 30 for own in cells)
-    types = {name: pyarrow.float64() if each else text for name, each in zip(names, are_fractions, strict=True)}
+    types = {
+        name: pyarrow.float64() if each and not is_label(name) else text
+        for name, each in zip(names, are_fractions, strict=True)
+    }
     try:
         table = pyarrow.csv.read_csv(
             pyarrow.BufferReader(content),

@@ -144,7 +144,7 @@ def test_a_class_that_was_used_and_never_available_stays_bounded(fit):
             {"stratum_col": ""},
             "beyond all of its available",
         ),
-        (lambda rows: rows, {"formula": "elev + tod"}, "only between strata"),
+        (lambda rows: rows, {"formula": "elev + tod"}, "so it cancels"),
         (lambda rows: rows.assign(sex=rows["id"] > "000"), {"formula": "elev + elev:sex"}, "give --by sex"),
         (lambda rows: rows, {"formula": "log(kind)"}, "holds text"),
         (lambda rows: rows, {"formula": "slope(elev)"}, "needs a raster"),
@@ -154,6 +154,27 @@ def test_a_class_that_was_used_and_never_available_stays_bounded(fit):
 def test_bad_tables_are_explained(fit, change, model, message):
     with pytest.raises(dmove.InputError, match=message):
         fit(change(steps(2)), None, dmove.Table(**{"formula": "elev"} | model))
+
+
+def test_what_may_be_misread_is_warned_of(fit):
+    rows = steps(2).rename(columns={"step_id_": "StepID"})
+    rows = rows.assign(code=rows["kind"].map(dict(zip(KINDS, (41, 42, 90), strict=True))))
+    rows.loc[~rows["case_"] & (rows.index % 40 == 0), "elev"] = -9999
+    said = " ".join(fit(rows, None, dmove.Table("elev + code"), draws=100).warnings)
+    for expected in ("'StepID' may hold strata", "write C(code)", "holds -9999"):
+        assert expected in said
+
+
+def test_classes_interact_with_what_a_stratum_shares_and_used_rows_are_not_available(fit):
+    rows = steps(4)
+    rows = rows[(rows["id"] != "000") | (rows["kind"] != "bog")]
+    result = fit(rows, None, dmove.Table("elev + C(kind, base='heath') * tod"), by="available(elev)", draws=100)
+    assert len(rows_of(result, "mu")) == 5
+    whole = rows[rows.groupby(["id", "step_id_"])["case_"].transform("any")]
+    known = whole[~whole["case_"]].groupby("id")["elev"].mean().to_dict()
+    assert result._run.members.availability["available(elev)"].available == pytest.approx(known)
+    with pytest.raises(dmove.InputError, match=r"infinite|undefined"):
+        dmove.pool(result, by="log(available(kind == 'bog'))")
 
 
 def test_the_goats_give_the_published_estimates(shared, fit):

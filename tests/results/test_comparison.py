@@ -122,6 +122,12 @@ def test_repeated_fixes_do_not_favour_noise_and_still_find_what_is_real(fit, cli
     assert allowed[0] == pytest.approx(right[0], rel=0.35)
     assert allowed[1] == pytest.approx(right[1], abs=2)
     assert naive[1] > right[1] + 10
+    respelt = {
+        each: fit(often, raster, dmove.RSF(each, domain="raster"), draws=100)
+        for each in ("I(1000 * z + 5 + 0 * noise) + real", "z + real + noise")
+    }
+    found = dmove.compare(respelt, client=client).set_index("run").loc[list(respelt), "elpd"]
+    assert np.diff(found)[0] == pytest.approx(allowed[1], abs=2)
 
 
 @pytest.mark.slow

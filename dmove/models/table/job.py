@@ -147,6 +147,10 @@ class TableJob:
             )
             peak = replace(find_peak(lambda: blocks, own.indicator, peak.mode), moments=moments)
         one = fit_strata(tuple(column.name for column in columns), lambda: blocks, peak, size, rng)
+        # With few rows in a stratum, the used one would make what is available follow what is selected.
+        offered = self._blocks(order[~self.used[order]], columns)
+        mean = np.sum([block.values.sum(axis=1) for block in offered], axis=0) / (~self.used).sum()
+        one = replace(one, moments=replace(peak.moments, available_mean=mean))
         some = slice(None, None, 1 + count // VALIDATION_STRATA), Ellipsis, slice(VALIDATION_ROWS)
         sample = np.vstack([np.concatenate([each.values[some], each.log_weight[:, None][some]], 1) for each in singles])
         arrays = {

@@ -15,8 +15,10 @@ from dmove.formulas import expressions
 from dmove.formulas.columns import Coding
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
+from dmove.inference.stage_one.reservoir import SLICE_ROWS
 from dmove.landscape.grid import Grid
 from dmove.landscape.needs import Needs
+from dmove.landscape.sources.survey import Extremes, Survey
 from dmove.models import checks
 from dmove.models.model import Model, Preparation
 from dmove.models.reader import Reader
@@ -87,6 +89,8 @@ class Table(Model[FormulaChoices]):
         held: list[str] = []
         if "stratum" in rows.fixes:
             rows, held = _in_whole_strata(rows, are_steps=AMT_STRATUM in (self.stratum_col or AMT_STRATUM))
+            formula = Formula(self.formula, text_variables=texts, shared=held)
+            formula.require_effects(next((name for name in formula.variables if name not in held), "elev"), "")
         used, values = rows.fixes["used"].to_numpy() > 0, {name: each.to_numpy() for name, each in rows.others.items()}
         stratum = rows.fixes["stratum"].to_numpy() if "stratum" in rows.fixes else None
         spans, refused = rows.spans(), checks.emptied_animals(rows)
@@ -142,6 +146,8 @@ def _with_numbers(rows: Tracks, formula: Formula, earlier: FormulaChoices | None
         legend = {text: [float(place)] for place, text in enumerate(classes)}
         is_indicator = not classes and ((values[name] == 0) | (values[name] == 1) | np.isnan(values[name])).all()
         codings[name] = Coding(bool(is_indicator), legend, legend)
+        if not classes:
+            _check_numbers(name, values[name], formula)
     rows = replace(rows, others=pd.DataFrame(values, rows.others.index, copy=False))
     before = len(rows.fixes)
     for name in values:
@@ -149,6 +155,24 @@ def _with_numbers(rows: Tracks, formula: Formula, earlier: FormulaChoices | None
     if len(rows.fixes) < (1 - checks.LARGE_LOSS) * before:
         warn(f"{1 - len(rows.fixes) / before:.0%} of the rows lack a value that the formula needs, and are left out.")
     return rows, codings
+
+
+def _check_numbers(name: str, values: np.ndarray, formula: Formula) -> None:
+    """By the rules for a layer."""
+    some, extremes = values[:: 1 + len(values) // SLICE_ROWS], Extremes()
+    is_bare = any(factor.label == name and not factor.is_class for factor in formula.factors)
+    if is_bare and Survey(name, np.unique(some[np.isfinite(some)])).looks_like_classes:
+        warn(
+            f"The column {name!r} has a few whole values, like classes, but is used as a number. For classes, write "
+            f"C({name})."
+        )
+    for part in np.array_split(values, 1 + len(values) // SLICE_ROWS):
+        extremes.add(part)
+    if codes := extremes.likely_codes():
+        warn(
+            f"The column {name!r} holds {listing(f'{each:g}' for each in codes)}, which looks like a no-data code but "
+            "counts as a real value. If it is a code, write NA in its place."
+        )
 
 
 def _check_text_terms(formula: Formula, texts: list[str]) -> None:

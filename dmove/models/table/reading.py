@@ -1,13 +1,14 @@
 """A table of used and available rows, in the form of tracks that have no times and no places."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import InputError, as_argument, listing
 from dmove.common.notices import collecting_warnings, note, warn
 from dmove.tables.large import read_large_table
 from dmove.tables.table import Table, as_numbers, as_text, frame_table, is_missing
@@ -19,6 +20,7 @@ from dmove.tracks.tracks import Tracks
 from .record import TableSettings
 
 AMT_USED, AMT_STRATUM = "case_", "step_id_"
+STRATUM_NAME = re.compile(r"(step|strat(um|a)?|cluster|choice|set|pair|match)(id|no|nr)|strat(um|a)?")
 TRUTHS = {"true": 1.0, "t": 1.0, "false": 0.0, "f": 0.0}
 USES = TRUTHS | {"1": 1.0, "1.0": 1.0, "yes": 1.0, "used": 1.0, "0": 0.0, "0.0": 0.0, "no": 0.0, "available": 0.0}
 
@@ -26,7 +28,8 @@ USES = TRUTHS | {"1": 1.0, "1.0": 1.0, "yes": 1.0, "used": 1.0, "0": 0.0, "0.0":
 def read_rows(source: Any, settings: TableSettings, options: TrackOptions) -> Tracks:
     """The `fixes` have the column `used`, and with strata a number for each `stratum`."""
     with collecting_warnings() as warned:
-        table = _opened(source, settings.used_col or AMT_USED)
+        labels = [*(settings.stratum_col or AMT_STRATUM).split("+"), *(options.id_col or "").split("+")]
+        table = _opened(source, settings.used_col or AMT_USED, labels)
         if settings.used_col is None and AMT_USED not in table.rows:
             raise InputError(
                 f"Name the column of {table.name} that says which rows were used with --used-col. It has: "
@@ -40,6 +43,13 @@ def read_rows(source: Any, settings: TableSettings, options: TrackOptions) -> Tr
         )
         if stratum_col:
             fixes["stratum"] = _strata(table, stratum_col)
+        elif settings.stratum_col is None and (
+            alike := [n for n in table.rows if STRATUM_NAME.fullmatch(columns.key(n))]
+        ):
+            warn(
+                f"The column {alike[0]!r} may hold strata, but the rows are fitted without. Give --stratum-col "
+                f"{as_argument(alike[0])} to use them, or an empty --stratum-col to do without."
+            )
         strata = f"strata by {stratum_col}" if stratum_col else "no strata"
         note(f"{table.name}: {len(fixes):,} rows; use by {used_col}, animals by {id_col or 'nothing'}, and {strata}.")
     code, animals = fixes["animal"].factorize(sort=True)
@@ -59,7 +69,9 @@ def read_rows(source: Any, settings: TableSettings, options: TrackOptions) -> Tr
     return rows
 
 
-def _opened(source: Any, used_col: str) -> Table:
+def _opened(source: Any, used_col: str, labels: Sequence[str]) -> Table:
+    """The columns `labels` stay text, however much they look like numbers."""
+
     def is_header(fields: Sequence[str]) -> bool:
         return columns.key(used_col) in columns.by_key(fields)
 
@@ -67,7 +79,8 @@ def _opened(source: Any, used_col: str) -> Table:
         return frame_table(source, "the table")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The table is a {type(source).__name__}. Give one file or one DataFrame.")
-    return read_large_table(source, is_header)
+    keys = {*map(columns.key, labels), *columns.ANIMAL_IDS, *columns.OTHER_IDS}
+    return read_large_table(source, is_header, lambda name: columns.key(name) in keys)
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:

@@ -1,5 +1,6 @@
 """Plots of a run. They are matplotlib figures that belong to the caller, and are never shown or saved here."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -21,4 +22,7 @@ KINDS: dict[str, Callable[..., Plot]] = {
 def plot(run: FinishedRun, kind: str, **which: Any) -> Plot:
     if kind not in KINDS:
         raise InputError(f"There is no plot {kind!r}. {choices_hint(kind, KINDS)}")
+    known = list(inspect.signature(KINDS[kind]).parameters)[1:]
+    for name in (each for each in which if each not in known):
+        raise InputError(f"The plot {kind!r} cannot be narrowed by {name}. {choices_hint(name, known)}")
     return KINDS[kind](run, **which)
