@@ -1,7 +1,7 @@
 """Who is in a run's population: its units, the animals and groups that they belong to, and their predictors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,7 +81,7 @@ class Members:
         """Of the units in `ones`, which may be only some."""
         pooling, some = self.plan.pooling, Members(self.plan, list(ones), self.availability)
         whole, places = self.predictors, pd.Index(self.units).get_indexer(some.units)
-        predictors = Predictors(whole.values[places], whole.names, whole.numeric, whole.groups)
+        predictors = whole if len(places) == len(self.units) else replace(whole, values=whole.values[places], groups={})
         fixed = fixed_columns(pooling.fixed, terms)
         if pooling.by and len(fixed) == len(terms):
             raise InputError("Every term is --fixed, so --by has nothing to explain. Leave out one of the two.")

@@ -33,3 +33,11 @@ def test_ranks_are_uniform_and_intervals_cover():
 def test_the_wrong_prior_is_caught():
     _, table = verdict(6, prior=replace(calibration["PRIOR"], mu_sd=0.05))
     assert coverage_errors(table)["mu"] < -3
+
+
+def test_periods_groups_and_fixed_terms_are_calibrated():
+    ranks = pd.concat([calibration["ranks"](seed, most_animals=6, nested=True) for seed in range(20)])
+    table = calibration["judge"](ranks).set_index("parameter").drop("effect", errors="ignore")
+    assert {"sigma_within", "sigma_group", "mu, fixed"} < set(table.index)
+    assert ranks["converged"].all()
+    assert coverage_errors(table).abs().max() < 3
