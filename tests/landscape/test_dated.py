@@ -276,3 +276,14 @@ def test_what_is_wrong_with_dates_is_explained(fit, study, tmp_path):
     refused("different dates", rasters={"a": cube(), "b": cube()[1:]}, model=dmove.RSF("focal(a * b, 200)"))
     shutil.copy(tmp_path / "ndvi" / "ndvi_2020-01-08.tif", tmp_path / "ndvi" / "ndvi_mean.tif")
     refused("put its date in each file's name")
+
+
+def test_a_run_of_format_4_with_dates_and_periods_opens_whole(tmp_path, client):
+    """The archive is as that format first wrote it. Never write it again."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "runs/stores/format-4-dated.zip", tmp_path)
+    grid = (result := dmove.open(tmp_path / "run.zarr"))._run.grid_address
+    assert result.summary()["mean"].to_numpy() == pytest.approx(
+        pd.read_csv(tmp_path / "summary.csv")["mean"].to_numpy()
+    )
+    assert np.array_equal(Grid(grid).read("ndvi", Window(0, SIDE, 0, SIDE), seconds("2020-01-15")[0]), VALUES[2])
+    assert Path(result.predict(tmp_path / "map.tif", date="2020-01-15", client=client)).exists()
