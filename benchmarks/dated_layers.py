@@ -28,7 +28,6 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers import CELL, CRS, LEFT, TOP, fixes_at, write_raster
 
 START, WEEK_HOURS = pd.Timestamp("2015-01-05"), 168
-TRUTH = {"ndvi": 0.8, "elev": -0.4}
 
 
 def smooth(side, reach, rng):
@@ -59,7 +58,7 @@ def speed(folder, side):
         write_raster(folder / f"ndvi_{START + pd.Timedelta(weeks=week):%Y%m%d}.tif", values, tiled=True)
 
     def preference(hour, row, column):
-        return TRUTH["ndvi"] * ndvi[round(hour / WEEK_HOURS), row, column] + TRUTH["elev"] * elev[row, column]
+        return 0.8 * ndvi[round(hour / WEEK_HOURS), row, column] - 0.4 * elev[row, column]
 
     homes = rng.uniform(0.1 * side, 0.9 * side, (40, 2))
     walks(homes, 22.0 * np.arange(2000), side, preference, rng).to_csv(folder / "tracks.csv", index=False)
@@ -73,12 +72,10 @@ def speed(folder, side):
         said = subprocess.check_output([sys.executable, "-c", starter, sys.executable, "-m", "dmove", *command])
         seconds, (processor, peak) = time.perf_counter() - start, map(float, said.split())
         result = dmove.open(folder / model)
-        mu = result.summary().query("parameter == 'mu' and term == 'ndvi'").iloc[0]
         print(
             f"{model}: {seconds:.0f} s, {processor:.0f} s of processor time, "
             f"{peak / 2 ** (30 if sys.platform == 'darwin' else 20):.2f} GiB for {os.cpu_count()} threads; "
-            f"ndvi {mu['mean']:.3f} ({mu['sd']:.3f}); worst likelihood error "
-            f"{result.animals()['likelihood_error'].max():.3f}",
+            f"worst likelihood error {result.animals()['likelihood_error'].max():.3f}",
             flush=True,
         )
 
