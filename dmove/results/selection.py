@@ -9,13 +9,22 @@ from dmove.inference.summaries import QUANTILES
 from dmove.models.terms import Conditions
 from dmove.runs.finished import FinishedRun
 
+from .coefficients import changes_given, mean_given, respelt, traits_among
+
 
 def relative_selection(run: FinishedRun, conditions: Conditions, reference: Conditions) -> pd.DataFrame:
     model = run.habitat_model("Relative selection")
     terms = model.terms
     if any(np.ndim(value) for each in (conditions, reference) for value in each.values()):
         raise InputError("Give one value for each variable, as in {'elev': 1200}.")
-    conditions, reference = terms.with_values(conditions), terms.with_values(reference)
+    conditions, reference = (respelt(run, each) for each in (conditions, reference))
+    traits = traits_among(run, {**reference, **conditions})
+    if differing := [name for name, value in traits_among(run, reference).items() if value != traits[name]]:
+        raise InputError(f"{listing(differing)} says which animals choose, not what. Give one value for both sides.")
+    conditions, reference = (
+        terms.with_values({name: value for name, value in each.items() if name not in traits or name in terms.typical})
+        for each in (conditions, reference)
+    )
     # What only one side names is the same on both, so that it sets the context of an interaction.
     conditions, reference = {**reference, **conditions}, {**conditions, **reference} if reference else {}
     change = model.log_ratio(conditions, reference)
@@ -33,6 +42,10 @@ def relative_selection(run: FinishedRun, conditions: Conditions, reference: Cond
         warn(f"This ratio rests on {listing(flagged)}, so the prior sets its size.")
 
     draws = run.draws("mu", "new_animal", "beta", "animal", "beta_group", "nest", "beta_period", "period")
+    if traits:  # The other rows mix all values of the traits.
+        own = run.draws("mu", "beta", "effect", "animal")
+        draws = {"beta": own["beta"] + changes_given(run, own, traits), "animal": own["animal"]}
+        draws |= {"mu": mean_given(run, own, traits)} if "mu" in own else {}
     sources = [
         (who, "", draws[name])
         for who, name in [("population mean", "mu"), ("new animal", "new_animal")]

@@ -50,6 +50,8 @@ def test_a_nested_study_from_the_command_to_its_maps(seasonal, tmp_path):
     means = summary.query("parameter == 'group_mean'").set_index("term")["q50"]
     assert slope("--hold", "season=winter") == pytest.approx(means["elev:season[winter]"], abs=0.05)
     assert slope() == pytest.approx(summary["q50"][0], abs=0.05)
+    ratio = dmove.open(seasonal.out).relative_selection({"elev": 1, "season": "winter"}, {"elev": 0})
+    assert np.log(ratio["q50"][0]) == pytest.approx(means["elev:season[winter]"], abs=1e-3)
     assert (
         "Choose from: summer, winter"
         in run("predict", seasonal.out, "--out", tmp_path / "x.tif", "--hold", "season=x", status=2).stderr

@@ -169,6 +169,17 @@ def test_classes_are_named_by_all_dates_and_must_agree(tmp_path):
         ingested(["forest", "grass"], ["grass", "forest", "burn"])
 
 
+def test_an_animal_may_meet_only_the_base_class(fit):
+    rng, time = np.random.default_rng(1), pd.date_range(START, periods=60, freq="13h")
+    cover = np.where((VALUES > 0) & (np.arange(SIDE) > 4), 2, 1)
+    places = {"west": 4, "all": SIDE}
+    fixes = pd.concat(
+        fixes_at(a, *rng.integers([[SIDE], [n]], size=(2, 60))).assign(time=time) for a, n in places.items()
+    )
+    result = fit(fixes, {"cover": cube(cover)}, dmove.RSF("C(cover, base=1) * tod"), draws=100)
+    assert result.summary().query("parameter == 'beta' and animal == 'west'")["flag"].tolist() == ["not available"] * 2
+
+
 def test_the_last_days_of_months_are_warned_of(tmp_path):
     with pytest.warns(dmove.DmoveWarning, match="last days of months"):
         dmove.ingest(cube(dates=pd.date_range(START, periods=WEEKS, freq="ME")), tmp_path / "grid.zarr")

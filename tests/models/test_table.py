@@ -177,6 +177,13 @@ def test_classes_interact_with_what_a_stratum_shares_and_used_rows_are_not_avail
         dmove.pool(result, by="log(available(kind == 'bog'))")
 
 
+def test_an_animal_may_meet_only_the_base_class_in_its_strata(fit):
+    rows = steps(3)
+    rows.loc[rows["id"] == "000", "kind"] = "bog"
+    beta = fit(rows, None, dmove.Table("C(kind, base='bog')"), draws=100).summary().query("parameter == 'beta'")
+    assert beta.query("animal == '000'")["flag"].tolist() == ["not available"] * 2
+
+
 def test_the_goats_give_the_published_estimates(shared, fit):
     """Muff, Signer and Fieberg (2020). Their priors differ, and ten animals leave the SDs some room."""
     model = dmove.Table("I(ELEVATION / 381.79) + I(TASP / 0.62577)", used_col="STATUS")

@@ -18,9 +18,11 @@ import pytest
 import rasterio
 import rasterio.shutil
 import xarray as xr
+from dated import choose, nearest_week, weekly, write_weekly
 from distributed import Client
 from helpers import CELL, CRS, LEFT, TOP, Study, draws_of, fixes_at, run, write_raster
 from services import Cluster, s3_server, wait_for
+from walks import START
 
 import dmove
 
@@ -158,6 +160,24 @@ def test_a_detached_run_finishes_with_no_client_alive(study, cluster, out):
     cluster.reset()
     wait_for(lambda: status(out)[0] == "finished")
     assert_same_draws(study, out)
+
+
+@pytest.mark.parametrize("is_remote", [True, False])
+def test_dated_layers_and_periods_on_a_cluster(cluster, out, tmp_path, is_remote):
+    rng, time = np.random.default_rng(0), pd.date_range(START, periods=80, freq="9h")
+    values = weekly(5, 12, rng)
+    fixes = pd.concat([choose(f"A{n}", time, values[nearest_week(time)], rng) for n in range(3)])
+    fixes.to_csv(tmp_path / "tracks.csv", index=False)
+    files = write_weekly(tmp_path / "ndvi", values)
+    fsspec.filesystem("s3").put(str(tmp_path / "ndvi"), f"{out}-ndvi", recursive=True)
+    study = ["fit", "rsf", tmp_path / "tracks.csv", "--formula", "ndvi * tod", "--domain", "raster"]
+    study += ["--seasons", "early=01-01,late=01-16", "--split", "season"]
+    run(*study, "--raster", f"ndvi={files}", "--out", tmp_path / "local.zarr")
+    source = f"{out}-ndvi/*.tif" if is_remote else files
+    run(*study, "--raster", f"ndvi={source}", "--out", out, "--scheduler", cluster.address, *["--detach"] * is_remote)
+    wait_for(lambda: status(out)[0] == "finished")
+    assert np.array_equal(draws_of(dmove.open(out)), draws_of(dmove.open(tmp_path / "local.zarr")))
+    run("predict", out, "--date", "2020-01-20", "--out", tmp_path / "map.tif", "--scheduler", cluster.address)
 
 
 def test_a_detached_run_can_be_cancelled_and_resumed(study, cluster, out):

@@ -58,7 +58,7 @@ class Strata:
     @property
     def nodes(self) -> Floats:
         """Terms by rows, stratum after stratum."""
-        return self.values.transpose(1, 0, 2).reshape(self.values.shape[1], -1)
+        return self.values.transpose(1, 0, 2).reshape(self.values.shape[1], self.log_weight.size)
 
     def shares(self, b: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats]:
         """Each row's probability within its stratum, and each stratum's log mass."""
@@ -168,6 +168,8 @@ def _compact(blocks: Blocks, peak: Peak, score: Floats, rng: np.random.Generator
     the one before.
     """
     mode, terms = peak.mode, len(peak.mode)
+    if not terms:  # The animal met no class but the base.
+        return Likelihood(np.zeros(0), (1.0,), np.zeros((0, 1)), np.zeros(1))
     # The number of points to match at: twice the distinct entries of the curvature matrix, and 40. Classes are far from
     # quadratic, and need three times as many.
     count = (40 + terms * (terms + 1)) * (3 if peak.moments.indicator.any() else 1)
