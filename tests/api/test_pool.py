@@ -52,6 +52,7 @@ def test_different_working_priors_cancel(client, reference):
     assert worst_error(pooled(["flat"] * 4), *reference) > LIMIT
 
 
+@pytest.mark.slow
 def test_slow_chains_are_not_mistaken_for_depleted_pools(client):
     """These need thousands of sweeps, and about one in three starts with a long stay where Sigma is near singular."""
     draws = {n: dmove.Draws(stage_one(n), "normal({}, {})".format(*WORKING[n])) for n in range(4)}
@@ -71,6 +72,7 @@ def test_auxiliary_parameters_travel_with_their_draw(client):
     assert draws_of(fit, "auxiliary")[..., 0] == pytest.approx(draws_of(fit).sum(axis=-1))
 
 
+@pytest.mark.slow
 def test_reported_sizes_allow_for_the_finite_pool(client):
     """Runs on fresh pools must differ no more than their effective sizes say, however long the chains are."""
     scores = []
@@ -137,6 +139,7 @@ def test_every_format_gives_the_same_draws(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_stan_files_with_a_column_for_each_observation(tmp_path):
     """Their header is longer than the csv module's limit for a field, and a few rows fill a megabyte."""
     values, extra = stage_one(0, 40), 15_000

@@ -60,6 +60,7 @@ def test_both_routes_reach_the_exact_posterior(fit, raster, name, route):
 
 
 @pytest.mark.parametrize("route", ["resample", "joint"])
+@pytest.mark.slow
 def test_predictors_reach_the_exact_posterior_and_a_wrong_target_is_caught(fit, raster, route):
     animals = pd.DataFrame({"id": list(CELLS), "age": AGE})
     prior = dmove.Prior(mu_sd=1, sigma_scale=0.7)
@@ -100,6 +101,7 @@ SCALE_MATRIX = [[1.0, 0.6, -0.3], [0.6, 0.8, 0.1], [-0.3, 0.1, 0.5]]
     [({"sigma_scale": 1}, {"half_t": 1}), ({"wishart_scale": SCALE_MATRIX}, {"wishart": SCALE_MATRIX})],
     ids=["half-t", "Wishart"],
 )
+@pytest.mark.slow
 def test_rare_classes_move_with_their_regression_on_the_others(fit, tmp_path, monkeypatch, ours, theirs):
     counts, shears, sweep = np.array([[2, 5, 0, 0], [3, 0, 1, 0], [1, 2, 3, 1]]), [], joint.kernel.sweep
 
@@ -119,6 +121,7 @@ def test_rare_classes_move_with_their_regression_on_the_others(fit, tmp_path, mo
     assert worst_error(result, draws, exact.weights((counts * log_share).sum(axis=(1, 2)))) < LIMIT
 
 
+@pytest.mark.slow
 def test_an_animal_that_never_uses_the_base_class(fit, tmp_path):
     """Its other classes are known against each other and free together, so the joint route moves along that ridge."""
     counts = np.array([[0, 60, 60], [3, 2, 2]])

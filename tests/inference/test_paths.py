@@ -90,6 +90,7 @@ def with_every_kind_of_error(rng):
     return in_region(drawn, judged).mean(), error / np.abs(errors).mean()
 
 
+@pytest.mark.slow
 def test_regions_are_honest_with_every_kind_of_error_in_one_track():
     covered, error = np.transpose([with_every_kind_of_error(np.random.default_rng(seed)) for seed in range(1, 9)])
     assert abs(covered.mean() - 0.95) < LIMIT * np.sqrt(0.95 * 0.05 / (8 * 298))

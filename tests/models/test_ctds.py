@@ -102,6 +102,7 @@ def rate_only(moves, rng):
 
 
 @pytest.mark.parametrize("route", ["resample", "joint"])
+@pytest.mark.slow
 def test_both_routes_sample_the_mixture_where_path_variance_dominates(route):
     rng = np.random.default_rng(0)
     animals, shares = zip(*(rate_only(moves, rng) for moves in MOVES), strict=True)

@@ -79,6 +79,7 @@ def test_an_rsf_bins_continuous_variables_finely_enough(fit, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_step_reads_its_end_and_its_start_on_their_own_dates(fit, tmp_path):
     rng, side = np.random.default_rng(2), 120
     ndvi = np.tanh(weekly(25, side, rng)).astype("float32").astype(float)
@@ -168,6 +169,7 @@ def nocturnal(tmp_path_factory):
     return walk, {"ndvi": write_weekly(tmp_path_factory.mktemp("ctds") / "ndvi", ndvi)}, truth, ndvi
 
 
+@pytest.mark.slow
 def test_rates_change_between_the_fixes_of_a_hidden_path(fit, nocturnal):
     walk, rasters, truth, _ = nocturnal
     fixes = observe("A", *walk, np.arange(0, 2100, 5.0)).assign(sd=5)

@@ -51,6 +51,7 @@ def expected(study):
     return draws_of(dmove.open(study.out))
 
 
+@pytest.mark.slow
 def test_an_animal_costs_few_requests(study, store, out, expected):
     def requests_of_each_animal(*options):
         store.requests.clear()
