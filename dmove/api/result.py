@@ -111,13 +111,15 @@ class Fit:
         hold: Mapping[str, Any] | None = None,
         area: Any = None,
         date: "str | datetime.date | None" = None,
+        classes: int | None = None,
         client: "Client | str | None" = None,
         overwrite: bool = False,
     ) -> str:
         """Write a map of relative selection, or for CTDS of hours per stay, and return its address.
 
         Args:
-            out: a .tif or .zarr, with the bands mean, sd, q2.5, q50, q97.5 and outside_fitted_range.
+            out: a .tif or .zarr, with the bands mean, sd, q2.5, q50, q97.5 and outside_fitted_range; or a .png, which
+                is a picture of the median and its uncertainty.
             covariates: another landscape, as rasters or a grid; by default the run's own.
             of: "average-animal" maps the population mean; "all-animals" is the mean of the animals' own maps.
             hold: values for the formula's variables that are no layers, as in {"tod": "night"}, or for traits of `by`.
@@ -125,10 +127,11 @@ class Fit:
                 and the day of the year; with a time of day, also the sun.
             area: map only this: polygons as a file or GeoDataFrame, or (west, south, east, north) in the map's CRS or
                 in degrees.
+            classes: also rank the cells in this many classes of equal area, in the band `class` or in the picture.
         """
         from dmove.results.prediction import predict
 
-        return predict(self._run, out, covariates, of, hold or {}, client, None, overwrite, area, date)
+        return predict(self._run, out, covariates, of, hold or {}, client, None, overwrite, area, date, classes)
 
     def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:
         """Predict each animal from the others, and return its scores."""

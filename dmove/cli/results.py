@@ -31,7 +31,8 @@ def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
 
 @click.command(cls=Command)
 @click.argument("run")
-@click.option("--out", metavar="MAP.tif|MAP.zarr", required=True)
+@click.option("--out", metavar="MAP.tif|MAP.zarr|MAP.png", required=True, help="A raster for a GIS, or a picture.")
+@click.option("--classes", type=int, metavar="N", help="Also rank the cells in N classes of equal area, such as 10.")
 @click.option(
     "--of",
     type=click.Choice(["average-animal", "all-animals"]),
@@ -56,6 +57,7 @@ def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
 def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool, **options: Any) -> None:
     """Map relative selection, or for CTDS residence time, with its uncertainty."""
     from dmove.results import prediction
+    from dmove.results.drawing.map_picture import is_picture
     from dmove.runs.finished import FinishedRun
     from dmove.store.addresses import shown
 
@@ -65,8 +67,9 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     is_new = any(options[name] for name in ("grid", "match", *shared.RASTER_OPTIONS))
     covariates = shared.as_covariates(options) if is_new else None
     cluster = options["scheduler"], options["workers"]
-    prediction.predict(finished, out, covariates, of, held, *cluster, overwrite, options["area"], options["date"])
-    tell(f"Wrote {shown(out)}; a GIS will show it.")
+    chosen = {name: options[name] for name in ("area", "date", "classes")}
+    prediction.predict(finished, out, covariates, of, held, *cluster, overwrite, **chosen)
+    tell(f"Wrote {shown(out)}{'' if is_picture(out) else '; a GIS will show it. For a picture, give --out a .png'}.")
     exit_if_unconverged(finished)
 
 

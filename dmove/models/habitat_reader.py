@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Surface(ABC):
     """What a map shows in a cell. It travels to a worker with each block of the map."""
 
     meaning: ClassVar[str]
+    scale: ClassVar[Literal["ratio", "positive"]] = "ratio"  # A ratio's colours part at 1.
     neighbours: ClassVar[Sequence[Sequence[int]]] = ()  # The other cells that it reads, as steps of row and column.
 
     terms: Terms

@@ -2,9 +2,10 @@
 
 import functools
 import operator
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,17 +36,22 @@ from dmove.runs.spreading import ClusterWorkers
 from dmove.store import storage
 
 from .coefficients import changes_given, mean_given, respelt, traits_among
+from .drawing.map_picture import MapPanel, as_pixels, is_picture, map_picture, saving
 from .map_area import area_on
+from .map_classes import EqualAreas
 from .map_date import MapDate
-from .map_files import BANDS, open_map
+from .map_files import BANDS, CLASS, Write, open_map
 from .map_landscape import Landscape, ReadLayer, open_landscape
 
 SUBJECTS = {"average-animal": "the average animal", "all-animals": "the average over the study's animals"}
 DRAWS = 400
-MOST_AVAILABILITY_ANIMALS = 20
+SAMPLED = 20  # The units whose availability a map is relative to.
 CELLS_AT_ONCE = 512
 MANY_CELLS = 5 * 10**7
 SKEWED = "are so uncertain that a few draws drive their mean. Show the median, band q50, instead."
+
+
+DOUBTFUL = "outside the fitted range, or a flagged class"
 
 
 class _Block(NamedTuple):
@@ -142,6 +148,7 @@ def predict(
     overwrite: bool,
     area: Any = None,
     date: Any = None,
+    classes: int | None = None,
 ) -> str:
     model = run.habitat_model("A map")
     terms = model.terms
@@ -162,11 +169,12 @@ def predict(
             f"{listing(sorted(layers))} comes from the rasters, and cannot be held. Give other rasters instead."
         )
     model.check_map()
-    flags = run.flags()
-    flagged = np.array([column.has_classes and column.name in flags for column in terms.columns])
     with ExitStack() as stack:
         landscape = open_landscape(run, model, covariates, when, stack)
         mapped, shape, blocks = _extent(landscape, area)
+        if is_picture(out):
+            blocks = list((mapped := as_pixels(mapped)).window.blocks(CHUNK, CHUNK))
+        ranking = None if classes is None else stack.enter_context(EqualAreas(classes, mapped))
         dates = when.of_layers({name: landscape.layers[name].timeline for name in terms.mapped_layers})
         from_clock = when.of_clock(model.choices.from_clock, mapped)
         when.require_effect(dates | from_clock | of_periods, model.choices.from_clock)
@@ -174,8 +182,7 @@ def predict(
         for name in (name for name, is_beyond in terms.out_of_range(held).items() if is_beyond):
             (low, high), value = terms.held_ranges[name], float(held[name])
             warn(f"The fixes have {name} from {low:.4g} to {high:.4g}, so a map for {value:.4g} extrapolates.")
-        some = run.unit_ids[:: 1 + (len(run.unit_ids) - 1) // MOST_AVAILABILITY_ANIMALS]
-        surface = model.surface(_coefficients(run, of, traits), held, map(run.availability, some))
+        surface = model.surface(_coefficients(run, of, traits), held, map(run.availability, run.some_units(SAMPLED)))
         shifts, meaning = [(0, 0), *surface.neighbours], _meaning(surface, of, traits, dates)
         sampler = _Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape, dates)
         connected = stack.enter_context(cluster.connect(client, workers))
@@ -184,11 +191,20 @@ def predict(
         spread, there = ClusterWorkers(connected), landscape.read_there
         read = there[0] if there and client not in (None, "threads") and spread.all_pass(there[1]) else None
         work: Iterator[Window | _Block] = (each if read else sampler(each, landscape.read) for each in blocks)
-        write = stack.enter_context(open_map(out, mapped, meaning, overwrite))
+        names = (*BANDS, CLASS) if ranking else BANDS
+        write = stack.enter_context(
+            _open_picture(out, mapped, meaning, overwrite, surface)
+            if is_picture(out)
+            else open_map(out, mapped, meaning, overwrite, names)
+        )
         progress = stack.enter_context(Progress())
         counts, extremes = Counter[str](), merged([])
-        for done, (window, bands, seen) in enumerate(spread.map(_Predictor(sampler, read, surface, flagged), work), 1):
-            write(window, bands)
+        for done, (window, bands, seen) in enumerate(
+            spread.map(_Predictor(sampler, read, surface, _flagged(run)), work), 1
+        ):
+            write(window, named := dict(zip(BANDS, bands, strict=True)))
+            if ranking:
+                ranking.add(window, named["q50"])
             counts.update(_tally(bands))
             extremes = merged(seen, extremes)
             progress.update("Predicting, blocks", done, len(blocks))
@@ -197,13 +213,43 @@ def predict(
                 f"No cell of the map has data in all of {listing(terms.mapped_layers)}. Check that the rasters cover "
                 "the same area. If one states the wrong CRS, give --raster-crs NAME=EPSG:CODE."
             )
+        for window, numbers in ranking.classes() if ranking else ():
+            write(window, {CLASS: numbers})
     for message in code_warnings(extremes):
         warn(message)
-    note(f"{meaning} Bands: {', '.join(BANDS)}.")
+    note(meaning if is_picture(out) else f"{meaning} Bands: {', '.join(names)}.")
     for text, count in counts.items():
-        if text and count:
-            (warn if count > 0.05 * counts[""] or text == SKEWED else note)(f"{count:,} of {counts['']:,} cells {text}")
+        if text and count and not (is_picture(out) and text == SKEWED):
+            said = f"{count:,} of {counts['']:,} cells {text}"
+            said = re.sub(r"have \d in the band .*", "are darkened.", said) if is_picture(out) else said
+            (warn if count > 0.05 * counts[""] or text == SKEWED else note)(said)
     return storage.absolute(out)
+
+
+@contextmanager
+def _open_picture(
+    out: storage.Address, pixels: Geometry, meaning: str, overwrite: bool, surface: Surface
+) -> Iterator[Write]:
+    """The median or its classes, and beside it how well that is known."""
+    whole: dict[str, np.ndarray] = defaultdict(lambda: np.full(pixels.window.shape, np.nan))
+
+    def write(window: Window, bands: Mapping[str, np.ndarray]) -> None:
+        for name, band in bands.items():
+            whole[name][window.slices] = band
+
+    with saving(out, overwrite) as figures:
+        yield write
+        first = MapPanel(whole["q50"], surface.meaning, surface.scale, "Estimate (median)", whole[BANDS[-1]] > 0)
+        if CLASS in whole:
+            first = first._replace(values=whole[CLASS], label="Equal-area class, from low to high", scale="classes")
+        label = "Upper end of the 95% interval over its lower end"
+        second = MapPanel(whole["q97.5"] / whole["q2.5"], label, "positive", "Uncertainty", first.veiled)
+        figures.append(map_picture([first, second], pixels, meaning, DOUBTFUL))
+
+
+def _flagged(run: FinishedRun) -> np.ndarray:
+    flags = run.flags()
+    return np.array([each.has_classes and each.name in flags for each in run.habitat_model("A map").terms.columns])
 
 
 def _tally(bands: np.ndarray) -> dict[str, int]:
@@ -211,8 +257,8 @@ def _tally(bands: np.ndarray) -> dict[str, int]:
     cells = {
         "": np.isfinite(mark),
         "have a class that no animal met, or an undefined term, and so no prediction.": np.isnan(mean) & (mark == 1),
-        "are outside the fitted range, and have 1 in the last band.": np.isfinite(mean) & (mark == 1),
-        "are of a class whose estimate is flagged, and have 2 in the last band.": mark == 2,
+        "are outside the fitted range, and have 1 in the band outside_fitted_range.": np.isfinite(mean) & (mark == 1),
+        "are of a class whose estimate is flagged, and have 2 in the band outside_fitted_range.": mark == 2,
         SKEWED: mean > 3 * median,
     }
     return {text: int(each.sum()) for text, each in cells.items()}

@@ -79,6 +79,10 @@ class FinishedRun:
     def unit_ids(self) -> list[str]:
         return list(self.verdict.animals)
 
+    def some_units(self, most: int) -> list[str]:
+        """Spread evenly over all."""
+        return self.unit_ids[:: 1 + (len(self.unit_ids) - 1) // most]
+
     @property
     def animal_ids(self) -> list[str]:
         return self.members.animals

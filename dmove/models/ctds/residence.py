@@ -22,6 +22,7 @@ class ResidenceTime(Surface):
     """A stay lasts 1 / (the sum of exp(x'b) over the open ways out) hours."""
 
     meaning: ClassVar[str] = "Hours spent in a cell before leaving it"
+    scale = "positive"
     neighbours: ClassVar[Sequence[Sequence[int]]] = DIRECTIONS.tolist()
 
     terms: MoveTerms

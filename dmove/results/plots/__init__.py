@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from dmove.common.errors import InputError, choices_hint
+from dmove.results.drawing.canvas import Plot
 from dmove.runs.finished import FinishedRun
 
 from .availability import availability
-from .canvas import Plot
 from .curves import calibration, response
 from .estimates import groups, intervals, periods, pooling, traces
 from .maps import fixes, paths

@@ -8,9 +8,9 @@ from matplotlib.patches import Patch
 
 from dmove.common.errors import InputError
 from dmove.results.coefficients import mean_given
+from dmove.results.drawing.canvas import BLUE, GREY, ORANGE, Plot, chosen, panels, plain
 from dmove.runs.finished import FinishedRun
 
-from .canvas import BLUE, GREY, ORANGE, Plot, chosen, panels, plain
 from .estimates import Names
 
 POINTS = 41

@@ -1,30 +1,19 @@
 """Response curves, and validation's curves."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dmove.common.errors import InputError
+from dmove.results.drawing.canvas import BLUE, GREY, ORANGE, Plot, chosen, class_label, log_axis, panels, plain
 from dmove.results.validation import validate
 from dmove.runs.finished import FinishedRun
 
-from .canvas import BLUE, GREY, ORANGE, Plot, chosen, class_label, panels, plain
 from .estimates import Names, chosen_units
 
 MOST_LINES = 60
 WIDEST = np.log(1000)  # Ratios beyond this are off the chart, as those of unused classes are.
-
-
-def _log_axis(axis: Any, decades: float) -> None:
-    axis.set_major_locator(
-        LogLocator(subs=(1,) if decades > 2.5 else (1, 2, 5) if decades > 0.7 else (1, 1.5, 2, 3, 5, 7))
-    )
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
 
 
 def _limits(population: np.ndarray, animals: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -67,7 +56,7 @@ def response(run: FinishedRun, layer: Names = None) -> Plot:
         limits = _limits(population, animals, np.hstack([each.change for each in model.responses[name]]))
         axes.set(yscale="log", ylim=np.exp(limits))
         axes.set_title(plain(context), fontsize=10)
-        _log_axis(axes.yaxis, np.ptp(limits) / np.log(10))
+        log_axis(axes.yaxis, np.ptp(limits) / np.log(10))
         reference = "other values" if terms.marked_values(name) else f"{terms.typical[name]:.4g}"
         if name in terms.formula.classes:
             reference = class_label(terms.choices.level_name(name, terms.typical[name]))
@@ -106,7 +95,7 @@ def calibration(run: FinishedRun, animal: Names = None, term: Names = None) -> P
         axes.set_xlabel(style.x)
         if style.logarithmic:
             axes.set_yscale("log")
-            _log_axis(axes.yaxis, 2)
+            log_axis(axes.yaxis, 2)
         axes.set_title(f"{plain(who, 20)}: {plain(name, 20)}" if style.by_term else plain(who, 20), fontsize=9)
     figure.supylabel(style.y, fontsize=10)
     keys = [Line2D([], [], color=ORANGE), Patch(color=BLUE, alpha=0.35), Line2D([], [], color=GREY, linestyle=":")]

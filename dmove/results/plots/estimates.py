@@ -9,9 +9,8 @@ from matplotlib.lines import Line2D
 
 from dmove.common.errors import InputError
 from dmove.inference.nesting import owners_of
+from dmove.results.drawing.canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain
 from dmove.runs.finished import FinishedRun
-
-from .canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain
 
 Names = str | Iterable[str] | None
 MOST_LABELLED = 40  # Beyond this many animals, each panel sorts them and leaves out their names.

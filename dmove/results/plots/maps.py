@@ -13,10 +13,11 @@ from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
 from dmove.landscape.grid import Grid
 from dmove.landscape.timeline import date_text
+from dmove.results.drawing.canvas import BLUE, COLOURS, ORANGE, Plot, chosen, class_label, panels, plain
+from dmove.results.drawing.map_picture import set_map_axes
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
-from .canvas import BLUE, COLOURS, ORANGE, Plot, chosen, class_label, panels, plain
 from .estimates import Names, chosen_units
 
 MOST_PIXELS = 700
@@ -30,14 +31,7 @@ def _frame(axes: Any, points: np.ndarray, cells: Geometry) -> tuple[float, float
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     margin = np.maximum(0.06 * (high - low).max(), 0.25 * (high - low).max() - (high - low) / 2) + cells.width
     (west, south), (east, north) = low - margin, high + margin
-    axes.set(xlim=(west, east), ylim=(south, north))
-    axes.set_aspect(1 / np.cos(np.radians((south + north) / 2)) if cells.is_geographic else 1)
-    if not cells.is_geographic:
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(lambda value, _: f"{value * cells.unit_metres / 1000:g}")
-    unit = "degrees" if cells.is_geographic else "km"
-    axes.set_xlabel(f"x ({unit})", fontsize=9)
-    axes.set_ylabel(f"y ({unit})", fontsize=9)
+    set_map_axes(axes, (west, south, east, north), cells)
     return west, south, east, north
 
 

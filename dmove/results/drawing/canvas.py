@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from dmove.common.errors import InputError, choices_hint, printable
 
@@ -44,6 +45,14 @@ def panels(count: int, width: float, height: float, across: int = 4, **options: 
         each.tick_params(labelsize=8)
         each.locator_params(axis="x", nbins=5)
     return figure, axes[:count]
+
+
+def log_axis(axis: Any, decades: float) -> None:
+    """Plain numbers, as many as suit the axis's span."""
+    subs = (1,) if decades > 2.5 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(LogLocator(subs=subs) if decades > 0.5 else MaxNLocator(5))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def chosen(wanted: str | Iterable[str] | None, known: Sequence[str], what: str) -> list[str]:
