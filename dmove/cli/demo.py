@@ -14,23 +14,28 @@ if TYPE_CHECKING:
 
 
 @click.command(cls=Command)
-@click.option("--out", metavar="DIR", help="Default: dmove-demo, or dmove-demo-ctds.", type=click.Path(path_type=Path))
-@click.option("--model", type=click.Choice(["rsf", "ctds"]), default="rsf", show_default=True)
+@click.option("--out", metavar="DIR", help="Default: dmove-demo, or dmove-demo-MODEL.", type=click.Path(path_type=Path))
+@click.option(
+    "--model",
+    type=click.Choice(["rsf", "ssf", "ctds"]),
+    default="rsf",
+    show_default=True,
+    help="'ssf' is the tutorial's study, with land cover, terrain, a road, seasons, and day and night.",
+)
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of the simulation.")
 def demo(out: Path | None, model: str, seed: int) -> None:
     """Simulate a study, fit it, and compare with the truth."""
     from dmove.common.text import aligned, rounded
-    from dmove.demo import studies
+    from dmove.demo import deer, studies
 
     from . import fitting
 
-    study = studies.selection_study(seed) if model == "rsf" else studies.movement_study(seed)
-    out = out.expanduser() if out else Path("dmove-demo" if model == "rsf" else "dmove-demo-ctds")
+    study = {"rsf": studies.selection_study, "ssf": deer.deer_study, "ctds": studies.movement_study}[model](seed)
+    out = out.expanduser() if out else Path("dmove-demo" if model == "rsf" else f"dmove-demo-{model}")
     _claim(out, study)
     study.write(out)
     tell(study.description)
-    files = [str(out / "tracks.csv"), "--raster", str(out / "habitat.tif")]
-    arguments = [*files, *study.options, "--out", str(out / "run.zarr")]
+    arguments = study.arguments(out)
     options = fitting.fit.commands[model].make_context(model, list(arguments)).params
     fit = fitting.fit_from_options(model, options)
 

@@ -1,7 +1,8 @@
 """Simulated studies, written as a user would have them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,14 @@ LEFT, TOP = 300_000.0, 4_200_000.0
 MARK = "dmove demo"
 
 
+class Input(NamedTuple):
+    """A file as `dmove fit` takes it, such as --raster elev=dem.tif. Without a layer, a raster of all the layers."""
+
+    option: str
+    layer: str
+    file: str
+
+
 @dataclass(frozen=True)
 class Study:
     description: str
@@ -27,42 +36,61 @@ class Study:
     options: list[str]  # Of `dmove fit`, after its files.
     mu: dict[str, float]
     sigma: dict[str, float]
+    inputs: tuple[Input, ...] = (Input("--raster", "", "habitat.tif"),)
+    other_texts: dict[str, str] = field(default_factory=dict)  # By the file's name.
 
     def write(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        rows, columns = next(iter(self.layers.values())).shape
-        place = {"crs": CRS, "transform": Affine(self.cell_size, 0, LEFT, 0, -self.cell_size, TOP)}
-        size = {"height": rows, "width": columns, "count": len(self.layers), "dtype": "float32"}
-        with rasterio.open(folder / "habitat.tif", "w", driver="GTiff", **place, **size) as raster:
-            raster.write(np.array(list(self.layers.values()), dtype="float32"))
-            raster.descriptions = tuple(self.layers)
-            raster.update_tags(TIFFTAG_SOFTWARE=MARK)
-        (folder / "tracks.csv").write_text(self.csv, newline="\n")
+        for name, layers in self._rasters.items():
+            bands = np.array(list(layers.values()))
+            bands = bands if bands.dtype == np.uint8 else bands.astype("float32")
+            place = {"crs": CRS, "transform": Affine(self.cell_size, 0, LEFT, 0, -self.cell_size, TOP)}
+            size = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+            with rasterio.open(folder / name, "w", driver="GTiff", dtype=bands.dtype, **place, **size) as raster:
+                raster.write(bands)
+                raster.descriptions = tuple(layers)
+                raster.update_tags(TIFFTAG_SOFTWARE=MARK)
+        for name, text in self._texts.items():
+            (folder / name).write_text(text, newline="\n")
 
     def foreign_files(self, folder: Path) -> list[Path]:
         """Files in `folder` that `write` would replace with something else."""
-        tracks, habitat = folder / "tracks.csv", folder / "habitat.tif"
-        foreign = (
-            [tracks] if tracks.exists() and (not tracks.is_file() or tracks.read_bytes() != self.csv.encode()) else []
-        )
-        return foreign + (
-            [habitat]
-            if habitat.exists() and (not habitat.is_file() or MARK.encode() not in habitat.read_bytes())
-            else []
-        )
+        texts = self._texts
+
+        def is_ours(path: Path) -> bool:
+            content = path.read_bytes()
+            return content == texts[path.name].encode() if path.name in texts else MARK.encode() in content
+
+        paths = [folder / name for name in (*texts, *self._rasters)]
+        return [path for path in paths if path.exists() and not (path.is_file() and is_ours(path))]
+
+    def arguments(self, folder: Path) -> list[str]:
+        """Of `dmove fit`, after the model's name."""
+        files = [str(folder / "tracks.csv")]
+        for option, layer, name in self.inputs:
+            files += [option, f"{layer}={folder / name}" if layer else str(folder / name)]
+        return [*files, *self.options, "--out", str(folder / "run.zarr")]
 
     @property
-    def csv(self) -> str:
-        return str(self.tracks.to_csv(index=False, lineterminator="\n"))
+    def _rasters(self) -> dict[str, dict[str, np.ndarray]]:
+        return {
+            name: {layer: self.layers[layer]} if layer else self.layers
+            for option, layer, name in self.inputs
+            if option == "--raster"
+        }
+
+    @property
+    def _texts(self) -> dict[str, str]:
+        return {"tracks.csv": self.tracks.to_csv(index=False, lineterminator="\n"), **self.other_texts}
 
 
 def smooth_field(shape: tuple[int, int], reach: float, rng: np.random.Generator) -> np.ndarray:
     """White noise blurred over `reach` cells, with mean 0 and SD 1."""
     frequency = np.fft.fftfreq(shape[0])[:, None] ** 2 + np.fft.rfftfreq(shape[1]) ** 2
-    field = np.fft.irfft2(
+    values = np.fft.irfft2(
         np.fft.rfft2(rng.standard_normal(shape)) * np.exp(-2 * (np.pi * reach) ** 2 * frequency), shape
     )
-    return ((field - field.mean()) / field.std()).astype("float32").astype(float)
+    return ((values - values.mean()) / values.std()).astype("float32").astype(float)
 
 
 def selection_study(seed: int) -> Study:

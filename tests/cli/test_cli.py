@@ -28,6 +28,13 @@ def test_the_demo_spares_a_users_files(study):
     assert snapshot(study.folder) == before
 
 
+@pytest.mark.parametrize("name", ["legend.csv", "dem.tif", "roads_planned.geojson"])
+def test_the_tutorials_demo_spares_each_kind_of_file(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    assert name in run("demo", "--model", "ssf", "--out", tmp_path, status=2).stderr
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
 def test_short_chains_exit_3_with_results_and_a_remedy(study):
     result = run(*study.command("--draws", "50"), status=3)
     assert "Population mean" in result.stdout
