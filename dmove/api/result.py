@@ -133,6 +133,48 @@ class Fit:
 
         return predict(self._run, out, covariates, of, hold or {}, client, None, overwrite, area, date, classes)
 
+    def simulate(
+        self,
+        out: storage.Address | None = None,
+        covariates: Any = None,
+        *,
+        steps: int | None = None,
+        paths: int | None = None,
+        start: Any = None,
+        date: "str | datetime.date | None" = None,
+        hold: Mapping[str, Any] | None = None,
+        area: Any = None,
+        interval: "str | datetime.timedelta | None" = None,
+        resolution: str | float | None = None,
+        baseline: Any = None,
+        candidates: int | None = None,
+        seed: int = 0,
+        client: "Client | str | None" = None,
+        overwrite: bool = False,
+    ) -> str | pd.DataFrame:
+        """Simulate new animals from an SSF or CTDS run. Return the address of `out`, or without one the paths.
+
+        Args:
+            out: a .csv for paths, with the columns animal, time, x and y; or a .tif, .zarr or .png for a map of the
+                share of time spent in each cell, with the bands mean, sd and simulation_error.
+            covariates: another landscape, as rasters or a grid. Layers that it lacks are the run's own.
+            steps: of each path; by default 500.
+            paths: each is a new animal; by default 20, and for a map 2000.
+            start: "fixes", the default; "anywhere"; (x, y); (west, south, east, north); or points or polygons as a
+                file or GeoDataFrame.
+            date: when all paths begin; by default each at the time of a real fix. Time runs on from there.
+            hold: values that never change, of variables, traits of `by` or the group, as in {"tod": "night"}.
+            area: keep the paths within this box or these polygons.
+            interval: the time between fixes. For SSF it is one of those that were fitted.
+            resolution: the size of the map's cells, such as "200m".
+            baseline: "own", or rasters or a grid. The map is then the change in use from it to `covariates`.
+            candidates: for SSF, the fewest candidates for each step; by default set by a trial.
+        """
+        from dmove.results.simulation.running import Request, simulate
+
+        asked = Request(steps, paths, covariates, baseline, hold, date, area, start, interval, candidates, seed)
+        return simulate(self._run, out, asked, resolution, client, None, overwrite)
+
     def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:
         """Predict each animal from the others, and return its scores."""
         from dmove.results.validation import validate

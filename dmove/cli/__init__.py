@@ -4,7 +4,7 @@ import click
 
 from dmove.common.version import __version__
 
-from . import data, demo, fitting, ingest, results, runs
+from . import data, demo, fitting, ingest, results, runs, simulating
 from .reporting import Group
 
 
@@ -29,6 +29,7 @@ for _command in (
     runs.summary,
     results.report,
     results.predict,
+    simulating.simulate,
     results.validate,
     results.compare,
 ):

@@ -176,6 +176,17 @@ def as_covariates(options: Options) -> Any:
     return Grid(options["grid"]).matched(Declared.of(match=as_match(options)).match)
 
 
+def as_landscape(options: Options) -> Any:
+    """None for the run's own."""
+    return as_covariates(options) if any(options[name] for name in ("grid", "match", *RASTER_OPTIONS)) else None
+
+
+def as_held(hold: tuple[str, ...]) -> dict[str, str]:
+    if not all("=" in each for each in hold):
+        raise InputError("Write --hold as NAME=VALUE.")
+    return dict(each.rsplit("=", 1) for each in hold)
+
+
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":
     """`base`, changed by the options that were given."""
     from dmove.api.running import as_prior, changed

@@ -4,8 +4,6 @@ from typing import Any
 
 import click
 
-from dmove.common.errors import InputError
-
 from . import options as shared
 from .reporting import Command, exit_if_unconverged, tell
 
@@ -61,11 +59,7 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     from dmove.runs.finished import FinishedRun
     from dmove.store.addresses import shown
 
-    if not all("=" in each for each in hold):
-        raise InputError("Write --hold as NAME=VALUE.")
-    finished, held = FinishedRun.open(run), dict(each.rsplit("=", 1) for each in hold)
-    is_new = any(options[name] for name in ("grid", "match", *shared.RASTER_OPTIONS))
-    covariates = shared.as_covariates(options) if is_new else None
+    held, finished, covariates = shared.as_held(hold), FinishedRun.open(run), shared.as_landscape(options)
     cluster = options["scheduler"], options["workers"]
     chosen = {name: options[name] for name in ("area", "date", "classes")}
     prediction.predict(finished, out, covariates, of, held, *cluster, overwrite, **chosen)

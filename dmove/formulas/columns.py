@@ -60,9 +60,12 @@ class Choices:
 
     def merged(self, factor: Factor, values: Any) -> Any:
         """Values that share a name are one class, for which the lowest of them stands."""
-        for own in self.legend_of(factor).values():
-            values = np.where(np.isin(values, own), min(own), values) if len(own) > 1 else values
-        return values
+        pairs = sorted((each, min(own)) for own in self.legend_of(factor).values() for each in own if each > min(own))
+        if not pairs:
+            return values
+        old, new = np.array(pairs).T
+        place = old[:-1].searchsorted(values)
+        return np.where(old[place] == values, new[place], values)
 
     def level_name(self, variable: str | None, level: Level) -> str:
         legend = self.legends.get(variable or "", {})

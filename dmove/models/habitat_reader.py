@@ -19,6 +19,7 @@ from .reader import Reader
 from .record import FormulaChoices, FormulaSettings, HabitatDetails
 from .scores import Prediction, Scores
 from .terms import Conditions, Terms
+from .walking import Study, Walker
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class HabitatReader(Reader):
     ratio_name: ClassVar[str]  # What exp(`log_ratio`) is.
     score_meanings: ClassVar[Mapping[str, str]]
     calibration_axes: ClassVar[CalibrationAxes]
+    simulates: ClassVar[bool] = False  # Whether it says how animals move. Its units then store their `fixes`.
 
     settings: FormulaSettings
     choices: FormulaChoices
@@ -136,6 +138,10 @@ class HabitatReader(Reader):
 
     def check_map_cells(self, fitted: Geometry, mapped: Geometry) -> None:
         """Refuse another landscape's cells if the estimates do not hold for them."""
+
+    def walker(self, study: Study) -> Walker:
+        """Of a model that `simulates`."""
+        raise NotImplementedError
 
     def check_validation(self) -> None:
         """Refuse if there is nothing to validate."""

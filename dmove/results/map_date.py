@@ -25,7 +25,7 @@ class MapDate:
         self._has_clock = bool(re.search(r"\d[T ] *\d", self.text or ""))
         if self.text is not None:
             time = moment(self.text, "--date", options.timezone if self._has_clock else None)
-            self._seconds = np.array([(time - np.datetime64(0, "s")) / np.timedelta64(1, "s")]) + 43200 * (
+            self.seconds = np.array([(time - np.datetime64(0, "s")) / np.timedelta64(1, "s")]) + 43200 * (
                 not self._has_clock
             )
 
@@ -37,7 +37,7 @@ class MapDate:
                 raise InputError(
                     f"The layer {name} changes, so a map needs a date. Give one, as in --date {middle[:10]}."
                 )
-            found[name] = float(timeline.at(self._seconds)[0])
+            found[name] = float(timeline.at(self.seconds)[0])
             if np.isnan(found[name]):
                 raise InputError(
                     f"--date {self.text} is too far from any date of {name}, which has {timeline.span_text}. Give "
@@ -54,14 +54,14 @@ class MapDate:
         if self._has_clock and cells.crs is not None:
             middle = cells.points_at(np.array([cells.rows / 2]), np.array([cells.columns / 2]))
             place = transform(*middle, cells.crs, LON_LAT)
-        return {name: each.item() for name, each in self._clock.read(names, self._seconds, *place).items()}
+        return {name: each.item() for name, each in self._clock.read(names, self.seconds, *place).items()}
 
     def of_periods(self, traits: Collection[str]) -> dict[str, str]:
         """Those that the date decides, of the traits by which periods differ."""
         names = [
             name for name in OF_THE_DATE if name in traits and self.text and (name != "season" or self._clock.seasons)
         ]
-        found = self._clock.read(names, self._seconds, np.zeros(1), np.zeros(1)) if names else {}
+        found = self._clock.read(names, self.seconds, np.zeros(1), np.zeros(1)) if names else {}
         return {name: level_text(each.item()) for name, each in found.items()}
 
     def require_effect(self, changing: Mapping[str, Any], from_clock: list[str]) -> None:

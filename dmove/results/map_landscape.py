@@ -1,6 +1,6 @@
 """Where a map's layers come from: the run's grid, the rasters behind it, or another landscape."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -35,6 +35,8 @@ from dmove.store import storage
 from .map_date import MapDate
 
 ReadLayer = Callable[[str, Window, float | None], Made]
+# Of some given layers, the formula's variables that are to be read; and for those, the cells to use in place of theirs.
+Wanted = Callable[[Collection[str]], tuple[list[str], Callable[[Geometry], Geometry]]]
 UNKNOWN_CLASS = -1e30
 
 
@@ -48,6 +50,7 @@ class Landscape:
     read_there: tuple[ReadLayer, Callable[[], bool]] | None = None
     blocks: Sequence[Window] | None = None  # If only these have data.
     recoding: Mapping[str, Mapping[float, float]] = field(default_factory=dict)  # From its classes to the run's.
+    maker: Maker | None = None
 
 
 def open_landscape(
@@ -55,21 +58,27 @@ def open_landscape(
 ) -> Landscape:
     if covariates is None:
         return _own(run, model, date)
-    names = model.terms.mapped_layers
+    return other_landscape(run, model, covariates, stack, lambda _: (model.terms.mapped_layers, lambda cells: cells))
+
+
+def other_landscape(
+    run: FinishedRun, model: HabitatReader, covariates: Any, stack: ExitStack, wanted: Wanted
+) -> Landscape:
     if (grid := Grid.if_any(covariates)) is not None:
         require_whole(grid.address, grid.supply is not None)
-    if grid is not None and grid.layers.keys() >= set(names):
-        landscape = _of_grid(grid)
-    elif grid is not None:
-        landscape = _of_rasters(Rasters(grid.address, declared=grid.declared), run, model, stack)
+        names, recast = wanted(grid.layers)
+        if grid.layers.keys() >= set(names) and recast(grid.geometry) == grid.geometry:
+            landscape = replace(_of_grid(grid), layers={name: grid.layers[name] for name in names})
+        else:
+            landscape = _of_rasters(Rasters(grid.address, declared=grid.declared), run, model, stack, wanted)
     else:
         rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
         if rasters.cell_size is None:
             rasters = replace(rasters, cell_size=model.map_cell_metres(run.cells))
-        landscape = _of_rasters(rasters, run, model, stack)
+        landscape = _of_rasters(rasters, run, model, stack, wanted)
     check_layers(model.terms.formula, landscape)
     model.check_map_cells(run.cells, landscape.cells)
-    records = [each for each in run.plan.inputs.rasters if each.layer in names]
+    records = [each for each in run.plan.inputs.rasters if each.layer in landscape.layers]
     for record in records:
         _check_codes(landscape.layers[record.layer], record)
     recoding = {each.layer: _recoding(landscape.layers[each.layer], each) for each in records}
@@ -140,7 +149,7 @@ def _from_sources(recipe: Recipe, cells: Geometry, name: str, window: Window, da
 
 def _of_maker(maker: Maker, mapped: Geometry, layers: Mapping[str, LayerInfo]) -> Landscape:
     there = partial(_from_sources, maker.recipe, maker.geometry), maker.recipe.is_within_reach
-    return Landscape(maker.geometry, mapped, layers, maker.make, there)
+    return Landscape(maker.geometry, mapped, layers, maker.make, there, maker=maker)
 
 
 def _with_runs_legend(layer: Layer, run: FinishedRun) -> Layer:
@@ -153,19 +162,22 @@ def _with_runs_legend(layer: Layer, run: FinishedRun) -> Layer:
     return layer
 
 
-def _of_rasters(rasters: Rasters, run: FinishedRun, model: HabitatReader, stack: ExitStack) -> Landscape:
+def _of_rasters(
+    rasters: Rasters, run: FinishedRun, model: HabitatReader, stack: ExitStack, wanted: Wanted
+) -> Landscape:
     layers = [_with_runs_legend(each, run) for each in stack.enter_context(rasters.opened())]
-    needs = Needs(model.terms.mapped_layers, model.terms.formula.class_layers)
+    names, recast = wanted([each.name for each in layers])
+    needs = Needs(names, model.terms.formula.class_layers)
     if (own := needs.own_cells(layers)) is None:
         own, rasters = extent_of(layers), replace(rasters, cell_size=rasters.cell_size or run.cells.cell_metres)
-    cells = as_asked(own, rasters.cell_size, rasters.crs)
+    cells = recast(as_asked(own, rasters.cell_size, rasters.crs))
     require_few_enough(cells)
     surveyed = Surveyed.of(layers, rasters.declared, needs.layers, needs.classes, cells)
     infos = {name: surveyed.finished(name, surveyed.draft(name, ""), "", {}) for name in needs.layers}
     return _of_maker(surveyed.maker, cells, infos)
 
 
-def _own(run: FinishedRun, model: HabitatReader, date: MapDate) -> Landscape:
+def own_grid(run: FinishedRun) -> Grid:
     address = run.grid_address
     if address is None or storage.read_label(address) is None:
         raise InputError(f"The run's grid ({address}) is gone. Give the rasters again, with --raster or --grid.")
@@ -178,6 +190,11 @@ def _own(run: FinishedRun, model: HabitatReader, date: MapDate) -> Landscape:
     grid.layers = {
         name: replace(info, timeline=timelines.get(name, info.timeline)) for name, info in grid.layers.items()
     }
+    return grid
+
+
+def _own(run: FinishedRun, model: HabitatReader, date: MapDate) -> Landscape:
+    grid, timelines = own_grid(run), {each.layer: each.timeline for each in run.plan.inputs.rasters}
     dates = date.of_layers({name: timelines.get(name) for name in model.terms.mapped_layers})
     if grid.recipe is None or not grid.layers or (grid.supply is None and grid.landscape is None):
         return _of_grid(grid)

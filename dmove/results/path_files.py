@@ -55,11 +55,11 @@ def plot_file(out: storage.Address, overwrite: bool) -> AbstractContextManager[P
     return outputs.writing(out, overwrite)
 
 
-def write_tables(path: Path, tables: Iterable[pd.DataFrame]) -> None:
+def write_tables(path: Path, tables: Iterable[pd.DataFrame], decimals: dict[str, int] = DECIMALS) -> None:
     opener: Any = gzip.open if path.suffix == ".gz" else open
     with opener(path, "wt", encoding="utf-8", newline="") as file:
         for number, table in enumerate(tables):
-            file.write(to_csv(table.round(DECIMALS).assign(time=iso_times(table["time"].to_numpy())), number == 0))
+            file.write(to_csv(table.round(decimals).assign(time=iso_times(table["time"].to_numpy())), number == 0))
 
 
 def write_outliers(path: Path, drawn: Sequence[Drawn]) -> None:

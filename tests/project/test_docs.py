@@ -28,6 +28,7 @@ PAGES = [
         "models",
         "time",
         "results",
+        "simulation",
         "populations",
         "tables",
         "other-samplers",

@@ -20,10 +20,12 @@ from dmove.models.occasions import binning_notes
 from dmove.models.reader import MakePaths, ReadDraws, Unused
 from dmove.models.scores import Prediction, Scores
 from dmove.models.terms import Conditions
+from dmove.models.walking import Study, Walker
 
 from .record import HIDDEN, LINEAR, PATH_SHARE, CtdsChoices, CtdsSettings
 from .residence import ResidenceTime, score_stays
 from .terms import PERSISTENCE, MoveTerms, move_formula
+from .walker import CellWalker
 
 
 def _never_left(estimate: Estimate) -> str:
@@ -33,6 +35,7 @@ def _never_left(estimate: Estimate) -> str:
 class CtdsReader(HabitatReader):
     kind = "ctds"
     title = "Movement from cell to cell"
+    simulates = True
     ratio_name = "Relative residence time"
     unused = Unused(
         "never left",
@@ -109,6 +112,9 @@ class CtdsReader(HabitatReader):
 
     def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
         return ResidenceTime(self.terms, held, coefficients)
+
+    def walker(self, study: Study) -> Walker:
+        return CellWalker.of(self.terms, self.choices.max_gap, self.animals["moves"].tolist(), study)
 
     def map_cell_metres(self, fitted: Geometry) -> float:
         return fitted.width * fitted.unit_metres

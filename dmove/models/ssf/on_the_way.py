@@ -8,6 +8,7 @@ import shapely
 from dmove.formulas.expressions import ALONG
 from dmove.formulas.formula import Formula
 from dmove.landscape.grid import Grid
+from dmove.landscape.ground import Ground
 from dmove.landscape.timeline import NO_DATES, Dates
 
 PIECES_AT_ONCE = 1 << 20
@@ -23,7 +24,7 @@ def on_the_way(
 
 
 def mean_along(
-    grid: Grid, names: Sequence[str], start: np.ndarray, end: np.ndarray, dates: Dates = NO_DATES
+    grid: Grid | Ground, names: Sequence[str], start: np.ndarray, end: np.ndarray, dates: Dates = NO_DATES
 ) -> dict[str, np.ndarray]:
     """Each layer's mean over the steps, with every cell weighted by the length of the step in it.
 

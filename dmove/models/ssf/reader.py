@@ -13,16 +13,19 @@ from dmove.models.comparing import NO_DATA, Aspect, place_of_fixes
 from dmove.models.estimates import Estimate, Finding, span_text
 from dmove.models.reader import Heading, ReadDraws
 from dmove.models.selection import SelectionReader
+from dmove.models.walking import Study, Walker
 
 from .kernel import KERNEL, MEAN_STEP, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings
 from .terms import MOVEMENT, StepTerms, full_formula
 from .timing import of_kind
+from .walker import StepWalker
 
 
 class SsfReader(SelectionReader):
     kind = "ssf"
     title = "Step selection"
+    simulates = True
     given_terms = MOVEMENT
     headings: ClassVar[Mapping[str, Heading]] = {
         KERNEL: Heading(
@@ -79,6 +82,9 @@ class SsfReader(SelectionReader):
         """The kernel's own terms are given as a mean step."""
         labels = {each.label for each in self.terms.column(term).factors}
         return super().has_finding(term) and not any(labels == {name, *self.terms.formula.whole} for name in MOVEMENT)
+
+    def walker(self, study: Study) -> Walker:
+        return StepWalker.of(self.terms, self.choices.timing, self.details.values(), study)
 
     def check_map(self) -> None:
         if self.terms.ranges and not self.terms.mapped_layers:

@@ -30,10 +30,10 @@ def full_formula(
 
 def step_scope(end: dict[str, Any], start: dict[str, Any], log_length: np.ndarray, turn: np.ndarray) -> Scope:
     movement = dict(zip(MOVEMENT, (np.exp(log_length), log_length, np.cos(turn)), strict=True))
-    return _between(start, end | movement)
+    return between(start, end | movement)
 
 
-def _between(start: Conditions, end: Conditions) -> Scope:
+def between(start: Conditions, end: Conditions) -> Scope:
     return Scope(end, {START.name: lambda inner: inner(Scope(start))})
 
 
@@ -75,4 +75,4 @@ class StepTerms(Terms):
         if ("step" in given) != ("log_step" in given):  # Either one sets the step's length, and so the other.
             given |= {"log_step": np.log(given["step"])} if "step" in given else {"step": np.exp(given["log_step"])}
         start = {name: given.get(f"start({name})", value) for name, value in self.typical.items()}
-        return _between(start, self.typical | given)
+        return between(start, self.typical | given)
