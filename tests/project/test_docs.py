@@ -31,6 +31,7 @@ PAGES = [
         "simulation",
         "populations",
         "tables",
+        "amt",
         "other-samplers",
         "stores",
         "reference",
@@ -41,6 +42,11 @@ EVERYTHING = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 
 def blocks(page, *languages):
     return re.findall(rf"(?ms)^```({'|'.join(languages)})\n(.*?)^```", page.read_text())
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
 
 
 def write_files():
@@ -124,5 +130,7 @@ def test_the_reference_names_every_option_and_public_name():
 
 def test_links_lead_somewhere():
     for page in EVERYTHING:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for name, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            assert not heading or heading in anchors(target), f"{page.name}: {name}#{heading}"
