@@ -40,7 +40,7 @@ def by_clogit(folder: Path) -> pd.DataFrame:
             steps = np.hstack([taken, rng.gamma(shape, scale, size) * np.exp(1j * rng.vonmises(0, kappa, size))])
             ends = (start[kept, None] + steps * heading).ravel()
             cells = np.array(rasterio.transform.rowcol(raster.transform, ends.real, ends.imag))
-            inside = ((cells.T >= 0) & (cells.T < cover.shape)).all(axis=1)
+            inside = (cells >= 0).all(axis=0) & (cells[0] < cover.shape[0]) & (cells[1] < cover.shape[1])
             stratum, row = np.indices(steps.shape).reshape(2, -1)
             table = pd.DataFrame({"step_id_": stratum, "case_": 1 * (row == 0), "repeat_": repeat})
             table = table.assign(sl_=np.abs(steps).ravel(), ta_=np.angle(steps).ravel())[inside]
