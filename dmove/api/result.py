@@ -85,12 +85,14 @@ class Fit:
         return relative_selection(self._run, conditions, reference)
 
     def plot(self, kind: str = "intervals", **which: Any) -> "Figure":
-        """A matplotlib figure. `which` narrows it by `term`, `animal` or `layer`, each one name or several.
+        """A matplotlib figure. `which` narrows it by `term`, `animal`, `layer` or `by`, each one name or several.
 
         Args:
-            kind: "intervals", "periods", "groups", "pooling", "traces" or "availability" (by term); "response" (by
-                layer); "fixes" or "paths" (by animal, over one layer); or "calibration" (by animal and term), which
-                runs `validate`.
+            kind: "intervals", "periods", "groups", "pooling", "traces" or "availability" (by term); "effects" (by term
+                and trait); "response" (by layer); "kernel"; "map"; "fixes" or "paths" (by animal, over one layer); or
+                "calibration" (by animal and term), which runs `validate`.
+            by: for "response" and "kernel", what to draw separate curves for: a variable of an interaction, a trait of
+                `by`, or the grouping of `nest`. By default, all but the last.
         """
         from dmove.results.plots import plot
 

@@ -1,8 +1,11 @@
 """One row of the summary, and the phrases in which findings quote it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from dmove.common.text import rounded
@@ -21,6 +24,16 @@ class Estimate:
     def each_of(cls, rows: pd.DataFrame) -> list["Estimate"]:
         return [cls(*row) for row in rows[["term", "q2.5", "q50", "q97.5", "sd", "flag"]].itertuples(index=False)]
 
+    @classmethod
+    def of_draws(cls, draws: np.ndarray, flag: str = "") -> "Estimate":
+        draws = draws[np.isfinite(draws)] if np.isfinite(draws).any() else np.full(1, np.nan)
+        low, median, high = np.percentile(draws, [2.5, 50, 97.5])
+        return cls("", low, median, high, float(draws.std()), flag)
+
+    @property
+    def state(self) -> str:
+        return "prior" if self.flag else "clear" if self.sign else "unclear"
+
     @property
     def sign(self) -> int:
         """1 or -1 if the interval leaves out zero, else 0."""
@@ -33,10 +46,25 @@ class Estimate:
         median, low, high = (rounded(each, self.sd) for each in (self.median, self.low, self.high))
         return f"{median} (95% interval {low} to {high})"
 
-    def ratio(self, change: float) -> str:
-        """exp(b * change), with its interval."""
-        low, high = sorted([self.low * change, self.high * change])
-        return f"{exp_text(self.median * change)} times (95% interval {exp_text(low)} to {exp_text(high)})"
+    def cell(self) -> str:
+        return self.interval().replace("95% interval ", "")
+
+    def ratio(self) -> str:
+        """Its exponential, with the interval."""
+        return f"{exp_text(self.median)} times (95% interval {exp_text(self.low)} to {exp_text(self.high)})"
+
+    def ratio_cell(self) -> str:
+        return self.ratio().replace("times (95% interval ", "(")
+
+
+class Row(NamedTuple):
+    """A finding in one situation."""
+
+    situation: str
+    state: str
+    verdict: str
+    value: str = ""
+    animals: str = ""
 
 
 @dataclass(frozen=True)
@@ -44,6 +72,8 @@ class Finding:
     term: str
     state: str  # clear, unclear or prior
     text: str
+    rows: Sequence[Row] = ()  # If it depends on the situation.
+    after: str = ""  # What follows the rows.
 
 
 def exp_text(log: float) -> str:

@@ -1,20 +1,19 @@
 """What results may ask of a model that has a formula of layers: responses, maps and validation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from dmove.formulas.columns import Column
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 
 from .availability import Availability
-from .estimates import Estimate
+from .effects import Effect
 from .reader import Reader
 from .record import FormulaChoices, FormulaSettings, HabitatDetails
 from .scores import Prediction, Scores
@@ -53,11 +52,11 @@ class CalibrationAxes(NamedTuple):
     logarithmic: bool = False
 
 
-class Response(NamedTuple):
-    values: np.ndarray  # Of one layer.
-    labels: list[str] | None  # If they are classes.
-    change: np.ndarray  # terms by values: `log_ratio` against the layer's typical value
-    context: str  # The other variable that is not typical, if any, as in "tod = night".
+class Stay(NamedTuple):
+    """It lasts `hours` times exp(`terms`'b)."""
+
+    hours: float
+    terms: np.ndarray
 
 
 class HabitatReader(Reader):
@@ -80,50 +79,28 @@ class HabitatReader(Reader):
         return Terms.of(formula, self.choices.formula, self.order, self.details.values())
 
     def plots(self) -> set[str]:
-        return {"response"} if self.responses else set()
+        return {"response"}
 
-    @cached_property
-    def responses(self) -> dict[str, list[Response]]:
-        """By layer. One that acts only inside the model's own functions, or in an interaction at zero, has none."""
-        found = {}
-        for name in self.terms.ranges:
-            values, labels = self.terms.response_values(name)
-            own = [
-                Response(values, labels, self.log_ratio({**held, name: values}, held, values.shape), context)
-                for context, held in (self.terms.contexts(name) or {"": {}}).items()
-            ]
-            if any(each.change.any() for each in own):
-                found[name] = own
-        return found
+    @abstractmethod
+    def effects(self) -> Iterator[Effect]:
+        """What each variable may do. One that turns out to change no term is passed over."""
+
+    def typical_stay(self) -> Stay | None:
+        """In a typical cell at a typical time, if the model has stays."""
+        return None
+
+    @property
+    def typical_step(self) -> float | None:
+        """In km, if the model has a movement kernel."""
+        return None
+
+    def step_terms(self, held: Conditions, length: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """The terms x for which exp(x'b) is in proportion to the density of a step, where all habitat is alike."""
+        raise NotImplementedError
 
     def log_ratio(self, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
         """The change d in the terms for which exp(d'b) says how much animals prefer `conditions` to `reference`."""
         return self.terms.change(conditions, reference, shape)
-
-    def finding(self, estimate: Estimate) -> str:
-        column = self.terms.column(estimate.term)
-        if self.terms.acts_alone(column):
-            change = 1.0 if column.is_indicator else float(f"{self.used_sd[column.name]:.1g}") or 1.0
-            return self.lone_finding(estimate, column, change)
-        how = estimate.by_sign("clearly positive", "clearly negative", "not clearly different from zero")
-        return (
-            f"Its coefficient is {how}: {estimate.interval()}. It acts together with other terms, so read it from the "
-            "response curves."
-        )
-
-    @abstractmethod
-    def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
-        """For a term that acts alone. `change` is a round amount near its SD, or 1 for a class."""
-
-    def contrast(self, column: Column, change: float) -> tuple[str, str]:
-        """Words for the cells that have more of a term: in general, and as the subject of a comparison."""
-        if column.is_indicator and not column.factors[0].is_class:
-            return "this class", "Against the cells that no indicator marks, such a cell"
-        if column.is_indicator:
-            factor, choices = column.factors[0], self.terms.choices
-            base = choices.level_name(factor.layer, choices.bases[factor.label])
-            return "this class", f"Against class {base}, such a cell"
-        return "higher values", f"A cell where {column.name} is higher by {change:g} (about one SD)"
 
     @abstractmethod
     def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:

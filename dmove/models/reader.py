@@ -15,7 +15,7 @@ from dmove.geography.geometry import Geometry
 from dmove.landscape.grid import Grid
 
 from .comparing import Aspect
-from .estimates import Estimate, Finding
+from .estimates import Estimate
 from .record import Details, Order, Settings, StudyChoices
 
 if TYPE_CHECKING:  # It would load SciPy, which the quickest fits do without.
@@ -105,15 +105,8 @@ class Reader(ABC):
         return []
 
     def has_finding(self, term: str) -> bool:
+        """Whether the report must speak of it, by its coefficient if in no other way."""
         return True
-
-    def finding(self, estimate: Estimate) -> str:
-        """What one term's mean coefficient says, in plain words."""
-        return f"Its mean coefficient is {estimate.interval()}."
-
-    def derived_findings(self, rows: pd.DataFrame) -> list[Finding]:
-        """From the summary's rows for the population, or for the study's only animal."""
-        return []
 
     def path_sources(self, grid: Callable[[], Grid], files: ExitStack) -> MakePaths:
         """For drawing the animals' paths as the fitted model sees them."""
@@ -132,5 +125,8 @@ class Reader(ABC):
         return constant
 
     def plots(self) -> set[str]:
-        """Which of "response", "fixes" and "paths" can be drawn. The last two show the animals' arrays of that name."""
+        """Which of "response", "kernel", "map", "fixes" and "paths" can be drawn.
+
+        The last two show the animals' arrays of that name.
+        """
         return set()

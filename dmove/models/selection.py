@@ -1,6 +1,6 @@
 """Reading a model in which an animal chooses among what is available, in proportion to exp(x'b)."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError
-from dmove.formulas.columns import Column
 from dmove.inference.likelihood import log_mass
 
 from .availability import Availability
-from .estimates import Estimate
+from .effects import Effect, Words
 from .habitat_reader import CalibrationAxes, HabitatReader, Surface
 from .scores import CURVE_COLUMNS, Prediction, Scores, boyce_index, quantile_cuts
 from .terms import Conditions
@@ -39,15 +38,18 @@ class SelectionReader(HabitatReader):
     }
     calibration_axes = CalibrationAxes("Share at or below a value, or in a class")
 
+    words: ClassVar[Words] = Words(
+        ("{who} select{s} {what}.", "{who} avoid{s} {what}.", "No clear selection."),
+        ("selected", "avoided", "not clear"),
+        "Against {other}, {one} is {ratio} as likely to be used.",
+    )
+
     def has_finding(self, term: str) -> bool:
         """An intercept, or a term of movement alone, says nothing of selection."""
-        column = self.terms.column(term)
-        return self.terms.involves_habitat(column) or len(column.factors) > 1
+        return self.terms.involves_habitat(self.terms.column(term))
 
-    def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
-        what, which = self.contrast(column, change)
-        lead = estimate.by_sign(f"Animals select {what}.", f"Animals avoid {what}.", "No clear selection.")
-        return f"{lead} {which} is {estimate.ratio(change)} as likely to be used."
+    def effects(self) -> Iterator[Effect]:
+        return (Effect(name, self.words, self.log_ratio) for name in self.terms.ranges)
 
     def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
         none = np.zeros(len(self.terms.columns))

@@ -1,22 +1,20 @@
 """A finished run's formula, ready to be evaluated under other conditions."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from dmove.common.errors import InputError, choices_hint, listing
-from dmove.formulas import expressions
-from dmove.formulas.columns import INTERCEPT, Choices, Coding, Column, Factor, Level, level_text
+from dmove.formulas.columns import INTERCEPT, Choices, Coding, Column, Level
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 
 from .record import HabitatDetails, Order
 
 Conditions = Mapping[str, Any]
-SHOWN_AT: dict[str, Sequence[float]] = {"hour": (0, 6, 12, 18), "sun": (-12, 0, 12)}
-MOST_CONTEXTS = 12
+CLOCK_SPANS = {"hour": (0.0, 24.0), "doy": (1.0, 365.0)}
 
 
 @dataclass(frozen=True)
@@ -58,27 +56,18 @@ class Terms:
         marked = sorted({value for values in named for value in values})
         return marked or ([1.0] if any(not factor.is_class and not factor.says_yes_or_no for factor in uses) else [])
 
-    def response_values(self, name: str) -> tuple[np.ndarray, list[str] | None]:
-        """The values over which to vary a layer, and their labels if they are classes."""
-        if marked := self.marked_values(name):
-            labels = ["no", "yes"] if name in self.formula.crossings else ["other", *self.level_names(name, marked)]
-            return np.array([self.typical[name], *marked]), labels
-        if name in self.formula.classes:
-            return np.array(self.levels(name)), self.level_names(name, self.levels(name))
-        return np.linspace(*self.ranges[name], 101), None
+    @property
+    def settable(self) -> dict[str, str]:
+        """The names that conditions may have, each with the variable that it is a value of."""
+        return {name: name for name in self.typical}
 
-    def contexts(self, name: str) -> dict[str, Conditions]:
-        """Some values of each variable of time that a layer interacts with, by their descriptions."""
-        together = (each.factors for each in self.columns if any(name in f.variables for f in each.factors))
-        found: dict[str, Conditions] = {}
-        for other in dict.fromkeys(v for own in together for f in own for v in f.variables if v not in self.ranges):
-            values: Sequence[Level] = SHOWN_AT.get(other, ())
-            if other in self.formula.classes:
-                values = self.levels(other)[:MOST_CONTEXTS]
-            elif other in self.choices.indicators:
-                values = [0.0, 1.0]
-            found |= {f"{other} = {level_text(value)}": {other: value} for value in values}
-        return found
+    def span(self, name: str) -> tuple[float, float]:
+        """Of a number. An earlier release did not store those of the fixes' own variables."""
+        return (self.ranges | self.held_ranges).get(name) or CLOCK_SPANS.get(name) or (self.typical[name],) * 2
+
+    def usual_values(self, name: str) -> list[float] | None:
+        """A low, a middle and a high value of one of the model's own variables."""
+        return None
 
     def level_names(self, variable: str | None, levels: Iterable[Level]) -> list[str]:
         return [self.choices.level_name(variable, each) for each in levels]
@@ -107,26 +96,6 @@ class Terms:
     @property
     def is_habitat(self) -> np.ndarray:
         return np.array([self.involves_habitat(column) for column in self.columns])
-
-    def acts_alone(self, column: Column) -> bool:
-        """Whether a column can change while all others stay the same, as is not so for elev beside I(elev**2)."""
-        if len(column.factors) != 1:
-            return not column.factors
-        factor = column.factors[0]
-        others = (each for other in self.columns if other.term != column.term for each in other.factors)
-        linked = (each for each in others if self.are_linked(factor, each) and not self._are_apart(factor, each))
-        return factor.label not in self.choices.widths and next(linked, None) is None
-
-    def _are_apart(self, one: Factor, other: Factor) -> bool:
-        """Whether two indicators mark different classes of one layer, as the columns of C() do."""
-        if len(one.variables) != 1 or one.variables != other.variables or not self.marked_values(one.variables[0]):
-            return False
-        scope = self.scope({one.variables[0]: self.response_values(one.variables[0])[0]})
-        first, second = (expressions.evaluate(each.node, scope, self.choices.states) for each in (one, other))
-        return bool(np.any(first) and np.any(second) and not np.any(first * second))
-
-    def are_linked(self, one: Factor, other: Factor) -> bool:
-        return bool(set(one.variables) & set(other.variables))
 
     def levels(self, label: str) -> list[Level]:
         """The classes that the run knows."""

@@ -4,7 +4,7 @@ import functools
 import operator
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -63,7 +63,7 @@ class _Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Sampler:
+class Sampler:
     """Finds the layers under the cells of a map."""
 
     cells: Geometry
@@ -99,8 +99,8 @@ class _Sampler:
 
 
 @dataclass(frozen=True)
-class _Predictor:
-    sampler: _Sampler
+class Predictor:
+    sampler: Sampler
     read: ReadLayer | None  # None if the client does the reading.
     surface: Surface
     flagged: np.ndarray  # The classes whose coefficients are no finding.
@@ -183,8 +183,8 @@ def predict(
             (low, high), value = terms.held_ranges[name], float(held[name])
             warn(f"The fixes have {name} from {low:.4g} to {high:.4g}, so a map for {value:.4g} extrapolates.")
         surface = model.surface(_coefficients(run, of, traits), held, map(run.availability, run.some_units(SAMPLED)))
-        shifts, meaning = [(0, 0), *surface.neighbours], _meaning(surface, of, traits, dates)
-        sampler = _Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape, dates)
+        shifts, meaning = [(0, 0), *surface.neighbours], meaning_of(run, surface, of, traits, dates)
+        sampler = Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape, dates)
         connected = stack.enter_context(cluster.connect(client, workers))
         if not cluster.is_embedded(client):
             cluster.check_workers(connected, {})
@@ -200,7 +200,7 @@ def predict(
         progress = stack.enter_context(Progress())
         counts, extremes = Counter[str](), merged([])
         for done, (window, bands, seen) in enumerate(
-            spread.map(_Predictor(sampler, read, surface, _flagged(run)), work), 1
+            spread.map(Predictor(sampler, read, surface, flagged_classes(run)), work), 1
         ):
             write(window, named := dict(zip(BANDS, bands, strict=True)))
             if ranking:
@@ -221,7 +221,7 @@ def predict(
     for text, count in counts.items():
         if text and count and not (is_picture(out) and text == SKEWED):
             said = f"{count:,} of {counts['']:,} cells {text}"
-            said = re.sub(r"have \d in the band .*", "are darkened.", said) if is_picture(out) else said
+            said = re.sub(r"have \d in the band .*", "are greyed.", said) if is_picture(out) else said
             (warn if count > 0.05 * counts[""] or text == SKEWED else note)(said)
     return storage.absolute(out)
 
@@ -247,7 +247,7 @@ def _open_picture(
         figures.append(map_picture([first, second], pixels, meaning, DOUBTFUL))
 
 
-def _flagged(run: FinishedRun) -> np.ndarray:
+def flagged_classes(run: FinishedRun) -> np.ndarray:
     flags = run.flags()
     return np.array([each.has_classes and each.name in flags for each in run.habitat_model("A map").terms.columns])
 
@@ -279,7 +279,10 @@ def _extent(landscape: Landscape, area: Any) -> tuple[Geometry, bytes | None, li
     return mapped, shape and shapely.to_wkb(shape), [Chunk("", *each, None).window(mapped) for each in sorted(corners)]
 
 
-def _meaning(surface: Surface, of: str, traits: Conditions, dates: Dates) -> str:
+def meaning_of(
+    run: FinishedRun, surface: Surface, of: str, traits: Conditions, dates: Dates, apart: Collection[str] = ()
+) -> str:
+    """The variables in `apart` are not named."""
     terms, held, what = surface.terms, surface.held, surface.meaning
     others = [
         name
@@ -291,9 +294,9 @@ def _meaning(surface: Surface, of: str, traits: Conditions, dates: Dates) -> str
     values = terms.scope(held).values
     context = {name: cell(np.asarray(values[name]).item()) for name in others if name not in terms.mapped_layers}
     context |= {name: level_text(value) for name, value in traits.items()}
-    parts = [f"{name} = {value}" for name, value in context.items()]
+    parts = [f"{name} = {value}" for name, value in context.items() if name not in apart]
     parts += [f"{name} of {date_text(date)}" for name, date in dates.items()]
-    return f"{what}, for {SUBJECTS[of]}{''.join(f', with {each}' for each in parts)}."
+    return f"{what}, for {SUBJECTS[of] if len(run.animal_ids) > 1 else 'the animal'}{', with ' * bool(parts)}{', '.join(parts)}."
 
 
 def _coefficients(run: FinishedRun, of: str, traits: Conditions) -> np.ndarray:

@@ -2,30 +2,54 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 
 from dmove.common import units
 from dmove.common.errors import InputError
-from dmove.formulas.columns import Column, level_text
+from dmove.formulas.columns import INTERCEPT
 from dmove.geography.geometry import Geometry
 from dmove.landscape.grid import Grid
 from dmove.models.availability import Availability
 from dmove.models.comparing import NO_DATA, Aspect, lattice, place_of_fixes
-from dmove.models.estimates import Estimate, exp_text, span_text
-from dmove.models.habitat_reader import CalibrationAxes, HabitatReader, Surface
+from dmove.models.effects import Effect, Words
+from dmove.models.estimates import Estimate, span_text
+from dmove.models.habitat_reader import CalibrationAxes, HabitatReader, Stay, Surface
 from dmove.models.occasions import binning_notes
 from dmove.models.reader import MakePaths, ReadDraws, Unused
 from dmove.models.scores import Prediction, Scores
 from dmove.models.terms import Conditions
 from dmove.models.walking import Study, Walker
 
+from .crossings import DIRECTIONS
 from .record import HIDDEN, LINEAR, PATH_SHARE, CtdsChoices, CtdsSettings
 from .residence import ResidenceTime, score_stays
 from .terms import PERSISTENCE, MoveTerms, move_formula
 from .walker import CellWalker
+
+STAY_THERE = Words(
+    ("{who} stay{s} longer in {what}.", "{who} move{s} on sooner from {what}.", "No clear effect on stays."),
+    ("longer stays", "shorter stays", "not clear"),
+    "Against {other}, {one} holds them {ratio} as long.",
+)
+STAY_THEN = Words(
+    ("{who} move{s} more slowly {what}.", "{who} move{s} faster {what}.", "No clear effect on stays."),
+    STAY_THERE.verdicts,
+    "A stay in a cell {one} lasts {ratio} as long as one {other}.",
+    "time",
+)
+GRADIENT = Words(
+    ("{who} move{s} towards {what}.", "{who} move{s} away from {what}.", "No clear effect on direction."),
+    ("towards", "away", "not clear"),
+    "From {other}, a move to {one} is made {ratio} as often as a move to a cell like the one being left.",
+)
+GOING_ON = Words(
+    ("{who} tend{s} to keep their direction.", "{who} tend{s} to turn back.", "No clear persistence."),
+    ("keep on", "turn back", "not clear"),
+    "Going straight on is {ratio} as likely as turning left.",
+)
 
 
 def _never_left(estimate: Estimate) -> str:
@@ -64,7 +88,7 @@ class CtdsReader(HabitatReader):
         return MoveTerms.of(formula, self.choices.formula, self.order, self.details.values())
 
     def plots(self) -> set[str]:
-        return super().plots() | {"fixes", "paths"}
+        return super().plots() | {"fixes", "paths", "map"}
 
     def path_sources(self, grid: Callable[[], Grid], files: ExitStack) -> MakePaths:
         from .hidden_paths import path_sources
@@ -82,33 +106,20 @@ class CtdsReader(HabitatReader):
         """exp(x'b) is a rate of leaving, and a stay lasts its inverse."""
         return -super().log_ratio(conditions, reference, shape)
 
-    def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
-        if not column.factors:
-            rate = exp_text(estimate.median)
-            return f"Where every other term is zero, moves to each neighbour are made at {rate} per hour."
-        if column.name == PERSISTENCE:
-            lead = estimate.by_sign(
-                "Animals tend to keep their direction.", "Animals tend to turn back.", "No clear persistence."
-            )
-            return f"{lead} Going straight on is {estimate.ratio(1)} as likely as turning left."
-        if not self.terms.involves_habitat(column):
-            lead = estimate.by_sign("Animals then move faster.", "Animals then move more slowly.", "No clear effect.")
-            factor = column.factors[0]
-            when = f"When {column.name} is {'true' if column.is_indicator else f'higher by {change:g}'}"
-            if factor.is_class:
-                when = f"Against {factor.label} = {level_text(self.terms.choices.bases[factor.label])}"
-            return f"{lead} {when}, moves are made {estimate.ratio(change)} as often."
-        if self.terms.is_gradient(column.factors[0]):
-            lead = estimate.by_sign(
-                "Animals move up this gradient.", "Animals move down this gradient.", "No clear response."
-            )
-            ratio = estimate.ratio(change)
-            return f"{lead} A neighbouring cell that is higher by {change:g} is entered {ratio} as often."
-        what, which = self.contrast(column, change)
-        lead = estimate.by_sign(
-            f"Animals move on sooner from {what}.", f"Animals stay longer in {what}.", "No clear effect."
-        )
-        return f"{lead} {which} holds them {estimate.ratio(-change)} as long."
+    def has_finding(self, term: str) -> bool:
+        return term != INTERCEPT.name
+
+    def effects(self) -> Iterator[Effect]:
+        terms = self.terms
+        for name in terms.settable:
+            yield Effect(name, STAY_THERE if name in terms.ranges else STAY_THEN, self.log_ratio)
+            if name in terms.ranges:
+                yield Effect(name, GRADIENT, partial(terms.gain, name), is_of_a_move=True)
+        if PERSISTENCE in terms.formula.variables:
+            yield Effect(PERSISTENCE, GOING_ON, terms.change, is_of_a_move=True, values=(0, 1))
+
+    def typical_stay(self) -> Stay:
+        return Stay(1 / len(DIRECTIONS), -self.terms.matrix(self.terms.scope({})))
 
     def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
         return ResidenceTime(self.terms, held, coefficients)

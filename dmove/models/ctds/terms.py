@@ -4,7 +4,6 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dmove.formulas.columns import Factor
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula, OwnFunction
 from dmove.models.terms import Conditions, Terms, typed_conditions
@@ -36,9 +35,11 @@ class MoveTerms(Terms):
         here = typical | typed_conditions(conditions, typical)
         return move_scope(here, {**here, **(neighbour or {})})
 
-    def are_linked(self, one: Factor, other: Factor) -> bool:
-        """A layer's value and its gradient can change apart."""
-        return super().are_linked(one, other) and self.is_gradient(one) == self.is_gradient(other)
+    @property
+    def settable(self) -> dict[str, str]:
+        return {name: name for name in self.typical if name != PERSISTENCE}
 
-    def is_gradient(self, factor: Factor) -> bool:
-        return self.formula.calls(GRAD.name, factor)
+    def gain(self, name: str, there: Conditions, here: Conditions, shape: tuple[int, ...]) -> np.ndarray:
+        """The terms of a move to a neighbour with the value of `name` in `there`, less those of one to a like cell."""
+        neighbour = typed_conditions({name: there[name]}, self.typical)
+        return self.matrix(self.scope(here, neighbour), shape) - self.matrix(self.scope(here), shape)

@@ -29,7 +29,7 @@ class RsfReader(SelectionReader):
     settings: RsfSettings
 
     def plots(self) -> set[str]:
-        return super().plots() | {"fixes"}
+        return super().plots() | {"fixes", "map"}
 
     def predicted(self, unit: str, arrays: ReadDraws, cells: Geometry | None) -> dict[Aspect, object]:
         own, settings = arrays("fixes", "outline"), self.settings

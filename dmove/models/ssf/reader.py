@@ -4,22 +4,30 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError
-from dmove.formulas.columns import Column
 from dmove.geography.geometry import Geometry
 from dmove.models.comparing import NO_DATA, Aspect, place_of_fixes
-from dmove.models.estimates import Estimate, Finding, span_text
+from dmove.models.effects import Effect, Words
+from dmove.models.estimates import span_text
 from dmove.models.reader import Heading, ReadDraws
 from dmove.models.selection import SelectionReader
+from dmove.models.terms import Conditions
 from dmove.models.walking import Study, Walker
 
-from .kernel import KERNEL, MEAN_STEP, has_gamma_kernel, kernel_rows
+from .kernel import KERNEL, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings
 from .terms import MOVEMENT, StepTerms, full_formula
 from .timing import of_kind
 from .walker import StepWalker
+
+CROSSING = Words(
+    ("{who} favour{s} crossing.", "{who} avoid{s} crossing.", "No clear effect of crossing."),
+    ("favoured", "avoided", "not clear"),
+    "A step that crosses is {ratio} as likely to be taken as one that does not.",
+)
 
 
 class SsfReader(SelectionReader):
@@ -50,7 +58,7 @@ class SsfReader(SelectionReader):
         return StepTerms.of(formula, self.choices.formula, self.order, self.details.values())
 
     def plots(self) -> set[str]:
-        return super().plots() | {"fixes"}
+        return super().plots() | {"fixes", "kernel"} | ({"map"} if self.terms.mapped_layers else set())
 
     def derived_rows(self, summary: pd.DataFrame, posterior: ReadDraws) -> pd.DataFrame | None:
         if not has_gamma_kernel(self.formula):
@@ -66,22 +74,12 @@ class SsfReader(SelectionReader):
             Aspect("the controls that were usable", NO_DATA): self.details[unit].usable_controls,
         }
 
-    def derived_findings(self, rows: pd.DataFrame) -> list[Finding]:
-        clear = rows[(rows["parameter"] == KERNEL) & (rows["flag"] == "")]
-        return [
-            Finding(
-                "movement",
-                "clear",
-                f"Without habitat, a mean step{label and f' of {label}'} in km is {each.interval()}.",
-            )
-            for label in self.choices.timing.kinds
-            for each in Estimate.each_of(clear[clear["term"] == of_kind(MEAN_STEP, label)])
-        ]
+    @property
+    def typical_step(self) -> float:
+        return float(self.terms.typical["step"])
 
-    def has_finding(self, term: str) -> bool:
-        """The kernel's own terms are given as a mean step."""
-        labels = {each.label for each in self.terms.column(term).factors}
-        return super().has_finding(term) and not any(labels == {name, *self.terms.formula.whole} for name in MOVEMENT)
+    def step_terms(self, held: Conditions, length: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        return self.terms.change({**held, "step": length, "cos_turn": np.cos(turn)}, held, length.shape)
 
     def walker(self, study: Study) -> Walker:
         return StepWalker.of(self.terms, self.choices.timing, self.details.values(), study)
@@ -93,11 +91,11 @@ class SsfReader(SelectionReader):
                 "Add a layer to it, such as the distance to those features."
             )
 
-    def lone_finding(self, estimate: Estimate, column: Column, change: float) -> str:
-        if column.name not in self.terms.formula.crossings:
-            return super().lone_finding(estimate, column, change)
-        lead = estimate.by_sign("Animals favour crossing.", "Animals avoid crossing.", "No clear effect of crossing.")
-        return f"{lead} A step that crosses is {estimate.ratio(change)} as likely to be taken as one that does not."
+    def effects(self) -> Iterator[Effect]:
+        for each in super().effects():
+            yield (
+                each._replace(words=CROSSING, values=(0, 1)) if each.variable in self.terms.formula.crossings else each
+            )
 
     def notes(self) -> list[str]:
         timing = self.choices.timing

@@ -64,6 +64,20 @@ class StepTerms(Terms):
         """A crossing belongs to no cell. For along(), a map takes a step that stays in habitat like the cell's."""
         return [name for name in self.ranges if name not in self.formula.crossings]
 
+    @property
+    def settable(self) -> dict[str, str]:
+        own = {name: name for name in self.typical if name != "log_step"}
+        in_start = (f.variables for f in self.formula.factors if self.formula.calls(START.name, f))
+        return own | {f"start({name})": name for names in in_start for name in names if name not in MOVEMENT}
+
+    def span(self, name: str) -> tuple[float, float]:
+        usual = self.usual_values(name)
+        return (usual[0], usual[-1]) if usual else super().span(name)
+
+    def usual_values(self, name: str) -> list[float] | None:
+        step = float(f"{self.typical['step']:.1g}")
+        return {"step": [step / 4, step, 4 * step], "cos_turn": [-1.0, 0.0, 1.0]}.get(name)
+
     def involves_habitat(self, column: Column) -> bool:
         """Only habitat at a step's end is selected."""
         return any(uses_at_end(factor.node, self.ranges) for factor in column.factors)

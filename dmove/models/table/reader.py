@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 
 from dmove.common.errors import InputError
-from dmove.formulas.columns import Column
 from dmove.geography.geometry import Geometry
 from dmove.models.comparing import Aspect
 from dmove.models.estimates import span_text
@@ -19,13 +18,10 @@ class TableReader(SelectionReader):
     kind = "table"
     title = "Selection, from a table"
     given_terms = ()
+    words = SelectionReader.words._replace(noun="place")
 
     settings: TableSettings
     details: Mapping[str, TableDetails]
-
-    def contrast(self, column: Column, change: float) -> tuple[str, str]:
-        what, which = super().contrast(column, change)
-        return what, which.replace(" cell", " place")
 
     def check_map(self) -> None:
         raise InputError(

@@ -18,7 +18,7 @@ from .canvas import Plot, log_axis, panels, plain
 MOST_PIXELS = 900  # Along a picture's longer side.
 NO_VALUE = "#d9d9d9"
 TAILS = 0.5  # The percent of cells at each end that may lie beyond the colour bar.
-VEIL = "#00000073"
+VEIL = "#6e6e6ed0"
 
 
 class MapPanel(NamedTuple):
@@ -29,7 +29,7 @@ class MapPanel(NamedTuple):
     # "ratio" is in logs about 1, "positive" in logs, "difference" about 0, "amount" from 0, and "classes" 1, 2, ...
     scale: Literal["ratio", "positive", "difference", "amount", "classes"]
     title: str = ""
-    veiled: np.ndarray | None = None  # Cells to be darkened, since they are not to be trusted.
+    veiled: np.ndarray | None = None  # Cells to be greyed, since they are not to be trusted.
 
 
 def as_pixels(cells: Geometry, most: int = MOST_PIXELS) -> Geometry:
@@ -56,7 +56,7 @@ def _aspect(bounds: Sequence[float], cells: Geometry) -> float:
 
 
 def map_picture(shown: Sequence[MapPanel], cells: Geometry, title: str = "", veil_meaning: str = "") -> Plot:
-    """Each panel's values cover `cells`. Grey cells have none."""
+    """Each panel's values cover `cells`. Pale grey cells have none."""
     west, south, east, north = bounds = cells.bounds
     tall = float(np.clip((north - south) * _aspect(bounds, cells) / (east - west), 0.3, 1.6))
     across = 1 if len(shown) == 1 or tall < 0.45 else 2 if len(shown) <= 4 else 3
@@ -64,7 +64,7 @@ def map_picture(shown: Sequence[MapPanel], cells: Geometry, title: str = "", vei
     figure, panel = panels(len(shown), width + 0.3, 0.6 + 0.85 * width * tall, across=across)
     for label in dict.fromkeys(each.label for each in shown):
         own = [(axes, each) for axes, each in zip(panel, shown, strict=True) if each.label == label]
-        values, scale = np.concatenate([each.values.ravel() for _, each in own]), own[0][1].scale
+        values, scale = np.concatenate([_trusted(each) for _, each in own]), own[0][1].scale
         palette, norm = _colours(values[np.isfinite(values)], scale)
         place = {"extent": (west, east, south, north), "interpolation": "nearest"}
         for axes, each in own:
@@ -88,11 +88,18 @@ def map_picture(shown: Sequence[MapPanel], cells: Geometry, title: str = "", vei
     if any(np.isnan(each.values).any() for each in shown):
         keys["no value"] = Patch(color=NO_VALUE)
     if any(each.veiled is not None and each.veiled.any() for each in shown):
-        keys[f"darkened: {veil_meaning}"] = Patch(color=VEIL, linewidth=0)
+        keys[veil_meaning] = Patch(color=VEIL, linewidth=0)
     if keys:
         figure.legend(keys.values(), keys, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     figure.suptitle(textwrap.fill(plain(title, 400), int(11 * figure.get_figwidth())), fontsize=10)
     return figure
+
+
+def _trusted(panel: MapPanel) -> np.ndarray:
+    """The values that set the colours."""
+    if panel.veiled is None or panel.scale == "classes" or not np.isfinite(panel.values[~panel.veiled]).any():
+        return panel.values.ravel()
+    return panel.values[~panel.veiled]
 
 
 def _colours(values: np.ndarray, scale: str) -> tuple[colors.Colormap, colors.Normalize]:
@@ -102,10 +109,12 @@ def _colours(values: np.ndarray, scale: str) -> tuple[colors.Colormap, colors.No
     values = np.log(values[values > 0]) if scale in ("ratio", "positive") else values[values != 0]
     low, high = np.percentile(values, [TAILS, 100 - TAILS]) if len(values) else (0.0, 1.0)
     if scale == "ratio":  # What is strongly avoided must not leave too few colours for what is selected.
-        reach = max(high, min(-low, max(2 * high, np.log(10))), 0.01)
+        reach = max(high, min(-low, max(2 * high, np.log(6))), 0.01)
         return colormaps["PRGn"], colors.LogNorm(np.exp(-reach), np.exp(reach))
-    if scale == "positive":
-        return colormaps["YlOrBr"], colors.LogNorm(np.exp(max(low, high - np.log(1e4)) - 0.01), np.exp(high + 0.01))
+    if scale == "positive":  # Four decades are all that colours can tell apart. They are those around the median.
+        middle = np.median(values) if len(values) else 0.0
+        low, high = max(low, middle - np.log(100)), min(high, middle + np.log(100))
+        return colormaps["YlOrBr"], colors.LogNorm(np.exp(low - 0.01), np.exp(high + 0.01))
     reach = max(-low, high)
     if scale == "difference":
         return colormaps["PRGn"], colors.Normalize(-reach, reach)

@@ -8,15 +8,30 @@ from dmove.common.errors import InputError, choices_hint
 from dmove.results.drawing.canvas import Plot
 from dmove.runs.finished import FinishedRun
 
-from .availability import availability
-from .curves import calibration, response
+from .curves import calibration
 from .estimates import groups, intervals, periods, pooling, traces
-from .maps import fixes, paths
+from .maps import fixes, paths, selection_map
+from .movement import kernel
+from .responses import response
+from .traits import availability, effects
 
 KINDS: dict[str, Callable[..., Plot]] = {
     each.__name__: each
-    for each in (intervals, periods, groups, pooling, traces, response, availability, fixes, paths, calibration)
-}
+    for each in (
+        intervals,
+        periods,
+        groups,
+        effects,
+        pooling,
+        traces,
+        response,
+        kernel,
+        availability,
+        fixes,
+        paths,
+        calibration,
+    )
+} | {"map": selection_map}
 
 
 def plot(run: FinishedRun, kind: str, **which: Any) -> Plot:

@@ -151,7 +151,8 @@ def pooling(run: FinishedRun, term: Names = None) -> Plot:
         for mu in own.loc[own["parameter"] == "mu", "mean"]:
             axes.axvline(mu, color=ORANGE, linewidth=1, zorder=0)
         _label_rows(axes, _row_labels(animals.index, "periods" if run.plan.periods else "animals"), y[-1])
-    keys = {"alone (stage one)": GREY, "pooled": BLUE, "population mean": ORANGE}
+    keys = {"alone (stage one)": GREY, "pooled": BLUE}
+    keys |= {"population mean": ORANGE} if len(run.animal_ids) > 1 else {}
     figure.legend(
         [Line2D([], [], color=each, linewidth=2) for each in keys.values()],
         keys,

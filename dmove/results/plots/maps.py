@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 from matplotlib import colormaps
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.lines import Line2D
 
 from dmove.common.errors import InputError
@@ -15,6 +15,8 @@ from dmove.landscape.grid import Grid
 from dmove.landscape.timeline import date_text
 from dmove.results.drawing.canvas import BLUE, COLOURS, ORANGE, Plot, chosen, class_label, panels, plain
 from dmove.results.drawing.map_picture import set_map_axes
+from dmove.results.map_overview import overview
+from dmove.results.situations import Situations
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
@@ -53,10 +55,10 @@ def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, fl
             classes = np.unique(image[np.isfinite(image)])
             image = np.where(np.isnan(image), np.nan, np.searchsorted(classes, image))
             style = {
-                "cmap": colormaps["Greys" if has_lines else "terrain"].resampled(len(classes)),
+                "cmap": _class_colours(len(classes), has_lines),
                 "vmin": -0.5,
                 "vmax": len(classes) - 0.5,
-                "alpha": 0.35,
+                "alpha": 0.3,
             }
         shown = axes.imshow(image, extent=extent, interpolation="nearest", aspect=axes.get_aspect(), **style)
         bar = axes.figure.colorbar(
@@ -65,6 +67,13 @@ def _backdrop(run: FinishedRun, axes: Any, bounds: tuple[float, float, float, fl
         bar.ax.tick_params(labelsize=8)
         if is_class:
             bar.set_ticks(range(len(classes)), labels=list(map(class_label, terms.level_names(names[0], classes))))
+
+
+def _class_colours(count: int, has_lines: bool) -> Colormap:
+    """None is white, which is no-data, but for the ground between lines."""
+    if has_lines:
+        return colormaps["Greys"].resampled(count)
+    return ListedColormap(colormaps["Dark2" if count <= 8 else "tab20"](np.arange(count) % 20))
 
 
 def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> Plot:
@@ -103,6 +112,10 @@ def fixes(run: FinishedRun, animal: Names = None, layer: str | None = None) -> P
     return figure
 
 
+def selection_map(run: FinishedRun) -> Plot:
+    return overview(Situations(run))
+
+
 class PathPanel(NamedTuple):
     animal: str
     plane: Geometry
@@ -128,19 +141,22 @@ def path_panels(animals: Sequence[PathPanel], run: FinishedRun | None, layer: st
     figure, panel = panels(len(animals), *((7.0, 5.5) if len(animals) == 1 else (3.7, 3.1)), across=3)
     for axes, own in zip(panel, animals, strict=True):
         for line in own.lines:
-            axes.plot(*line.T, color=BLUE, linewidth=0.5, alpha=0.5, zorder=3)
-        axes.plot(*own.fixes.T, ".", color=ORANGE, markersize=4, markeredgewidth=0)
-        axes.plot(*own.outliers.T, "x", color="black", markersize=5, markeredgewidth=0.8, zorder=4)
+            axes.plot(*line.T, color=BLUE, linewidth=0.5, alpha=0.35)
+        size = float(np.clip(150 / np.sqrt(1 + len(own.fixes)) / (1 if len(animals) == 1 else 1.6), 2, 7))
+        axes.plot(*own.fixes.T, ".", color="black", markersize=size, markeredgewidth=0, zorder=3)
+        axes.plot(*own.outliers.T, "x", color=ORANGE, markersize=6, markeredgewidth=1.2, zorder=4)
         axes.set_title(plain(own.animal), fontsize=10)
         points = np.vstack(own.lines)
         bounds = _frame(axes, points if np.isfinite(points).any() else own.fixes, own.plane)
         if run is not None:
             _backdrop(run, axes, bounds, layer)
     keys = {
-        "fixes": Line2D([], [], color=ORANGE, marker=".", linestyle=""),
-        "some of the possible paths": Line2D([], [], color=BLUE),
+        "fixes": Line2D([], [], color="black", marker=".", linestyle=""),
+        "the path" if all(len(own.lines) == 1 for own in animals) else "some of the possible paths": Line2D(
+            [], [], color=BLUE
+        ),
     }
     if any(len(own.outliers) for own in animals):
-        keys["outliers"] = Line2D([], [], color="black", marker="x", linestyle="")
+        keys["outliers"] = Line2D([], [], color=ORANGE, marker="x", linestyle="")
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False, fontsize=9)
     return figure

@@ -1,7 +1,5 @@
 """One self-contained page: the findings, whether they can be trusted, and all that supports them."""
 
-import base64
-import warnings
 from importlib import resources
 from typing import Any
 
@@ -11,38 +9,18 @@ import pandas as pd
 from dmove.common.errors import printable
 from dmove.common.text import cell
 from dmove.results import text
-from dmove.results.plots import KINDS
+from dmove.results.situations import Situations
 from dmove.results.widening import HEADING, widening_notes, widening_rows
 from dmove.runs.finished import FinishedRun
 from dmove.store import outputs, storage
 from dmove.tracks.tracks import dropped_text
 
+from .figures import figures
 from .findings import findings
 from .methods import methods
+from .trust import trust
 
 MARK = b'<meta name="generator" content="dmove">'
-OF_LOCATIONS = {"fixes", "paths"}
-MOST_TERMS_PLOTTED = 24
-CAPTIONS = {
-    "intervals": (
-        "The population and its animals",
-        "Orange is the uncertainty of the mean. Grey is the range in which another animal would fall.",
-    ),
-    "periods": ("Each animal's periods", "Thick bars are the animals, and thin ones their periods."),
-    "groups": ("Each group and its animals", "Thick bars are the groups, and thin ones their animals."),
-    "availability": (
-        "Selection and use against availability",
-        "If use stays level while availability grows, selection falls by arithmetic alone. So read both panels.",
-    ),
-    "response": ("Response curves", "Each layer is varied over what was available, with the others at typical values."),
-    "pooling": ("Each animal before and after pooling", "Animals with little data move most towards the population."),
-    "fixes": (
-        "Where the animals were",
-        "Points are fixes. Outlines, if any, are what counted as available to each animal.",
-    ),
-    "paths": ("Paths", "A few of the paths that the first animals may have taken."),
-    "traces": ("Traces", "The chains should overlap, with no trend."),
-}
 POPULATION_TABLES = {
     "mu": "Population mean",
     "sigma": "Standard deviation between animals",
@@ -84,6 +62,7 @@ def render(run: FinishedRun, locations: bool) -> str:
         for animal, reasons in sorted(plan.dropped.items())
         if (what := dropped_text([reasons]))
     ]
+    situations = Situations(run)
     (paragraph, references), widened = methods(run), widening_rows(run)
     return template.render(
         title=model.title,
@@ -92,14 +71,14 @@ def render(run: FinishedRun, locations: bool) -> str:
         members=text.members_text(run),
         fixes=int(animals["fixes"].sum()) if "fixes" in animals else None,
         problems=run.verdict.problems,
-        warnings=run.warnings,
+        trust=trust(run, []),
         least_size=summary["ess_bulk"].min(),
         most_r_hat=summary["r_hat"].max(),
-        findings=findings(run),
+        findings=[] if run.verdict.problems else findings(situations),
         notes=text.notes(run),
         widening=None if widened is None else _table(HEADING, widened, folded=len(widened) > 30),
         widening_notes=widening_notes(run),
-        plots=_plots(run, locations),
+        plots=figures(situations, locations),
         locations=locations,
         tables=[*tables, _table("Each animal's data and fit", text.fit_table(run).map(cell), folded=len(animals) > 30)],
         dropped=_table(
@@ -117,21 +96,3 @@ def _table(title: str, cells: pd.DataFrame, folded: bool) -> dict[str, Any]:
     rows = [[printable(each) for each in row] for row in cells.to_numpy().tolist()]
     is_text = [name in (*text.LABELS, "flag", "rows dropped", "working_prior") for name in cells]
     return {"title": title, "header": list(cells.columns), "is_text": is_text, "rows": rows, "folded": folded}
-
-
-def _plots(run: FinishedRun, locations: bool) -> list[dict[str, str]]:
-    terms = list(run.verdict.order)[:MOST_TERMS_PLOTTED]
-    varying = [term for term in run.verdict.order if term not in run.verdict.fixed][:MOST_TERMS_PLOTTED]
-    by_term = {"intervals": terms, "traces": terms, "pooling": terms if len(run.unit_ids) > 1 else []}
-    by_term |= {"periods": varying if run.plan.periods else [], "groups": varying if run.members.groups else []}
-    wanted = {kind for kind, own in by_term.items() if own} | run.model.plots()
-    wanted |= {"availability"} if run.verdict.availability else set()
-    found = []
-    for kind, (title, caption) in CAPTIONS.items():
-        if kind in wanted and (locations or kind not in OF_LOCATIONS):
-            with warnings.catch_warnings():
-                # A name in a script that the font lacks is still right in the tables.
-                warnings.filterwarnings("ignore", "Glyph .* missing")
-                figure = KINDS[kind](run, **({"term": by_term[kind]} if kind in by_term else {}))
-                found.append({"title": title, "caption": caption, "png": base64.b64encode(figure.png()).decode()})
-    return found
