@@ -77,6 +77,14 @@ def table(text):
     return pd.read_csv(io.StringIO(text), dtype={"animal": str}, keep_default_na=False, na_values=[""])
 
 
+def findings_of(fit):
+    """The report's findings, by their topics."""
+    from dmove.results.report.findings import findings
+    from dmove.results.situations import Situations
+
+    return {each.term: each for each in findings(Situations(fit._run))}
+
+
 def snapshot(folder):
     files = (path for path in Path(folder).rglob("*") if path.is_file())
     return {str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}

@@ -296,7 +296,8 @@ def meaning_of(
     context |= {name: level_text(value) for name, value in traits.items()}
     parts = [f"{name} = {value}" for name, value in context.items() if name not in apart]
     parts += [f"{name} of {date_text(date)}" for name, date in dates.items()]
-    return f"{what}, for {SUBJECTS[of] if len(run.animal_ids) > 1 else 'the animal'}{', with ' * bool(parts)}{', '.join(parts)}."
+    who = SUBJECTS[of] if len(run.animal_ids) > 1 else "the animal"
+    return f"{what}, for {who}{', with ' * bool(parts)}{', '.join(parts)}."
 
 
 def _coefficients(run: FinishedRun, of: str, traits: Conditions) -> np.ndarray:

@@ -1,13 +1,17 @@
 """Relative selection, maps, validation and plots."""
 
+import re
+
 import matplotlib.figure
+import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
 from affine import Affine
-from helpers import CELL, LEFT, LIMIT, TOP, draws_of, run, select, table, write_raster
+from helpers import CELL, LEFT, LIMIT, TOP, draws_of, findings_of, run, select, table, write_raster
+from scipy import stats
 from walks import ctds_walk, field, observe, ssf_walk
 
 import dmove
@@ -226,11 +230,87 @@ def test_the_interval_plot_shows_the_summary(selection):
 
 
 def test_every_plot_draws_for_every_model(selection, movement, steps):
-    kinds = ["intervals", "pooling", "traces", "response", "fixes"]
-    for fit, own in [(selection, kinds), (steps[0], kinds), (movement[0], [*kinds, "paths", "calibration"])]:
+    kinds = ["intervals", "pooling", "traces", "response", "fixes", "map"]
+    for fit, own in [
+        (selection, kinds),
+        (steps[0], [*kinds, "kernel"]),
+        (movement[0], [*kinds, "paths", "calibration"]),
+    ]:
         for kind in own:
             figure = fit.plot(kind)
             assert isinstance(figure, matplotlib.figure.Figure)
             assert figure.png().startswith(b"\x89PNG")
     with pytest.raises(dmove.InputError, match="model has no paths"):
         selection.plot("paths")
+
+
+def numbers_in(text):
+    return [float(each.replace(",", "")) for each in re.findall(r"-?\d[\d,]*\.?\d*", text.replace("95%", ""))]
+
+
+def test_a_curved_response_is_told_at_the_layers_own_quantiles_with_its_peak(selection, landscape):
+    found = findings_of(selection)
+    low, high = (found[topic].text for topic in found if topic.startswith("elev: "))
+    (middle, least, *_), (_, most, *ratio) = (numbers_in(each[each.index("Against") :]) for each in (low, high))
+    assert [least, middle, most] == pytest.approx(np.quantile(landscape[2]["elev"], [0.1, 0.5, 0.9]), abs=15)
+    expected = selection.relative_selection({"elev": most}, {"elev": middle}).loc[0, ["q50", "q2.5", "q97.5"]]
+    assert ratio[:3] == pytest.approx(list(expected), abs=0.006)
+    b = draws_of(selection, "mu")
+    assert numbers_in(found["elev"].text)[0] == pytest.approx(np.median(-b[..., 0] / b[..., 1] / 2), abs=15)
+    assert not any("**" in each.text for each in found.values())
+
+
+def test_an_interaction_is_told_and_drawn_for_each_time_of_day(steps):
+    fit, b = steps[0], np.concatenate(draws_of(steps[0], "mu"))
+    finding, (axes,) = findings_of(fit)["z"], fit.plot("response").axes
+    low, high = numbers_in(finding.text)
+    assert [row.situation for row in finding.rows] == ["tod = day", "tod = night"]
+    assert [each.get_text() for each in axes.get_legend().get_texts()] == ["tod = day", "tod = night"]
+    for row, line, slope in zip(finding.rows, axes.lines, [b[:, 0], b[:, 0] + b[:, 1]], strict=False):
+        assert numbers_in(row.value)[0] == pytest.approx(np.exp(np.median(slope) * (high - low)), rel=0.03)
+        assert np.diff(np.log(line.get_ydata())) / np.diff(line.get_xdata()) == pytest.approx(np.median(slope))
+    assert numbers_in(finding.after)[0] == pytest.approx(np.exp(np.median(b[:, 1]) * (high - low)), rel=0.03)
+    assert [each.get_title() for each in fit.plot("map").axes[:2]] == ["tod = day", "tod = night"]
+    with pytest.raises(dmove.InputError, match="season"):
+        fit.plot("response", by="season")
+
+
+def test_the_drawn_kernel_is_the_gamma_and_the_von_mises_of_the_coefficients(steps):
+    step, log_step, cos_turn = draws_of(steps[0])[:, :, 0].mean(axis=(0, 1))[-3:]
+    (lengths, density), (turns, around) = (each.lines[0].get_data() for each in steps[0].plot("kernel").axes)
+    assert density == pytest.approx(stats.gamma.pdf(lengths, 1 + log_step, scale=-1 / step), rel=1e-4, abs=1e-9)
+    assert around == pytest.approx(stats.vonmises.pdf(np.radians(turns), cos_turn), rel=1e-4)
+    mean = steps[0].summary().query("term == 'mean step (km)' and animal == ''").iloc[0]
+    told = numbers_in(findings_of(steps[0])["step length"].text)[0]
+    assert abs(told / 1000 - mean["q50"]) < LIMIT * 1.25 * mean["sd"] / np.sqrt(1000) + 5e-4
+
+
+def test_stays_and_gradients_are_told_apart(movement):
+    found, (intercept, static, gradient) = findings_of(movement[0]), np.concatenate(draws_of(movement[0], "mu")).T
+    assert found["z"].text.startswith("Animals move on sooner from cells where z is higher")
+    low, high, ratio, *_ = numbers_in(found["z"].text)
+    assert ratio == pytest.approx(np.exp(-np.median(static) * (high - low)), abs=0.006)
+    here, there, ratio, *_ = numbers_in(found["z, direction"].text)
+    assert ratio == pytest.approx(np.exp(np.median(gradient) * (there - here)), abs=0.006)
+    typical = movement[0]._run.model.terms.typical["z"]
+    assert numbers_in(found["stays"].text)[0] == pytest.approx(
+        np.median(np.exp(-intercept - static * typical)) / 4, rel=0.02
+    )
+
+
+def test_fixes_are_drawn_over_the_paths(movement):
+    *paths, fixes, _ = movement[0].plot("paths", animal="A0").axes[0].lines
+    assert fixes.get_marker() == "."
+    assert fixes.get_zorder() > max(each.get_zorder() for each in paths)
+
+
+def test_classes_of_a_map_are_equal_in_area_and_in_order(selection, tmp_path, client):
+    found = read(selection.predict(tmp_path / "map.tif", classes=5, client=client))[0]
+    assert np.bincount(found["class"].astype(int).ravel()).tolist() == [0, 80, 80, 80, 80, 80]
+    assert (np.diff(found["class"].ravel()[np.argsort(found["q50"], axis=None)]) >= 0).all()
+    picture = selection.predict(tmp_path / "map.png", classes=5, client=client)
+    assert matplotlib.image.imread(picture).shape[1] > 1000
+    with pytest.raises(dmove.InputError, match="exists"):
+        selection.predict(picture, client=client)
+    with pytest.raises(dmove.InputError, match="from 2 to 100"):
+        selection.predict(tmp_path / "other.tif", classes=1, client=client)

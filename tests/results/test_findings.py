@@ -1,0 +1,83 @@
+"""What the report says of layers, animals and warnings."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import draws_of, findings_of, rows_of, select, write_raster
+
+import dmove
+from dmove.geography.crs import LON_LAT
+from dmove.geography.geometry import Geometry, Window
+from dmove.results import map_classes
+from dmove.results.report.trust import trust
+
+
+@pytest.fixture(scope="module")
+def roads(tmp_path_factory):
+    """Six animals that all keep away from roads alike, and four with two fixes each."""
+    rng = np.random.default_rng(0)
+    layer = rng.uniform(0, 5000, (20, 20))
+    tracks = [select(f"A{n}", layer / 1500, 300 if n < 6 else 2, rng).assign(sex="fm"[n % 2]) for n in range(10)]
+    return pd.concat(tracks), write_raster(tmp_path_factory.mktemp("roads") / "roads.tif", layer)
+
+
+@pytest.mark.parametrize(
+    ("formula", "term"), [("I(roads/1000)", lambda x: x / 1000), ("log(roads + 100)", lambda x: np.log(x + 100))]
+)
+def test_a_layer_is_told_in_its_own_units_and_only_animals_with_data_are_counted(fit, roads, formula, term):
+    result = fit(*roads, dmove.RSF(formula, domain="raster"))
+    text = findings_of(result)["roads"].text
+    found = re.search(r"where roads is ([\d,]+), one where it is ([\d,]+) is ([\d.]+) times", text).groups()
+    low, high, ratio = (float(each.replace(",", "")) for each in found)
+    assert [low, high] == pytest.approx([500, 4500], abs=250)
+    assert ratio == pytest.approx(np.exp(np.median(draws_of(result, "mu")) * (term(high) - term(low))), rel=0.04)
+    assert (rows_of(result, "beta")["q2.5"] > 0).all(), "pooled, even those with two fixes seem clear"
+    assert "clear in 6 of 6 animals, and the opposite in 0. Too few data leave 4 more uncounted" in text
+    assert trust(result._run, []).state == "caution"
+
+
+def test_a_trait_gets_its_own_findings_curves_and_plot(fit, roads):
+    result = fit(*roads, dmove.RSF("I(roads > 2000)", domain="raster"), by="sex")
+    means, finding = rows_of(result, "group_mean")["q50"].to_numpy(), findings_of(result)["roads: over 2,000"]
+    assert [(row.situation, row.animals[:4]) for row in finding.rows] == [("sex = f", "of 3"), ("sex = m", "of 3")]
+    assert [float(row.value.split()[0]) for row in finding.rows] == pytest.approx(np.exp(means), abs=0.006)
+    assert [line.get_ydata()[1] for line in result.plot("response").axes[0].lines[:2]] == pytest.approx(np.exp(means))
+    assert result.plot("effects").axes[0].lines[0].get_ydata() == pytest.approx(means)
+
+
+def test_a_warning_about_the_data_leads_the_verdict(fit, study):
+    sound, doubtful = (fit(study.tracks, study.raster, dmove.RSF(each, domain="raster")) for each in ("elev", "cover"))
+    assert trust(sound._run, []).state == "sound"
+    assert not doubtful.problems
+    assert trust(doubtful._run, []).headline == "Settle 1 warning before you use these results."
+
+
+def test_with_one_animal_nothing_speaks_of_a_population(fit, roads, tmp_path):
+    result = fit(roads[0].query("id == 'A0'"), roads[1], dmove.RSF("roads", domain="raster"))
+    page = Path(result.report(tmp_path / "report.html")).read_text()
+    assert "The animal selects" in page
+    assert not re.search("Orange|Grey|another animal|population", " ".join(re.findall("<figcaption>.*", page)))
+    (legend,) = result.plot("response").legends
+    assert [each.get_text() for each in legend.get_texts()] == ["estimate, 50% and 95% intervals"]
+
+
+def test_equal_areas_allow_for_latitude_on_a_map_too_large_to_hold(monkeypatch):
+    monkeypatch.setattr(map_classes, "MOST_SAMPLED", 40_000)
+    cells = Geometry(LON_LAT.to_wkt(), 0, 80, 0.1, 0.1, 800, 200)
+    latitude = np.repeat(cells.centres(cells.window)[1][:, None], 200, axis=1)
+    with map_classes.EqualAreas(2, cells) as ranking:
+        for window in cells.window.blocks(256, 256):
+            ranking.add(window, latitude[window.slices])
+        lowest = min(latitude[window.slices][each == 2].min(initial=90) for window, each in ranking.classes())
+    assert lowest == pytest.approx(np.degrees(np.arcsin(np.sin(np.radians(80)) / 2)), abs=1)  # By cells it is 40.
+
+
+def test_equal_values_stay_in_one_class_and_that_is_said():
+    with map_classes.EqualAreas(4, Geometry(None, 0, 0, 1, 1, 1, 5)) as ranking:
+        ranking.add(Window(0, 1, 0, 5), np.array([[1, 1, 1, 7, np.nan]]))
+        with pytest.warns(dmove.DmoveWarning, match="one holds 75%"):
+            ((_, classes),) = ranking.classes()
+    assert np.array_equal(classes, [[2, 2, 2, 4, np.nan]], equal_nan=True)
