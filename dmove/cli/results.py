@@ -71,13 +71,20 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
 @click.argument("run")
 @shared.output_format("table", "csv")
 @click.option("--plot", metavar="FILE.png", help="Also draw the calibration curves.")
+@click.option("--tracks-plot", metavar="FILE.png", help="SSF and CTDS: also draw simulated against real movement.")
 @shared.overwrite
 @shared.cluster
 def validate(
-    run: str, output_format: str, plot: str | None, overwrite: bool, scheduler: str, workers: int | None
+    run: str,
+    output_format: str,
+    plot: str | None,
+    tracks_plot: str | None,
+    overwrite: bool,
+    scheduler: str,
+    workers: int | None,
 ) -> None:
     """Predict each animal from the others, and score that."""
-    from contextlib import nullcontext
+    from contextlib import ExitStack
 
     from dmove.common.text import to_csv
     from dmove.results import text, validation
@@ -85,12 +92,16 @@ def validate(
     from dmove.store import outputs
 
     finished = FinishedRun.open(run)
-    with outputs.writing(plot, overwrite) if plot else nullcontext() as path:
+    if tracks_plot and not finished.habitat_model("Validation").simulates:
+        raise click.BadParameter("only SSF and CTDS runs can simulate tracks.", param_hint="--tracks-plot")
+    with ExitStack() as files:
+        wanted = {"calibration": plot, "tracks": tracks_plot}
+        paths = {kind: files.enter_context(outputs.writing(out, overwrite)) for kind, out in wanted.items() if out}
         scores = validation.validate(finished, scheduler, workers).scores
-        if path is not None:
-            from dmove.results.plots.curves import calibration
+        for kind, path in paths.items():
+            from dmove.results import plots
 
-            calibration(finished).savefig(path, format=path.suffix[1:] or "png", dpi=150)
+            plots.plot(finished, kind).savefig(path, format=path.suffix[1:] or "png", dpi=150)
     if output_format == "csv":
         click.echo(to_csv(scores), nl=False)
     else:

@@ -32,15 +32,15 @@ from .reporting import Command, exit_if_unconverged, tell
 @shared.cluster
 def simulate(run: str, out: str, resolution: str | None, overwrite: bool, **options: Any) -> None:
     """Simulate new animals from an SSF or CTDS run: their paths, or a map of where they spend their time."""
-    from dmove.results.simulation import running
+    from dmove.results import simulating
     from dmove.runs.finished import FinishedRun
     from dmove.store.addresses import shown
 
     finished = FinishedRun.open(run)
     plain = ("steps", "paths", "baseline", "date", "area", "start", "interval", "candidates", "seed")
-    asked = running.Request(
+    asked = simulating.Request(
         covariates=shared.as_landscape(options), hold=shared.as_held(options["hold"]), **{n: options[n] for n in plain}
     )
-    running.simulate(finished, out, asked, resolution, options["scheduler"], options["workers"], overwrite)
+    simulating.simulate(finished, out, asked, resolution, options["scheduler"], options["workers"], overwrite)
     tell(f"Wrote {shown(out)}.")
     exit_if_unconverged(finished)

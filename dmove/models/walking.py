@@ -111,14 +111,14 @@ class Party:
     coefficients: Coefficients
     clock: Clock
     running: Sequence[str]  # The clock's variables on which the formula or the coefficients depend.
-    held: Conditions  # The formula's other variables.
+    held: Conditions  # The formula's other variables: one value, or one for each path.
 
     def moment(self, terms: Terms, ground: Ground, who: np.ndarray, time: np.ndarray, place: np.ndarray) -> Moment:
         read = {}
         if self.running:
             read = self.clock.read(self.running, time, *lon_lat(place, ground.geometry))
         b, is_known = self.coefficients(who, read)
-        values = {name: np.full(len(who), each) for name, each in self.held.items()}
+        values = {name: np.broadcast_to(each, len(self.keys))[who] for name, each in self.held.items()}
         values |= {name: each for name, each in read.items() if name in terms.typical and name not in ground.layers}
         for label, factor in terms.formula.classes.items():
             if factor.layer in values:

@@ -94,6 +94,9 @@ def fit_table(run: FinishedRun) -> pd.DataFrame:
 
 def validation_text(run: FinishedRun, scores: pd.DataFrame) -> str:
     meanings = {**run.habitat_model("Validation").score_meanings, "calibration": CALIBRATION}
+    from .simulation.likeness import MEANINGS
+
+    meanings |= {name: meaning for name, meaning in MEANINGS.items() if name in scores}
     means = ", ".join(f"{name} {scores[name].mean():.2f}" for name in meanings)
     lines = (f"{name}: {meaning}" for name, meaning in meanings.items())
     return "\n".join([frame_text(scores), f"\nMean over animals: {means}.", *lines])

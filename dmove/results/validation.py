@@ -2,6 +2,7 @@
 
 import weakref
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from dmove.models.scores import Prediction, Scores
 from dmove.runs.finished import FinishedRun
 
 from .folds import leave_each_out
+from .simulation.likeness import likeness
 
 ENVELOPE_DRAWS = 200
 
@@ -21,6 +23,12 @@ ENVELOPE_DRAWS = 200
 class Validation:
     scores: pd.DataFrame  # One row for each animal.
     curves: pd.DataFrame  # Those of each unit's `Scores`, with its id in the column `unit`.
+    tracks: pd.DataFrame | None = None  # The curves of `Likeness`, if tracks were simulated.
+
+
+class _Found(NamedTuple):
+    scores: Scores
+    possible: dict[str, np.ndarray]  # Draws of each unit's coefficients.
 
 
 # The calibration plot shows the same folds as the scores, and they are too slow to be run twice.
@@ -29,19 +37,25 @@ _DONE: weakref.WeakKeyDictionary[FinishedRun, Validation] = weakref.WeakKeyDicti
 
 def validate(run: FinishedRun, client: Client | str | None = None, workers: int | None = None) -> Validation:
     if run not in _DONE:
-        run.habitat_model("Validation").check_validation()
+        (model := run.habitat_model("Validation")).check_validation()
         (judged,) = leave_each_out([run], _scores, client, workers)
-        rows = [{"animal": animal, **each.found.values, "r_hat": each.r_hat} for animal, each in judged.items()]
-        curves = pd.concat([each.found.curves for each in judged.values()], ignore_index=True)
-        _DONE[run] = Validation(pd.DataFrame(rows).sort_values("animal", ignore_index=True), curves)
+        rows = [{"animal": animal, **each.found.scores.values, "r_hat": each.r_hat} for animal, each in judged.items()]
+        curves = pd.concat([each.found.scores.curves for each in judged.values()], ignore_index=True)
+        scores = pd.DataFrame(rows).sort_values("animal", ignore_index=True)
+        possible = {unit: draws for each in judged.values() for unit, draws in each.found.possible.items()}
+        if model.simulates and (like := likeness(run, possible)):
+            _DONE[run] = Validation(scores.join(like.scores, on="animal"), curves, like.curves)
+        else:
+            _DONE[run] = Validation(scores, curves)
     return _DONE[run]
 
 
-def _scores(run: FinishedRun, animal: str, prospect: Prospect, rng: np.random.Generator) -> Scores:
+def _scores(run: FinishedRun, animal: str, prospect: Prospect, rng: np.random.Generator) -> _Found:
     """An animal's scores are the means of its periods', weighted by their fixes."""
     model, units = run.habitat_model("Validation"), run.members.units_of(animal)
     rows, curves, uses = [], [], []
-    for unit, means, possible in zip(units, prospect.means, prospect.draws(ENVELOPE_DRAWS, rng), strict=True):
+    drawn = dict(zip(units, prospect.draws(ENVELOPE_DRAWS, rng), strict=True))
+    for (unit, possible), means in zip(drawn.items(), prospect.means, strict=True):
         if run.verdict.widening:
             possible = possible + _clustering_errors(run, unit, rng)
         own = run.availability(unit)
@@ -51,7 +65,7 @@ def _scores(run: FinishedRun, animal: str, prospect: Prospect, rng: np.random.Ge
         uses.append(run.verdict.animals[unit].get("fixes") or own.used.shape[1])
     table = pd.DataFrame(rows)
     weights = table.notna().mul(uses, axis=0)
-    return Scores(((table * weights).sum() / weights.sum()).to_dict(), pd.concat(curves))
+    return _Found(Scores(((table * weights).sum() / weights.sum()).to_dict(), pd.concat(curves)), drawn)
 
 
 def _clustering_errors(run: FinishedRun, unit: str, rng: np.random.Generator) -> np.ndarray:

@@ -13,6 +13,7 @@ from .estimates import groups, intervals, periods, pooling, traces
 from .maps import fixes, paths, selection_map
 from .movement import kernel
 from .responses import response
+from .tracks import tracks
 from .traits import availability, effects
 
 KINDS: dict[str, Callable[..., Plot]] = {
@@ -30,6 +31,7 @@ KINDS: dict[str, Callable[..., Plot]] = {
         fixes,
         paths,
         calibration,
+        tracks,
     )
 } | {"map": selection_map}
 

@@ -33,6 +33,7 @@ from dmove.tracks.periods import split_names
 
 from .animals import Population
 from .landscapes import Terrain, other_terrain, own_terrain
+from .roaming import Roaming
 from .starts import ANYWHERE, FIXES, Starts, real_fixes
 from .use import Sums
 
@@ -69,6 +70,7 @@ class Outcome(NamedTuple):
     found: np.ndarray | Sums  # The paths' points, or what a map needs of them.
     tallies: list[Tally]  # For each landscape.
     seen: list[Seen]
+    distances: np.ndarray  # For `Roaming`.
 
 
 def walker_of(
@@ -101,6 +103,7 @@ class Expedition:
     seed: int
     draws: np.ndarray  # The posterior draw of each group of paths.
     group_size: int
+    roaming: Roaming | None
 
     @classmethod
     def plan(cls, run: FinishedRun, asked: Request, is_map: bool, stack: ExitStack) -> Self:
@@ -139,7 +142,8 @@ class Expedition:
         flagged = np.array([each.has_classes and each.name in flags for each in model.terms.columns])
         stated = {name: given[name] for name in given if name not in held} | {n: v.item() for n, v in held.items()}
         sizes = asked.steps, asked.paths, asked.seed, np.resize(draws, -(-asked.paths // size)), size
-        planned = cls(walker, terrains, population, starts, clock, running, held, stated, flagged, *sizes)
+        roaming = Roaming.of(fixes, walker, asked.steps, run.cells)
+        planned = cls(walker, terrains, population, starts, clock, running, held, stated, flagged, *sizes, roaming)
         with computing():
             grounds = [each.ground() for each in terrains]
             trial = planned._party(np.resize(draws, TRIAL_PATHS), grounds, Counter(), "trial")
@@ -184,7 +188,8 @@ class Expedition:
                 if mapped is None
                 else Sums.of([each.points[:, 1:] for each in walks], group - group[0], mapped)
             )
-        return Outcome(numbers.start, party.start[:, 0], found, [each.tally for each in walks], seen)
+        distances = self.roaming.distances(walks[-1].points, self.cells) if self.roaming else np.empty(0)
+        return Outcome(numbers.start, party.start[:, 0], found, [each.tally for each in walks], seen, distances)
 
     def _party(self, draws: np.ndarray, grounds: Sequence[Ground], tally: Tally, name: str) -> Party:
         rng, count = generator(self.seed, "simulation", name), len(draws)

@@ -77,7 +77,13 @@ def own_terrain(
     layers, features = [name for name in names if name not in formula.crossings], {}
     if crossings := [name for name in names if name in formula.crossings]:
         assert grid.recipe is not None
-        maker = Maker.reopened(grid.recipe, grid.geometry)
+        try:
+            maker = Maker.reopened(grid.recipe, grid.geometry)
+        except InputError as error:
+            raise InputError(
+                f"The run keeps no copy of the features in {listing(crossings)}, and cannot read them again. {error} "
+                "To simulate, give those features again, as with --distance."
+            ) from error
         for name in crossings if grid.recipe.changed_files() else ():
             _require_unchanged(grid, maker, name)
         features = {name: shapely.to_wkb(maker.features(formula.derived[name].inputs[0])) for name in crossings}

@@ -20,14 +20,14 @@ from dmove.geography.geometry import Geometry
 from dmove.landscape.describing import code_warnings
 from dmove.landscape.maker import merged
 from dmove.models.walking import Tally
-from dmove.results import path_files
 from dmove.runs import cluster
 from dmove.runs.finished import FinishedRun
 from dmove.runs.spreading import ClusterWorkers
 from dmove.store import outputs, storage
 
-from .expedition import Expedition, Outcome, Request
-from .use_map import write_use
+from . import path_files
+from .simulation.expedition import Expedition, Outcome, Request
+from .simulation.use_map import write_use
 
 TABLES, MAPS = (".csv", ".csv.gz"), (".tif", ".tiff", ".zarr", ".png")
 STEPS, TABLE_PATHS, MAP_PATHS = 500, 20, 2000  # By default.
@@ -82,7 +82,7 @@ def _outcomes(
     """In the order of their paths, so that no sum depends on the workers. What they met is reported at the end."""
     waiting, done = {}, 0
     tallies: list[Tally] = [Counter() for _ in expedition.terrains]
-    extremes = merged([])
+    extremes, distances = merged([]), []
     with ExitStack() as stack:
         spread = ClusterWorkers(stack.enter_context(cluster.connect(client, workers)))
         if not cluster.is_embedded(client):
@@ -96,12 +96,15 @@ def _outcomes(
             while done in waiting:
                 yield (outcome := waiting.pop(done))
                 done, extremes = done + len(outcome.times), merged(outcome.seen, extremes)
+                distances.append(outcome.distances)
                 for tally, own in zip(tallies, outcome.tallies, strict=True):
                     tally.update(own)
             progress.update("Simulating, paths", done, expedition.paths)
     for message in code_warnings(extremes):
         warn(message)
     expedition.report(tallies)
+    if expedition.roaming is not None:
+        expedition.roaming.judge(np.concatenate(distances), expedition.walker.interval)
 
 
 def _crs_of_paths(run: FinishedRun, cells: Geometry) -> pyproj.CRS | None:

@@ -1,0 +1,411 @@
+"""Simulated animals against the laws that they must follow, and against the models that made them."""
+
+import logging
+import shutil
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from types import SimpleNamespace
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import shapely
+from affine import Affine
+from dated import clock_at, write_weekly
+from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, quantile_errors, rows_of, run, write_raster
+from scipy import stats
+from walks import START, ctds_walk, field, observe, ssf_walk
+
+import dmove
+from dmove.models.ssf import walker as step_walker
+from dmove.models.walking import Party
+from dmove.results.simulation.animals import Population
+from dmove.results.simulation.expedition import walker_of
+from dmove.results.simulation.landscapes import own_terrain
+from dmove.results.simulation.starts import real_fixes
+from dmove.tracks.clock import Clock
+
+pytestmark = [pytest.mark.filterwarnings("ignore::dmove.DmoveWarning"), pytest.mark.xdist_group("simulation")]
+
+SIDE = 14
+Z = np.tanh(field(SIDE, 1.2, np.random.default_rng(0)))
+HOLED = Z.copy()
+HOLED[3:5, 2:9] = np.nan
+WIDE = np.tanh(field(150, 2, np.random.default_rng(1)))
+SEASONS = "winter=12-01,spring=01-20"
+
+
+def ssf(formula, **options):
+    return dmove.SSF(formula, dependence="none", **options)
+
+
+def cells_of(paths):
+    return ((TOP - paths["y"]) // CELL).astype(int), ((paths["x"] - LEFT) // CELL).astype(int)
+
+
+def bands(path):
+    with rasterio.open(path) as raster:
+        return dict(zip(raster.descriptions, raster.read().astype(float), strict=True))
+
+
+def walk(fitted, coefficients, start, steps, **changes):
+    """Paths of one animal whose coefficients are known. `start` has rows of time, row and column."""
+    finished, start = fitted._run, np.array(start, dtype=float)
+    start[:, 1:] = np.column_stack([LEFT + CELL * start[:, 2], TOP - CELL * start[:, 1]])
+    assert coefficients.keys() == finished.verdict.order.keys()
+    b = np.tile([coefficients[term] for term in finished.verdict.order], (len(start), 1))
+    keys = np.random.default_rng(0).integers(2**64, size=len(start), dtype=np.uint64)
+    clock, running = Clock(finished.plan.inputs.track_options.seasons), finished.model.choices.from_clock
+    party = Party(keys, start, lambda who, _: (b[who], who >= 0), clock, running, {})
+    walker = replace(walker_of(finished, real_fixes(finished)), **changes)
+    with ExitStack() as stack:
+        ground = own_terrain(finished, finished.model, stack).ground()
+        walker = walker.tuned([ground], party)
+        walked = walker.walk(ground, party, steps)
+    time = pd.to_datetime((start[:, :1] + walker.interval * np.arange(steps + 1)).ravel(), unit="s")
+    x, y = walked.points.reshape(-1, 2).T
+    return SimpleNamespace(
+        paths=pd.DataFrame({"id": "A", "time": time, "x": x, "y": y}), tally=walked.tally, walker=walker
+    )
+
+
+def misfit(counts, law):
+    """Pearson's chi-square, in its own standard errors."""
+    assert not counts[np.isnan(law)].any()
+    counts, law = counts[~np.isnan(law)], law[~np.isnan(law)]
+    chi_square = stats.chisquare(counts, law / law.sum() * counts.sum()).statistic
+    return (chi_square - len(law) + 1) / np.sqrt(2 * len(law))
+
+
+def counts_in_cells(paths):
+    return np.histogram2d(*cells_of(paths), [np.arange(SIDE + 1)] * 2)[0]
+
+
+def errors(fitted, truth):
+    rows = rows_of(fitted, "beta")
+    return (rows["mean"] - pd.Series(truth)) / rows["sd"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("simulation")
+
+
+@pytest.fixture(scope="module")
+def lone(folder, client):
+    """One animal on a small landscape with a hole."""
+    tracks = ssf_walk("A", HOLED, 400, np.random.default_rng(0), 2, 0.08, 0, 1)
+    return dmove.fit(tracks, {"z": write_raster(folder / "holed.tif", HOLED)}, ssf("z"), client=client)
+
+
+@pytest.fixture(scope="module")
+def herd(folder, client):
+    rng = np.random.default_rng(2)
+    tracks = pd.concat([ssf_walk(f"A{n}", WIDE, 250, rng, 2, 0.08, 0.5, rng.normal(1, 0.3)) for n in range(5)])
+    rasters = {"z": write_raster(folder / "wide.tif", WIDE)}
+    return dmove.fit(tracks, rasters, ssf("z"), out=folder / "herd", client=client)
+
+
+@pytest.fixture(scope="module")
+def hopper(folder, client):
+    hours, cells = ctds_walk(HOLED, 250, np.random.default_rng(0), -1, 0.4, 0.6)
+    tracks = observe("A", hours, cells, np.arange(0, hours[-1], 0.05))
+    rasters = {"z": write_raster(folder / "barred.tif", HOLED)}
+    return dmove.fit(tracks, rasters, dmove.CTDS("z + grad(z)", path="linear"), client=client)
+
+
+def test_steps_settle_on_the_known_stationary_law(lone):
+    """With a symmetric kernel k, use is w(s) times the integral of k(s, u) w(u) (Barnett and Moorcroft 2008)."""
+    rng, w = np.random.default_rng(0), np.exp(HOLED)
+    place = np.indices(w.shape)[..., None] + rng.random((2, *w.shape, 5000))
+    length, bearing = rng.gamma(2, 1.5, place.shape[1:]), rng.uniform(0, 2 * np.pi, place.shape[1:])
+    ends = np.floor(place + length * [np.sin(bearing), np.cos(bearing)]).astype(int).clip(-1, SIDE) + 1
+    law = w * np.pad(np.nan_to_num(w), 1)[*ends].mean(axis=-1)
+    b = {"z": 1, "step": -1 / 0.15, "log_step": 1, "cos_turn": 0}
+    counts = counts_in_cells(walk(lone, b, [(0, 7, 7)] * 2500, 40, candidates=32).paths[40::41])
+    assert abs(misfit(counts, law)) < LIMIT
+    assert misfit(counts, w) > LIMIT and misfit(counts, w**2) > LIMIT
+
+
+def test_one_step_is_exact_under_strong_selection_and_too_few_candidates_are_noticed(lone, monkeypatch):
+    rng, b = np.random.default_rng(0), {"z": 4, "step": -1 / 0.15, "log_step": 1, "cos_turn": 0}
+    start = np.add(np.unravel_index(np.nanargmin(HOLED), Z.shape), 0.5)
+    length, bearing = rng.gamma(2, 1.5, 2_000_000), rng.uniform(0, 2 * np.pi, 2_000_000)
+    ends = np.floor(start[:, None] + length * [np.sin(bearing), np.cos(bearing)]).astype(int).clip(-1, SIDE) + 1
+    met = np.pad(HOLED, 1, constant_values=np.nan)[*ends]
+    exact = np.average(met[met == met], weights=np.exp(4 * met[met == met]))
+
+    def error(candidates):
+        # The first step is always a checked one, and would take the longer race's winner.
+        with monkeypatch.context() as patch:
+            patch.setattr(step_walker, "CHECK_FACTOR", 1)
+            chosen = HOLED[cells_of(walk(lone, b, [(0, *start)] * 5000, 1, candidates=candidates).paths[1::2])]
+        return (chosen.mean() - exact) / stats.sem(chosen)
+
+    assert abs(error(walk(lone, b, [(0, *start)] * 256, 1).walker.candidates)) < LIMIT < -error(2)
+    few = walk(lone, b, [(0, *start)] * 1000, 1, candidates=2)
+    with pytest.warns(dmove.DmoveWarning, match="weakens selection"):
+        few.walker.report(few.tally)
+
+
+def test_a_ctds_map_has_the_known_law_and_tells_its_uncertainty_from_its_noise(hopper, tmp_path, client):
+    """The rates exp(a + b z + g (z' - z)) are in detailed balance with exp((2g - b) z)."""
+    options = {"start": "anywhere", "interval": "3h", "client": client}
+    found = bands(hopper.simulate(tmp_path / "use.tif", steps=500, paths=400, **options))
+    _, static, gradient = np.concatenate(draws_of(hopper))[:, 0].T
+
+    def laws(slope):
+        use = np.exp(slope[:, None, None] * HOLED)
+        return use / np.nansum(use, axis=(1, 2), keepdims=True)
+
+    def spread(law):
+        return np.sqrt(np.nanmean(((found["mean"] - law.mean(axis=0)) / found["simulation_error"]) ** 2))
+
+    assert np.array_equal(np.isnan(found["mean"]), np.isnan(HOLED)) and np.nansum(found["mean"]) == pytest.approx(1)
+    assert 0.4 < spread(laws(2 * gradient - static)) < 2 < LIMIT < spread(laws(gradient - static))
+    # The map rests on 20 posterior draws, so the log of its SD has a standard error of 1 / sqrt(2 * 19).
+    exact = np.nansum(laws(2 * gradient - static).var(axis=0))
+    assert abs(np.log(np.nansum(found["sd"] ** 2) / exact)) / 2 < 3 / np.sqrt(38)
+
+
+def test_without_posterior_spread_all_error_is_called_noise(hopper, tmp_path, client, monkeypatch):
+    monkeypatch.setattr(Population, "possible_draws", lambda *_: np.array([0]))
+    with pytest.warns(dmove.DmoveWarning, match="noise"):
+        found = bands(hopper.simulate(tmp_path / "a.tif", steps=20, paths=400, interval="1h", client=client))
+    other = bands(hopper.simulate(tmp_path / "b.tif", steps=20, paths=400, interval="1h", seed=1, client=client))
+    noise = np.hypot(found["simulation_error"], other["simulation_error"])
+    assert np.sqrt(np.nansum((found["mean"] - other["mean"]) ** 2) / np.nansum(noise**2)) == pytest.approx(1, abs=0.3)
+    # One group's own noise is sqrt(20) times the mean's, and would be the SD if it were not taken out.
+    assert np.nansum(found["sd"] ** 2) < 0.25 * 20 * np.nansum(found["simulation_error"] ** 2)
+
+
+@pytest.mark.slow
+def test_refitting_steps_returns_the_coefficients_as_time_runs_on(tmp_path, fit):
+    rng = np.random.default_rng(3)
+    weeks = np.array([np.tanh(field(150, 2, rng)) for _ in range(70)])
+    lines = [shapely.LineString([(LEFT + x, TOP), (LEFT + x, TOP - 15_000)]) for x in range(450, 15_000, 900)]
+    geopandas.GeoSeries(lines, crs=CRS).to_file(tmp_path / "fences.gpkg")
+    rasters = {
+        "z": write_raster(tmp_path / "z.tif", WIDE),
+        "w": write_raster(tmp_path / "w.tif", np.tanh(field(150, 1, rng))),
+        "ndvi": write_weekly(tmp_path / "ndvi", weeks),
+        "fences": dmove.Distance(tmp_path / "fences.gpkg"),
+    }
+    times = "z:C(tod, base='day') + z:C(season, base='winter')"
+    model = ssf(f"z + {times} + ndvi + along(w) + crosses(fences) + log_step:start(z) + step:sun")
+    tracks = dmove.read_tracks(ssf_walk("A", WIDE, 400, rng, 2, 0.1, 0.5, 1), seasons=SEASONS, crs=CRS)
+    truth = {"z": 1, "z:tod[night]": -1, "z:season[spring]": 0.6, "ndvi": 0.7, "along(w)": -0.8}
+    truth |= {"crosses(fences)": -1, "log_step:start(z)": 0.4, "step:sun": 0.05, "step": -10, "log_step": 1}
+    truth |= {"cos_turn": 0.7}
+    start = [((START + pd.Timedelta(days=11 * n)).timestamp(), 75, 75) for n in range(40)]
+    paths = walk(fit(tracks, rasters, model), truth, start, 120).paths
+    again = fit(dmove.read_tracks(paths, seasons=SEASONS, crs=CRS), rasters, model)
+    assert errors(again, truth).abs().max() < LIMIT
+    assert (errors(again, dict.fromkeys(truth, 0)).abs() > LIMIT).all()
+
+
+@pytest.mark.slow
+def test_refitting_moves_returns_the_coefficients(tmp_path, fit):
+    rng, habitat = np.random.default_rng(4), WIDE[:40, :40].copy()
+    habitat[10:30:4, 8:32] = np.nan
+    rasters, formula = (
+        {"z": write_raster(tmp_path / "z.tif", habitat)},
+        "z + grad(z) + persistence + C(tod, base='day')",
+    )
+    hours, cells = ctds_walk(habitat, 100, rng, start=(20, 20))
+    first = observe("A", hours, cells, np.arange(0, hours[-1], 0.5))
+    first = fit(dmove.read_tracks(first, crs=CRS), rasters, dmove.CTDS(formula, path="linear"))
+    truth = {"Intercept": -2, "z": 0.5, "grad(z)": 0.8, "persistence": 0.6, "tod[night]": -0.7}
+    start = [((START + pd.Timedelta(days=20 * n)).timestamp(), 20.5, 20.5) for n in range(12)]
+    paths = walk(first, truth, start, 500).paths
+    assert not np.isnan(habitat[cells_of(paths)]).any()
+    again = fit(dmove.read_tracks(paths, crs=CRS), rasters, dmove.CTDS(formula))
+    assert errors(again, truth).abs().max() < LIMIT
+    assert (errors(again, dict.fromkeys(truth, 0)).abs() > LIMIT).all()
+
+
+def test_the_commands_paths_can_be_fitted_again(herd, folder, tmp_path):
+    run("simulate", herd.address, "--out", tmp_path / "paths.csv", "--paths", 8, "--steps", 150)
+    paths = pd.read_csv(tmp_path / "paths.csv")
+    assert list(paths) == ["animal", "time", "x", "y"] and paths.groupby("animal").size().tolist() == [151] * 8
+    files = [tmp_path / "paths.csv", "--raster", f"z={folder / 'wide.tif'}", "--out", tmp_path / "again"]
+    run("fit", "ssf", *files, "--formula", "z", "--dependence", "none")
+    before, after = rows_of(herd, "mu"), rows_of(dmove.open(tmp_path / "again"), "mu")
+    assert ((after["mean"] - before["mean"]).abs() < LIMIT * after["sd"]).all()
+    assert after.at["cos_turn", "mean"] > LIMIT * after.at["cos_turn", "sd"]
+    assert "exists" in run("simulate", herd.address, "--out", tmp_path / "paths.csv", status=2).stderr
+
+
+def new_animals(fitted, count, traits=(), changing=()):
+    rng, population = np.random.default_rng(0), Population.of(fitted._run, dict(traits), changing)
+    draws, like = rng.integers(len(population.means), size=count), rng.integers(len(fitted._run.unit_ids), size=count)
+    return population.animals(draws, like, lambda b: np.ones(len(b), dtype=bool), rng)[0]
+
+
+def test_each_path_is_a_new_animal_of_the_posterior(herd):
+    b, reference = new_animals(herd, 4000)(np.arange(4000), {})[0], np.concatenate(draws_of(herd, "new_animal"))
+    for mix in [*np.eye(4), np.array([0, 1, 4, 0])]:
+        assert np.abs(quantile_errors(b @ mix, 4000, reference @ mix, reference_size=2000)).max() < LIMIT
+    assert np.abs(quantile_errors(b[:, 0], 4000, draws_of(herd, "mu")[..., 0], reference_size=2000)).max() > LIMIT
+
+
+@pytest.mark.slow
+def test_periods_groups_traits_and_fixed_terms(folder, herd, fit, client):
+    rng = np.random.default_rng(5)
+
+    def animal(n):
+        own = ssf_walk(f"A{n}", WIDE, 440, rng, 2, 0.08, 0, lambda step: (1.5 if step < 228 else -1.5) + n % 2)
+        return own.assign(sex="fm"[n % 2], herd="abc"[n // 2])
+
+    tracks = dmove.read_tracks(pd.concat(map(animal, range(6))), seasons=SEASONS, crs=CRS)
+    options = {"split": "season", "by": "season + sex", "nest": "herd", "fixed": "cos_turn"}
+    fitted = fit(tracks, {"z": str(folder / "wide.tif")}, ssf("z"), **options)
+    animals, who = new_animals(fitted, 3000, {"sex": "m"}, ["season"]), np.arange(3000)
+    winter, spring, again = (
+        animals(who, {"season": np.full(3000, each)})[0] for each in ("winter", "spring", "winter")
+    )
+    assert np.array_equal(winter, again) and np.array_equal(winter[:, 3], spring[:, 3])
+    assert np.median(winter[:, 0]) == pytest.approx(2.5, abs=0.5) and np.median(spring[:, 0]) == pytest.approx(
+        -0.5, abs=0.5
+    )
+
+    paths = fitted.simulate(paths=60, steps=200, date="2020-01-12", hold={"sex": "f", "herd": "b"}, client=client)
+    met = pd.Series(WIDE[cells_of(paths)]).groupby(clock_at(paths, "season", seasons=SEASONS)["season"]).mean()
+    assert met["winter"] > 0.2 > -0.2 > met["spring"]
+    real = np.vstack(
+        [each for unit, each in zip(fitted._run.unit_ids, real_fixes(fitted._run), strict=True) if unit[1] in "23"]
+    )
+    assert paths.groupby("animal")["x"].first().isin(real[:, 1]).all()
+    held = fitted.simulate(paths=30, steps=100, date="2020-02-01", hold={"season": "winter"}, client=client)
+    assert WIDE[cells_of(held)].mean() > 0.2
+
+
+@pytest.mark.slow
+def test_results_do_not_depend_on_the_workers(herd, tmp_path):
+    other = write_raster(tmp_path / "other.tif", WIDE[::-1])
+    for name, cluster in {"a": ["--workers", 1], "b": ["--scheduler", "processes", "--workers", 2]}.items():
+        sizes = ["--paths", 1100, "--steps", 10, "--raster", f"z={other}", *cluster]
+        said = run("simulate", herd.address, "--out", tmp_path / f"{name}.tif", "--baseline", "own", *sizes).stderr
+        assert "this machine" not in said
+    assert (tmp_path / "a.tif").read_bytes() == (tmp_path / "b.tif").read_bytes()
+
+
+def test_a_difference_shows_only_what_the_change_can_reach(herd, folder, tmp_path, client):
+    options = {"paths": 400, "steps": 8, "start": "anywhere", "client": client, "baseline": "own"}
+    same = bands(herd.simulate(tmp_path / "same.tif", {"z": str(folder / "wide.tif")}, **options))
+    assert not same["mean"].any() and same["baseline"].sum() == pytest.approx(1)
+    spoilt = WIDE.copy()
+    spoilt[:, :30] -= 3 * (np.arange(30) % 10 < 5)
+    change = bands(herd.simulate(tmp_path / "change.tif", {"z": write_raster(tmp_path / "z.tif", spoilt)}, **options))
+    assert np.array_equal(change["baseline"], same["baseline"]) and not change["mean"][:, 70:].any()
+    assert change["mean"][spoilt < WIDE].sum() < -0.5 * change["baseline"][spoilt < WIDE].sum()
+    herd.simulate(tmp_path / "change.png", {"z": str(tmp_path / "z.tif")}, resolution="1km", **options)
+    assert (tmp_path / "change.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_starts_areas_and_another_region(herd, tmp_path, client, caplog):
+    box = (LEFT + 3000, TOP - 4000, LEFT + 4000, TOP - 3000)
+    with pytest.warns(dmove.DmoveWarning, match="turned back by the landscape's edge"):
+        paths = herd.simulate(steps=30, area=box, start=(LEFT + 3500, TOP - 3500), date="2030-05-01", client=client)
+    assert shapely.contains_xy(shapely.box(*box), paths["x"], paths["y"]).all()
+    assert paths.groupby("animal").first().drop_duplicates().to_numpy().tolist() == [
+        [pd.Timestamp("2030-05-01 12:00"), LEFT + 3500, TOP - 3500]
+    ]
+    far = write_raster(tmp_path / "far.tif", WIDE * 0, "EPSG:4326", Affine(0.002, 0, -70, 0, -0.001, -50))
+    with caplog.at_level(logging.INFO, "dmove"):
+        paths = herd.simulate(covariates={"z": far}, paths=200, steps=10, client=client)
+    assert "begin anywhere" in caplog.text and paths["x"].between(-70.01, -69.69).all()
+    legs = paths.groupby("animal")[["x", "y"]].diff().dropna() * [71.6, 111.2]
+    kernel = rows_of(herd, "kernel").query("animal == ''")
+    assert np.hypot(legs["x"], legs["y"]).mean() == pytest.approx(kernel.at["mean step (km)", "mean"], rel=0.1)
+
+
+def test_classes_columns_intervals_and_dates_have_their_rules(tmp_path, fit, client, caplog):
+    rng, cover = np.random.default_rng(6), 1.0 + (WIDE[:40, :40] > 0)
+    cover[::5, ::5] = 3
+    tracks = ssf_walk("A", np.where(cover == 3, np.nan, 0), 500, rng, 2, 0.1, 0, 0)
+    tracks = tracks.assign(state=rng.choice(["rest", "feed"], len(tracks)))[rng.random(len(tracks)) < 0.8]
+    rasters = {"cover": write_raster(tmp_path / "cover.tif", cover)}
+    rasters["ndvi"] = write_weekly(tmp_path / "ndvi", [field(40, 2, rng) for _ in range(7)])
+    fitted = fit(tracks, rasters, ssf("C(cover) + ndvi + ndvi:state", interval="2h,4h"))
+    cover[20:, 20:] = 9
+    with caplog.at_level(logging.INFO, "dmove"), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        other = {"cover": write_raster(tmp_path / "other.tif", cover)}
+        paths = fitted.simulate(None, other, paths=40, steps=100, date="2020-02-10", interval="4h", client=client)
+    said = caplog.text + " ".join(str(each.message) for each in caught)
+    assert set(cover[cells_of(paths)]) == {1, 2} and paths["time"].max() <= pd.Timestamp("2020-02-19")
+    assert set(paths.groupby("animal")["time"].diff().dropna()) == {pd.Timedelta(hours=4)}
+    for words in [
+        "no animal used",
+        "no animal met",
+        "40 of 40 paths ended early",
+        "Every path has state",
+        "As in the run: ndvi",
+    ]:
+        assert words in said
+    for options, words in [
+        ({"date": "2021-01-01"}, "No path can begin at that time"),
+        ({"hold": {"state": "fly"}}, "no animal met"),
+        ({"interval": "3h"}, "fitted for steps of 2h"),
+    ]:
+        with pytest.raises(dmove.InputError, match=words):
+            fitted.simulate(client=client, **options)
+
+
+def test_kernels_that_are_no_gamma(herd, lone):
+    walker, population = walker_of(herd._run, real_fixes(herd._run)), Population.of(herd._run, {}, [])
+    varied = replace(population, between=30 * population.between)
+    animals, redrawn = varied.animals(np.arange(500), np.zeros(500, int), walker.can_move, np.random.default_rng(0))
+    b = animals(np.arange(500), {})[0]
+    assert redrawn > 50 and (b[:, 1] < 0).all() and (b[:, 2] > -1).all()
+    with pytest.raises(dmove.InputError, match="no gamma"):
+        replace(population, means=-population.means).possible_draws(walker.can_move)
+    endless = walk(lone, {"z": 0, "step": 1, "log_step": 0, "cos_turn": 0}, [(0, 7, 7)] * 20, 5)
+    assert endless.tally[step_walker.NO_GAMMA] == 100 and endless.paths["x"].notna().all()
+
+
+def test_what_cannot_be_simulated_is_refused_with_its_reason(herd, hopper, study, folder, tmp_path):
+    run(*study.command())
+    assert "dmove predict" in run("simulate", study.out, "--out", tmp_path / "a.csv", status=2).stderr
+    assert "SSF and CTDS" in run("validate", study.out, "--tracks-plot", tmp_path / "a.png", status=2).stderr
+    for out, options, words in [
+        ("a.txt", [], "End it in .csv"),
+        ("a.csv", ["--steps", 0], "--steps is 0"),
+        ("a.tif", ["--paths", 3], "from 16"),
+        ("a.csv", ["--baseline", "own"], "are for maps"),
+        ("a.tif", ["--baseline", "own"], "second landscape"),
+        ("a.tif", ["--resolution", 10], "no finer"),
+        ("a.csv", ["--hold", "z=1"], "comes from the rasters"),
+        ("a.csv", ["--hold", "sex=f"], "no variable 'sex'"),
+        ("a.csv", ["--start", "1,2"], "No start is on a usable cell"),
+        ("a.csv", ["--start", "home"], "--start is 'home'"),
+        ("a.csv", ["--raster", f"elev={folder / 'wide.tif'}"], "reads none of the layers"),
+    ]:
+        assert words in run("simulate", herd.address, "--out", tmp_path / out, *options, status=2).stderr
+        assert not (tmp_path / out).exists()
+    with pytest.raises(dmove.InputError, match="no candidate"):
+        hopper.simulate(candidates=5)
+
+
+@pytest.mark.slow
+def test_validation_tells_free_animals_from_residents(herd, tmp_path, fit, client):
+    scores = herd.validate(client=client)
+    assert list(scores)[-4:] == ["r_hat", "step_ratio", "turn_difference", "displacement_ratio"]
+    for name, ideal in {"step_ratio": 1, "turn_difference": 0, "displacement_ratio": 1}.items():
+        assert scores[name].mean() == pytest.approx(ideal, abs=0.25 if name == "displacement_ratio" else 0.1)
+    assert len(herd.plot("tracks").axes) == 3
+
+    rng, penned = np.random.default_rng(7), np.pad(WIDE[73:77, 73:77], 73, constant_values=np.nan)
+    tracks = pd.concat([ssf_walk(f"A{n}", penned, 150, rng, 2, 0.08, 0, 0) for n in range(3)])
+    rasters = {"z": write_raster(tmp_path / "z.tif", WIDE)}
+    residents = fit(tracks, rasters, ssf("z"), out=tmp_path / "run")
+    assert residents.validate(client=client)["displacement_ratio"].min() > 1.5
+    with pytest.warns(dmove.DmoveWarning, match="knows no home range"):
+        residents.simulate(steps=40, paths=100, client=client)
+    shutil.rmtree(residents._run.grid_address)
+    result = run("validate", tmp_path / "run")
+    assert "were not compared" in result.stderr and "boyce" in result.stdout and "step_ratio" not in result.stdout
