@@ -90,7 +90,7 @@ class Fit:
         Args:
             kind: "intervals", "periods", "groups", "pooling", "traces" or "availability" (by term); "effects" (by term
                 and trait); "response" (by layer); "kernel"; "map"; "fixes" or "paths" (by animal, over one layer); or
-                "calibration" (by animal and term) or "tracks" (simulated against real, by animal), which run `validate`.
+                "calibration" (by animal and term) or "tracks" (real and simulated, by animal), which run `validate`.
             by: for "response" and "kernel", what to draw separate curves for: a variable of an interaction, a trait of
                 `by`, or the grouping of `nest`. By default, all but the last.
         """
