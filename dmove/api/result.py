@@ -98,11 +98,16 @@ class Fit:
 
         return plot(self._run, kind, **which)
 
-    def report(self, out: storage.Address, *, locations: bool = True, overwrite: bool = False) -> str:
-        """Write one self-contained HTML file, and return its address. Without `locations` it has no maps."""
+    def report(
+        self, out: storage.Address, *, locations: bool = True, validate: bool = False, overwrite: bool = False
+    ) -> str:
+        """Write one self-contained HTML file, and return its address. Without `locations` it has no maps.
+
+        It shows any earlier validation of the run. With `validate` it makes one first.
+        """
         from dmove.results.report import write_report
 
-        return write_report(self._run, out, locations, overwrite)
+        return write_report(self._run, out, locations, overwrite, validate)
 
     def predict(
         self,
@@ -178,7 +183,7 @@ class Fit:
         return simulate(self._run, out, asked, resolution, client, None, overwrite)
 
     def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:
-        """Predict each animal from the others, and return its scores."""
+        """Predict each animal from the others, and return its scores. They are kept in the run, for its report."""
         from dmove.results.validation import validate
 
         return validate(self._run, client).scores.copy()

@@ -14,15 +14,16 @@ from .reporting import Command, exit_if_unconverged, tell
 @click.option(
     "--locations/--no-locations", default=True, help="Leave out maps and paths, for a report that can be shared."
 )
+@click.option("--validate", "validates", is_flag=True, help="Validate now. Otherwise an earlier validation is shown.")
 @shared.overwrite
-def report(run: str, out: str, locations: bool, overwrite: bool) -> None:
+def report(run: str, out: str, locations: bool, validates: bool, overwrite: bool) -> None:
     """Write findings, plots, tables and methods as one HTML file."""
     from dmove.results.report import write_report
     from dmove.runs.finished import FinishedRun
     from dmove.store.addresses import shown
 
     finished = FinishedRun.open(run)
-    write_report(finished, out, locations, overwrite)
+    write_report(finished, out, locations, overwrite, validates)
     tell(f"Wrote {shown(out)}.")
     exit_if_unconverged(finished)
 

@@ -92,11 +92,15 @@ def fit_table(run: FinishedRun) -> pd.DataFrame:
     return animals[[name for name in animals if not name.startswith(WIDENED)]]
 
 
-def validation_text(run: FinishedRun, scores: pd.DataFrame) -> str:
-    meanings = {**run.habitat_model("Validation").score_meanings, "calibration": CALIBRATION}
+def score_meanings(run: FinishedRun, scores: pd.DataFrame) -> dict[str, str]:
     from .simulation.likeness import MEANINGS
 
-    meanings |= {name: meaning for name, meaning in MEANINGS.items() if name in scores}
+    meanings = {**run.habitat_model("Validation").score_meanings, "calibration": CALIBRATION}
+    return meanings | {name: meaning for name, meaning in MEANINGS.items() if name in scores}
+
+
+def validation_text(run: FinishedRun, scores: pd.DataFrame) -> str:
+    meanings = score_meanings(run, scores)
     means = ", ".join(f"{name} {scores[name].mean():.2f}" for name in meanings)
     lines = (f"{name}: {meaning}" for name, meaning in meanings.items())
     return "\n".join([frame_text(scores), f"\nMean over animals: {means}.", *lines])

@@ -14,6 +14,7 @@ from dmove.models.scores import Prediction, Scores
 from dmove.runs.finished import FinishedRun
 
 from .folds import leave_each_out
+from .kept_tables import keep, kept
 from .simulation.likeness import likeness
 
 ENVELOPE_DRAWS = 200
@@ -47,7 +48,15 @@ def validate(run: FinishedRun, client: Client | str | None = None, workers: int 
             _DONE[run] = Validation(scores.join(like.scores, on="animal"), curves, like.curves)
         else:
             _DONE[run] = Validation(scores, curves)
+        keep(run, "validation", vars(_DONE[run]), "To show it in a report, give that --validate.")
     return _DONE[run]
+
+
+def earlier_validation(run: FinishedRun) -> Validation | None:
+    """One that was made of this result, here or in another process."""
+    if run not in _DONE and (tables := kept(run, "validation")):
+        _DONE[run] = Validation(tables["scores"], tables["curves"], tables.get("tracks"))
+    return _DONE.get(run)
 
 
 def _scores(run: FinishedRun, animal: str, prospect: Prospect, rng: np.random.Generator) -> _Found:

@@ -55,6 +55,14 @@ class FinishedRun:
         return self._store.address
 
     @property
+    def basis(self) -> str:
+        """A fingerprint of all that the draws depend on."""
+        return self._result.basis
+
+    def part(self, name: str) -> str:
+        return self._store.part(name)
+
+    @property
     def grid_address(self) -> str | None:
         return self._store.grid_address(self.plan)
 

@@ -3,11 +3,12 @@
 import os
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run
+from helpers import run, table
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
@@ -73,10 +74,32 @@ def test_it_opens_with_the_verdict_and_findings_and_users_text_stays_text(browse
 
     run("report", study.out, "--out", tmp_path / "report.html", "--no-locations")
     show(browser, tmp_path / "report.html")
-    assert "Where the animals were" not in pictures(browser)
+    assert not {"Map", "Where the animals were"} & set(pictures(browser))
     source = re.sub(r"base64,[^\"]*", "", (tmp_path / "report.html").read_text())
     assert not any(secret in source for secret in ("32633", "UTM", str(tmp_path)))
     assert "exists" in run("report", study.out, "--out", study.tracks, status=2).stderr
+
+
+@pytest.mark.slow
+def test_it_shows_the_map_and_a_validation_of_the_present_result_only(browser, study, tmp_path):
+    def page(*options):
+        run("report", study.out, "--out", tmp_path / "report.html", *options)
+        return show(browser, tmp_path / "report.html")
+
+    run(*study.command(formula="I(cover == 20)"))  # The animals pay it no heed.
+    scores = table(run("validate", study.out, "--format", "csv").stdout)
+    text = page()
+    assert text.index(f"maps may mislead (median boyce {scores['boyce'].median():.2f})") < text.index("No clear")
+    assert {"Map", "Each animal, predicted from the others"} <= set(pictures(browser))
+
+    run(*study.command())
+    assert "boyce" not in page()
+
+    shutil.rmtree(kept := Path(study.out, "validation"))
+    kept.touch()  # Nothing can be written there now, even by root.
+    assert "is not kept" in run("validate", study.out).stderr
+    assert "boyce" in page("--validate", "--no-locations")
+    assert "Map" not in pictures(browser)
 
 
 def test_an_unconverged_run_states_no_findings(browser, study, tmp_path):

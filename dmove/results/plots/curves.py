@@ -10,12 +10,15 @@ from dmove.runs.finished import FinishedRun
 
 from .estimates import Names, chosen_units
 
+MOST_UNITS, MOST_TERMS = 8, 4  # Unless they are named.
+
 
 def calibration(run: FinishedRun, animal: Names = None, term: Names = None) -> Plot:
     curves, style = validate(run).curves, run.habitat_model("Validation").calibration_axes
     classes = [each.name for each in run.habitat_model("Validation").terms.columns if each.is_indicator]
-    animals = chosen_units(run, animal)[: None if animal else 8]
-    names = chosen(term, list(curves["term"].unique()), "habitat term")[: None if term else 4]
+    animals = chosen_units(run, animal)[: None if animal else MOST_UNITS]
+    known = sorted(curves["term"].unique(), key=run.flags().__contains__)  # A flagged term has little to show.
+    names = chosen(term, known, "habitat term")[: None if term else MOST_TERMS]
     figure, panel = panels(len(animals) * len(names), 2.7, 2.0, across=len(names) if len(names) > 2 else 4)
     for axes, (who, name) in zip(panel, ((who, name) for who in animals for name in names), strict=True):
         own = curves[(curves["unit"] == who) & (curves["term"] == name)].sort_values("x")
@@ -30,7 +33,7 @@ def calibration(run: FinishedRun, animal: Names = None, term: Names = None) -> P
         if style.logarithmic:
             axes.set_yscale("log")
             log_axis(axes.yaxis, 2)
-        axes.set_title(f"{plain(who, 20)}: {plain(name, 20)}" if style.by_term else plain(who, 20), fontsize=9)
+        axes.set_title(f"{plain(who, 30)}\n{plain(name, 36)}" if style.by_term else plain(who, 20), fontsize=9)
     figure.supylabel(style.y, fontsize=10)
     keys = [Line2D([], [], color=ORANGE), Patch(color=BLUE, alpha=0.35), Line2D([], [], color=GREY, linestyle=":")]
     labels = ["observed", "predicted from the others, 95%", style.baseline]

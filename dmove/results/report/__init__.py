@@ -10,6 +10,7 @@ from dmove.common.errors import printable
 from dmove.common.text import cell
 from dmove.results import text
 from dmove.results.situations import Situations
+from dmove.results.validation import Validation, earlier_validation, validate
 from dmove.results.widening import HEADING, widening_notes, widening_rows
 from dmove.runs.finished import FinishedRun
 from dmove.store import outputs, storage
@@ -19,6 +20,7 @@ from .figures import figures
 from .findings import findings
 from .methods import methods
 from .trust import trust
+from .validated import misfits, validation_figures
 
 MARK = b'<meta name="generator" content="dmove">'
 POPULATION_TABLES = {
@@ -39,8 +41,12 @@ DETAILED_TABLES = {
 }
 
 
-def write_report(run: FinishedRun, out: storage.Address, locations: bool, overwrite: bool) -> str:
+def write_report(
+    run: FinishedRun, out: storage.Address, locations: bool, overwrite: bool, validates: bool = False
+) -> str:
     with outputs.writing(out, overwrite, lambda head: MARK in head) as path:
+        if validates:
+            validate(run)
         path.write_text(render(run, locations), encoding="utf-8")
     return storage.absolute(out)
 
@@ -62,7 +68,7 @@ def render(run: FinishedRun, locations: bool) -> str:
         for animal, reasons in sorted(plan.dropped.items())
         if (what := dropped_text([reasons]))
     ]
-    situations = Situations(run)
+    situations, validation = Situations(run), None if run.verdict.problems else earlier_validation(run)
     (paragraph, references), widened = methods(run), widening_rows(run)
     return template.render(
         title=model.title,
@@ -71,7 +77,8 @@ def render(run: FinishedRun, locations: bool) -> str:
         members=text.members_text(run),
         fixes=int(animals["fixes"].sum()) if "fixes" in animals else None,
         problems=run.verdict.problems,
-        trust=trust(run, []),
+        trust=trust(run, misfits(validation.scores) if validation else []),
+        validation=validation and _validation(run, validation),
         least_size=summary["ess_bulk"].min(),
         most_r_hat=summary["r_hat"].max(),
         findings=[] if run.verdict.problems else findings(situations),
@@ -90,6 +97,15 @@ def render(run: FinishedRun, locations: bool) -> str:
         versions=plan.versions,
         started=plan.started,
     )
+
+
+def _validation(run: FinishedRun, validation: Validation) -> dict[str, Any]:
+    scores = validation.scores
+    return {
+        "table": _table("Each animal's scores", scores.map(cell), folded=len(scores) > 30),
+        "meanings": text.score_meanings(run, scores),
+        "plots": list(validation_figures(run, validation)),
+    }
 
 
 def _table(title: str, cells: pd.DataFrame, folded: bool) -> dict[str, Any]:
