@@ -297,7 +297,7 @@ def meaning_of(
     parts = [f"{name} = {value}" for name, value in context.items() if name not in apart]
     parts += [f"{name} of {date_text(date)}" for name, date in dates.items()]
     who = SUBJECTS[of] if len(run.animal_ids) > 1 else "the animal"
-    return f"{what}, for {who}{', with ' * bool(parts)}{', '.join(parts)}."
+    return f"{what}, for {who}{''.join(f', with {each}' for each in parts)}."
 
 
 def _coefficients(run: FinishedRun, of: str, traits: Conditions) -> np.ndarray:

@@ -92,7 +92,7 @@ def test_it_shows_the_map_and_a_validation_of_the_present_result_only(browser, s
     assert text.index(f"maps may mislead (median boyce {scores['boyce'].median():.2f})") < text.index("No clear")
     assert {"Map", "Each animal, predicted from the others"} <= set(pictures(browser))
 
-    run(*study.command())
+    run(*study.command("--overwrite"))
     assert "boyce" not in page()
 
     shutil.rmtree(kept := Path(study.out, "validation"))
