@@ -177,7 +177,7 @@ class Fit:
             baseline: "own", or rasters or a grid. The map is then the change in use from it to `covariates`.
             candidates: for SSF, the fewest candidates for each step; by default set by a trial.
         """
-        from dmove.results.simulation.running import Request, simulate
+        from dmove.results.simulating import Request, simulate
 
         asked = Request(steps, paths, covariates, baseline, hold, date, area, start, interval, candidates, seed)
         return simulate(self._run, out, asked, resolution, client, None, overwrite)
