@@ -45,8 +45,14 @@ def write_steps(tracks, grid, model, folder):
     grid = Grid(grid)
     rows, first = [], 0
     placed = place(with_settled_crs(tracks, grid.geometry, grid.source_crs), grid.geometry)
-    for animal, job in model.prepare(placed, grid, None).jobs.items():
-        columns = job.formula.columns({}, job.choices)
+    jobs = model.prepare(placed, grid, None).jobs
+    met = {
+        each
+        for job in jobs.values()
+        for each in job.formula.columns(job.levels(grid, 1 + AVAILABLE_PER_FIX), job.choices)
+    }
+    columns = sorted(met, key=lambda column: column.order)
+    for animal, job in jobs.items():
         for block in job.strata(grid, columns, 1 + AVAILABLE_PER_FIX):
             stratum, row = np.nonzero(np.isfinite(block.log_weight))
             table = pd.DataFrame(block.values[stratum, :, row], columns=[f"x{n}" for n in range(len(columns))])

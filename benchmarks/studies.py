@@ -53,28 +53,44 @@ def many(animals):
     return Design(animals=animals, fixes=100, side=50, terms=2, landscape=1000)
 
 
-def write_herd(folder: Path, seed=1):
-    """40 animals with 60 to 2,000 GPS fixes in home ranges, among 10 classes that cover 32% to 0.1% of the land."""
-    rng, size = np.random.default_rng(seed), (900, 900)
-    odds = (1.5, 1.2, 0.8, 0.4, 0, -0.3, -0.7, -1, -1.5, -2)
-    cover = np.argmax([smooth_field(size, 5, rng) + smooth_field(size, 60, rng) + each for each in odds], axis=0)
-    elev = 1500 + 300 * smooth_field(size, 50, rng) + 30 * smooth_field(size, 4, rng)
-    road = CELL * distance_transform_edt(smooth_field(size, 25, rng) < 1.3)
-    tracks = []
-    for number in range(40):
-        by_class = rng.normal([0, 0.5, -0.5, 0.3, -1, 0.8, -2, 0, -4, 0.5], 0.35)
-        liking = (
-            by_class[cover] + rng.normal(0.3, 0.2) * (elev - 1500) / 300 + rng.normal(0.2, 0.05) * np.log(road + 30)
-        )
-        places = [rng.uniform(200, 700, 2)]  # The first is the middle of the home range.
-        for _ in range(rng.choice([60, 300, 900, 2000])):
-            length, bearing = rng.gamma(1.2, 5, (60, 1)), rng.uniform(0, 2 * np.pi, 60)
-            ends = (places[-1] + length * np.column_stack([np.cos(bearing), np.sin(bearing)])).clip(1, size[0] - 2)
-            pull = liking[*ends.astype(int).T] - np.square(ends - places[0]).sum(axis=1) / (2 * 45**2)
-            places.append(ends[np.argmax(pull + rng.gumbel(size=60))])
-        row, column = np.transpose(places[1:])
-        time = pd.date_range("2021-01-01", periods=len(row), freq="2h")
-        tracks.append(
-            pd.DataFrame({"animal": f"D{number}", "time": time, "x": LEFT + CELL * column, "y": TOP - CELL * row})
-        )
-    Study("", pd.concat(tracks), {"cover": cover + 1, "elev": elev, "road": road}, CELL, [], {}, {}).write(folder)
+@dataclass(frozen=True)
+class Herd:
+    """GPS tracks in home ranges, on land cover with some rare classes, elevation and the distance to roads."""
+
+    animals: int
+    fixes: tuple[int, ...]  # Each animal has one of these numbers.
+    odds: tuple[float, ...]  # Of each class being the cover of a cell.
+    liking: tuple[float, ...]  # The population's mean for each class.
+    formula: str = "C(cover) + elev + log(road + 30)"
+
+    def write(self, folder: Path, seed=1):
+        """Returns the arguments of `dmove fit ssf`."""
+        rng, size = np.random.default_rng(seed), (900, 900)
+        fields = [smooth_field(size, 5, rng) + smooth_field(size, 60, rng) + each for each in self.odds]
+        cover = np.argmax(fields, axis=0)
+        elev = 1500 + 300 * smooth_field(size, 50, rng) + 30 * smooth_field(size, 4, rng)
+        road = CELL * distance_transform_edt(smooth_field(size, 25, rng) < 1.3)
+        tracks = []
+        for number in range(self.animals):
+            liking = rng.normal(self.liking, 0.35)[cover] + rng.normal(0.3, 0.2) * (elev - 1500) / 300
+            liking += rng.normal(0.2, 0.05) * np.log(road + 30)
+            places = [rng.uniform(200, 700, 2)]  # The first is the middle of the home range.
+            for _ in range(rng.choice(self.fixes)):
+                length, bearing = rng.gamma(1.2, 5, (60, 1)), rng.uniform(0, 2 * np.pi, 60)
+                ends = (places[-1] + length * np.column_stack([np.cos(bearing), np.sin(bearing)])).clip(1, size[0] - 2)
+                pull = liking[*ends.astype(int).T] - np.square(ends - places[0]).sum(axis=1) / (2 * 45**2)
+                places.append(ends[np.argmax(pull + rng.gumbel(size=60))])
+            row, column = np.transpose(places[1:])
+            time = pd.date_range("2021-01-01", periods=len(row), freq="2h")
+            tracks.append(
+                pd.DataFrame({"animal": f"D{number}", "time": time, "x": LEFT + CELL * column, "y": TOP - CELL * row})
+            )
+        Study("", pd.concat(tracks), {"cover": cover + 1, "elev": elev, "road": road}, CELL, [], {}, {}).write(folder)
+        return [folder / "tracks.csv", "--raster", folder / "habitat.tif", "--formula", self.formula]
+
+
+LIKING = (0, 0.5, -0.5, 0.3, -1, 0.8, -2, 0, -4, 0.5)
+# Its classes cover from 32% down to 0.1% of the land.
+HERD = Herd(40, (60, 300, 900, 2000), (1.5, 1.2, 0.8, 0.4, 0, -0.3, -0.7, -1, -1.5, -2), LIKING)
+MANY_CLASSES = Herd(7, (2000, 3000, 5000), tuple(np.linspace(1.5, -1, 30)), 3 * LIKING)
+SPARSE = Herd(10, (20, 40, 60), tuple(np.linspace(1, -0.5, 13)), (*LIKING, 0, 0.5, -0.5))

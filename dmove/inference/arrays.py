@@ -44,7 +44,7 @@ def effective_number(weights: Floats) -> float:
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
-def group_columns(values: Floats) -> tuple[Ints, Ints]:
+def group_columns(values: np.ndarray) -> tuple[Ints, Ints]:
     """An order that puts equal columns side by side, and where each run of them starts."""
     if len(values) == 0:
         return np.arange(values.shape[1]), np.zeros(1, dtype=np.int64)

@@ -18,17 +18,22 @@ def entry_point(function: Function) -> Function:
         return numba.njit(**OPTIONS)(function)
 
 
-def compiled(function: Function, fastmath: bool = False) -> Function:
+def compiled(function: Function, **options: bool) -> Function:
     """Compile a function that only other compiled functions call.
 
     Its Python wrapper is left out, since that is slow to compile, so calling it from Python can crash the interpreter.
     """
-    return numba.njit(fastmath=fastmath, forceinline=fastmath, no_cpython_wrapper=True, **OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, **options, **OPTIONS)(function)
+
+
+def in_place(function: Function) -> Function:
+    """Like `compiled`, and written out in each caller. A call copies every array of the tuples that it is given."""
+    return compiled(function, forceinline=True)
 
 
 def vectorised(function: Function) -> Function:
-    """Like `compiled`, and lets the compiler reorder sums for SIMD. The function must never meet NaN or infinity."""
-    return compiled(function, fastmath=True)
+    """Like `in_place`, and lets the compiler reorder sums for SIMD. The function must never meet NaN or infinity."""
+    return compiled(function, forceinline=True, fastmath=True)
 
 
 def inlined(function: Function) -> Function:

@@ -103,13 +103,13 @@ SCALE_MATRIX = [[1.0, 0.6, -0.3], [0.6, 0.8, 0.1], [-0.3, 0.1, 0.5]]
 )
 @pytest.mark.slow
 def test_rare_classes_move_with_their_regression_on_the_others(fit, tmp_path, monkeypatch, ours, theirs):
-    counts, shears, sweep = np.array([[2, 5, 0, 0], [3, 0, 1, 0], [1, 2, 3, 1]]), [], joint.kernel.sweep
+    counts, shears, sweep = np.array([[2, 5, 0, 0], [3, 0, 1, 0], [1, 2, 3, 1]]), [], joint.kernel.sweeps
 
     def watched(nodes, moves, *state):
         shears.append((moves.kind == joint.kernel.SHEAR).sum())
         sweep(nodes, moves, *state)
 
-    monkeypatch.setattr(joint.kernel, "sweep", watched)
+    monkeypatch.setattr(joint.kernel, "sweeps", watched)
     tracks = pd.concat(
         [fixes_at(animal, [0] * own.sum(), np.repeat(range(4), own)) for animal, own in zip("ABC", counts, strict=True)]
     )
@@ -154,8 +154,8 @@ def test_a_depleted_pool_is_cured_unasked(fit, sparse):
 
 
 def test_spare_threads_share_the_chains_and_change_no_draw(fit, sparse, monkeypatch):
-    threads, sweep = set(), joint.kernel.sweep
-    monkeypatch.setattr(joint.kernel, "sweep", lambda *state: (threads.add(threading.get_ident()), sweep(*state)))
+    threads, sweep = set(), joint.kernel.sweeps
+    monkeypatch.setattr(joint.kernel, "sweeps", lambda *state: (threads.add(threading.get_ident()), sweep(*state)))
     monkeypatch.setattr(joint, "WORTH_A_THREAD", -1)
     with cluster.connect("threads", 1) as one_thread:
         alone = fit(*sparse, draws=150, max_sweeps=300, client=one_thread)

@@ -98,13 +98,13 @@ def test_with_every_term_fixed_the_animals_are_one(fit, tmp_path):
 @pytest.mark.slow
 def test_rare_classes_shear_in_every_level(fit, tmp_path, monkeypatch):
     rows, cells = np.eye(3)[1:], [[0] * 4, [0, 1, 1], [0, 0, 0], [0, 0, 1], [0, 0, 2], [0] * 5]
-    sheared, sweep = set(), joint.kernel.sweep
+    sheared, sweep = set(), joint.kernel.sweeps
 
     def watched(nodes, moves, *state):
         sheared.update(moves.level[moves.kind == joint.kernel.SHEAR].tolist())
         sweep(nodes, moves, *state)
 
-    monkeypatch.setattr(joint.kernel, "sweep", watched)
+    monkeypatch.setattr(joint.kernel, "sweeps", watched)
     result = fitted(fit, tmp_path, cells=cells, rows=rows, stage_two="joint", draws=2500, **EVERY_LEVEL)
     draws = prior_draws(**EVERY_LEVEL, size=1_000_000)
     assert sheared == {0, 1, 2}

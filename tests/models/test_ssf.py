@@ -5,7 +5,8 @@ from helpers import LIMIT, draws_of, rows_of, run, worst_error, write_raster
 from walks import field, ssf_walk
 
 import dmove
-from dmove.inference.stage_one.strata import JUDGED_DRAWS, Strata, StrataLikelihood, find_peak, fit_strata
+from dmove.inference.stage_one.few_strata import JUDGED_DRAWS, fit_strata
+from dmove.inference.stage_one.strata import Strata, StrataLikelihood, find_peak
 from dmove.models.ssf.timing import Times, Timing, usual_interval
 
 

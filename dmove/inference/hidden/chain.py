@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmove.inference import lanes
 from dmove.inference.arrays import Bools, Floats, Ints
+from dmove.inference.lanes import LANES
 
-from . import kernel, lanes
+from . import kernel
 from .density import FAINTEST
-from .lanes import LANES
 from .stretches import Stretched
 
 # The density of the fix that says nothing, between two stretches. It is small so that the sums run on, since the rest

@@ -13,8 +13,7 @@ import numpy as np
 
 from dmove.inference.arrays import Floats, Ints
 from dmove.inference.compiling import compiled, entry_point, inlined
-
-from .lanes import LANES, every, least, load, most, store
+from dmove.inference.lanes import LANES, every, least, load, most, store
 
 TOLERANCE = 1e-6  # The Poisson sum stops when all that is left is under this share of the evidence.
 # The weight of starting afresh within a piece of track. It counts only where barriers leave no way between two fixes.

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from dmove.inference.arrays import Bools, Floats, Ints
+from dmove.inference.lanes import LANES
 from dmove.inference.likelihood import positive
 from dmove.inference.posterior import Mode, WorkingPrior
 from dmove.inference.stage_one.animal import WORKING_SD, Moments, working_prior
@@ -13,7 +14,6 @@ from dmove.inference.stage_one.animal import WORKING_SD, Moments, working_prior
 from .chain import Chain, Smoothed, Ways
 from .corridors import Corridors
 from .density import Densities, ErrorModel, Observations
-from .lanes import LANES
 from .stretches import Stretched, Stretches
 
 MOST_ROUNDS, DETOUR_ROUNDS, MOST_STEPS = 20, 3, 20

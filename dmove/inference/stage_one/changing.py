@@ -18,7 +18,8 @@ from dmove.inference.posterior import Posterior
 
 from .animal import StageOne, moments_of, working_prior
 from .compact import MOST_PASSES, judge, probes_around
-from .strata import Peak, Strata, StrataLikelihood, fit_strata, whole_likelihood
+from .few_strata import fit_strata
+from .strata import Peak, Strata, StrataLikelihood, whole_likelihood
 
 # Rows in the samples of all strata together: at least, and for each use.
 PILOT_ROWS, PILOT_PER_USE = 1 << 13, 8

@@ -6,16 +6,17 @@ import numpy as np
 
 from dmove.inference.arrays import Bools, Floats, Ints
 from dmove.inference.likelihood import Component
+from dmove.inference.slices import kernel
+from dmove.inference.slices.moves import Planner, likeliest
+from dmove.inference.slices.packing import pack, scratch_for
 from dmove.inference.spare_threads import side_by_side
 
-from . import joint_kernel as kernel
 from .hierarchy import Hierarchy
-from .joint_moves import Planner, likeliest
-from .joint_nodes import pack, scratch_for
 from .population import Population
 from .prior import HALF_T_DEGREES
 
 WORTH_A_THREAD = 2e-4  # Seconds. Shorter sweeps stay on one thread, since waking another takes about half as long.
+ONCE = np.zeros((1, 0))
 
 
 class JointSampler:
@@ -34,9 +35,9 @@ class JointSampler:
             for unit, columns in zip(model.units, model.columns, strict=True)
         ]
         self._nodes, self._priors = pack(self._parts), _priors(model, order)
-        levels = len(self._priors.first_place) - 1
+        shear_scale = None if model.prior.diagonal else model.prior.scale
         self._planner = Planner(
-            self._parts, model.informed[:, order], self._nodes.continuous, model.prior, levels, self._priors.learnt
+            self._parts, model.informed[:, order], self._nodes.continuous, self._priors, shear_scale
         )
         self._beta = model.starting_beta(chains, rng) @ self._to_standard.T
         self.population = population = Population(model, self._beta[..., : self._varying], rng)
@@ -47,7 +48,7 @@ class JointSampler:
         self._precision = np.ascontiguousarray(np.concatenate([population.precision, *known], axis=1))
         states = zip(self._beta, self._coefficients, self._precision, population.effects, strict=True)
         self._chains = [self._start_chain(*state) for state in states]
-        self._scratches = [scratch_for(self._nodes, self._priors.mean.size) for _ in range(chains)]
+        self._scratches = [scratch_for(self._nodes, chain) for chain in self._chains]
         self._generators = rng.spawn(chains)
         self._seconds = 0.0  # A running mean of the time that one chain's sweep takes.
         self.adapt(self.beta)
@@ -75,8 +76,8 @@ class JointSampler:
         """Sweep the chain with this number, and return the seconds that it took."""
         state = self._priors, self._chains[number], self._scratches[number], self._generators[number]
         begun = time.perf_counter()
-        kernel.sweep(self._nodes, self._moves, *state)
-        if len(self._nodes.log_evidence) > len(self._parts):
+        kernel.sweeps(self._nodes, self._moves, *state, ONCE)
+        if len(self._nodes.used_sum) > len(self._parts):
             kernel.switch_parts(self._nodes, self._moves, *state)
         return time.perf_counter() - begun
 
@@ -89,17 +90,9 @@ class JointSampler:
         return Component(likelihood, part.log_evidence, self._to_standard[:, columns] @ (part.centre * informed))
 
     def _start_chain(self, beta: Floats, coefficients: Floats, precision: Floats, effects: Floats) -> kernel.Chain:
-        nodes = self._nodes
-        chosen, log_mass, log_likelihood = nodes.first_part[:-1].copy(), np.zeros(len(nodes.pattern)), []
-        for unit, (parts, b) in enumerate(zip(self._parts, beta, strict=True)):
-            place = likeliest(parts, b[None])[0]
-            chosen[unit] += place
-            first, last = nodes.first_group[nodes.first_stratum[chosen[unit] : chosen[unit] + 2]]
-            own = slice(nodes.first_node[first], nodes.first_node[last])
-            intensity = b[nodes.continuous] @ nodes.values[:, own] + nodes.log_weight[own]
-            log_mass[first:last] = np.logaddexp.reduceat(intensity, nodes.first_node[first:last] - own.start)
-            log_likelihood.append(parts[place].likelihood(b[None])[0] - parts[place].log_evidence)
-        return kernel.Chain(chosen, beta, coefficients, precision, effects, log_mass, np.array(log_likelihood))
+        places = [likeliest(parts, b[None])[0] for parts, b in zip(self._parts, beta, strict=True)]
+        chosen, unknown = self._nodes.first_part[:-1] + places, np.full(len(beta), np.nan)
+        return kernel.Chain(chosen, beta, coefficients, precision, effects, unknown)
 
 
 def _priors(model: Hierarchy, order: Ints) -> kernel.Priors:

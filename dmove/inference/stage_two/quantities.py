@@ -22,10 +22,10 @@ class Trace:
     beta: Floats  # Of the units, with the errors that they share within an animal or a group.
     chosen: Ints | None  # Which stage-one draw each beta is, if auxiliary parameters travel with it.
 
-    def thinned(self, factor: int) -> "Trace":
-        """Every `factor`-th state, ending with the last."""
-        kept = slice((self.beta.shape[1] - 1) % factor, None, factor)
-        return replace(self, **{name: each[:, kept].copy() for name, each in vars(self).items() if each is not None})
+    def thinned(self, factor: float) -> "Trace":
+        """About every `factor`-th state, ending with the last."""
+        kept = np.arange(self.beta.shape[1] - 1, -0.5, -factor).round().astype(int)[::-1]
+        return replace(self, **{name: each[:, kept] for name, each in vars(self).items() if each is not None})
 
     def followed_by(self, later: "Trace") -> "Trace":
         parts = {name: [each, getattr(later, name)] for name, each in vars(self).items() if each is not None}

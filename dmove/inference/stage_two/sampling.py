@@ -1,6 +1,5 @@
 """Stage two: choose a route, and run until every reported quantity has converged or the budget is spent."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -24,6 +23,7 @@ MOST_R_HAT = 1.01
 # takes over.
 AMPLE_POOL = 2 * LEAST_EFFECTIVE_SIZE
 HOPELESS_POOL = LEAST_EFFECTIVE_SIZE / 8
+HOPELESS_ACCEPTANCE = 0.1  # If most units accept fewer proposals, the pools are judged straight after warm-up.
 # Effective draws per kept draw that chains aim for. By default that is 1,000 in all. With fewer, chance alone would put
 # the largest of many R-hats over its limit.
 AIMED_EFFICIENCY = 0.25
@@ -135,27 +135,42 @@ def pool_animals(
     resampling = None
     if sampling.route != "joint" and model.varies.all():  # No two pools hold the same value of a fixed term.
         can_switch = sampling.route == "auto" and model.has_likelihoods
-        result = _run(Resampler(model, sampling.chains, rng), model, sampling, can_switch, rng, report)
-        resampling = result.resampling
-        ample = resampling is not None and resampling.fewest >= AMPLE_POOL
-        if not can_switch or (ample and (result.converged or sampling.too_short)):
-            return result
+        sampler = Resampler(model, sampling.chains, rng)
+        warm_up = _warm_up(sampler, model)
+        if can_switch and np.median(sampler.acceptance) < HOPELESS_ACCEPTANCE:
+            resampling = _judge_pools(sampler, model, warm_up)
+        if resampling is None or resampling.pools.units.min() > HOPELESS_POOL:
+            if can_switch:
+                _renew_outliers(sampler, model, warm_up, rng)
+            sampler.adapt(warm_up.beta)
+            result = _run(sampler, model, sampling, can_switch, rng, report)
+            resampling = result.resampling
+            ample = resampling is not None and resampling.fewest >= AMPLE_POOL
+            if not can_switch or (ample and (result.converged or sampling.too_short)):
+                return result
     from .joint import JointSampler
 
     report("joint", 0, sampling.draws)
-    result = _run(JointSampler(model, sampling.chains, rng), model, sampling, False, rng, report)
-    return replace(result, resampling=resampling)
+    joint = JointSampler(model, sampling.chains, rng)
+    joint.adapt(_spread(_warm_up(joint, model).beta))
+    return replace(_run(joint, model, sampling, False, rng, report), resampling=resampling)
+
+
+def _warm_up(sampler: Sampler, model: Hierarchy) -> Trace:
+    """Returns the states of the last window, to which the sampler has still to adapt."""
+    trace = None
+    for window in sampler.warm_up:
+        if trace is not None:
+            sampler.adapt(_spread(trace.beta))
+        trace = _record(sampler, model, window, 1, lambda *_: None)
+    assert trace is not None
+    return trace
 
 
 def _run(
     sampler: Sampler, model: Hierarchy, sampling: Sampling, can_switch: bool, rng: np.random.Generator, report: Report
 ) -> StageTwo:
-    """Each round lengthens the chains by a whole factor, and thins them by as much."""
-    for window in sampler.warm_up:
-        trace = _record(sampler, model, window, 1, lambda *_: None)
-        if can_switch and isinstance(sampler, Resampler):
-            _renew_outliers(sampler, model, trace, rng)
-        sampler.adapt(_spread(trace.beta))
+    """Each round lengthens the chains, and thins them by as much."""
     trace, thinning = _record(sampler, model, sampling.draws, 1, report), 1
     resampling, settled = None, False
     while True:
@@ -170,15 +185,13 @@ def _run(
         settled = result.converged
         if depleted or sampling.too_short or (settled and (shortfall <= 1 or thinning >= CHEAP_THINNING)):
             return result
-        factor = min(
-            math.ceil(np.clip(1.3 * shortfall, 2, max(2, CHEAP_THINNING / thinning))),
-            sampling.max_sweeps // result.sweeps,
-        )
-        thinning *= factor
-        if factor < 2 or (can_switch and thinning > RESAMPLE_PATIENCE):
+        # The worst of many noisy effective sizes is too low, which leaves a margin.
+        wanted = np.clip(np.ceil(shortfall * thinning), thinning + 1 if settled else 2 * thinning, CHEAP_THINNING)
+        longer = min(2 * thinning if thinning >= CHEAP_THINNING else int(wanted), sampling.max_sweeps // sampling.draws)
+        if longer <= thinning or (can_switch and longer > RESAMPLE_PATIENCE):
             return result
         sampler.adapt(_spread(trace.beta))
-        trace = trace.thinned(factor)
+        trace, thinning = trace.thinned(longer / thinning), longer
         trace = trace.followed_by(_record(sampler, model, sampling.draws - trace.beta.shape[1], thinning, report))
 
 

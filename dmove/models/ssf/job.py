@@ -13,7 +13,8 @@ from dmove.formulas.columns import Choices, Column, indicators, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.dependence.clustering import Points, measure_clustering
-from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, fit_strata, lost_constant
+from dmove.inference.stage_one.few_strata import fit_strata
+from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, lost_constant
 from dmove.landscape.grid import Grid
 from dmove.models.dependence import Choice, points_of
 from dmove.models.job import AnimalFit

@@ -14,8 +14,9 @@ from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.animal import fit_animal, moments_of
 from dmove.inference.stage_one.compact import Design, take_pilot
+from dmove.inference.stage_one.few_strata import fit_strata
 from dmove.inference.stage_one.reservoir import SLICE_ROWS
-from dmove.inference.stage_one.strata import Strata, find_peak, fit_strata, lost_constant
+from dmove.inference.stage_one.strata import Strata, find_peak, lost_constant
 from dmove.landscape.grid import Grid
 from dmove.models.availability import validation_arrays
 from dmove.models.job import AnimalFit

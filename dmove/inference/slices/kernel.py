@@ -1,4 +1,4 @@
-"""The compiled inner loops of the joint route. They share one file because Numba's cache goes stale across files.
+"""The compiled moves.
 
 Every move is an elliptical slice step (Murray, Adams and MacKay 2010) around a normal reference: the move's exact
 normal prior times each unit's quadratic h'b - b'Lb/2. The step itself corrects for the difference between that
@@ -14,38 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dmove.inference.arrays import Bools, Floats, Ints
-from dmove.inference.compiling import compiled, entry_point, vectorised
+from dmove.inference.compiling import compiled, entry_point, in_place, vectorised
+
+from .heights import Masses, Nodes, along_line, close_line, log_likelihood, open_line
 
 ALL_TERMS_MOVE = 0  # The index of the move that changes all varying terms of one unit at once.
 SWITCHES_PER_SWEEP = 3
-# Kinds of move. ALONE changes one unit's coefficients, and RIDGE does so along the one direction in which its
+# Kinds of move. ALONE changes one unit's coefficients, and RIDGE does so along a direction in which its
 # likelihood is nearly flat. SHIFT changes the effect of an animal or a group, and takes its units along. STRETCH shifts
 # and scales all units together with B and xi, and is the only move of a fixed term. SHEAR moves one term of all units
 # together with its regression on the other terms in one level.
 ALONE, RIDGE, SHIFT, STRETCH, SHEAR = range(5)
-
-
-class Nodes(NamedTuple):
-    """All likelihoods: each unit has parts, each part strata, each stratum groups, and each group nodes.
-
-    A group's nodes agree in the two-valued terms, whose moves then need no pass over them.
-    """
-
-    first_part: Ints  # by unit
-    first_stratum: Ints  # by part
-    first_group: Ints  # by stratum
-    first_node: Ints  # by group
-    first_pattern: Ints  # by part
-    pattern: Ints  # by group
-    patterns: Floats  # by terms; zero for the continuous ones
-    involves: Bools  # strata by terms: whether a two-valued term is ever not zero; a last column is all True
-    continuous: Ints  # which terms the rows of `values` are
-    values: Floats
-    log_weight: Floats
-    used_count: Floats  # by stratum
-    used_sum: Floats  # by part, like the next
-    log_evidence: Floats
-    poisson: bool
 
 
 class Moves(NamedTuple):
@@ -55,12 +34,14 @@ class Moves(NamedTuple):
     width: Ints
     kind: Ints
     level: Ints
-    continuous: Bools
+    line: Ints  # The term, if the move has one only and that is a switch; else -1. Such moves come last.
+    screened: Ints  # Where those moves start and stop that see only the quadratics. The lines follow them.
     active: Bools  # moves by units
     trust: Floats  # moves by units: 1 to use the unit's quadratic, 0 to do without
     linear: Floats  # h, by part
     curvature: Floats  # L, by part
-    ridge: Floats  # units by terms
+    first_ridge: int
+    ridge: Floats  # RIDGE moves by units by terms
 
 
 class Priors(NamedTuple):
@@ -82,121 +63,27 @@ class Chain(NamedTuple):
     coefficients: Floats  # B, and then a row for each level's xi if those move
     precision: Floats  # Each learnt level's, and then those of the shared errors.
     effects: Floats
-    log_mass: Floats  # by group, without the two-valued terms
-    log_likelihood: Floats
+    log_likelihood: Floats  # NaN before the first sweep.
 
 
 class Scratch(NamedTuple):
     offset: Floats  # units by terms: from the ellipse's centre to beta
     noise: Floats  # the ellipse's other axis
     beta: Floats
-    log_mass: Floats
     log_likelihood: Floats
-    unchanged: Floats  # the log-likelihood of the strata that a move does not involve
-    intensity: Floats
-    effect: Floats  # by pattern
-    bounds: Ints  # by stratum that a move involves, like the next two
-    used_count: Floats
-    log_total: Floats
     matrix: Floats
     vectors: Floats  # gradient or offset, noise, and loadings of a move's own variables
+    masses: Masses
+    before: Chain  # The state before the screened moves.
 
 
 @vectorised
-def _log_sum_exp(values: Floats, bounds: Ints, found: Floats) -> None:
-    """Set found[i] to log sum exp of the values from bounds[i] to bounds[i + 1]. values[0] belongs to bounds[0], and
-    `values` is overwritten.
-    """
-    for run in range(len(bounds) - 1):
-        own = values[bounds[run] - bounds[0] : bounds[run + 1] - bounds[0]]
-        peak = own[0]
-        for index in range(len(own)):
-            peak = max(peak, own[index])
-        for index in range(len(own)):
-            own[index] -= peak
-        found[run] = peak
-    # One loop for all runs, since those of step selection are too short to fill the processor's registers.
-    for index in range(bounds[-1] - bounds[0]):
-        # exp(x) = exp(x / 256)^256, to a relative 1e-12 where it matters; unlike math.exp, this runs in SIMD.
-        x = max(values[index], -64.0) / 256
-        y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))))
-        y *= y
-        y *= y
-        y *= y
-        y *= y
-        y *= y
-        y *= y
-        y *= y
-        values[index] = y * y
-    for run in range(len(bounds) - 1):
-        own = values[bounds[run] - bounds[0] : bounds[run + 1] - bounds[0]]
-        total = 0.0
-        for index in range(len(own)):
-            total += own[index]
-        found[run] += math.log(total)
-
-
-@vectorised
-def _fill_log_mass(nodes: Nodes, work: Scratch, unit: int, part: int) -> None:
-    """Compute log sum w exp(x'b) over the nodes of each of the part's groups, at the proposed beta."""
-    first, last = nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]
-    start, stop = nodes.first_node[first], nodes.first_node[last]
-    intensity, log_weight = work.intensity, nodes.log_weight[start:stop]
-    for index in range(stop - start):
-        intensity[index] = log_weight[index]
-    for row in range(len(nodes.continuous)):
-        b, values = work.beta[unit, nodes.continuous[row]], nodes.values[row, start:stop]
-        for index in range(stop - start):
-            intensity[index] += b * values[index]
-    _log_sum_exp(intensity, nodes.first_node[first : last + 1], work.log_mass[first:last])
-
-
-@vectorised
-def _log_likelihood(
-    nodes: Nodes, work: Scratch, unit: int, part: int, beta: Floats, log_mass: Floats, only: int
-) -> float:
-    """The part's log-likelihood, summed over those strata that column `only` of `nodes.involves` marks."""
-    result = -nodes.log_evidence[part]
-    for term in range(beta.shape[1]):
-        result += nodes.used_sum[part, term] * beta[unit, term]
-    for pattern in range(nodes.first_pattern[part], nodes.first_pattern[part + 1]):
-        effect = 0.0
-        for term in range(beta.shape[1]):
-            effect += nodes.patterns[pattern, term] * beta[unit, term]
-        work.effect[pattern] = effect
-    strata = groups = 0
-    for stratum in range(nodes.first_stratum[part], nodes.first_stratum[part + 1]):
-        if nodes.involves[stratum, only]:
-            for group in range(nodes.first_group[stratum], nodes.first_group[stratum + 1]):
-                work.intensity[groups] = log_mass[group] + work.effect[nodes.pattern[group]]
-                groups += 1
-            work.used_count[strata] = nodes.used_count[stratum]
-            strata += 1
-            work.bounds[strata] = groups
-    _log_sum_exp(work.intensity, work.bounds[: strata + 1], work.log_total)
-    for stratum in range(strata):
-        log_total = work.log_total[stratum]
-        result -= math.exp(min(log_total, 600.0)) if nodes.poisson else work.used_count[stratum] * log_total
-    return result
-
-
-@compiled
 def _slope(moves: Moves, part: int, beta: Floats, unit: int, term: int) -> float:
     """The gradient of the quadratic, h - Lb."""
     slope = moves.linear[part, term]
     for other in range(beta.shape[1]):
         slope -= moves.curvature[part, term, other] * beta[unit, other]
     return slope
-
-
-@compiled
-def _accept(nodes: Nodes, chain: Chain, work: Scratch, unit: int, log_mass: Floats) -> None:
-    part = chain.part[unit]
-    chain.log_likelihood[unit] = work.log_likelihood[unit]
-    for term in range(chain.beta.shape[1]):
-        chain.beta[unit, term] = work.beta[unit, term]
-    for group in range(nodes.first_group[nodes.first_stratum[part]], nodes.first_group[nodes.first_stratum[part + 1]]):
-        chain.log_mass[group] = log_mass[group]
 
 
 @compiled
@@ -236,12 +123,12 @@ def _find_axes(matrix: Floats, vectors: Floats, size: int, rng: np.random.Genera
     if not _find_offset(matrix, vectors[0], size):
         return False
     for row in range(size):
-        vectors[1, row] = math.sqrt(-2 * math.log(1 - rng.random())) * math.cos(2 * math.pi * rng.random())
+        vectors[1, row] = rng.standard_normal()
     _solve_transposed(matrix, vectors[1], size)
     return True
 
 
-@compiled
+@in_place
 def _slice(
     nodes: Nodes, moves: Moves, chain: Chain, work: Scratch, move: int, units: Ints, rng: np.random.Generator
 ) -> float:
@@ -263,37 +150,30 @@ def _slice(
                     by_cs += offset * curvature * work.noise[unit, other]
                     by_ss += noise * curvature * work.noise[unit, other]
 
-    log_mass = work.log_mass if moves.continuous[move] else chain.log_mass
-    everything = chain.beta.shape[1]
-    # A class occurs in few of the many strata of step selection, and its move need not look at the rest.
-    few = moves.width[move] == 1 and not moves.continuous[move] and len(nodes.used_count) > len(nodes.used_sum)
-    only = moves.columns[move, 0] if few else everything
-    for unit in units:
-        work.unchanged[unit] = 0.0
-        if few:
-            involved = _log_likelihood(nodes, work, unit, chain.part[unit], chain.beta, log_mass, only)
-            work.unchanged[unit] = chain.log_likelihood[unit] - involved
-    level = math.log(1 - rng.random())
-    angle = 2 * math.pi * rng.random()
+    line, level, angle = moves.line[move], -rng.standard_exponential(), 2 * math.pi * rng.random()
     low, high = angle - 2 * math.pi, angle
     for _ in range(100):
         c, s = math.cos(angle) - 1, math.sin(angle)
         gain = -(c * by_c + s * by_s - (c * c * by_cc + 2 * c * s * by_cs + s * s * by_ss) / 2)
         for unit in units:
-            for term in range(chain.beta.shape[1]):
+            for term in range(chain.beta.shape[1] if line < 0 else 0):
                 work.beta[unit, term] = chain.beta[unit, term]
             for place in range(moves.width[move]):
                 term = moves.columns[move, place]
-                work.beta[unit, term] += c * work.offset[unit, term] + s * work.noise[unit, term]
-            part = chain.part[unit]
-            if moves.continuous[move]:
-                _fill_log_mass(nodes, work, unit, part)
-            involved = _log_likelihood(nodes, work, unit, part, work.beta, log_mass, only)
-            work.log_likelihood[unit] = involved + work.unchanged[unit]
-            gain += work.log_likelihood[unit] - chain.log_likelihood[unit]
+                work.beta[unit, term] = (
+                    chain.beta[unit, term] + c * work.offset[unit, term] + s * work.noise[unit, term]
+                )
+            if line < 0:
+                height = log_likelihood(nodes, work.masses, chain.part[unit], work.beta, unit, False)
+            else:
+                height = along_line(nodes, work.masses, chain.part[unit], unit, line, work.beta[unit, line])
+            work.log_likelihood[unit] = height
+            gain += height - chain.log_likelihood[unit]
         if gain > level:
             for unit in units:
-                _accept(nodes, chain, work, unit, log_mass)
+                chain.log_likelihood[unit] = work.log_likelihood[unit]
+                for place in range(moves.width[move]):
+                    chain.beta[unit, moves.columns[move, place]] = work.beta[unit, moves.columns[move, place]]
             return angle
         if angle < 0:
             low = angle
@@ -303,7 +183,7 @@ def _slice(
     return 0.0
 
 
-@vectorised  # That inlines it. A call would copy both tuples, and double the time of a sweep with many classes.
+@vectorised
 def _deviation(priors: Priors, chain: Chain, unit: int, term: int) -> float:
     """beta_jk less (B'z_j)_k and the effects above it."""
     deviation = chain.beta[unit, term]
@@ -320,7 +200,7 @@ def _effect(priors: Priors, chain: Chain, level: int, unit: int, term: int) -> f
     return chain.effects[priors.above[level - 1, unit], term] if level else _deviation(priors, chain, unit, term)
 
 
-@compiled
+@in_place
 def _fill_reference(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, unit: int, part: int) -> None:
     """The precision, and the gradient at beta, of N(B'z, Sigma) times the quadratic of one of the unit's parts."""
     trust, precision = moves.trust[move, unit], chain.precision[0]
@@ -336,7 +216,7 @@ def _fill_reference(moves: Moves, priors: Priors, chain: Chain, work: Scratch, m
             work.matrix[place, other_place] = precision[term, other] + trust * moves.curvature[part, term, other]
 
 
-@compiled
+@in_place
 def _aim_unit(
     moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, unit: int, rng: np.random.Generator
 ) -> bool:
@@ -351,10 +231,10 @@ def _aim_unit(
 
 @compiled
 def _aim_along_ridge(
-    moves: Moves, priors: Priors, chain: Chain, work: Scratch, unit: int, rng: np.random.Generator
+    moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, unit: int, rng: np.random.Generator
 ) -> bool:
     """The ellipse for one unit's beta along one direction v, under N(B'z, Sigma) alone."""
-    terms, ridge = chain.precision.shape[1], moves.ridge[unit]
+    terms, ridge = chain.precision.shape[1], moves.ridge[move - moves.first_ridge, unit]
     work.matrix[0, 0] = work.vectors[0, 0] = 0.0
     for term in range(terms):
         deviation = _deviation(priors, chain, unit, term)
@@ -398,13 +278,13 @@ def _aim_shift(
     return found
 
 
-@compiled
+@in_place
 def _step(work: Scratch, index: int, angle: float) -> float:
     """How far one of a move's own variables has gone along its ellipse."""
     return (math.cos(angle) - 1) * work.vectors[0, index] + math.sin(angle) * work.vectors[1, index]
 
 
-@compiled
+@in_place
 def _fill_loadings(moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, unit: int) -> None:
     """Write beta_jk = z_j'B_k + the sum over levels of xi_lk e_ljk; the loadings of (B_k, xi_k) are (z_j, e_jk).
 
@@ -546,35 +426,120 @@ def _turn_shear(priors: Priors, chain: Chain, work: Scratch, level: int, term: i
             effect[term] += shear[other] * effect[other]
 
 
+@compiled
+def _move(
+    nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, move: int, rng: np.random.Generator
+) -> None:
+    kind, level = moves.kind[move], moves.level[move]
+    together, first = kind >= STRETCH, priors.first_place[level]
+    for place in range(first, first + 1 if together else priors.first_place[level + 1]):
+        start, stop = (0, len(priors.members)) if together else (priors.spans[place, 0], priors.spans[place, 1])
+        units = priors.members[start:stop]
+        row = _row_of(priors, level, place) if level else 0
+        if kind == SHEAR:
+            ready = _aim_shear(moves, priors, chain, work, move, rng)
+        elif kind == STRETCH:
+            ready = _aim_population(moves, priors, chain, work, move, rng)
+        elif kind == SHIFT:
+            ready = _aim_shift(moves, chain, work, move, units, row, priors.matrix[place], rng)
+        elif kind == RIDGE:
+            ready = moves.active[move, units[0]] and _aim_along_ridge(moves, priors, chain, work, move, units[0], rng)
+        else:
+            ready = moves.active[move, units[0]] and _aim_unit(moves, priors, chain, work, move, units[0], rng)
+        if not ready:
+            continue
+        if moves.screened[0] <= move < moves.screened[1]:
+            angle = math.pi / 2  # A new draw from the reference.
+            for unit in units:
+                for term in moves.columns[move, : moves.width[move]]:
+                    chain.beta[unit, term] += work.noise[unit, term] - work.offset[unit, term]
+        else:
+            angle = _slice(nodes, moves, chain, work, move, units, rng)
+        if kind == SHEAR:
+            _turn_shear(priors, chain, work, level, moves.columns[move, 0], angle)
+        elif kind == STRETCH:
+            _turn_population(moves, priors, chain, work, move, angle)
+        elif kind == SHIFT:
+            for index in range(moves.width[move]):
+                chain.effects[row, moves.columns[move, index]] += _step(work, index, angle)
+
+
+@compiled
+def _copy(source: Floats, target: Floats) -> None:
+    for index in range(source.size):
+        target.flat[index] = source.flat[index]
+
+
+@compiled
+def _copy_state(source: Chain, target: Chain) -> None:
+    _copy(source.beta, target.beta)
+    _copy(source.coefficients, target.coefficients)
+    _copy(source.effects, target.effects)
+    for level in range(len(source.precision)):
+        _copy(source.precision[level], target.precision[level])
+
+
+@compiled
+def _missed(moves: Moves, chain: Chain) -> float:
+    """The log-likelihoods less their quadratics."""
+    missed = 0.0
+    for unit in range(len(chain.beta)):
+        part = chain.part[unit]
+        missed += chain.log_likelihood[unit]
+        for term in range(chain.beta.shape[1]):
+            missed -= (
+                chain.beta[unit, term] * (moves.linear[part, term] + _slope(moves, part, chain.beta, unit, term)) / 2
+            )
+    return missed
+
+
+@compiled
+def _evaluate(nodes: Nodes, chain: Chain, masses: Masses, by_group: bool) -> None:
+    for unit in range(len(chain.beta)):
+        chain.log_likelihood[unit] = log_likelihood(nodes, masses, chain.part[unit], chain.beta, unit, by_group)
+
+
+@compiled
+def _change_line(nodes: Nodes, chain: Chain, masses: Masses, before: int, line: int) -> None:
+    for unit in range(len(chain.beta)):
+        part = chain.part[unit]
+        if before >= 0:
+            close_line(nodes, masses, part, unit, before, chain.beta[unit, before])
+        open_line(nodes, masses, part, unit, line, chain.beta[unit, line], chain.log_likelihood[unit])
+
+
 @entry_point
-def sweep(nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator) -> None:
-    """Make every move once, on one chain."""
-    for move in range(len(moves.width)):
-        kind, level = moves.kind[move], moves.level[move]
-        together, first = kind >= STRETCH, priors.first_place[level]
-        for place in range(first, first + 1 if together else priors.first_place[level + 1]):
-            start, stop = (0, len(priors.members)) if together else (priors.spans[place, 0], priors.spans[place, 1])
-            units = priors.members[start:stop]
-            row = _row_of(priors, level, place) if level else 0
-            if kind == SHEAR:
-                ready = _aim_shear(moves, priors, chain, work, move, rng)
-            elif kind == STRETCH:
-                ready = _aim_population(moves, priors, chain, work, move, rng)
-            elif kind == SHIFT:
-                ready = _aim_shift(moves, chain, work, move, units, row, priors.matrix[place], rng)
-            elif kind == RIDGE:
-                ready = moves.active[move, units[0]] and _aim_along_ridge(moves, priors, chain, work, units[0], rng)
-            else:
-                ready = moves.active[move, units[0]] and _aim_unit(moves, priors, chain, work, move, units[0], rng)
-            if ready:
-                angle = _slice(nodes, moves, chain, work, move, units, rng)
-                if kind == SHEAR:
-                    _turn_shear(priors, chain, work, level, moves.columns[move, 0], angle)
-                elif kind == STRETCH:
-                    _turn_population(moves, priors, chain, work, move, angle)
-                elif kind == SHIFT:
-                    for index in range(moves.width[move]):
-                        chain.effects[row, moves.columns[move, index]] += _step(work, index, angle)
+def sweeps(
+    nodes: Nodes, moves: Moves, priors: Priors, chain: Chain, work: Scratch, rng: np.random.Generator, draws: Floats
+) -> None:
+    """Make every move once for each row of `draws`, and write the first unit's coefficients there.
+
+    The screened moves are one Metropolis proposal, so that they share one evaluation of the likelihoods.
+    Their order is turned round half of the time, which makes them reversible for the quadratics.
+    """
+    start, stop, count = moves.screened[0], moves.screened[1], len(moves.width)
+    if math.isnan(chain.log_likelihood[0]):
+        _evaluate(nodes, chain, work.masses, stop < count)
+    for draw in range(len(draws)):
+        for move in range(start):
+            _move(nodes, moves, priors, chain, work, move, rng)
+        if start < stop:
+            backwards, level = rng.random() < 0.5, _missed(moves, chain) - rng.standard_exponential()
+            _copy_state(chain, work.before)
+            for move in range(start, stop):
+                _move(nodes, moves, priors, chain, work, start + stop - 1 - move if backwards else move, rng)
+            _evaluate(nodes, chain, work.masses, stop < count)
+            if not _missed(moves, chain) > level:
+                _copy_state(work.before, chain)
+                _evaluate(nodes, chain, work.masses, stop < count)
+        elif stop < count:
+            _evaluate(nodes, chain, work.masses, stop < count)
+        for move in range(stop, count):
+            if moves.line[move] != moves.line[move - 1]:
+                _change_line(nodes, chain, work.masses, moves.line[move - 1], moves.line[move])
+            _move(nodes, moves, priors, chain, work, move, rng)
+        for term in range(draws.shape[1]):
+            draws[draw, term] = chain.beta[0, term]
 
 
 @compiled
@@ -629,12 +594,13 @@ def switch_parts(
             for term in range(terms):
                 step = work.beta[unit, term] - chain.beta[unit, term]
                 work.vectors[0, term], work.vectors[1, term] = step, _deviation(priors, chain, unit, term) + step / 2
-            _fill_log_mass(nodes, work, unit, part)
-            work.log_likelihood[unit] = _log_likelihood(nodes, work, unit, part, work.beta, work.log_mass, everything)
-            gain += work.log_likelihood[unit] - chain.log_likelihood[unit]
+            height = log_likelihood(nodes, work.masses, part, work.beta, unit, False)
+            gain += height - chain.log_likelihood[unit]
             for term in range(terms):
                 for other in range(terms):
                     gain -= work.vectors[0, term] * chain.precision[0, term, other] * work.vectors[1, other]
             if gain > math.log(1 - rng.random()):
-                chain.part[unit], log_determinant = part, proposed_log_determinant
-                _accept(nodes, chain, work, unit, work.log_mass)
+                chain.part[unit], chain.log_likelihood[unit] = part, height
+                log_determinant = proposed_log_determinant
+                for term in range(terms):
+                    chain.beta[unit, term] = proposed[term]
