@@ -38,6 +38,11 @@ class Details:
 class FormulaSettings(Settings):
     formula: str
 
+    @property
+    def added_terms(self) -> list[str]:
+        """Those that the model has because of its other settings."""
+        return []
+
 
 @dataclass(frozen=True)
 class FormulaChoices(StudyChoices):

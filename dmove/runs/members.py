@@ -153,4 +153,4 @@ def _check_fixed(plan: Plan) -> None:
             "--stage-two auto."
         )
     if isinstance(plan.model, FormulaSettings):
-        check_fixed_names(plan.pooling.fixed, plan.model.formula, plan.reader.given_terms)
+        check_fixed_names(plan.pooling.fixed, plan.model.formula, [*plan.reader.given_terms, *plan.model.added_terms])

@@ -6,6 +6,7 @@ from dmove.models.dependence import DependenceSettings
 from dmove.models.record import FormulaChoices, HabitatDetails
 from dmove.store.records import ADDED
 
+from .terms import INTERVAL, MOVEMENT
 from .timing import Timing
 
 
@@ -15,6 +16,10 @@ class SsfSettings(DependenceSettings):
     tolerance: float | None
     controls: int | None
     longer_intervals: list[float] = field(default_factory=list, metadata=ADDED)
+
+    @property
+    def added_terms(self) -> list[str]:
+        return [f"{name}:{INTERVAL}" for name in MOVEMENT if self.longer_intervals]
 
 
 @dataclass(frozen=True)
