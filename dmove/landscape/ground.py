@@ -1,12 +1,12 @@
 """A landscape under many moving animals: values at scattered cells, from chunks that are read when first trodden."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
 
 import numpy as np
 import shapely
 
 from dmove.geography.geometry import Geometry, Window
+from dmove.geography.segments import Segments
 
 from .layout import CHUNK
 from .timeline import NO_DATES, Dates, Timeline
@@ -31,7 +31,7 @@ class Ground:
     ) -> None:
         self.geometry, self.layers = geometry, list(timelines)
         self.timelines = {name: each for name, each in timelines.items() if each}
-        self._features = features
+        self._features, self._segments = features, dict[str, Segments]()
         self._chunks = {name: _Chunks(geometry, name, each, read) for name, each in timelines.items()}
         self._area = None
         if area is not None:
@@ -42,10 +42,12 @@ class Ground:
 
             self._area = _Chunks(geometry, "", None, within)
 
-    @cached_property
-    def features(self) -> dict[str, shapely.STRtree]:
-        """For each crosses() of the formula. A copy, since GEOS prepares shapes in place."""
-        return {name: shapely.STRtree(shapely.from_wkb(each)) for name, each in self._features.items()}
+    def features(self, usual_km: float) -> dict[str, Segments]:
+        """For each crosses() of the formula, arranged for steps of about this length."""
+        usual = usual_km * 1000 / self.geometry.unit_metres
+        if not self._segments:
+            self._segments = {name: Segments(shapely.from_wkb(each), usual) for name, each in self._features.items()}
+        return self._segments
 
     def dates_at(self, time: np.ndarray) -> dict[str, np.ndarray]:
         return {name: each.at(time) for name, each in self.timelines.items()}

@@ -166,6 +166,12 @@ class Walker(ABC):
         """With its accuracy set by a short trial."""
         return self
 
+    def beside(
+        self, fixes: Sequence[np.ndarray], cells: Geometry, rng: np.random.Generator
+    ) -> tuple["Walker", Sequence[np.ndarray]]:
+        """The walker and the real fixes, both made fit for a comparison of their steps."""
+        return self, fixes
+
     def report(self, tally: Tally) -> None:
         """Tell the user how accurate it was."""
         return

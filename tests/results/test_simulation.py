@@ -20,8 +20,10 @@ from scipy import stats
 from walks import START, ctds_walk, field, observe, ssf_walk
 
 import dmove
+from dmove.geography.segments import Segments
 from dmove.models.ssf import walker as step_walker
-from dmove.models.walking import Party
+from dmove.models.ssf.on_the_way import crosses
+from dmove.models.walking import Party, uniforms
 from dmove.results.simulation.animals import Population
 from dmove.results.simulation.expedition import walker_of
 from dmove.results.simulation.landscapes import own_terrain
@@ -138,6 +140,8 @@ def test_one_step_is_exact_under_strong_selection_and_too_few_candidates_are_not
     met = np.pad(HOLED, 1, constant_values=np.nan)[*ends]
     exact = np.average(met[met == met], weights=np.exp(4 * met[met == met]))
 
+    monkeypatch.setattr(step_walker, "TRIAL_STEPS", 1)  # The trial judges the step that is tested, and no easier ones.
+
     def error(candidates):
         # The first step is always a checked one, and would take the longer race's winner.
         with monkeypatch.context() as patch:
@@ -145,7 +149,7 @@ def test_one_step_is_exact_under_strong_selection_and_too_few_candidates_are_not
             chosen = HOLED[cells_of(walk(lone, b, [(0, *start)] * 5000, 1, candidates=candidates).paths[1::2])]
         return (chosen.mean() - exact) / stats.sem(chosen)
 
-    assert abs(error(walk(lone, b, [(0, *start)] * 256, 1).walker.candidates)) < LIMIT < -error(2)
+    assert abs(error(walk(lone, b, [(0, *start)] * 3072, 1).walker.candidates)) < LIMIT < -error(2)
     few = walk(lone, b, [(0, *start)] * 1000, 1, candidates=2)
     with pytest.warns(dmove.DmoveWarning, match="weakens selection"):
         few.walker.report(few.tally)
@@ -227,6 +231,36 @@ def test_refitting_moves_returns_the_coefficients(tmp_path, fit):
     assert (errors(again, dict.fromkeys(truth, 0)).abs() > LIMIT).all()
 
 
+@pytest.mark.parametrize("usual", [3.0, 300.0])
+def test_crossings_are_those_of_the_fit(usual):
+    """With small squares the table repeats many times, and a long step passes hundreds of them."""
+    rng = np.random.default_rng(0)
+    winding = shapely.linestrings(rng.uniform(-2000, 2000, (30, 1, 2)) + rng.normal(0, 40, (30, 20, 2)).cumsum(axis=1))
+    ring = shapely.Point(500, 500).buffer(400) - shapely.Point(500, 500).buffer(200)
+    others = [ring, shapely.Point(1, 1), shapely.LineString([(0, -1500), (0, 1500), (0, 1500), (1200, 1500)])]
+    shapes = np.array([*winding[2:], shapely.multilinestrings(winding[:2]), *others])
+    start = rng.uniform(-2000, 2000, (20_000, 2))
+    end = start + rng.normal(0, 1, start.shape) * rng.exponential(150, (len(start), 1))
+    segments, expected = Segments(shapes, usual), crosses(shapes, start, end)
+    assert 0.1 < expected.mean() < 0.5 and 0 < segments.cover(start).mean() < 0.1
+    assert np.array_equal(segments.are_crossed(start, end) | segments.cover(start), expected)
+    assert not Segments(shapes[:0], usual).are_crossed(start, end).any()
+
+
+def test_a_path_that_was_turned_aside_runs_beside_its_twin_again(herd):
+    """Otherwise all that follows a change of landscape would be noise in a difference."""
+    b, start = {"z": 0, "step": -1 / 0.08, "log_step": 1, "cos_turn": 0.5}, [(0, 75, 75)] * 500
+    last = []
+    for first in (0, 0.25):
+        with pytest.MonkeyPatch.context() as patch:  # The counter 0 sets the first heading.
+            patch.setattr(step_walker, "uniforms", lambda keys, n, by=first: uniforms(keys, n) + by * np.all(n == 0))
+            paths = walk(herd, b, start, 12, candidates=16).paths
+        last.append(np.angle(np.diff((paths["x"] + 1j * paths["y"]).to_numpy().reshape(500, -1))[:, [0, -1]]))
+    agreement = np.cos(last[0] - last[1]).mean(axis=0)
+    assert agreement[0] < 0.95 < agreement[1]
+
+
+@pytest.mark.slow
 def test_the_commands_paths_can_be_fitted_again(herd, folder, tmp_path):
     run("simulate", herd.address, "--out", tmp_path / "paths.csv", "--paths", 8, "--steps", 150)
     paths = pd.read_csv(tmp_path / "paths.csv")
@@ -235,7 +269,9 @@ def test_the_commands_paths_can_be_fitted_again(herd, folder, tmp_path):
     run("fit", "ssf", *files, "--formula", "z", "--dependence", "none")
     before, after = rows_of(herd, "mu"), rows_of(dmove.open(tmp_path / "again"), "mu")
     assert ((after["mean"] - before["mean"]).abs() < LIMIT * after["sd"]).all()
-    assert after.at["cos_turn", "mean"] > LIMIT * after.at["cos_turn", "sd"]
+    # A new animal's spread is in mu's SD, so that the paths keep their heading is judged from their own turns.
+    legs = np.diff((paths["x"] + 1j * paths["y"]).to_numpy().reshape(8, -1))
+    assert (turns := np.cos(np.diff(np.angle(legs))).ravel()).mean() > LIMIT * stats.sem(turns)
     assert "exists" in run("simulate", herd.address, "--out", tmp_path / "paths.csv", status=2).stderr
 
 

@@ -5,13 +5,14 @@ A stay has no memory, so it can be begun afresh whenever the clock is read.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from dmove.common import units
 from dmove.common.errors import InputError
+from dmove.geography.geometry import Geometry
 from dmove.landscape.ground import Ground
 from dmove.models import walking
 from dmove.models.terms import Terms
@@ -23,7 +24,9 @@ from .move_rows import COSINES
 from .terms import PERSISTENCE, move_scope
 
 DAILY_TICK, DATE_TICK = 900, 6 * 3600  # The longest time for which one reading of the clock holds.
+READINGS = 4  # The fewest, from one date of a layer to the next.
 FASTEST = 30  # As a multiple of the mean rate of the study's fastest animal.
+COMPARED_MOVES = 4  # In a step that is compared with real ones. A shorter step would show only the cells' size.
 AROUND = np.vstack([DIRECTIONS, (0, 0)])
 TOO_FAST = Event(
     walking.STEPS,
@@ -39,7 +42,8 @@ BESIDE = {
 
 @dataclass(frozen=True)
 class CellWalker(Walker):
-    fastest: float  # Moves per hour.
+    usual: float  # Moves per hour, of the median animal.
+    fastest: float
 
     @classmethod
     def of(cls, terms: Terms, max_gap: float, moves: Sequence[float], study: Study) -> Self:
@@ -50,7 +54,19 @@ class CellWalker(Walker):
         gaps = [each[(each > 0) & (each <= max_gap)] for each in (np.diff(own[:, 0]) for own in study.fixes)]
         usual = max(1.0, units.seconds(units.duration_text(float(np.median(np.concatenate(gaps)))), ""))
         rates = [max(count, 1) / (own.sum() / 3600) for count, own in zip(moves, gaps, strict=True) if len(own)]
-        return cls(terms, interval := study.interval or usual, interval / 4, FASTEST * max(rates))
+        return cls(
+            terms, interval := study.interval or usual, interval / 4, float(np.median(rates)), FASTEST * max(rates)
+        )
+
+    def beside(
+        self, fixes: Sequence[np.ndarray], cells: Geometry, rng: np.random.Generator
+    ) -> tuple[Walker, Sequence[np.ndarray]]:
+        """The model knows only an animal's cell, so a real fix too becomes a random point in its own."""
+        interval = self.interval * math.ceil(COMPARED_MOVES * 3600 / self.usual / self.interval)
+        blurred = [own.copy() for own in fixes]
+        for own in blurred:
+            own[:, 1:] = points_of(np.column_stack(cells.cell_of(*own[:, 1:].T)) + rng.random((len(own), 2)), cells)
+        return replace(self, interval=interval, tolerance=interval / 8), blurred
 
     def can_start(self, ground: Ground, moment: Moment, place: np.ndarray) -> np.ndarray:
         cell = np.column_stack(ground.geometry.cell_of(*place.T))
@@ -82,6 +98,7 @@ class CellWalker(Walker):
         walked, who = Walked.begun(party, steps), np.arange(len(party.keys))
         changes = bool(party.running or ground.timelines)
         longest = DAILY_TICK if set(party.running) & set(OF_THE_DAY) else DATE_TICK if changes else self.interval
+        longest = min([longest, *(np.median(np.diff(each.dates)) / READINGS for each in ground.timelines.values())])
         ticks = math.ceil(self.interval / longest)  # In a step.
         hours = self.interval / ticks / 3600
         cell, entered = np.column_stack(ground.geometry.cell_of(*party.start[:, 1:].T)), np.full(len(who), NO_MOVE)

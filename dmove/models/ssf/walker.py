@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-import shapely
 
 from dmove.common import units
 from dmove.common.errors import InputError, listing
@@ -23,7 +22,7 @@ from dmove.models.walking import Event, Moment, Party, Study, Tally, Walked, Wal
 
 from .controls import LONGEST_CONTROL
 from .kernel import has_gamma_kernel
-from .on_the_way import crosses, mean_along
+from .on_the_way import mean_along
 from .record import SsfDetails
 from .terms import INTERVAL, MOVEMENT, between
 from .timing import Timing, of_kind
@@ -43,6 +42,11 @@ NO_GAMMA = Event(
     "began where the animal's step lengths follow no gamma, and had only the limit on length to bound them.",
     0.01,
 )
+TOO_LONG = Event(
+    walking.STEPS,
+    "were longer than any real step. If the animals are too few to say how they vary in pace, fit with --fixed step.",
+    0.02,
+)
 
 
 class _Setting(NamedTuple):
@@ -55,7 +59,7 @@ class _Setting(NamedTuple):
     start: dict[str, np.ndarray]  # The variables there.
     end: dict[str, np.ndarray]  # Those of the end that are the same for all candidates.
     dates: dict[str, np.ndarray]
-    clearance: dict[str, np.ndarray]  # For each crosses(), the distance to the nearest feature.
+    covered: dict[str, np.ndarray]  # For each crosses(), whether the start is in a polygon.
     proposal: dict[str, np.ndarray]
 
     def __call__(self, which: np.ndarray) -> "_Setting":
@@ -164,7 +168,7 @@ class StepWalker(Walker):
                 as_columns(start),
                 as_columns(now.values),
                 as_columns(now.dates),
-                {name: _distances(tree, place)[:, None] for name, tree in ground.features.items()},
+                {name: each.cover(place)[:, None] for name, each in ground.features(self.usual).items()},
                 {},
             )
             if not (going := walked.going_on(now)).all():
@@ -179,6 +183,8 @@ class StepWalker(Walker):
             if not len(who):
                 break
             end, heading = setting.place[:, 0] + leg, leg / np.abs(leg)
+            km = np.abs(leg) * ground.geometry.unit_metres / 1000
+            walked.tally[TOO_LONG] += int((km > self.longest / LONGEST_CONTROL).sum())
             walked.points[who, step] = end.view(float).reshape(-1, 2)
             dates, start = ({name: each[:, 0] for name, each in own.items()} for own in (setting.dates, setting.end))
             start |= ground.sample(ground.layers, *ground.geometry.cell_of(end.real, end.imag), dates)
@@ -202,7 +208,11 @@ class StepWalker(Walker):
         low, high = (1 / (1 + np.exp(((centre - each) / width).clip(-700, 700))) for each in ends)
         tau = 1 + np.sqrt(1 + 4 * cos_turn**2)
         rho = 2 * cos_turn / (tau + np.sqrt(2 * tau))
-        return {"centre": centre, "width": width, "low": low, "span": high - low, "bend": (1 - rho) / (1 + rho)}
+        bend, half = (1 - rho) / (1 + rho), np.angle(setting.heading) / 2
+        # The turn's quantiles are counted from due east, and not from the heading. Then a path that was turned aside on
+        # one of two landscapes soon runs beside its twin again, and their difference has less noise.
+        east = np.arctan2(-np.sin(half), bend * np.cos(half))
+        return {"centre": centre, "width": width, "low": low, "span": high - low, "bend": bend, "east": east}
 
     def _race(self, ground: Ground, setting: _Setting, step: int, tally: Tally) -> np.ndarray:
         """Each path's step, as x + iy, or NaN if it has nowhere to go."""
@@ -243,7 +253,7 @@ class StepWalker(Walker):
         chances, waits = uniforms(setting.keys, counter), -np.log(uniforms(setting.keys, counter + 1)[..., 0])
         quantile = g["low"] + g["span"] * chances[..., 0]
         log_length = g["centre"] + g["width"] * np.log(quantile / (1 - quantile))
-        cauchy = np.tan(np.pi * (chances[..., 1] - 0.5))
+        cauchy = np.tan(np.pi * chances[..., 1] + g["east"])
         half = g["bend"] * cauchy  # The tangent of half the turn.
         length, cos_squared = np.exp(log_length), 1 / (1 + half * half)
         cos_turn = 2 * cos_squared - 1
@@ -257,7 +267,7 @@ class StepWalker(Walker):
         row, column = geometry.cell_of(ends.real, ends.imag)
         layers = ground.sample(ground.layers, row, column, setting.dates)
         closed = self.closed(ground, row, column, layers)
-        layers |= self._on_the_way(ground, setting, ends, reach, closed == walking.OPEN, layers)
+        layers |= self._on_the_way(ground, setting, ends, closed == walking.OPEN, layers)
         if closed.any():  # Given the habitat of the start, these show how often a step is turned back.
             layers |= {name: np.where(closed, setting.start[name], layers[name]) for name in ground.layers}
         end = self._at_rest(setting.end) | layers | dict(zip(MOVEMENT, (length, log_length, cos_turn), strict=True))
@@ -279,7 +289,6 @@ class StepWalker(Walker):
         ground: Ground,
         setting: _Setting,
         ends: np.ndarray,
-        reach: np.ndarray,
         is_open: np.ndarray,
         at_ends: dict[str, np.ndarray],
     ) -> dict[str, np.ndarray]:
@@ -295,14 +304,8 @@ class StepWalker(Walker):
             for name, means in mean_along(ground, names, start, end, dates).items():
                 found[name] = whole = at_ends[name].copy()
                 whole[is_open] = np.where(np.isnan(means), whole[is_open], means)
-        for name, tree in ground.features.items():
-            found[name] = np.zeros(ends.shape)
-            if (near := is_open & (reach >= setting.clearance[name])).any():
-                start, end = points(near)
-                box = shapely.box(*np.minimum(start, end).min(axis=0), *np.maximum(start, end).max(axis=0))
-                found[name][near] = crosses(tree.geometries[tree.query(box)], start, end)
+        for name, features in ground.features(self.usual).items():
+            found[name] = np.zeros(ends.shape) + setting.covered[name]
+            outside = is_open & ~setting.covered[name]
+            found[name][outside] = features.are_crossed(*points(outside))
         return found
-
-
-def _distances(features: shapely.STRtree, place: np.ndarray) -> np.ndarray:
-    return features.query_nearest(shapely.points(place), return_distance=True, all_matches=False)[1]

@@ -38,13 +38,16 @@ from .starts import ANYWHERE, FIXES, Starts, real_fixes
 from .use import Sums
 
 OWN = "own"
-PARTY_PATHS, PARTY_FIXES = 512, 1 << 21  # The most in one task.
+PARTY_PATHS, PARTY_FIXES = 1024, 1 << 21  # The most in one task.
 TRIAL_PATHS, SURVEYED_FIXES = 256, 20_000
 START_TRIES = 200
 REDRAWN = Event(PATHS, "had their animal drawn again, since its step lengths followed no gamma.", 0.05)
 RESTARTED = Event(PATHS, "had their start drawn again, since it was not on a usable cell at a known time.", 1)
 BEYOND = Event(STEPS, "ended in conditions outside the fitted range.", 0.05)
-FLAGGED = Event(STEPS, "ended in a class whose estimate is flagged in the summary.", 0.05)
+FLAGGED = (
+    "ended where a term applies that the summary flags ({}), so use there rests on the prior more than on the data. "
+    "Merge rare classes, or leave such terms out."
+)
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,7 @@ class Expedition:
         size = max(2, min(math.isqrt(asked.paths), PARTY_PATHS // 2, PARTY_FIXES // asked.steps)) if is_map else 1
         draws = generator(asked.seed, "simulation").permutation(population.possible_draws(walker.can_move))
         flags = run.flags()
-        flagged = np.array([each.has_classes and each.name in flags for each in model.terms.columns])
+        flagged = np.array([each.name in flags for each in model.terms.columns])
         stated = {name: given[name] for name in given if name not in held} | {n: v.item() for n, v in held.items()}
         sizes = asked.steps, asked.paths, asked.seed, np.resize(draws, -(-asked.paths // size)), size
         roaming = Roaming.of(fixes, walker, asked.steps, run.cells)
@@ -241,13 +244,17 @@ class Expedition:
         now = timeless.moment(terms, ground, path, time, place)
         values = now.values | ground.sample(ground.layers, *ground.geometry.cell_of(*place.T), now.dates)
         beyond = np.reshape(list(terms.out_of_range(values).values()), (-1, len(path))).any(axis=0)
-        flagged = (terms.matrix(terms.scope(values), path.shape)[self.flagged] != 0).any(axis=0)
-        return Counter({STEPS: count, BEYOND: round(count * beyond.mean()), FLAGGED: round(count * flagged.mean())})
+        flagged = (terms.matrix(terms.scope(values), path.shape) != 0) & self.flagged[:, None]
+        shares = {BEYOND: beyond.mean(), FLAGGED: flagged.any(axis=0).mean()}
+        shares |= {(FLAGGED, each.name): own.mean() for each, own in zip(terms.columns, flagged, strict=True)}
+        return Counter({STEPS: count} | {key: round(count * share) for key, share in shares.items()})
 
     def report(self, tallies: Sequence[Tally]) -> None:
         for tally, where in zip(tallies, ("", "On the baseline, "), strict=False):
             wholes = {STEPS: max(tally[STEPS], 1), PATHS: self.paths}
-            for event in sorted(each for each, count in tally.items() if isinstance(each, Event) and count):
+            names = [key[1] for key, count in tally.most_common() if count and key[0] == FLAGGED]
+            tally = tally + Counter({Event(STEPS, FLAGGED.format(listing(names, 3)), 0.05): tally[FLAGGED]})
+            for event in sorted(each for each in tally if isinstance(each, Event)):
                 share = tally[event] / wholes[event.of]
                 count = (
                     f"{tally[event]:,} of {self.paths:,}"

@@ -26,15 +26,26 @@ from dmove.results.map_landscape import ReadLayer, other_landscape, own_grid
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
+KEPT_CHUNKS = 512
 _lent: dict[str, ReadLayer] = {}  # What the client has open, for workers that are its own threads.
 
 
 @dataclass(frozen=True)
 class _Source:
     token: str
-    there: ReadLayer
-    is_within_reach: Callable[[], bool]
-    recoding: Mapping[str, Mapping[float, float]] = field(default_factory=dict)
+    there: ReadLayer = field(compare=False)
+    is_within_reach: Callable[[], bool] = field(compare=False)
+    recoding: Mapping[str, Mapping[float, float]] = field(default_factory=dict, compare=False)
+
+
+@lru_cache(maxsize=KEPT_CHUNKS)
+def _chunk(source: _Source, name: str, window: Window, date: float | None) -> Made:
+    """Every task treads much the same ground, and a derived layer is slow to make."""
+    values, extremes = _lent.get(source.token, source.there)(name, window, date)
+    recoded = values.copy()
+    for old, new in source.recoding.get(name, {}).items():
+        recoded[values == old] = new
+    return Made(recoded, extremes)
 
 
 @dataclass(frozen=True)
@@ -52,14 +63,10 @@ class Terrain:
         """`seen` gathers the extreme values that are read of the given layers."""
 
         def read(name: str, window: Window, date: float | None) -> np.ndarray:
-            source = self.sources[name]
-            values, extremes = _lent.get(source.token, source.there)(name, window, date)
+            values, extremes = _chunk(self.sources[name], name, window, date)
             if seen is not None:
                 seen.append(extremes)
-            recoded = values.copy()
-            for old, new in source.recoding.get(name, {}).items():
-                recoded[values == old] = new
-            return recoded
+            return values
 
         return Ground(self.cells, self.timelines, read, self.features, self.area)
 
@@ -148,6 +155,7 @@ def _with_true_distances(own: Geometry) -> Geometry:
 def _lend(token: str, read: ReadLayer, stack: ExitStack) -> None:
     _lent[token] = read
     stack.callback(_lent.pop, token)
+    stack.callback(_chunk.cache_clear)
 
 
 @lru_cache(maxsize=1)

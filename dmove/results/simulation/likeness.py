@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.common.notices import note
 from dmove.models.walking import Party, Walker, regular_pairs
@@ -84,13 +85,14 @@ def _angles(turns: np.ndarray) -> np.ndarray:
 
 def likeness(run: FinishedRun, possible: Mapping[str, np.ndarray]) -> Likeness | None:
     """`possible` has, for each unit, draws of its coefficients as the other animals predict them."""
-    fixes = real_fixes(run)
-    walker, km = walker_of(run, fixes), run.cells.unit_metres / 1000
+    real_ones, rng = real_fixes(run), generator(run.plan.pooling.seed, "validation", "tracks")
+    (walker, fixes), km = walker_of(run, real_ones).beside(real_ones, run.cells, rng), run.cells.unit_metres / 1000
     try:
-        animal, place = _simulated(run, walker, fixes, [possible[unit] for unit in run.unit_ids])
+        animal, place = _simulated(run, walker, fixes, [possible[unit] for unit in run.unit_ids], rng)
     except InputError as error:
         note(f"Simulated tracks were not compared with the real ones, since that needs the landscape. {error}")
         return None
+    note(f"Simulated and real tracks are compared at steps of {units.duration_text(walker.interval)}.")
     scores, curves = {}, []
     for number, name in enumerate(run.animal_ids):
         own = [fixes[unit] for unit in np.flatnonzero(run.members.nesting.animal == number)]
@@ -106,10 +108,14 @@ def likeness(run: FinishedRun, possible: Mapping[str, np.ndarray]) -> Likeness |
 
 
 def _simulated(
-    run: FinishedRun, walker: Walker, fixes: Sequence[np.ndarray], possible: Sequence[np.ndarray]
+    run: FinishedRun,
+    walker: Walker,
+    fixes: Sequence[np.ndarray],
+    possible: Sequence[np.ndarray],
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Short paths from each animal's own fixes: their animals, and their places as x + iy."""
-    model, rng = run.habitat_model("Validation"), generator(run.plan.pooling.seed, "validation", "tracks")
+    model = run.habitat_model("Validation")
     of_unit, every = run.members.nesting.animal, np.vstack(fixes)
     unit_of_fix = np.repeat(np.arange(len(fixes)), list(map(len, fixes)))
     count = max(FEWEST_PATHS, PATHS // len(run.animal_ids))

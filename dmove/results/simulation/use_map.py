@@ -22,7 +22,7 @@ from .use import BASELINE, MEAN, NOISE, SD, Sums, Use
 
 MOST_CELLS = 1 << 26  # A larger map is cut to where the paths went.
 NOISY, QUIET = 0.3, 0.05  # The noise, as a share of the map's values.
-SHOWN = 0.999  # A picture reaches as far in each direction as this share of use.
+SHOWN, MARGIN = 0.995, 0.1  # A picture reaches as far in each direction as this share of use, and a little further.
 
 
 def write_use(
@@ -47,7 +47,7 @@ def write_use(
         use = Use.of(sums, expedition.group_sizes, expedition.steps)
         canvas = _Canvas(use, use.bands(is_change), mapped, expedition)
         if figures is not None:
-            if max((shown := canvas.reach(SHOWN)).shape) > 4 * MOST_PIXELS:
+            if max((shown := canvas.worth_showing()).shape) > 4 * MOST_PIXELS:
                 metres = max(shown.shape) / MOST_PIXELS * side
                 raise InputError(
                     f"The paths spread too far for a picture of such cells. Give --resolution {metres:.0f}."
@@ -59,7 +59,7 @@ def write_use(
             for window in mapped.part(kept).window.blocks(CHUNK, CHUNK):
                 write(window, canvas.block(window.shifted(kept.top, kept.left)))
     note(meaning if is_picture(out) else f"{meaning} Bands: {', '.join(names)}.")
-    _judge_noise(use, is_change, side)
+    _judge_noise(use, len(expedition.draws), is_change, side)
 
 
 def _map_cells(expedition: Expedition, resolution: units.Distance | None) -> Geometry:
@@ -82,11 +82,20 @@ class _Canvas:
     def __init__(self, use: Use, bands: Mapping[str, np.ndarray], mapped: Geometry, expedition: Expedition) -> None:
         self._bands, self._mapped, self._walker = bands, mapped, expedition.walker
         self._row, self._column = np.divmod(use.cells, mapped.columns)
-        self._weight, self._ground = use.mean + 2 * use.baseline, expedition.terrains[0].ground()
+        # Squared, so that a few stray paths do not widen the picture of a change.
+        self._weight = use.mean ** (1 + (BASELINE in bands)) if use.mean.any() else use.baseline
+        self._ground = expedition.terrains[0].ground()
+
+    def worth_showing(self) -> Window:
+        """Where the use is, or its change."""
+        core = self.reach(SHOWN)
+        more = 1 + int(MARGIN * max(core.shape))
+        return (core.shifted(-more, -more) | core.shifted(more, more)) & self._mapped.window
 
     def reach(self, share: float) -> Window:
+        weights = self._weight if share < 1 else None
         (top, bottom), (left, right) = (
-            np.quantile(each, [1 - share, share], weights=self._weight.clip(1e-15), method="inverted_cdf").tolist()
+            np.quantile(each, [1 - share, share], weights=weights, method="inverted_cdf").tolist()
             for each in (self._row, self._column)
         )
         return Window(top, bottom + 1, left, right + 1)
@@ -95,7 +104,8 @@ class _Canvas:
         """A cell that no path entered is zero, or NaN if its middle has no data. Far from all paths none is read."""
         own, ground = window.holds(self._row, self._column), self._ground
         values = np.zeros((len(self._bands), *window.shape))
-        cells = ground.geometry.cell_of(*np.meshgrid(*self._mapped.centres(window)))
+        row, column = ground.geometry.cell_of(*np.meshgrid(*self._mapped.centres(window)))
+        cells = row.clip(0, ground.geometry.rows - 1), column.clip(0, ground.geometry.columns - 1)  # The last may jut.
         static = [name for name in ground.layers if name not in ground.timelines and own.any()]
         values[:, self._walker.closed(ground, *cells, ground.sample(static, *cells)) > 0] = np.nan
         values[:, self._row[own] - window.top, self._column[own] - window.left] = [v[own] for v in self._bands.values()]
@@ -112,20 +122,27 @@ def _panels(bands: Mapping[str, np.ndarray], cells: Geometry) -> list[MapPanel]:
     if BASELINE in bands:
         change = MapPanel(bands[MEAN], f"Change, in {label}", "difference", "Change in use")
         return [MapPanel(bands[BASELINE], label.capitalize(), "amount", "Use on the baseline"), change, *errors]
-    faint = MapPanel(bands[MEAN], f"{label.capitalize()}, on a log scale", "positive", "Use, with the rarely used")
+    faint = MapPanel(
+        bands[MEAN], f"{label.capitalize()}, on a log scale", "positive", "Use, showing rarely used places"
+    )
     return [MapPanel(bands[MEAN], label.capitalize(), "amount", "Use"), faint, *errors]
 
 
-def _judge_noise(use: Use, is_change: bool, side: float) -> None:
+def _judge_noise(use: Use, groups: int, is_change: bool, side: float) -> None:
     if is_change and not use.mean.any():
         note("No path differs between the two landscapes.")
         return
     sd, noise = use.sizes
     said = f"Over the whole map, the estimates' SD is {sd:.0%} of its values, and the simulation's noise {noise:.0%}."
-    remedy = f"Four times the --paths would halve the noise, and a --resolution above {side:g} m lowers it too."
+    remedy = f"For less noise, give several times the --paths, or a --resolution above {side:,.0f} m."
     if noise > NOISY:
-        warn(f"{said} So much of the map's detail is noise. {remedy}")
+        warn(
+            f"The simulation's noise is {noise:.0%} of the map's values, so much of its detail is noise, and so is its "
+            f"SD. Trust only values that are over twice the noise in their cell. {remedy}"
+        )
     elif noise > max(sd, QUIET):
         warn(f"{said} The noise is the larger, so the SD is poorly measured. {remedy}")
+    elif np.sqrt(2 * groups) * noise**2 > sd**2 / 2:  # The standard error of a cell's variance is over half of it.
+        note(f"{said} The SD of a single cell is rough, and may be zero by chance. {remedy}")
     else:
         note(said)
