@@ -14,12 +14,12 @@ from .studies import CRS, LEFT, TOP, Input, Study, smooth_field
 
 SIDE, CELL = 320, 50.0
 WIDTH = SIDE * CELL
-ANIMALS, FAILED_SHARE = 12, 0.03
-# Most fixes are by day and in winter, which makes those the base classes.
+ANIMALS, FAILED_SHARE = 10, 0.03
+# Most fixes are in forest, by day and in winter, which makes those the base classes.
 SCHEDULE = {"start": "2024-03-16", "end": "2024-06-05", "freq": "4h"}
 SEASONS = "winter=11-01,summer=05-01"
 LEGEND = {41: "forest", 42: "forest", 52: "shrub", 71: "meadow"}
-FORMULA = 'C(cover, base="forest")*tod + I(elev/100)*season + slope(elev) + exp(-road/300) + log_step:tod'
+FORMULA = "C(cover)*tod + I(elev/100)*season + slope(elev) + exp(-road/300) + log_step:tod"
 # Each term's population mean, and its SD between animals.
 TRUTH = {
     "cover[meadow]": (-1.2, 0.3),
@@ -30,7 +30,7 @@ TRUTH = {
     "I(elev/100):season[summer]": (0.9, 0.3),
     "slope(elev)": (-0.05, 0.02),
     "exp(-road/300)": (-1.5, 0.5),
-    "step": (-7.0, 1.0),
+    "step": (-10.0, 1.5),
     "log_step": (0.3, 0.15),
     "log_step:tod[night]": (0.7, 0.2),
     "cos_turn": (0.3, 0.15),
