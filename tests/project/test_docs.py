@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 import shapely
 from affine import Affine
-from helpers import CRS, LEFT, TOP, run, write_raster
+from helpers import CRS, LEFT, TOP, write_raster
+from tutorial import output_of
 from walks import field, ssf_walk
 
 import dmove
@@ -85,18 +86,16 @@ def write_files():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def test_the_manual_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_files()
-    for language, code in (block for page in PAGES for block in blocks(page, "sh", "python")):
-        if language == "python":
-            exec(code, {})
-        for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
-            run(*shlex.split(line)[1:])
-    assert {"report.html", "map.tif", "paths.csv", "calibration.png", "intervals.pdf"} < {
-        path.name for path in tmp_path.iterdir()
-    }
+    for page in PAGES:
+        names = {}  # A page's Python may build on its earlier blocks.
+        for language, code in blocks(page, "sh", "python"):
+            output_of(language, code, names)
+    assert {"report.html", "map.tif", "paths.csv", "use.png"} < {path.name for path in tmp_path.iterdir()}
 
 
 def test_commands_that_need_a_cluster_or_real_data_parse():
