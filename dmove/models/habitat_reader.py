@@ -103,8 +103,13 @@ class HabitatReader(Reader):
         return self.terms.change(conditions, reference, shape)
 
     @abstractmethod
-    def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
-        """`available` has the samples of some animals. They are read only if it is iterated."""
+    def surface(
+        self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability], unsettled: np.ndarray
+    ) -> Surface:
+        """`available` has the samples of some animals. They are read only if it is iterated.
+
+        `unsettled` marks the terms of classes whose size the prior sets.
+        """
 
     def map_cell_metres(self, fitted: Geometry) -> float | None:
         """The size to which another landscape's cells are resampled, if the model depends on it."""

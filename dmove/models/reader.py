@@ -104,6 +104,10 @@ class Reader(ABC):
         """What the model made of the tracks. These follow the summary and the report's findings."""
         return []
 
+    def limits(self) -> list[str]:
+        """What the model assumes that the report's verdict must name, though it is no warning."""
+        return []
+
     def has_finding(self, term: str) -> bool:
         """Whether the report must speak of it, by its coefficient if in no other way."""
         return True

@@ -26,9 +26,15 @@ class RelativeSelection(Surface):
     meaning: ClassVar[str] = "Relative selection (1 is the mean of what was available)"
 
     log_mean: np.ndarray  # animals by draws
+    # A scarce class that no animal used may by its prior be thousands of times better than the rest. In such draws it
+    # would set the mean, and so the interval of every other cell. For those cells it counts at its central estimate.
+    unsettled: np.ndarray
+    steady_log_mean: np.ndarray
 
     def values(self, animal: int, rows: np.ndarray, usable: np.ndarray) -> np.ndarray:
-        return np.exp((rows[0].T @ self.coefficients[animal].T - self.log_mean[animal]).clip(-60, 60))
+        logs = rows[0].T @ self.coefficients[animal].T - self.steady_log_mean[animal]
+        logs[rows[0][self.unsettled].any(axis=0)] += self.steady_log_mean[animal] - self.log_mean[animal]
+        return np.exp(logs.clip(-60, 60))
 
 
 class SelectionReader(HabitatReader):
@@ -51,13 +57,20 @@ class SelectionReader(HabitatReader):
     def effects(self) -> Iterator[Effect]:
         return (Effect(name, self.words, self.log_ratio) for name in self.terms.ranges)
 
-    def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
+    def surface(
+        self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability], unsettled: np.ndarray
+    ) -> Surface:
         none = np.zeros(len(self.terms.columns))
         rows, shares = zip(*((self.rows_as_mapped(own, held), own.shares(none)) for own in available), strict=True)
         log_share = np.log(np.maximum(np.concatenate(shares) / len(shares), 1e-300))
         b = coefficients * self.terms.is_habitat
-        log_mean = np.array([log_mass(each, np.hstack(rows), log_share)[:, 0] for each in b])
-        return RelativeSelection(self.terms, held, b, log_mean)
+        nodes = np.hstack(rows)
+        steady = log_mean = np.array([log_mass(each, nodes, log_share)[:, 0] for each in b])
+        if (held_still := nodes * nodes[unsettled].any(axis=0)).any():
+            steady = np.array(
+                [log_mass(each, nodes - held_still, log_share + each.mean(axis=0) @ held_still)[:, 0] for each in b]
+            )
+        return RelativeSelection(self.terms, held, b, log_mean, unsettled, steady)
 
     def rows_as_mapped(self, own: Availability, held: Conditions) -> np.ndarray:
         """The terms of what was available to an animal, with all that is no layer held as it is in the map."""

@@ -52,14 +52,13 @@ def overview(situations: Situations) -> Plot:
             for name, x in each.held.items()
         }
         draws = situations.coefficients(each)
-        surface = model.surface(draws[None, :: 1 + (len(draws) - 1) // DRAWS], held, available)
+        flagged, unsettled = prediction.doubtful_classes(situations, each)
+        surface = model.surface(draws[None, :: 1 + (len(draws) - 1) // DRAWS], held, available, unsettled)
         sampler = prediction.Sampler(
             run.cells, pixels, terms.mapped_layers, [(0, 0), *surface.neighbours], {}, None, dates
         )
         block = block or sampler(pixels.window, partial(_at_hand, grid))
-        _, (*_, median, _, mark), _ = prediction.Predictor(sampler, None, surface, prediction.flagged_classes(run))(
-            block
-        )
+        _, (*_, median, _, mark), _ = prediction.Predictor(sampler, None, surface, flagged)(block)
         panels.append(MapPanel(median, surface.meaning, surface.scale, each.label, mark > 0))
     title = prediction.meaning_of(run, surface, "average-animal", {}, dates, apart=shown[0].parts)
     part = "" if is_whole else " The animals ranged more widely than this."

@@ -30,6 +30,7 @@ from dmove.landscape.timeline import Dates, date_text
 from dmove.models.habitat_reader import Surface
 from dmove.models.terms import Conditions
 from dmove.runs import cluster
+from dmove.runs.evidence import ONLY_USED
 from dmove.runs.finished import FinishedRun
 from dmove.runs.process.numerics import computing
 from dmove.runs.spreading import ClusterWorkers
@@ -42,6 +43,7 @@ from .map_classes import EqualAreas
 from .map_date import MapDate
 from .map_files import BANDS, CLASS, Write, open_map
 from .map_landscape import Landscape, ReadLayer, open_landscape
+from .situations import Situation, Situations
 
 SUBJECTS = {"average-animal": "the average animal", "all-animals": "the average over the study's animals"}
 DRAWS = 400
@@ -49,8 +51,6 @@ SAMPLED = 20  # The units whose availability a map is relative to.
 CELLS_AT_ONCE = 512
 MANY_CELLS = 5 * 10**7
 SKEWED = "are so uncertain that a few draws drive their mean. Show the median, band q50, instead."
-
-
 DOUBTFUL = "outside the fitted range, or a flagged class"
 
 
@@ -182,7 +182,9 @@ def predict(
         for name in (name for name, is_beyond in terms.out_of_range(held).items() if is_beyond):
             (low, high), value = terms.held_ranges[name], float(held[name])
             warn(f"The fixes have {name} from {low:.4g} to {high:.4g}, so a map for {value:.4g} extrapolates.")
-        surface = model.surface(_coefficients(run, of, traits), held, map(run.availability, run.some_units(SAMPLED)))
+        flagged, unsettled = doubtful_classes(Situations(run), Situation(traits=traits))
+        available = map(run.availability, run.some_units(SAMPLED))
+        surface = model.surface(_coefficients(run, of, traits), held, available, unsettled)
         shifts, meaning = [(0, 0), *surface.neighbours], meaning_of(run, surface, of, traits, dates)
         sampler = Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape, dates)
         connected = stack.enter_context(cluster.connect(client, workers))
@@ -199,9 +201,7 @@ def predict(
         )
         progress = stack.enter_context(Progress())
         counts, extremes = Counter[str](), merged([])
-        for done, (window, bands, seen) in enumerate(
-            spread.map(Predictor(sampler, read, surface, flagged_classes(run)), work), 1
-        ):
+        for done, (window, bands, seen) in enumerate(spread.map(Predictor(sampler, read, surface, flagged), work), 1):
             write(window, named := dict(zip(BANDS, bands, strict=True)))
             if ranking:
                 ranking.add(window, named["q50"])
@@ -247,9 +247,11 @@ def _open_picture(
         figures.append(map_picture([first, second], pixels, meaning, DOUBTFUL))
 
 
-def flagged_classes(run: FinishedRun) -> np.ndarray:
-    flags = run.flags()
-    return np.array([each.has_classes and each.name in flags for each in run.habitat_model("A map").terms.columns])
+def doubtful_classes(situations: Situations, situation: Situation) -> tuple[np.ndarray, np.ndarray]:
+    """The terms of flagged classes; and the same less those that stand against an unused base, and so move as one."""
+    known = situations.flagged_classes(situation)
+    flags = np.array([known.get(term, "") for term in situations.run.verdict.order])
+    return flags != "", ~np.isin(flags, ["", ONLY_USED])
 
 
 def _tally(bands: np.ndarray) -> dict[str, int]:

@@ -13,6 +13,7 @@ from dmove.common.errors import listing
 from dmove.formulas.columns import Level
 from dmove.models.effects import Effect
 from dmove.models.terms import Conditions
+from dmove.runs.evidence import HELD_BY_PRIOR
 from dmove.runs.finished import FinishedRun
 
 from .coefficients import mean_given
@@ -20,6 +21,7 @@ from .variables import Variable, Variables, trait_variables
 
 MOST_CROSSED = 6  # Several variables are shown in all their combinations up to this many, and else one at a time.
 MOST_VALUES = 20
+CANCELLED = 0.5  # A flagged estimate has cancelled out of a sum whose SD is under this share of what it alone adds.
 
 Change = Callable[[Conditions], np.ndarray]  # The terms, by anything, on which a result rests under some conditions.
 
@@ -47,6 +49,15 @@ class Series(NamedTuple):
         return f" This is for {self.otherwise}." if self.otherwise else ""
 
 
+class _Doubt(NamedTuple):
+    """A flagged estimate."""
+
+    place: int  # Of its term.
+    flag: str
+    sd: float  # Zero if it cannot cancel.
+    is_trait: bool  # It is a trait's effect on the term.
+
+
 class Situations:
     def __init__(self, run: FinishedRun) -> None:
         self.run, self.traits = run, trait_variables(run)
@@ -71,16 +82,38 @@ class Situations:
         return means[:: 1 + (len(means) - 1) // most] if most and len(means) > 1 else means[:0]
 
     def flag(self, change: np.ndarray, situation: Situation) -> str:
-        """That of the first flagged estimate on which a change in the terms rests."""
-        terms = itertools.compress(self.run.verdict.order, np.ravel(change.reshape(len(change), -1).any(axis=1)))
-        predictors = self.run.members.predictors.names if situation.traits else ()
-        names = (name for term in terms for name in (term, *(f"{term}:{each}" for each in predictors)))
-        return next((self._flags[name] for name in names if name in self._flags), "")
+        """That of the first flagged estimate on which a change in the terms rests.
+
+        If a class was used only by day, its term and its interaction are both unbounded, but their sum may be known.
+        """
+        change = np.nan_to_num(change.reshape(len(change), -1), posinf=0, neginf=0)
+        doubts = [each for each in self._doubts if change[each.place].any() and (situation.traits or not each.is_trait)]
+        spread = (self.coefficients(situation) @ change).std(axis=0) if doubts else 0
+        for each in doubts:
+            size = np.abs(change[each.place])
+            if each.flag == HELD_BY_PRIOR or np.any((size > 0) & (spread >= CANCELLED * each.sd * size)):
+                return each.flag
+        return ""
+
+    def flagged_classes(self, situation: Situation) -> dict[str, str]:
+        """The flags of the terms that have classes."""
+        columns = self.run.habitat_model("A map").terms.columns
+        pairs = zip(columns, np.eye(len(columns)), strict=True)
+        return {c.name: flag for c, one in pairs if c.has_classes and (flag := self.flag(one, situation))}
 
     @cached_property
-    def _flags(self) -> dict[str, str]:
-        effects = self.run.summary().query("parameter == 'effect' and flag != ''")
-        return dict(zip(effects["term"], effects["flag"], strict=True)) | self.run.flags()
+    def _doubts(self) -> list[_Doubt]:
+        run, flags, predictors = self.run, self.run.flags(), self.run.members.predictors
+        effects = run.summary().query("parameter == 'effect' and flag != ''").set_index("term")
+        found = []
+        for place, (term, sd) in enumerate(zip(run.verdict.order, self.coefficients(Situation()).std(0), strict=True)):
+            found += [_Doubt(place, flags[term], sd, False)] if term in flags else []
+            for number, name in enumerate(f"{term}:{each}" for each in predictors.names):
+                if name in effects.index:
+                    # A number that the data do not settle leaves no value settled, unlike one class of several.
+                    is_class, row = np.isin(predictors.values[:, number], (0, 1)).all(), effects.loc[name]
+                    found.append(_Doubt(place, str(row["flag"]), float(row["sd"]) * is_class, True))
+        return found
 
     def change_of(self, effect: Effect, values: np.ndarray, reference: Level) -> Change:
         name = effect.variable

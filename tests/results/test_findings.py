@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import draws_of, findings_of, rows_of, select, write_raster
+import rasterio
+from helpers import draws_of, findings_of, rows_of, run, select, write_raster
 
 import dmove
 from dmove.geography.crs import LON_LAT
 from dmove.geography.geometry import Geometry, Window
 from dmove.results import map_classes
-from dmove.results.report.trust import trust
+from dmove.results.drawing.canvas import wrapped
+from dmove.results.report.trust import LIMITS, trust
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +44,9 @@ def test_a_layer_is_told_in_its_own_units_and_only_animals_with_data_are_counted
 def test_a_trait_gets_its_own_findings_curves_and_plot(fit, roads):
     result = fit(*roads, dmove.RSF("I(roads > 2000)", domain="raster"), by="sex")
     means, finding = rows_of(result, "group_mean")["q50"].to_numpy(), findings_of(result)["roads: over 2,000"]
-    assert [(row.situation, row.animals[:4]) for row in finding.rows] == [("sex = f", "of 3"), ("sex = m", "of 3")]
+    assert [(row.situation, row.animals) for row in finding.rows] == [
+        (f"sex = {s}", "selected in 3 of 3") for s in "fm"
+    ]
     assert [float(row.value.split()[0]) for row in finding.rows] == pytest.approx(np.exp(means), abs=0.006)
     assert [line.get_ydata()[1] for line in result.plot("response").axes[0].lines[:2]] == pytest.approx(np.exp(means))
     assert result.plot("effects").axes[0].lines[0].get_ydata() == pytest.approx(means)
@@ -81,3 +85,55 @@ def test_equal_values_stay_in_one_class_and_that_is_said():
         with pytest.warns(dmove.DmoveWarning, match="one holds 75%"):
             ((_, classes),) = ranking.classes()
     assert np.array_equal(classes, [[2, 2, 2, 4, np.nan]], equal_nan=True)
+
+
+def test_fixes_taken_as_independent_limit_the_verdict(fit, study):
+    result = fit(study.tracks, study.raster, dmove.RSF("elev", domain="raster", dependence="none"))
+    verdict = trust(result._run, [])
+    assert verdict.state == "caution"
+    assert "taken as independent" in verdict.lists[LIMITS][0]
+
+
+@pytest.fixture(scope="module")
+def scarce(tmp_path_factory):
+    """Class 2 is used by males and never met by females. Classes 3 and 4 have one cell each, and are never used."""
+    cover = np.ones((60, 60))
+    cover[:, 45:], cover[0, 0], cover[0, 59] = 2, 3, 4
+    rng, places = np.random.default_rng(0), {"f": np.arange(60) < 40, "m": np.full(60, True)}
+    use = {sex: np.where(open_to & (cover < 3), cover - 1, -99) for sex, open_to in places.items()}
+    tracks = [select(f"A{n}", use[sex], 150, rng).assign(sex=sex) for n, sex in enumerate("fffmmm")]
+    return pd.concat(tracks), write_raster(tmp_path_factory.mktemp("scarce") / "cover.tif", cover), cover
+
+
+def test_scarce_classes_are_told_together(fit, scarce):
+    tracks, raster, _ = scarce
+    result = fit(tracks.query("id == 'A3'"), raster, dmove.RSF("C(cover, base=1)", domain="raster"))
+    found = findings_of(result)
+    assert list(found) == ["cover: 2", "cover: the rest"]
+    assert found["cover: the rest"].text.startswith("3; 4. The same holds for each. No animal used it")
+
+
+def test_a_class_that_one_sex_never_met_is_told_and_mapped_for_the_other(fit, scarce, tmp_path):
+    tracks, raster, cover = scarce
+    result = fit(tracks, raster, dmove.RSF("I(cover == 2)", domain="bbox"), by="sex")
+    females, males = findings_of(result)["cover: 2"].rows
+    assert (females.state, females.value) == ("prior", "")
+    assert float(males.value.split()[0]) == pytest.approx(
+        np.exp(rows_of(result, "group_mean")["q50"].iloc[1]), abs=0.006
+    )
+    maps = {}
+    for sex in "fm":
+        run("predict", result.address, "--hold", f"sex={sex}", "--out", tmp_path / f"{sex}.tif")
+        with rasterio.open(tmp_path / f"{sex}.tif") as opened:
+            maps[sex] = dict(zip(opened.descriptions, opened.read(), strict=True))
+    assert [set(maps[sex]["outside_fitted_range"][cover == 2]) for sex in "fm"] == [{2}, {0}]
+    width = maps["f"]["q97.5"] / maps["f"]["q2.5"]
+    assert width[cover == 2].min() > 1000
+    assert width[cover == 1] == pytest.approx(1), "the prior of one class must not blur the others"
+
+
+def test_long_names_of_terms_keep_the_ends_that_tell_them_apart():
+    name = "cover[Land principally occupied by agriculture, with significant areas of natural vegetation]:tod[night]"
+    lines = wrapped(name).splitlines()
+    assert (len(lines), lines[0][:10], lines[-1][-11:]) == (3, "cover[Land", ":tod[night]")
+    assert max(map(len, lines)) <= 32

@@ -32,7 +32,7 @@ from .walker import CellWalker
 STAY_THERE = Words(
     ("{who} stay{s} longer in {what}.", "{who} move{s} on sooner from {what}.", "No clear effect on stays."),
     ("longer stays", "shorter stays", "not clear"),
-    "Against {other}, {one} holds them {ratio} as long.",
+    "Against {other}, a stay in {one} lasts {ratio} as long.",
 )
 STAY_THEN = Words(
     ("{who} move{s} more slowly {what}.", "{who} move{s} faster {what}.", "No clear effect on stays."),
@@ -121,7 +121,9 @@ class CtdsReader(HabitatReader):
     def typical_stay(self) -> Stay:
         return Stay(1 / len(DIRECTIONS), -self.terms.matrix(self.terms.scope({})))
 
-    def surface(self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability]) -> Surface:
+    def surface(
+        self, coefficients: np.ndarray, held: Conditions, available: Iterable[Availability], unsettled: np.ndarray
+    ) -> Surface:
         return ResidenceTime(self.terms, held, coefficients)
 
     def walker(self, study: Study) -> Walker:

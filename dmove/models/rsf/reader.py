@@ -45,6 +45,9 @@ class RsfReader(SelectionReader):
         """The compact form has always had the domain's exact mass."""
         return 0.0
 
+    def limits(self) -> list[str]:
+        return self.settings.independence_notes()
+
     def notes(self) -> list[str]:
         return [*binning_notes(self.animals), *self.settings.independence_notes()]
 

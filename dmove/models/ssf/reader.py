@@ -97,6 +97,9 @@ class SsfReader(SelectionReader):
                 each._replace(words=CROSSING, values=(0, 1)) if each.variable in self.terms.formula.crossings else each
             )
 
+    def limits(self) -> list[str]:
+        return self.settings.independence_notes()
+
     def notes(self) -> list[str]:
         timing = self.choices.timing
         counts = (f"{self.animals[of_kind('steps', label)].sum():,} of {label}" for label in timing.labels)

@@ -38,6 +38,9 @@ class TableReader(SelectionReader):
             **{Aspect(f"the column {name}", ONE_TABLE): each for name, each in self.details[unit].contents.items()},
         }
 
+    def limits(self) -> list[str]:
+        return ["The rows were taken as independent, so intervals are too narrow if the fixes cluster."]
+
     def notes(self) -> list[str]:
         return [
             f"{self.animals['fixes'].sum():,} used and {self.animals['available'].sum():,} available rows. They were "

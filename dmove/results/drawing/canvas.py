@@ -1,6 +1,7 @@
 """What all plots share."""
 
 import io
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from dmove.common.errors import InputError, choices_hint, printable
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8A8A8A"
-COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000")
+BLUE, ORANGE, SKY, GREY = "#0072B2", "#D55E00", "#56B4E9", "#8A8A8A"
+COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", SKY, "#F0E442", "#000000")
 
 
 class Plot(Figure):
@@ -30,6 +31,13 @@ def plain(text: object, most: int = 40) -> str:
     """Users' text, with no dollar signs for matplotlib to read as mathematics."""
     shown = printable(text).replace("\n", " ")
     return (shown if len(shown) <= most else f"{shown[: most - 1]}…").replace("$", r"\$")
+
+
+def wrapped(text: object, width: int = 32, lines: int = 3) -> str:
+    """Too long a name loses its middle, since terms of one class differ only at their ends."""
+    found = textwrap.wrap(printable(text), width) or [""]
+    found = found if len(found) <= lines else [*found[: lines - 1], "…" + " ".join(found[lines - 1 :])[1 - width :]]
+    return "\n".join(plain(each, width) for each in found)
 
 
 def panels(count: int, width: float, height: float, across: int = 4, **options: Any) -> tuple[Plot, list[Any]]:

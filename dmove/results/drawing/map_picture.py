@@ -85,7 +85,7 @@ def map_picture(shown: Sequence[MapPanel], cells: Geometry, title: str = "", vei
         elif scale == "classes":
             bar.set_ticks(range(1, palette.N + 1, 1 + palette.N // 21))
     keys = {}
-    if any(np.isnan(each.values).any() for each in shown):
+    if any(np.isnan(each.values if each.veiled is None else each.values[~each.veiled]).any() for each in shown):
         keys["no value"] = Patch(color=NO_VALUE)
     if any(each.veiled is not None and each.veiled.any() for each in shown):
         keys[veil_meaning] = Patch(color=VEIL, linewidth=0)

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from dmove.results.drawing.canvas import BLUE, GREY, ORANGE, Plot, chosen, log_axis, panels, plain
+from dmove.results.drawing.canvas import BLUE, GREY, ORANGE, Plot, chosen, log_axis, panels, plain, wrapped
 from dmove.results.validation import validate
 from dmove.runs.finished import FinishedRun
 
@@ -33,7 +33,7 @@ def calibration(run: FinishedRun, animal: Names = None, term: Names = None) -> P
         if style.logarithmic:
             axes.set_yscale("log")
             log_axis(axes.yaxis, 2)
-        axes.set_title(f"{plain(who, 30)}\n{plain(name, 36)}" if style.by_term else plain(who, 20), fontsize=9)
+        axes.set_title(f"{plain(who, 30)}\n{wrapped(name, 34, 2)}" if style.by_term else plain(who, 20), fontsize=9)
     figure.supylabel(style.y, fontsize=10)
     keys = [Line2D([], [], color=ORANGE), Patch(color=BLUE, alpha=0.35), Line2D([], [], color=GREY, linestyle=":")]
     labels = ["observed", "predicted from the others, 95%", style.baseline]

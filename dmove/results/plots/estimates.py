@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from dmove.common.errors import InputError
 from dmove.inference.nesting import owners_of
-from dmove.results.drawing.canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain
+from dmove.results.drawing.canvas import BLUE, COLOURS, GREY, ORANGE, Plot, chosen, panels, plain, wrapped
 from dmove.runs.finished import FinishedRun
 
 Names = str | Iterable[str] | None
@@ -38,12 +38,12 @@ def _bars(axes: Any, y: Any, rows: pd.DataFrame, colour: str, weight: float = 1.
 def _forest(run: FinishedRun, term: Names, rows: int) -> tuple[Plot, list[tuple[Any, str, pd.DataFrame]]]:
     """For each term its axes and its rows of the summary."""
     summary, terms = run.summary(), chosen(term, list(run.verdict.order), "term")
-    figure, axes = panels(len(terms), 2.9, 1.0 + ROW_INCHES * (rows), sharey=True)
+    figure, axes = panels(len(terms), 2.9, 1.2 + ROW_INCHES * rows, sharey=True)
     found = []
     for each, name in zip(axes, terms, strict=True):
         own = summary[summary["term"] == name]
         flag = next(iter(own.loc[own["parameter"] == "mu", "flag"]), "") or "fixed" * (name in run.verdict.fixed)
-        each.set_title(plain(name) + (f"\n({flag})" if flag else ""), fontsize=10)
+        each.set_title(wrapped(name) + (f"\n({flag})" if flag else ""), fontsize=10)
         each.tick_params(axis="y", length=0)
         found.append((each, name, own))
     return figure, found
@@ -175,11 +175,11 @@ def traces(run: FinishedRun, term: Names = None) -> Plot:
         if parameter not in spreads or term not in run.verdict.fixed
     ]
     figure, axes = panels(
-        len(shown), 4.6 if len(shown) <= 12 else 2.9, 1.4, across=2 if len(shown) <= 12 else 4, sharex=True
+        len(shown), 4.6 if len(shown) <= 12 else 2.9, 1.5, across=2 if len(shown) <= 12 else 4, sharex=True
     )
     for each, (name, parameter) in zip(axes, shown, strict=True):
         for number, chain in enumerate(series[parameter][:, :, names.index(name)]):
             each.plot(chain, color=COLOURS[number % len(COLOURS)], linewidth=0.4, alpha=0.7)
-        each.set_title(f"{parameter} of {plain(name)}", fontsize=9)
+        each.set_title(wrapped(f"{parameter} of {name}", 60 if len(shown) <= 12 else 38, 2), fontsize=9)
     figure.supxlabel("Draw; one colour for each chain", fontsize=10)
     return figure

@@ -13,7 +13,7 @@ from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
 from dmove.landscape.grid import Grid
 from dmove.landscape.timeline import date_text
-from dmove.results.drawing.canvas import BLUE, COLOURS, ORANGE, Plot, chosen, class_label, panels, plain
+from dmove.results.drawing.canvas import BLUE, COLOURS, ORANGE, SKY, Plot, chosen, class_label, panels, plain
 from dmove.results.drawing.map_picture import set_map_axes
 from dmove.results.map_overview import overview
 from dmove.results.situations import Situations
@@ -26,6 +26,7 @@ MOST_PIXELS = 700
 MOST_CLASSES = 101  # As many as a formula can have, and no-data.
 MOST_POINTS = 60_000
 MOST_PATH_PANELS = 6
+MANY_FIXES = 400
 
 
 def _frame(axes: Any, points: np.ndarray, cells: Geometry) -> tuple[float, float, float, float]:
@@ -140,8 +141,10 @@ def path_panels(animals: Sequence[PathPanel], run: FinishedRun | None, layer: st
     """Over one of the run's layers, if there is a run. Each panel is framed by its paths, not by its outliers."""
     figure, panel = panels(len(animals), *((7.0, 5.5) if len(animals) == 1 else (3.7, 3.1)), across=3)
     for axes, own in zip(panel, animals, strict=True):
+        # Many fixes form a line of their own, from under which only a broader one shows.
+        style = {"color": BLUE, "linewidth": 0.5} if len(own.fixes) < MANY_FIXES else {"color": SKY, "linewidth": 2.6}
         for line in own.lines:
-            axes.plot(*line.T, color=BLUE, linewidth=0.5, alpha=0.35)
+            axes.plot(*line.T, alpha=0.35, **style)
         size = float(np.clip(150 / np.sqrt(1 + len(own.fixes)) / (1 if len(animals) == 1 else 1.6), 2, 7))
         axes.plot(*own.fixes.T, ".", color="black", markersize=size, markeredgewidth=0, zorder=3)
         axes.plot(*own.outliers.T, "x", color=ORANGE, markersize=6, markeredgewidth=1.2, zorder=4)

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from dmove.common.errors import InputError
-from dmove.results.drawing.canvas import BLUE, COLOURS, ORANGE, Plot, chosen, plain
+from dmove.results.drawing.canvas import BLUE, ORANGE, SKY, Plot, chosen, plain
 from dmove.results.situations import Series
 from dmove.runs.finished import FinishedRun
 
@@ -17,7 +17,14 @@ from .estimates import Names
 
 MOST_LINES = 60  # Of animals.
 MOST_BANDS = 6  # In one panel.
-PALETTE = (ORANGE, *(each for each in COLOURS if each not in (ORANGE, "#F0E442")))
+PALETTE = (
+    "#E69F00",
+    "#332288",
+    "#009E73",
+    "#CC79A7",
+    SKY,
+    "#000000",
+)  # Not the orange of the mean or the animals' blue.
 
 
 def chosen_by(run: FinishedRun, by: Names, partners: Sequence[str]) -> list[str] | None:
@@ -29,13 +36,14 @@ def chosen_by(run: FinishedRun, by: Names, partners: Sequence[str]) -> list[str]
     return None if by is None else chosen(by, known, "interaction, trait or grouping by")
 
 
-def style_of(number: int) -> dict[str, Any]:
-    return {"color": PALETTE[number % len(PALETTE)], "linestyle": ["-", "--", ":", "-."][number // len(PALETTE) % 4]}
+def style_of(number: int, count: int) -> dict[str, Any]:
+    colour = PALETTE[number % len(PALETTE)] if count > 1 else ORANGE
+    return {"color": colour, "linestyle": ["-", "--", ":", "-."][number // len(PALETTE) % 4]}
 
 
 def draw_curve(axes: Any, x: np.ndarray, bands: np.ndarray, number: int, count: int) -> None:
     """`bands` has the percentiles 2.5, 25, 50, 75 and 97.5. Of `count` curves this is the `number`th."""
-    style = style_of(number)
+    style = style_of(number, count)
     for low, high in [(0, 4), (1, 3)][: 2 if count == 1 else 1 if count <= MOST_BANDS else 0]:
         axes.fill_between(
             x, bands[low], bands[high], color=style["color"], alpha=0.2 if count == 1 else 0.13, linewidth=0
@@ -49,7 +57,7 @@ def name_series(axes: Any, series: Series) -> None:
     title = textwrap.fill(plain(f"with {series.otherwise}", 90), 45) if series.otherwise else ""
     if 1 < len(situations) <= 4 * len(PALETTE):
         labels = [plain(each.label, 50) for each in situations]
-        keys = [Line2D([], [], linewidth=2, **style_of(number)) for number in range(len(labels))]
+        keys = [Line2D([], [], linewidth=2, **style_of(number, len(labels))) for number in range(len(labels))]
         options = {
             "frameon": False,
             "fontsize": 8,
@@ -61,15 +69,18 @@ def name_series(axes: Any, series: Series) -> None:
         axes.set_title(title, fontsize=8)
 
 
-def add_key(figure: Plot, run: FinishedRun, shown: Sequence[Series]) -> None:
+def add_key(figure: Plot, run: FinishedRun, curves: Sequence[Series], bars: Sequence[Series] = ()) -> None:
     """Only of what is drawn."""
     who = "population mean" if len(run.animal_ids) > 1 else "estimate"
     keys: dict[str, Any] = {}
-    if any(len(each.situations) == 1 for each in shown):
+    if any(len(each.situations) == 1 for each in (*curves, *bars)):
         keys[f"{who}, 50% and 95% intervals"] = Patch(color=ORANGE, alpha=0.5)
         keys |= {"each animal": Line2D([], [], color=BLUE)} if len(run.animal_ids) > 1 else {}
-    if any(1 < len(each.situations) <= MOST_BANDS for each in shown):
-        keys["with several colours: 95% intervals" if keys else "95% intervals"] = Patch(color="grey", alpha=0.3)
+    other = " in other colours" * bool(keys)
+    if any(1 < len(each.situations) <= MOST_BANDS for each in curves):
+        keys[f"bands{other}: 95% intervals"] = Patch(color="grey", alpha=0.3)
+    if any(len(each.situations) > 1 for each in bars):
+        keys[f"bars{other}: 95% intervals"] = Line2D([], [], color="grey", marker="o", markerfacecolor="white")
     if keys:
         across = 3 if figure.get_figwidth() > 8 else 2
         figure.legend(keys.values(), keys, loc="outside lower center", ncols=across, frameon=False, fontsize=9)

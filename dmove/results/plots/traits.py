@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from dmove.common.errors import InputError
 from dmove.inference.summaries import QUANTILES
 from dmove.results.coefficients import mean_given
-from dmove.results.drawing.canvas import BLUE, GREY, ORANGE, Plot, chosen, class_label, panels, plain
+from dmove.results.drawing.canvas import BLUE, GREY, ORANGE, Plot, chosen, class_label, panels, plain, wrapped
 from dmove.results.situations import Situation, Situations
 from dmove.runs.finished import FinishedRun
 
@@ -72,8 +72,8 @@ def effects(run: FinishedRun, term: Names = None, by: Names = None) -> Plot:
             )
         else:
             _selection(axes, x, units[..., place], values, line)
-        flag = situations.flag(np.eye(len(terms))[place], asked[0])
-        axes.set_title(plain(each) + (f"\n({flag})" if flag else ""), fontsize=10)
+        flag = next(filter(None, (situations.flag(np.eye(len(terms))[place], one) for one in asked)), "")
+        axes.set_title(wrapped(each) + (f"\n({flag})" if flag else ""), fontsize=10)
         axes.set_xlabel(plain(name), fontsize=10)
     figure.supylabel("Coefficient", fontsize=10)
     _add_key(figure, run, "zero")

@@ -19,7 +19,7 @@ def differences(series: Series, logs: Sequence[np.ndarray], flags: Sequence[str]
             if estimate.sign or len(found) == 1:
                 sentences.append(f"With {part}, {subject} is {how} with {base}{given}: {estimate.ratio()} as large.")
         if len(found) > 1 and not any(estimate.sign for *_, estimate in found):
-            sentences.append(f"A change from {base} makes no clear difference.")
+            sentences.append(f"No comparison with {base} shows a clear difference.")
     return " ".join(sentences)
 
 

@@ -41,9 +41,7 @@ def _curves(situations: Situations) -> Iterator[Figure]:
     kinds, nest = run.model.plots(), run.plan.pooling.nest
     for by, ending in [(None, ""), *([(nest, f", by {nest}")] if nest else [])]:
         if "response" in kinds and (curves := curves_of(situations, by=by)):
-            caption = (
-                "Each variable is varied over its range, with the others at typical values. 1 means no difference."
-            )
+            caption = "Each panel varies one variable, with the others at typical values. 1 means no difference."
             caption += f" Only the first {MOST_PANELS} are shown." * (len(curves) > MOST_PANELS)
             yield drawn(f"Response curves{ending}", caption, partial(draw_responses, situations, curves[:MOST_PANELS]))
         if "kernel" in kinds:
@@ -77,7 +75,8 @@ def _maps(situations: Situations) -> Iterator[Figure]:
 
 
 def _coefficients(run: FinishedRun) -> Iterator[Figure]:
-    terms, is_one = list(run.verdict.order), len(run.animal_ids) == 1
+    flagged, is_one = run.flags(), len(run.animal_ids) == 1
+    terms = sorted(run.verdict.order, key=flagged.__contains__)  # If not all fit, these are the least loss.
     varying = [term for term in terms if term not in run.verdict.fixed]
     traits = [
         name
@@ -88,7 +87,9 @@ def _coefficients(run: FinishedRun) -> Iterator[Figure]:
     def figure(
         kind: str, title: str, caption: str, shown: list[str], most: int = MOST_PANELS, **which: object
     ) -> Figure:
-        caption += f" Only the first {most} terms are shown." * (len(shown) > most)
+        caption += f" {len(shown) - most} of the {len(shown)} terms are left out, any flagged ones first." * (
+            len(shown) > most
+        )
         return drawn(title, caption, partial(KINDS[kind], run, term=shown[:most], **which))
 
     if is_one:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dmove.formulas.columns import Level
-from dmove.models.effects import Effect
+from dmove.models.effects import Effect, Words
 from dmove.models.estimates import Estimate, Finding, Row, exp_text
 from dmove.models.habitat_reader import HabitatReader
 from dmove.results.situations import Series, Situation, Situations
@@ -18,13 +18,14 @@ from .movement import movement_findings
 from .own_data import OwnData
 
 SPREADS = {"sigma_group": "between groups", "sigma": "between animals", "sigma_within": "between an animal's periods"}
+RATIOS, SIGNS = ("a ratio over 1", "a ratio under 1"), ("a value over 0", "a value under 0")
 
 
 def findings(situations: Situations) -> list[Finding]:
     run, teller = situations.run, _Teller(situations)
     model, summary, found = run.model, run.summary(), list[Finding]()
     if isinstance(model, HabitatReader):
-        found += [each for effect in model.effects() for each in teller.of_effect(effect)]
+        found += [each for effect in model.effects() for each in _joined(list(teller.of_effect(effect)))]
     # Terms that no comparison has touched, as are all of another sampler's, are given by their coefficients.
     rest = [term for term in run.verdict.order if term not in teller.told and model.has_finding(term)]
     found += map(teller.of_term, rest)
@@ -33,6 +34,22 @@ def findings(situations: Situations) -> list[Finding]:
         _of_trait, Estimate.each_of(summary[(summary["parameter"] == "effect") & summary["term"].isin(effects)])
     )
     return found + list(movement_findings(situations))
+
+
+def _joined(found: list[Finding]) -> list[Finding]:
+    """Of one variable. Its classes of which nothing can be said come last, and together if the reason is the same."""
+    topics: dict[str, list[str]] = {}
+    for each in (each for each in found if each.state == "prior"):
+        topics.setdefault(each.text, []).append(each.term)
+    joined = [each for each in found if each.state != "prior"]
+    for text, own in topics.items():
+        variable, classes = own[0].partition(": ")[0], list(dict.fromkeys(each.partition(": ")[2] for each in own))
+        if len(classes) == 1:
+            joined.append(Finding(own[0], "prior", text))
+        else:
+            topic = f"{variable}: the rest" if joined else variable
+            joined.append(Finding(topic, "prior", f"{'; '.join(classes)}. The same holds for each. {text}"))
+    return joined
 
 
 class _Teller:
@@ -94,8 +111,8 @@ class _Teller:
         logs = [self._situations.coefficients(s) @ d for s, d in zip(series.situations, changes, strict=True)]
         flags = list(map(self._situations.flag, changes, series.situations))
         estimates = list(map(Estimate.of_draws, logs, flags))
-        if all(flags):
-            yield self._flagged(topic, estimates[0])
+        if flags[0] and len(set(flags)) == 1:
+            yield self._flagged(topic, min(estimates, key=lambda each: abs(each.sign)))
         elif len(estimates) == 1:
             (estimate,), (change,) = estimates, changes
             parts = [estimate.by_sign(*words.leads), words.sentence, *self._counted(change, estimate, Situation())]
@@ -103,7 +120,7 @@ class _Teller:
             yield Finding(topic, estimate.state, " ".join([lead, sentence, *parts[2:], *self._spreads(change)]))
         else:
             rows = [
-                Row(situation.label, each.state, f"no finding ({each.flag})")
+                Row(situation.label, each.state, f"{self._bound(each, words)} ({each.flag})")
                 if each.flag
                 else Row(
                     situation.label,
@@ -116,10 +133,20 @@ class _Teller:
             ]
             text = words.sentence.format(ratio="this many times", **fields) + series.sentence
             after = [differences(series, logs, flags, "the ratio"), *self._spreads(np.array(changes))]
-            yield Finding(topic, "clear", text, rows, " ".join(after))
+            yield Finding(topic, "clear", text, rows, " ".join(filter(None, after)))
+
+    def _bound(self, estimate: Estimate, words: Words) -> str:
+        """What a flagged estimate still says. That a class was never used gives the sign, if there was enough of it."""
+        is_told = estimate.flag == self._run.model.unused.flag and estimate.sign
+        return estimate.by_sign(*words.verdicts) if is_told else "no finding"
 
     def _counted(
-        self, change: np.ndarray, estimate: Estimate, situation: Situation, verdicts: Sequence[str] = ()
+        self,
+        change: np.ndarray,
+        estimate: Estimate,
+        situation: Situation,
+        verdicts: Sequence[str] = (),
+        names: tuple[str, str] = RATIOS,
     ) -> list[str]:
         """Nothing for one animal, for a fixed term, or at a value of a trait that no animal need have."""
         is_fixed = set(self._terms[change != 0]) <= set(self._run.verdict.fixed)
@@ -127,7 +154,7 @@ class _Teller:
         if len(self._run.animal_ids) == 1 or is_fixed or is_between:
             return []
         count = self._own_data.count(change, situation.traits)
-        return [count.brief(*verdicts[:2]) if verdicts else count.sentence(estimate.median)]
+        return [count.brief(*verdicts[:2]) if verdicts else count.sentence(estimate.median, names)]
 
     def _spreads(self, change: np.ndarray) -> Iterator[str]:
         """How much a ratio of one term varies at each level, if there are several. It is exp(SD * change)."""
@@ -139,7 +166,8 @@ class _Teller:
                 + (f"an unknown factor ({each.flag})" if each.flag else f"a factor of {exp_text(each.median * size)}")
                 for where, each in rows.items()
             )
-            yield f"The ratio typically varies {', and '.join(parts)}."
+            if not all(each.flag for each in rows.values()):
+                yield f"The ratio typically varies {', and '.join(parts)}."
 
     def _spread_rows(self, term: str) -> dict[str, Estimate]:
         own = self._summary[self._summary["term"] == term]
@@ -168,7 +196,10 @@ class _Teller:
         )
         if estimate.flag:
             return self._flagged(term, estimate)
-        parts = [f"Its coefficient is {estimate.interval()}.", *self._counted(change, estimate, Situation())]
+        parts = [
+            f"Its coefficient is {estimate.interval()}.",
+            *self._counted(change, estimate, Situation(), names=SIGNS),
+        ]
         if len(spreads := self._spread_rows(term)) > 1:
             sizes = (
                 f"{where} by {f'an unknown amount ({e.flag})' if e.flag else e.interval()}"
@@ -210,9 +241,14 @@ def _phrases(variable: Variable, noun: str, one: Level, other: Level, is_curved:
     if variable.classes is None or variable.classes[0].startswith("under "):
         what = f"{noun}s {where} {higher if variable.classes is None else this}"
         return {"what": what, "one": f"one where it is {this}", "other": f"a {noun} {where} {that}"}
-    what = f"class {this} of {variable.name}" if this[0].isdigit() else this
-    base = f"the other classes of {variable.name}" if that == OTHER else f"class {that}"
-    return {"what": what, "one": f"such a {noun}" if this[0].isdigit() else f"a {noun} of {this}", "other": base}
+    what = f"class {this} of {variable.name}" if _is_code(this) else this
+    this, that = (f"class {each}" if _is_code(each) else each for each in (this, that))
+    base = f"the other classes of {variable.name}" if that == OTHER else f"a {noun} of {that}"
+    return {"what": what, "one": f"a {noun} of {this}", "other": base}
+
+
+def _is_code(name: str) -> bool:
+    return name.lstrip("-")[:1].isdigit()
 
 
 def _of_trait(estimate: Estimate) -> Finding:

@@ -22,16 +22,18 @@ class Count(NamedTuple):
     judged: int  # Those that have enough data of their own.
     others: int
 
-    def sentence(self, direction: float) -> str:
+    def sentence(self, direction: float, names: tuple[str, str]) -> str:
+        """`names` are those of a sum over zero, and of one under it."""
         if not self.judged:
             return "No animal has enough data of its own to confirm that."
         same, opposite = (self.above, self.below) if direction > 0 else (self.below, self.above)
-        text = f"By each animal's own data, that direction is clear in {same} of {self.judged}"
+        text = f"By each animal's own data, {names[0 if direction > 0 else 1]} is clear in {same} of {self.judged}"
         rest = f" Too few data leave {self.others} more uncounted." if self.others else ""
         return f"{text} animal{'s' * (self.judged > 1)}, and the opposite in {opposite}.{rest}"
 
     def brief(self, above: str, below: str) -> str:
-        return f"of {self.judged}: {above} {self.above}, {below} {self.below}" if self.judged else "too few data"
+        found = [f"{word} in {count}" for word, count in [(above, self.above), (below, self.below)] if count]
+        return f"{' and '.join(found) or 'clear in 0'} of {self.judged}" if self.judged else "too few data"
 
 
 class _Unit(NamedTuple):

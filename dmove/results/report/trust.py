@@ -40,7 +40,7 @@ def trust(run: FinishedRun, misfits: list[str]) -> Trust:
         lists[LIMITS if _is_one_of(message, limiting) else SLIGHT if _is_one_of(message, HARMLESS) else GRAVE].append(
             message
         )
-    lists[LIMITS] += misfits
+    lists[LIMITS] += [*misfits, *run.model.limits()]
     if len(run.animal_ids) == 1:
         lists[LIMITS].append("There is one animal, so the results say nothing of its population.")
     grave, flagged, kept = len(lists[GRAVE]), list(run.flags()), {title: own for title, own in lists.items() if own}
