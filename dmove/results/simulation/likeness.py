@@ -95,7 +95,7 @@ def likeness(run: FinishedRun, possible: Mapping[str, np.ndarray]) -> Likeness |
     note(f"Simulated and real tracks are compared at steps of {units.duration_text(walker.interval)}.")
     scores, curves = {}, []
     for number, name in enumerate(run.animal_ids):
-        own = [fixes[unit] for unit in np.flatnonzero(run.members.nesting.animal == number)]
+        own = [each for each, owner in zip(fixes, run.members.nesting.animal, strict=True) if owner == number]
         real, made = _Moves.of_real(own, walker, km), _Moves.of_simulated(km * place[animal == number])
         ratios = made.medians / np.where(real.medians > 0, real.medians, np.nan)
         scores[name] = ratios[0], made.straightness - real.straightness, ratios[-1]
