@@ -2,11 +2,31 @@
 
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any
 
 QUIET_SECONDS = 1.0
 LINE_SECONDS = 5.0
+COMPILING = "Compiling the sampler for this computer. That can take a minute, and later runs will not need it."
+
+_on_compiling: ContextVar[Callable[[], None]] = ContextVar("on_compiling", default=lambda: None)
+
+
+@contextmanager
+def on_compiling(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` whenever this thread begins to compile."""
+    token = _on_compiling.set(tell)
+    try:
+        yield
+    finally:
+        _on_compiling.reset(token)
+
+
+def begin_compiling() -> None:
+    _on_compiling.get()()
 
 
 class Progress:
@@ -14,6 +34,7 @@ class Progress:
         self._terminal = sys.stderr is not None and sys.stderr.isatty()
         self._due = time.monotonic() + (QUIET_SECONDS if self._terminal else 2 * QUIET_SECONDS)
         self._bar: Any = None
+        self._line, self._has_compiled = "", False
 
     def __enter__(self) -> "Progress":
         return self
@@ -23,12 +44,19 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
+    def compiling(self) -> None:
+        """Say once why nothing moves."""
+        if not self._has_compiled:
+            self._has_compiled = True
+            print(COMPILING, file=sys.stderr, flush=True)
+
     def update(self, activity: str, done: int, total: int) -> None:
         if time.monotonic() < self._due:
             return
         if not self._terminal:
-            self._due = time.monotonic() + LINE_SECONDS
-            print(f"{activity}: {done:,} of {total:,}", file=sys.stderr, flush=True)
+            if (line := f"{activity}: {done:,} of {total:,}") != self._line:
+                self._line, self._due = line, time.monotonic() + LINE_SECONDS
+                print(line, file=sys.stderr, flush=True)
             return
         if self._bar is None:
             from rich import console, progress

@@ -140,8 +140,11 @@ class _Run:
         elif kind == "chunks":
             self._asked.append([Chunk(*each) for each in details[0]])
             self._woken.set()
+        elif kind == "compiling":
+            if self.progress is not None:
+                self.progress.compiling()
         else:
-            self._activity = (f"Pooling, {details[0]} route, sweeps", details[1], details[2])
+            self._activity = (f"Pooling, {details[0]}", details[1], details[2])
 
     def fit_animals(self) -> None:
         context, plan = self.work.context, self.work.plan

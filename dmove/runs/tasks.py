@@ -5,16 +5,18 @@ import threading
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from distributed import get_worker, rejoin
 
 from dmove.common.errors import InputError, RunError
+from dmove.common.progress import on_compiling
 from dmove.common.version import __version__
 from dmove.inference.spare_threads import lending
-from dmove.inference.stage_two.sampling import Report, pool_animals
+from dmove.inference.stage_two.recording import Report
+from dmove.inference.stage_two.sampling import pool_animals
 from dmove.landscape.grid import Grid
 from dmove.landscape.supply import Chunk
 from dmove.models.job import AnimalFit, Job
@@ -101,6 +103,10 @@ class AnimalTask:
         return self.context.token, self.key
 
 
+def telling_of_compiling(topic: str) -> AbstractContextManager[None]:
+    return on_compiling(lambda: get_worker().log_event(topic, ("compiling",)))
+
+
 @functools.lru_cache(maxsize=1)
 @storage.patient
 def _grid_of_run(context: Context) -> Grid:
@@ -127,7 +133,7 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
         with context.telling_if_slow("started", animal), ExitStack() as turn:
             turn.enter_context(_turns.taken())
             grid: Any = context.grid and _grid_of_run(context)
-            with computing():
+            with computing(), telling_of_compiling(context.token):
                 fit = task.job.fit(grid, context.pool_size, generator(context.seed, "stage one", animal))
             if is_remote:
                 turn.close()
@@ -153,7 +159,7 @@ def pool_stored_animals(context: Context, plan: Plan, failed: dict[str, str]) ->
         details = plan.reader.record_types().details
         read = storage.concurrently(store.address, lambda animal: _read(store, animal, keys[animal], details), keys)
         fits = dict(zip(keys, read, strict=True))
-        with computing(), lending(free_threads()):
+        with computing(), telling_of_compiling(context.token), lending(free_threads()):
             members = Members(plan, list(fits), availability_of(plan, fits))
             model = members.hierarchy({unit: fit.stage_one for unit, fit in fits.items()}, list(term_order(fits)))
             pooled = pool_animals(model, pooling.sampling, generator(pooling.seed, "stage two"), _reporter(context))
@@ -174,11 +180,11 @@ def _reporter(context: Context) -> Report:
     """Tells the client how far stage two is, and stops it when the run is cancelled."""
     due = {"report": 0.0, "check": time.monotonic() + BEAT_SECONDS / 2}
 
-    def report(route: str, done: int, total: int) -> None:
+    def report(activity: str, done: int, total: int) -> None:
         now = time.monotonic()
         if now >= due["report"]:
             due["report"] = now + REPORT_SECONDS
-            context.tell("sweeps", route, done, total)
+            context.tell("sweeps", activity, done, total)
         if now >= due["check"]:
             storage.patient(check_held)(context.store, context.token)
             due["check"] = time.monotonic() + BEAT_SECONDS / 2

@@ -16,6 +16,7 @@ from .population import Population
 from .prior import HALF_T_DEGREES
 
 WORTH_A_THREAD = 2e-4  # Seconds. Shorter sweeps stay on one thread, since waking another takes about half as long.
+CATCHING_UP = 20  # Updates of the population alone, so that it suits units that start where they belong.
 ONCE = np.zeros((1, 0))
 
 
@@ -25,7 +26,8 @@ class JointSampler:
     route = "joint"
     warm_up: tuple[int, ...] = (25, 50, 100, 125)
 
-    def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator) -> None:
+    def __init__(self, model: Hierarchy, chains: int, rng: np.random.Generator, start: Floats | None = None) -> None:
+        """`start` is beta in some states that are nearly of the posterior. The chains then need little warming up."""
         self._model = model
         # The kernel has the terms that vary first.
         order, self._varying = np.argsort(~model.varies, kind="stable"), int(model.varies.sum())
@@ -39,19 +41,22 @@ class JointSampler:
         self._planner = Planner(
             self._parts, model.informed[:, order], self._nodes.continuous, self._priors, shear_scale
         )
-        self._beta = model.starting_beta(chains, rng) @ self._to_standard.T
+        states = model.starting_beta(chains, rng) if start is None else start
+        self._beta = states[:: len(states) // chains][:chains] @ self._to_standard.T
         self.population = population = Population(model, self._beta[..., : self._varying], rng)
+        for _ in range(0 if start is None else CATCHING_UP):
+            population.update(self._beta[..., : self._varying])
 
         self._coefficients = np.zeros((chains, *self._priors.mean.shape))
         self._coefficients[:, 0] = self._beta[:, 0]
         known = (np.broadcast_to(each, (chains, *each.shape)) for each in population.error_precision.values())
         self._precision = np.ascontiguousarray(np.concatenate([population.precision, *known], axis=1))
-        states = zip(self._beta, self._coefficients, self._precision, population.effects, strict=True)
-        self._chains = [self._start_chain(*state) for state in states]
+        of_chains = zip(self._beta, self._coefficients, self._precision, population.effects, strict=True)
+        self._chains = [self._start_chain(*state) for state in of_chains]
         self._scratches = [scratch_for(self._nodes, chain) for chain in self._chains]
         self._generators = rng.spawn(chains)
         self._seconds = 0.0  # A running mean of the time that one chain's sweep takes.
-        self.adapt(self.beta)
+        self.adapt(states)
 
     @property
     def beta(self) -> Floats:

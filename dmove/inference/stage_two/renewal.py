@@ -14,9 +14,19 @@ from dmove.inference.stage_one.animal import StageOne, fit_part
 
 from .hierarchy import Hierarchy
 from .quantities import Trace
+from .resample import Resampler
 
 LOW_ACCEPTANCE = 0.6  # At this rate about half of a pool is effective.
 LEAST_USUAL_ACCEPTANCE = 0.5
+
+
+def renew_outliers(sampler: Resampler, model: Hierarchy, warm_up: Trace, rng: np.random.Generator) -> list[int]:
+    """Give the sampler new pools where it needs them, and return those units' places."""
+    if renewed := renewed_outliers(model, sampler.acceptance, warm_up, rng):
+        sampler.use_pools(renewed)
+        for _ in range(warm_up.beta.shape[1] // 2):
+            sampler.sweep()
+    return list(renewed)
 
 
 def renewed_outliers(

@@ -1,8 +1,6 @@
 """Stage two: choose a route, and run until every reported quantity has converged or the budget is spent."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -11,9 +9,9 @@ from dmove.inference.arrays import Floats
 
 from .depletion import PoolSizes, pool_sizes
 from .hierarchy import Hierarchy
-from .population import Population
 from .quantities import Quantity, Trace, quantities
-from .renewal import renewed_outliers
+from .recording import Report, Sampler, record, spread, unreported, warm_up
+from .renewal import renew_outliers
 from .resample import Resampler
 from .shared_error import with_shared_error
 
@@ -28,11 +26,8 @@ HOPELESS_ACCEPTANCE = 0.1  # If most units accept fewer proposals, the pools are
 # the largest of many R-hats over its limit.
 AIMED_EFFICIENCY = 0.25
 CHEAP_THINNING = 8  # From this many sweeps a draw, that aim is dropped, and each round only doubles the chains.
-ADAPTATION_DRAWS = 32
 RESAMPLE_PATIENCE = 16  # Sweeps per kept draw, beyond which the joint route is faster.
 ROUTES = ("auto", "resample", "joint")
-
-Report = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)
@@ -56,17 +51,6 @@ class Sampling:
     def too_short(self) -> bool:
         """So few draws are kept that no number of sweeps would do."""
         return self.chains * self.draws <= LEAST_EFFECTIVE_SIZE
-
-
-class Sampler(Protocol):
-    route: str
-    warm_up: tuple[int, ...]  # Sweeps before each adaptation.
-    population: Population
-
-    @property
-    def beta(self) -> Floats: ...
-    def sweep(self) -> None: ...
-    def adapt(self, recent_beta: Floats) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -130,19 +114,19 @@ def unconverged(effective_size: Floats, r_hat: Floats) -> np.ndarray:
 
 
 def pool_animals(
-    model: Hierarchy, sampling: Sampling, rng: np.random.Generator, report: Report = lambda *_: None
+    model: Hierarchy, sampling: Sampling, rng: np.random.Generator, report: Report = unreported
 ) -> StageTwo:
     resampling = None
     if sampling.route != "joint" and model.varies.all():  # No two pools hold the same value of a fixed term.
         can_switch = sampling.route == "auto" and model.has_likelihoods
         sampler = Resampler(model, sampling.chains, rng)
-        warm_up = _warm_up(sampler, model)
+        recent = warm_up(sampler, model, report)
         if can_switch and np.median(sampler.acceptance) < HOPELESS_ACCEPTANCE:
-            resampling = _judge_pools(sampler, model, warm_up)
+            resampling = _judge_pools(sampler, model, recent)
         if resampling is None or resampling.pools.units.min() > HOPELESS_POOL:
             if can_switch:
-                _renew_outliers(sampler, model, warm_up, rng)
-            sampler.adapt(warm_up.beta)
+                renew_outliers(sampler, model, recent, rng)
+            sampler.adapt(recent.beta)
             result = _run(sampler, model, sampling, can_switch, rng, report)
             resampling = result.resampling
             ample = resampling is not None and resampling.fewest >= AMPLE_POOL
@@ -150,28 +134,16 @@ def pool_animals(
                 return result
     from .joint import JointSampler
 
-    report("joint", 0, sampling.draws)
     joint = JointSampler(model, sampling.chains, rng)
-    joint.adapt(_spread(_warm_up(joint, model).beta))
+    joint.adapt(spread(warm_up(joint, model, report).beta))
     return replace(_run(joint, model, sampling, False, rng, report), resampling=resampling)
-
-
-def _warm_up(sampler: Sampler, model: Hierarchy) -> Trace:
-    """Returns the states of the last window, to which the sampler has still to adapt."""
-    trace = None
-    for window in sampler.warm_up:
-        if trace is not None:
-            sampler.adapt(_spread(trace.beta))
-        trace = _record(sampler, model, window, 1, lambda *_: None)
-    assert trace is not None
-    return trace
 
 
 def _run(
     sampler: Sampler, model: Hierarchy, sampling: Sampling, can_switch: bool, rng: np.random.Generator, report: Report
 ) -> StageTwo:
     """Each round lengthens the chains, and thins them by as much."""
-    trace, thinning = _record(sampler, model, sampling.draws, 1, report), 1
+    trace, thinning = record(sampler, model, sampling.draws, 1, report), 1
     resampling, settled = None, False
     while True:
         # Once the chains have converged, longer ones would not change how the pools are judged.
@@ -190,9 +162,9 @@ def _run(
         longer = min(2 * thinning if thinning >= CHEAP_THINNING else int(wanted), sampling.max_sweeps // sampling.draws)
         if longer <= thinning or (can_switch and longer > RESAMPLE_PATIENCE):
             return result
-        sampler.adapt(_spread(trace.beta))
+        sampler.adapt(spread(trace.beta))
         trace, thinning = trace.thinned(longer / thinning), longer
-        trace = trace.followed_by(_record(sampler, model, sampling.draws - trace.beta.shape[1], thinning, report))
+        trace = trace.followed_by(record(sampler, model, sampling.draws - trace.beta.shape[1], thinning, report))
 
 
 def _is_depleted(resampling: Resampling, can_switch: bool, thinning: int) -> bool:
@@ -203,42 +175,6 @@ def _is_depleted(resampling: Resampling, can_switch: bool, thinning: int) -> boo
     if thinning < RESAMPLE_PATIENCE:
         return bool(resampling.pools.units.min() < HOPELESS_POOL)
     return resampling.fewest < LEAST_EFFECTIVE_SIZE
-
-
-def _renew_outliers(sampler: Resampler, model: Hierarchy, warm_up: Trace, rng: np.random.Generator) -> None:
-    if renewed := renewed_outliers(model, sampler.acceptance, warm_up, rng):
-        sampler.use_pools(renewed)
-        for _ in range(warm_up.beta.shape[1] // 2):
-            sampler.sweep()
-
-
-def _record(sampler: Sampler, model: Hierarchy, draws: int, thinning: int, report: Report) -> Trace:
-    population = sampler.population
-    coefficients, precision, effects, beta = (
-        np.empty((len(state), draws, *state.shape[1:]))
-        for state in (population.coefficients, population.precision, population.effects, sampler.beta)
-    )
-    carries = isinstance(sampler, Resampler) and any(unit.auxiliary for unit in model.units)
-    chosen = np.empty(beta.shape[:3], dtype=np.int64) if carries else None
-    for draw in range(draws):
-        for _ in range(thinning):
-            sampler.sweep()
-        coefficients[:, draw], precision[:, draw] = population.coefficients, population.precision
-        effects[:, draw], beta[:, draw] = population.effects, sampler.beta
-        if chosen is not None and isinstance(sampler, Resampler):
-            chosen[:, draw] = sampler.chosen
-        report(sampler.route, (draw + 1) * thinning, draws * thinning)
-    to_typed, fixed = model.to_typed[:, model.varies], ~model.varies
-    typed = coefficients @ to_typed.T
-    typed[:, :, 0] += beta[:, :, 0] @ model.to_standard[fixed].T @ model.to_typed[:, fixed].T
-    return Trace(typed, to_typed @ np.linalg.inv(precision) @ to_typed.T, effects @ to_typed.T, beta, chosen)
-
-
-def _spread(beta: Floats) -> Floats:
-    """A few draws from all over the later half of the chains."""
-    late = beta[:, beta.shape[1] // 2 :]
-    picked = np.linspace(0, late.shape[0] * late.shape[1] - 1, ADAPTATION_DRAWS).astype(int)
-    return late[np.unravel_index(picked, late.shape[:2])]
 
 
 def _judge_pools(sampler: Resampler, model: Hierarchy, trace: Trace) -> Resampling:
