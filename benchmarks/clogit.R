@@ -1,8 +1,8 @@
 # One conditional logit for each animal, as amt fits them. Prints the seconds and the processor seconds of the fits
 # alone, and the number of animals with a coefficient that is missing or diverges.
-#   Rscript clogit.R TABLE.csv
+#   Rscript clogit.R FOLDER
 suppressMessages(library(survival))
-rows <- read.csv(commandArgs(trailingOnly = TRUE)[1])
+rows <- read.csv(file.path(commandArgs(trailingOnly = TRUE)[1], "rows.csv"))
 terms <- setdiff(names(rows), c("animal", "stratum", "used", "offset"))
 formula <- reformulate(c(terms, "offset(offset)", "strata(stratum)"), "used")
 animals <- split(rows, rows$animal)

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pyogrio.raw
 import rasterio
 import shapely
 
+from dmove.formulas.columns import indicators
 from dmove.landscape.grid import Grid
 from dmove.landscape.placing import place, with_settled_crs
 
@@ -62,20 +64,23 @@ def write_steps(tracks, grid, model, folder):
                 )
             )
             first += len(block.values)
-    pd.concat(rows).to_csv(folder / "rows.csv", index=False)
+    table, numbers = pd.concat(rows), [f"x{n}" for n, column in enumerate(columns) if not indicators([column])[0]]
+    table[numbers] /= table.loc[table["used"] == 1, numbers].std()  # As the peers' users are told to.
+    table.to_csv(folder / "rows.csv", index=False)
 
 
 def run_peer(peer, kind, folder, python, patience):
-    """Seconds and a remark; the seconds are a lower bound if the peer ran out of patience."""
-    command = [python, HERE / "peers.py", peer, folder / "design.npz"]
-    if peer == "glmmTMB":
-        command = ["Rscript", HERE / "peers.R", kind, folder / "rows.csv"]
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=patience, check=True)
-    except subprocess.TimeoutExpired:
-        return patience, "stopped unfinished"
-    seconds, *rest = map(float, done.stdout.splitlines()[-1].split())
-    return (
-        seconds,
-        f"estimates {np.round(rest, 2).tolist()}" if peer == "glmmTMB" else f"least effective size {rest[0]:,.0f}",
-    )
+    """Its fit's seconds and processor seconds, and a remark. If it ran out of patience, they are lower bounds."""
+    command, remark = {
+        "glmmTMB": (["Rscript", HERE / "peers.R", kind], "estimates {}"),
+        "clogit": (["Rscript", HERE / "clogit.R"], "a coefficient is missing or diverges for {0[0]:.0f} animals"),
+    }.get(peer, ([python, HERE / "peers.py", peer, kind], "least effective size {0[0]:,.0f}"))
+    with psutil.Popen([*command, folder], stdout=subprocess.PIPE, text=True) as running:
+        try:
+            output = running.communicate(timeout=patience)[0]
+        except subprocess.TimeoutExpired:
+            spent = sum(running.cpu_times()[:2])
+            running.kill()
+            return patience, spent, "stopped unfinished"
+    seconds, processor, *rest = map(float, output.splitlines()[-1].split())
+    return seconds, processor, remark.format(np.round(rest, 2).tolist())

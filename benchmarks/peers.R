@@ -1,8 +1,9 @@
-# glmmTMB as Muff, Signer and Fieberg (2020) set it up. Prints the seconds of the fit alone, then the estimates.
-#   Rscript peers.R rsf|ssf TABLE.csv
+# glmmTMB as Muff, Signer and Fieberg (2020) set it up. Prints the seconds and the processor seconds of the fit
+# alone, then the estimates.
+#   Rscript peers.R rsf|ssf FOLDER
 suppressMessages(library(glmmTMB))
 arguments <- commandArgs(trailingOnly = TRUE)
-rows <- read.csv(arguments[2])
+rows <- read.csv(file.path(arguments[2], "rows.csv"))
 terms <- setdiff(names(rows), c("animal", "stratum", "used", "offset"))
 slopes <- paste0("(0 + ", terms, " | animal)")
 # The intercepts get a large fixed variance, so that they are not shrunk.
@@ -14,4 +15,4 @@ model <- if (arguments[1] == "rsf") {
   list(reformulate(c("-1", terms, "offset(offset)", "(1 | stratum)", slopes), "used"), family = poisson)
 }
 seconds <- system.time(fit <- do.call(glmmTMB, c(model, fixed, list(data = rows, control = glmmTMBControl(parallel = 2)))))
-cat(seconds[["elapsed"]], fixef(fit)$cond[terms], "\n")
+cat(seconds[["elapsed"]], seconds[["user.self"]] + seconds[["sys.self"]], fixef(fit)$cond[terms], "\n")

@@ -1,12 +1,13 @@
 """dmove's time and memory, beside its peers in the same run. docs/performance.md has the current figures.
 
-python benchmarks/speed.py [STUDY...] [--data FOLDER] [--peers glmmTMB numpyro nutpie]
+python benchmarks/speed.py [STUDY...] [--data FOLDER] [--peers clogit glmmTMB numpyro nutpie]
 """
 
 import argparse
 import contextlib
 import functools
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -27,7 +28,7 @@ import dmove
 from dmove.models.rsf import job as rsf
 from dmove.runs import cluster, tasks
 
-MOST_ROUNDS, ROUNDS_SECONDS = 15, 60
+ALL_PEERS = {"clogit", "glmmTMB", "numpyro", "nutpie"}
 SCALING_ROUNDS = 10  # The ratio in one round varies by about 10%.
 
 
@@ -62,10 +63,14 @@ def command(*arguments, **environment):
     return seconds, peaks[0] / 1e6, peaks[1] / 1e6
 
 
+def fit_anew(folder, *arguments, **environment):
+    shutil.rmtree(folder / "run.zarr", ignore_errors=True)
+    return command("fit", *arguments, "--out", folder / "run.zarr", **environment)
+
+
 def fit(folder, *arguments, **environment):
     """A whole command into a fresh run. Returns its seconds and a remark."""
-    shutil.rmtree(folder / "run.zarr", ignore_errors=True)
-    seconds, own, child = command("fit", *arguments, "--out", folder / "run.zarr", **environment)
+    seconds, own, child = fit_anew(folder, *arguments, **environment)
     result = dmove.open(folder / "run.zarr")
     memory = f"{own:.0f} MB" + (f", worker {child:.0f} MB" if child > 100 else "")
     return seconds, f"least effective size {result.summary()['ess_bulk'].min():,.0f}, {result.route}, {memory}"
@@ -82,22 +87,26 @@ def spread(ratios):
     return f"{mean:.2f} +- {mean * logs.std(ddof=1) / np.sqrt(len(logs)):.2f} {ratios.round(2).tolist()}"
 
 
-def beside_peers(ours, kind, folder, options, only=None):
-    """`ours` gives dmove's seconds. A machine's speed drifts, so it is run on both sides of each run of a peer."""
-    for peer in options.peers if only is None else set(options.peers) & {only}:
-        rounds, begun = [], time.perf_counter()
-        while len(rounds) < (MOST_ROUNDS if time.perf_counter() - begun < ROUNDS_SECONDS else options.rounds):
-            before = ours()
-            seconds, remark = peer_inputs.run_peer(peer, kind, folder, options.peer_python, options.patience)
-            rounds.append((seconds, (before + ours()) / 2))
-        theirs, own = np.transpose(rounds)
-        ratios = np.quantile(theirs / own, [0.5, 0, 1])
-        times = "{:.2f} times dmove's ({:.2f} to {:.2f}".format(*ratios)
-        say(
-            f"{peer}, fit only",
-            np.median(theirs),
-            f"{times} in {len(rounds)} rounds, of {np.median(own):.2f} s); {remark}",
-        )
+def clocked(function, *arguments):
+    """Seconds, and processor seconds of this process and of those that it waited for."""
+    before = os.times()
+    seconds = timed(function, *arguments)
+    return np.array([seconds, sum(os.times()[:4]) - sum(before[:4])])
+
+
+def beside_peers(ours, kind, folder, options, able=ALL_PEERS - {"clogit"}):
+    """A machine's speed drifts, so `ours` is run on both sides of each run of a peer."""
+    after = clocked(ours)
+    for peer in (each for each in options.peers if each in able):
+        rounds = []
+        for _ in range(options.rounds + 4 * (peer == "clogit")):
+            *theirs, remark = peer_inputs.run_peer(peer, kind, folder, options.peer_python, options.patience)
+            before, after = after, clocked(ours)
+            rounds.append((theirs, (before + after) / 2))
+        print(f"  {peer}, fit only, in {len(rounds)} rounds: {remark}")
+        for clock, (theirs, own) in zip(("elapsed", "processor time"), np.transpose(rounds), strict=True):
+            times = "{:.3g} times dmove's ({:.3g} to {:.3g})".format(*np.quantile(theirs / own, [0.5, 0, 1]))
+            say(f"  {clock}", np.median(theirs), f"{times}, which is {np.median(own):.2f} s")
 
 
 def start(folder, options):
@@ -114,6 +123,45 @@ def timed(function, *arguments, **options):
     begun = time.perf_counter()
     _kept = function(*arguments, **options)  # Dropping a result deletes its temporary store.
     return time.perf_counter() - begun
+
+
+def herd(folder, options):
+    """The commonest analysis: step selection with land cover."""
+    arguments = ["ssf", *studies.HERD.write(folder)]
+    fit(folder, *arguments)  # In case it has to compile.
+    say("whole command", *fit(folder, *arguments))
+    tracks, grid = dmove.read_tracks(folder / "tracks.csv"), dmove.ingest(folder / "habitat.tif", folder / "grid")
+    peer_inputs.write_steps(tracks, grid, dmove.SSF(studies.HERD.formula), folder)
+    beside_peers(lambda: fit_anew(folder, *arguments), "ssf", folder, options, ALL_PEERS)
+
+
+def few_animals(folder, options):
+    arguments = ["ssf", *studies.MANY_CLASSES.write(folder)]
+    say("7 animals and 30 classes, whole command", *median_of(options.rounds, lambda: fit(folder, *arguments)))
+
+
+def folds(folder, options):
+    """The second run that is compared lacks the formula's last term."""
+    for name, design, model in [
+        ("sparse", studies.SPARSE, ["ssf"]),
+        ("herd", studies.HERD, ["ssf"]),
+        ("field", studies.FIELD, []),
+    ]:
+        *arguments, formula = [*model, *design.write(folder)]
+        arguments = arguments if model else [arguments[0], "--raster", folder / "habitat.tif", *arguments[1:]]
+        first, second, rounds = folder / "run.zarr", folder / f"{name}.zarr", []
+        command("fit", *arguments, re.sub(r" \+ [^+]*(\(.*\))?$", "", formula), "--out", second)
+        for _ in range(options.rounds):
+            rounds.append(
+                [
+                    clocked(fit_anew, folder, *arguments, formula),
+                    clocked(command, "validate", first),
+                    clocked(command, "compare", first, second),
+                ]
+            )
+        for what, times in zip(("fit", "validate", "compare two runs"), np.swapaxes(rounds, 0, 1), strict=True):
+            (seconds, processor), (_, ratio) = np.median([times, times / np.array(rounds)[:, 0]], axis=1)
+            say(f"{name}, {what}", seconds, f"{processor:.1f} s of processor time, {ratio:.2f} times the fit's")
 
 
 def paper(folder, options):
@@ -135,14 +183,14 @@ def paper(folder, options):
         f"mean effective size {sizes['mu']:,.0f} (mu), {sizes['beta']:,.0f} (beta)",
     )
     peer_inputs.write_selection(tracks, raster, None, folder)
-    beside_peers(lambda: timed(warm), "rsf", folder, options)
+    beside_peers(warm, "rsf", folder, options)
 
 
 def field(folder, options):
     arguments = [*studies.FIELD.write(folder), "--raster", folder / "habitat.tif"]
     say("whole command", *median_of(3, lambda: fit(folder, *arguments)))
     peer_inputs.write_selection(folder / "tracks.csv", folder / "habitat.tif", folder / "domains.gpkg", folder)
-    beside_peers(lambda: fit(folder, *arguments)[0], "rsf", folder, options)
+    beside_peers(lambda: fit_anew(folder, *arguments), "rsf", folder, options)
 
 
 def large(folder, options):
@@ -206,7 +254,7 @@ def many(folder, options):
     # On one thread, all that is not spent inside the two samplers is overhead: input, scheduling and the store.
     inside = {}
 
-    def clocked(module, name):
+    def time_inside(module, name):
         function = getattr(module, name)
 
         def call(*arguments):
@@ -218,7 +266,7 @@ def many(folder, options):
         setattr(module, name, call)
 
     for module, name in [(rsf, "take_pilot"), (rsf, "fit_animal"), (tasks, "pool_animals"), (tasks, "read_animal")]:
-        clocked(module, name)
+        time_inside(module, name)
     with cluster.connect("threads", 1) as client:
         model = dmove.RSF("x1 + x2", domain=folder / "200/domains.gpkg")
         seconds = timed(dmove.fit, folder / "200/tracks.csv", folder / "200/habitat.tif", model, client=client)
@@ -253,14 +301,14 @@ def steps(folder, options):
     peer_inputs.write_steps(
         dmove.read_tracks(data / "tracks.csv"), dmove.ingest(rasters, folder / "grid"), dmove.SSF(formula), folder
     )
-    beside_peers(lambda: fit(folder, *arguments)[0], "ssf", folder, options, only="glmmTMB")
+    beside_peers(lambda: fit_anew(folder, *arguments), "ssf", folder, options, {"clogit", "glmmTMB"})
 
 
 def classes(folder, options):
     """Land cover has rare classes, which send every model down the joint route."""
     roe = options.data / "roe_deer"
     rasters = [f"--raster=cover={roe}/corine06.tif", f"--raster=elev={roe}/srtm_dem.tif"]
-    studies.write_herd(folder)
+    studies.HERD.write(folder)
     inputs = {
         "roe deer": [roe / "tracks.csv", *rasters],
         "herd": [folder / "tracks.csv", "--raster", folder / "habitat.tif"],
@@ -271,7 +319,6 @@ def classes(folder, options):
         ("roe deer", "ctds", "C(cover) + grad(elev) + persistence"),
         ("roe deer", "ctds", "C(cover) + grad(elev) + persistence", "--path", "spline"),
         ("herd", "rsf", "C(cover) + elev + log(road + 30)"),
-        ("herd", "ssf", "C(cover) + elev + log(road + 30)"),
         ("herd", "ctds", "C(cover) + grad(elev) + persistence", "--cell-size", 240, "--path", "spline"),
     ]:
         say(
@@ -302,14 +349,29 @@ def reading(folder, options):
 def main():
     known = {
         study.__name__: study
-        for study in (start, paper, field, large, dependence, cores, many, steps, classes, ctds, reading)
+        for study in (
+            start,
+            herd,
+            few_animals,
+            folds,
+            paper,
+            field,
+            large,
+            dependence,
+            cores,
+            many,
+            steps,
+            classes,
+            ctds,
+            reading,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(known))
     parser.add_argument("--data", type=Path, help="The folder with sim_paper, reindeer and roe_deer.")
-    parser.add_argument("--peers", nargs="*", default=[], choices=["glmmTMB", "numpyro", "nutpie"])
+    parser.add_argument("--peers", nargs="*", default=[], choices=sorted(ALL_PEERS))
     parser.add_argument("--peer-python", default=sys.executable, help="A Python with the `benchmark` extra.")
-    parser.add_argument("--rounds", type=int, default=5, help="The fewest runs of a slow peer.")
+    parser.add_argument("--rounds", type=int, default=3, help="Runs of each peer, and four more of the quick clogit.")
     parser.add_argument("--patience", type=float, default=3600, help="Seconds after which a peer is stopped.")
     options = parser.parse_args()
     warnings.simplefilter("ignore", dmove.DmoveWarning)
