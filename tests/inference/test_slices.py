@@ -72,7 +72,7 @@ def test_one_animals_chain_matches_quadrature(uses):
     nodes = np.array([cover == 1, cover == 2, x]).reshape(3, -1)
     likelihood = Likelihood(np.array([*uses[1:], 9.0]), (sum(uses) / 5,) * 5, nodes, np.zeros(60))
     prior = WorkingPrior(np.zeros(3), np.eye(3) / 5)
-    draws = chain_of_draws(likelihood, prior, Posterior(likelihood, prior).mode(), 20_000, rng)
+    draws = chain_of_draws(likelihood, prior, Posterior(likelihood, prior).mode(), rng)(20_000)
     sizes = diagnose(draws[None])[0]
     assert sizes.min() > 2000
     # Points from a wide box, so that no quantile is tied to a line of a grid.

@@ -4,6 +4,8 @@ A class that was seldom or never used has a long flat tail. With many such class
 good enough, while moving them one by one costs little.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dmove.inference.arrays import Floats
@@ -19,8 +21,9 @@ WARM_UP = (24, 72)  # Sweeps before each plan but the first.
 
 
 def chain_of_draws(
-    likelihood: Likelihood, prior: WorkingPrior, mode: Mode, size: int, rng: np.random.Generator
-) -> Floats:
+    likelihood: Likelihood, prior: WorkingPrior, mode: Mode, rng: np.random.Generator
+) -> Callable[[int], Floats]:
+    """A chain that is warmed up. Each call gives that many more of its draws."""
     units, terms, (one, zero) = [[Component(likelihood, 0.0, mode.point)]], len(mode.point), np.array([[1], [0]])
     nodes, start = pack(units), mode.point[None].copy()
     priors = kernel.Priors(
@@ -40,7 +43,12 @@ def chain_of_draws(
     planner, work = Planner(units, np.ones((1, terms), dtype=bool), nodes.continuous, priors), scratch_for(nodes, chain)
     # A normal at the mode reaches far beyond the wall that bounds an unused class, so the first plan stays near.
     draws = mode.point + 0.3 * rng.standard_normal((PLANNING_DRAWS, terms)) @ mode.root.T
-    for length in (*WARM_UP, size):
+
+    def more(length: int) -> Floats:
+        kernel.sweeps(nodes, moves, priors, chain, work, rng, found := np.empty((length, terms)))
+        return found
+
+    for length in (*WARM_UP, 0):
         moves = planner.moves(draws[None, :: len(draws) // PLANNING_DRAWS])
-        kernel.sweeps(nodes, moves, priors, chain, work, rng, draws := np.empty((length, terms)))
-    return draws
+        draws = more(length)
+    return more

@@ -30,6 +30,7 @@ PILOT_STRATA_PER_TERM = 12
 GUIDES = 24
 JUDGED_DRAWS = 64
 RARE_SD = 0.25  # That of a class with about 16 uses.
+EFFECTIVE_SHARE, LEAST_SWEEPS = 1 / 8, 100  # Of a pool that a chain fills.
 CACHE_VALUES = 1 << 25
 
 
@@ -78,17 +79,23 @@ class _Search:
         mode = Posterior(likelihood, prior).mode(self.peak.mode)
         if not self.is_skewed:
             return fit_part(likelihood, prior, mode, size, self.rng)
-        draws = self._chain(likelihood, prior, mode, size)
-        effective_size = min(size, float(np.nanmin(diagnose(draws[None])[0])))
-        # The evidence only weighs a likelihood's parts against each other, and this has one.
-        return Component(likelihood, 0.0, draws.mean(axis=0)), smc.Sample(
-            self.rng.permutation(draws), effective_size, 0
+        # Such a pool seldom serves for resampling, so it need only describe the animal well. Draws are then repeated.
+        more, aim = self._chain(likelihood, prior, mode), EFFECTIVE_SHARE * size
+        draws = more(max(size // 4, LEAST_SWEEPS))
+        while (effective_size := float(np.nanmin(diagnose(draws[None])[0]))) < aim and len(draws) < size:
+            draws = np.vstack(
+                [draws, more(min(int(len(draws) * (1.1 * aim / effective_size - 1)) + 1, size - len(draws)))]
+            )
+        sample = smc.Sample(
+            np.resize(self.rng.permutation(draws), (size, len(mode.point))), min(size, effective_size), 0
         )
+        # The evidence only weighs a likelihood's parts against each other, and this has one.
+        return Component(likelihood, 0.0, draws.mean(axis=0)), sample
 
-    def _chain(self, likelihood: Likelihood, prior: WorkingPrior, mode: Mode, size: int) -> Floats:
+    def _chain(self, likelihood: Likelihood, prior: WorkingPrior, mode: Mode) -> Callable[[int], Floats]:
         from dmove.inference.slices.alone import chain_of_draws
 
-        return chain_of_draws(likelihood, prior, mode, size, self.rng)
+        return chain_of_draws(likelihood, prior, mode, self.rng)
 
     def _wide_draws(self, likelihood: Likelihood, size: int) -> Floats:
         """From the posterior to the power 1/4."""
@@ -98,7 +105,7 @@ class _Search:
         counts = tuple(each / 4 for each in likelihood.used_counts)
         flatter = replace(likelihood, used_sum=likelihood.used_sum / 4, used_counts=counts)
         prior = replace(peak.prior, root=peak.prior.root / 2)
-        return self.rng.permutation(self._chain(flatter, prior, Mode(peak.mode, 2 * peak.root), size))
+        return self.rng.permutation(self._chain(flatter, prior, Mode(peak.mode, 2 * peak.root))(size))
 
     def compact(self) -> Likelihood:
         """Try ever larger compact forms until one is accurate.

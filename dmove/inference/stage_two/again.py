@@ -4,6 +4,7 @@ The posterior SD of a mean or a spread is about 1 / sqrt(J) of the spread betwee
 a prediction is wrong by 1 / sqrt(J n) of that spread, and the more animals there are, the shorter the chains may be.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -19,11 +20,11 @@ from .renewal import renew_outliers
 from .resample import Resampler
 from .shared_error import with_shared_error
 
-CHAINS, FIRST_SWEEPS, MOST_SWEEPS = 4, 100, 2000
+CHAINS, FIRST_STATES, MOST_STATES = 4, 250, 3000
 DRAWS_TIMES_ANIMALS = 1250  # J n, for an error of 3%.
-EFFECTIVE_SIZES = (50, 250)  # The least n and the most.
+EFFECTIVE_SIZES = (30, 250)  # The least n of any quantity, and the most that is aimed for.
 MOST_R_HAT = 1.05
-SETTLING_SWEEPS = 25
+STATES_PER_SWEEP, SETTLING_SWEEPS = 3, 20  # On the joint route.
 # A unit that accepts a share a of its proposals has roughly that share of its pool to draw on.
 LEAST_DRAWS_ACCEPTED = 400
 
@@ -36,15 +37,16 @@ class Repooled(NamedTuple):
 def pool_again(model: Hierarchy, start: Floats, route: str, rng: np.random.Generator) -> Repooled:
     """`start` is the whole study's beta of these units in some distant states, and `route` is the one that it took."""
     sampler = _settled(model, start, route, rng)
-    aim = np.clip(DRAWS_TIMES_ANIMALS / model.nesting.animals, *EFFECTIVE_SIZES)
-    trace = record(sampler, model, FIRST_SWEEPS, 1)
+    aim = min(DRAWS_TIMES_ANIMALS / model.nesting.animals, EFFECTIVE_SIZES[1])
+    trace = record(sampler, model, FIRST_STATES, 1)
     while True:
         length, r_hat = trace.beta.shape[1], float(np.nanmax(diagnose(trace.coefficients[:, :, 0])[1]))
         spreads = trace.covariance.diagonal(axis1=3, axis2=4)
-        shortfall = aim / np.nanmin(diagnose(np.concatenate([trace.coefficients, spreads], axis=2))[0])
-        if length >= MOST_SWEEPS or (shortfall <= 1 and r_hat <= MOST_R_HAT):
+        variances = 1 / diagnose(np.concatenate([trace.coefficients, spreads], axis=2))[0]
+        shortfall = max(aim * np.nanmean(variances), EFFECTIVE_SIZES[0] * np.nanmax(variances))
+        if length >= MOST_STATES or (shortfall <= 1 and r_hat <= MOST_R_HAT):
             return Repooled(with_shared_error(model, trace, rng)[0], r_hat)
-        more = min(math.ceil(length * np.clip(shortfall - 1, 0.5, 2)), MOST_SWEEPS - length)
+        more = min(math.ceil(length * np.clip(shortfall - 1, 0.3, 2)), MOST_STATES - length)
         trace = trace.followed_by(record(sampler, model, more, 1))
 
 
@@ -63,4 +65,6 @@ def _settled(model: Hierarchy, start: Floats, route: str, rng: np.random.Generat
 
     joint = JointSampler(model, CHAINS, rng, start)
     record(joint, model, 1, SETTLING_SWEEPS)
+    # A predictive density is a mean over many states of the population, and those cost far less than moving the units.
+    joint.moves_units = itertools.cycle([True] + [False] * (STATES_PER_SWEEP - 1))
     return joint

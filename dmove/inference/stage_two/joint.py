@@ -1,6 +1,8 @@
 """Stage two on the units' compact likelihoods. It has the paper's target, and no pool of draws to run out of."""
 
+import itertools
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -45,7 +47,7 @@ class JointSampler:
         self._beta = states[:: len(states) // chains][:chains] @ self._to_standard.T
         self.population = population = Population(model, self._beta[..., : self._varying], rng)
         for _ in range(0 if start is None else CATCHING_UP):
-            population.update(self._beta[..., : self._varying])
+            self._update_population()
 
         self._coefficients = np.zeros((chains, *self._priors.mean.shape))
         self._coefficients[:, 0] = self._beta[:, 0]
@@ -54,6 +56,7 @@ class JointSampler:
         of_chains = zip(self._beta, self._coefficients, self._precision, population.effects, strict=True)
         self._chains = [self._start_chain(*state) for state in of_chains]
         self._scratches = [scratch_for(self._nodes, chain) for chain in self._chains]
+        self.moves_units: Iterator[bool] = itertools.repeat(True)  # For each coming sweep.
         self._generators = rng.spawn(chains)
         self._seconds = 0.0  # A running mean of the time that one chain's sweep takes.
         self.adapt(states)
@@ -63,6 +66,11 @@ class JointSampler:
         return self._beta @ self._to_typed.T
 
     def sweep(self) -> None:
+        if next(self.moves_units):
+            self._move_all_units()
+        self._update_population()
+
+    def _move_all_units(self) -> None:
         """The kernel moves the population's effects in place, and the rest of its state in a copy."""
         population, predictors = self.population, self._model.design.shape[1]
         coefficients, precision = self._coefficients[..., : self._varying], self._precision[:, : self._priors.learnt]
@@ -75,7 +83,9 @@ class JointSampler:
         population.coefficients = coefficients[:, :predictors]
         if has_scales:
             population.scales = coefficients[:, predictors:]
-        population.update(self._beta[..., : self._varying])
+
+    def _update_population(self) -> None:
+        self.population.update(self._beta[..., : self._varying])
 
     def _move_units(self, number: int) -> float:
         """Sweep the chain with this number, and return the seconds that it took."""
