@@ -1,5 +1,6 @@
 """Whole fits against the exact posterior of a small hierarchy, on both routes and under every kind of prior."""
 
+import importlib
 import threading
 
 import exact
@@ -10,6 +11,7 @@ from helpers import LIMIT, draws_of, fixes_at, rows_of, select, worst_error, wri
 from scipy import special
 
 import dmove
+from dmove.inference.compiling import entry_point
 from dmove.inference.stage_two import joint
 from dmove.runs import cluster
 
@@ -166,6 +168,21 @@ def test_spare_threads_share_the_chains_and_change_no_draw(fit, sparse, monkeypa
     assert np.array_equal(draws_of(shared), draws_of(alone))
     assert shared.summary().equals(alone.summary())
     assert shared.animals().equals(alone.animals())
+
+
+def test_only_a_run_that_compiles_says_so(fit, sparse, tmp_path, monkeypatch, capsys):
+    """A small function stands beside the sweeps, which take long to compile. Each run loads it anew."""
+    (tmp_path / "small.py").write_text("def small():\n    return 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    fit(*sparse, stage_two="joint", draws=10)
+    sweeps, told = joint.kernel.sweeps, []
+    for _ in range(2):
+        capsys.readouterr()
+        small = entry_point(importlib.import_module("small").small)
+        monkeypatch.setattr(joint.kernel, "sweeps", lambda *state, small=small: (small(), sweeps(*state)))
+        fit(*sparse, stage_two="joint", draws=10)
+        told.append(capsys.readouterr().err.count("Compiling the sampler"))
+    assert told == [1, 0]
 
 
 def test_a_depleted_pool_is_reported_when_resampling_is_forced(fit, sparse):

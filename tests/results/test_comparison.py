@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LIMIT, draws_of, rows_of, run, select, table, write_raster
+from helpers import LIMIT, draws_of, quantile_errors, rows_of, run, select, table, write_raster
 from scipy import special
 from walks import ctds_walk, field, observe, ssf_walk
 
 import dmove
+from dmove.inference.diagnostics import diagnose
 from dmove.inference.likelihood import Likelihood
+from dmove.inference.stage_two.again import pool_again
 from dmove.inference.stage_two.new_animal import Prospect, predictive_density
+from dmove.results import folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 PRIOR = dmove.Prior(mu_sd=2, covariance="diagonal")
@@ -178,3 +181,23 @@ def test_the_command_ranks_runs_and_refuses_those_of_other_data(study, tmp_path)
     masked = fitted("masked", *more, formula="I(elev + 0 * ndvi)")
     found = table(run("compare", larger, masked, "--format", "csv", status=3).stdout)
     assert (list(found["run"]), found["difference"][0]) == ([str(masked), str(larger)], 0)
+
+
+@pytest.mark.parametrize("route", ["resample", "joint"])
+def test_a_fold_forgets_the_animal_that_it_starts_with(fit, client, tmp_path, route):
+    """The fit's states, from which a fold starts, are unlike its own, since one animal widens them."""
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((12, 12))
+    tracks = pd.concat([select(f"A{n}", b * z, 150, rng) for n, b in enumerate([*rng.normal(0.5, 0.1, 9), -2])])
+    whole = fit(tracks, write_raster(tmp_path / "z.tif", {"z": z}), dmove.RSF("z", domain="raster", dependence="none"))
+    study = folds._Study.of(whole._run)
+    model = study.run.members.hierarchy(dict(list(study.ones.items())[:-1]), ["z"])
+    trace = pool_again(model, study.start[:, :-1], route, rng).trace
+    found = {"mu": trace.coefficients[:, :, 0, 0], "sigma": np.sqrt(trace.covariance[:, :, 0, 0, 0])}
+
+    def error(reference):
+        own = [(each, diagnose(each)[0], draws_of(reference, name)) for name, each in found.items()]
+        assert min(size for _, size, _ in own) >= 30
+        return np.abs([quantile_errors(*each, reference_size=1000) for each in own]).max()
+
+    assert error(dmove.pool(whole, exclude="A9", client=client)) < LIMIT < error(whole)

@@ -27,7 +27,7 @@ ROWS_KEPT = (12, 12, 24, 48, 1024)  # The rows kept of each stratum, in the firs
 STRATA_NEEDED = 200  # About how many strata a compact form needs when the first attempt was not accurate enough.
 FEWEST_CANDIDATES, CANDIDATE_ROWS = 1000, 96
 PILOT_STRATA_PER_TERM = 12
-GUIDES = 24
+GUIDES, AMPLE_POINTS = 24, 1800
 JUDGED_DRAWS = 64
 RARE_SD = 0.25  # That of a class with about 16 uses.
 EFFECTIVE_SHARE, LEAST_SWEEPS = 1 / 8, 100  # Of a pool that a chain fills.
@@ -117,8 +117,10 @@ class _Search:
         if not terms:  # The animal met no class but the base.
             return Likelihood(np.zeros(0), (1.0,), np.zeros((0, 1)), np.zeros(1))
         # The number of points to match at: twice the distinct entries of the curvature matrix, and 40. Classes are far
-        # from quadratic, and need three times as many.
-        count = (40 + terms * (terms + 1)) * (3 if peak.moments.indicator.any() else 1)
+        # from quadratic, and need up to three times as many.
+        count = 40 + terms * (terms + 1)
+        if peak.moments.indicator.any():
+            count = max(count, min(3 * count, AMPLE_POINTS))
         wide: Floats = peak.mode + 2 * self.rng.standard_normal((count, terms)) @ peak.root.T
         found = []
         for attempt, rows in enumerate(ROWS_KEPT):
