@@ -65,7 +65,7 @@ def by_refits(result, tracks, layers, client, with_spread=True):
             cells = ((5_000_000 - period["y"]) // 100 * 6 + (period["x"] - 500_000) // 100).astype(int)
             logs = logs + special.log_softmax((mean + spread("sigma_within")) @ rows, axis=-1)[..., cells].sum(axis=-1)
         by_draw = np.exp(logs - logs.max()).mean(axis=0).ravel()
-        # A fold has at least 250 effective draws, and the refit 1,000.
+        # A fold has about 250 effective draws, and the refit 1,000.
         found.append((np.log(by_draw.mean()) + logs.max(), by_draw.var() / by_draw.mean() ** 2 * (1 / 250 + 1 / 1000)))
     return np.transpose(found)
 

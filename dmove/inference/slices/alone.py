@@ -42,7 +42,7 @@ def chain_of_draws(
     chain = kernel.Chain(zero, start, prior.mean[None].copy(), precision, np.zeros((0, terms)), np.full(1, np.nan))
     planner, work = Planner(units, np.ones((1, terms), dtype=bool), nodes.continuous, priors), scratch_for(nodes, chain)
     # A normal at the mode reaches far beyond the wall that bounds an unused class, so the first plan stays near.
-    draws = mode.point + 0.3 * rng.standard_normal((PLANNING_DRAWS, terms)) @ mode.root.T
+    draws: Floats = mode.point + 0.3 * rng.standard_normal((PLANNING_DRAWS, terms)) @ mode.root.T
 
     def more(length: int) -> Floats:
         kernel.sweeps(nodes, moves, priors, chain, work, rng, found := np.empty((length, terms)))
