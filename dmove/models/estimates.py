@@ -10,6 +10,8 @@ import pandas as pd
 
 from dmove.common.text import rounded
 
+HUGE = 1e300
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -26,9 +28,11 @@ class Estimate:
 
     @classmethod
     def of_draws(cls, draws: np.ndarray, flag: str = "") -> "Estimate":
-        draws = draws[np.isfinite(draws)] if np.isfinite(draws).any() else np.full(1, np.nan)
-        low, median, high = np.percentile(draws, [2.5, 50, 97.5])
-        return cls("", low, median, high, float(draws.std()), flag)
+        """An infinite draw counts, and one that is undefined does not."""
+        draws = draws[~np.isnan(draws)] if np.isfinite(draws).any() else np.full(1, np.nan)
+        found = np.percentile(draws.clip(-HUGE, HUGE), [2.5, 25, 50, 75, 97.5])
+        low, quarter, median, three_quarters, high = np.where(abs(found) > HUGE**0.5, np.copysign(np.inf, found), found)
+        return cls("", low, median, high, (three_quarters - quarter) / 1.35, flag)  # An SD that ignores far tails.
 
     @property
     def state(self) -> str:
@@ -43,7 +47,8 @@ class Estimate:
         return {1: positive, -1: negative, 0: unclear}[self.sign]
 
     def interval(self) -> str:
-        median, low, high = (rounded(each, self.sd) for each in (self.median, self.low, self.high))
+        ends = (self.median, self.low, self.high)
+        median, low, high = ("no limit" if math.isinf(each) else rounded(each, self.sd) for each in ends)
         return f"{median} (95% interval {low} to {high})"
 
     def cell(self) -> str:

@@ -19,18 +19,25 @@ LOG_SPACING = 0.1
 LENGTHS = np.exp(np.arange(-22, 6, LOG_SPACING))
 TURNS = np.linspace(-np.pi, np.pi, 48, endpoint=False)
 MOST_AT_THE_END = 1e-3  # A density that is this far from dying out at an end of the lattice has no total.
+# With few animals, some draws of their mean have steps without limit. Those only widen an interval, up to this share.
+MOST_UNLIMITED = 0.2
 
 
 class Kernel(NamedTuple):
-    """Each has a row for each draw, which is NaN if that draw gives no distribution."""
+    """Each density has a row for each draw."""
 
     lengths: np.ndarray  # km
     length_density: np.ndarray  # Per km.
     turn_density: np.ndarray  # Per radian, at TURNS.
 
     @property
+    def _is_unlimited(self) -> np.ndarray:
+        """Draws by the short and the long end."""
+        return (self.length_density * self.lengths)[:, [0, -1]] * LOG_SPACING > MOST_AT_THE_END
+
+    @property
     def mean_step(self) -> np.ndarray:
-        return self.length_density @ self.lengths**2 * LOG_SPACING
+        return np.where(self._is_unlimited[:, 1], np.inf, self.length_density @ self.lengths**2 * LOG_SPACING)
 
     @property
     def forward_share(self) -> np.ndarray:
@@ -39,7 +46,7 @@ class Kernel(NamedTuple):
 
     @property
     def is_proper(self) -> bool:
-        return bool(np.isfinite(self.mean_step).mean() > 0.99)
+        return bool(self._is_unlimited.any(axis=1).mean() <= MOST_UNLIMITED)
 
 
 def kernel_terms(model: HabitatReader, held: Conditions, every: int = 1) -> np.ndarray:
@@ -68,7 +75,7 @@ def kernels_in(situations: Situations, series: Series, draws: int) -> list[tuple
         coefficients = situations.coefficients(each)
         own = kernel(model, each.held, coefficients[:: 1 + (len(coefficients) - 1) // draws])
         flag = situations.flag(kernel_terms(model, each.held, every=20), each)
-        found.append((own, flag or ("" if own.is_proper else "no distribution of steps in some draws")))
+        found.append((own, flag or ("" if own.is_proper else "step lengths have no limit")))
     return found
 
 
@@ -79,5 +86,4 @@ def kernel(model: HabitatReader, held: Conditions, coefficients: np.ndarray) -> 
     log_mass = np.tensordot(coefficients, kernel_terms(model, held), 1) + np.log(lengths)[:, None]
     mass = np.exp(log_mass - log_mass.max(axis=(1, 2), keepdims=True, initial=-np.inf))
     mass /= mass.sum(axis=(1, 2), keepdims=True)
-    mass[mass[:, [0, -1]].sum(axis=(1, 2)) > MOST_AT_THE_END] = np.nan
     return Kernel(lengths, mass.sum(axis=2) / (lengths * LOG_SPACING), mass.sum(axis=1) * len(TURNS) / (2 * np.pi))

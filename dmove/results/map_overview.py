@@ -19,7 +19,7 @@ from .map_landscape import own_grid
 from .situations import MOST_CROSSED, Situations
 
 LONGEST_SIDE = 2048  # In the grid's cells.
-PIXELS, DRAWS = 450, 100
+PIXELS, DRAWS = 450, 50
 MOST_UNITS = 100  # Whose fixes set the frame.
 
 
@@ -52,8 +52,10 @@ def overview(situations: Situations) -> Plot:
             for name, x in each.held.items()
         }
         draws = situations.coefficients(each)
+        # Few draws would shift the median by chance, so that situations seem to differ. Mirror images undo that.
+        some, centre = draws[:: 1 + (len(draws) - 1) // DRAWS], draws.mean(axis=0)
         flagged, unsettled = prediction.doubtful_classes(situations, each)
-        surface = model.surface(draws[None, :: 1 + (len(draws) - 1) // DRAWS], held, available, unsettled)
+        surface = model.surface(np.vstack([some, centre, 2 * centre - some])[None], held, available, unsettled)
         sampler = prediction.Sampler(
             run.cells, pixels, terms.mapped_layers, [(0, 0), *surface.neighbours], {}, None, dates
         )

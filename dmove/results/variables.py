@@ -202,6 +202,8 @@ class Variables:
         if (made := derivation(name)) is None:
             return (f"the distance to {name}", " m") if name in self._distances else (name, "")
         inner = ast.unparse(made.argument)
+        if name in self._terms.formula.crossings:
+            return f"the crossing of {inner}", ""
         if made.function in TERRAIN:
             is_alone = sum(each.function == made.function for each in self._terms.formula.derived.values()) == 1
             return TERRAIN[made.function] + ("" if is_alone else f" of {inner}"), UNITS.get(made.function, "")

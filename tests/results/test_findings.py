@@ -1,19 +1,24 @@
 """What the report says of layers, animals and warnings."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
 from helpers import draws_of, findings_of, rows_of, run, select, write_raster
+from scipy import stats
 
 import dmove
 from dmove.geography.crs import LON_LAT
 from dmove.geography.geometry import Geometry, Window
+from dmove.models.estimates import Estimate
 from dmove.results import map_classes
 from dmove.results.drawing.canvas import wrapped
+from dmove.results.kernels import kernel
 from dmove.results.report.trust import LIMITS, trust
 
 
@@ -137,3 +142,14 @@ def test_long_names_of_terms_keep_the_ends_that_tell_them_apart():
     lines = wrapped(name).splitlines()
     assert (len(lines), lines[0][:10], lines[-1][-11:]) == (3, "cover[Land", ":tod[night]")
     assert max(map(len, lines)) <= 32
+
+
+@pytest.mark.parametrize(("unlimited", "high"), [(2, "500"), (5, "no limit")])
+def test_draws_whose_steps_have_no_limit_widen_the_mean_step_and_leave_the_turns(unlimited, high):
+    """Exponential steps with a mean of 500 m, but for some draws in which longer steps are likelier."""
+    model = SimpleNamespace(typical_step=1, step_terms=lambda _, length, turn: np.array([length, np.cos(turn)]))
+    found = kernel(model, {}, np.array([[0.1 if n < unlimited else -2, 1] for n in range(100)]))
+    told = replace(Estimate.of_draws(1000 * found.mean_step), sd=10)
+    assert found.is_proper
+    assert told.cell() == f"500 (500 to {high})"
+    assert found.forward_share == pytest.approx(2 * stats.vonmises.cdf(np.pi / 2, 1) - 1, abs=0.001)

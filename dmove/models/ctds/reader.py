@@ -46,7 +46,7 @@ GRADIENT = Words(
     "From {other}, a move to {one} is made {ratio} as often as a move to a cell like the one being left.",
 )
 GOING_ON = Words(
-    ("{who} tend{s} to keep their direction.", "{who} tend{s} to turn back.", "No clear persistence."),
+    ("{who} tend{s} to keep going the same way.", "{who} tend{s} to turn back.", "No clear persistence."),
     ("keep on", "turn back", "not clear"),
     "Going straight on is {ratio} as likely as turning left.",
 )

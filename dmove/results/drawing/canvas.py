@@ -58,7 +58,7 @@ def panels(count: int, width: float, height: float, across: int = 4, **options: 
 def log_axis(axis: Any, decades: float) -> None:
     """Plain numbers, as many as suit the axis's span."""
     subs = (1,) if decades > 2.5 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(LogLocator(subs=subs) if decades > 0.5 else MaxNLocator(5))
+    axis.set_major_locator(LogLocator(subs=subs) if decades > 0.5 else MaxNLocator(5, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 

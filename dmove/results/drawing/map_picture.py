@@ -18,6 +18,7 @@ from .canvas import Plot, log_axis, panels, plain
 MOST_PIXELS = 900  # Along a picture's longer side.
 NO_VALUE = "#d9d9d9"
 TAILS = 0.5  # The percent of cells at each end that may lie beyond the colour bar.
+LEAST_RATIO = 1.5  # The colours reach at least this far, so that a slight preference looks slight.
 VEIL = "#6e6e6ed0"
 
 
@@ -109,7 +110,7 @@ def _colours(values: np.ndarray, scale: str) -> tuple[colors.Colormap, colors.No
     values = np.log(values[values > 0]) if scale in ("ratio", "positive") else values[values != 0]
     low, high = np.percentile(values, [TAILS, 100 - TAILS]) if len(values) else (0.0, 1.0)
     if scale == "ratio":  # What is strongly avoided must not leave too few colours for what is selected.
-        reach = max(high, min(-low, max(2 * high, np.log(6))), 0.01)
+        reach = max(high, min(-low, max(2 * high, np.log(6))), np.log(LEAST_RATIO))
         return colormaps["PRGn"], colors.LogNorm(np.exp(-reach), np.exp(reach))
     if scale == "positive":  # Four decades are all that colours can tell apart. They are those around the median.
         middle = np.median(values) if len(values) else 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.inference.summaries import QUANTILES
 from dmove.results import kernels
-from dmove.results.drawing.canvas import BLUE, GREY, Plot, panels, plain
+from dmove.results.drawing.canvas import BLUE, GREY, Plot, panels
 from dmove.results.situations import Situations
 from dmove.runs.finished import FinishedRun
 
@@ -31,16 +31,19 @@ def kernel(run: FinishedRun, by: Names = None) -> Plot:
     ]
     most = max(len(series.situations) for _, series in shown)
     figure, panel = panels(len(shown), 4.4, 3.0 + 0.12 * min(most - 1, 10), across=2)
+    drawn = []
     for axes, (draw, series) in zip(panel, shown, strict=True):
         found = kernels.kernels_in(situations, series, DRAWS)
         animals = situations.animals(MOST_LINES if len(found) == 1 and not found[0][1] else 0)
         own = kernels.kernel(run.habitat_model("A movement kernel"), series.situations[0].held, animals)
         draw(axes, {number: each for number, (each, flag) in enumerate(found) if not flag}, len(found), own)
-        if lacking := [each.label for each, (_, flag) in zip(series.situations, found, strict=True) if flag]:
-            text = "\n".join(["The data do not settle this", *(f"with {plain(each)}" for each in lacking[:8] if each)])
-            axes.text(0.98, 0.98, text, transform=axes.transAxes, ha="right", va="top", fontsize=8)
-        name_series(axes, series)
-    add_key(figure, run, [series for _, series in shown])
+        lacking = [number for number, (_, flag) in enumerate(found) if flag]
+        name_series(axes, series, lacking)
+        if len(lacking) < len(found):
+            drawn.append(series)
+        else:
+            axes.text(0.5, 0.5, "The data do not settle this.", transform=axes.transAxes, ha="center", fontsize=9)
+    add_key(figure, run, drawn)
     return figure
 
 
@@ -49,7 +52,7 @@ def _lengths(axes: Any, found: Mapping[int, kernels.Kernel], count: int, animals
     for each in animals.length_density:
         axes.plot(x, each, **THIN)
     for number, each in found.items():
-        draw_curve(axes, x, bands := np.nanpercentile(each.length_density, QUANTILES, axis=0), number, count)
+        draw_curve(axes, x, bands := np.percentile(each.length_density, QUANTILES, axis=0), number, count)
         below = np.cumsum(bands[2] * x)
         ends.append(x[np.searchsorted(below, SHOWN * below[-1])])
         tops.append(bands[4, x > ends[-1] / 60].max())  # A gamma may have no bound at zero.
@@ -62,7 +65,7 @@ def _turns(axes: Any, found: Mapping[int, kernels.Kernel], count: int, animals: 
     for each in _closed(animals.turn_density):
         axes.plot(x, each, **THIN)
     for number, each in found.items():
-        draw_curve(axes, x, np.nanpercentile(_closed(each.turn_density), QUANTILES, axis=0), number, count)
+        draw_curve(axes, x, np.percentile(_closed(each.turn_density), QUANTILES, axis=0), number, count)
     axes.axhline(1 / (2 * np.pi), color=GREY, linewidth=0.8, linestyle=":")
     axes.set(xlabel="Turn (0° is straight on)", ylabel="Density (per radian)", xlim=(-180, 180), ylim=(0, None))
     axes.set_xticks(range(-180, 181, 90), [f"{each}°" for each in range(-180, 181, 90)])

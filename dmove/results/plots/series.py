@@ -1,7 +1,7 @@
 """Curves with their uncertainty, one for each situation."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,13 +51,15 @@ def draw_curve(axes: Any, x: np.ndarray, bands: np.ndarray, number: int, count: 
     axes.plot(x, bands[2], linewidth=2 if count <= MOST_BANDS else 1, **style)
 
 
-def name_series(axes: Any, series: Series) -> None:
-    """A key above the panel, where it covers no curve."""
+def name_series(axes: Any, series: Series, lacking: Collection[int] = ()) -> None:
+    """A key above the panel, where it covers no curve. The situations numbered in `lacking` have none."""
     situations = series.situations
     title = textwrap.fill(plain(f"with {series.otherwise}", 90), 45) if series.otherwise else ""
     if 1 < len(situations) <= 4 * len(PALETTE):
-        labels = [plain(each.label, 50) for each in situations]
-        keys = [Line2D([], [], linewidth=2, **style_of(number, len(labels))) for number in range(len(labels))]
+        labels = [plain(each.label, 50) + ": not settled" * (n in lacking) for n, each in enumerate(situations)]
+        keys = [
+            Line2D([], [], linewidth=2 * (n not in lacking), **style_of(n, len(labels))) for n in range(len(labels))
+        ]
         options = {
             "frameon": False,
             "fontsize": 8,

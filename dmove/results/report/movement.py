@@ -54,6 +54,5 @@ def _finding(
         else Row(where.label, "clear", "", each.cell())
         for where, each in zip(series.situations, estimates, strict=True)
     ]
-    return Finding(
-        topic, "clear", f"{lead} as follows.{ending}", rows, differences(series, list(np.log(values)), flags, "it")
-    )
+    logs = np.log(np.where(np.isinf(values), np.nan, values))
+    return Finding(topic, "clear", f"{lead} as follows.{ending}", rows, differences(series, list(logs), flags, "it"))
