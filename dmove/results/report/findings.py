@@ -241,14 +241,10 @@ def _phrases(variable: Variable, noun: str, one: Level, other: Level, is_curved:
     if variable.classes is None or variable.classes[0].startswith("under "):
         what = f"{noun}s {where} {higher if variable.classes is None else this}"
         return {"what": what, "one": f"one where it is {this}", "other": f"a {noun} {where} {that}"}
-    what = f"class {this} of {variable.name}" if _is_code(this) else this
-    this, that = (f"class {each}" if _is_code(each) else each for each in (this, that))
-    base = f"the other classes of {variable.name}" if that == OTHER else f"a {noun} of {that}"
-    return {"what": what, "one": f"a {noun} of {this}", "other": base}
-
-
-def _is_code(name: str) -> bool:
-    return name.lstrip("-")[:1].isdigit()
+    is_code = this.lstrip("-")[:1].isdigit()
+    what = f"class {this} of {variable.name}" if is_code else this
+    base = f"the other classes of {variable.name}" if that == OTHER else f"class {that}"
+    return {"what": what, "one": f"a {noun} of {'class ' * is_code}{this}", "other": base}
 
 
 def _of_trait(estimate: Estimate) -> Finding:
