@@ -53,5 +53,13 @@ def test_help_loads_no_heavy_library():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
 
 
+def test_plain_resource_selection_loads_neither_scipy_nor_numba(study):
+    command = [sys.executable, "-X", "importtime", "-m", "dmove", *map(str, study.command())]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+    loaded = {".".join(line.split("|")[-1].strip().split(".")[:2]) for line in lines}
+    assert "zarr.core" in loaded
+    assert not loaded & {"scipy.linalg", "scipy.special", "numba.core"}
+
+
 def test_every_public_name_exists_and_is_documented():
     assert all(getattr(dmove, name).__doc__ for name in dmove.__all__)

@@ -27,7 +27,6 @@ from .crossings import DIRECTIONS
 from .record import HIDDEN, LINEAR, PATH_SHARE, CtdsChoices, CtdsSettings
 from .residence import ResidenceTime, score_stays
 from .terms import PERSISTENCE, MoveTerms, move_formula
-from .walker import CellWalker
 
 STAY_THERE = Words(
     ("{who} stay{s} longer in {what}.", "{who} move{s} on sooner from {what}.", "No clear effect on stays."),
@@ -127,6 +126,8 @@ class CtdsReader(HabitatReader):
         return ResidenceTime(self.terms, held, coefficients)
 
     def walker(self, study: Study) -> Walker:
+        from .walker import CellWalker  # Every command loads the readers, and only this needs SciPy.
+
         return CellWalker.of(self.terms, self.choices.max_gap, self.animals["moves"].tolist(), study)
 
     def map_cell_metres(self, fitted: Geometry) -> float:

@@ -33,7 +33,6 @@ from dmove.tracks.tracks import Tracks, seconds_of
 from dmove.tracks.variables import from_clock, with_values
 
 from . import independence
-from .changing_job import ChangingJob
 from .job import SelectionJob
 from .reader import RsfReader
 from .record import RsfSettings
@@ -206,7 +205,12 @@ class RSF(AllowsForDependence[FormulaChoices]):
             else:
                 pooled, dependent = self.intercept == "pooled", self.stated_dependence == SPATIAL
                 own = formula, choices, layers, pooled, dependent, shape, time, x, y
-                jobs[animal] = ChangingJob(*own, occasions[spans[animal]][order]) if occasions else SelectionJob(*own)
+                if occasions:
+                    from .changing_job import ChangingJob  # It loads SciPy, which takes a tenth of a small fit's time.
+
+                    jobs[animal] = ChangingJob(*own, occasions[spans[animal]][order])
+                else:
+                    jobs[animal] = SelectionJob(*own)
                 outside += [f"{animal} ({strays} of {len(x)})"] if strays else []
         if outside:
             warn(

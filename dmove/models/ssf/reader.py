@@ -21,7 +21,6 @@ from .kernel import KERNEL, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings
 from .terms import MOVEMENT, StepTerms, full_formula
 from .timing import of_kind
-from .walker import StepWalker
 
 CROSSING = Words(
     ("{who} favour{s} crossing.", "{who} avoid{s} crossing.", "No clear effect of crossing."),
@@ -82,6 +81,8 @@ class SsfReader(SelectionReader):
         return self.terms.change({**held, "step": length, "cos_turn": np.cos(turn)}, held, length.shape)
 
     def walker(self, study: Study) -> Walker:
+        from .walker import StepWalker  # Every command loads the readers, and only this needs SciPy.
+
         return StepWalker.of(self.terms, self.choices.timing, self.details.values(), study)
 
     def check_map(self) -> None:
