@@ -48,7 +48,7 @@ def test_its_curve_finding_and_calibration_are_those_of_a_class(fit, rare, tmp_p
     assert [each.get_text() for each in axes.get_xticklabels()] == ["other", label]
     assert axes.lines[-2].get_ydata() == pytest.approx([1, np.exp(mu["q50"])])
     page = Path(result.report(tmp_path / "report.html")).read_text()
-    assert f"such a cell is {np.exp(mu['q50']):.2f} times" in page
+    assert f"a cell of class {label} is {np.exp(mu['q50']):.2f} times" in page
     result.validate(client=client)
     assert [each.get_text() for each in result.plot("calibration").axes[0].get_xticklabels()] == ["outside", "inside"]
 
