@@ -278,7 +278,7 @@ def test_the_commands_paths_can_be_fitted_again(herd, folder, tmp_path):
 def new_animals(fitted, count, traits=(), changing=()):
     rng, population = np.random.default_rng(0), Population.of(fitted._run, dict(traits), changing)
     draws, like = rng.integers(len(population.means), size=count), rng.integers(len(fitted._run.unit_ids), size=count)
-    return population.animals(draws, like, lambda b: np.ones(len(b), dtype=bool), rng)[0]
+    return population.animals(draws, like, lambda b: np.ones(len(b), dtype=bool), rng)
 
 
 def test_each_path_is_a_new_animal_of_the_posterior(herd):
@@ -395,16 +395,18 @@ def test_classes_columns_intervals_and_dates_have_their_rules(tmp_path, fit, cli
 def test_kernels_that_are_no_gamma(herd, lone):
     walker, population = walker_of(herd._run, real_fixes(herd._run)), Population.of(herd._run, {}, [])
     varied = replace(population, between=30 * population.between)
-    animals, redrawn = varied.animals(np.arange(500), np.zeros(500, int), walker.can_move, np.random.default_rng(0))
-    b = animals(np.arange(500), {})[0]
-    assert redrawn > 50 and (b[:, 1] < 0).all() and (b[:, 2] > -1).all()
+    for each in (varied, replace(population, within=varied.between)):  # Between animals, and between their periods.
+        animals = each.animals(np.arange(500), np.zeros(500, int), walker.can_move, np.random.default_rng(0))
+        b = animals(np.arange(500), {})[0]
+        assert animals.redrawn.sum() > 50 and (b[:, 1] < 0).all() and (b[:, 2] > -1).all()
     with pytest.raises(dmove.InputError, match="no gamma"):
         replace(population, means=-population.means).possible_draws(walker.can_move)
     endless = walk(lone, {"z": 0, "step": 1, "log_step": 0, "cos_turn": 0}, [(0, 7, 7)] * 20, 5)
     assert endless.tally[step_walker.NO_GAMMA] == 100 and endless.paths["x"].notna().all()
+    assert endless.tally[step_walker.TOO_LONG] > 10 and endless.walker.candidates == step_walker.FEWEST_CANDIDATES
 
 
-def test_what_cannot_be_simulated_is_refused_with_its_reason(herd, hopper, study, folder, tmp_path):
+def test_what_cannot_be_simulated_is_refused_with_its_reason(herd, hopper, study, folder, tmp_path, fit):
     run(*study.command())
     assert "dmove predict" in run("simulate", study.out, "--out", tmp_path / "a.csv", status=2).stderr
     assert "SSF and CTDS" in run("validate", study.out, "--tracks-plot", tmp_path / "a.png", status=2).stderr
@@ -425,6 +427,12 @@ def test_what_cannot_be_simulated_is_refused_with_its_reason(herd, hopper, study
         assert not (tmp_path / out).exists()
     with pytest.raises(dmove.InputError, match="no candidate"):
         hopper.simulate(candidates=5)
+    with pytest.raises(dmove.InputError, match="--start is"):
+        herd.simulate(start=("a", "b"))
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"id": "A", "case_": np.arange(200) % 5 == 0, "elev": rng.normal(size=200)})
+    with pytest.raises(dmove.InputError, match=r"does not say how animals move.*fit ctds`.$"):
+        fit(rows, None, dmove.Table("elev")).simulate()
 
 
 @pytest.mark.slow

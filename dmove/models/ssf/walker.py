@@ -34,17 +34,19 @@ HEADROOM = 3.0  # A race goes on while a candidate with this many times the best
 CHECKED_EVERY, CHECK_FACTOR = 61, 16  # A prime, so that checks fall at all times of the day.
 TRIAL_STEPS = 12
 AIMED_MISSES, MOST_MISSES = 0.004, 0.01
+FLAT = 100.0  # A logistic of this width is even in log length.
 SHORTEST = 1e-6  # As a share of the usual step.
 CHECKED, MISSED = "checked", "missed"
 STRANDED = Event(walking.PATHS, "ended early, with no usable cell within reach.", 0)
 NO_GAMMA = Event(
     walking.STEPS,
-    "began where the animal's step lengths follow no gamma, and had only the limit on length to bound them.",
+    "began where the animal's step lengths follow no gamma, and had only the limits on length to bound them. "
+    "Fewer interactions with step and log_step would mend it.",
     0.01,
 )
 TOO_LONG = Event(
     walking.STEPS,
-    "were longer than any real step. If the animals are too few to say how they vary in pace, fit with --fixed step.",
+    "were longer than any real step. If the animals are too few to say how pace varies, give its terms to --fixed.",
     0.02,
 )
 
@@ -200,11 +202,13 @@ class StepWalker(Walker):
         heights = self._log_weights(between(setting.start, here), setting, 4)[0]
         step, log_step, cos_turn = np.nan_to_num(heights[:, 1:] - heights[:, :1], posinf=0, neginf=0).T[..., None]
         is_gamma = (step < 0) & (log_step > -1) & self._is_gamma
-        tally[NO_GAMMA] += int((~is_gamma).sum()) * self._is_gamma
+        is_improper = ~is_gamma & self._is_gamma
+        tally[NO_GAMMA] += int(is_improper.sum())
         shape = np.where(is_gamma, 1 + log_step, 1)
         centre = np.log(np.where(is_gamma, shape / np.where(is_gamma, -step, 1), self.usual))
         centre = centre.clip(*(ends := np.log([SHORTEST * self.usual, self.longest])))
         width = 1 / np.sqrt(np.where(shape > 1, 2 * shape - 1, shape**2))
+        width[is_improper] = FLAT  # Such a kernel piles up at the shortest or the longest step.
         low, high = (1 / (1 + np.exp(((centre - each) / width).clip(-700, 700))) for each in ends)
         tau = 1 + np.sqrt(1 + 4 * cos_turn**2)
         rho = 2 * cos_turn / (tau + np.sqrt(2 * tau))
@@ -212,7 +216,8 @@ class StepWalker(Walker):
         # The turn's quantiles are counted from due east, and not from the heading. Then a path that was turned aside on
         # one of two landscapes soon runs beside its twin again, and their difference has less noise.
         east = np.arctan2(-np.sin(half), bend * np.cos(half))
-        return {"centre": centre, "width": width, "low": low, "span": high - low, "bend": bend, "east": east}
+        lengths = {"centre": centre, "width": width, "low": low, "span": high - low}
+        return lengths | {"bend": bend, "east": east, "is_proper": ~is_improper}
 
     def _race(self, ground: Ground, setting: _Setting, step: int, tally: Tally) -> np.ndarray:
         """Each path's step, as x + iy, or NaN if it has nowhere to go."""
@@ -241,8 +246,9 @@ class StepWalker(Walker):
                 settles = ~is_settled & (best + heaviest < np.log(elapsed / HEADROOM))
             stopped_with[settles], is_settled = best[settles], is_settled | settles
             racing = np.flatnonzero(~is_settled | (is_checked and done < CHECK_FACTOR * first))
-        if is_checked:
-            tally.update({CHECKED: int(np.isfinite(best).sum()), MISSED: int((best != stopped_with).sum())})
+        if is_checked:  # A step with no gamma has a warning of its own, and more candidates would not mend it.
+            counted = np.isfinite(best) & setting.proposal["is_proper"][:, 0]
+            tally.update({CHECKED: int(counted.sum()), MISSED: int((best != stopped_with)[counted].sum())})
         return leg
 
     def _candidates(

@@ -85,29 +85,36 @@ class Population:
             )
         return np.flatnonzero(can)
 
-    def animals(
-        self, draws: np.ndarray, units: np.ndarray, can_move: CanMove, rng: np.random.Generator
-    ) -> tuple["Animals", int]:
-        """One for each draw, like its unit in traits and group; and the number that had to be drawn again."""
+    def animals(self, draws: np.ndarray, units: np.ndarray, can_move: CanMove, rng: np.random.Generator) -> "Animals":
+        """One for each draw, like its unit in traits and group."""
         means = self.means[draws, self.group_of_unit[units]]
         by_traits = np.vecdot(self.predictors(units)[0][:, None], self.effects[draws].mT)
-        own, wanted, redrawn = means.copy(), np.arange(len(draws)), 0
-        for attempt in range(MOST_REDRAWS):
+        own, wanted, redrawn = means.copy(), np.arange(len(draws)), np.zeros(len(draws), dtype=bool)
+        for _ in range(MOST_REDRAWS):
             noise = rng.standard_normal((len(wanted), 1, means.shape[1]))
             own[wanted] = means[wanted] + np.vecdot(self.between[draws[wanted]], noise)
             wanted = wanted[~can_move(own[wanted] + by_traits[wanted])]
-            redrawn = redrawn if attempt else len(wanted)
+            redrawn[wanted] = True
             if not len(wanted):
                 break
         few = replace(self, means=self.means[:0], between=self.between[:0], effects=self.effects[draws])
-        return Animals(replace(few, within=self.within[draws]), own, units, int(rng.integers(2**63))), redrawn
+        return Animals(replace(few, within=self.within[draws]), own, units, int(rng.integers(2**63)), can_move, redrawn)
 
 
 class Animals:
     """Gives their coefficients at any time. An animal that returns to a period finds it as it was."""
 
-    def __init__(self, population: Population, own: np.ndarray, units: np.ndarray, seed: int) -> None:
-        """The population has one draw for each of the animals."""
+    def __init__(
+        self,
+        population: Population,
+        own: np.ndarray,
+        units: np.ndarray,
+        seed: int,
+        can_move: CanMove,
+        redrawn: np.ndarray,
+    ) -> None:
+        """The population has one draw for each of the animals. `redrawn` marks those that could not move at first."""
+        self._can_move, self.redrawn = can_move, redrawn
         self._population, self._own, self._units, self._seed = population, own, units, seed
         self._now, self._is_known = own.copy(), np.ones(len(own), dtype=bool)
         self._periods = np.full((len(own), 1 + len(population.changing)), None)
@@ -120,16 +127,22 @@ class Animals:
             new, periods = who[is_new], periods[is_new]
             now = {name: each[is_new] for name, each in clock.items()}
             predictors, self._is_known[new] = population.predictors(self._units[new], now)
-            noise = np.empty((len(new), 1, size := population.within.shape[2]))
-            for period in set(map(tuple, periods)):
-                own = (periods == np.array(period, object)).all(axis=1)
-                noise[own, 0] = generator(self._seed, *map(str, period)).standard_normal((len(self._own), size))[
-                    new[own]
-                ]
-            by_traits = np.vecdot(predictors[:, None], population.effects[new].mT)
-            self._now[new] = self._own[new] + by_traits + np.vecdot(population.within[new], noise)
+            self._now[new] = self._own[new] + np.vecdot(predictors[:, None], population.effects[new].mT)
+            for period in set(map(tuple, periods)) if population.within.size else ():
+                self._vary(new[(periods == np.array(period, object)).all(axis=1)], period)
             self._periods[new] = periods
         return self._now[who], self._is_known[who]
+
+    def _vary(self, who: np.ndarray, period: tuple[object, ...]) -> None:
+        """Add W e_p. The numbers are drawn for all animals, so that each one's do not depend on its company."""
+        rng, within = generator(self._seed, *map(str, period)), self._population.within
+        for _ in range(MOST_REDRAWS):
+            tried = self._now[who] + np.vecdot(within[who], rng.standard_normal((len(within), 1, within.shape[2]))[who])
+            can = self._can_move(tried)
+            self._now[who[can]] = tried[can]
+            if not len(who := who[~can]):
+                break
+            self.redrawn[who] = True
 
 
 def _correlation_root(deviations: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ from dmove.runs.process.numerics import computing
 from dmove.tracks.clock import CLOCK, Clock
 from dmove.tracks.periods import split_names
 
-from .animals import Population
+from .animals import Animals, Population
 from .landscapes import Terrain, other_terrain, own_terrain
 from .roaming import Roaming
 from .starts import ANYWHERE, FIXES, Starts, real_fixes
@@ -41,6 +41,7 @@ OWN = "own"
 PARTY_PATHS, PARTY_FIXES = 1024, 1 << 21  # The most in one task.
 TRIAL_PATHS, SURVEYED_FIXES = 256, 20_000
 START_TRIES = 200
+RARE = 0.002  # What befalls a smaller share of the steps is not worth a line.
 REDRAWN = Event(PATHS, "had their animal drawn again, since its step lengths followed no gamma.", 0.05)
 RESTARTED = Event(PATHS, "had their start drawn again, since it was not on a usable cell at a known time.", 1)
 BEYOND = Event(STEPS, "ended in conditions outside the fitted range.", 0.05)
@@ -112,8 +113,10 @@ class Expedition:
     def plan(cls, run: FinishedRun, asked: Request, is_map: bool, stack: ExitStack) -> Self:
         if not isinstance(model := run.model, HabitatReader) or not model.simulates:
             raise InputError(
-                f"Only `fit ssf` and `fit ctds` say how animals move, and this run is of {model.kind}. "
-                + ("For a map of its selection, use `dmove predict`." if isinstance(model, HabitatReader) else "")
+                f"This run ({model.kind}) does not say how animals move over a landscape. To simulate, fit the tracks "
+                "with `dmove fit ssf` or `dmove fit ctds`."
+                + " For a map of this run's selection, use `dmove predict`."
+                * ("map" in model.plots())
             )
         fixes, options = real_fixes(run), run.plan.inputs.track_options
         interval = None if asked.interval is None else units.seconds(asked.interval, "--interval")
@@ -185,7 +188,8 @@ class Expedition:
             walks = [self.walker.walk(each, party, self.steps) for each in grounds]
             for walked, ground in zip(walks, grounds, strict=True):
                 walked.tally.update(self._survey(ground, party, walked.points))
-            walks[0].tally.update(shared)
+            assert isinstance(party.coefficients, Animals)
+            walks[0].tally.update(shared + Counter({REDRAWN: int(party.coefficients.redrawn.sum())}))
             found = (
                 walks[0].points
                 if mapped is None
@@ -197,7 +201,7 @@ class Expedition:
     def _party(self, draws: np.ndarray, grounds: Sequence[Ground], tally: Tally, name: str) -> Party:
         rng, count = generator(self.seed, "simulation", name), len(draws)
         like, start = self._usable_starts(draws, grounds, tally, rng)
-        animals, tally[REDRAWN] = self.population.animals(draws, like, self.walker.can_move, rng)
+        animals = self.population.animals(draws, like, self.walker.can_move, rng)
         return Party(
             rng.integers(2**64, size=count, dtype=np.uint64), start, animals, self.clock, self.running, self.held
         )
@@ -208,7 +212,7 @@ class Expedition:
         found, count, reasons = [], 0, Counter[Event]()
         for attempt in range(START_TRIES * TRIAL_PATHS):
             like, start = self.starts.draw(size := max(len(draws), TRIAL_PATHS), rng)
-            animals = self.population.animals(np.resize(draws, size), like, self.walker.can_move, rng)[0]
+            animals = self.population.animals(np.resize(draws, size), like, self.walker.can_move, rng)
             party, usable = Party(like, start, animals, self.clock, self.running, self.held), np.ones(size, dtype=bool)
             for ground in grounds:
                 now = party.moment(self.walker.terms, ground, np.arange(size), start[:, 0], start[:, 1:])
@@ -250,6 +254,8 @@ class Expedition:
         return Counter({STEPS: count} | {key: round(count * share) for key, share in shares.items()})
 
     def report(self, tallies: Sequence[Tally]) -> None:
+        """Of the baseline, only what was not said of the other landscape."""
+        said = set()
         for tally, where in zip(tallies, ("", "On the baseline, "), strict=False):
             wholes = {STEPS: max(tally[STEPS], 1), PATHS: self.paths}
             names = [key[1] for key, count in tally.most_common() if count and key[0] == FLAGGED]
@@ -263,7 +269,10 @@ class Expedition:
                     if share < 0.995
                     else "All"
                 )
-                (warn if share > event.tolerated else note)(f"{where}{count} {event.of} {event.text}")
+                is_grave = share > event.tolerated
+                if (event, is_grave) not in said and (event.of == PATHS or share >= RARE):
+                    (warn if is_grave else note)(f"{where}{count} {event.of} {event.text}")
+                    said.add((event, is_grave))
         self.walker.report(sum(tallies, Counter()))
 
 

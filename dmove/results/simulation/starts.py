@@ -53,13 +53,14 @@ class Starts:
         """To a point, a box, or a file of points or polygons."""
         if isinstance(given, str) and re.fullmatch(f"{NUMBER}(,{NUMBER})*", given):
             given = given.split(",")
-        is_numbers = isinstance(given, list | tuple | np.ndarray)
+        is_listed = isinstance(given, list | tuple | np.ndarray)
+        is_numbers = is_listed and all(re.fullmatch(NUMBER, str(each)) for each in given)
         if is_numbers and len(given) == 2:
             x, y = np.array(given, dtype=float)[:, None]
             if cells.is_on_earth and looks_like_degrees(x, y) and not cells.window.holds(*cells.cell_of(x, y)).all():
                 x, y = transform(x, y, LON_LAT, cells.crs)
             return replace(self, places=shapely.points(x, y))
-        if not (len(given) == 4 if is_numbers else is_vector(given)):
+        if not (is_numbers and len(given) == 4 if is_listed else is_vector(given)):
             raise InputError(
                 f"--start is {given!r}. Give {FIXES}, {ANYWHERE}, X,Y, west,south,east,north, or a file of points or "
                 "polygons."
