@@ -18,11 +18,14 @@ import geopandas
 import numpy as np
 import pandas as pd
 import shapely
+from scipy import signal, stats
 
 import dmove
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "results"))
 from helpers import CELL, CRS, LEFT, TOP, write_raster
+from test_simulation import cells_of, ssf, walk
 from walks import ctds_walk, field, observe, ssf_walk
 
 SIDE, ANIMALS = 600, 8
@@ -52,6 +55,26 @@ def studies(folder):
         yield f"CTDS, {formula}", moves, dmove.CTDS(formula, path="linear")
 
 
+def rare_patches(folder, side=150, selection=4, paths=2000):
+    """The hardest case for candidates. With a symmetric kernel k, steady use is w times the convolution of k and w."""
+    rng = np.random.default_rng(0)
+    z = np.kron(rng.random((side // 2,) * 2) < 0.004, np.ones((2, 2)))
+    length, bearing = rng.gamma(2, 1.5, 4_000_000), rng.uniform(0, 2 * np.pi, 4_000_000)
+    moves = np.floor(rng.random((2, len(length))) + length * [np.sin(bearing), np.cos(bearing)])
+    w = np.exp(selection * z)
+    law = w * signal.fftconvolve(w, np.histogram2d(*moves, [np.arange(-25.5, 26)] * 2)[0], "same")
+    law /= law.sum()
+    tracks = ssf_walk("A", z, 400, rng, 2, 0.15, 0, selection)
+    fitted = dmove.fit(tracks, {"z": write_raster(folder / "rare.tif", z)}, ssf("z"))
+    places = np.divmod(rng.choice(law.size, paths, p=law.ravel()), side) + rng.random((2, paths))
+    b = {"z": selection, "step": -1 / 0.15, "log_step": 1, "cos_turn": 0}
+    walked = walk(fitted, b, np.column_stack([np.zeros(paths), *places]), 122, longest=5.0)
+    use = z[cells_of(walked.paths)].reshape(paths, -1)[:, 30:].mean(axis=1)
+    print(
+        f"Time in rare patches: {use.mean():.3f} ± {stats.sem(use):.3f}, and exactly {(law * z).sum():.3f}", flush=True
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paths", default="2000")
@@ -61,6 +84,7 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         cases = studies(folder := Path(name))
         rasters = next(cases)
+        rare_patches(folder)
         for number, (title, tracks, model) in enumerate(cases):
             run = dmove.fit(dmove.read_tracks(tracks, crs=CRS), rasters, model, out=folder / f"run{number}").address
             command = ["simulate", run, "--out", folder / f"{number}.tif", "--workers", "1"]
