@@ -54,11 +54,11 @@ def test_help_loads_no_heavy_library():
 
 
 def test_plain_resource_selection_loads_neither_scipy_nor_numba(study):
-    command = [sys.executable, "-X", "importtime", "-m", "dmove", *map(str, study.command())]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
-    loaded = {".".join(line.split("|")[-1].strip().split(".")[:2]) for line in lines}
-    assert "zarr.core" in loaded
-    assert not loaded & {"scipy.linalg", "scipy.special", "numba.core"}
+    code = "import sys, dmove; dmove.fit(*sys.argv[1:], dmove.RSF('elev', domain='raster')); print(*sys.modules)"
+    command = [sys.executable, "-c", code, study.tracks, study.raster]
+    loaded = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    assert "distributed" in loaded
+    assert not loaded & {"scipy.linalg", "scipy.special", "numba"}
 
 
 def test_every_public_name_exists_and_is_documented():

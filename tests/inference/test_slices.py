@@ -85,3 +85,15 @@ def test_one_animals_chain_matches_quadrature(uses):
         return np.abs([quantile_errors(draws[:, n], sizes[n], points[:, n], weights, known) for n in range(3)]).max()
 
     assert error(1) < LIMIT < error(1.4)
+
+
+@pytest.mark.slow
+def test_unused_classes_reach_as_far_as_a_vague_prior_lets_them():
+    """Most steps are longer than a line's masses can follow. A positive coefficient has next to no likelihood."""
+    likelihood = Likelihood(np.zeros(2), (50.0,), np.eye(3)[1:], np.log([0.8, 0.1, 0.1]))
+    prior, rng = WorkingPrior(np.zeros(2), np.eye(2) / 1000), np.random.default_rng(0)
+    draws = chain_of_draws(likelihood, prior, Posterior(likelihood, prior).mode(), rng)(400_000)
+    points = -np.abs(rng.normal(0, 1000, (2_000_000, 2)))
+    weights = special.softmax(-50 * np.log1p(np.exp(points).sum(axis=1) / 8))
+    found = zip(draws.T, diagnose(draws[None])[0], points.T, strict=True)
+    assert np.abs([quantile_errors(*each, weights, len(points)) for each in found]).max() < LIMIT

@@ -13,7 +13,7 @@ from dmove.inference.arrays import Bools, Floats, Ints
 from dmove.inference.compiling import compiled, in_place, vectorised
 from dmove.inference.lanes import LANES, every, load, store
 
-# Along a line, masses are not held as logs. So one sweep takes it no farther than this, where they are still exact.
+# Along a line, masses are not held as logs. So they are exact only this far, and must be made anew beyond.
 LONGEST_LINE = 300.0
 MOST_LOG_RATE = 600.0
 
@@ -156,13 +156,13 @@ def open_line(nodes: Nodes, masses: Masses, part: int, unit: int, term: int, b: 
 
 @in_place
 def along_line(nodes: Nodes, masses: Masses, part: int, unit: int, term: int, b: float) -> float:
-    """The log-likelihood where the open line's switch has the coefficient b."""
+    """The log-likelihood where the open line's switch has the coefficient b, or NaN if that is too far."""
     (first, last), origin = _slots(nodes, part, term), masses.first_line_row[unit]
     if first == last:
         return masses.line_base[unit] + nodes.used_sum[part, term] * b
     change = (b - masses.line_start[unit]) * nodes.switched[part, term]
     if not abs(change) < LONGEST_LINE:
-        return -math.inf
+        return math.nan
     factor, lost = lanes.exp(every(change)), every(0.0)
     for row in range(origin, origin + (last - first + LANES - 1) // LANES):
         mass = load(masses.off, row) + load(masses.on, row) * factor
@@ -171,12 +171,16 @@ def along_line(nodes: Nodes, masses: Masses, part: int, unit: int, term: int, b:
 
 
 @in_place
-def close_line(nodes: Nodes, masses: Masses, part: int, unit: int, term: int, b: float) -> None:
-    """Bring the masses to the point where the line ended."""
+def close_line(nodes: Nodes, masses: Masses, part: int, unit: int, term: int, b: float) -> bool:
+    """Bring the masses to the point where the line ended. Returns False if that is too far."""
     (first, last), origin = _slots(nodes, part, term), masses.first_line_row[unit]
-    factor = math.exp((b - masses.line_start[unit]) * nodes.switched[part, term])
+    change = (b - masses.line_start[unit]) * nodes.switched[part, term]
+    if not abs(change) < LONGEST_LINE:
+        return False
+    factor = math.exp(change)
     for slot in range(first, last):
         row, lane = origin + ((slot - first) >> 3), (slot - first) & 7
         masses.of_stratum[nodes.slot_stratum[slot]] = masses.off[row, lane] + masses.on[row, lane] * factor
     for entry in range(nodes.first_entry[first], nodes.first_entry[last]):
         masses.of_group[nodes.entry_group[entry]] *= factor
+    return True

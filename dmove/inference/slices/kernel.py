@@ -156,17 +156,19 @@ def _slice(
         c, s = math.cos(angle) - 1, math.sin(angle)
         gain = -(c * by_c + s * by_s - (c * c * by_cc + 2 * c * s * by_cs + s * s * by_ss) / 2)
         for unit in units:
-            for term in range(chain.beta.shape[1] if line < 0 else 0):
-                work.beta[unit, term] = chain.beta[unit, term]
-            for place in range(moves.width[move]):
-                term = moves.columns[move, place]
-                work.beta[unit, term] = (
-                    chain.beta[unit, term] + c * work.offset[unit, term] + s * work.noise[unit, term]
+            height = math.nan
+            if line >= 0:
+                work.beta[unit, line] = (
+                    chain.beta[unit, line] + c * work.offset[unit, line] + s * work.noise[unit, line]
                 )
-            if line < 0:
-                height = log_likelihood(nodes, work.masses, chain.part[unit], work.beta, unit, False)
-            else:
                 height = along_line(nodes, work.masses, chain.part[unit], unit, line, work.beta[unit, line])
+            if math.isnan(height):
+                for term in range(chain.beta.shape[1]):
+                    work.beta[unit, term] = chain.beta[unit, term]
+                for place in range(moves.width[move]):
+                    term = moves.columns[move, place]
+                    work.beta[unit, term] += c * work.offset[unit, term] + s * work.noise[unit, term]
+                height = log_likelihood(nodes, work.masses, chain.part[unit], work.beta, unit, False)
             work.log_likelihood[unit] = height
             gain += height - chain.log_likelihood[unit]
         if gain > level:
@@ -503,8 +505,8 @@ def _evaluate(nodes: Nodes, chain: Chain, masses: Masses, by_group: bool) -> Non
 def _change_line(nodes: Nodes, chain: Chain, masses: Masses, before: int, line: int) -> None:
     for unit in range(len(chain.beta)):
         part = chain.part[unit]
-        if before >= 0:
-            close_line(nodes, masses, part, unit, before, chain.beta[unit, before])
+        if before >= 0 and not close_line(nodes, masses, part, unit, before, chain.beta[unit, before]):
+            log_likelihood(nodes, masses, part, chain.beta, unit, True)
         open_line(nodes, masses, part, unit, line, chain.beta[unit, line], chain.log_likelihood[unit])
 
 
