@@ -27,6 +27,7 @@ from dmove.models.walking import Party, uniforms
 from dmove.results.simulation.animals import Population
 from dmove.results.simulation.expedition import walker_of
 from dmove.results.simulation.landscapes import own_terrain
+from dmove.results.simulation.likeness import likeness
 from dmove.results.simulation.starts import real_fixes
 from dmove.tracks.clock import Clock
 
@@ -453,3 +454,10 @@ def test_validation_tells_free_animals_from_residents(herd, tmp_path, fit, clien
     shutil.rmtree(residents._run.grid_address)
     result = run("validate", tmp_path / "run")
     assert "were not compared" in result.stderr and "boyce" in result.stdout and "step_ratio" not in result.stdout
+
+
+def test_ctds_tracks_are_compared_at_the_coarseness_of_their_cells(hopper):
+    """Real fixes are minutes apart and at cells' centres, so beside random points in cells they would hardly move."""
+    own = np.concatenate(draws_of(hopper))[:200, 0]
+    step_ratio, turn_difference, _ = likeness(hopper._run, {"A": own}).scores.loc["A"]
+    assert step_ratio == pytest.approx(1, abs=0.2) and turn_difference == pytest.approx(0, abs=0.15)
