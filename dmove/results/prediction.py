@@ -51,6 +51,7 @@ SAMPLED = 20  # The units whose availability a map is relative to.
 CELLS_AT_ONCE = 512
 MANY_CELLS = 5 * 10**7
 SKEWED = "are so uncertain that a few draws drive their mean. Show the median, band q50, instead."
+VAGUE = "are so uncertain that their colour says little. The panel Uncertainty shows them darkest."
 DOUBTFUL = "outside the fitted range, or a flagged class"
 
 
@@ -219,7 +220,8 @@ def predict(
         warn(message)
     note(meaning if is_picture(out) else f"{meaning} Bands: {', '.join(names)}.")
     for text, count in counts.items():
-        if text and count and not (is_picture(out) and text == SKEWED):
+        if text and count:
+            text = VAGUE if is_picture(out) and text == SKEWED else text
             said = f"{count:,} of {counts['']:,} cells {text}"
             said = re.sub(r"have \d in the band .*", "are greyed.", said) if is_picture(out) else said
             (warn if count > 0.05 * counts[""] or text == SKEWED else note)(said)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dmove.common.errors import listing, printable
 from dmove.common.text import aligned, frame_text, rounded
+from dmove.inference.stage_two.again import MOST_R_HAT
 from dmove.runs.finished import WIDENED, FinishedRun
 
 from .times import time_notes
@@ -33,6 +34,7 @@ ANIMALS = {
 BRIEF = ("mu", "sigma", "sigma_within", "sigma_group", "effect", "group_mean")
 LABELS = ("group", "animal", "period", "term")
 CALIBRATION = "the share of observed values inside the predicted 95% bands; a right model has about 0.95."
+FOLD_R_HAT = f"a check of the short computation without this animal; up to {MOST_R_HAT} is good enough for its scores."
 
 
 def readable(rows: pd.DataFrame) -> pd.DataFrame:
@@ -96,14 +98,17 @@ def score_meanings(run: FinishedRun, scores: pd.DataFrame) -> dict[str, str]:
     from .simulation.likeness import MEANINGS
 
     meanings = {**run.habitat_model("Validation").score_meanings, "calibration": CALIBRATION}
-    return meanings | {name: meaning for name, meaning in MEANINGS.items() if name in scores}
+    return meanings | {name: meaning for name, meaning in MEANINGS.items() if name in scores} | {"r_hat": FOLD_R_HAT}
+
+
+def mean_scores(run: FinishedRun, scores: pd.DataFrame) -> str:
+    means = (f"{name} {scores[name].mean():.2f}" for name in score_meanings(run, scores) if name != "r_hat")
+    return f"Mean over animals: {', '.join(means)}."
 
 
 def validation_text(run: FinishedRun, scores: pd.DataFrame) -> str:
-    meanings = score_meanings(run, scores)
-    means = ", ".join(f"{name} {scores[name].mean():.2f}" for name in meanings)
-    lines = (f"{name}: {meaning}" for name, meaning in meanings.items())
-    return "\n".join([frame_text(scores), f"\nMean over animals: {means}.", *lines])
+    lines = (f"{name}: {meaning}" for name, meaning in score_meanings(run, scores).items())
+    return "\n".join([frame_text(scores), "", mean_scores(run, scores), *lines])
 
 
 def comparison_text(table: pd.DataFrame) -> str:

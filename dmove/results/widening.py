@@ -9,6 +9,7 @@ from dmove.runs.finished import FinishedRun
 
 HEADING = "How many times as wide the intervals were made, because the fixes are not independent"
 NOTHING_FOUND = "At the scales of these terms the fixes say as much as independent ones, so no interval was widened."
+MOST_TERMS_NAMED = 4  # In a paragraph of methods.
 REFERENCES = {
     "Chandler and Bate 2007": "Chandler RE, Bate S (2007). Inference for clustered data using the independence "
     "loglikelihood. Biometrika 94: 167-183.",
@@ -66,6 +67,9 @@ def widening_methods(run: FinishedRun) -> Iterator[str]:
         return
 
     def factors(column: str) -> str:
+        if len(rows) > MOST_TERMS_NAMED:
+            least, most = (extreme(rows[column], key=float) for extreme in (min, max))
+            return least if least == most else f"{least} to {most}, depending on the term"
         return ", ".join(f"{factor} for {term}" for term, factor in zip(rows["term"], rows[column], strict=True))
 
     whose = f"the median {_unit(run)}'s" if len(run.unit_ids) > 1 else "its"

@@ -122,6 +122,10 @@ def test_each_duration_of_step_has_its_own_movement(fit, habitat):
     assert np.abs(errors(summary.loc["kernel", "gappy"], means)).max() < LIMIT
     assert "mean step (km) [4h]" not in summary.loc["kernel", "slow"].index
     assert sum(term.startswith("log_step:tod") for term in summary.loc["mu", ""].index) == 1
+    with pytest.warns(dmove.DmoveWarning):  # So few draws show the terms, and cannot converge.
+        alike = dmove.pool(result, fixed="cos_turn:interval", draws=10).summary()
+    assert [name for name in alike.query("parameter == 'sigma'")["term"] if "cos_turn" in name] == []
+    assert "cos_turn:interval[8h]" in set(alike.query("parameter == 'mu'")["term"])
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 import dmove
+from dmove.results.report.validated import misfits
 
 QUIET = [
     "--headless",
@@ -91,6 +92,9 @@ def test_it_shows_the_map_and_a_validation_of_the_present_result_only(browser, s
     text = page()
     assert text.index(f"maps may mislead (median boyce {scores['boyce'].median():.2f})") < text.index("No clear")
     assert {"Map", "Each animal, predicted from the others"} <= set(pictures(browser))
+    assert f"Mean over animals: boyce {scores['boyce'].mean():.2f}" in text
+    one_odd = scores.assign(boyce=[-0.1, *[0.9] * 5], calibration=1)
+    assert list(misfits(one_odd)) == ["Validation: the others predict A0 no better than chance (boyce of 0 or less)."]
 
     run(*study.command("--overwrite"))
     assert "boyce" not in page()

@@ -145,6 +145,10 @@ def _run(
     """Each round lengthens the chains, and thins them by as much."""
     trace, thinning = record(sampler, model, sampling.draws, 1, report), 1
     resampling, settled = None, False
+
+    def further(_: str, done: int, total: int) -> None:
+        report(f"{sampler.route} route, sweeps", sampling.draws * thinning - total + done, sampling.draws * thinning)
+
     while True:
         # Once the chains have converged, longer ones would not change how the pools are judged.
         if isinstance(sampler, Resampler) and not settled:
@@ -164,7 +168,7 @@ def _run(
             return result
         sampler.adapt(spread(trace.beta))
         trace, thinning = trace.thinned(longer / thinning), longer
-        trace = trace.followed_by(record(sampler, model, sampling.draws - trace.beta.shape[1], thinning, report))
+        trace = trace.followed_by(record(sampler, model, sampling.draws - trace.beta.shape[1], thinning, further))
 
 
 def _is_depleted(resampling: Resampling, can_switch: bool, thinning: int) -> bool:

@@ -173,7 +173,7 @@ class CtdsReader(HabitatReader):
     def methods(self) -> Iterator[str]:
         gap = units.duration_text(self.choices.max_gap)
         yield (
-            f"For each we fitted a continuous-time discrete-space model (Hanks et al. 2015) of {self.formula}, "
+            f"For each animal we fitted a continuous-time discrete-space model (Hanks et al. 2015) of {self.formula}, "
             f"with four neighbours to a cell, cutting tracks at gaps of over {gap}."
         )
         if self.settings.path == HIDDEN:

@@ -59,7 +59,7 @@ class RsfReader(SelectionReader):
             if settings.intercept == "pooled"
             else "conditional on its number of fixes"
         )
-        yield f"For each we fitted an exponential resource selection function of {self.formula}, {form}."
+        yield f"For each animal we fitted an exponential resource selection function of {self.formula}, {form}."
         area, own = "the given polygons", BuiltIn.named(settings.domain)
         if own is not None:
             area = (DOMAINS if own.percent == 100 else SHARES)[own.kind].format(own.percent)

@@ -114,8 +114,8 @@ class SsfReader(SelectionReader):
     def methods(self) -> Iterator[str]:
         timing, steps = self.choices.timing, self.animals["steps"].sum()
         yield (
-            f"For each we fitted an integrated step-selection function (Avgar et al. 2016) of {self.formula}, with "
-            f"gamma step lengths and von Mises turns, to steps of {timing.text(' ± ')} ({steps:,} in all), each "
+            f"For each animal we fitted an integrated step-selection function (Avgar et al. 2016) of {self.formula}, "
+            f"with gamma step lengths and von Mises turns, to steps of {timing.text(' ± ')} ({steps:,} in all), each "
             f"with {span_text(self.animals['controls'])} control steps on a lattice."
         )
         if timing.is_uneven:

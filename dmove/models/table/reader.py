@@ -52,12 +52,12 @@ class TableReader(SelectionReader):
         animals = self.animals
         if "strata" in animals:
             yield (
-                f"For each we fitted a conditional logit of {self.formula} to a prepared table, with a mean of "
+                f"For each animal we fitted a conditional logit of {self.formula} to a prepared table, with a mean of "
                 f"{span_text(animals['available'] / animals['strata'])} available rows in a stratum."
             )
         else:
             yield (
-                f"For each we fitted an exponential selection function of {self.formula} to a prepared table, "
+                f"For each animal we fitted an exponential selection function of {self.formula} to a prepared table, "
                 f"comparing its used rows with its {span_text(animals['available'])} available rows."
             )
         yield "We treated the rows as independent."

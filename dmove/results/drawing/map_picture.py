@@ -19,7 +19,7 @@ MOST_PIXELS = 900  # Along a picture's longer side.
 NO_VALUE = "#d9d9d9"
 TAILS = 0.5  # The percent of cells at each end that may lie beyond the colour bar.
 LEAST_RATIO = 1.5  # The colours reach at least this far, so that a slight preference looks slight.
-VEIL = "#6e6e6ed0"
+VEIL = "#808080f0"
 
 
 class MapPanel(NamedTuple):

@@ -77,7 +77,7 @@ def render(run: FinishedRun, locations: bool) -> str:
         members=text.members_text(run),
         fixes=int(animals["fixes"].sum()) if "fixes" in animals else None,
         problems=run.verdict.problems,
-        trust=trust(run, misfits(validation.scores) if validation else []),
+        trust=trust(run, list(misfits(validation.scores)) if validation else []),
         validation=validation and _validation(run, validation),
         least_size=summary["ess_bulk"].min(),
         most_r_hat=summary["r_hat"].max(),
@@ -104,6 +104,7 @@ def _validation(run: FinishedRun, validation: Validation) -> dict[str, Any]:
     return {
         "table": _table("Each animal's scores", scores.map(cell), folded=len(scores) > 30),
         "meanings": text.score_meanings(run, scores),
+        "means": text.mean_scores(run, scores),
         "plots": list(validation_figures(run, validation)),
     }
 

@@ -56,7 +56,7 @@ def _maps(situations: Situations) -> Iterator[Figure]:
         caption = (
             "The median estimate around the fixes. For the whole landscape, with its uncertainty, run dmove predict."
         )
-        caption += " It shows the preference at one step; dmove simulate maps use in the long run." * (
+        caption += " It shows the preference at one step; dmove simulate maps where animals would spend their time." * (
             "kernel" in kinds
         )
         try:

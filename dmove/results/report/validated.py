@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from dmove.common.errors import listing
 from dmove.results.plots import KINDS
 from dmove.results.plots.curves import MOST_TERMS, MOST_UNITS
 from dmove.results.validation import Validation
@@ -20,15 +21,18 @@ PASSING = {
     "step_ratio": (2 / 3, 1.5, "simulated steps are not as long as real ones"),
     "displacement_ratio": (0.5, 2, "simulated animals do not range as real ones do, so long simulations may mislead"),
 }
+RANKINGS = ("boyce", "rank_correlation")
 
 
-def misfits(scores: pd.DataFrame) -> list[str]:
-    medians = scores[[name for name in PASSING if name in scores]].astype(float).median()
-    return [
-        f"Validation: {meaning} (median {name} {medians[name]:.2f})."
-        for name, (low, high, meaning) in PASSING.items()
-        if name in medians and (medians[name] < low or medians[name] > high + 1e-9)
-    ]
+def misfits(scores: pd.DataFrame) -> Iterator[str]:
+    """Of the median animal; or if that passes, of single animals that are ranked no better than by chance."""
+    for name, (low, high, meaning) in PASSING.items():
+        if name not in scores:
+            continue
+        if (median := scores[name].astype(float).median()) < low or median > high + 1e-9:
+            yield f"Validation: {meaning} (median {name} {median:.2f})."
+        elif name in RANKINGS and (odd := scores.loc[scores[name] <= 0, "animal"].tolist()):
+            yield f"Validation: the others predict {listing(odd)} no better than chance ({name} of 0 or less)."
 
 
 def validation_figures(run: FinishedRun, validation: Validation) -> Iterator[Figure]:

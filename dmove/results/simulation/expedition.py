@@ -166,8 +166,8 @@ class Expedition:
     @property
     def description(self) -> str:
         interval, starts = self.walker.interval, self.starts
-        origin = "a real fix" if starts.places is None else "a chosen place"
-        when = "" if starts.time is None else f" on {date_text(starts.time)} UTC"
+        origin = "the place of a random real fix" if starts.places is None else "a chosen place"
+        when = "" if starts.time is None else f", setting out on {date_text(starts.time)} UTC"
         held = "".join(f", with {name} = {cell(value)}" for name, value in self.stated.items())
         return (
             f"{self.paths:,} new animals{held}, each followed for {self.steps:,} steps of "

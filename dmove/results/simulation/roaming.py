@@ -39,5 +39,6 @@ class Roaming:
             warn(
                 f"After {units.duration_text(self.steps * interval)}, simulated animals are typically {simulated:.3g} "
                 f"km from their start, and real ones {self.real:.3g} km. The model knows no home range, so read the "
-                "result as where roaming animals could go. For residents, give fewer --steps, or their range as --area."
+                "result as where roaming animals could go. Fewer --steps or a smaller --area lessen this, but no "
+                "option gives them a home."
             )

@@ -52,7 +52,8 @@ def write_use(
                 raise InputError(
                     f"The paths spread too far for a picture of such cells. Give --resolution {metres:.0f}."
                 )
-            figures.append(map_picture(_panels(canvas.block(shown), mapped), mapped.part(shown), meaning))
+            title = f"{meaning} Simulated animals keep to no home range."
+            figures.append(map_picture(_panels(canvas.block(shown), mapped), mapped.part(shown), title))
         else:
             kept = mapped.window if is_whole else canvas.reach(1)
             write = write or stack.enter_context(open_map(out, mapped.part(kept), meaning, overwrite, names))
