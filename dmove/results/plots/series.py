@@ -78,11 +78,12 @@ def add_key(figure: Plot, run: FinishedRun, curves: Sequence[Series], bars: Sequ
     if any(len(each.situations) == 1 for each in (*curves, *bars)):
         keys[f"{who}, 50% and 95% intervals"] = Patch(color=ORANGE, alpha=0.5)
         keys |= {"each animal": Line2D([], [], color=BLUE)} if len(run.animal_ids) > 1 else {}
-    other = " in other colours" * bool(keys)
     if any(1 < len(each.situations) <= MOST_BANDS for each in curves):
-        keys[f"bands{other}: 95% intervals"] = Patch(color="grey", alpha=0.3)
+        keys["95% interval of each of several curves"] = Patch(color="grey", alpha=0.3)
     if any(len(each.situations) > 1 for each in bars):
-        keys[f"bars{other}: 95% intervals"] = Line2D([], [], color="grey", marker="o", markerfacecolor="white")
+        keys["95% interval of each of several points"] = Line2D(
+            [], [], color="grey", marker="o", markerfacecolor="white"
+        )
     if keys:
         across = 3 if figure.get_figwidth() > 8 else 2
         figure.legend(keys.values(), keys, loc="outside lower center", ncols=across, frameon=False, fontsize=9)
