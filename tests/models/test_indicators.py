@@ -50,7 +50,8 @@ def test_its_curve_finding_and_calibration_are_those_of_a_class(fit, rare, tmp_p
     page = Path(result.report(tmp_path / "report.html")).read_text()
     assert f"a cell of class {label} is {np.exp(mu['q50']):.2f} times" in page
     result.validate(client=client)
-    assert [each.get_text() for each in result.plot("calibration").axes[0].get_xticklabels()] == ["outside", "inside"]
+    labels = result.plot("calibration").axes[0].get_xticklabels()
+    assert [each.get_text() for each in labels] == ["elsewhere", "in this class"]
 
 
 def test_or_binds_as_it_does_in_r(fit, rare):
