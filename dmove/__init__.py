@@ -6,7 +6,8 @@ The names in `__all__` are the public interface. They load on first use, which k
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .common.errors import DmoveWarning, InputError, RunError
+from .common.errors import InputError, RunError
+from .common.notices import DmoveWarning
 from .common.version import __version__
 
 if TYPE_CHECKING:

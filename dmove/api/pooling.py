@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from distributed import Client
 
-from dmove.common.errors import InputError, listing, require_known
-from dmove.common.notices import collecting_warnings, note, warn
+from dmove.common.errors import InputError, listing, require_known, template_of
+from dmove.common.notices import announce, collecting_warnings, note, warn
 from dmove.inference.stage_two.prior import Prior
 from dmove.models.foreign.draws import Draws, as_animal_fit, source_names
 from dmove.models.foreign.reader import DrawsReader
@@ -93,7 +93,9 @@ class _Copy:
         try:
             return read_animal(self.address, self.details, extras=None)
         except storage.DamagedStoreError as error:
-            raise InputError(f"It is damaged in the first run: {error}. Run that one's command again.") from error
+            raise InputError(
+                f"It is damaged in the first run: {template_of(error)}. Run that one's command again."
+            ) from error
 
 
 @dataclass(frozen=True)
@@ -148,8 +150,8 @@ def _remaining(animal_of: Mapping[str, str], excluded: list[str]) -> list[str]:
 def _from_run(run: FinishedRun, pooling: Pooling, excluded: list[str]) -> tuple[Plan, Mapping[str, Job]]:
     first = run.plan
     animals = _remaining({unit: first.animal_of(unit) for unit in run.unit_ids}, excluded)
-    for message in first.warnings:
-        warn(message)
+    for notice in first.warnings:
+        announce(notice)
     plan = Plan(
         first.reader,
         first.model,
@@ -177,7 +179,7 @@ def _from_draws(source: Mapping[str, Draws], pooling: Pooling, excluded: list[st
         try:
             jobs[animal] = _Given(as_animal_fit(by_id[animal]))
         except InputError as error:
-            raise InputError(f"Animal {animal}: {error}") from error
+            raise InputError(f"Animal {animal}: {template_of(error)}") from error
     _check_terms({animal: job.given.stage_one.terms for animal, job in jobs.items()})
     keys = {animal: storage.digest(animal, job.fingerprint())[:KEY_LENGTH] for animal, job in jobs.items()}
     files = [

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from dmove.common.notices import Notice
 from dmove.runs.finished import FinishedRun
 from dmove.runs.store import RunStore
 from dmove.store import storage
@@ -47,17 +48,22 @@ class Fit:
     @property
     def problems(self) -> list[str]:
         """The convergence checks that failed. Unless this is empty, the numbers must not be used."""
-        return list(self._run.verdict.problems)
+        return [str(notice) for notice in self._run.verdict.problems]
 
     @property
     def warnings(self) -> list[str]:
         """What to know when reading the results."""
-        return self._run.warnings
+        return [str(notice) for notice in self._run.warnings]
+
+    @property
+    def notices(self) -> list[Notice]:
+        """The problems and the warnings, each with its `code`, its `severity` and the `options` that it points to."""
+        return [*self._run.verdict.problems, *self._run.warnings]
 
     @property
     def record(self) -> dict[str, Any]:
         """The options, seed, versions, input fingerprints and dropped fixes of the run."""
-        return self._run.plan.to_json()
+        return self._run.record()
 
     def summary(self) -> pd.DataFrame:
         """One row per quantity, per unit of each term as typed."""

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from dmove.common.errors import InputError
-from dmove.common.notices import warn
+from dmove.common.notices import Severity, announce
 from dmove.inference.stage_two.prior import Prior
 from dmove.runs.attempt import Execution
 from dmove.runs.finished import FinishedRun
@@ -66,8 +66,9 @@ def stored_somewhere(execution: Execution, run: Callable[[Execution], object]) -
     out = execution.out or Scratch()
     run(replace(execution, out=out))
     result = storage.patient(Fit)(out)
-    for problem in () if execution.detach else storage.patient(lambda: result.problems)():
-        warn(problem)
+    for problem in () if execution.detach else storage.patient(lambda: result.notices)():
+        if problem.severity is Severity.PROBLEM:
+            announce(problem)
     return result
 
 
@@ -76,6 +77,6 @@ def announced(execution: Execution) -> FinishedRun | None:
     if execution.detach:
         return None
     run = storage.patient(FinishedRun.open)(execution.out)
-    for message in run.own_warnings:
-        warn(message)
+    for notice in run.own_warnings:
+        announce(notice)
     return run

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dmove.common.errors import DmoveWarning, InputError, RunError, printable
-from dmove.common.notices import notes_sent_to
+from dmove.common.errors import DmoveError, InputError, printable
+from dmove.common.notices import DmoveWarning, Notice, Severity, notes_sent_to
 
 if TYPE_CHECKING:
     from dmove.runs.finished import FinishedRun
@@ -25,9 +25,22 @@ def tell(message: object) -> None:
     print(printable(message), file=sys.stderr)
 
 
+def show_notice(notice: Notice) -> None:
+    """Print a notice. Any but a note is headed by its kind and followed by its code."""
+    if notice.severity is Severity.NOTE:
+        tell(notice.for_command)
+    elif notice.severity is Severity.ERROR:
+        from dmove.store.addresses import shown
+
+        tell(shown(f"Error: {notice.for_command} [{notice.code}]"))
+    else:
+        heading = "Problem" if notice.severity is Severity.PROBLEM else "Warning"
+        tell(f"{heading}: {notice.for_command} [{notice.code}]")
+
+
 def exit_if_unconverged(run: "FinishedRun") -> None:
     for problem in run.verdict.problems:
-        tell(f"Problem: {problem}")
+        show_notice(problem)
     if run.verdict.problems:
         tell("The results are written, but do not use them.")
         sys.exit(NOT_CONVERGED)
@@ -36,15 +49,15 @@ def exit_if_unconverged(run: "FinishedRun") -> None:
 @contextmanager
 def _messages_on_stderr(debug: bool) -> Iterator[None]:
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, DmoveWarning):
-            tell(f"Warning: {message}")
+        if isinstance(message, DmoveWarning):
+            show_notice(message.notice)
         elif debug:
             tell(f"{category.__name__}: {message}")
 
     if not debug:  # Dask and GDAL log tracebacks of what we report ourselves.
         logging.disable(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(), notes_sent_to(tell):
+        with warnings.catch_warnings(), notes_sent_to(show_notice):
             warnings.simplefilter("always", DmoveWarning)
             warnings.showwarning = show
             yield
@@ -79,8 +92,12 @@ class Command(click.Command):
 
             if debug:
                 tell(shown(traceback.format_exc()))
-            known = isinstance(error, InputError | RunError)
-            tell(shown(f"Error: {error}" if known else f"Error: {type(error).__name__}: {error}. --debug shows where."))
+            if isinstance(error, DmoveError):
+                show_notice(error.notice)
+            else:
+                show_notice(
+                    Notice("unexpected", Severity.ERROR, f"{type(error).__name__}: {error}. --debug shows where.")
+                )
             sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 

@@ -3,7 +3,7 @@
 import click
 
 from . import options as shared
-from .reporting import Command, exit_if_unconverged, tell
+from .reporting import Command, exit_if_unconverged, show_notice, tell
 
 
 @click.command(cls=Command)
@@ -20,8 +20,8 @@ def summary(run: str, output_format: str) -> None:
         click.echo(to_csv(finished.summary()), nl=False)
     else:
         click.echo(text.summary_json(finished) if output_format == "json" else text.summary_text(finished))
-    for message in finished.warnings:
-        tell(f"Warning: {message}")
+    for notice in finished.warnings:
+        show_notice(notice)
     exit_if_unconverged(finished)
 
 

@@ -1,4 +1,4 @@
-"""What dmove raises and warns with, and helpers for wording it."""
+"""What dmove raises, and helpers for wording it."""
 
 import difflib
 import re
@@ -6,17 +6,31 @@ import shlex
 import sys
 from collections.abc import Collection, Iterable
 
-
-class InputError(ValueError):
-    """Bad input. The message gives the cause and the remedy."""
+from .notices import Notice, Severity
 
 
-class RunError(RuntimeError):
+class DmoveError(Exception):
+    """An error whose message is a `Notice`, so that it has a code and is worded for whoever reads it."""
+
+    def __init__(self, template: object = "", *, code: str = "uncoded") -> None:
+        super().__init__(template)
+        self.notice = Notice(code, Severity.ERROR, str(template))
+
+    def __str__(self) -> str:
+        return str(self.notice)
+
+
+class InputError(DmoveError, ValueError):
+    """The input is bad. The message gives the cause and the remedy."""
+
+
+class RunError(DmoveError, RuntimeError):
     """A run could not finish, for a reason other than its input."""
 
 
-class DmoveWarning(UserWarning):
-    """Something to know before trusting a result."""
+def template_of(error: BaseException) -> str:
+    """Return an error's message before it is worded for a reader, to be stored or quoted in another message."""
+    return error.notice.template if isinstance(error, DmoveError) else str(error)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

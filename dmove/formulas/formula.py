@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmove.common.errors import InputError, choices_hint, listing
-from dmove.common.notices import warn
+from dmove.common.notices import Severity, warn
 
 from . import expressions
 from .columns import Choices, Coding, Column, Factor, Level, Levels, level_text
@@ -165,7 +165,11 @@ class Formula:
         for label, factor in self.classes.items():
             named = {value for values in choices.legend_of(factor).values() for value in values}
             if named and (unnamed := [level_text(each) for each in levels[label] if each not in named]):
-                warn(f"The legend of {label} has no name for {listing(unnamed)}. Each is a class of its own.")
+                warn(
+                    f"The legend of {label} has no name for {listing(unnamed)}. Each is a class of its own.",
+                    code="unnamed-class",
+                    severity=Severity.MINOR,
+                )
 
     def _stated_base(self, label: str, codings: Mapping[str, Coding], choices: Choices) -> Level:
         base, factor = self.stated_bases[label], self.classes[label]

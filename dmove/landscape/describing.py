@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmove.common.errors import InputError, listing
-from dmove.common.notices import note, warn
+from dmove.common.notices import Notice, Severity, note, warn
 from dmove.formulas.derivations import Derivation, derivation, roots
 from dmove.formulas.expressions import ALONG, CROSSES, FOCAL, equalities
 from dmove.geography.crs import EARTH, LON_LAT, transform
@@ -136,10 +136,15 @@ def describe_dates(layers: Mapping[str, LayerInfo]) -> None:
             )
 
 
-def code_warnings(extremes: Mapping[str, Extremes]) -> list[str]:
+def code_warnings(extremes: Mapping[str, Extremes]) -> list[Notice]:
     return [
-        f"The layer {name!r} holds {listing(codes)}, which looks like a no-data code but is not declared as one, so "
-        f"it counts as a real value. If it is a code, give --nodata {name}={','.join(codes)}."
+        Notice(
+            "undeclared-nodata",
+            Severity.SERIOUS,
+            f"The layer {name!r} holds {listing(codes)}, which looks like a no-data code but is not declared as "
+            f"one, so "
+            f"it counts as a real value. If it is a code, give --nodata {name}={','.join(codes)}.",
+        )
         for name, own in extremes.items()
         if (codes := list(map(_code_text, own.likely_codes())))
     ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from dmove.common.notices import warn
+from dmove.common.notices import announce
 from dmove.geography.crs import LON_LAT, looks_like_degrees, wkt_of
 from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage
@@ -101,7 +101,7 @@ class Habitat:
         needs = needs_of(grid.layers, tracks)
         for name in with_inputs(needs.layers, (), grid.layers)[0]:
             for message in grid.layers[name].warnings if name in grid.layers else ():
-                warn(message)
+                announce(message)
         tracks = apply_where(with_settled_crs(tracks, grid.geometry, grid.source_crs))
         has_cells = not needs.metric or metric_grid.is_metric(grid.geometry, tracks)
         if has_cells and grid.layers.keys() >= set(needs.layers):

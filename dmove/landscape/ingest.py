@@ -13,7 +13,7 @@ import shapely
 
 from dmove.common import units
 from dmove.common.errors import InputError, choices_hint, listing
-from dmove.common.notices import note, warn
+from dmove.common.notices import announce, note, warn
 from dmove.common.progress import Progress
 from dmove.common.version import __version__
 from dmove.geography.crs import wkt_of
@@ -131,7 +131,7 @@ def write_grid(
             storage.remove(address)
         raise
     for message in dict.fromkeys(each for info in infos.values() for each in info.warnings):
-        warn(message)
+        announce(message)
     write_coordinates(address, geometry)
     label |= {"complete": True, "geometry": asdict(geometry), **attributes}
     storage.patient(storage.write_label)(

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dmove.common.notices import Notice
 from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage, zarr_arrays
 
 from .timeline import Timeline
 
-FORMAT = 4
+FORMAT = 5
 CHUNK = 256
 WRITE_BLOCK = (CHUNK, 16 * CHUNK)
 FEATURES = "features.wkb"
@@ -24,7 +25,7 @@ class LayerInfo:
     resampling: str
     sha256: str
     looks_like_classes: bool
-    warnings: list[str]
+    warnings: list[Notice]
     # A grid of format 1 has none of the rest.
     is_indicator: bool = False  # Its values are 0 and 1.
     class_names: dict[str, list[float]] = field(default_factory=dict)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
-from dmove.common.errors import InputError
+from dmove.common.errors import InputError, template_of
 from dmove.geography.crs import wkt_of
 from dmove.store import storage
 from dmove.store.inputs import stamp
@@ -81,7 +81,7 @@ class Recipe:
         try:
             return open_layers(list(map(as_given, self.given)), declared, files)
         except OSError as error:
-            raise InputError(f"The rasters cannot be opened again ({storage.shown(str(error))}).") from error
+            raise InputError(f"The rasters cannot be opened again ({storage.shown(template_of(error))}).") from error
 
 
 def _stamp(address: str) -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from dmove.common.errors import InputError
-from dmove.common.notices import note
+from dmove.common.notices import Notice, note
 from dmove.common.progress import Progress
 from dmove.geography.geometry import Geometry
 from dmove.store import storage
@@ -135,7 +135,7 @@ def _fill(supply: Supply, chunks: Sequence[Chunk], workers: Workers | None) -> N
             progress.update("Reading the rasters, batches", count, len(batches))
 
 
-def late_warnings(grid: Grid) -> list[str]:
+def late_warnings(grid: Grid) -> list[Notice]:
     """Of no-data codes in the chunks that were first read by the animals' tasks."""
     if grid.supply is None:
         return []

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import InputError, listing, template_of
 from dmove.geography.geometry import Geometry, Window
 from dmove.store import storage, zarr_arrays
 
@@ -106,7 +106,7 @@ class Supply:
                 try:
                     self._maker = self._reopened()
                 except InputError as error:
-                    self._why_not = str(error)
+                    self._why_not = template_of(error)
                 self._is_settled = True
         return self._maker
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from dmove.common.errors import InputError, listing
-from dmove.common.notices import note, warn
+from dmove.common.notices import Severity, note, warn
 from dmove.formulas.columns import Choices, Levels
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
@@ -84,7 +84,11 @@ def emptied_animals(tracks: Tracks) -> dict[str, str]:
 
 def warn_of_sparse_animals(counts: dict[str, int], what: str) -> None:
     if sparse := [f"{animal} ({count})" for animal, count in counts.items() if count < FEW_FIXES]:
-        warn(f"Very few {what}: {listing(sparse)}. The estimates for these animals come mostly from the others.")
+        warn(
+            f"Very few {what}: {listing(sparse)}. The estimates for these animals come mostly from the others.",
+            code="few-fixes",
+            severity=Severity.LIMITING,
+        )
 
 
 def check_bases(formula: Formula, choices: Choices, used: Levels, available: Iterable[Levels]) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dmove.common.notices import Notice
 from dmove.formulas.columns import Choices
 from dmove.store.records import ADDED
 
@@ -29,7 +30,7 @@ class Details:
     """What results need to know of one animal, beside its draws."""
 
     # Each has {} where the names of the animals that share it will go.
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     # The log-likelihood of its data, less that of the compact form. Runs can be compared only if this is known.
     log_constant: float | None = None
 

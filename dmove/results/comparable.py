@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Mapping
 
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import InputError, listing, template_of
 from dmove.common.notices import warn
 from dmove.models.comparing import Aspect
 from dmove.runs.finished import FinishedRun
@@ -35,7 +35,7 @@ def _data_of(name: str, run: FinishedRun) -> Data:
             found[unit] = run.model.predicted(unit, functools.partial(run.animal_arrays, unit), run.plan.inputs.cells)
             run.model.log_constant(unit)  # This fails if the run lacks it.
     except InputError as error:
-        raise InputError(f"{name} cannot be compared. {error}") from error
+        raise InputError(f"{name} cannot be compared. {template_of(error)}") from error
     return found
 
 

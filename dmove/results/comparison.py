@@ -66,7 +66,7 @@ def compare(runs: Mapping[str, FinishedRun], client: Client | str | None, worker
     check_comparable(runs)
     for name, run in runs.items():
         for problem in run.verdict.problems:
-            warn(f"{name}: {problem}")
+            warn(f"{name}: {problem.template}", code=problem.code)
     if all(run.verdict.widening is None for run in runs.values()):
         warn(INDEPENDENT)
     judged = leave_each_out(list(runs.values()), _predicted, client, workers)

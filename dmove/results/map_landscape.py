@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import InputError, listing, template_of
 from dmove.common.notices import warn
 from dmove.geography.crs import transform
 from dmove.geography.geometry import Geometry, Window
@@ -203,8 +203,10 @@ def _own(run: FinishedRun, model: HabitatReader, date: MapDate) -> Landscape:
     except InputError as error:
         remedy = "To map the rasters as they are now, give them with --raster."
         if grid.supply is not None and not (blocks := _stored_blocks(grid.supply, model.terms.mapped_layers, dates)):
-            raise InputError(f"{error} The run has no copy of it. {remedy}") from error
-        warn(f"{error} So the map shows only the part around the animals, which the run has kept. {remedy}")
+            raise InputError(f"{template_of(error)} The run has no copy of it. {remedy}") from error
+        warn(
+            f"{template_of(error)} So the map shows only the part around the animals, which the run has kept. {remedy}"
+        )
         if grid.supply is None:
             return _of_grid(grid)
         return Landscape(grid.geometry, grid.geometry, grid.layers, partial(_stored, grid.supply), blocks=blocks)

@@ -15,7 +15,7 @@ import shapely
 from distributed import Client
 
 from dmove.common.errors import InputError, listing
-from dmove.common.notices import note, warn
+from dmove.common.notices import announce, note, warn
 from dmove.common.progress import Progress
 from dmove.common.text import cell
 from dmove.formulas.columns import level_text
@@ -217,7 +217,7 @@ def predict(
         for window, numbers in ranking.classes() if ranking else ():
             write(window, {CLASS: numbers})
     for message in code_warnings(extremes):
-        warn(message)
+        announce(message)
     note(meaning if is_picture(out) else f"{meaning} Bands: {', '.join(names)}.")
     for text, count in counts.items():
         if text and count:

@@ -13,7 +13,7 @@ from distributed import Client
 
 from dmove.common import units
 from dmove.common.errors import InputError
-from dmove.common.notices import note, warn
+from dmove.common.notices import announce, note
 from dmove.common.progress import Progress
 from dmove.geography.crs import LON_LAT, crs_name, from_wkt, transform
 from dmove.geography.geometry import Geometry
@@ -101,7 +101,7 @@ def _outcomes(
                     tally.update(own)
             progress.update("Simulating, paths", done, expedition.paths)
     for message in code_warnings(extremes):
-        warn(message)
+        announce(message)
     expedition.report(tallies)
     if expedition.roaming is not None:
         expedition.roaming.judge(np.concatenate(distances), expedition.walker.interval)

@@ -135,7 +135,15 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def summary_json(run: FinishedRun) -> str:
-    content = {"route": run.verdict.route, "problems": run.verdict.problems, "warnings": run.warnings}
+    content = {
+        "route": run.verdict.route,
+        "problems": [notice.for_command for notice in run.verdict.problems],
+        "warnings": [notice.for_command for notice in run.warnings],
+        "notices": [
+            {"code": notice.code, "severity": notice.severity, "options": notice.options, "text": notice.for_command}
+            for notice in [*run.verdict.problems, *run.warnings]
+        ],
+    }
     tables = {"summary": records(run.summary()), "animals": records(run.animals())}
     tables["widening"] = [{"term": term, **asdict(each)} for term, each in (run.verdict.widening or {}).items()]
-    return json.dumps(content | tables | {"record": run.plan.to_json()}, indent=1)
+    return json.dumps(content | tables | {"record": run.record()}, indent=1)

@@ -15,7 +15,7 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 
-from dmove.common.errors import InputError, RunError, listing
+from dmove.common.errors import InputError, RunError, listing, template_of
 from dmove.common.notices import note
 from dmove.common.version import __version__
 from dmove.store import storage
@@ -122,7 +122,7 @@ def _remote_client(address: Any) -> Client:
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         tls = " For tls://, set the certificates in Dask's configuration." if address.startswith("tls") else ""
         raise InputError(
-            f"No Dask scheduler answers at {storage.shown(address)} ({storage.shown(str(error))}). "
+            f"No Dask scheduler answers at {storage.shown(address)} ({storage.shown(template_of(error))}). "
             f"Check the address, and that the scheduler runs.{tls}"
         ) from error
 
@@ -141,7 +141,7 @@ def what_worker_lacks(needed: Mapping[str, str | None]) -> str | None:
         try:
             label = storage.read_label(address)
         except Exception as error:
-            return f"cannot read {place} ({storage.shown(str(error))})"
+            return f"cannot read {place} ({storage.shown(template_of(error))})"
         if label is None or label.get("token") != token:
             return f"cannot see {place}"
     return None
@@ -165,7 +165,7 @@ def check_workers(
         raise
     except Exception as error:
         raise RunError(
-            f"The cluster could not run a first check ({storage.shown(str(error))}). "
+            f"The cluster could not run a first check ({storage.shown(template_of(error))}). "
             "Check that it is up, and give the scheduler and workers the same packages as here."
         ) from error
 

@@ -14,8 +14,8 @@ from distributed import Client, Future, KilledWorker, fire_and_forget, get_clien
 from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps, loads
 
-from dmove.common.errors import InputError, RunError, listing
-from dmove.common.notices import note, warn
+from dmove.common.errors import InputError, RunError, listing, template_of
+from dmove.common.notices import announce, note
 from dmove.common.progress import Progress
 from dmove.landscape.grid import Grid
 from dmove.landscape.run_grid import late_warnings
@@ -55,7 +55,7 @@ def coordinate(client: Client, work: Work, lease: Lease, progress: Progress | No
         with suppress(Exception):
             if (read_lease(lease.store) or {}).get("token") == lease.token:
                 stopped = isinstance(error, StoppedError | KeyboardInterrupt)
-                ending = Ending("cancelled" if stopped else "failed", storage.shown(str(error)), run.causes)
+                ending = Ending("cancelled" if stopped else "failed", storage.shown(template_of(error)), run.causes)
                 lease.store.write_plan(work.plan, ending)
         raise
     finally:
@@ -95,7 +95,7 @@ def _coordinate_on_worker(context: Context, work: bytes) -> None:
             check_workers(get_client(), {context.grid: None} if context.grid else {})
         except (InputError, RunError) as error:
             if plan := storage.patient(store.plan)():
-                store.write_plan(plan, Ending("failed", f"The worker that took the run says: {error}", {}))
+                store.write_plan(plan, Ending("failed", f"The worker that took the run says: {template_of(error)}", {}))
             raise
         coordinate(get_client(), loads(work), lease, None)
 
@@ -173,7 +173,7 @@ class _Run:
         if grid.maker is not None and (changed := grid.supply.recipe.rewritten_files()):
             raise RunError(f"{listing(changed)} changed during the run. Run the same command again.")
         for message in (late := late_warnings(grid)):
-            warn(message)
+            announce(message)
         self.work = replace(self.work, plan=replace(self.work.plan, warnings=[*self.work.plan.warnings, *late]))
 
     def pool(self) -> None:

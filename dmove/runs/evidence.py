@@ -1,11 +1,12 @@
 """Which estimates the data barely inform, so that nobody reads the prior as a finding."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from dmove.common.errors import listing
+from dmove.common.notices import Notice, Severity
 from dmove.inference.arrays import Ints
 from dmove.inference.dependence.widening import chi_square_score
 from dmove.inference.nesting import summed
@@ -49,6 +50,11 @@ FEW = {
         "mu's interval. To compare a few groups, give their trait to --by instead.",
     ),
 }
+
+
+def _limiting(flag: str, template: str, terms: Iterable[str]) -> Notice:
+    """Return the warning for the terms that have a flag. Its code is the flag."""
+    return Notice(flag.replace(" ", "-"), Severity.LIMITING, template).about(listing(terms, 20))
 
 
 class Evidence:
@@ -149,25 +155,31 @@ class Evidence:
                 return str(self.by_nest[index])
         return ""
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         terms = np.array(self._model.terms)
         found = [
-            text.format(listing(terms[self.by_term == flag], 20))
+            _limiting(flag, text, terms[self.by_term == flag])
             for flag, text in [(self._unused.flag, self._unused.warning), *ADVICE.items()]
             if flag in self.by_term
         ]
         names = self._model.predictors.names
         unsettled = (self.by_coefficient[1:] != "") & (self.by_term == "") & self._model.varies
         if effects := [f"{terms[k]}:{names[r]}" for r, k in np.argwhere(unsettled)]:
-            found.append(ADVICE[MOSTLY_PRIOR].format(listing(effects, 20)))
+            found.append(_limiting(MOSTLY_PRIOR, ADVICE[MOSTLY_PRIOR], effects))
         for name, (flag, text) in FEW.items():
             if name in self._reported and flag in self.by_spread[name]:
-                found.append(text.format(listing(terms[self.by_spread[name] == flag], 20)))
+                found.append(_limiting(flag, text, terms[self.by_spread[name] == flag]))
         if differing := list(self._differences()):
             found.append(
-                f"The {'animals or their periods' if self._model.nesting.has_periods else 'animals'} differ in a "
-                f"--fixed term by more than their errors explain: {listing(differing, 20)}. Its interval is for one "
-                "common value, and is too narrow by about that factor for the population's mean. Let the term vary."
+                Notice(
+                    "fixed-term-varies",
+                    Severity.SERIOUS,
+                    f"The {'animals or their periods' if self._model.nesting.has_periods else 'animals'} differ in a "
+                    f"--fixed term by more than their errors explain: {listing(differing, 20)}. Its interval is "
+                    f"for one "
+                    "common value, and is too narrow by about that factor for the population's mean. Let the "
+                    "term vary.",
+                )
             )
         return found
 

@@ -4,11 +4,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError, listing
+from dmove.common.notices import Notice, Severity
 from dmove.geography.geometry import Geometry
 from dmove.inference.dependence.widening import widened
 from dmove.inference.stage_one.animal import StageOne
@@ -96,15 +98,21 @@ class FinishedRun:
         return self.members.animals
 
     @property
-    def own_warnings(self) -> list[str]:
+    def own_warnings(self) -> list[Notice]:
         """Those that came from fitting. The plan holds those about the input."""
         left_out = [f"{animal} ({cause.rstrip('.')})" for animal, cause in self.left_out.items()]
-        skipped = [f"Left out of the population: {listing(left_out, 20)}."] if left_out else []
-        return [*skipped, *self.verdict.warnings]
+        if not left_out:
+            return list(self.verdict.warnings)
+        skipped = Notice("animals-left-out", Severity.SERIOUS, f"Left out of the population: {listing(left_out, 20)}.")
+        return [skipped, *self.verdict.warnings]
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         return [*self.plan.warnings, *self.own_warnings]
+
+    def record(self) -> dict[str, Any]:
+        """Return the plan as users see it, with its warnings as text."""
+        return self.plan.to_json() | {"warnings": [notice.for_command for notice in self.plan.warnings]}
 
     @cached_property
     def model(self) -> Reader:

@@ -11,6 +11,7 @@ from typing import Any, get_type_hints
 import numpy as np
 
 from dmove.common.errors import InputError
+from dmove.common.notices import Notice
 from dmove.common.version import __version__
 from dmove.geography.geometry import Geometry
 from dmove.inference.stage_two.prior import Prior
@@ -20,11 +21,12 @@ from dmove.models.catalogue import reader_of
 from dmove.models.reader import Reader
 from dmove.models.record import Settings, StudyChoices
 from dmove.store import storage
+from dmove.store.migration import with_notices
 from dmove.store.records import ADDED, typed
 from dmove.tracks.periods import Period, split_names
 from dmove.tracks.record import TrackFile, TrackOptions
 
-FORMAT = 4  # Of the run store.
+FORMAT = 5  # Of the run store.
 FEWEST_POOL_DRAWS = 4000
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "zarr", "distributed", "rasterio", "pyproj", "shapely", "formulaic")
 
@@ -113,7 +115,7 @@ class Plan:
     traits: dict[str, dict[str, str]] = field(default_factory=dict)
     dropped: dict[str, dict[str, int]] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     begun_in_format: int = FORMAT  # An update of the run keeps the defaults of the dmove that began it.
     # These three belong to one attempt.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -122,7 +124,7 @@ class Plan:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Plan":
-        stored = {"begun_in_format": 1} | stored
+        stored = {"begun_in_format": 1} | with_notices(stored)
         reader = reader_of(stored["model"]["kind"])
         types = reader.record_types()
         hints = get_type_hints(cls) | {"model": types.settings, "choices": types.choices}

@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from dmove.common.notices import Notice
 from dmove.models.functional_response import HabitatMeans
 from dmove.models.record import Details, Facts, Order
 from dmove.store.records import typed
@@ -30,8 +31,8 @@ class Verdict:
     used_sd: dict[str, float]
     order: dict[str, Order]
     animals: dict[str, Facts]  # By unit.
-    problems: list[str]
-    warnings: list[str]
+    problems: list[Notice]
+    warnings: list[Notice]
     widening: dict[str, TermWidening] | None = None  # None unless the run allowed for dependence; empty if it saw none.
     fixed: list[str] = field(default_factory=list)  # The terms that have one coefficient for all.
     availability: dict[str, HabitatMeans] = field(default_factory=dict)  # For each available() in `--by`.

@@ -11,7 +11,7 @@ from typing import Any
 
 from distributed import get_worker, rejoin
 
-from dmove.common.errors import InputError, RunError
+from dmove.common.errors import InputError, RunError, template_of
 from dmove.common.progress import on_compiling
 from dmove.common.version import __version__
 from dmove.inference.spare_threads import lending
@@ -140,7 +140,11 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
                 turn.enter_context(waiting())
             write_animal(address, animal, fit, not task.is_listed)
     except Exception as error:
-        cause = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
+        cause = (
+            template_of(error)
+            if isinstance(error, InputError | RunError)
+            else f"{type(error).__name__}: {template_of(error)}"
+        )
         return Failure(storage.shown(cause), isinstance(error, InputError), storage.shown(traceback.format_exc()))
     return "fitted"
 
@@ -173,7 +177,9 @@ def _read(store: RunStore, animal: str, key: str, details: type[Details]) -> Ani
     try:
         return read_animal(store.animal(key), details)
     except storage.DamagedStoreError as error:
-        raise RunError(f"The animal {animal} is damaged in {store}: {error}. Run the same command again.") from error
+        raise RunError(
+            f"The animal {animal} is damaged in {store}: {template_of(error)}. Run the same command again."
+        ) from error
 
 
 def _reporter(context: Context) -> Report:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dmove.common.errors import listing
+from dmove.common.notices import Notice, Severity
 from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.sampling import (
     AMPLE_POOL,
@@ -53,12 +54,12 @@ def widening_table(animals: list[str], model: Hierarchy, result: StageTwo) -> di
     }
 
 
-def animal_warnings(fits: dict[str, AnimalFit]) -> list[str]:
-    animals: dict[str, list[str]] = {}
+def animal_warnings(fits: dict[str, AnimalFit]) -> list[Notice]:
+    animals: dict[Notice, list[str]] = {}
     for animal, fit in fits.items():
-        for text in fit.details.warnings:
-            animals.setdefault(text, []).append(animal)
-    return [text.replace("{}", listing(own)) for text, own in animals.items()]
+        for notice in fit.details.warnings:
+            animals.setdefault(notice, []).append(animal)
+    return [notice.about(listing(own)) for notice, own in animals.items()]
 
 
 def _depleted(animals: list[str], result: StageTwo, least: float) -> list[int]:
@@ -93,12 +94,12 @@ def problems(
     labels: list[tuple[str, ...]],
     effective_size: np.ndarray,
     r_hat: np.ndarray,
-) -> list[str]:
+) -> list[Notice]:
     found = list(_stage_one_problems(fits, result))
     failing = np.flatnonzero(unconverged(effective_size, r_hat))
     short = _depleted(list(fits), result, AMPLE_POOL) if result.route == "resample" and len(failing) else []
     if short and not sampling.too_short:
-        found.append(_depletion_problem(list(fits), short, model, result))
+        found.append(Notice("depleted-draws", Severity.PROBLEM, _depletion_problem(list(fits), short, model, result)))
     if len(failing):
         worst = failing[np.argsort(effective_size[failing])]
         names = (
@@ -108,29 +109,37 @@ def problems(
         if sampling.chains * sampling.draws < 5 * LEAST_EFFECTIVE_SIZE:
             remedy = f" Keep more draws: --draws is {sampling.draws}, and the default is 1,000."
         found.append(
-            f"Not converged: {len(failing)} of {len(labels)} quantities have an effective size under "
-            f"{LEAST_EFFECTIVE_SIZE} or an R-hat over {MOST_R_HAT}, after {result.sweeps:,} sweeps. With effective "
-            f"size and R-hat: {listing(names, 6)}.{'' if short and not sampling.too_short else remedy}"
+            Notice(
+                "not-converged",
+                Severity.PROBLEM,
+                f"Not converged: {len(failing)} of {len(labels)} quantities have an effective size under "
+                f"{LEAST_EFFECTIVE_SIZE} or an R-hat over {MOST_R_HAT}, after {result.sweeps:,} sweeps. With effective "
+                f"size and R-hat: {listing(names, 6)}.{'' if short and not sampling.too_short else remedy}",
+            )
         )
     return found
 
 
-def _stage_one_problems(fits: dict[str, AnimalFit], result: StageTwo) -> Iterator[str]:
+def _stage_one_problems(fits: dict[str, AnimalFit], result: StageTwo) -> Iterator[Notice]:
     ones = {animal: fit.stage_one for animal, fit in fits.items()}
     if rough := [
         f"{a} ({one.likelihood_error:.2g})"
         for a, one in ones.items()
         if (one.likelihood_error or 0) > MOST_LIKELIHOOD_ERROR
     ]:
-        yield (
+        yield Notice(
+            "inaccurate-likelihood",
+            Severity.PROBLEM,
             f"The compact likelihood is not accurate enough for {listing(rough)}; its error should be under "
             f"{MOST_LIKELIHOOD_ERROR}. Use fewer terms, merge rare classes, transform terms with extreme values, as "
-            "with log(), or --exclude an animal that has only a few fixes."
+            "with log(), or --exclude an animal that has only a few fixes.",
         )
     if unmixed := [f"{a} ({one.r_hat:.2f})" for a, one in ones.items() if (one.r_hat or 1) > MOST_STAGE_ONE_R_HAT]:
-        yield (
+        yield Notice(
+            "stage-one-not-converged",
+            Severity.PROBLEM,
             f"The stage-one chains have not converged for {listing(unmixed)}, by R-hat. Run them longer, without "
-            "warm-up draws."
+            "warm-up draws.",
         )
 
 

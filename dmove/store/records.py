@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from .faults import DamagedStoreError
+from .migration import with_notices
 
 Record = TypeVar("Record")
 # The metadata of a field that an earlier release did not have. Its default must mean what that release did.
@@ -14,6 +15,8 @@ ADDED = {"added": True}
 
 def typed(stored: Any, kind: type[Record]) -> Record:
     """Fields that the stored form lacks get their defaults, which is how a record from an earlier release opens."""
+    if dataclasses.is_dataclass(kind) and isinstance(stored, dict):
+        stored = with_notices(stored)
     try:
         return msgspec.convert(stored, kind)
     except msgspec.ValidationError as error:

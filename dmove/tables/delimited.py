@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError
-from dmove.common.notices import warn
+from dmove.common.notices import Severity, warn
 
 from .table import HEADER_SEARCH_LINES, IsHeader, unique_names, without_filler
 
@@ -30,7 +30,11 @@ def _as_utf8(content: bytes, name: str) -> bytes:
     try:
         return content if content.isascii() and encoding == "utf-8" else content.decode(encoding).encode()
     except UnicodeDecodeError:
-        warn(f"{name} is not UTF-8, and was read as Western European. If names look wrong, save it as UTF-8.")
+        warn(
+            f"{name} is not UTF-8, and was read as Western European. If names look wrong, save it as UTF-8.",
+            code="guessed-encoding",
+            severity=Severity.MINOR,
+        )
         return codecs.charmap_decode(content, "strict", _WESTERN)[0].encode()
 
 

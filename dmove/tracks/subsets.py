@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmove.common.errors import InputError, choices_hint, listing
+from dmove.common.errors import InputError, choices_hint, listing, template_of
 from dmove.common.notices import warn
 from dmove.formulas import expressions
 from dmove.formulas.expressions import LEARNING, Scope
@@ -40,7 +40,9 @@ def _parsed(text: str, tracks: Tracks) -> tuple[ast.expr, list[str]]:
         node = expressions.parse(text)
         names = list(dict.fromkeys(expressions.variables(node, text, (), top=False)))
     except InputError as error:
-        raise InputError(f"--where cannot be read. {error} To test for a value, write season == 'winter'.") from error
+        raise InputError(
+            f"--where cannot be read. {template_of(error)} To test for a value, write season == 'winter'."
+        ) from error
     for name in (each for each in names if each not in known):
         hint = (
             "For times, give --from and --until."

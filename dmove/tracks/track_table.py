@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import InputError, listing, template_of
 from dmove.common.notices import note, warn
 from dmove.geography.crs import LON_LAT, parse_crs
 from dmove.tables.table import Table, as_numbers, as_text, is_missing
@@ -150,7 +150,7 @@ def _times(table: Table, reading: Reading, taken: list[str]) -> _Times:
             # A column that the user may not even need must not stop the work.
             if not isinstance(error, UnreadableTimesError) and (names == known or options.time_format or zone):
                 raise
-            problem = str(error)
+            problem = template_of(error)
             warn(f"{problem} The file is read without times.")
         _check_times(table, names, zone, values["has_clock"].any() or problem is not None or bool(rivals))
     return _Times(values, names, zone or "UTC", problem)
@@ -163,7 +163,7 @@ def _beyond_deployment(table: Table, time: pd.Series, options: TrackOptions) -> 
     try:
         spans = periods(table, options.time_format, options.timezone)
     except InputError as error:
-        warn(f"{error} The dates of deployment are not applied.")
+        warn(f"{template_of(error)} The dates of deployment are not applied.")
         return time.index[:0]
     return time.index[(time < spans["start"]) | (time > spans["end"])]
 

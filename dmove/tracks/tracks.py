@@ -10,6 +10,7 @@ import pandas as pd
 import pyproj
 
 from dmove.common.errors import InputError
+from dmove.common.notices import Notice
 from dmove.geography.crs import LON_LAT, earth_centred, looks_like_degrees
 
 from .record import TrackFile, TrackOptions
@@ -35,7 +36,7 @@ class Tracks:
     sources: tuple[TrackFile, ...]
     options: TrackOptions
     time_problem: str | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     shared_ids: frozenset[str] = frozenset()  # Those that may stand for two animals.
     are_deployed: bool = False  # Whether a table of deployments has been applied.
     traits: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # Each animal's value of each, in a fit.

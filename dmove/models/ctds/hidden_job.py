@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dmove.common.notices import Notice, Severity
 from dmove.geography.geometry import Geometry
 from dmove.inference.hidden.chain import Path
 from dmove.inference.hidden.draws import fit_hidden
@@ -50,15 +51,34 @@ class HiddenJob(MovementJob):
         outliers, cuts = int(hidden.outlying.sum()), int(hidden.blocked.sum())
         facts: Facts = {"outliers": outliers, "correlated_errors": hidden.is_widened, "cuts_at_barriers": cuts}
         warnings = {
-            "The fit of {} did not settle on one path and one size of errors, so the estimates may be off. Try larger "
-            "cells or fewer terms.": not settled.is_steady,
-            "In the fit of {}, many cells are crossed faster than the fixes can time, and their rate had to be "
-            "limited. The terms that cause this are known only to be large. Transform a layer with extreme values, as "
-            "with log(), or merge rare classes.": settled.held_share > MANY_HELD,
-            "The barriers leave no way between some successive fixes of {}, so the track is cut there. Check that "
-            "no-data marks only what cannot be crossed. Cells that meet at a corner are not neighbours.": cuts > 0,
-            f"Over {MANY_OUTLIERS:.0%} of the fixes of {{}} were taken for outliers. Check their stated errors, and "
-            "that the rasters cover them.": outliers > MANY_OUTLIERS * len(self.fixes.time),
+            Notice(
+                "hidden-path-unsettled",
+                Severity.SERIOUS,
+                "The fit of {} did not settle on one path and one size of errors, so the estimates may be off. "
+                "Try larger "
+                "cells or fewer terms.",
+            ): not settled.is_steady,
+            Notice(
+                "rates-capped",
+                Severity.SERIOUS,
+                "In the fit of {}, many cells are crossed faster than the fixes can time, and their rate had to be "
+                "limited. The terms that cause this are known only to be large. Transform a layer with extreme "
+                "values, as "
+                "with log(), or merge rare classes.",
+            ): settled.held_share > MANY_HELD,
+            Notice(
+                "track-cut-at-barrier",
+                Severity.SERIOUS,
+                "The barriers leave no way between some successive fixes of {}, so the track is cut there. Check that "
+                "no-data marks only what cannot be crossed. Cells that meet at a corner are not neighbours.",
+            ): cuts > 0,
+            Notice(
+                "many-outliers",
+                Severity.SERIOUS,
+                f"Over {MANY_OUTLIERS:.0%} of the fixes of {{}} were taken for outliers. Check their stated "
+                f"errors, and "
+                "that the rasters cover them.",
+            ): outliers > MANY_OUTLIERS * len(self.fixes.time),
         }
         columns = landscape.described(chain.cells)[1]
         visited = hours.reshape(len(chain.cells), -1).sum(axis=1)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmove.common.errors import InputError
+from dmove.common.notices import Notice, Severity
 from dmove.formulas.columns import INTERCEPT, Column, indicators
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.sampler import PathSampler
@@ -26,9 +27,11 @@ from .terms import PERSISTENCE
 # With a share f of a term's variance between paths, M paths leave an error of sqrt(f / M) posterior SDs.
 AIMED_PATH_ERROR = 0.1
 FEWEST_PATHS = 20
-TOO_FEW_PATHS = (
+TOO_FEW_PATHS = Notice(
+    "few-imputations",
+    Severity.SERIOUS,
     "Too few paths were imputed for {}: other paths would give other estimates, and the intervals may be too narrow. "
-    "Leave out --imputations, and give --path spline."
+    "Leave out --imputations, and give --path spline.",
 )
 
 

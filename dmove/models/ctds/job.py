@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dmove.common.notices import Notice, Severity
 from dmove.formulas.columns import Choices, Column
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
@@ -32,7 +33,7 @@ class Outcome:
     shown: list[np.ndarray]  # From `for_plots`.
     facts: Facts
     arrays: Arrays
-    warnings: dict[str, bool]  # Each with whether it applies.
+    warnings: dict[Notice, bool]  # Each with whether it applies.
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,19 @@ class MovementJob:
         facts |= {"time_left_out": round(left_out, 6), "time_in_gaps": round(in_gaps, 6)}
         facts |= {"binning_error": schedule.binning_error} if schedule.occasions.values else {}
         checked = {
-            "Over a tenth of the time outside gaps is left out, on unusable cells, for {}. Check that the rasters "
-            "cover the study.": left_out - in_gaps > 0.1 * (1 - in_gaps),
-            "Fewer than 5 moves were seen for {}, so their estimates come mostly from the others. Consider a smaller "
-            "--cell-size.": found.moves < 5,
+            Notice(
+                "time-on-unusable-cells",
+                Severity.SERIOUS,
+                "Over a tenth of the time outside gaps is left out, on unusable cells, for {}. Check that the rasters "
+                "cover the study.",
+            ): left_out - in_gaps > 0.1 * (1 - in_gaps),
+            Notice(
+                "few-moves",
+                Severity.LIMITING,
+                "Fewer than 5 moves were seen for {}, so their estimates come mostly from the others. Consider "
+                "a smaller "
+                "--cell-size.",
+            ): found.moves < 5,
         }
         arrays: Arrays = {
             "fixes": (("fix", "time_x_y"), np.column_stack([self.fixes.time, self.fixes.points])),

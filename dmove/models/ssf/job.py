@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from dmove.common.notices import Notice, Severity
 from dmove.formulas.columns import Choices, Column, indicators, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
@@ -160,9 +161,11 @@ class StepJob:
         details = replace(self._details(grid, columns), log_constant=constant, usable_controls=usable)
         arrays: dict[str, Any] = {"fixes": (("fix", "time_x_y"), np.column_stack([steps.time, steps.start]))}
         arrays |= self._validation_arrays(grid, columns, details.layers, peak.mode)
-        noisy = (
+        noisy = Notice(
+            "noisy-controls",
+            Severity.MINOR,
             "The controls add noise of over 0.3 posterior SDs for {}, which the intervals include. More --controls "
-            "would narrow them."
+            "would narrow them.",
         )
         details = replace(details, warnings=[noisy] if noise > 2 * AIMED_NOISE else [])
         return AnimalFit(stage_one, order, facts, arrays, details)

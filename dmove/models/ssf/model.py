@@ -13,7 +13,7 @@ import shapely
 
 from dmove.common import units
 from dmove.common.errors import InputError, listing
-from dmove.common.notices import note, warn
+from dmove.common.notices import Severity, note, warn
 from dmove.formulas.columns import Column, Levels, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
@@ -149,7 +149,9 @@ class SSF(AllowsForDependence[SsfChoices]):
         if not timing.is_uneven and (better := better_intervals(times, timing, tolerance)):
             warn(
                 f"Many steps are lost to missed fixes or to other schedules. --interval {','.join(better[0].labels)} "
-                f"would keep {better[1] - 1:.0%} more, and give each duration its own movement terms."
+                f"would keep {better[1] - 1:.0%} more, and give each duration its own movement terms.",
+                code="steps-lost",
+                severity=Severity.MINOR,
             )
         return timing
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dmove.common.errors import InputError, listing
+from dmove.common.notices import Notice, Severity
 from dmove.formulas.columns import Choices, Column, indicators, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
@@ -27,9 +28,11 @@ from .record import TableDetails
 
 BLOCK_ROWS = 1 << 15
 VALIDATION_STRATA, VALIDATION_ROWS = 1500, 16
-ONLY_USED = (
+ONLY_USED = Notice(
+    "class-only-used",
+    Severity.SERIOUS,
     "A class occurs in used rows and in no available row of {}. Those rows were counted as available too, so selection "
-    "for it is understated. Sample more available rows."
+    "for it is understated. Sample more available rows.",
 )
 
 

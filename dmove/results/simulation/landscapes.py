@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import InputError, listing, template_of
 from dmove.common.notices import note
 from dmove.formulas.derivations import roots
 from dmove.geography.crs import LON_LAT, centred_on, transform
@@ -88,7 +88,8 @@ def own_terrain(
             maker = Maker.reopened(grid.recipe, grid.geometry)
         except InputError as error:
             raise InputError(
-                f"The run keeps no copy of the features in {listing(crossings)}, and cannot read them again. {error} "
+                f"The run keeps no copy of the features in {listing(crossings)}, and cannot read them again. "
+                f"{template_of(error)} "
                 "To simulate, give those features again, as with --distance."
             ) from error
         for name in crossings if grid.recipe.changed_files() else ():

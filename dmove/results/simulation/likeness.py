@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dmove.common import units
-from dmove.common.errors import InputError
+from dmove.common.errors import InputError, template_of
 from dmove.common.notices import note
 from dmove.models.walking import Party, Walker, regular_pairs
 from dmove.runs.finished import FinishedRun
@@ -90,7 +90,10 @@ def likeness(run: FinishedRun, possible: Mapping[str, np.ndarray]) -> Likeness |
     try:
         animal, place = _simulated(run, walker, fixes, [possible[unit] for unit in run.unit_ids], rng)
     except InputError as error:
-        note(f"Simulated tracks were not compared with the real ones, since that needs the landscape. {error}")
+        note(
+            f"Simulated tracks were not compared with the real ones, since that needs the landscape. "
+            f"{template_of(error)}"
+        )
         return None
     note(f"Simulated and real tracks are compared at steps of {units.duration_text(walker.interval)}.")
     scores, curves = {}, []

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import shapely
 
-from dmove.common.errors import InputError
+from dmove.common.errors import InputError, template_of
 from dmove.geography.crs import LON_LAT, looks_like_degrees, transform
 from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import is_vector, read_vectors
@@ -70,7 +70,7 @@ class Starts:
         try:
             return self.within(area_on(given, cells)[1])
         except InputError as error:
-            raise InputError(str(error).replace("--area", "--start")) from error
+            raise InputError(template_of(error).replace("--area", "--start")) from error
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Their units, and rows of time, x and y."""

@@ -1,0 +1,47 @@
+"""Bring the records of formats 1 and 4 up to date as they are read. The store itself is never rewritten."""
+
+import re
+from dataclasses import asdict
+from typing import Any
+
+from dmove.common.notices import Notice, Severity
+
+# Those formats kept a warning as bare text, so its severity has to be told from its wording.
+_SEVERITY_BY_WORDING = {
+    r"Very few .*: ": Severity.LIMITING,
+    r"Fewer than (5 moves were seen for|3 animals inform|3 groups inform) ": Severity.LIMITING,
+    r"No animal used .*\. The data give only an upper bound": Severity.LIMITING,
+    r"No move was seen out of ": Severity.LIMITING,
+    r"No animal's data say anything of ": Severity.LIMITING,
+    r"Only a lower bound is known for ": Severity.LIMITING,
+    r"The data barely inform ": Severity.LIMITING,
+    r"The prior holds back ": Severity.LIMITING,
+    r"Too few animals have several periods ": Severity.LIMITING,
+    r".* is not UTF-8, and was read as ": Severity.MINOR,
+    r"The legend of .* has no name for ": Severity.MINOR,
+    r"Many steps are lost to missed fixes": Severity.MINOR,
+    r"The controls add noise of ": Severity.MINOR,
+}
+
+
+def with_notices(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored record in which each warning and each problem is a notice, and none is bare text."""
+    migrated = dict(record)
+    for name in ("warnings", "problems"):
+        if isinstance(record.get(name), list):
+            migrated[name] = [_as_notice(message, name == "problems") for message in record[name]]
+    return migrated
+
+
+def _as_notice(message: Any, is_problem: bool) -> Any:
+    if not isinstance(message, str):
+        return message
+    severity = Severity.PROBLEM if is_problem else _severity_of(message)
+    return asdict(Notice("earlier-release", severity, message))
+
+
+def _severity_of(message: str) -> Severity:
+    for wording, severity in _SEVERITY_BY_WORDING.items():
+        if re.match(wording, message, re.DOTALL):
+            return severity
+    return Severity.SERIOUS
