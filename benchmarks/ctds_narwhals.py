@@ -15,7 +15,7 @@ import pyproj
 import rasterio
 
 import dmove
-from dmove.landscape.grid import Grid
+from dmove.landscape.reading.grid import Grid
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from walks import ctds_walk

@@ -11,8 +11,8 @@ import rasterio
 import shapely
 
 from dmove.formulas.columns import indicators
-from dmove.landscape.grid import Grid
-from dmove.landscape.placing import place, with_settled_crs
+from dmove.landscape.building.placing import place, with_settled_crs
+from dmove.landscape.reading.grid import Grid
 
 HERE = Path(__file__).parent
 AVAILABLE_PER_FIX = 10

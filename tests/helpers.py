@@ -79,8 +79,8 @@ def table(text):
 
 def findings_of(fit):
     """The report's findings, by their topics."""
+    from dmove.results.effects.situations import Situations
     from dmove.results.report.findings import findings
-    from dmove.results.situations import Situations
 
     return {each.term: each for each in findings(Situations(fit._run))}
 

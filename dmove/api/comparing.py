@@ -7,7 +7,7 @@ import pandas as pd
 from distributed import Client
 
 from dmove.common.errors import InputError
-from dmove.results import comparison
+from dmove.results.validation import comparison
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 

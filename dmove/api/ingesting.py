@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from dmove.common import units
-from dmove.landscape.ingest import Rasters, ingest_rasters
+from dmove.landscape.building.ingest import Rasters, ingest_rasters
+from dmove.landscape.building.workers import Workers
 from dmove.landscape.sources.declared import Declared
-from dmove.landscape.workers import Workers
 from dmove.store import storage
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ from dmove.common.notices import note
 from dmove.geography.crs import LON_LAT, centred_on, from_wkt, looks_like_degrees, transform, wkt_of
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.source import PathSource, SplinePaths
-from dmove.landscape.grid import Grid
-from dmove.models import checks
+from dmove.landscape.reading.grid import Grid
+from dmove.models.preparing import checks
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import generator
 from dmove.store import storage

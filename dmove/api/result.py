@@ -86,7 +86,7 @@ class Fit:
         other, and one that neither names is at its typical value. Rows are the population mean, a new animal, and
         each group, animal and period.
         """
-        from dmove.results.selection import relative_selection
+        from dmove.results.effects.selection import relative_selection
 
         return relative_selection(self._run, conditions, reference)
 
@@ -142,7 +142,7 @@ class Fit:
                 in degrees.
             classes: also rank the cells in this many classes of equal area, in the band `class` or in the picture.
         """
-        from dmove.results.prediction import predict
+        from dmove.results.maps.prediction import predict
 
         return predict(self._run, out, covariates, of, hold or {}, client, None, overwrite, area, date, classes)
 
@@ -190,7 +190,7 @@ class Fit:
 
     def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:
         """Predict each animal from the others, and return its scores. They are kept in the run, for its report."""
-        from dmove.results.validation import validate
+        from dmove.results.validation.scores import validate
 
         return validate(self._run, client).scores.copy()
 

@@ -12,10 +12,10 @@ from dmove.common.notices import collecting_warnings, note
 from dmove.geography.crs import wkt_of
 from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
-from dmove.landscape.grid import Grid
-from dmove.landscape.habitat import Habitat
-from dmove.landscape.ingest import Rasters
-from dmove.landscape.needs import Needs
+from dmove.landscape.building.habitat import Habitat
+from dmove.landscape.building.ingest import Rasters
+from dmove.landscape.building.needs import Needs
+from dmove.landscape.reading.grid import Grid
 from dmove.landscape.sources.declared import Declared
 from dmove.models.model import Model, Preparation
 from dmove.models.record import StudyChoices

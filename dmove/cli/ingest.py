@@ -21,7 +21,7 @@ def ingest(out: str, classes: tuple[str, ...], overwrite: bool, **options: Any) 
     from dmove.api.ingesting import ingest_on
     from dmove.common.text import aligned
     from dmove.geography.crs import crs_name
-    from dmove.landscape.grid import Grid
+    from dmove.landscape.reading.grid import Grid
 
     if not out:
         raise InputError("--out is empty. Give a path or URL.")

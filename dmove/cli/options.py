@@ -11,7 +11,7 @@ import click
 from dmove.common.errors import InputError, listing
 
 if TYPE_CHECKING:
-    from dmove.landscape.ingest import Rasters
+    from dmove.landscape.building.ingest import Rasters
     from dmove.runs.attempt import Execution
     from dmove.runs.plan import Pooling
 
@@ -123,7 +123,7 @@ def split_name(text: str) -> tuple[str | None, str]:
 
 
 def as_rasters(options: Options) -> "Rasters":
-    from dmove.landscape.ingest import Rasters
+    from dmove.landscape.building.ingest import Rasters
     from dmove.landscape.sources.declared import Declared
 
     nodata: dict[str, list[str]] = {}
@@ -164,7 +164,7 @@ def _distance(text: str) -> Any:
 
 
 def as_covariates(options: Options) -> Any:
-    from dmove.landscape.grid import Grid
+    from dmove.landscape.reading.grid import Grid
     from dmove.landscape.sources.declared import Declared
 
     if not (options["raster"] or options["distance"] or options["grid"]) or (options["raster"] and options["grid"]):

@@ -55,8 +55,8 @@ def report(run: str, out: str, locations: bool, validates: bool, overwrite: bool
 @shared.cluster
 def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool, **options: Any) -> None:
     """Map relative selection, or for CTDS residence time, with its uncertainty."""
-    from dmove.results import prediction
     from dmove.results.drawing.map_picture import is_picture
+    from dmove.results.maps import prediction
     from dmove.runs.finished import FinishedRun
     from dmove.store.addresses import shown
 
@@ -88,7 +88,8 @@ def validate(
     from contextlib import ExitStack
 
     from dmove.common.text import to_csv
-    from dmove.results import text, validation
+    from dmove.results import text
+    from dmove.results.validation import scores as validation
     from dmove.runs.finished import FinishedRun
     from dmove.store import outputs
 
@@ -118,7 +119,8 @@ def compare(runs: tuple[str, ...], output_format: str, scheduler: str, workers: 
     """Rank runs of the same data by how well each predicts an animal that was left out."""
     from dmove.api.comparing import by_name
     from dmove.common.text import to_csv
-    from dmove.results import comparison, text
+    from dmove.results import text
+    from dmove.results.validation import comparison
 
     finished = by_name(runs)
     table = comparison.compare(finished, scheduler, workers)

@@ -7,8 +7,8 @@ import numpy as np
 
 from dmove.inference.arrays import Bools, Floats
 
-from .fix_checks import polygon_sources, source_of
-from .grid import Grid
+from .building.fix_checks import polygon_sources, source_of
+from .reading.grid import Grid
 from .sources.features import polygons_at
 from .sources.warp import values_at
 

@@ -11,7 +11,7 @@ import shapely
 from dmove.geography.geometry import Window, cell_areas
 from dmove.inference.likelihood import Rows
 
-from .grid import BLOCK, Grid
+from .reading.grid import BLOCK, Grid
 
 CACHE_BYTES = 1 << 28
 

@@ -3,8 +3,8 @@
 from dmove.common.errors import InputError
 
 from .ctds.reader import CtdsReader
+from .fitted.reader import READERS, Reader
 from .foreign.reader import CustomReader, DrawsReader
-from .reader import READERS, Reader
 from .rsf.reader import RsfReader
 from .ssf.reader import SsfReader
 from .table.reader import TableReader

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from dmove.inference.stage_one.animal import StageOne
-from dmove.landscape.grid import Grid
+from dmove.landscape.reading.grid import Grid
 from dmove.store.zarr_arrays import Arrays
 
 from .record import Details, Facts, Order

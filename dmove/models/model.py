@@ -5,14 +5,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
-from dmove.landscape.grid import Grid
-from dmove.landscape.needs import Needs
+from dmove.landscape.building.needs import Needs
+from dmove.landscape.reading.grid import Grid
 from dmove.tracks.reading import as_tracks
 from dmove.tracks.tracks import Tracks
 from dmove.tracks.traits import AnimalSource
 
+from .fitted.reader import Reader
 from .job import Job
-from .reader import Reader
 from .record import Settings, StudyChoices
 
 Chosen = TypeVar("Chosen", bound=StudyChoices)

@@ -17,15 +17,15 @@ from dmove.common.notices import announce, note
 from dmove.common.progress import Progress
 from dmove.geography.crs import LON_LAT, crs_name, from_wkt, transform
 from dmove.geography.geometry import Geometry
-from dmove.landscape.describing import code_warnings
-from dmove.landscape.maker import merged
-from dmove.models.walking import Tally
+from dmove.landscape.building.describing import code_warnings
+from dmove.landscape.reading.maker import merged
+from dmove.models.fitted.walking import Tally
+from dmove.results import path_files
 from dmove.runs import cluster
 from dmove.runs.finished import FinishedRun
 from dmove.runs.spreading import ClusterWorkers
 from dmove.store import outputs, storage
 
-from . import path_files
 from .simulation.expedition import Expedition, Outcome, Request
 from .simulation.use_map import write_use
 

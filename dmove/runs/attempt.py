@@ -9,7 +9,7 @@ from distributed import Client
 
 from dmove.common.errors import InputError, listing
 from dmove.common.progress import Progress
-from dmove.landscape.run_grid import Setting, stored_grid
+from dmove.landscape.building.run_grid import Setting, stored_grid
 from dmove.models.job import Job
 from dmove.store import storage
 

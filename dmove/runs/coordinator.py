@@ -17,9 +17,9 @@ from distributed.protocol.pickle import dumps, loads
 from dmove.common.errors import InputError, RunError, listing, template_of
 from dmove.common.notices import announce, note
 from dmove.common.progress import Progress
-from dmove.landscape.grid import Grid
-from dmove.landscape.run_grid import late_warnings
-from dmove.landscape.supply import Chunk
+from dmove.landscape.building.run_grid import late_warnings
+from dmove.landscape.reading.grid import Grid
+from dmove.landscape.reading.supply import Chunk
 from dmove.models.job import Job
 from dmove.store import storage
 

@@ -14,7 +14,7 @@ from dmove.inference.stage_one.one_sided import bases_never_used, never_used
 from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.quantities import correlated_pairs
 from dmove.inference.stage_two.sampling import StageTwo
-from dmove.models.reader import Unused
+from dmove.models.fitted.reader import Unused
 
 NOT_MET = "not available"
 ONLY_USED = "base class never used"

@@ -14,10 +14,10 @@ from dmove.common.notices import Notice, Severity
 from dmove.geography.geometry import Geometry
 from dmove.inference.dependence.widening import widened
 from dmove.inference.stage_one.animal import StageOne
-from dmove.models.availability import STORED_ARRAYS, Availability
-from dmove.models.habitat_reader import HabitatReader
+from dmove.models.fitted.availability import STORED_ARRAYS, Availability
+from dmove.models.fitted.habitat_reader import HabitatReader
+from dmove.models.fitted.reader import Reader
 from dmove.models.job import AnimalFit
-from dmove.models.reader import Reader
 from dmove.store import sealed, storage
 from dmove.store.zarr_arrays import Arrays
 

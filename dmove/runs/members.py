@@ -14,9 +14,9 @@ from dmove.formulas.predictors import TraitDesign, Traits, availability_calls
 from dmove.inference.nesting import Nesting
 from dmove.inference.stage_one.animal import StageOne
 from dmove.inference.stage_two.hierarchy import Hierarchy, Predictors
-from dmove.models.functional_response import HabitatMeans, check_has_availability, habitat_means
 from dmove.models.job import AnimalFit
 from dmove.models.record import FormulaSettings, Order
+from dmove.models.selection.functional_response import HabitatMeans, check_has_availability, habitat_means
 
 from .plan import Plan
 

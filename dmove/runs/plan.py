@@ -16,9 +16,9 @@ from dmove.common.version import __version__
 from dmove.geography.geometry import Geometry
 from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
-from dmove.landscape.habitat import GridOptions, RasterRecord
+from dmove.landscape.building.habitat import GridOptions, RasterRecord
 from dmove.models.catalogue import reader_of
-from dmove.models.reader import Reader
+from dmove.models.fitted.reader import Reader
 from dmove.models.record import Settings, StudyChoices
 from dmove.store import storage
 from dmove.store.migration import with_notices

@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from dmove.common.notices import Notice
-from dmove.models.functional_response import HabitatMeans
 from dmove.models.record import Details, Facts, Order
+from dmove.models.selection.functional_response import HabitatMeans
 from dmove.store.records import typed
 
 from .plan import Plan

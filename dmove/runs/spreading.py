@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from distributed import Client, as_completed
 
-from dmove.landscape.workers import Item, Result
+from dmove.landscape.building.workers import Item, Result
 
 
 @dataclass(frozen=True)

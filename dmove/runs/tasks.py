@@ -17,8 +17,8 @@ from dmove.common.version import __version__
 from dmove.inference.spare_threads import lending
 from dmove.inference.stage_two.recording import Report
 from dmove.inference.stage_two.sampling import pool_animals
-from dmove.landscape.grid import Grid
-from dmove.landscape.supply import Chunk
+from dmove.landscape.reading.grid import Grid
+from dmove.landscape.reading.supply import Chunk
 from dmove.models.job import AnimalFit, Job
 from dmove.models.record import Details
 from dmove.store import sealed, storage

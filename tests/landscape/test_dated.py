@@ -15,7 +15,7 @@ from walks import START
 
 import dmove
 from dmove.geography.geometry import Window
-from dmove.landscape.grid import Grid
+from dmove.landscape.reading.grid import Grid
 from dmove.landscape.sources.dated import dates_in
 from dmove.landscape.timeline import Match, Timeline, date_text
 

@@ -18,9 +18,9 @@ from walks import field, ssf_walk
 import dmove
 from dmove.geography.geometry import Window
 from dmove.landscape.barriers import FineBarriers
-from dmove.landscape.describing import Surveyed
-from dmove.landscape.grid import Grid
-from dmove.landscape.ingest import Rasters
+from dmove.landscape.building.describing import Surveyed
+from dmove.landscape.building.ingest import Rasters
+from dmove.landscape.reading.grid import Grid
 from dmove.landscape.sources.warp import own_geometry
 
 RNG = np.random.default_rng(0)

@@ -19,10 +19,10 @@ from helpers import CELL, CRS, LEFT, TOP, draws_of, fixes_at, run, snapshot, wri
 from walks import field, ssf_walk
 
 import dmove
-from dmove.landscape import run_grid
-from dmove.landscape.grid import Grid
-from dmove.landscape.recipe import Recipe
-from dmove.landscape.supply import Supply
+from dmove.landscape.building import run_grid
+from dmove.landscape.reading.grid import Grid
+from dmove.landscape.reading.recipe import Recipe
+from dmove.landscape.reading.supply import Supply
 
 SIDE = 1100  # Just over what is copied whole.
 VALUES = np.random.default_rng(0).normal(size=(SIDE, SIDE)).astype("float32")

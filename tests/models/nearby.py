@@ -11,14 +11,14 @@ from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.animal import fit_animal
 from dmove.inference.stage_one.compact import Design, take_pilot
+from dmove.landscape.building.needs import Needs
 from dmove.landscape.domain import Cells
-from dmove.landscape.needs import Needs
-from dmove.models.availability import validation_arrays
-from dmove.models.checks import emptied_animals, on_usable_cells
+from dmove.models.fitted.availability import validation_arrays
 from dmove.models.job import AnimalFit
 from dmove.models.model import Model, Preparation
+from dmove.models.preparing.checks import emptied_animals, on_usable_cells
 from dmove.models.record import FormulaChoices, FormulaSettings, HabitatDetails, layer_ranges
-from dmove.models.selection import SelectionReader
+from dmove.models.selection.reader import SelectionReader
 from dmove.store.storage import digest
 
 

@@ -10,7 +10,7 @@ from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, rows_of, run, write_r
 from walks import START
 
 import dmove
-from dmove.landscape.grid import Grid
+from dmove.landscape.reading.grid import Grid
 from dmove.models.ssf.on_the_way import mean_along
 
 VALUES = np.random.default_rng(0).uniform(-1, 1, (200, 200)).astype("float32")

@@ -15,7 +15,7 @@ from scipy import stats
 from walks import START, blurred, ctds_walk, field, observe
 
 import dmove
-from dmove.landscape.grid import Grid
+from dmove.landscape.reading.grid import Grid
 
 TRUTH = pd.Series({"Intercept": -1.0, "z": 0.6, "grad(z)": 0.5, "persistence": 0.6})
 FORMULA = "z + grad(z) + persistence"

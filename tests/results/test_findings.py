@@ -15,10 +15,10 @@ from scipy import stats
 import dmove
 from dmove.geography.crs import LON_LAT
 from dmove.geography.geometry import Geometry, Window
-from dmove.models.estimates import Estimate
-from dmove.results import map_classes
+from dmove.models.fitted.estimates import Estimate
 from dmove.results.drawing.canvas import wrapped
-from dmove.results.kernels import kernel
+from dmove.results.effects.kernels import kernel
+from dmove.results.maps import classes as map_classes
 from dmove.results.report.trust import LIMITS, trust
 
 

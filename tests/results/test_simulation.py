@@ -21,9 +21,9 @@ from walks import START, ctds_walk, field, observe, ssf_walk
 
 import dmove
 from dmove.geography.segments import Segments
+from dmove.models.fitted.walking import Party, uniforms
 from dmove.models.ssf import walker as step_walker
 from dmove.models.ssf.on_the_way import crosses
-from dmove.models.walking import Party, uniforms
 from dmove.results.simulation.animals import Population
 from dmove.results.simulation.expedition import walker_of
 from dmove.results.simulation.landscapes import own_terrain

@@ -13,7 +13,7 @@ from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.errors import Fixes
 from dmove.landscape.barriers import FineBarriers
-from dmove.landscape.grid import Grid
+from dmove.landscape.reading.grid import Grid
 
 from . import cost
 from .crossings import place_in_cells, points_of

@@ -11,8 +11,8 @@ from dmove.inference.hidden.chain import Path
 from dmove.inference.hidden.draws import fit_hidden
 from dmove.inference.likelihood import Rows
 from dmove.inference.paths.errors import Fixes
-from dmove.landscape.grid import Grid
-from dmove.models.availability import VALIDATION_ROWS, validation_arrays
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.availability import VALIDATION_ROWS, validation_arrays
 from dmove.models.job import AnimalFit
 from dmove.models.record import Facts
 from dmove.store.zarr_arrays import Arrays

@@ -12,8 +12,8 @@ from dmove.common.notices import warn
 from dmove.inference.arrays import Bools, Floats
 from dmove.inference.paths.errors import Fixes
 from dmove.landscape.barriers import FineBarriers
-from dmove.landscape.grid import Grid
-from dmove.models.reader import MakePaths, ReadDraws
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.reader import MakePaths, ReadDraws
 
 from .crossings import place_in_cells, points_of
 from .hidden_job import FIX_ARRAYS, stored_track

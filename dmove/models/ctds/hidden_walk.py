@@ -15,7 +15,7 @@ from dmove.inference.hidden.sketch import Sketch
 from dmove.inference.hidden.stretches import Stretches
 from dmove.inference.paths.errors import Fixes
 from dmove.inference.paths.source import SplinePaths
-from dmove.landscape.grid import Grid
+from dmove.landscape.reading.grid import Grid
 
 from . import cost
 from .crossings import DIRECTIONS, place_in_cells

@@ -12,8 +12,8 @@ from dmove.formulas.columns import INTERCEPT, Column, indicators
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.sampler import PathSampler
 from dmove.inference.stage_one.imputation import PathRows, fit_paths, rough_path_share
-from dmove.landscape.grid import Grid
-from dmove.models.availability import validation_arrays
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.availability import validation_arrays
 from dmove.models.job import AnimalFit
 from dmove.models.record import Facts
 

@@ -18,14 +18,14 @@ from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.likelihood import Rows
 from dmove.inference.paths.errors import Fixes
-from dmove.landscape.grid import Grid
-from dmove.landscape.needs import Needs
-from dmove.models import checks
+from dmove.landscape.building.needs import Needs
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.reader import Reader
 from dmove.models.job import Job
-from dmove.models.layer_use import check_layers
 from dmove.models.model import Model, Preparation
-from dmove.models.occasions import Occasions, layers_of
-from dmove.models.reader import Reader
+from dmove.models.preparing import checks
+from dmove.models.preparing.layer_use import check_layers
+from dmove.models.preparing.occasions import Occasions, layers_of
 from dmove.tracks import imputing
 from dmove.tracks.clock import Clock
 from dmove.tracks.tracks import Tracks, seconds_of

@@ -11,8 +11,8 @@ from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.imputation import PathRows
-from dmove.landscape.grid import Grid
-from dmove.models.occasions import Occasions
+from dmove.landscape.reading.grid import Grid
+from dmove.models.preparing.occasions import Occasions
 
 from .crossings import DIRECTIONS, NO_MOVE, Stays
 from .schedule import Schedule

@@ -11,17 +11,17 @@ from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.formulas.columns import INTERCEPT
 from dmove.geography.geometry import Geometry
-from dmove.landscape.grid import Grid
-from dmove.models.availability import Availability
-from dmove.models.comparing import NO_DATA, Aspect, lattice, place_of_fixes
-from dmove.models.effects import Effect, Words
-from dmove.models.estimates import Estimate, span_text
-from dmove.models.habitat_reader import CalibrationAxes, HabitatReader, Stay, Surface
-from dmove.models.occasions import binning_notes
-from dmove.models.reader import MakePaths, ReadDraws, Unused
-from dmove.models.scores import Prediction, Scores
-from dmove.models.terms import Conditions
-from dmove.models.walking import Study, Walker
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.availability import Availability
+from dmove.models.fitted.comparing import NO_DATA, Aspect, lattice, place_of_fixes
+from dmove.models.fitted.effects import Effect, Words
+from dmove.models.fitted.estimates import Estimate, span_text
+from dmove.models.fitted.habitat_reader import CalibrationAxes, HabitatReader, Stay, Surface
+from dmove.models.fitted.reader import MakePaths, ReadDraws, Unused
+from dmove.models.fitted.scores import Prediction, Scores
+from dmove.models.fitted.terms import Conditions
+from dmove.models.fitted.walking import Study, Walker
+from dmove.models.preparing.occasions import binning_notes
 
 from .crossings import DIRECTIONS
 from .record import HIDDEN, LINEAR, PATH_SHARE, CtdsChoices, CtdsSettings

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dmove.formulas.expressions import Scope
-from dmove.models.availability import Availability
-from dmove.models.habitat_reader import Surface
-from dmove.models.scores import Prediction, Scores, boyce_index, quantile_cuts
-from dmove.models.terms import Conditions
+from dmove.models.fitted.availability import Availability
+from dmove.models.fitted.habitat_reader import Surface
+from dmove.models.fitted.scores import Prediction, Scores, boyce_index, quantile_cuts
+from dmove.models.fitted.terms import Conditions
 
 from .crossings import DIRECTIONS
 from .terms import MoveTerms

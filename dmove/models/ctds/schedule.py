@@ -14,7 +14,7 @@ from dmove.geography.geometry import Geometry
 from dmove.inference.arrays import Floats, Ints
 from dmove.inference.paths.errors import Fixes
 from dmove.landscape.timeline import Timeline
-from dmove.models.occasions import Occasions
+from dmove.models.preparing.occasions import Occasions
 from dmove.tracks.clock import Clock
 
 SMOOTH = ("sun", "hour")  # The clock's other variables jump.

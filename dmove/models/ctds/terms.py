@@ -6,7 +6,7 @@ import numpy as np
 
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula, OwnFunction
-from dmove.models.terms import Conditions, Terms, typed_conditions
+from dmove.models.fitted.terms import Conditions, Terms, typed_conditions
 
 from .crossings import NO_MOVE
 

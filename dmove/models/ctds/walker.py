@@ -13,10 +13,10 @@ import numpy as np
 from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
-from dmove.landscape.ground import Ground
-from dmove.models import walking
-from dmove.models.terms import Terms
-from dmove.models.walking import Event, Moment, Party, Study, Walked, Walker, as_columns, uniforms
+from dmove.landscape.reading.ground import Ground
+from dmove.models.fitted import walking
+from dmove.models.fitted.terms import Terms
+from dmove.models.fitted.walking import Event, Moment, Party, Study, Walked, Walker, as_columns, uniforms
 from dmove.tracks.clock import OF_THE_DAY
 
 from .crossings import DIRECTIONS, NO_MOVE, points_of

@@ -11,15 +11,15 @@ import pandas as pd
 from dmove.common import units
 from dmove.common.errors import InputError, choices_hint
 from dmove.formulas.derivations import derivation, roots
-from dmove.landscape.grid import Grid
-from dmove.landscape.needs import Needs
+from dmove.landscape.building.needs import Needs
 from dmove.landscape.outlines import BuiltIn, outline
+from dmove.landscape.reading.grid import Grid
 from dmove.landscape.timeline import Dates
-from dmove.models import checks
+from dmove.models.fitted.reader import Reader
 from dmove.models.job import AnimalFit, Job
 from dmove.models.model import Model, Preparation
-from dmove.models.occasions import Occasions
-from dmove.models.reader import Reader
+from dmove.models.preparing import checks
+from dmove.models.preparing.occasions import Occasions
 from dmove.models.record import StudyChoices
 from dmove.tables.table import as_numbers
 from dmove.tracks.tracks import Tracks

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from dmove.models.reader import Reader
+from dmove.models.fitted.reader import Reader
 from dmove.models.record import Settings
 
 

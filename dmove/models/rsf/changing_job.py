@@ -17,10 +17,10 @@ from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.changing import ChangingDesign, Part, fit_changing
 from dmove.inference.stage_one.reservoir import SLICE_ROWS
 from dmove.landscape.domain import Cells
-from dmove.landscape.grid import Grid
-from dmove.models.dependence import Choice, points_of
+from dmove.landscape.reading.grid import Grid
 from dmove.models.job import AnimalFit
-from dmove.models.occasions import Bins, Occasions
+from dmove.models.preparing.occasions import Bins, Occasions
+from dmove.models.selection.dependence import Choice, points_of
 from dmove.store import storage
 from dmove.store.zarr_arrays import Arrays
 

@@ -17,10 +17,10 @@ from dmove.inference.stage_one.animal import StageOne, fit_animal
 from dmove.inference.stage_one.compact import Design, take_pilot
 from dmove.inference.stage_one.reservoir import SLICE_ROWS
 from dmove.landscape import domain
-from dmove.landscape.grid import Grid
-from dmove.models.availability import validation_arrays
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.availability import validation_arrays
 from dmove.models.job import AnimalFit
-from dmove.models.occasions import Occasions
+from dmove.models.preparing.occasions import Occasions
 from dmove.models.record import Facts, HabitatDetails, LayerRange, Order, layer_ranges
 from dmove.store import storage
 from dmove.store.zarr_arrays import Arrays

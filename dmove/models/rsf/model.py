@@ -18,16 +18,16 @@ from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import read_vectors
 from dmove.inference.likelihood import Rows
-from dmove.landscape.grid import Grid
-from dmove.landscape.needs import Needs
+from dmove.landscape.building.needs import Needs
 from dmove.landscape.outlines import BuiltIn, outline, polygons_by_animal
-from dmove.models import checks
-from dmove.models.dependence import SPATIAL, AllowsForDependence
-from dmove.models.layer_use import check_layers
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.reader import Reader
 from dmove.models.model import Preparation
-from dmove.models.occasions import Occasions, layers_of
-from dmove.models.reader import Reader
+from dmove.models.preparing import checks
+from dmove.models.preparing.layer_use import check_layers
+from dmove.models.preparing.occasions import Occasions, layers_of
 from dmove.models.record import FormulaChoices
+from dmove.models.selection.dependence import SPATIAL, AllowsForDependence
 from dmove.store import inputs, storage
 from dmove.tracks.tracks import Tracks, seconds_of
 from dmove.tracks.variables import from_clock, with_values

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from dmove.geography.geometry import Geometry
 from dmove.landscape.outlines import BuiltIn
-from dmove.models.comparing import NO_DATA, Aspect, lattice, place_of_fixes
-from dmove.models.occasions import binning_notes
-from dmove.models.reader import ReadDraws
-from dmove.models.selection import SelectionReader
+from dmove.models.fitted.comparing import NO_DATA, Aspect, lattice, place_of_fixes
+from dmove.models.fitted.reader import ReadDraws
+from dmove.models.preparing.occasions import binning_notes
+from dmove.models.selection.reader import SelectionReader
 
 from .record import RsfSettings
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dmove.models.dependence import DependenceSettings
+from dmove.models.selection.dependence import DependenceSettings
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,11 @@ from dmove.formulas.formula import Formula
 from dmove.inference.dependence.clustering import Points, measure_clustering
 from dmove.inference.stage_one.few_strata import fit_strata
 from dmove.inference.stage_one.strata import Strata, control_noise, find_peak, lost_constant
-from dmove.landscape.grid import Grid
-from dmove.models.dependence import Choice, points_of
+from dmove.landscape.reading.grid import Grid
 from dmove.models.job import AnimalFit
-from dmove.models.occasions import Occasions
+from dmove.models.preparing.occasions import Occasions
 from dmove.models.record import Facts, LayerRange, layer_ranges
+from dmove.models.selection.dependence import Choice, points_of
 from dmove.store import storage
 
 from .controls import Controls

@@ -18,14 +18,14 @@ from dmove.formulas.columns import Column, Levels, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
-from dmove.landscape.grid import Grid
-from dmove.landscape.needs import Needs
-from dmove.models import checks
-from dmove.models.dependence import SPATIAL, AllowsForDependence
-from dmove.models.layer_use import check_layers
+from dmove.landscape.building.needs import Needs
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.reader import Reader
 from dmove.models.model import Preparation
-from dmove.models.occasions import Occasions, layers_of
-from dmove.models.reader import Reader
+from dmove.models.preparing import checks
+from dmove.models.preparing.layer_use import check_layers
+from dmove.models.preparing.occasions import Occasions, layers_of
+from dmove.models.selection.dependence import SPATIAL, AllowsForDependence
 from dmove.tracks.plausibility.motion import warn_of_jitter
 from dmove.tracks.tracks import Tracks, seconds_of
 from dmove.tracks.variables import from_clock, with_values

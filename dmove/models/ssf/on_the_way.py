@@ -8,8 +8,8 @@ import shapely
 from dmove.formulas.expressions import ALONG
 from dmove.formulas.formula import Formula
 from dmove.geography.segments import batches, pieces
-from dmove.landscape.grid import Grid
-from dmove.landscape.ground import Ground
+from dmove.landscape.reading.grid import Grid
+from dmove.landscape.reading.ground import Ground
 from dmove.landscape.timeline import NO_DATES, Dates
 
 

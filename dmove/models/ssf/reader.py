@@ -9,13 +9,13 @@ import pandas as pd
 
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
-from dmove.models.comparing import NO_DATA, Aspect, place_of_fixes
-from dmove.models.effects import Effect, Words
-from dmove.models.estimates import span_text
-from dmove.models.reader import Heading, ReadDraws
-from dmove.models.selection import SelectionReader
-from dmove.models.terms import Conditions
-from dmove.models.walking import Study, Walker
+from dmove.models.fitted.comparing import NO_DATA, Aspect, place_of_fixes
+from dmove.models.fitted.effects import Effect, Words
+from dmove.models.fitted.estimates import span_text
+from dmove.models.fitted.reader import Heading, ReadDraws
+from dmove.models.fitted.terms import Conditions
+from dmove.models.fitted.walking import Study, Walker
+from dmove.models.selection.reader import SelectionReader
 
 from .kernel import KERNEL, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from dmove.models.dependence import DependenceSettings
 from dmove.models.record import FormulaChoices, HabitatDetails
+from dmove.models.selection.dependence import DependenceSettings
 from dmove.store.records import ADDED
 
 from .terms import INTERVAL, MOVEMENT

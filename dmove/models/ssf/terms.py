@@ -11,7 +11,7 @@ from dmove.formulas import expressions
 from dmove.formulas.columns import Column
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula, OwnFunction
-from dmove.models.terms import Conditions, Terms, typed_conditions
+from dmove.models.fitted.terms import Conditions, Terms, typed_conditions
 
 MOVEMENT = ("step", "log_step", "cos_turn")
 INTERVAL = "interval"  # With several intervals, the class of a step's duration.

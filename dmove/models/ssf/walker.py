@@ -16,9 +16,20 @@ from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.formulas.expressions import ALONG, Scope
-from dmove.landscape.ground import Ground
-from dmove.models import walking
-from dmove.models.walking import Event, Moment, Party, Study, Tally, Walked, Walker, as_columns, regular_pairs, uniforms
+from dmove.landscape.reading.ground import Ground
+from dmove.models.fitted import walking
+from dmove.models.fitted.walking import (
+    Event,
+    Moment,
+    Party,
+    Study,
+    Tally,
+    Walked,
+    Walker,
+    as_columns,
+    regular_pairs,
+    uniforms,
+)
 
 from .controls import LONGEST_CONTROL
 from .kernel import has_gamma_kernel

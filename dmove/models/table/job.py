@@ -18,8 +18,8 @@ from dmove.inference.stage_one.compact import Design, take_pilot
 from dmove.inference.stage_one.few_strata import fit_strata
 from dmove.inference.stage_one.reservoir import SLICE_ROWS
 from dmove.inference.stage_one.strata import Strata, find_peak, lost_constant
-from dmove.landscape.grid import Grid
-from dmove.models.availability import validation_arrays
+from dmove.landscape.reading.grid import Grid
+from dmove.models.fitted.availability import validation_arrays
 from dmove.models.job import AnimalFit
 from dmove.models.record import Facts, layer_ranges
 from dmove.store import storage

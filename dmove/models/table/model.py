@@ -16,12 +16,12 @@ from dmove.formulas.columns import Coding
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.stage_one.reservoir import SLICE_ROWS
-from dmove.landscape.grid import Grid
-from dmove.landscape.needs import Needs
+from dmove.landscape.building.needs import Needs
+from dmove.landscape.reading.grid import Grid
 from dmove.landscape.sources.survey import Extremes, Survey
-from dmove.models import checks
+from dmove.models.fitted.reader import Reader
 from dmove.models.model import Model, Preparation
-from dmove.models.reader import Reader
+from dmove.models.preparing import checks
 from dmove.models.record import FormulaChoices
 from dmove.tracks.record import TrackOptions
 from dmove.tracks.tracks import Tracks

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
-from dmove.models.comparing import Aspect
-from dmove.models.estimates import span_text
-from dmove.models.reader import ReadDraws
-from dmove.models.selection import SelectionReader
+from dmove.models.fitted.comparing import Aspect
+from dmove.models.fitted.estimates import span_text
+from dmove.models.fitted.reader import ReadDraws
+from dmove.models.selection.reader import SelectionReader
 
 from .record import TableDetails, TableSettings
 

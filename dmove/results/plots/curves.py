@@ -5,7 +5,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from dmove.results.drawing.canvas import BLUE, GREY, ORANGE, Plot, chosen, log_axis, panels, plain, wrapped
-from dmove.results.validation import validate
+from dmove.results.validation.scores import validate
 from dmove.runs.finished import FinishedRun
 
 from .estimates import Names, chosen_units

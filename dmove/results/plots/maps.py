@@ -11,12 +11,12 @@ from matplotlib.lines import Line2D
 
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
-from dmove.landscape.grid import Grid
+from dmove.landscape.reading.grid import Grid
 from dmove.landscape.timeline import date_text
 from dmove.results.drawing.canvas import BLUE, COLOURS, ORANGE, SKY, Plot, chosen, class_label, panels, plain
 from dmove.results.drawing.map_picture import set_map_axes
-from dmove.results.map_overview import overview
-from dmove.results.situations import Situations
+from dmove.results.effects.situations import Situations
+from dmove.results.maps.overview import overview
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.inference.summaries import QUANTILES
-from dmove.results import kernels
 from dmove.results.drawing.canvas import BLUE, GREY, Plot, panels
-from dmove.results.situations import Situations
+from dmove.results.effects import kernels
+from dmove.results.effects.situations import Situations
 from dmove.runs.finished import FinishedRun
 
 from .estimates import Names

@@ -8,8 +8,8 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.inference.summaries import QUANTILES
 from dmove.results.drawing.canvas import BLUE, GREY, Plot, chosen, log_axis, panels, wrapped
-from dmove.results.situations import Series, Situations
-from dmove.results.variables import OTHER, Variable
+from dmove.results.effects.situations import Series, Situations
+from dmove.results.effects.variables import OTHER, Variable
 from dmove.runs.finished import FinishedRun
 
 from .estimates import Names

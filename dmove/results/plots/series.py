@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from dmove.common.errors import InputError
 from dmove.results.drawing.canvas import BLUE, ORANGE, SKY, Plot, chosen, plain
-from dmove.results.situations import Series
+from dmove.results.effects.situations import Series
 from dmove.runs.finished import FinishedRun
 
 from .estimates import Names

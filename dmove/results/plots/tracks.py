@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from dmove.common.errors import InputError
 from dmove.results.drawing.canvas import BLUE, ORANGE, Plot, chosen, log_axis, panels
 from dmove.results.simulation.likeness import DISPLACEMENT, LENGTH, TURN
-from dmove.results.validation import validate
+from dmove.results.validation.scores import validate
 from dmove.runs.finished import FinishedRun
 
 LABELS = {

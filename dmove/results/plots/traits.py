@@ -10,9 +10,9 @@ from matplotlib.patches import Patch
 
 from dmove.common.errors import InputError
 from dmove.inference.summaries import QUANTILES
-from dmove.results.coefficients import mean_given
 from dmove.results.drawing.canvas import BLUE, GREY, ORANGE, Plot, chosen, class_label, panels, plain, wrapped
-from dmove.results.situations import Situation, Situations
+from dmove.results.effects.coefficients import mean_given
+from dmove.results.effects.situations import Situation, Situations
 from dmove.runs.finished import FinishedRun
 
 from .estimates import Names

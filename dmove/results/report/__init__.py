@@ -9,8 +9,8 @@ import pandas as pd
 from dmove.common.errors import printable
 from dmove.common.text import cell
 from dmove.results import text
-from dmove.results.situations import Situations
-from dmove.results.validation import Validation, earlier_validation, validate
+from dmove.results.effects.situations import Situations
+from dmove.results.validation.scores import Validation, earlier_validation, validate
 from dmove.results.widening import HEADING, widening_notes, widening_rows
 from dmove.runs.finished import FinishedRun
 from dmove.store import outputs, storage

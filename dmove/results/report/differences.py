@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dmove.models.estimates import Estimate
-from dmove.results.situations import Series
+from dmove.models.fitted.estimates import Estimate
+from dmove.results.effects.situations import Series
 
 
 def differences(series: Series, logs: Sequence[np.ndarray], flags: Sequence[str], subject: str) -> str:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from dmove.common.errors import InputError
 from dmove.results.drawing.canvas import Plot
-from dmove.results.map_overview import overview
+from dmove.results.effects.situations import Situations
+from dmove.results.maps.overview import overview
 from dmove.results.plots import KINDS
 from dmove.results.plots.maps import MOST_PATH_PANELS
 from dmove.results.plots.responses import curves_of, draw_responses
-from dmove.results.situations import Situations
 from dmove.runs.finished import FinishedRun
 
 MOST_PANELS = 24

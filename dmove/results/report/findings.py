@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from dmove.formulas.columns import Level
-from dmove.models.effects import Effect, Words
-from dmove.models.estimates import Estimate, Finding, Row, exp_text
-from dmove.models.habitat_reader import HabitatReader
-from dmove.results.situations import Series, Situation, Situations
-from dmove.results.variables import OTHER, Variable
+from dmove.models.fitted.effects import Effect, Words
+from dmove.models.fitted.estimates import Estimate, Finding, Row, exp_text
+from dmove.models.fitted.habitat_reader import HabitatReader
+from dmove.results.effects.situations import Series, Situation, Situations
+from dmove.results.effects.variables import OTHER, Variable
 
 from .differences import differences
 from .movement import movement_findings

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from dmove.models.estimates import Estimate, Finding, Row
-from dmove.models.habitat_reader import HabitatReader
-from dmove.results.kernels import Kernel, kernel_partners, kernels_in
-from dmove.results.situations import Series, Situations
+from dmove.models.fitted.estimates import Estimate, Finding, Row
+from dmove.models.fitted.habitat_reader import HabitatReader
+from dmove.results.effects.kernels import Kernel, kernel_partners, kernels_in
+from dmove.results.effects.situations import Series, Situations
 
 from .differences import differences
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmove.inference.posterior import WorkingPrior
-from dmove.models.checks import FEW_FIXES
-from dmove.models.terms import Conditions
+from dmove.models.fitted.terms import Conditions
+from dmove.models.preparing.checks import FEW_FIXES
 from dmove.runs.finished import FinishedRun
 
 MOST_DRAWS = 1000

@@ -8,7 +8,7 @@ import pandas as pd
 from dmove.common.errors import listing
 from dmove.results.plots import KINDS
 from dmove.results.plots.curves import MOST_TERMS, MOST_UNITS
-from dmove.results.validation import Validation
+from dmove.results.validation.scores import Validation
 from dmove.runs.finished import FinishedRun
 
 from .figures import Figure, drawn

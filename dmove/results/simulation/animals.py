@@ -14,7 +14,7 @@ from dmove.common.errors import InputError
 from dmove.formulas.predictors import TraitDesign
 from dmove.inference.nesting import averaged, owners_of
 from dmove.inference.stage_two.quantities import covariance_root
-from dmove.models.terms import Conditions
+from dmove.models.fitted.terms import Conditions
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import generator
 

@@ -16,15 +16,15 @@ from dmove.common.notices import note, warn
 from dmove.common.text import cell
 from dmove.formulas.columns import level_text
 from dmove.geography.geometry import Geometry
-from dmove.landscape.ground import Ground
-from dmove.landscape.maker import Seen
+from dmove.landscape.reading.ground import Ground
+from dmove.landscape.reading.maker import Seen
 from dmove.landscape.timeline import date_text
-from dmove.models.habitat_reader import HabitatReader
-from dmove.models.terms import Conditions, typed_conditions
-from dmove.models.walking import PATHS, STEPS, Event, Party, Study, Tally, Walker, lon_lat
-from dmove.results.coefficients import respelt, traits_among
-from dmove.results.map_area import area_on
-from dmove.results.map_date import MapDate
+from dmove.models.fitted.habitat_reader import HabitatReader
+from dmove.models.fitted.terms import Conditions, typed_conditions
+from dmove.models.fitted.walking import PATHS, STEPS, Event, Party, Study, Tally, Walker, lon_lat
+from dmove.results.effects.coefficients import respelt, traits_among
+from dmove.results.maps.area import area_on
+from dmove.results.maps.date import MapDate
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import generator
 from dmove.runs.process.numerics import computing

@@ -15,14 +15,14 @@ from dmove.common.notices import note
 from dmove.formulas.derivations import roots
 from dmove.geography.crs import LON_LAT, centred_on, transform
 from dmove.geography.geometry import Geometry, Window
-from dmove.landscape.cell_choice import as_asked
-from dmove.landscape.grid import Grid
-from dmove.landscape.ground import Ground
-from dmove.landscape.maker import Made, Maker, Seen
-from dmove.landscape.metric_grid import MOST_STRETCH
+from dmove.landscape.building.cell_choice import as_asked
+from dmove.landscape.building.metric_grid import MOST_STRETCH
+from dmove.landscape.reading.grid import Grid
+from dmove.landscape.reading.ground import Ground
+from dmove.landscape.reading.maker import Made, Maker, Seen
 from dmove.landscape.timeline import Timeline
-from dmove.models.habitat_reader import HabitatReader
-from dmove.results.map_landscape import ReadLayer, other_landscape, own_grid
+from dmove.models.fitted.habitat_reader import HabitatReader
+from dmove.results.maps.landscape import ReadLayer, other_landscape, own_grid
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 

@@ -10,7 +10,7 @@ import pandas as pd
 from dmove.common import units
 from dmove.common.errors import InputError, template_of
 from dmove.common.notices import note
-from dmove.models.walking import Party, Walker, regular_pairs
+from dmove.models.fitted.walking import Party, Walker, regular_pairs
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import generator
 from dmove.runs.process.numerics import computing

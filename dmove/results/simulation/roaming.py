@@ -9,7 +9,7 @@ import numpy as np
 from dmove.common import units
 from dmove.common.notices import warn
 from dmove.geography.geometry import Geometry
-from dmove.models.walking import Walker, regular_pairs
+from dmove.models.fitted.walking import Walker, regular_pairs
 
 FEWEST_PATHS = 10
 SPANS = 4  # A real track says how far its animal gets in this share of its steps.

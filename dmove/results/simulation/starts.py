@@ -12,7 +12,7 @@ from dmove.common.errors import InputError, template_of
 from dmove.geography.crs import LON_LAT, looks_like_degrees, transform
 from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import is_vector, read_vectors
-from dmove.results.map_area import NUMBER, area_on
+from dmove.results.maps.area import NUMBER, area_on
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 

@@ -14,7 +14,7 @@ from dmove.common.notices import note, warn
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import CHUNK
 from dmove.results.drawing.map_picture import MOST_PIXELS, MapPanel, is_picture, map_picture, saving
-from dmove.results.map_files import open_map
+from dmove.results.maps.files import open_map
 from dmove.store import storage
 
 from .expedition import Expedition, Outcome

@@ -1,0 +1,1 @@
+"""What results may ask of a model after it is fitted."""

@@ -1,0 +1,1 @@
+"""What the models share in checking a study before it is fitted."""
