@@ -11,6 +11,16 @@ from rich.cells import cell_len
 from .errors import printable
 
 
+def plural(count: int, noun: str) -> str:
+    """Return a regular noun in the form that follows `count`."""
+    return noun if count == 1 else f"{noun}s"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 animal" or "1,200 animals"."""
+    return f"{count:,} {plural(count, noun)}"
+
+
 def aligned(header: Sequence[str], rows: Iterable[Sequence[object]], left: Iterable[int] = (0,)) -> str:
     """A plain table. Columns are aligned to the right, except those in `left`."""
     cells = [[printable(cell).replace("\n", "\\n") for cell in row] for row in [header, *rows]]
