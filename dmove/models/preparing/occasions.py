@@ -37,6 +37,21 @@ def layers_of(formula: Formula, layers: Collection[str], tracks: Tracks, own: Co
     return [name for name in formula.variables if name in (*layers, *formula.derived) and name not in own]
 
 
+def split_variables(
+    formula: Formula,
+    layers: Collection[str],
+    tracks: Tracks,
+    own: Collection[str] = (),
+) -> tuple[list[str], list[str]]:
+    """Return the formula's variables that are layers, and those that belong to the fixes (columns and the clock).
+
+    `own` names the variables that the model supplies itself, such as a step's length. They are in neither list.
+    """
+    layer_names = layers_of(formula, layers, tracks, own)
+    fix_variables = [name for name in formula.variables if name not in (*layer_names, *own)]
+    return layer_names, fix_variables
+
+
 @dataclass(frozen=True)
 class Occasions:
     """All arrays have one shape, with an entry for each occasion."""
