@@ -105,6 +105,14 @@ class Grid:
         place = [getattr(self.geometry, name) for name in ("left", "top", "width", "height", "rows", "columns")]
         return storage.digest(place, self.geometry.is_geographic, {name: self.layers[name].sha256 for name in names})
 
+    def features(self, layer_name: str) -> np.ndarray:
+        """Return the points, lines and polygons that a layer is the distance to, in the grid's CRS.
+
+        Only the client of a run can ask, since it alone has the vector files open.
+        """
+        assert self.maker is not None
+        return self.maker.features(layer_name)
+
     def read(self, name: str, window: Window, date: float | None = None) -> np.ndarray:
         return self.stack([name], window, {} if date is None else {name: date})[0]
 
