@@ -1,30 +1,38 @@
-"""Getting a Dask client, and checking that its workers can do the work."""
+"""Connect to a Dask cluster, check that its workers can do the work, and send them tasks.
+
+A cluster is *embedded* if dmove starts it on this machine, for the length of one command.
+"""
 
 import gc
+import itertools
 import logging
 import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, as_completed
 
 from dmove.common.errors import InputError, RunError, listing, template_of
 from dmove.common.notices import note
 from dmove.common.version import __version__
 from dmove.store import storage
 
-from .process.cores import OWN_CORES
-from .process.numerics import computing
+from .numerics import computing
+from .worker_threads import CORES_RESOURCE
 
-WAIT_SECONDS = 0.5
-EMBEDDED = ("threads", "processes")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+WORKER_POLL_SECONDS = 0.5
+EMBEDDED_KINDS = ("threads", "processes")
 # Dask's own defaults listen on every interface, and its in-process transport looks up a route to the outside.
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -45,37 +53,176 @@ EMBEDDED_CONFIG = {
     "distributed.scheduler.active-memory-manager.start": False,
 }
 # The threads belong to one worker, so there is no work to balance, and the scheduler can send it all tasks at once.
-THREADS_CONFIG = {"distributed.scheduler.worker-saturation": math.inf, "distributed.scheduler.work-stealing": False}
+THREADS_CONFIG = {
+    "distributed.scheduler.worker-saturation": math.inf,
+    "distributed.scheduler.work-stealing": False,
+}
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A connection to a Dask cluster, as `open_cluster` gives it."""
+
+    client: Client
+    is_embedded: bool = False
+
+    def check_workers(
+        self, must_read: Mapping[str, str | None], while_waiting: Callable[[], None] | None = lambda: None
+    ) -> None:
+        """Raise unless the workers have our software and can read our stores. An embedded cluster needs no check.
+
+        Args:
+            must_read: The addresses of Zarr groups, each with the token that its label must hold, or None.
+            while_waiting: This is called repeatedly while the cluster has no workers, and may raise to end the wait.
+                If it is None, workers are not waited for.
+        """
+        if self.is_embedded:
+            return
+        try:
+            _check_software(self.client)
+            if while_waiting is not None and not self.client.nthreads():
+                note("The cluster has no workers yet; waiting for one.", code="no-workers-yet")
+                while not self.client.nthreads():
+                    while_waiting()
+                    time.sleep(WORKER_POLL_SECONDS)
+                _check_software(self.client)
+            _check_access(self.client, must_read)
+        except (InputError, RunError):
+            raise
+        except Exception as error:
+            raise RunError(
+                f"The cluster could not run a first check ({storage.shown(template_of(error))}). "
+                "Check that it is up, and give the scheduler and workers the same packages as here.",
+                code="cluster-check-failed",
+            ) from error
+
+    def all_pass(self, test: Callable[[], bool]) -> bool:
+        """Return whether `test` is true on every worker. It is not if there are none, since any might yet join."""
+        answers = self.client.run(test).values()
+        return bool(answers) and all(answers)
+
+    def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
+        """Run one task for each item, and yield the results as they are ready.
+
+        Only a few tasks are under way at once, so that memory does not grow with their number.
+        """
+        client = self.client
+        max_under_way = 2 + 2 * sum(client.nthreads().values())
+        futures = (client.submit(function, item, pure=False) for item in items)
+        under_way = as_completed(itertools.islice(futures, max_under_way), loop=client.loop)
+        try:
+            for future in under_way:
+                under_way.update(itertools.islice(futures, 1))
+                yield future.result()
+        except Exception:
+            # After a failure the caller removes what was written, so no task may still be writing.
+            for _ in under_way:
+                pass
+            raise
+
+    @contextmanager
+    def subscribed(self, topic: str, handler: Callable[[tuple[float, Any]], None]) -> Iterator[None]:
+        """Call `handler` with the time and the content of each event that a worker logs under `topic`."""
+        self.client.subscribe_topic(topic, handler)
+        try:
+            yield
+        finally:
+            with suppress(Exception):  # A lost connection is reported by the work itself.
+                self.client.unsubscribe_topic(topic)
+
+
+@contextmanager
+def open_cluster(
+    client: Client | str | None, workers: int | None, must_read: Iterable[str] = (), *, check: bool = True
+) -> Iterator[Cluster]:
+    """Connect to the cluster that the user named, and check its workers.
+
+    Args:
+        client: The user's own client, a scheduler's address or file, "processes", or "threads", which None also means.
+        workers: The size of an embedded cluster. By default it is the number of cores.
+        must_read: The addresses of runs or grids that the workers must be able to read.
+        check: If this is false, the caller calls `Cluster.check_workers` itself, once it has written what the workers
+            must read.
+    """
+    with connect(client, workers) as connected:
+        cluster = Cluster(connected, is_embedded(client))
+        if check:
+            cluster.check_workers(dict.fromkeys(must_read))
+        yield cluster
 
 
 def is_embedded(client: Client | str | None) -> bool:
-    return client is None or client in EMBEDDED
+    """Return whether `client` asks dmove to start a cluster on this machine."""
+    return client is None or client in EMBEDDED_KINDS
 
 
 @contextmanager
 def connect(client: Client | str | None, workers: int | None) -> Iterator[Client]:
-    """The user's own client is left open; any other is closed, with its cluster."""
-    if workers is not None and (not is_embedded(client) or not isinstance(workers, int) or workers < 1):
-        raise InputError("--workers sizes the embedded cluster. Give 1 or more, and no scheduler's address.")
+    """Yield a Dask client. The user's own is left open afterwards; any other is closed, with its cluster."""
+    if workers is not None:
+        is_count = isinstance(workers, int) and workers >= 1
+        if not is_count or not is_embedded(client):
+            raise InputError(
+                "--workers sizes the embedded cluster. Give 1 or more, and no scheduler's address.", code="bad-workers"
+            )
     if isinstance(client, Client):
         yield client
-        return
-    with ExitStack() as stack:
-        if is_embedded(client):
-            stack.enter_context(computing())  # Once, rather than by each task.
-            stack.enter_context(dask.config.set(EMBEDDED_CONFIG | ({} if client == "processes" else THREADS_CONFIG)))
-            cluster = stack.enter_context(_embedded_cluster(client == "processes", workers or CPU_COUNT))
-            embedded = stack.enter_context(Client(cluster, set_as_default=False))
-            # Dask batches messages for 10 ms, and a small run would wait for that several times.
-            embedded.scheduler_comm.interval = 0.001
-            if client == "processes":
-                embedded.run(_load_tasks, wait=False)
+    elif is_embedded(client):
+        with _embedded_client(client == "processes", workers or CPU_COUNT) as embedded:
             yield embedded
-        else:
-            yield stack.enter_context(_remote_client(client))
+    else:
+        with _remote_client(client) as remote:
+            yield remote
 
 
-async def _load_tasks() -> None:
+@contextmanager
+def _embedded_client(use_processes: bool, workers: int) -> Iterator[Client]:
+    config = EMBEDDED_CONFIG if use_processes else EMBEDDED_CONFIG | THREADS_CONFIG
+    with ExitStack() as stack:
+        stack.enter_context(computing())  # Once, rather than by each task.
+        stack.enter_context(dask.config.set(config))
+        if use_processes:
+            stack.enter_context(_restoring_environment())
+        local_cluster = stack.enter_context(_local_cluster(use_processes, workers))
+        client = stack.enter_context(Client(local_cluster, set_as_default=False))
+        # Dask batches messages for 10 ms, and a small run would wait for that several times.
+        client.scheduler_comm.interval = 0.001
+        if use_processes:
+            client.run(_import_tasks, wait=False)
+        yield client
+
+
+def _local_cluster(use_processes: bool, workers: int) -> LocalCluster:
+    return LocalCluster(
+        processes=use_processes,
+        n_workers=workers if use_processes else 1,
+        threads_per_worker=1 if use_processes else workers,
+        resources={CORES_RESOURCE: workers},
+        # Threads share the caller's memory, which Dask would count as theirs and pause them for.
+        memory_limit=0,
+        # The user's Dask configuration may demand TLS for a cluster elsewhere, with certificates that are not here.
+        security=Security(require_encryption=False, tls_ca_file=None),
+        silence_logs=logging.CRITICAL,
+        **LOOPBACK,
+    )
+
+
+@contextmanager
+def _restoring_environment() -> Iterator[None]:
+    """Undo the settings that Dask hands to a new worker through this process's environment, and leaves there."""
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+async def _import_tasks() -> None:
     """Import the tasks on a worker while the client is still checking the input.
 
     Freezing the libraries' objects spares the worker a slow garbage collection at exit.
@@ -85,123 +232,121 @@ async def _load_tasks() -> None:
     gc.freeze()
 
 
-@contextmanager
-def _embedded_cluster(processes: bool, workers: int) -> Iterator[LocalCluster]:
-    size = (
-        {"n_workers": workers, "threads_per_worker": 1}
-        if processes
-        else {"n_workers": 1, "threads_per_worker": workers}
-    )
-    # Threads share the caller's memory, which Dask would count as theirs and pause them for.
-    options = {"memory_limit": 0, "silence_logs": logging.CRITICAL, "resources": {OWN_CORES: workers}}
-    # The user's Dask configuration may demand TLS for a cluster elsewhere, with certificates that are not here.
-    plain = Security(require_encryption=False, tls_ca_file=None)
-    # Dask hands its settings to a new worker through this process's environment, and leaves them there.
-    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
-    before = {name: os.environ.get(name) for name in names}
-    try:
-        with LocalCluster(processes=processes, security=plain, **options, **size, **LOOPBACK) as cluster:
-            yield cluster
-    finally:
-        for name, value in before.items() if processes else ():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
-
-
 def _remote_client(address: Any) -> Client:
     if not isinstance(address, str) or not (":" in address or address.endswith(".json")):
-        raise InputError(f"--scheduler is {address!r}. Give threads, processes, or an address like tcp://HOST:8786.")
-    address = str(Path(address).expanduser()) if address.startswith("~") else address
-    if address.endswith(".json") and not Path(address).is_file():
-        raise InputError(f"--scheduler: there is no scheduler file {address}. Check the path.")
+        raise InputError(
+            f"--scheduler is {address!r}. Give threads, processes, or an address like tcp://HOST:8786.",
+            code="bad-scheduler",
+        )
+    if address.startswith("~"):
+        address = str(Path(address).expanduser())
+    is_file = address.endswith(".json")
+    if is_file and not Path(address).is_file():
+        raise InputError(
+            f"--scheduler: there is no scheduler file {address}. Check the path.", code="no-scheduler-file"
+        )
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Mismatched versions")  # `check_workers` judges those that matter.
-            where = {"scheduler_file" if address.endswith(".json") else "address": address}
-            return Client(**where, set_as_default=False)
+            warnings.filterwarnings("ignore", "Mismatched versions")  # `_check_software` judges those that matter.
+            if is_file:
+                return Client(scheduler_file=address, set_as_default=False)
+            return Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        tls = " For tls://, set the certificates in Dask's configuration." if address.startswith("tls") else ""
-        raise InputError(
+        message = (
             f"No Dask scheduler answers at {storage.shown(address)} ({storage.shown(template_of(error))}). "
-            f"Check the address, and that the scheduler runs.{tls}"
-        ) from error
-
-
-def build_id() -> str:
-    """The version, and a fingerprint of the source, since two checkouts may share a version."""
-    root = Path(__file__).parents[1]
-    sources = [path.read_bytes().replace(b"\r\n", b"\n") for path in sorted(root.rglob("*.py"))]
-    return f"{__version__}+{storage.digest(*sources)[:8]}"
-
-
-def what_worker_lacks(needed: Mapping[str, str | None]) -> str | None:
-    """`needed` has the groups that must be readable, each with the token that it must hold, if any."""
-    for address, token in needed.items():
-        place = storage.shown(address.removesuffix("/lease"))
-        try:
-            label = storage.read_label(address)
-        except Exception as error:
-            return f"cannot read {place} ({storage.shown(template_of(error))})"
-        if label is None or label.get("token") != token:
-            return f"cannot see {place}"
-    return None
-
-
-def check_workers(
-    client: Client, needed: Mapping[str, str | None], while_waiting: Callable[[], None] | None = lambda: None
-) -> None:
-    """A cluster without workers is waited for, unless `while_waiting` is None. That may raise to end the wait."""
-    try:
-        _check_software(client)
-        if while_waiting is not None and not client.nthreads():
-            note("The cluster has no workers yet; waiting for one.")
-            while not client.nthreads():
-                while_waiting()
-                time.sleep(WAIT_SECONDS)
-            _check_software(client)
-        remedy = "Keep runs and grids (`dmove ingest`) on an object store or shared disk that workers can use."
-        _refuse(client.run(what_worker_lacks, needed), remedy)
-    except (InputError, RunError):
-        raise
-    except Exception as error:
-        raise RunError(
-            f"The cluster could not run a first check ({storage.shown(template_of(error))}). "
-            "Check that it is up, and give the scheduler and workers the same packages as here."
-        ) from error
+            "Check the address, and that the scheduler runs."
+        )
+        if address.startswith("tls"):
+            message += " For tls://, set the certificates in Dask's configuration."
+        raise InputError(message, code="scheduler-unreachable") from error
 
 
 def _check_software(client: Client) -> None:
-    """Bytecode from another Python crashes the process that loads it, so versions are asked for without any code."""
-    found: Any = client.get_versions(packages=["dmove"])
-    ours = _versions(found["client"]) | {"dmove": __version__}
+    # Bytecode from another Python crashes the process that loads it, so versions are asked for before any code is sent.
+    _check_versions(client)
+    _check_builds(client)
+
+
+def _check_versions(client: Client) -> None:
+    reports: Any = client.get_versions(packages=["dmove"])
+    ours = _versions_in(reports["client"]) | {"dmove": __version__}
+    report_of_node = {"the scheduler": reports["scheduler"], **reports["workers"]}
     faults = {}
-    for place, each in {"the scheduler": found["scheduler"], **found["workers"]}.items():
-        theirs = _versions(each)
-        wrong = [f"{name} {theirs[name]}, not {ours[name]}" for name in ours if theirs[name] not in (None, ours[name])]
-        faults[place] = f"has {'; and '.join(wrong)} as here" if wrong else None
-    _refuse(faults, "Install the same on this machine, the scheduler and every worker.")
+    for node, report in report_of_node.items():
+        differences = []
+        for name, version in _versions_in(report).items():
+            if version not in (None, ours[name]):
+                differences.append(f"{name} {version}, not {ours[name]}")
+        if differences:
+            faults[node] = f"has {'; and '.join(differences)} as here"
+    if faults:
+        remedy = "Install the same on this machine, the scheduler and every worker."
+        raise InputError(_fault_message(faults, remedy), code="cluster-versions-differ")
 
-    builds: dict[str, Any] = client.run(build_id, on_error="return")
+
+def _versions_in(report: Mapping[str, Any]) -> dict[str, str | None]:
+    """Return the versions that matter. One is None if its package is missing, or runs without being installed."""
+    major_and_minor = report["host"]["python"].split(".")[:2]
+    versions: dict[str, str | None] = {"Python": ".".join(major_and_minor)}
+    for name in ("dask", "distributed", "dmove"):
+        versions[name] = report["packages"].get(name)
+    return versions
+
+
+def _check_builds(client: Client) -> None:
+    worker_builds: dict[str, Any] = client.run(build_id, on_error="return")
     try:
-        builds = {"the scheduler": client.run_on_scheduler(build_id), **builds}
+        scheduler_build = client.run_on_scheduler(build_id)
     except ImportError as error:
-        builds = {"the scheduler": error, **builds}
-    build = build_id()
-    faults = {
-        place: f"has dmove {each}, not {build}" if isinstance(each, str) else f"cannot import dmove ({each})"
-        for place, each in builds.items()
-        if each != build
-    }
-    _refuse(faults, "Install the same dmove on the scheduler and every worker.")
+        scheduler_build = error
+    our_build = build_id()
+    faults = {}
+    for node, build in {"the scheduler": scheduler_build, **worker_builds}.items():
+        if not isinstance(build, str):
+            faults[node] = f"cannot import dmove ({build})"
+        elif build != our_build:
+            faults[node] = f"has dmove {build}, not {our_build}"
+    if faults:
+        remedy = "Install the same dmove on the scheduler and every worker."
+        raise InputError(_fault_message(faults, remedy), code="cluster-versions-differ")
 
 
-def _versions(found: Mapping[str, Any]) -> dict[str, str | None]:
-    """None where a package is missing, or runs from a folder without being installed."""
-    python, packages = ".".join(found["host"]["python"].split(".")[:2]), found["packages"]
-    return {"Python": python, **{name: packages.get(name) for name in ("dask", "distributed", "dmove")}}
+def build_id() -> str:
+    """Return the version with a fingerprint of the source, since two checkouts may share a version."""
+    root = Path(__file__).parents[1]
+    paths = sorted(root.rglob("*.py"))
+    sources = [path.read_bytes().replace(b"\r\n", b"\n") for path in paths]
+    return f"{__version__}+{storage.digest(*sources)[:8]}"
 
 
-def _refuse(faults: Mapping[str, str | None], remedy: str) -> None:
-    if fault := next(filter(None, faults.values()), None):
-        places = listing((place for place, each in faults.items() if each == fault), 3)
-        raise InputError(f"On the cluster, {places} {fault}. {remedy}")
+def _check_access(client: Client, must_read: Mapping[str, str | None]) -> None:
+    answers = client.run(access_fault, must_read)
+    faults = {worker: fault for worker, fault in answers.items() if fault}
+    if faults:
+        remedy = "Keep runs and grids (`dmove ingest`) on an object store or shared disk that workers can use."
+        raise InputError(_fault_message(faults, remedy), code="workers-cannot-read")
+
+
+def access_fault(must_read: Mapping[str, str | None]) -> str | None:
+    """Return what keeps this worker from reading the groups in `must_read`, or None if nothing does."""
+    for address, token in must_read.items():
+        store = storage.shown(address.removesuffix("/lease"))
+        try:
+            label = storage.read_label(address)
+        except Exception as error:
+            return f"cannot read {store} ({storage.shown(template_of(error))})"
+        if label is None or label.get("token") != token:
+            return f"cannot see {store}"
+    return None
+
+
+def _fault_message(faults: Mapping[str, str], remedy: str) -> str:
+    """Return a message about the first fault, which names the scheduler and the workers that have it."""
+    first_fault = next(iter(faults.values()))
+    nodes = [node for node, fault in faults.items() if fault == first_fault]
+    return f"On the cluster, {listing(nodes, 3)} {first_fault}. {remedy}"
+
+
+def check_workers(client: Client, needed: Mapping[str, str | None], *waiting: Any) -> None:
+    """Check the workers of a bare client. `open_cluster` does this and more."""
+    Cluster(client).check_workers(needed, *waiting)

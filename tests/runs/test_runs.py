@@ -203,7 +203,7 @@ def test_the_record_can_repeat_the_run(study):
 def test_a_newer_format_is_refused(study):
     run(*study.command())
     label = Path(study.out, "zarr.json")
-    label.write_text(label.read_text().replace('"format": 4', '"format": 99'))
+    label.write_text(label.read_text().replace('"format": 5', '"format": 99'))
     assert "Upgrade dmove" in run("summary", study.out, status=2).stderr
 
 

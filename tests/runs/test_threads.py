@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from dmove.runs.process import turns
+from dmove.runs import worker_threads
 
 HANDOVERS = """
 from concurrent.futures import ThreadPoolExecutor
 import numpy, threadpoolctl
-from dmove.runs.process.numerics import computing
+from dmove.runs.numerics import computing
 
 def show():
     print(sorted({each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}))
@@ -46,7 +46,7 @@ def test_blas_is_limited_while_any_task_runs_and_then_as_the_user_had_it():
 
 
 def test_tasks_wait_for_a_brief_one_and_not_for_a_long_one(monkeypatch):
-    shared, inside, together = turns.Turns(), [], threading.Barrier(4, timeout=60)
+    shared, inside, together = worker_threads.Turns(), [], threading.Barrier(4, timeout=60)
 
     def brief(number):
         with shared.taken():
@@ -60,13 +60,13 @@ def test_tasks_wait_for_a_brief_one_and_not_for_a_long_one(monkeypatch):
 
     with ThreadPoolExecutor(4) as threads:
         assert sorted(threads.map(long, range(4))) == [0, 1, 2, 3]
-        monkeypatch.setattr(turns, "TURN_SECONDS", 600)
+        monkeypatch.setattr(worker_threads, "TURN_SECONDS", 600)
         assert [seen for seen, _ in threads.map(brief, range(20))] == [[number] for number in range(20)]
 
 
 FORK = """
 import os, signal
-from dmove.runs.process.numerics import computing
+from dmove.runs.numerics import computing
 
 with computing():
     pass
@@ -87,7 +87,7 @@ def test_a_forked_child_can_compute_too():
 
 FAULTS = """
 import resource, numpy
-from dmove.runs.process.numerics import computing
+from dmove.runs.numerics import computing
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

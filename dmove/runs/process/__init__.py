@@ -1,1 +1,0 @@
-"""The threads and memory of a process in which tasks compute."""
