@@ -14,6 +14,7 @@ from dmove.common.notices import Notice, Severity
 from dmove.geography.geometry import Geometry
 from dmove.inference.dependence.widening import widened
 from dmove.inference.stage_one.animal import StageOne
+from dmove.landscape.reading.grid import Grid
 from dmove.models.fitted.availability import STORED_ARRAYS, Availability
 from dmove.models.fitted.habitat_reader import HabitatReader
 from dmove.models.fitted.reader import Reader
@@ -132,6 +133,18 @@ class FinishedRun:
         if self.plan.inputs.cells is None:
             raise InputError(f"The run {self._store} was fitted without rasters.")
         return self.plan.inputs.cells
+
+    def unchanged_grid(self, remedy: str = "Fit it again.") -> Grid:
+        """Open the grid on which the run was fitted, and refuse with `remedy` if its cells or layers have changed."""
+        grid = Grid(self.grid_address or "")
+        checksums = {name: info.sha256 for name, info in grid.layers.items()}
+        has_same_layers = self.plan.inputs.layer_fingerprints.items() <= checksums.items()
+        if grid.geometry != self.cells or not has_same_layers:
+            raise InputError(
+                f"The grid {storage.shown(grid.address)} has changed since the run was fitted. {remedy}",
+                code="grid-changed",
+            )
+        return grid
 
     def animals(self) -> pd.DataFrame:
         """One row for each unit."""
