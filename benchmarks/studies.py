@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import distance_transform_edt
 
-from dmove.demo.studies import LEFT, TOP, Study, smooth_field
+from dmove.demo.studies import LEFT, TOP, DemoStudy, smooth_field
 from dmove.inference.arrays import softmax
 
 CELL = 30.0
@@ -37,7 +37,7 @@ class Design:
             row, column = np.divmod(rng.choice(self.side**2, self.fixes, p=softmax(intensity.ravel())), self.side)
             place = {"x": LEFT + CELL * (left + column + 0.5), "y": TOP - CELL * (top + row + 0.5)}
             tracks.append(pd.DataFrame({"animal": f"A{number:04}", **place}))
-        Study("", pd.concat(tracks), layers, CELL, [], {}, {}).write(folder)
+        DemoStudy("", pd.concat(tracks), layers, CELL, [], {}, {}).write(folder)
         west, north = LEFT + CELL * corners[:, 1], TOP - CELL * corners[:, 0]
         boxes = shapely.to_wkb(shapely.box(west, north - CELL * self.side, west + CELL * self.side, north))
         ids = np.array([each["animal"].iloc[0] for each in tracks], dtype=object)
@@ -85,7 +85,9 @@ class Herd:
             tracks.append(
                 pd.DataFrame({"animal": f"D{number}", "time": time, "x": LEFT + CELL * column, "y": TOP - CELL * row})
             )
-        Study("", pd.concat(tracks), {"cover": cover + 1, "elev": elev, "road": road}, CELL, [], {}, {}).write(folder)
+        DemoStudy("", pd.concat(tracks), {"cover": cover + 1, "elev": elev, "road": road}, CELL, [], {}, {}).write(
+            folder
+        )
         return [folder / "tracks.csv", "--raster", folder / "habitat.tif", "--formula", self.formula]
 
 

@@ -4,7 +4,7 @@ import click
 
 from dmove.common.version import __version__
 
-from . import data, demo, fitting, ingest, results, runs, simulating
+from . import data, demo, fitting, results, runs
 from .reporting import Group
 
 
@@ -20,7 +20,7 @@ def main() -> None:
 for _command in (
     demo.demo,
     data.tracks,
-    ingest.ingest,
+    data.ingest,
     fitting.fit,
     data.paths,
     fitting.pool,
@@ -29,7 +29,7 @@ for _command in (
     runs.summary,
     results.report,
     results.predict,
-    simulating.simulate,
+    results.simulate,
     results.validate,
     results.compare,
 ):

@@ -1,10 +1,10 @@
-"""`dmove tracks` and `dmove paths`."""
+"""The commands that work on a study's data: `dmove tracks`, `dmove ingest` and `dmove paths`."""
 
 from typing import Any
 
 import click
 
-from dmove.common.errors import InputError
+from dmove.common.errors import InputError, printable
 
 from . import options as shared
 from . import track_options
@@ -22,15 +22,40 @@ def tracks(output_format: str, **options: Any) -> None:
     from dmove.tracks.subsets import apply_where
     from dmove.tracks.tracks import dropped_text
 
-    found = apply_where(track_options.as_tracks(options))
-    warn_of_speeds(found)
+    fixes = apply_where(track_options.as_tracks(options))
+    warn_of_speeds(fixes)
     if output_format == "table":
-        click.echo(track_text.overview(found))
+        click.echo(track_text.overview(fixes))
         return
-    for part in track_text.csv_parts(found):
+    for part in track_text.csv_parts(fixes):
         click.echo(part, nl=False)
-    if dropped := dropped_text(found.dropped.values()):
+    dropped = dropped_text(fixes.dropped.values())
+    if dropped:
         tell(f"Dropped: {dropped}.")
+
+
+@click.command(cls=Command)
+@shared.rasters
+@click.option("--classes", metavar="NAME", multiple=True, help="Never interpolate this layer. Most are found unasked.")
+@click.option("--out", metavar="GRID", required=True, help="Where to store the grid: a path or URL.")
+@shared.overwrite
+@shared.cluster
+def ingest(out: str, classes: tuple[str, ...], overwrite: bool, **options: Any) -> None:
+    """Align rasters on one Zarr grid that many runs can share. The first raster sets its cells."""
+    from dmove.api.ingesting import ingest_on
+    from dmove.common.text import aligned
+    from dmove.geography.crs import crs_name
+    from dmove.landscape.reading.grid import Grid
+
+    if not out:
+        raise InputError("--out is empty. Give a path or URL.", code="no-output")
+    rasters = shared.as_rasters(options)
+    grid = Grid(ingest_on(options["scheduler"], options["workers"], rasters, out, classes, overwrite))
+    cells = grid.geometry
+    size = f"{cells.rows:,} rows and {cells.columns:,} columns of {cells.width:g} by {cells.height:g}"
+    click.echo(printable(f"{size}, in {crs_name(cells.crs)}"))
+    rows = [(name, info.resampling, info.origin) for name, info in grid.layers.items()]
+    click.echo(aligned(("layer", "resampling", "from"), rows, left=(0, 1, 2)))
 
 
 @click.command(cls=Command)
@@ -60,15 +85,19 @@ def paths(out: str, **options: Any) -> None:
     from dmove.results import path_files
     from dmove.store.addresses import absolute
 
-    request = Request(**{each.name: options[each.name] for each in fields(Request)})
-    written = [absolute(each) for each in (out, request.plot, request.outliers) if each]
+    request = Request(**{field.name: options[field.name] for field in fields(Request)})
+    written = [absolute(file) for file in (out, request.plot, request.outliers) if file]
     if len(set(written)) < len(written):
-        raise InputError("--out, --plot and --outliers need different files.")
+        raise InputError("--out, --plot and --outliers need different files.", code="same-output-twice")
     run = run_named(options["tracks"][0])
     if run is not None:
-        reading = [name for name in options.keys() - vars(request).keys() - {"tracks"} if options[name]]
-        if reading or len(options["tracks"]) > 1:
-            raise InputError("A run has its fixes already. Give it alone, and without the options for reading tracks.")
+        reading_options = options.keys() - vars(request).keys() - {"tracks"}
+        if any(options[name] for name in reading_options) or len(options["tracks"]) > 1:
+            raise InputError(
+                "A run has its fixes already. Give it alone, and without the options for reading tracks.",
+                code="run-with-track-options",
+            )
     with ExitStack() as files:
         tables = request.tables(run or track_options.as_tracks(options), files)
-        path_files.write_tables(files.enter_context(path_files.table_file(out, request.overwrite)), tables)
+        table_path = files.enter_context(path_files.table_file(out, request.overwrite))
+        path_files.write_tables(table_path, tables)

@@ -10,7 +10,7 @@ from dmove.common.errors import InputError, as_argument
 from .reporting import Command, exit_if_unconverged, tell
 
 if TYPE_CHECKING:
-    from dmove.demo.studies import Study
+    from dmove.demo.studies import DemoStudy
 
 
 @click.command(cls=Command)
@@ -30,9 +30,11 @@ def demo(out: Path | None, model: str, seed: int) -> None:
 
     from . import fitting
 
-    study = {"rsf": studies.selection_study, "ssf": deer.deer_study, "ctds": studies.movement_study}[model](seed)
-    out = out.expanduser() if out else Path("dmove-demo" if model == "rsf" else f"dmove-demo-{model}")
-    _claim(out, study)
+    simulators = {"rsf": studies.selection_study, "ssf": deer.deer_study, "ctds": studies.movement_study}
+    study = simulators[model](seed)
+    default_folder = "dmove-demo" if model == "rsf" else f"dmove-demo-{model}"
+    out = out.expanduser() if out else Path(default_folder)
+    _refuse_to_replace_users_files(out, study)
     study.write(out)
     tell(study.description)
     arguments = study.arguments(out)
@@ -45,7 +47,8 @@ def demo(out: Path | None, model: str, seed: int) -> None:
     for row in fit.summary().query("parameter in @truth").to_dict("records"):
         mean, low, high = (rounded(row[name], row["sd"]) for name in ("mean", "q2.5", "q97.5"))
         meaning = "population mean (mu)" if row["parameter"] == "mu" else "between-animal SD (sigma)"
-        rows.append((meaning, row["term"], f"{truth[row['parameter']][row['term']]:g}", mean, f"{low} to {high}"))
+        true_value = truth[row["parameter"]][row["term"]]
+        rows.append((meaning, row["term"], f"{true_value:g}", mean, f"{low} to {high}"))
     click.echo(aligned(("", "term", "truth", "estimate", "95% interval"), rows, left=(0, 1)))
     command = " ".join(map(as_argument, ["dmove", "fit", model, *arguments]))
     click.echo(f"\nThe same fit as a command, to adapt to your own files:\n  {command}")
@@ -53,9 +56,12 @@ def demo(out: Path | None, model: str, seed: int) -> None:
     exit_if_unconverged(fit)
 
 
-def _claim(folder: Path, study: "Study") -> None:
-    """The demo writes over its own files only."""
+def _refuse_to_replace_users_files(folder: Path, study: "DemoStudy") -> None:
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Choose another --out.")
-    if taken := study.foreign_files(folder):
-        raise InputError(f"{taken[0]} exists and is not this demo's, so it was left alone. Choose another --out.")
+        raise InputError(f"{folder} is a file. Choose another --out.", code="output-taken")
+    taken = study.foreign_files(folder)
+    if taken:
+        raise InputError(
+            f"{taken[0]} exists and is not this demo's, so it was left alone. Choose another --out.",
+            code="output-taken",
+        )

@@ -19,7 +19,7 @@ from .reporting import Command, Group, exit_if_unconverged, tell
 if TYPE_CHECKING:
     from dmove.runs.finished import FinishedRun
 
-MODELS = {each.name: each for each in (rsf.COMMAND, ssf.COMMAND, ctds.COMMAND, table.COMMAND)}
+MODELS = {command.name: command for command in (rsf.COMMAND, ssf.COMMAND, ctds.COMMAND, table.COMMAND)}
 
 study = shared.bundle(
     shared.rasters,
@@ -40,10 +40,11 @@ def fit() -> None:
 
 
 def _add_command(model: ModelCommand) -> None:
-    own = [study, *model.options, track_options.tracks] if model.takes_tracks else [*model.options, one_file]
+    """Add `dmove fit MODEL`, with the model's options among those that all models share."""
+    model_options = [study, *model.options, track_options.tracks] if model.takes_tracks else [*model.options, one_file]
 
     @fit.command(model.name, help=model.help)
-    @shared.bundle(*own, common)
+    @shared.bundle(*model_options, common)
     def command(**options: Any) -> None:
         _show(fit_from_options(model.name, options), options)
 
@@ -53,6 +54,7 @@ for _model in MODELS.values():
 
 
 def fit_from_options(name: str, options: Options) -> "FinishedRun | None":
+    """Fit the model of this name as the options say. A detached run has no result yet, and gives None."""
     import dataclasses
 
     import dmove
@@ -63,7 +65,8 @@ def fit_from_options(name: str, options: Options) -> "FinishedRun | None":
     model = model_class(**{field.name: options[field.name] for field in dataclasses.fields(model_class)})
     takes_tracks = MODELS[name].takes_tracks
     covariates = shared.as_covariates(options) if takes_tracks else None
-    pooling, execution = shared.as_pooling(options, Pooling()), shared.as_execution(options)
+    pooling = shared.as_pooling(options, Pooling())
+    execution = shared.as_execution(options)
     data = track_options.as_tracks(options) if takes_tracks else options["file"]
     return fit_study(data, covariates, model, pooling, options["animals"], execution)
 
@@ -107,4 +110,6 @@ def pool(sources: tuple[str, ...], **options: Any) -> None:
 
     source = as_source(sources, options)
     pooling = shared.as_pooling(options, starting_options(source))
-    _show(pool_source(source, pooling, options["animals"], options["exclude"], shared.as_execution(options)), options)
+    execution = shared.as_execution(options)
+    result = pool_source(source, pooling, options["animals"], options["exclude"], execution)
+    _show(result, options)

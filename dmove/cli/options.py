@@ -19,6 +19,8 @@ Options = dict[str, Any]
 
 
 def bundle(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return one decorator that adds several options, in the order in which --help is to list them."""
+
     def decorate(command: Any) -> Any:
         for option in reversed(options):
             command = option(command)
@@ -28,6 +30,7 @@ def bundle(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def output_format(*choices: str) -> Callable[[Any], Any]:
+    """Return the option --format, whose default is the first of the choices."""
     return click.option("--format", "output_format", type=click.Choice(choices), default=choices[0], show_default=True)
 
 
@@ -116,94 +119,144 @@ run = bundle(
 
 
 def split_name(text: str) -> tuple[str | None, str]:
-    """NAME=PATH or PATH. An equals sign may also be part of a path or URL."""
+    """Return the name and the path of NAME=PATH, or None and the path of a bare PATH."""
     name, equals, path = text.partition("=")
+    # An equals sign may also be part of a path or URL.
     is_path = not equals or "/" in name or "\\" in name or Path(text).exists()
     return (None, text) if is_path else (name, path)
 
 
 def as_rasters(options: Options) -> "Rasters":
+    """Return the rasters that the options name, with all that they declare of them. The name "" stands for all."""
     from dmove.landscape.building.ingest import Rasters
     from dmove.landscape.sources.declared import Declared
 
     nodata: dict[str, list[str]] = {}
-    for name, _, values in (each.rpartition("=") for each in options["nodata"]):
+    for text in options["nodata"]:
+        name, _, values = text.rpartition("=")
         nodata.setdefault(name, []).extend(values.split(","))
-    # A CRS written for PROJ has equals signs of its own.
-    matches = (re.fullmatch(r"(?s)(?:([^=+\[]+)=)?(.*)", each) for each in options["raster_crs"])
+
+    crs_by_layer = {}
+    for text in options["raster_crs"]:
+        # A CRS written for PROJ has equals signs of its own.
+        named = re.fullmatch(r"(?s)([^=+\[]+)=(.*)", text)
+        name, crs = named.groups() if named else ("", text)
+        crs_by_layer[name] = crs
+
     legends = {name or "": source for name, source in map(split_name, options["legend"])}
-    declared = Declared.of(nodata, {match[1] or "": match[2] for match in matches if match}, legends, as_match(options))
+    declared = Declared.of(nodata, crs_by_layer, legends, _match_rules(options))
     return Rasters(_raster_sources(options), options["cell_size"], options["grid_crs"], declared)
 
 
-def as_match(options: Options) -> dict[str, str]:
-    return {name: rule for name, _, rule in (each.rpartition("=") for each in options["match"])}
+def _match_rules(options: Options) -> dict[str, str]:
+    rules = {}
+    for text in options["match"]:
+        name, _, rule = text.rpartition("=")
+        rules[name] = rule
+    return rules
 
 
 def _raster_sources(options: Options) -> list[Any]:
-    named: list[tuple[str | None, Any]] = list(map(split_name, options["raster"]))
+    """Return the values of --raster and --distance in the form that `dmove.ingest` takes."""
+    sources: list[tuple[str | None, Any]] = [split_name(text) for text in options["raster"]]
     for text in options["distance"]:
         name, source = split_name(text)
-        # In roads.gpkg:type=primary, what comes before the equals sign is no name.
-        named.append((None, _distance(text)) if ":" in (name or "") else (name, _distance(source)))
-    return [source if name is None else {name: source} for name, source in named]
+        if name and ":" in name:
+            # In roads.gpkg:type=primary, what comes before the equals sign is no name.
+            sources.append((None, _distance(text)))
+        else:
+            sources.append((name, _distance(source)))
+    return [source if name is None else {name: source} for name, source in sources]
 
 
 def _distance(text: str) -> Any:
+    """Return the `Distance` for SOURCE, SOURCE:CLASSES or SOURCE:COLUMN=VALUES."""
     from dmove.landscape.sources.distances import Distance
     from dmove.store.inputs import split_suffix
 
-    source, which = split_suffix(text)
-    if which is None:
+    source, selection = split_suffix(text)
+    if selection is None:
         return Distance(source)
-    *column, listed = re.split("==?", which, maxsplit=1)
-    values = [each.strip(" '\"") for each in next(csv.reader([listed], skipinitialspace=True), [""])]
+    *column, listed = re.split("==?", selection, maxsplit=1)
+    fields = next(csv.reader([listed], skipinitialspace=True), [""])
+    values = [field.strip(" '\"") for field in fields]
     if column:
         return Distance(source, where={column[0].strip(): values})
-    return Distance(source, classes=[float(each) if re.fullmatch(r"-?\d+(\.\d+)?", each) else each for each in values])
+    classes = [float(value) if re.fullmatch(r"-?\d+(\.\d+)?", value) else value for value in values]
+    return Distance(source, classes=classes)
 
 
 def as_covariates(options: Options) -> Any:
+    """Return the rasters or the grid that the options name."""
     from dmove.landscape.reading.grid import Grid
     from dmove.landscape.sources.declared import Declared
 
-    if not (options["raster"] or options["distance"] or options["grid"]) or (options["raster"] and options["grid"]):
-        raise InputError("Give either --raster or --grid. With vectors alone, give --distance.")
+    has_none = not (options["raster"] or options["distance"] or options["grid"])
+    has_both = options["raster"] and options["grid"]
+    if has_none or has_both:
+        raise InputError("Give either --raster or --grid. With vectors alone, give --distance.", code="raster-or-grid")
     if not options["grid"]:
         return as_rasters(options)
-    if given := [f"--{name.replace('_', '-')}" for name in RASTER_OPTIONS if options[name]]:
-        raise InputError(f"A grid is used as it is. Give {listing(given)} to `dmove ingest`, or use --raster.")
-    return Grid(options["grid"]).matched(Declared.of(match=as_match(options)).match)
+    raster_flags = [f"--{name.replace('_', '-')}" for name in RASTER_OPTIONS if options[name]]
+    if raster_flags:
+        raise InputError(
+            f"A grid is used as it is. Give {listing(raster_flags)} to `dmove ingest`, or use --raster.",
+            code="grid-is-final",
+        )
+    declared = Declared.of(match=_match_rules(options))
+    return Grid(options["grid"]).matched(declared.match)
 
 
 def as_landscape(options: Options) -> Any:
-    """None for the run's own."""
-    return as_covariates(options) if any(options[name] for name in ("grid", "match", *RASTER_OPTIONS)) else None
+    """Return the landscape for a map or a simulation, or None for the run's own."""
+    is_given = any(options[name] for name in ("grid", "match", *RASTER_OPTIONS))
+    return as_covariates(options) if is_given else None
 
 
 def as_held(hold: tuple[str, ...]) -> dict[str, str]:
-    if not all("=" in each for each in hold):
-        raise InputError("Write --hold as NAME=VALUE.")
-    return dict(each.rsplit("=", 1) for each in hold)
+    """Return the values of --hold by the names of their variables."""
+    if not all("=" in text for text in hold):
+        raise InputError("Write --hold as NAME=VALUE.", code="bad-hold")
+    return dict(text.rsplit("=", 1) for text in hold)
 
 
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":
-    """`base`, changed by the options that were given."""
+    """Return the options of stage two: those of `base`, changed by any that were given."""
     from dmove.api.running import as_prior, changed
 
     prior = base.prior if options["prior"] is None else as_prior(options["prior"])
     prior = changed(prior, covariance=base.prior.covariance, standardize=base.prior.standardize)
     prior = changed(prior, covariance=options["covariance"], standardize=options["standardize"])
-    sizes = {name: options[name] for name in ("chains", "draws", "max_sweeps")}
-    sampling = changed(base.sampling, route=options["stage_two"], **sizes)
-    plain = {name: options[name] for name in ("by", "seed", "split", "nest")}
-    return changed(base, prior=prior, sampling=sampling, fixed=options["fixed"] or None, **plain)
+    sampling = changed(
+        base.sampling,
+        route=options["stage_two"],
+        chains=options["chains"],
+        draws=options["draws"],
+        max_sweeps=options["max_sweeps"],
+    )
+    return changed(
+        base,
+        prior=prior,
+        sampling=sampling,
+        fixed=options["fixed"] or None,
+        by=options["by"],
+        seed=options["seed"],
+        split=options["split"],
+        nest=options["nest"],
+    )
 
 
 def as_execution(options: Options) -> "Execution":
+    """Return where the run is stored and where it is computed."""
     from dmove.runs.attempt import Execution
 
     if not options["out"]:
         raise click.BadParameter("it is empty.", param_hint="--out")
-    flags = options["overwrite"], options.get("skip_failed", False), options["detach"]
-    return Execution(options["out"], options["scheduler"], options["workers"], *flags)
+    return Execution(
+        options["out"],
+        options["scheduler"],
+        options["workers"],
+        options["overwrite"],
+        options.get("skip_failed", False),
+        options["detach"],
+    )

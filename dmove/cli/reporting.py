@@ -18,10 +18,15 @@ from dmove.common.notices import DmoveWarning, Notice, Severity, notes_sent_to
 if TYPE_CHECKING:
     from dmove.runs.finished import FinishedRun
 
-FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+# These are the exit statuses.
+FAILED = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 
 
 def tell(message: object) -> None:
+    """Print a line on stderr."""
     print(printable(message), file=sys.stderr)
 
 
@@ -39,6 +44,7 @@ def show_notice(notice: Notice) -> None:
 
 
 def exit_if_unconverged(run: "FinishedRun") -> None:
+    """Print the checks that a run failed, if there are any, and then exit with the status that says so."""
     for problem in run.verdict.problems:
         show_notice(problem)
     if run.verdict.problems:
@@ -48,6 +54,8 @@ def exit_if_unconverged(run: "FinishedRun") -> None:
 
 @contextmanager
 def _messages_on_stderr(debug: bool) -> Iterator[None]:
+    """Print dmove's notes and warnings, and hide those of the libraries unless `debug` is set."""
+
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if isinstance(message, DmoveWarning):
             show_notice(message.notice)
@@ -65,20 +73,30 @@ def _messages_on_stderr(debug: bool) -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
+def _let_streams_carry_any_text() -> None:
+    """Write UTF-8 to files and pipes, and escape what a terminal cannot show."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+            if not stream.isatty():
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
 class Command(click.Command):
+    """A command that has --debug, and reports an error as one line and an exit status."""
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.params.append(_debug_option())
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Run the command, with its messages on stderr."""
         debug = bool(ctx.meta.get("debug"))
         # The libraries load a million lasting objects. Left alone, the garbage collector would spend a third of a
         # second searching them while they load, and again at exit.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
-        for stream in (sys.stdout, sys.stderr):
-            if hasattr(stream, "reconfigure"):
-                stream.reconfigure(errors="backslashreplace", **({} if stream.isatty() else {"encoding": "utf-8"}))
+        _let_streams_carry_any_text()
         try:
             with _messages_on_stderr(debug):
                 return super().invoke(ctx)
@@ -102,6 +120,8 @@ class Command(click.Command):
 
 
 class Group(click.Group):
+    """A group of commands of the class above."""
+
     command_class = Command
     group_class = type
 
@@ -110,12 +130,14 @@ class Group(click.Group):
         self.params.append(_debug_option())
 
     def main(self, *args: Any, **kwargs: Any) -> Any:
+        """Run the command line that was typed."""
         # On Windows click would expand the ~ and * of formulas. dmove expands those of paths itself.
         kwargs["windows_expand_args"] = False
         return super().main(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)  # In the order in which a study needs them, not click's alphabetical one.
+        """Return the commands in the order in which a study needs them, where click would sort them."""
+        return list(self.commands)
 
 
 def _debug_option() -> click.Option:

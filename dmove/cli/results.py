@@ -60,11 +60,64 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     from dmove.runs.finished import FinishedRun
     from dmove.store.addresses import shown
 
-    held, finished, covariates = shared.as_held(hold), FinishedRun.open(run), shared.as_landscape(options)
-    cluster = options["scheduler"], options["workers"]
-    chosen = {name: options[name] for name in ("area", "date", "classes")}
-    prediction.predict(finished, out, covariates, of, held, *cluster, overwrite, **chosen)
-    tell(f"Wrote {shown(out)}{'' if is_picture(out) else '; a GIS will show it. For a picture, give --out a .png'}.")
+    held = shared.as_held(hold)
+    finished = FinishedRun.open(run)
+    covariates = shared.as_landscape(options)
+    prediction.predict(
+        finished,
+        out,
+        covariates,
+        of,
+        held,
+        options["scheduler"],
+        options["workers"],
+        overwrite,
+        area=options["area"],
+        date=options["date"],
+        classes=options["classes"],
+    )
+    hint = "" if is_picture(out) else "; a GIS will show it. For a picture, give --out a .png"
+    tell(f"Wrote {shown(out)}{hint}.")
+    exit_if_unconverged(finished)
+
+
+@click.command(cls=Command)
+@click.argument("run")
+@click.option("--out", metavar="PATHS.csv|USE.tif|USE.png", required=True, help="The paths, or a map of their use.")
+@click.option("--steps", type=int, metavar="N", help="Of each path. Default: 500.")
+@click.option("--paths", type=int, metavar="N", help="Each is a new animal. Default: 20, and for a map 2000.")
+@click.option(
+    "--start",
+    metavar="fixes|anywhere|X,Y|W,S,E,N|FILE",
+    help="Where paths begin: at real fixes (default), on any usable cell, or at given points or in polygons.",
+)
+@click.option("--date", metavar="TIME", help="When paths begin, such as 2021-05-01. Default: at real fixes' times.")
+@click.option("--hold", metavar="NAME=VALUE", multiple=True, help="Keep a variable, trait or group at one value.")
+@click.option("--area", metavar="W,S,E,N|FILE", help="Keep the paths within this box or these polygons.")
+@click.option("--interval", metavar="TIME", help="Between fixes. For SSF, one of those that were fitted.")
+@click.option("--resolution", metavar="DISTANCE", help="The size of the map's cells. Larger ones have less noise.")
+@shared.rasters
+@click.option("--grid", metavar="GRID", help="Another landscape, as is --raster. Layers not given are the run's own.")
+@click.option("--baseline", metavar="own|GRID", help="Map the change from this landscape, such as the run's own.")
+@click.option("--candidates", type=int, metavar="N", help="SSF: the fewest for each step. Default: set by a trial.")
+@click.option("--seed", type=int, default=0, show_default=True)
+@shared.overwrite
+@shared.cluster
+def simulate(run: str, out: str, resolution: str | None, overwrite: bool, **options: Any) -> None:
+    """Simulate new animals from an SSF or CTDS run: their paths, or a map of where they spend their time."""
+    from dmove.results import simulating
+    from dmove.runs.finished import FinishedRun
+    from dmove.store.addresses import shown
+
+    finished = FinishedRun.open(run)
+    passed_as_given = ("steps", "paths", "baseline", "date", "area", "start", "interval", "candidates", "seed")
+    request = simulating.Request(
+        covariates=shared.as_landscape(options),
+        hold=shared.as_held(options["hold"]),
+        **{name: options[name] for name in passed_as_given},
+    )
+    simulating.simulate(finished, out, request, resolution, options["scheduler"], options["workers"], overwrite)
+    tell(f"Wrote {shown(out)}.")
     exit_if_unconverged(finished)
 
 
@@ -124,6 +177,9 @@ def compare(runs: tuple[str, ...], output_format: str, scheduler: str, workers: 
 
     finished = by_name(runs)
     table = comparison.compare(finished, scheduler, workers)
-    click.echo(to_csv(table) if output_format == "csv" else f"{text.comparison_text(table)}\n", nl=False)
+    if output_format == "csv":
+        click.echo(to_csv(table), nl=False)
+    else:
+        click.echo(text.comparison_text(table))
     for run in finished.values():
         exit_if_unconverged(run)

@@ -18,8 +18,10 @@ def summary(run: str, output_format: str) -> None:
     finished = FinishedRun.open(run)
     if output_format == "csv":
         click.echo(to_csv(finished.summary()), nl=False)
+    elif output_format == "json":
+        click.echo(text.summary_json(finished))
     else:
-        click.echo(text.summary_json(finished) if output_format == "json" else text.summary_text(finished))
+        click.echo(text.summary_text(finished))
     for notice in finished.warnings:
         show_notice(notice)
     exit_if_unconverged(finished)
@@ -37,16 +39,19 @@ def status(run: str, output_format: str) -> None:
     from dmove.common.text import aligned
     from dmove.runs.status import read_status
 
-    found = read_status(run)
-    rows = [(animal, *state) for animal, state in found.animals.items()]
+    run_status = read_status(run)
+    header = ("animal", "state", "cause")
+    rows = [(animal, *state) for animal, state in run_status.animals.items()]
     if output_format == "json":
-        animals = [dict(zip(("animal", "state", "cause"), row, strict=True)) for row in rows]
-        click.echo(json.dumps({"state": found.state, "detail": found.detail, "animals": animals}, indent=1))
+        animals = [dict(zip(header, row, strict=True)) for row in rows]
+        click.echo(json.dumps({"state": run_status.state, "detail": run_status.detail, "animals": animals}, indent=1))
         return
-    counts = ", ".join(f"{count} {state}" for state, count in Counter(row[1] for row in rows).items())
-    click.echo(printable(f"{found.state}: {found.detail}"))
+    click.echo(printable(f"{run_status.state}: {run_status.detail}"))
     if rows:
-        click.echo(f"Animals: {counts}.\n\n{aligned(('animal', 'state', 'cause'), rows, left=(0, 1, 2))}")
+        states = Counter(state for _, state, _ in rows)
+        counts = ", ".join(f"{count} {state}" for state, count in states.items())
+        click.echo(f"Animals: {counts}.\n")
+        click.echo(aligned(header, rows, left=(0, 1, 2)))
 
 
 @click.command(cls=Command)

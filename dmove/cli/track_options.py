@@ -44,6 +44,7 @@ deployments = click.option("--animals", metavar="FILE", help="A table with deplo
 
 
 def as_tracks(options: Options) -> "Tracks":
+    """Read the tracks. Each option has the name of an argument of `read_tracks`."""
     from dmove.tracks.reading import read_tracks
 
     names = list(inspect.signature(read_tracks).parameters)[1:]

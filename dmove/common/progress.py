@@ -26,21 +26,25 @@ def on_compiling(tell: Callable[[], None]) -> Iterator[None]:
 
 
 def begin_compiling() -> None:
+    """Report that this thread is about to compile, to whoever asked with `on_compiling`."""
     _on_compiling.get()()
 
 
 class Progress:
+    """A display of how much of some work is done. Use it as a context manager, which takes the bar away again."""
+
     def __init__(self) -> None:
-        self._terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._due = time.monotonic() + (QUIET_SECONDS if self._terminal else 2 * QUIET_SECONDS)
+        self._is_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._next_display = time.monotonic() + (QUIET_SECONDS if self._is_terminal else 2 * QUIET_SECONDS)
         self._bar: Any = None
-        self._line, self._has_compiled = "", False
+        self._last_line = ""
+        self._has_compiled = False
 
     def __enter__(self) -> "Progress":
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
-        self._due = float("inf")
+        self._next_display = float("inf")
         if self._bar is not None:
             self._bar.stop()
 
@@ -51,19 +55,27 @@ class Progress:
             print(COMPILING, file=sys.stderr, flush=True)
 
     def update(self, activity: str, done: int, total: int) -> None:
-        if time.monotonic() < self._due:
+        """Show that `done` of the `total` parts of an activity are finished."""
+        if time.monotonic() < self._next_display:
             return
-        if not self._terminal:
-            if (line := f"{activity}: {done:,} of {total:,}") != self._line:
-                self._line, self._due = line, time.monotonic() + LINE_SECONDS
-                print(line, file=sys.stderr, flush=True)
-            return
-        if self._bar is None:
-            from rich import console, progress
+        if self._is_terminal:
+            self._draw_bar(activity, done, total)
+        else:
+            self._print_line(f"{activity}: {done:,} of {total:,}")
 
-            columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
+    def _print_line(self, line: str) -> None:
+        if line != self._last_line:
+            self._last_line = line
+            self._next_display = time.monotonic() + LINE_SECONDS
+            print(line, file=sys.stderr, flush=True)
+
+    def _draw_bar(self, activity: str, done: int, total: int) -> None:
+        if self._bar is None:
+            from rich import console, progress  # Quick work never needs it.
+
             self._bar = progress.Progress(
-                *columns,
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
                 progress.MofNCompleteColumn(),
                 progress.TimeElapsedColumn(),
                 console=console.Console(stderr=True),
