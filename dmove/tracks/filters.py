@@ -1,123 +1,202 @@
-"""Leave out fixes at the user's wish: those outside given times, too fast, or too close in time."""
+"""Leave out fixes at the user's wish: those of given animals, outside given times, too close in time, or too fast."""
 
 import math
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from dmove.common.errors import InputError, choices_hint
+from dmove.common.errors import InputError, choices_hint, require_known
 from dmove.geography.crs import looks_like_degrees
-from dmove.tables.table import Table
+from dmove.tables.table import SourceTable
 
-from .times.parsed import STAMP
+from .times.dates import TIME_DTYPE
 from .times.reading import read_times
-from .tracks import AFTER, BEFORE, Tracks, seconds_of
+from .tracks import AFTER_UNTIL, BEFORE_FROM, EXCLUDED, Tracks, seconds_of, step_lengths
 
-Limits: TypeAlias = str | date | Iterable[str] | Mapping[str, str | date] | None
+# What the user may give as `from_` or `until`.
+TimeLimits: TypeAlias = str | date | Iterable[str] | Mapping[str, str | date] | None
 
-# Metres that any two fixes may differ by, so that ordinary error at short intervals is no offence.
-ALLOWANCE = 100.0
-LONGEST_RUN = 2000  # Of fixes that can be dropped in a row.
+# Metres that any two fixes may differ by, so that ordinary error at short intervals is not taken for speed.
+ERROR_ALLOWANCE = 100.0
+MAX_LOOK_BACK = 2000  # The speed filter joins only fixes that are fewer than this many apart.
 
 
-def limits_as_text(limits: Limits) -> list[str]:
+def without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
+    """Return the tracks without the animals of --exclude."""
+    animals = {*tracks.fixes["animal"].unique(), *tracks.dropped} - {""}
+    require_known(excluded, animals)
+    # An animal that has no fixes left is marked too, so that it does not count as having lost them.
+    dropped = dict(tracks.dropped)
+    for animal in excluded:
+        dropped[animal] = dropped.get(animal, {}) | {EXCLUDED: 0}
+    is_excluded = tracks.fixes["animal"].isin(excluded)
+    return replace(tracks, dropped=dropped).without(is_excluded, EXCLUDED)
+
+
+def limits_as_text(limits: TimeLimits) -> list[str]:
+    """Return limits as the command takes them, each TIME or ID=TIME, in order."""
+    if limits is None:
+        return []
     if isinstance(limits, Mapping):
         return sorted(f"{animal}={time}" for animal, time in limits.items())
     if isinstance(limits, str) or not isinstance(limits, Iterable):
-        return [] if limits is None else [str(limits)]
+        return [str(limits)]
     return sorted(map(str, limits))
 
 
 def within_times(tracks: Tracks) -> Tracks:
-    """Apply --from and --until. An animal's own limit takes the place of the one for all."""
-    for option, limits, reason in [("--from", tracks.options.from_, BEFORE), ("--until", tracks.options.until, AFTER)]:
+    """Return the fixes within --from and --until. A fix that has a limit but no time is dropped too."""
+    sides = [
+        ("--from", tracks.options.from_, np.less, BEFORE_FROM),
+        ("--until", tracks.options.until, np.greater, AFTER_UNTIL),
+    ]
+    for option, limits, is_beyond, reason in sides:
         if not limits:
             continue
-        known, moments = {*tracks.fixes["animal"].unique(), *tracks.dropped}, {}
-        for animal, _, text in (each.rpartition("=") for each in limits):
-            if animal and animal not in known:
-                raise InputError(f"{option} names the unknown animal {animal!r}. {choices_hint(animal, sorted(known))}")
-            if animal in moments:
-                raise InputError(f"{option} is given twice for {animal or 'all animals'}. Give it once.")
-            moments[animal] = moment(text, option, tracks.options.timezone)
-        if tracks.time_problem is not None:
-            raise InputError(f"{option} needs times. {tracks.time_problem}")
-        codes, animals = tracks.fixes["animal"].factorize()
-        limit = np.array([moments.get(animal, moments.get("")) for animal in animals], STAMP)[codes]
+        limit = _limit_of_each_fix(tracks, option, limits)
         time = tracks.fixes["time"].to_numpy()
-        untimed, outside = np.isnat(time) & ~np.isnat(limit), time < limit if reason == BEFORE else time > limit
-        tracks = tracks.without(untimed, "no time").without(outside[~untimed], reason)
+        is_untimed = np.isnat(time) & ~np.isnat(limit)
+        is_outside = is_beyond(time, limit)
+        tracks = tracks.without(is_untimed, "no time")
+        tracks = tracks.without(is_outside[~is_untimed], reason)
     return tracks
 
 
-def moment(text: str, option: str, zone: str | None) -> np.datetime64:
-    """A date alone stands for the whole of that day."""
-    remedy = "Give a time such as 2021-05-01 or '2021-05-01 14:30'" + (
-        ", or ID=TIME for one animal." if option != "--date" else "."
-    )
+def _limit_of_each_fix(tracks: Tracks, option: str, limits: list[str]) -> np.ndarray:
+    """Return the limit for each fix, or NaT. An animal's own limit takes the place of the one for all."""
+    known_animals = {*tracks.fixes["animal"].unique(), *tracks.dropped}
+    limit_of_animal = {}
+    for limit in limits:
+        animal, _, text = limit.rpartition("=")
+        if animal and animal not in known_animals:
+            raise InputError(
+                f"{option} names the unknown animal {animal!r}. {choices_hint(animal, sorted(known_animals))}",
+                code="unknown-animal",
+            )
+        if animal in limit_of_animal:
+            raise InputError(
+                f"{option} is given twice for {animal or 'all animals'}. Give it once.", code="time-limit-repeated"
+            )
+        limit_of_animal[animal] = parse_time(text, option, tracks.options.timezone)
+    tracks.require_times(option)
+
+    codes, animals = tracks.fixes["animal"].factorize()
+    limit_for_all = limit_of_animal.get("")
+    per_animal = [limit_of_animal.get(animal, limit_for_all) for animal in animals]
+    return np.array(per_animal, TIME_DTYPE)[codes]
+
+
+def parse_time(text: str, option: str, zone: str | None) -> np.datetime64:
+    """Return in UTC the time that was given for `option`, which must have its year first.
+
+    A date alone stands for the whole of that day: for its end in --until, and otherwise for its start.
+    """
+    examples = "Give a time such as 2021-05-01 or '2021-05-01 14:30'"
+    remedy = f"{examples}." if option == "--date" else f"{examples}, or ID=TIME for one animal."
     if not re.match(r"\s*\d{4}-\d", text):
-        raise InputError(f"{option} is {text!r}. {remedy}")
-    whole = f"{text} 23:59:59.999999" if option == "--until" and ":" not in text else text
+        raise InputError(f"{option} is {text!r}. {remedy}", code="unreadable-time-option")
+    is_end_of_day = option == "--until" and ":" not in text
+    cell = f"{text} 23:59:59.999999" if is_end_of_day else text
+    table = SourceTable(option, pd.DataFrame({"time": [cell]}), "")
     try:
-        return read_times(Table(option, pd.DataFrame({"time": [whole]}), ""), ["time"], None, zone)["time"].to_numpy()[
-            0
-        ]
+        times = read_times(table, ["time"], None, zone)
     except InputError as error:
-        raise InputError(f"{option} is {text!r}, which is no single moment. {remedy}") from error
+        raise InputError(
+            f"{option} is {text!r}, which is no single moment. {remedy}", code="unreadable-time-option"
+        ) from error
+    return times["time"].to_numpy()[0]
 
 
 def thinned(tracks: Tracks, spacing: float) -> Tracks:
-    """Keep each animal's first fix, then each next one that is `spacing` seconds later or more.
-
-    Collars take their fixes a little late, by amounts that vary. So a fix that is slightly early counts as on time,
-    if the one after it is much further off.
-    """
-    seconds, keep = seconds_of(tracks.fixes), np.zeros(len(tracks.fixes), dtype=bool)
-    for own in tracks.spans().values():
-        times = np.append(seconds[own], np.inf)
-        due = times[:-1] + spacing
-        after = np.searchsorted(times, due - 1e-6)
-        early, late = due - times[after - 1], times[after] - due
-        on_time = (early <= spacing / 10) & (early < late / 3)
-        following, place = np.maximum(after - on_time, np.arange(len(due)) + 1).tolist(), 0
-        while place < len(due):
-            keep[own.start + place], place = True, following[place]
+    """Return each animal's first fix, and then each next one that is `spacing` seconds later or more."""
+    seconds = seconds_of(tracks.fixes)
+    keep = np.zeros(len(seconds), dtype=bool)
+    for span in tracks.spans().values():
+        successor = _next_due_fix(seconds[span], spacing).tolist()
+        fix = 0
+        while fix < len(successor):
+            keep[span.start + fix] = True
+            fix = successor[fix]
     return tracks.without(~keep, "thinned")
 
 
+def _next_due_fix(time: np.ndarray, spacing: float) -> np.ndarray:
+    """Return for each fix the index of the one to keep after it, or the number of fixes if there is none.
+
+    That is the first fix at or after the due time t + spacing. But collars take their fixes a little late, by amounts
+    that vary. So the fix before it counts as on time if it is early by at most a tenth of the spacing, and by under
+    a third of what the other is late.
+    """
+    due = time + spacing
+    padded = np.append(time, np.inf)
+    first_after = np.searchsorted(padded, due - 1e-6)
+    earliness = due - padded[first_after - 1]
+    lateness = padded[first_after] - due
+    earlier_is_on_time = (earliness <= spacing / 10) & (earliness < lateness / 3)
+    successor = np.where(earlier_is_on_time, first_after - 1, first_after)
+    return np.maximum(successor, np.arange(len(time)) + 1)
+
+
 def within_speed(tracks: Tracks, speed: float) -> Tracks:
+    """Return the tracks without the fewest fixes that leave no step faster than `speed`, in metres per second."""
     if tracks.fixes.empty:
         return tracks
     if tracks.crs is None and looks_like_degrees(tracks.fixes["x"], tracks.fixes["y"]):
-        raise InputError("--max-speed must know whether the coordinates are degrees or metres. Give --crs.")
-    time, points = seconds_of(tracks.fixes), tracks.points
-    found = [_too_fast(time[own], points[own], speed) for own in tracks.spans().values()]
-    return tracks.without(np.concatenate(found), "too fast")
+        raise InputError(
+            "--max-speed must know whether the coordinates are degrees or metres. Give --crs.", code="crs-needed"
+        )
+    time = seconds_of(tracks.fixes)
+    keep = np.zeros(len(time), dtype=bool)
+    for span in tracks.spans().values():
+        keep[span] = _longest_possible_chain(time[span], tracks.points[span], speed)
+    return tracks.without(~keep, "too fast")
 
 
-def _too_fast(time: np.ndarray, points: np.ndarray, speed: float) -> np.ndarray:
-    """The fewest fixes without which no step is faster than `speed`. `points` are in metres, in any dimension.
+def _longest_possible_chain(time: np.ndarray, points: np.ndarray, speed: float) -> np.ndarray:
+    """Return which fixes are in the longest chain that has no step faster than `speed`.
 
-    Testing each fix against the last one kept would lose a whole track to a bad first fix. So this finds the longest
-    chain of fixes that agree.
+    With times t in seconds and points p in metres, in any dimension, fix j can follow an earlier fix i if
+
+        |p_j - p_i| <= speed (t_j - t_i) + ERROR_ALLOWANCE.
+
+    Testing each fix against the last one kept would lose a whole track to a bad first fix. So the length of the
+    longest chain that ends at j is found by dynamic programming,
+
+        L_j = 1 + max(L_i over the fixes i that j can follow), or 1 if there are none,
+
+    and the chain is traced back from the first j with the largest L_j. Of equal predecessors, the latest is taken.
     """
-    if not (np.linalg.norm(np.diff(points, axis=0), axis=1) > speed * np.diff(time) + ALLOWANCE).any():
-        return np.zeros(len(time), dtype=bool)
-    times, places = time.tolist(), points.tolist()
-    length, previous, longest_so_far = [1] * len(times), [-1] * len(times), [1] * len(times)
+    is_too_fast = step_lengths(points) > speed * np.diff(time) + ERROR_ALLOWANCE
+    if not is_too_fast.any():
+        return np.ones(len(time), dtype=bool)
+
+    # A loop reads single items of lists far faster than those of arrays.
+    times = time.tolist()
+    positions = points.tolist()
+    length = [1] * len(times)
+    predecessor = [-1] * len(times)
+    longest_up_to = [1] * len(times)
     for fix in range(1, len(times)):
-        for earlier in range(fix - 1, max(-1, fix - LONGEST_RUN), -1):
-            if longest_so_far[earlier] < length[fix]:
-                break
-            reach = speed * (times[fix] - times[earlier]) + ALLOWANCE
-            if length[earlier] >= length[fix] and math.dist(places[fix], places[earlier]) <= reach:
-                length[fix], previous[fix] = length[earlier] + 1, earlier
-        longest_so_far[fix] = max(longest_so_far[fix - 1], length[fix])
-    dropped, fix = np.ones(len(times), dtype=bool), int(np.argmax(length))
+        for earlier in range(fix - 1, max(-1, fix - MAX_LOOK_BACK), -1):
+            if longest_up_to[earlier] < length[fix]:
+                break  # Nothing further back can give a longer chain.
+            reach = speed * (times[fix] - times[earlier]) + ERROR_ALLOWANCE
+            if length[earlier] >= length[fix] and math.dist(positions[fix], positions[earlier]) <= reach:
+                length[fix] = length[earlier] + 1
+                predecessor[fix] = earlier
+        longest_up_to[fix] = max(longest_up_to[fix - 1], length[fix])
+
+    in_chain = np.zeros(len(times), dtype=bool)
+    fix = int(np.argmax(length))
     while fix >= 0:
-        dropped[fix], fix = False, previous[fix]
-    return dropped
+        in_chain[fix] = True
+        fix = predecessor[fix]
+    return in_chain
+
+
+moment = parse_time  # TEMP

@@ -6,7 +6,10 @@ import pandas as pd
 from dmove.geography.crs import EARTH, LON_LAT, transform
 from dmove.geography.geometry import Geometry
 
-GPS, UNKNOWN, INVALID = "G", "?", "Z"
+# The classes of fix beside Argos's 3, 2, 1, 0, A and B.
+GPS = "G"
+UNKNOWN_CLASS = "?"
+INVALID_CLASS = "Z"
 # Metres east and north: Vincent et al. (2002) for Argos. They only centre a prior.
 NOMINAL_SD = {
     "3": (295, 157),
@@ -15,91 +18,140 @@ NOMINAL_SD = {
     "0": (3308, 2271),
     "A": (1244, 762),
     "B": (7214, 4596),
-    UNKNOWN: (7214, 4596),
-    INVALID: (7214, 4596),
+    UNKNOWN_CLASS: (7214, 4596),
+    INVALID_CLASS: (7214, 4596),
     GPS: (25, 25),
 }
-ASSUMED = f"GPS ({NOMINAL_SD[GPS][0]} m assumed)"
+GPS_SD = NOMINAL_SD[GPS][0]
+ASSUMED_GPS = f"GPS ({GPS_SD} m assumed)"
 # The kinds of error in order of precedence, as runs store them, and as a methods paragraph words them.
 ERROR_SOURCES = {
     "stated SD": "its stated SD",
     "error ellipse": "its error ellipse",
     "Argos class": "that of its Argos class",
-    ASSUMED: f"an assumed SD of {NOMINAL_SD[GPS][0]} m, as for GPS",
+    ASSUMED_GPS: f"an assumed SD of {GPS_SD} m, as for GPS",
 }
-LARGE_ERROR = 250.0  # Metres. The best Argos class has about this SD.
-ELLIPSE, SD = ("semi_major", "semi_minor", "orientation"), ("sd_x", "sd_y")
-COLUMNS = ("class", *ELLIPSE, *SD)
+MAX_IGNORABLE_SD = 250.0  # Metres. The best Argos class has about this SD.
+
+# The columns of `Tracks.fixes` that describe errors. Lengths are in metres, and the orientation in degrees.
+ELLIPSE_COLUMNS = ("semi_major", "semi_minor", "orientation")
+SD_COLUMNS = ("sd_x", "sd_y")
+ERROR_COLUMNS = ("class", *ELLIPSE_COLUMNS, *SD_COLUMNS)
 
 
-def error_columns(fixes: pd.DataFrame) -> pd.DataFrame:
-    """All of `COLUMNS`. A fix with no word of its error is a GPS fix."""
-    errors = fixes.reindex(columns=list(COLUMNS))
-    return errors.assign(**{"class": errors["class"].astype(object).fillna(GPS)})
+def error_classes(fixes: pd.DataFrame) -> pd.Series:
+    """Return each fix's class. A fix that has none is a GPS fix."""
+    if "class" not in fixes:
+        return pd.Series(GPS, fixes.index, dtype=object)
+    return fixes["class"].astype(object).fillna(GPS)
 
 
 def nominal_errors(fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each fix its class, where its error comes from ("sd", "ellipse" or "class"), and a covariance in m^2.
+    """Return each fix's class, the origin of its error ("sd", "ellipse" or "class"), and the error's covariance.
 
-    For semi-axes M and m at the angle c from north, the covariance has eigenvalues M^2 / 2 and m^2 / 2, and its
-    major axis points along (sin c, cos c).
+    The covariances have shape (fixes, 2, 2), and are in square metres east and north. Stated SDs come first, and
+    give diag(sd_x^2, sd_y^2). Then comes an ellipse, and last the `NOMINAL_SD` of the class.
     """
-    errors = error_columns(fixes)
-    classes = errors["class"].to_numpy().astype(str)
-    major, minor, angle, sd_x, sd_y = errors[[*ELLIPSE, *SD]].to_numpy(dtype=float).T
+    classes = error_classes(fixes)
+    numbers = fixes.reindex(columns=[*ELLIPSE_COLUMNS, *SD_COLUMNS]).to_numpy(dtype=float)
+    major, minor, orientation, sd_x, sd_y = numbers.T
     has_sd = (sd_x > 0) & (sd_y > 0)
-    has_ellipse = ~has_sd & (major > 0) & (minor > 0) & np.isfinite(angle)
-    codes, present = errors["class"].factorize()
-    by_class = np.array([NOMINAL_SD[each] for each in present]).reshape(-1, 2)[codes]
-    sd = np.where(has_sd[:, None], np.column_stack([sd_x, sd_y]), by_class)
+    has_ellipse = ~has_sd & (major > 0) & (minor > 0) & np.isfinite(orientation)
+    origin = np.select([has_sd, has_ellipse], ["sd", "ellipse"], "class")
+
+    codes, distinct_classes = classes.factorize()
+    sd_of_class = np.array([NOMINAL_SD[name] for name in distinct_classes]).reshape(-1, 2)
+    sd = np.where(has_sd[:, None], np.column_stack([sd_x, sd_y]), sd_of_class[codes])
     covariance = np.square(sd)[:, :, None] * np.eye(2)
-    sin, cos = np.sin(np.radians(angle[has_ellipse])), np.cos(np.radians(angle[has_ellipse]))
-    axes = (
-        np.array([[sin, cos], [cos, -sin]]).transpose(2, 0, 1) * np.column_stack([major, minor])[has_ellipse][:, None]
-    )
-    covariance[has_ellipse] = axes @ axes.mT / 2
-    return classes, np.select([has_sd, has_ellipse], ["sd", "ellipse"], "class"), covariance
+    covariance[has_ellipse] = _ellipse_covariance(major[has_ellipse], minor[has_ellipse], orientation[has_ellipse])
+    return classes.to_numpy().astype(str), origin, covariance
+
+
+def _ellipse_covariance(major: np.ndarray, minor: np.ndarray, orientation: np.ndarray) -> np.ndarray:
+    """Return the covariances of Argos error ellipses, with shape (n, 2, 2).
+
+    Let M and m be the semi-axes, and c the major axis's angle clockwise from north. As vectors east and north, the
+    semi-axes are the columns of
+
+        A = [ M sin c    m cos c ]
+            [ M cos c   -m sin c ].
+
+    A semi-axis is sqrt(2) SDs long, so the covariance is A A' / 2, with eigenvalues M^2 / 2 and m^2 / 2:
+
+        var(east)        = (M^2 sin^2 c + m^2 cos^2 c) / 2
+        var(north)       = (M^2 cos^2 c + m^2 sin^2 c) / 2
+        cov(east, north) = (M^2 - m^2) sin c cos c / 2.
+    """
+    sin = np.sin(np.radians(orientation))
+    cos = np.cos(np.radians(orientation))
+    directions = np.array([[sin, cos], [cos, -sin]]).transpose(2, 0, 1)
+    axes = directions * np.column_stack([major, minor])[:, None]
+    return axes @ axes.mT / 2
+
+
+def _states_errors(fixes: pd.DataFrame) -> bool:
+    """Return whether any column describes errors. Most tracks have none, and then need no matrix for each fix."""
+    return any(name in fixes for name in ERROR_COLUMNS)
 
 
 def error_sizes(fixes: pd.DataFrame) -> np.ndarray:
-    """Each fix's nominal SD per axis, in metres."""
-    if not any(name in fixes for name in COLUMNS):
-        return np.full(len(fixes), float(NOMINAL_SD[GPS][0]))
-    return np.sqrt(np.trace(nominal_errors(fixes)[2], axis1=1, axis2=2) / 2)
+    """Return each fix's nominal SD per axis, sqrt((var(east) + var(north)) / 2), in metres."""
+    if not _states_errors(fixes):
+        return np.full(len(fixes), float(GPS_SD))
+    _, _, covariance = nominal_errors(fixes)
+    return np.sqrt(np.trace(covariance, axis1=1, axis2=2) / 2)
 
 
 def error_kinds(fixes: pd.DataFrame) -> pd.Series:
-    """For each fix, in words, where its error comes from."""
-    if not any(name in fixes for name in COLUMNS):
-        return pd.Series(ASSUMED, fixes.index, dtype=object)
+    """Return where each fix's error comes from, as a key of `ERROR_SOURCES`."""
+    if not _states_errors(fixes):
+        return pd.Series(ASSUMED_GPS, fixes.index, dtype=object)
     classes, origin, _ = nominal_errors(fixes)
     kinds = np.array(list(ERROR_SOURCES), dtype=object)
-    return pd.Series(
-        kinds[np.argmax([origin == "sd", origin == "ellipse", classes != GPS, classes == GPS], 0)], fixes.index
-    )
+    kind_applies = [origin == "sd", origin == "ellipse", classes != GPS, classes == GPS]
+    first_that_applies = np.argmax(kind_applies, axis=0)
+    return pd.Series(kinds[first_that_applies], fixes.index)
 
 
-def error_shares(fixes: pd.DataFrame) -> str:
-    counts = error_kinds(fixes).value_counts()
-    return ", ".join(f"{kind} for {count:,} fix{'es' * (count > 1)}" for kind, count in counts.items())
+def error_counts_text(fixes: pd.DataFrame) -> str:
+    """Return in words how many fixes have each kind of error, such as "Argos class for 60 fixes"."""
+    parts = []
+    for kind, count in error_kinds(fixes).value_counts().items():
+        noun = "fixes" if count > 1 else "fix"
+        parts.append(f"{kind} for {count:,} {noun}")
+    return ", ".join(parts)
 
 
 def inexact_fixes(fixes: pd.DataFrame) -> str | None:
-    """In words, the fixes whose errors are too large to ignore."""
-    if argos := int((error_columns(fixes)["class"] != GPS).sum()):
-        return f"{argos:,} are Argos fixes, with errors of up to kilometres"
+    """Return in words the fixes whose errors are too large to ignore, or None.
+
+    Those are any Argos fixes, or else the fixes with large stated errors, if they are over a tenth of all.
+    """
+    argos_count = int((error_classes(fixes) != GPS).sum())
+    if argos_count:
+        return f"{argos_count:,} are Argos fixes, with errors of up to kilometres"
     sizes = error_sizes(fixes)
-    if len(large := sizes[sizes > LARGE_ERROR]) > len(sizes) / 10:
+    large = sizes[sizes > MAX_IGNORABLE_SD]
+    if len(large) > len(sizes) / 10:
         return f"{len(large):,} have stated errors of about {np.median(large):,.0f} m"
     return None
 
 
 def ground_to_map(x: np.ndarray, y: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """At each point, the matrix that turns metres east and north into the projection's x and y."""
+    """Return at each point the matrix J that turns metres east and north into the projection's x and y.
+
+    The result has shape (points, 2, 2), and a covariance S on the ground is J S J' on the map. J is the Jacobian of
+    the projection. Its columns are forward differences over 10 m along the geodesics to the east and to the north.
+    """
+    count = len(x)
     if not geometry.is_on_earth:
-        return np.tile(np.eye(2) / geometry.unit_metres, (len(x), 1, 1))
+        return np.tile(np.eye(2) / geometry.unit_metres, (count, 1, 1))
+    step_metres = 10.0
     lon, lat = transform(x, y, geometry.crs, LON_LAT)
-    ends = EARTH.fwd(np.tile(lon, 2), np.tile(lat, 2), np.repeat([90.0, 0.0], len(x)), np.full(2 * len(x), 10.0))
-    moved = np.reshape(transform(ends[0], ends[1], LON_LAT, geometry.crs), (2, 2, -1))
-    here = np.array(transform(lon, lat, LON_LAT, geometry.crs))
-    return ((moved - here[:, None]) / 10).transpose(2, 0, 1)
+    azimuths = np.repeat([90.0, 0.0], count)
+    end_lon, end_lat, _ = EARTH.fwd(np.tile(lon, 2), np.tile(lat, 2), azimuths, np.full(2 * count, step_metres))
+    # The axes are the map's coordinate, the direction on the ground, and the point.
+    ends = np.reshape(transform(end_lon, end_lat, LON_LAT, geometry.crs), (2, 2, -1))
+    starts = np.array(transform(lon, lat, LON_LAT, geometry.crs))
+    jacobian = (ends - starts[:, None]) / step_metres
+    return jacobian.transpose(2, 0, 1)

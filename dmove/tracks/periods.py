@@ -1,4 +1,7 @@
-"""--split: the periods of each animal, as tracks of their own."""
+"""--split: the periods of each animal, as tracks of their own.
+
+A period is all of an animal's fixes that share their values of some variables, such as the year and the season.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,86 +12,140 @@ import pandas as pd
 from dmove.common.errors import InputError, choices_hint
 from dmove.tables.table import as_text
 
-from .tracks import Tracks, seconds_of
-from .variables import fix_values, from_clock, variable_names, with_values
+from .tracks import DroppedCounts, Tracks, merge_dropped, seconds_of
+from .variables import from_clock, option_with_variables, values_at_fixes, variable_names, with_values
 
-MOST_PERIODS = 20_000
-FEWEST_FIXES = 3  # In the median period.
-
-Dropped = dict[str, dict[str, int]]
+MAX_PERIODS = 20_000
+MIN_MEDIAN_FIXES = 3  # In a period.
 
 
 @dataclass(frozen=True)
 class Period:
+    """One period of one animal."""
+
     animal: str
     name: str  # Its values of the variables that split, such as "2007, winter".
 
 
 def split_names(split: str | None) -> list[str]:
-    return [name.strip(" `") for name in split.split("+")] if split else []
+    """Return the variables in a --split such as "year + season"."""
+    if not split:
+        return []
+    return [name.strip(" `") for name in split.split("+")]
 
 
 def in_periods(tracks: Tracks, split: str) -> tuple[Tracks, dict[str, Period]]:
-    """Tracks in which each period stands for an animal, with the variables that split among its traits.
+    """Return tracks in which each period stands for an animal, and the periods by their ids in those tracks.
 
-    No step or path crosses from one period to another, or over one.
+    The variables that split are among the new tracks' traits. No step or path crosses from one period to another,
+    or over one.
     """
     names = split_names(split)
-    for name in (each for each in names if each not in variable_names(tracks)):
-        hint = choices_hint(name, variable_names(tracks))
-        raise InputError(f"--split names {name!r}, which is no column and not from the clock. {hint}")
+    option = option_with_variables("--split", split)
+    _require_variables(tracks, names)
     tracks = with_values(tracks, names, cuts=True)
     if tracks.fixes.empty:
-        raise InputError(f"--split {split!r} has no value for any fix. Check those columns.")
-    fixes, clock = tracks.fixes, fix_values(tracks, from_clock(tracks, names))[1]
-    columns = [fixes["animal"], *(pd.Series(clock[n], fixes.index) if n in clock else tracks.others[n] for n in names)]
-    keys = pd.DataFrame(dict(enumerate(map(as_text, columns))))
-    code = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-    if code.max() >= MOST_PERIODS or np.median(np.bincount(code)) < FEWEST_FIXES:
+        raise InputError(f"{option} has no value for any fix. Check those columns.", code="no-fixes-left")
+
+    period_of_fix, labels = _number_periods(tracks, names, option)
+    periods = {}
+    traits: dict[str, dict[str, str]] = {name: {} for name in names}
+    for animal, *values in labels:
+        period = Period(animal, ", ".join(values))
+        unit = f"{animal} ({period.name})"
+        periods[unit] = period
+        for name, value in zip(names, values, strict=True):
+            traits[name][unit] = value
+    if len(periods) < len(labels):
         raise InputError(
-            f"--split {split!r} makes {code.max() + 1:,} periods from {len(code):,} fixes. Split by something that "
-            "has few values, such as the year or the season."
+            f"{option} gives two periods one name. Take the commas and brackets out of its values.",
+            code="periods-share-name",
         )
-    found = keys.iloc[np.unique(code, return_index=True)[1]].to_numpy().tolist()
-    if "time" not in fixes or fixes["time"].isna().any():  # Without times, the order is that of the names.
-        ranked = sorted(range(len(found)), key=lambda each: (found[each][0], [(len(v), v) for v in found[each][1:]]))
-        code, found = np.argsort(ranked)[code], [found[each] for each in ranked]
-    periods = {f"{animal} ({', '.join(values)})": Period(animal, ", ".join(values)) for animal, *values in found}
-    if len(periods) < len(found):
-        raise InputError(
-            f"--split {split!r} gives two periods one name. Take the commas and brackets out of its values."
-        )
-    traits = {name: {unit: own[n] for unit, own in zip(periods, found, strict=True)} for n, name in enumerate(names, 1)}
-    order, ids = np.argsort(code, kind="stable"), np.array(list(periods), dtype=object)
-    split_up = replace(
+
+    units = np.array(list(periods), dtype=object)
+    order = np.argsort(period_of_fix, kind="stable")
+    split_tracks = replace(
         tracks,
-        fixes=fixes.assign(animal=ids[code]).take(order),
+        fixes=tracks.fixes.assign(animal=units[period_of_fix]).take(order),
         others=tracks.others.take(order),
-        cuts=_cuts(tracks, code, periods) if "time" in fixes else {},
+        cuts=_period_cuts(tracks, period_of_fix, periods) if "time" in tracks.fixes else {},
         traits=traits,
         animal_of={unit: period.animal for unit, period in periods.items()},
     )
-    return split_up, periods
+    return split_tracks, periods
 
 
-def _cuts(tracks: Tracks, code: np.ndarray, periods: Mapping[str, Period]) -> dict[str, np.ndarray]:
-    """Each period has its animal's cuts, and one at each fix of another period that is next to one of its own."""
-    time, changes = seconds_of(tracks.fixes), np.flatnonzero(np.diff(code))
+def _require_variables(tracks: Tracks, names: list[str]) -> None:
+    allowed = variable_names(tracks)
+    for name in names:
+        if name not in allowed:
+            raise InputError(
+                f"--split names {name!r}, which is no column and not from the clock. {choices_hint(name, allowed)}",
+                code="unknown-variable",
+            )
+
+
+def _number_periods(tracks: Tracks, names: list[str], option: str) -> tuple[np.ndarray, list[list[str]]]:
+    """Return the number of each fix's period, and each period's label: its animal and then its values, as text.
+
+    An animal's periods are in the order in which they begin. Without times, they are in the order of their values.
+    """
+    fixes = tracks.fixes
+    clock_values = values_at_fixes(tracks, from_clock(tracks, names))
+    columns = [fixes["animal"]]
+    for name in names:
+        if name in clock_values:
+            columns.append(pd.Series(clock_values[name], fixes.index))
+        else:
+            columns.append(tracks.others[name])
+    fix_labels = pd.DataFrame({position: as_text(column) for position, column in enumerate(columns)})
+    period_of_fix = fix_labels.groupby(list(fix_labels), sort=False).ngroup().to_numpy()
+
+    _, first_fixes, sizes = np.unique(period_of_fix, return_index=True, return_counts=True)
+    if len(sizes) > MAX_PERIODS or np.median(sizes) < MIN_MEDIAN_FIXES:
+        raise InputError(
+            f"{option} makes {len(sizes):,} periods from {len(fixes):,} fixes. Split by something that "
+            "has few values, such as the year or the season.",
+            code="too-many-periods",
+        )
+    labels = fix_labels.iloc[first_fixes].to_numpy().tolist()
+    if "time" in fixes and fixes["time"].notna().all():
+        return period_of_fix, labels
+
+    order = sorted(range(len(labels)), key=lambda period: _sort_key(labels[period]))
+    rank = np.argsort(order)
+    return rank[period_of_fix], [labels[period] for period in order]
+
+
+def _sort_key(label: list[str]) -> tuple[str, list[tuple[int, str]]]:
+    animal, *values = label
+    # Shorter values come first, so that 9 is before 10.
+    return animal, [(len(value), value) for value in values]
+
+
+def _period_cuts(tracks: Tracks, period_of_fix: np.ndarray, periods: Mapping[str, Period]) -> dict[str, np.ndarray]:
+    """Return each period's cuts: its animal's, and one at each fix of another period that is next to one of its own."""
+    time = seconds_of(tracks.fixes)
     animal = tracks.fixes["animal"].to_numpy()
-    changes = changes[animal[changes] == animal[changes + 1]]
-    beside = pd.Series(time[np.append(changes + 1, changes)]).groupby(code[np.append(changes, changes + 1)])
-    own = {place: each.dropna().to_numpy() for place, each in beside}
-    return {
-        unit: np.union1d(tracks.cuts.get(period.animal, ()), own.get(place, ()))
-        for place, (unit, period) in enumerate(periods.items())
-    }
+    before_change = np.flatnonzero(np.diff(period_of_fix))
+    before_change = before_change[animal[before_change] == animal[before_change + 1]]
+    after_change = before_change + 1
+
+    border_fixes = np.append(before_change, after_change)
+    neighbours = np.append(after_change, before_change)
+    neighbour_times = pd.Series(time[neighbours]).groupby(period_of_fix[border_fixes])
+    border_cuts = {number: times.dropna().to_numpy() for number, times in neighbour_times}
+
+    cuts = {}
+    for number, (unit, period) in enumerate(periods.items()):
+        cuts[unit] = np.union1d(tracks.cuts.get(period.animal, ()), border_cuts.get(number, ()))
+    return cuts
 
 
-def by_animal(dropped: Dropped, periods: Mapping[str, Period]) -> Dropped:
-    """The account of dropped rows, with those of each period counted for its animal."""
-    merged: Dropped = {}
-    for unit, reasons in dropped.items():
-        own = merged.setdefault(periods[unit].animal if unit in periods else unit, {})
-        for reason, count in reasons.items():
-            own[reason] = own.get(reason, 0) + count
-    return merged
+def dropped_by_animal(dropped: DroppedCounts, periods: Mapping[str, Period]) -> DroppedCounts:
+    """Return the counts of dropped rows, with those of each period counted for its animal."""
+    animal_of = {unit: period.animal for unit, period in periods.items()}
+    return merge_dropped(dropped, animal_of)
+
+
+by_animal = dropped_by_animal  # TEMP

@@ -9,30 +9,30 @@ import pandas as pd
 import pyproj
 
 from dmove.common import units
-from dmove.common.errors import InputError, listing, require_known
+from dmove.common.errors import InputError, listing
 from dmove.common.notices import collecting_warnings, note
 from dmove.geography.crs import parse_crs
 from dmove.store import storage
 from dmove.store.inputs import expand
 from dmove.tables.files import read_tables, within_memory
-from dmove.tables.table import Table, frame_table
+from dmove.tables.table import SourceTable, frame_table
 
 from . import filters
+from .animal_table import AnimalSource, within_deployments
 from .clock import seasons_as_text
-from .columns import Overrides
-from .deployments import deployed
-from .error_columns import METRES
-from .location_errors import COLUMNS as ERROR_COLUMNS
+from .columns import ColumnOverrides
+from .location_errors import ERROR_COLUMNS
+from .parsing.error_columns import METRES_PER_UNIT
+from .parsing.track_table import TrackTable, parse_track_table
 from .plausibility.identity import warn_of_shared_ids
-from .plausibility.stillness import warn_of_dead_ends
+from .plausibility.stillness import warn_of_still_ends
 from .record import TrackFile, TrackOptions
 from .subsets import apply_where
-from .track_table import Reading, TrackTable, understand
 from .tracks import Tracks, dropped_text
-from .traits import AnimalSource
 
 TrackSource: TypeAlias = storage.Address | pd.DataFrame
-MOST_ROWS, MOST_ANIMALS = 100_000_000, 100_000
+MAX_ROWS = 100_000_000
+MAX_ANIMALS = 100_000
 
 
 def read_tracks(
@@ -51,8 +51,8 @@ def read_tracks(
     max_speed: str | None = None,
     thin: units.Duration | None = None,
     exclude: str | Iterable[str] = (),
-    from_: filters.Limits = None,
-    until: filters.Limits = None,
+    from_: filters.TimeLimits = None,
+    until: filters.TimeLimits = None,
     where: str | Iterable[str] | None = None,
     seasons: str | Mapping[str, str] | None = None,
     animals: AnimalSource | None = None,
@@ -67,11 +67,11 @@ def read_tracks(
     of the command's options of the same names.
     """
     stated_crs = None if crs is None else parse_crs(crs, "--crs")
-    if error_unit not in (None, *METRES):
-        raise InputError(f"--error-unit is {error_unit!r}. Choose from: {listing(METRES)}.")
-    speed = None if max_speed is None else units.metres_per_second(max_speed, "--max-speed")
-    spacing = None if thin is None else units.seconds(thin, "--thin")
-    excluded = sorted(map(str, [exclude] if isinstance(exclude, str | int) else exclude))
+    if error_unit not in (None, *METRES_PER_UNIT):
+        raise InputError(
+            f"--error-unit is {error_unit!r}. Choose from: {listing(METRES_PER_UNIT)}.", code="unknown-error-unit"
+        )
+    excluded = [exclude] if isinstance(exclude, str | int) else exclude
     options = TrackOptions(
         id_col=id_col,
         time_col=time_col,
@@ -80,9 +80,9 @@ def read_tracks(
         crs=stated_crs.to_string() if stated_crs else None,
         time_format=time_format,
         timezone=timezone,
-        max_speed=speed,
-        thin=spacing,
-        exclude=excluded,
+        max_speed=None if max_speed is None else units.metres_per_second(max_speed, "--max-speed"),
+        thin=None if thin is None else units.seconds(thin, "--thin"),
+        exclude=sorted(map(str, excluded)),
         from_=filters.limits_as_text(from_),
         until=filters.limits_as_text(until),
         class_col=class_col,
@@ -91,109 +91,154 @@ def read_tracks(
         where=[where] if isinstance(where, str) else list(map(str, where or ())),
         seasons=seasons_as_text(seasons),
     )
-    reading = Reading(options, stated_crs)
-    with collecting_warnings() as warned, within_memory("the tracks"):
-        tracks = _combine([understand(table, reading) for table in _tables(sources, reading.overrides)], options)
-        if unnamed := [each.file for each in tracks.sources if each.id is None]:
-            note(f"No id column in {listing(unnamed)}: each file is one animal.")
-        tracks = filters.within_times(without_animals(deployed(tracks, animals), excluded))
-        _check_limit(
-            tracks.fixes["animal"].nunique(), MOST_ANIMALS, "animals", "Check that --id-col names the animals."
-        )
-        fixes = tracks.fixes
-        tracks = tracks.without(fixes["has_clock"] & fixes.duplicated(["animal", "time", "x", "y"]), "exact repeat")
+    with collecting_warnings() as warnings, within_memory("the tracks"):
+        # The name is reused at each step, so that earlier copies of the fixes are freed.
+        tracks = _read_all(sources, options, stated_crs)
+        tracks = within_deployments(tracks, animals)
+        tracks = filters.without_animals(tracks, options.exclude)
+        tracks = filters.within_times(tracks)
+        animal_count = tracks.fixes["animal"].nunique()
+        _check_limit(animal_count, MAX_ANIMALS, "animals", "Check that --id-col names the animals.")
+        tracks = _without_repeats(tracks)
         _require_fixes(tracks)
+
         tracks = replace(tracks, shared_ids=frozenset(warn_of_shared_ids(tracks)))
-        if speed is not None:
-            tracks = filters.within_speed(tracks.with_clock_times("--max-speed"), speed)
-        warn_of_dead_ends(tracks)
-        if spacing is not None:
-            tracks = filters.thinned(tracks.with_times("--thin"), spacing)
+        if options.max_speed is not None:
+            tracks = filters.within_speed(tracks.with_clock_times("--max-speed"), options.max_speed)
+        warn_of_still_ends(tracks)
+        if options.thin is not None:
+            tracks = filters.thinned(tracks.with_times("--thin"), options.thin)
         _require_fixes(tracks)
         tracks = apply_where(replace(tracks, waiting=tuple(options.where)), may_wait=True)
     if tracks.waiting:
-        note("--where needs the tracks' CRS, so it is applied once that is known. To apply it at once, give --crs.")
-    return replace(tracks, warnings=tuple(warned))
+        note(
+            "--where needs the tracks' CRS, so it is applied once that is known. To apply it at once, give --crs.",
+            code="condition-awaits-crs",
+        )
+    return replace(tracks, warnings=tuple(warnings))
 
 
 def as_tracks(source: Any, animals: AnimalSource | None = None) -> Tracks:
-    """Tracks from whatever the public functions take for them."""
+    """Return tracks from whatever the public functions take for them, within the deployments in `animals`."""
     if not isinstance(source, Tracks):
         return read_tracks(source, animals=animals)
-    with collecting_warnings() as warned:
-        tracks = deployed(source, animals)
+    with collecting_warnings() as warnings:
+        tracks = within_deployments(source, animals)
     _require_fixes(tracks)
-    return replace(tracks, warnings=(*tracks.warnings, *warned))
+    return replace(tracks, warnings=(*tracks.warnings, *warnings))
 
 
-def _require_fixes(tracks: Tracks) -> None:
-    if tracks.fixes.empty:
-        raise InputError(
-            f"No fixes are left in {listing(each.file for each in tracks.sources)} "
-            f"({dropped_text(tracks.dropped.values()) or 'there are no rows'}). Check the file and its columns."
-        )
+def _read_all(sources: TrackSource | Sequence[TrackSource], options: TrackOptions, crs: pyproj.CRS | None) -> Tracks:
+    """Return the fixes of all sources, before any of the user's filters."""
+    overrides = ColumnOverrides(options.time_col, options.x_col, options.y_col)
+    tables = [parse_track_table(table, options, overrides, crs) for table in _source_tables(sources, overrides)]
+    tracks = _join_tables(tables, options)
+    without_ids = [source.file for source in tracks.sources if source.id is None]
+    if without_ids:
+        note(f"No id column in {listing(without_ids)}: each file is one animal.", code="animal-per-file")
+    return tracks
 
 
-def _tables(sources: TrackSource | Sequence[TrackSource], overrides: Overrides) -> Iterator[Table]:
+def _source_tables(sources: TrackSource | Sequence[TrackSource], overrides: ColumnOverrides) -> Iterator[SourceTable]:
+    """Yield the tables one by one, so that the text of only one file is in memory at a time."""
     listed = list(sources) if isinstance(sources, list | tuple) else [sources]
     if not listed:
-        raise InputError("No tracks were given. Give a file, a DataFrame, or a list of them.")
+        raise InputError("No tracks were given. Give a file, a DataFrame, or a list of them.", code="no-tracks-given")
     for number, source in enumerate(listed, 1):
         if isinstance(source, pd.DataFrame):
             yield frame_table(source, "table" if len(listed) == 1 else f"table {number}")
         elif isinstance(source, str | os.PathLike):
-            yield from (table for each in expand(source) for table in read_tables(each, overrides.is_header))
+            for address in expand(source):
+                yield from read_tables(address, overrides.is_header)
         else:
             raise InputError(
-                f"Tracks cannot be a {type(source).__name__}. Give a file, a DataFrame, or a list of them."
+                f"Tracks cannot be a {type(source).__name__}. Give a file, a DataFrame, or a list of them.",
+                code="wrong-tracks-type",
             )
 
 
-def _combine(tables: list[TrackTable], options: TrackOptions) -> Tracks:
-    _check_compatible(tables)
-    _check_limit(sum(len(each.fixes) for each in tables), MOST_ROWS, "rows", "Fit parts of the study apart.")
-    fixes = pd.concat([each.fixes.assign(source=n) for n, each in enumerate(tables)], ignore_index=True)
-    others = pd.concat([each.others for each in tables], ignore_index=True)
+def _join_tables(tables: list[TrackTable], options: TrackOptions) -> Tracks:
+    """Return the tables' fixes in order of animal and time, with the rows that are no fixes dropped and counted."""
+    with_fixes = [table for table in tables if (table.fixes["reason"] == "").any()]
+    _require_one_crs(with_fixes)
+    _require_distinct_file_names(with_fixes)
+    row_count = sum(len(table.fixes) for table in tables)
+    _check_limit(row_count, MAX_ROWS, "rows", "Fit parts of the study apart.")
+
+    fixes = pd.concat([table.fixes.assign(source=number) for number, table in enumerate(tables)], ignore_index=True)
+    others = pd.concat([table.others for table in tables], ignore_index=True)
     order = fixes.sort_values(["animal", "time"], kind="stable").index
-    reason, errors = fixes["reason"][order], [name for name in ERROR_COLUMNS if name in fixes]
-    fixes = fixes.loc[order, ["animal", "time", "x", "y", *errors, "has_clock", "source", "row"]]
-    problem = next((each.time_problem for each in tables if each.time_problem), None)
-    crs = next((each.crs for each in tables if (each.fixes["reason"] == "").any()), None)
-    tracks = Tracks(fixes, others.loc[order], crs, {}, tuple(each.understood for each in tables), options, problem)
-    for text in sorted(set(reason.unique()) - {""}):
-        tracks = tracks.without(reason[tracks.fixes.index] == text, text)
+    reason_of_row = fixes["reason"][order]
+    error_cols = [name for name in ERROR_COLUMNS if name in fixes]
+    fixes = fixes.loc[order, ["animal", "time", "x", "y", *error_cols, "has_clock", "source", "row"]]
+    time_problems = [table.time_problem for table in tables if table.time_problem]
+    tracks = Tracks(
+        fixes=fixes,
+        others=others.loc[order],
+        crs=with_fixes[0].crs if with_fixes else None,
+        dropped={},
+        sources=tuple(table.source for table in tables),
+        options=options,
+        time_problem=time_problems[0] if time_problems else None,
+    )
+    for reason in sorted(set(reason_of_row.unique()) - {""}):
+        tracks = tracks.without(reason_of_row[tracks.fixes.index] == reason, reason)
     return tracks
 
 
-def _check_limit(count: int, limit: int, what: str, remedy: str) -> None:
-    if count > limit:
-        raise InputError(f"The tracks have {count:,} {what}; the limit is {limit:,}. {remedy}")
-
-
-def _check_compatible(tables: list[TrackTable]) -> None:
-    filled = [each for each in tables if (each.fixes["reason"] == "").any()]
-    for each in filled[1:]:
-        if not _same(each.crs, filled[0].crs):
+def _require_one_crs(tables: list[TrackTable]) -> None:
+    for table in tables[1:]:
+        if not _is_same_crs(table.crs, tables[0].crs):
             raise InputError(
-                f"{filled[0].understood.file} and {each.understood.file} have different kinds of coordinates. "
-                "Export all tracks in one CRS."
+                f"{tables[0].source.file} and {table.source.file} have different kinds of coordinates. "
+                "Export all tracks in one CRS.",
+                code="tracks-differ-in-crs",
             )
-    named_by_file: dict[str, TrackFile] = {}
-    for each in filled:
-        if each.understood.id is None:
-            first = named_by_file.setdefault(each.fixes["animal"].iloc[0], each.understood)
-            if first.sha256 != each.understood.sha256:
-                raise InputError(
-                    f"{first.file} and {each.understood.file} have no id column and the same name, so they "
-                    "would count as one animal. Rename one, or give --id-col FILE if they are one."
-                )
 
 
-def _same(one: pyproj.CRS | None, other: pyproj.CRS | None) -> bool:
-    return one is other or (one is not None and other is not None and one.equals(other, ignore_axis_order=True))
+def _is_same_crs(first: pyproj.CRS | None, second: pyproj.CRS | None) -> bool:
+    if first is second:
+        return True
+    if first is None or second is None:
+        return False
+    return first.equals(second, ignore_axis_order=True)
 
 
-def without_animals(tracks: Tracks, excluded: list[str]) -> Tracks:
-    require_known(excluded, {*tracks.fixes["animal"].unique(), *tracks.dropped} - {""})
-    marked = {animal: {**tracks.dropped.get(animal, {}), "excluded": 0} for animal in excluded}
-    return replace(tracks, dropped=tracks.dropped | marked).without(tracks.fixes["animal"].isin(excluded), "excluded")
+def _require_distinct_file_names(tables: list[TrackTable]) -> None:
+    """Raise an error if two different files would give their animals the same name."""
+    source_of_animal: dict[str, TrackFile] = {}
+    for table in tables:
+        if table.source.id is not None:
+            continue
+        animal = table.fixes["animal"].iloc[0]
+        first = source_of_animal.setdefault(animal, table.source)
+        if first.sha256 != table.source.sha256:
+            raise InputError(
+                f"{first.file} and {table.source.file} have no id column and the same name, so they "
+                "would count as one animal. Rename one, or give `--id-col FILE` if they are one.",
+                code="files-share-name",
+            )
+
+
+def _without_repeats(tracks: Tracks) -> Tracks:
+    # With dates alone, two equal rows may be two visits to one place.
+    is_repeat = tracks.fixes["has_clock"] & tracks.fixes.duplicated(["animal", "time", "x", "y"])
+    return tracks.without(is_repeat, "exact repeat")
+
+
+def _check_limit(count: int, limit: int, noun: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"The tracks have {count:,} {noun}; the limit is {limit:,}. {remedy}", code="tracks-too-large")
+
+
+def _require_fixes(tracks: Tracks) -> None:
+    if tracks.fixes.empty:
+        files = listing(source.file for source in tracks.sources)
+        cause = dropped_text(tracks.dropped.values()) or "there are no rows"
+        raise InputError(
+            f"No fixes are left in {files} ({cause}). Check the file and its columns.", code="no-fixes-left"
+        )
+
+
+MOST_ANIMALS = MAX_ANIMALS  # TEMP
+from dmove.tracks.filters import without_animals  # noqa: E402, F401  # TEMP

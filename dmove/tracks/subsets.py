@@ -12,83 +12,152 @@ from dmove.formulas.expressions import LEARNING, Scope
 from dmove.tables.table import as_text
 
 from .clock import Clock
-from .tracks import NOT_WHERE, Tracks, dropped_text
-from .variables import fix_values, from_clock, variable_names, with_values
+from .tracks import FAILS_WHERE, Tracks, dropped_text
+from .variables import from_clock, option_with_variables, values_at_fixes, variable_names, with_values
 
-ANIMAL = "animal"
+ANIMAL = "animal"  # In a condition this is the animal's id, unless a column has that name.
 
 
 def apply_where(tracks: Tracks, may_wait: bool = False) -> Tracks:
-    """Apply the conditions that are still waiting. With `may_wait`, those on the clock go on waiting for a CRS."""
-    waiting = []
+    """Return the fixes that meet the conditions that are still waiting, with the tracks cut at the others.
+
+    With `may_wait`, conditions on the clock go on waiting while the tracks have no CRS.
+    """
+    still_waiting = []
     for text in tracks.waiting:
-        node, names = _parsed(text, tracks)
+        condition, names = _parse_condition(text, tracks)
         if may_wait and tracks.crs is None and from_clock(tracks, names):
-            waiting.append(text)
+            still_waiting.append(text)
             continue
-        tracks = with_values(tracks, [name for name in names if name in variable_names(tracks)], cuts=True)
+        variables = [name for name in names if name in variable_names(tracks)]
+        tracks = with_values(tracks, variables, cuts=True)
         if not tracks.fixes.empty:
-            tracks = tracks.without(~_is_true(text, node, names, tracks), NOT_WHERE, cuts=True)
+            is_met = _evaluate(text, condition, names, tracks)
+            tracks = tracks.without(~is_met, FAILS_WHERE, cuts=True)
         if tracks.fixes.empty:
-            raise InputError(f"--where {text!r} leaves no fix ({dropped_text(tracks.dropped.values())}). Widen it.")
-    return replace(tracks, waiting=tuple(waiting))
+            raise InputError(
+                f"{_option(text)} leaves no fix ({dropped_text(tracks.dropped.values())}). Widen it.",
+                code="no-fixes-left",
+            )
+    return replace(tracks, waiting=tuple(still_waiting))
 
 
-def _parsed(text: str, tracks: Tracks) -> tuple[ast.expr, list[str]]:
-    known = [*variable_names(tracks), ANIMAL]
+def _option(text: str) -> str:
+    return option_with_variables("--where", text)
+
+
+def _parse_condition(text: str, tracks: Tracks) -> tuple[ast.expr, list[str]]:
+    """Return a condition's syntax tree and the names of its variables."""
     try:
-        node = expressions.parse(text)
-        names = list(dict.fromkeys(expressions.variables(node, text, (), top=False)))
+        condition = expressions.parse(text)
+        names = list(dict.fromkeys(expressions.variables(condition, text, (), top=False)))
     except InputError as error:
         raise InputError(
-            f"--where cannot be read. {template_of(error)} To test for a value, write season == 'winter'."
+            f"--where cannot be read. {template_of(error)} To test for a value, write season == 'winter'.",
+            code="unreadable-condition",
         ) from error
-    for name in (each for each in names if each not in known):
-        hint = (
-            "For times, give --from and --until."
-            if name in ("time", *(column for each in tracks.sources for column in each.time))
-            else f"{choices_hint(name, known)} Text goes in quotes, and an odd name in backticks."
+    for name in names:
+        _require_variable(name, tracks)
+
+    # A function that learns from the data, such as a scaling, has no meaning for one fix.
+    identifiers = {node.id for node in ast.walk(condition) if isinstance(node, ast.Name)}
+    functions = identifiers - set(names)
+    if not names or not functions.isdisjoint(LEARNING):
+        raise InputError(
+            f"--where is {text!r}. Compare a variable with a value, as in \"season == 'winter'\".",
+            code="not-a-condition",
         )
-        raise InputError(f"--where names {name!r}, which is no column of the tracks and not from the clock. {hint}")
-    if not names or any(
-        isinstance(each, ast.Name) and each.id in LEARNING.keys() - set(names) for each in ast.walk(node)
-    ):
-        raise InputError(f"--where is {text!r}. Compare a variable with a value, as in \"season == 'winter'\".")
-    return node, names
+    return condition, names
 
 
-def _is_true(text: str, node: ast.expr, names: list[str], tracks: Tracks) -> np.ndarray:
-    known, tests = variable_names(tracks), list(expressions.equalities(node, ()))
-    texts = {name for _, name, value in tests if isinstance(value, str) and name in tracks.others}  # As in id == '007'.
-    values = fix_values(tracks, [name for name in names if name in known and name not in texts])[1]
-    for name, own in values.items():
-        if own.dtype.kind == "U" and set(np.char.lower(np.unique(own))) <= {"true", "false"}:
-            values[name] = np.char.lower(own) == "true"
-    values |= {name: as_text(tracks.others[name]).to_numpy().astype(str) for name in texts}
-    if ANIMAL in names and ANIMAL not in known:
-        values[ANIMAL] = tracks.fixes[ANIMAL].to_numpy().astype(str)
-    for _, name, value in tests:
-        if isinstance(value, str) and values[name].dtype.kind == "U":
-            _check_occurs(name, value, values[name], tracks)
-    for each in ast.walk(node):
-        is_order = isinstance(each, ast.Compare) and not isinstance(each.ops[0], ast.Eq | ast.NotEq)
-        if is_order and any(isinstance(getattr(side, "value", 0), str) for side in ast.iter_child_nodes(each)):
-            raise InputError(f"--where {text!r} puts text in order. Use == or in; for times, --from and --until.")
+def _require_variable(name: str, tracks: Tracks) -> None:
+    allowed = [*variable_names(tracks), ANIMAL]
+    if name in allowed:
+        return
+    if name == "time" or any(name in source.time for source in tracks.sources):
+        hint = "For times, give --from and --until."
+    else:
+        hint = f"{choices_hint(name, allowed)} Text goes in quotes, and an odd name in backticks."
+    raise InputError(
+        f"--where names {name!r}, which is no column of the tracks and not from the clock. {hint}",
+        code="unknown-variable",
+    )
+
+
+def _evaluate(text: str, condition: ast.expr, names: list[str], tracks: Tracks) -> np.ndarray:
+    """Return whether each fix meets the condition."""
+    equalities = expressions.equalities(condition, ())
+    text_tests = [(name, value) for _, name, value in equalities if isinstance(value, str)]
+    values = _variable_values(tracks, names, compared_with_text={name for name, _ in text_tests})
+    for name, value in text_tests:
+        if _is_text(values[name]):
+            _check_value_occurs(name, value, values[name], tracks)
+    if any(map(_orders_text, ast.walk(condition))):
+        raise InputError(
+            f"{_option(text)} puts text in order. Use == or in; for times, --from and --until.",
+            code="condition-orders-text",
+        )
+
     try:
-        result = np.asarray(expressions.evaluate(node, Scope(values), {}), dtype=float)
+        result = np.asarray(expressions.evaluate(condition, Scope(values), {}), dtype=float)
     except (TypeError, ValueError) as error:
-        worded = [f"{name} (such as {str(each[0])!r})" for name, each in values.items() if each.dtype.kind == "U"]
-        which = f"These hold text, whose values go in quotes: {listing(worded)}." if worded else "Leave out the quotes."
-        raise InputError(f"--where {text!r} mixes text and numbers. {which}") from error
+        raise InputError(
+            f"{_option(text)} mixes text and numbers. {_advice_on_quotes(values)}", code="text-mixed-with-numbers"
+        ) from error
     if not np.isin(result, (0, 1)).all():
-        raise InputError(f"--where {text!r} is a number, and not true or false. Compare it with a value.")
+        raise InputError(
+            f"{_option(text)} is a number, and not true or false. Compare it with a value.", code="not-a-condition"
+        )
     return result > 0
 
 
-def _check_occurs(name: str, value: str, values: np.ndarray, tracks: Tracks) -> None:
-    """A misspelt value would silently match nothing."""
+def _variable_values(tracks: Tracks, names: list[str], compared_with_text: set[str]) -> dict[str, np.ndarray]:
+    """Return the values of a condition's variables.
+
+    A column that is compared with text stays text, as in id == '007'. One of "true" and "false" becomes Boolean.
+    """
+    variables = variable_names(tracks)
+    text_cols = {name for name in compared_with_text if name in tracks.others}
+    values = values_at_fixes(tracks, [name for name in names if name in variables and name not in text_cols])
+    for name, column in values.items():
+        if _is_text(column) and set(np.char.lower(np.unique(column))) <= {"true", "false"}:
+            values[name] = np.char.lower(column) == "true"
+    for name in text_cols:
+        values[name] = as_text(tracks.others[name]).to_numpy().astype(str)
+    if ANIMAL in names and ANIMAL not in variables:
+        values[ANIMAL] = tracks.fixes[ANIMAL].to_numpy().astype(str)
+    return values
+
+
+def _is_text(values: np.ndarray) -> bool:
+    return values.dtype.kind == "U"
+
+
+def _orders_text(node: ast.AST) -> bool:
+    """Return whether a node is a comparison such as state > 'a'."""
+    if not isinstance(node, ast.Compare) or isinstance(node.ops[0], ast.Eq | ast.NotEq):
+        return False
+    sides = [node.left, *node.comparators]
+    return any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides)
+
+
+def _advice_on_quotes(values: dict[str, np.ndarray]) -> str:
+    examples = [f"{name} (such as {str(column[0])!r})" for name, column in values.items() if _is_text(column)]
+    if not examples:
+        return "Leave out the quotes."
+    return f"These hold text, whose values go in quotes: {listing(examples)}."
+
+
+def _check_value_occurs(name: str, value: str, column: np.ndarray, tracks: Tracks) -> None:
+    """Speak of a value that may be misspelt, since it would silently match nothing."""
     if from_clock(tracks, [name]):
-        if value not in (levels := Clock(tracks.options.seasons).levels(name)):
-            raise InputError(f"--where compares {name} with {value!r}. {choices_hint(value, levels)}")
-    elif not (values == value).any():
-        warn(f"--where compares {name} with {value!r}, which no fix has. {choices_hint(value, np.unique(values))}")
+        levels = Clock(tracks.options.seasons).levels(name)
+        if value not in levels:
+            raise InputError(
+                f"--where compares {name} with {value!r}. {choices_hint(value, levels)}", code="unknown-clock-value"
+            )
+    elif not (column == value).any():
+        warn(
+            f"--where compares {name} with {value!r}, which no fix has. {choices_hint(value, np.unique(column))}",
+            code="value-never-occurs",
+        )

@@ -17,13 +17,18 @@ HERD = in_degrees(herd("AB", count=5))
 
 
 def per_animal(outer, *inner):
-    def text(own):
-        return "".join(each.format(f=fix) for each in inner for fix in own.itertuples())
+    """Return `outer` for each animal, filled with its id and with each `inner` template for all its fixes."""
+    text = ""
+    for animal, fixes in HERD.groupby("id"):
+        body = ""
+        for template in inner:
+            body += "".join(template.format(f=fix) for fix in fixes.itertuples())
+        text += outer.format(animal, body)
+    return text
 
-    return "".join(outer.format(animal, text(own)) for animal, own in HERD.groupby("id"))
 
-
-WHEN, POINT = "{f.time:%Y-%m-%dT%H:%M:%SZ}", "<Point><coordinates>{f.lon},{f.lat},0</coordinates></Point>"
+WHEN = "{f.time:%Y-%m-%dT%H:%M:%SZ}"
+POINT = "<Point><coordinates>{f.lon},{f.lat},0</coordinates></Point>"
 GPX = '<gpx xmlns="http://www.topografix.com/GPX/1/1"><wpt lat="1" lon="2"><name>camp</name></wpt>{}</gpx>'
 KML = '<kml xmlns="http://www.opengis.net/kml/2.2" xmlns:gx="http://www.google.com/kml/ext/2.2">{}</kml>'
 FILES = {
@@ -62,8 +67,8 @@ def test_gpx_and_kml(tmp_path, name):
 
 @pytest.mark.parametrize("module", [gzip, bz2, lzma])
 def test_a_table_past_the_limit_is_refused_without_being_held(tmp_path, monkeypatch, module):
-    monkeypatch.setattr(files, "HELD_AT_ONCE", 1 << 20)
-    monkeypatch.setattr(files, "MOST_BYTES", 200 << 20)
+    monkeypatch.setattr(files, "MAX_UNMEASURED_BYTES", 1 << 20)
+    monkeypatch.setattr(files, "MAX_TABLE_BYTES", 200 << 20)
     megabyte = module.compress(b"A,500000,600000\n" * (1 << 16))
     assert len(files.decompress(megabyte * 6, "t")) == 6 << 20
     tracemalloc.start()

@@ -16,7 +16,7 @@ EARLY = HERD["time"] < "2021-03-11"
 
 
 def remedy(text):
-    """The options that a warning ends with."""
+    """Return the options that a warning ends with."""
     return shlex.split(re.findall(r"give (--.*?)\.?$", text, re.MULTILINE)[-1])
 
 
@@ -65,7 +65,7 @@ def test_a_fit_keeps_to_deployments_and_reports_its_errors(fit, study, tmp_path)
     fixes = study.fixes.assign(time=FIRST + pd.to_timedelta(study.fixes.groupby("id").cumcount(), unit="D"))
     periods = [("2021-03-10", "2021-03-29"), ("2021-04-09", "2021-05-08")]
     reference = pd.DataFrame(
-        [(animal, *each) for animal in fixes["id"].unique() for each in periods],
+        [(animal, *period) for animal in fixes["id"].unique() for period in periods],
         columns=["id", "deploy_on", "deploy_off"],
     )
     result = fit(
@@ -93,18 +93,19 @@ def test_traits_are_no_flags():
     assert "'STATUS' tells used" in warned(HERD.assign(STATUS=EARLY.astype(int)))[1]
 
 
-def with_stay(track, places):
+def with_stay(track, stay_rows):
+    """Return the track with the rows `stay_rows` moved to the first of them, but for an error of 8 m."""
     track = track.copy()
-    noise = np.random.default_rng(1).normal(0, 8, (len(places), 2))
-    track.loc[places, ["x", "y"]] = track.loc[places[0], ["x", "y"]].to_numpy(float) + noise
+    noise = np.random.default_rng(1).normal(0, 8, (len(stay_rows), 2))
+    track.loc[stay_rows, ["x", "y"]] = track.loc[stay_rows[0], ["x", "y"]].to_numpy(float) + noise
     return track
 
 
 @pytest.mark.parametrize("convert", [in_degrees, pd.DataFrame])
-@pytest.mark.parametrize(("places", "verb"), [(range(40, 60), "end"), (range(20), "begin")])
-def test_a_track_that_ends_or_begins_on_one_spot(tmp_path, convert, places, verb):
-    track = with_stay(HERD, list(places))
-    track.loc[places[10], "x"] += 300
+@pytest.mark.parametrize(("stay_rows", "verb"), [(range(40, 60), "end"), (range(20), "begin")])
+def test_a_track_that_ends_or_begins_on_one_spot(tmp_path, convert, stay_rows, verb):
+    track = with_stay(HERD, list(stay_rows))
+    track.loc[stay_rows[10], "x"] += 300
     path = saved(convert(track), tmp_path / "t.csv")
     text = warned(path)[1]
     assert re.search(rf"tracks {verb} .*: A \(20 fixes on one spot, over 38h\)\.", text)
@@ -148,7 +149,10 @@ def test_impossible_speeds(tmp_path):
 @pytest.mark.parametrize("timed", [True, False])
 def test_one_id_in_two_files(tmp_path, later, timed):
     parts = {"north": walk("1"), "south": walk("1", east=9000, seed=1, start=FIRST + pd.Timedelta(later))}
-    files = [saved(each if timed else each.drop(columns="time"), tmp_path / f"{n}.csv") for n, each in parts.items()]
+    files = []
+    for site, track in parts.items():
+        frame = track if timed else track.drop(columns="time")
+        files.append(saved(frame, tmp_path / f"{site}.csv"))
     text = warned(files)[1]
     assert re.search(r"'1' is in .*north.csv and .*south.csv", text)
     split = run("tracks", *files, *remedy(text), "--format", "csv")
@@ -158,19 +162,21 @@ def test_one_id_in_two_files(tmp_path, later, timed):
 def test_one_animal_in_two_files_is_one(tmp_path):
     track = walk(count=200)
     track["x"] += 500 * np.arange(200)
-    for one, other in [(track[:100], track[100:]), (track[::2], track[1::2]), (track[:150], track[50:])]:
-        assert warned([saved(one, tmp_path / "a.csv"), saved(other, tmp_path / "b.csv")])[1] == ""
+    for first, second in [(track[:100], track[100:]), (track[::2], track[1::2]), (track[:150], track[50:])]:
+        assert warned([saved(first, tmp_path / "a.csv"), saved(second, tmp_path / "b.csv")])[1] == ""
 
 
 def test_one_id_for_two_animals_in_one_file():
-    one, twin = walk("1"), walk("1", east=9000, seed=1)
-    offset, next_year = (twin.assign(time=twin["time"] + pd.Timedelta(each)) for each in ("47min", "365D"))
-    assert "two places" in warned(pd.concat([one, twin]).sort_values("time"))[1]
-    assert "two tracks at once" in warned(pd.concat([one, offset]))[1]
-    assert "under collar '5' and '6'" in warned(pd.concat([one.assign(collar=5), offset.assign(collar=6)]))[1]
-    assert warned(pd.concat([one.assign(collar=5, sex="F"), next_year.assign(collar=6, sex="female")]))[1] == ""
+    track = walk("1")
+    twin = walk("1", east=9000, seed=1)
+    offset = twin.assign(time=twin["time"] + pd.Timedelta("47min"))
+    next_year = twin.assign(time=twin["time"] + pd.Timedelta("365D"))
+    assert "two places" in warned(pd.concat([track, twin]).sort_values("time"))[1]
+    assert "two tracks at once" in warned(pd.concat([track, offset]))[1]
+    assert "under collar '5' and '6'" in warned(pd.concat([track.assign(collar=5), offset.assign(collar=6)]))[1]
+    assert warned(pd.concat([track.assign(collar=5, sex="F"), next_year.assign(collar=6, sex="female")]))[1] == ""
     for name in ("study-name", "sex"):
-        both = pd.concat([one.assign(**{name: "f"}), next_year.assign(**{name: "m"})])
+        both = pd.concat([track.assign(**{name: "f"}), next_year.assign(**{name: "m"})])
         assert remedy(warned(both)[1]) == ["--id-col", f"{name}+id"]
         assert set(dmove.read_tracks(both, id_col=f"{name}+id").fixes["animal"]) == {"f-1", "m-1"}
 
@@ -179,7 +185,7 @@ def test_one_id_for_two_animals_in_one_file():
 @pytest.mark.parametrize("order", ["id", "time"])
 def test_ids_are_found_by_their_contents(name, order, caplog):
     caplog.set_level("INFO", "dmove")
-    frame = HERD.sort_values(order, kind="stable").assign(sex=lambda each: each["id"] == "A", night=EARLY)
+    frame = HERD.sort_values(order, kind="stable").assign(sex=lambda fixes: fixes["id"] == "A", night=EARLY)
     assert rows(dmove.read_tracks(frame.rename(columns={"id": name}))) == HERD.to_numpy().tolist()
     assert f"ids are taken from {name!r}" in caplog.text
 

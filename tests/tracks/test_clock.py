@@ -7,30 +7,34 @@ import pytest
 from helpers import run, table
 
 import dmove
-from dmove.tracks.clock import CLOCK, Clock, sun_elevation
-from dmove.tracks.variables import fix_values, moments
+from dmove.tracks.clock import CLOCK_VARIABLES, Clock, sun_elevation
+from dmove.tracks.variables import covariate_times, values_at_fixes, with_values
 
 SEASONS = "winter=12-01,summer=05-15"
 
 
 def read(time, lon, lat, seasons=SEASONS):
+    """Return all the clock's variables at one time and place."""
     seconds = np.array([pd.Timestamp(time, tz="UTC").timestamp()])
-    return {
-        name: each.item()
-        for name, each in Clock(seasons).read(CLOCK, seconds, np.array([lon]), np.array([lat])).items()
-    }
+    values = Clock(seasons).read(CLOCK_VARIABLES, seconds, np.array([lon]), np.array([lat]))
+    return {name: value.item() for name, value in values.items()}
 
 
 def test_the_sun_is_where_an_ephemeris_has_it():
-    rng, count = np.random.default_rng(0), 500
-    seconds, lon, lat = rng.uniform(0, 2.2e9, count), rng.uniform(-180, 360, count), rng.uniform(-90, 90, count)
-    known = []
+    rng = np.random.default_rng(0)
+    count = 500
+    seconds = rng.uniform(0, 2.2e9, count)
+    lon = rng.uniform(-180, 360, count)
+    lat = rng.uniform(-90, 90, count)
+    expected = []
     for time, x, y in zip(seconds, lon, lat, strict=True):
         observer = ephem.Observer()
-        observer.lon, observer.lat, observer.pressure = np.radians(x), np.radians(y), 0
+        observer.lon = np.radians(x)
+        observer.lat = np.radians(y)
+        observer.pressure = 0  # No refraction.
         observer.date = ephem.Date("1970/1/1") + time / 86400
-        known.append(np.degrees(ephem.Sun(observer).alt))
-    assert np.abs(sun_elevation(seconds, lon, lat) - known).max() < 0.02
+        expected.append(np.degrees(ephem.Sun(observer).alt))
+    assert np.abs(sun_elevation(seconds, lon, lat) - expected).max() < 0.02
 
 
 @pytest.mark.parametrize(("day", "lat", "tod"), [("06-21", 78, "day"), ("12-21", 78, "night"), ("12-21", -78, "day")])
@@ -40,10 +44,14 @@ def test_polar_day_and_night_last(day, lat, tod):
 
 def test_night_begins_when_the_suns_edge_sets():
     observer = ephem.Observer()
-    observer.lon, observer.lat, observer.pressure, observer.horizon = "172.6", "-43.5", 0, "-0:50"
+    observer.lon = "172.6"
+    observer.lat = "-43.5"
+    observer.pressure = 0
+    observer.horizon = "-0:50"
     sunset = pd.Timestamp(observer.next_setting(ephem.Sun(), start="2021/3/1", use_center=True).datetime())
-    found = [read(sunset + pd.Timedelta(seconds=each), 172.6, -43.5)["tod"] for each in (-15, 15)]
-    assert found == ["day", "night"]
+    margin = pd.Timedelta(seconds=15)
+    assert read(sunset - margin, 172.6, -43.5)["tod"] == "day"
+    assert read(sunset + margin, 172.6, -43.5)["tod"] == "night"
 
 
 def test_hours_and_dates_are_local():
@@ -56,8 +64,9 @@ def test_hours_and_dates_are_local():
 
 def test_a_season_over_new_year_has_the_year_in_which_it_began():
     days = ["2019-11-30", "2019-12-01", "2020-01-15", "2020-05-14", "2020-05-15"]
-    found = [(each["year"], each["season"]) for each in (read(f"{day} 12:00", 0.0, 0.0) for day in days)]
-    assert found == [(2019, "summer"), *[(2019, "winter")] * 3, (2020, "summer")]
+    noons = [read(f"{day} 12:00", 0.0, 0.0) for day in days]
+    seasons = [(noon["year"], noon["season"]) for noon in noons]
+    assert seasons == [(2019, "summer"), *[(2019, "winter")] * 3, (2020, "summer")]
     seconds = np.array([pd.Timestamp("2020-01-15", tz="UTC").timestamp()])
     assert Clock().read(["year"], seconds, np.zeros(1), np.zeros(1))["year"] == 2020
 
@@ -74,19 +83,19 @@ def fixes():
 def test_a_date_without_a_time_keeps_its_day_far_from_greenwich(fixes):
     dated = fixes.iloc[::24].assign(time=lambda rows: rows["time"].dt.strftime("%Y-%m-%d"))
     tracks = dmove.read_tracks(dated)
-    assert fix_values(tracks, ["doy"])[1]["doy"].tolist() == [334, 335, 336, 337] * 2
+    assert values_at_fixes(tracks, ["doy"])["doy"].tolist() == [334, 335, 336, 337] * 2
     with pytest.raises(dmove.InputError, match="needs the time of day"):
-        fix_values(tracks, ["tod"])
+        with_values(tracks, ["tod"])
     for zone in ("Pacific/Auckland", "Pacific/Midway"):
-        assert np.array_equal(moments(dmove.read_tracks(dated, timezone=zone)), moments(tracks))
-    mixed = fix_values(dmove.read_tracks([dated.assign(id="seen"), fixes]), ["tod"])[0]
+        assert np.array_equal(covariate_times(dmove.read_tracks(dated, timezone=zone)), covariate_times(tracks))
+    mixed = with_values(dmove.read_tracks([dated.assign(id="seen"), fixes]), ["tod"])
     assert mixed.dropped["seen"] == {"no time of day": 8}
 
 
 def test_a_stray_word_among_numbers_is_named(fixes):
     fixes = fixes.assign(heat=["err", *map(str, range(191))], ok=["TRUE", "FALSE"] * 96)
     with pytest.warns(dmove.DmoveWarning, match="holds numbers, but also 'err'"):
-        fix_values(dmove.read_tracks(fixes), ["heat"])
+        values_at_fixes(dmove.read_tracks(fixes), ["heat"])
     assert len(dmove.read_tracks(fixes, where=["heat != 'err'", "heat > 100 & ok == True"]).fixes) == 45
 
 
@@ -102,9 +111,17 @@ def test_a_stray_word_among_numbers_is_named(fixes):
 )
 def test_where_keeps_and_counts(fixes, where, kept):
     tracks = dmove.read_tracks(fixes, where=where, seasons={"winter": "12-01", "summer": "5-15"})
-    assert abs(len(tracks.fixes) - kept) <= 2 * ("season" in where)  # Local midnight is within a minute of a fix.
-    assert len(tracks.fixes) + sum(sum(each.values()) for each in tracks.dropped.values()) == len(fixes)
+    tolerance = 2 if "season" in where else 0  # Local midnight is within a minute of a fix.
+    assert abs(len(tracks.fixes) - kept) <= tolerance
+    dropped_count = sum(sum(counts.values()) for counts in tracks.dropped.values())
+    assert len(tracks.fixes) + dropped_count == len(fixes)
     assert not tracks.emptied()
+
+
+def test_a_condition_with_an_odd_name_is_quoted_as_it_was_typed(fixes):
+    with pytest.raises(dmove.InputError) as refusal:
+        dmove.read_tracks(fixes.rename(columns={"dop": "my dop"}), where="`my dop` > 100")
+    assert refusal.value.notice.for_command.startswith("--where '`my dop` > 100' leaves no fix")
 
 
 def test_a_column_wins_over_the_clock(fixes):
@@ -141,8 +158,8 @@ def test_no_path_is_drawn_across_what_was_removed(fixes, tmp_path):
     kept = table(run("tracks", *given, "--format", "csv").stdout)
     run("paths", *given, "--at", "30min", "--draws", 1, "--out", tmp_path / "paths.csv")
     drawn = table((tmp_path / "paths.csv").read_text())
-    nearest = np.abs(pd.to_datetime(drawn["time"]).to_numpy()[:, None] - pd.to_datetime(kept["time"]).to_numpy()).min(
-        axis=1
-    )
+    drawn_times = pd.to_datetime(drawn["time"]).to_numpy()
+    kept_times = pd.to_datetime(kept["time"]).to_numpy()
+    nearest = np.abs(drawn_times[:, None] - kept_times).min(axis=1)
     assert len(drawn) > 1.8 * len(kept) > 100
     assert nearest.max() == pd.Timedelta("30min")

@@ -12,9 +12,9 @@ from dmove.tracks.location_errors import NOMINAL_SD, nominal_errors
 RNG = np.random.default_rng(0)
 CLASSES = pd.Series(RNG.choice(list("3210AB"), 60))
 GPS = in_degrees(walk())
-NOISE = RNG.standard_normal((60, 2)) * [NOMINAL_SD[each] for each in CLASSES]
+NOISE = RNG.standard_normal((60, 2)) * [NOMINAL_SD[name] for name in CLASSES]
 ARGOS = in_degrees(walk().pipe(lambda track: track.assign(x=track["x"] + NOISE[:, 0], y=track["y"] + NOISE[:, 1])))
-MAJOR = CLASSES.map(lambda each: 2.0 * NOMINAL_SD[each][0])
+MAJOR = CLASSES.map(lambda name: 2.0 * NOMINAL_SD[name][0])
 
 
 def covariances(frame, **options):
@@ -37,6 +37,18 @@ def test_what_only_resembles_classes():
     assert list(dmove.read_tracks(two, class_col="first").fixes["class"]) == list(CLASSES)
     with pytest.raises(dmove.InputError, match="no Argos class"):
         dmove.read_tracks(GPS.assign(grade="good"), class_col="grade")
+
+
+def test_an_ellipse_has_the_covariance_of_its_equation():
+    major = 900
+    minor = 200
+    sin = np.sin(np.radians(30))
+    cos = np.cos(np.radians(30))
+    east = (major**2 * sin**2 + minor**2 * cos**2) / 2
+    north = (major**2 * cos**2 + minor**2 * sin**2) / 2
+    between = (major**2 - minor**2) * sin * cos / 2
+    covariance = covariances(ARGOS.assign(lc=CLASSES, smaj=major, smin=minor, eor=30))[0]
+    assert covariance == pytest.approx(np.array([[east, between], [between, north]]))
 
 
 def test_ellipses_in_km():
@@ -68,9 +80,8 @@ def test_an_unused_column_of_errors_is_spoken_of(caplog):
     caplog.set_level("INFO", "dmove")
     for name, value in [("Error radius", 900), ("uncertainty_km", 2), ("Fehler", 400), ("lat_se", 0.3)]:
         assert f"{name!r} is typically" in warned(GPS.assign(**{name: value}))[1]
-    assert (
-        warned(GPS.assign(**{"Horizontal accuracy": 8, "elev_sd": 300, "vertical error": 200, "terrain": 900}))[1] == ""
-    )
+    harmless = {"Horizontal accuracy": 8, "elev_sd": 300, "vertical error": 200, "terrain": 900}
+    assert warned(GPS.assign(**harmless))[1] == ""
     assert "'Horizontal accuracy' is not used" in caplog.text
     assert warned(GPS.assign(Fehler=400), error_col="none")[1] == ""
     assert covariances(GPS.assign(Fehler=400), error_col="Fehler")[0] == pytest.approx(400**2 * np.eye(2))

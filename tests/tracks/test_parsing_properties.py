@@ -11,17 +11,18 @@ from hypothesis import strategies as st
 from dmove import InputError
 from dmove.formulas import splitting
 from dmove.tables.delimited import parse_text
-from dmove.tables.table import Table, as_numbers, as_text
+from dmove.tables.table import SourceTable, as_numbers, as_text
 from dmove.tracks.times.reading import read_times
 
 quick = settings(derandomize=True, max_examples=100, deadline=None, database=None)
-moments = st.datetimes(datetime(1980, 1, 1), datetime(2060, 1, 1)).map(lambda each: each.replace(microsecond=0))
+moments = st.datetimes(datetime(1980, 1, 1), datetime(2060, 1, 1)).map(lambda time: time.replace(microsecond=0))
 DATES = ["%Y-%m-%d", "%Y.%m.%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y", "%B %d, %Y", "%a %d %b %Y"]
 LAYOUTS = ["{} %H:%M:%S", "{} %H:%M:%S.000", "{} %I:%M:%S %p", "%H:%M:%S {}", "{} %H:%M:%S UTC"]
 
 
 def times_of(texts):
-    return list(read_times(Table("t", pd.DataFrame({"t": texts}, dtype=object), ""), ["t"], None, None)["time"])
+    table = SourceTable("t", pd.DataFrame({"t": texts}, dtype=object), "")
+    return list(read_times(table, ["t"], None, None)["time"])
 
 
 @quick
@@ -33,10 +34,10 @@ def test_times_are_read_rightly_or_refused_as_ambiguous(times, date, layout):
         and any(t.day != t.month for t in times)
     )
     try:
-        found = times_of([each.strftime(layout.format(date)) for each in times])
+        outcome = times_of([time.strftime(layout.format(date)) for time in times])
     except InputError as error:
-        found = "--time-format" in str(error)
-    assert found == (True if ambiguous else times)
+        outcome = "--time-format" in str(error)
+    assert outcome == (True if ambiguous else times)
 
 
 @quick
@@ -63,9 +64,11 @@ def test_any_text_gives_times_or_a_clear_error(texts):
     st.sampled_from([("", "."), ("", ","), (",", "."), (".", ","), (" ", ",")]),
 )
 def test_numbers_with_any_marks(hundredths, marks):
-    texts = [f"{each / 100:,.2f}".translate({ord(","): marks[0], ord("."): marks[1]}) for each in hundredths]
+    values = [count / 100 for count in hundredths]
+    respelling = {ord(","): marks[0], ord("."): marks[1]}
+    texts = [f"{value:,.2f}".translate(respelling) for value in values]
     numbers, unreadable = as_numbers(pd.Series([*texts, "NA"], dtype=object))
-    assert list(numbers[:-1]) == [each / 100 for each in hundredths]
+    assert list(numbers[:-1]) == values
     assert unreadable.empty
 
 
@@ -83,9 +86,9 @@ cells = st.text("abÅß漢 ,;\t|\"'=0.", min_size=1, max_size=6).map(str.strip).
 def test_tables_come_back_whole(rows, separator, ending, encoding, title):
     text = io.StringIO()
     csv.writer(text, delimiter=separator, lineterminator=ending).writerows([("id", "x", "y"), *rows])
-    found = parse_text((title + ending + text.getvalue()).encode(encoding), "t", lambda fields: "x" in fields)
-    assert [tuple(row) for row in found.apply(as_text).to_numpy()] == rows
-    assert list(found.index) == list(range(3, 3 + len(rows)))
+    parsed = parse_text((title + ending + text.getvalue()).encode(encoding), "t", lambda fields: "x" in fields)
+    assert [tuple(row) for row in parsed.apply(as_text).to_numpy()] == rows
+    assert list(parsed.index) == list(range(3, 3 + len(rows)))
 
 
 PIECES = [
@@ -127,6 +130,6 @@ def test_plain_sums_are_split_as_formulaic_splits_them(pieces, plus):
     if ours is not None:
         assert ours == splitting._expanded(source, source)
     else:
-        assert not set(pieces) <= set(PIECES) or len({each.replace("1000.0 * ", "1e3*") for each in pieces}) < len(
-            pieces
-        )
+        has_odd_piece = not set(pieces) <= set(PIECES)
+        distinct_terms = {piece.replace("1000.0 * ", "1e3*") for piece in pieces}
+        assert has_odd_piece or len(distinct_terms) < len(pieces)

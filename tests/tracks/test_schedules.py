@@ -17,7 +17,7 @@ def bursts(period, count, apart):
 
 
 def ragged(time, seed):
-    """With late fixes, failed ones, and a week lost."""
+    """Return the times with late fixes, failed ones, and a week lost."""
     rng = np.random.default_rng(seed)
     time = time + rng.uniform(0, 120, len(time)) + 7 * 24 * HOUR * (time > time.mean())
     return time[rng.random(len(time)) < 0.85]
@@ -38,5 +38,5 @@ def ragged(time, seed):
     ],
 )
 def test_the_default_interval(animals, hours):
-    commonest = usual_interval(np.concatenate([np.diff(each) for each in animals]))
-    assert default_interval([Times(each, 0 * each) for each in animals], commonest) == hours * HOUR
+    commonest = usual_interval(np.concatenate([np.diff(time) for time in animals]))
+    assert default_interval([Times(time, 0 * time) for time in animals], commonest) == hours * HOUR

@@ -8,7 +8,8 @@ from collars import herd, rows, saved, walk, warned
 import dmove
 
 TRACK = walk(count=40, every="150min")
-TIME, PLACES = TRACK["time"], TRACK.drop(columns="time")
+TIME = TRACK["time"]
+PLACES = TRACK.drop(columns="time")
 SERIAL = (TIME - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
 HOURS = TIME.dt.hour + TIME.dt.minute / 60
 
@@ -89,9 +90,8 @@ def test_spellings_may_differ_between_rows():
     mixed = in_turn(
         spelled("%d/%m/%Y %H:%M"), spelled("%Y-%m-%dT%H:%M:%S"), SERIAL.astype(str), spelled("%d %b %Y %H:%M")
     )
-    assert (
-        times(PLACES.assign(time=mixed)) == times(PLACES.assign(time=mixed), time_format="%d/%m/%Y %H:%M") == list(TIME)
-    )
+    assert times(PLACES.assign(time=mixed)) == list(TIME)
+    assert times(PLACES.assign(time=mixed), time_format="%d/%m/%Y %H:%M") == list(TIME)
     with pytest.raises(dmove.InputError, match="does not fit"):
         times(PLACES.assign(time=mixed), time_format="%m/%d/%Y %H:%M")
 

@@ -133,12 +133,12 @@ def test_other_kinds_of_file(tmp_path, name):
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("README.txt", "Fixes, and more")
             archive.writestr("animals.csv", "id,sex\n007,f\n")
-            for animal, own in FRAME.groupby("id"):
-                archive.writestr(f"collars/{animal}.csv", own.drop(columns="id").to_csv(index=False))
+            for animal, rows in FRAME.groupby("id"):
+                archive.writestr(f"collars/{animal}.csv", rows.drop(columns="id").to_csv(index=False))
     else:
-        (points.astype({"time": str}) if "shp" in name else points).to_file(
-            tmp_path / name.replace("shp.zip", "a.shp.zip")
-        )
+        if "shp" in name:
+            points = points.astype({"time": str})
+        points.to_file(tmp_path / name.replace("shp.zip", "a.shp.zip"))
         path = next(tmp_path.glob(f"*{name}"))
     assert fixes(path) == EXPECTED
 
@@ -158,9 +158,10 @@ def test_other_kinds_of_file(tmp_path, name):
     ],
 )
 def test_real_exports_need_no_options(shared, name, count, animals, earliest):
-    found = table(run("tracks", shared / "data/exports" / name, "--format", "csv").stdout)
-    assert (len(found), found["animal"].nunique()) == (count, animals)
-    assert found["time"].min().startswith(earliest)
+    printed = table(run("tracks", shared / "data/exports" / name, "--format", "csv").stdout)
+    assert len(printed) == count
+    assert printed["animal"].nunique() == animals
+    assert printed["time"].min().startswith(earliest)
 
 
 def test_every_dropped_row_is_counted_and_shown(write):
@@ -204,9 +205,8 @@ def test_rows_without_a_time_of_day_are_never_repeats(write):
 
 def test_ids_stay_as_typed(write):
     ids = ["007", "7", "1e5", "F/01", "NA", "a", "A"]
-    assert [row[0] for row in fixes(write("animal,x,y\n" + "".join(f"{each},500,600\n" for each in ids)))] == sorted(
-        ids
-    )
+    path = write("animal,x,y\n" + "".join(f"{animal},500,600\n" for animal in ids))
+    assert [row[0] for row in fixes(path)] == sorted(ids)
 
 
 def test_a_file_with_no_id_is_one_animal_named_after_it(write, tmp_path):
@@ -225,10 +225,8 @@ def test_an_unknown_id_column_does_not_merge_animals_silently(write):
 def test_times_destroyed_by_a_spreadsheet_are_refused_where_needed(write):
     path = write("id,timestamp,x,y\nA,00:53.0,500,600\nA,01:12.0,510,600\n")
     assert "without times" in run("tracks", path).stderr
-    assert (
-        "row 2 (and 1 more): timestamp is '00:53.0'"
-        in run("tracks", path, "--thin", "1h", status=2).stderr.split("Error")[1]
-    )
+    error = run("tracks", path, "--thin", "1h", status=2).stderr.split("Error")[1]
+    assert "row 2 (and 1 more): timestamp is '00:53.0'" in error
 
 
 def test_day_and_month_are_never_guessed(write):
@@ -282,8 +280,8 @@ def test_bad_files_are_explained(write, content, message):
 
 
 def test_limits_are_refused_at_once(write, monkeypatch):
-    monkeypatch.setattr(table_files, "MOST_BYTES", 1000)
+    monkeypatch.setattr(table_files, "MAX_TABLE_BYTES", 1000)
     for content in (CLEAN * 20, gzip.compress(CLEAN.encode() * 20)):
         assert "the limit for one table" in run("tracks", write(content), status=2).stderr
-    monkeypatch.setattr(reading, "MOST_ANIMALS", 1)
+    monkeypatch.setattr(reading, "MAX_ANIMALS", 1)
     assert "2 animals; the limit is 1" in run("tracks", write(CLEAN), status=2).stderr

@@ -1,7 +1,11 @@
-"""Signs that one id stands for two animals."""
+"""Signs that one id stands for two animals.
+
+Fixes are *far apart* if their distance is over 500 m + 10 s, where s is the larger of their nominal SDs.
+"""
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,137 +15,234 @@ from dmove.common.notices import warn
 from dmove.tables.table import as_text, is_missing
 from dmove.tracks import columns
 from dmove.tracks.location_errors import error_sizes
-from dmove.tracks.tracks import Tracks, seconds_of
+from dmove.tracks.tracks import Tracks, seconds_of, step_lengths
 
 # An animal has one value of each. "ref" is the Sea Mammal Research Unit's name for a tag on one animal.
-LASTING = ("studyname", "studyid", "study", "sex", "animalsex", "species", "individualtaxoncanonicalname", "ref")
-UNSTATED = {"u", "unknown", "unk", "undetermined"}
-FEWEST_FIXES, MOST_PARTS = 5, 12
-LEAST_DISTANCE = 500.0  # Metres, beside ten times the fixes' errors.
+LIFELONG_KEYS = ("studyname", "studyid", "study", "sex", "animalsex", "species", "individualtaxoncanonicalname", "ref")
+# An animal may have several values of each, but not in two places at once.
+GROUPING_KEYS = (*columns.OTHER_IDS, "site", "area", "studyarea", "studysite")
+UNSTATED_WORDS = {"u", "unknown", "unk", "undetermined"}
+
+MIN_PART_FIXES = 5
+MAX_PARTS = 12  # This many parts of one id's fixes are compared in pairs.
+MIN_METRES_APART = 500.0
+MIN_SDS_APART = 10
+
+# For each id under suspicion, the evidence in words.
+Findings = dict[str, str]
+
+
+class _FixArrays(NamedTuple):
+    """The fixes of one id."""
+
+    span: slice  # Their positions in the tracks.
+    time: np.ndarray  # Seconds, with NaN where there is no time of day.
+    points: np.ndarray  # Metres.
+    error: np.ndarray  # Nominal SDs in metres.
 
 
 def warn_of_shared_ids(tracks: Tracks) -> set[str]:
-    """Returns the ids that were named."""
-    named: set[str] = set()
-    for found, split in _evidence(tracks):
-        if found := {animal: text for animal, text in found.items() if animal not in named}:
-            id_col = next((each.id for each in tracks.sources if each.id), columns.FILE)
-            remedy = (
-                f"To tell them apart, give --id-col {as_argument(f'{split}+{id_col}')}."
-                if split
-                else "Name the column that tells them apart with --id-col, or two as in --id-col site+id."
+    """Warn of each id that may stand for two animals, once, and return those ids."""
+    reported: set[str] = set()
+    for findings, separating_col in _all_findings(tracks):
+        cases = [f"{animal!r} {evidence}" for animal, evidence in findings.items() if animal not in reported]
+        if cases:
+            warn(
+                f"One id may stand for two animals, which are then taken as one: {listing(cases, 4)}. "
+                f"{_remedy(tracks, separating_col)}",
+                code="shared-id",
             )
-            cases = listing((f"{animal!r} {text}" for animal, text in found.items()), 4)
-            warn(f"One id may stand for two animals, which are then taken as one: {cases}. {remedy}")
-            named |= set(found)
-    return named
+            reported.update(findings)
+    return reported
 
 
-def _evidence(tracks: Tracks) -> Iterator[tuple[dict[str, str], str | None]]:
-    """For each kind of evidence: what it says of each id, and the column that would tell the animals apart."""
-    keys, spans = columns.by_key(tracks.others.columns), tracks.spans()
-    time, points, error = seconds_of(tracks.fixes), tracks.points, error_sizes(tracks.fixes)
-    # A date alone does not say that two fixes are of one moment.
-    time = np.where(tracks.fixes["has_clock"], time, np.nan)
+def _remedy(tracks: Tracks, separating_col: str | None) -> str:
+    if not separating_col:
+        return "Name the column that tells them apart with --id-col, or two as in `--id-col site+id`."
+    id_cols = [source.id for source in tracks.sources if source.id]
+    id_col = id_cols[0] if id_cols else columns.FILE
+    joined_id = as_argument(f"{separating_col}+{id_col}")
+    return f"To tell them apart, give `--id-col {joined_id}`."
 
-    def apart(labels: np.ndarray, names: list[str], what: str, in_turn: bool) -> dict[str, str]:
-        pairs = {
-            a: _distant_parts(labels[own], time[own], points[own], error[own], in_turn) for a, own in spans.items()
-        }
-        return {
-            animal: f"is {what} {names[pair[0]]} and {names[pair[1]]}, {pair[2] / 1000:,.1f} km apart"
-            for animal, pair in pairs.items()
-            if pair
-        }
 
-    yield apart(tracks.fixes["source"].to_numpy(), [each.file for each in tracks.sources], "in", True), columns.FILE
-    by_tag = not all(
-        each.id is None or columns.names_animals(each.id) or columns.key(each.id) == "id" for each in tracks.sources
-    )
-    for name in (keys[each] for each in (*LASTING, *(["deploymentid"] * by_tag)) if each in keys):
-        yield _with_several(tracks, name), name
-    for name in (keys[each] for each in (*columns.OTHER_IDS, "site", "area", "studyarea", "studysite") if each in keys):
+def _all_findings(tracks: Tracks) -> Iterator[tuple[Findings, str | None]]:
+    """Yield the findings from each kind of evidence, with the column that would tell the animals apart, if any."""
+    fixes_of_id = _fixes_by_id(tracks)
+    files = [source.file for source in tracks.sources]
+    file_of_fix = tracks.fixes["source"].to_numpy()
+    yield _distant_groups(fixes_of_id, file_of_fix, files, "in", may_be_successive=True), columns.FILE
+
+    lifelong_keys = list(LIFELONG_KEYS)
+    if any(_may_name_tags(source.id) for source in tracks.sources):
+        lifelong_keys.append("deploymentid")
+    for name in columns.names_with_keys(tracks.others.columns, lifelong_keys):
+        yield _conflicting_values(tracks, name), name
+
+    for name in columns.names_with_keys(tracks.others.columns, GROUPING_KEYS):
         codes, values = pd.factorize(as_text(tracks.others[name]))
-        if len(values) <= len(codes) / FEWEST_FIXES:
-            yield apart(codes, list(map(repr, values)), f"under {name}", False), name
-    yield (
-        {
-            a: text
-            for a, own in spans.items()
-            if (text := _in_two_places(tracks, own, time[own], points[own], error[own]))
-        },
-        None,
-    )
+        if len(values) <= len(codes) / MIN_PART_FIXES:
+            quoted = list(map(repr, values))
+            yield _distant_groups(fixes_of_id, codes, quoted, f"under {name}", may_be_successive=False), name
+
+    # With nothing to tell two animals apart, their fixes still clash in time, or come as two runs of rows.
+    findings = {}
+    for animal, fixes in fixes_of_id.items():
+        evidence = _two_places_at_once(tracks, fixes) or _two_runs_at_once(tracks, fixes)
+        if evidence:
+            findings[animal] = evidence
+    yield findings, None
 
 
-def _with_several(tracks: Tracks, name: str) -> dict[str, str]:
+def _fixes_by_id(tracks: Tracks) -> dict[str, _FixArrays]:
+    # A date alone does not say that two fixes are of one moment.
+    time = np.where(tracks.fixes["has_clock"], seconds_of(tracks.fixes), np.nan)
+    error = error_sizes(tracks.fixes)
+    return {
+        animal: _FixArrays(span, time[span], tracks.points[span], error[span])
+        for animal, span in tracks.spans().items()
+    }
+
+
+def _may_name_tags(id_col: str | None) -> bool:
+    return id_col is not None and not columns.names_animals(id_col) and columns.key(id_col) != "id"
+
+
+def _conflicting_values(tracks: Tracks, name: str) -> Findings:
+    """Return the ids that have several values of something that lasts for life, such as the sex."""
     pairs = pd.DataFrame({"animal": tracks.fixes["animal"], "value": tracks.others[name]}).drop_duplicates()
     text = as_text(pairs["value"])
-    same = text.str.lower().str[: 1 if "sex" in columns.key(name) else None]
-    pairs = pairs.assign(value=text, same=same)[~is_missing(text) & ~text.str.lower().isin(UNSTATED)]
-    pairs = pairs.drop_duplicates(["animal", "same"])
-    several = pairs[pairs.duplicated("animal", keep=False)].groupby("animal")["value"]
-    return {str(animal): f"has the {name} {' and '.join(map(repr, values[:2]))}" for animal, values in several}
+    lower_case = text.str.lower()
+    is_stated = ~is_missing(text) & ~lower_case.isin(UNSTATED_WORDS)
+    # "F" and "female" are one sex.
+    meaning = lower_case.str[:1] if "sex" in columns.key(name) else lower_case
+    pairs = pairs.assign(value=text, meaning=meaning)[is_stated]
+    pairs = pairs.drop_duplicates(["animal", "meaning"])
+    conflicts = pairs[pairs.duplicated("animal", keep=False)]
+
+    findings = {}
+    for animal, values in conflicts.groupby("animal")["value"]:
+        findings[str(animal)] = f"has the {name} {values.iloc[0]!r} and {values.iloc[1]!r}"
+    return findings
 
 
-def _distant_parts(
-    labels: np.ndarray, time: np.ndarray, points: np.ndarray, error: np.ndarray, in_turn: bool
-) -> tuple[int, int, float] | None:
-    """Two labels whose fixes cannot be of one animal, and their distance. Unless `in_turn`, only if they overlap."""
+def _distant_groups(
+    fixes_of_id: dict[str, _FixArrays], labels: np.ndarray, names: list[str], relation: str, may_be_successive: bool
+) -> Findings:
+    """Return the ids with two groups of fixes that are far apart. Each fix's label is an index into `names`."""
+    findings = {}
+    for animal, fixes in fixes_of_id.items():
+        pair = _distant_pair(fixes, labels[fixes.span], may_be_successive)
+        if pair:
+            first, second, distance = pair
+            findings[animal] = f"is {relation} {names[first]} and {names[second]}, {distance / 1000:,.1f} km apart"
+    return findings
+
+
+def _distant_pair(fixes: _FixArrays, labels: np.ndarray, may_be_successive: bool) -> tuple[int, int, float] | None:
+    """Return two labels whose fixes cannot be of one animal, and their distance in metres, or None.
+
+    Parts that do not overlap in time are compared only if they `may_be_successive` animals.
+    """
     if (labels == labels[0]).all():
         return None
     values, counts = np.unique(labels, return_counts=True)
-    parts = {int(each): np.flatnonzero(labels == each) for each in values[counts >= FEWEST_FIXES][:MOST_PARTS]}
-    for (a, one), (b, other) in itertools.combinations(parts.items(), 2):
-        least = LEAST_DISTANCE + 10 * max(np.median(error[one]), np.median(error[other]))
-        distance = _distance_at_one_time(one, other, time, points)
-        if distance is None and in_turn:
-            distance = _distance_of_ranges(points[one], points[other])
-        if distance is not None and distance > least:
-            return a, b, distance
+    compared = values[counts >= MIN_PART_FIXES][:MAX_PARTS]
+    parts = {int(label): np.flatnonzero(labels == label) for label in compared}
+    for first_label, second_label in itertools.combinations(parts, 2):
+        first = parts[first_label]
+        second = parts[second_label]
+        distance = _simultaneous_distance(fixes, first, second)
+        if distance is None and may_be_successive:
+            distance = _distance_between_ranges(fixes.points[first], fixes.points[second])
+        error = max(np.median(fixes.error[first]), np.median(fixes.error[second]))
+        if distance is not None and distance > MIN_METRES_APART + MIN_SDS_APART * error:
+            return first_label, second_label, distance
     return None
 
 
-def _distance_at_one_time(one: np.ndarray, other: np.ndarray, time: np.ndarray, points: np.ndarray) -> float | None:
-    """How far two tracks are apart while both run: None if they never do, and zero if they could be one track."""
-    one, other = sorted((part[np.isfinite(time[part])] for part in (one, other)), key=len, reverse=True)
-    if len(other) < FEWEST_FIXES:
+def _simultaneous_distance(fixes: _FixArrays, first: np.ndarray, second: np.ndarray) -> float | None:
+    """Return how far two parts are apart while both run: None if they never do, and 0 if they could be one track.
+
+    Each fix of the smaller part is paired with the larger part's nearest in time, if that is within the larger's
+    median interval. The distance is the median over the pairs. It counts if it is over three times the larger part's
+    median step at those times, or if the pairs' median lag is within a hundredth of that interval.
+    """
+    time = fixes.time
+    points = fixes.points
+    timed_parts = [part[np.isfinite(time[part])] for part in (first, second)]
+    larger, smaller = sorted(timed_parts, key=len, reverse=True)
+    if len(smaller) < MIN_PART_FIXES:
         return None
-    after = np.searchsorted(time[one], time[other]).clip(1, len(one) - 1)
-    before, after = one[after - 1], one[after]
-    nearest = np.where(time[other] - time[before] < time[after] - time[other], before, after)
-    lag, usual = np.abs(time[other] - time[nearest]), np.median(np.diff(time[one]))
-    if (close := lag <= usual).sum() < FEWEST_FIXES:
+
+    insertion = np.searchsorted(time[larger], time[smaller]).clip(1, len(larger) - 1)
+    before = larger[insertion - 1]
+    after = larger[insertion]
+    before_is_nearer = time[smaller] - time[before] < time[after] - time[smaller]
+    nearest = np.where(before_is_nearer, before, after)
+    lag = np.abs(time[smaller] - time[nearest])
+    usual_interval = np.median(np.diff(time[larger]))
+    is_paired = lag <= usual_interval
+    if is_paired.sum() < MIN_PART_FIXES:
         return None
-    distance = np.median(np.linalg.norm(points[other] - points[nearest], axis=1)[close])
-    step = np.median(np.linalg.norm(points[after] - points[before], axis=1)[close])
-    return float(distance) if distance > 3 * step or np.median(lag[close]) <= usual / 100 else 0.0
+
+    distance = np.median(np.linalg.norm(points[smaller] - points[nearest], axis=1)[is_paired])
+    usual_step = np.median(np.linalg.norm(points[after] - points[before], axis=1)[is_paired])
+    are_simultaneous = np.median(lag[is_paired]) <= usual_interval / 100
+    if distance > 3 * usual_step or are_simultaneous:
+        return float(distance)
+    return 0.0
 
 
-def _distance_of_ranges(one: np.ndarray, other: np.ndarray) -> float:
-    """How far two sets of fixes are apart, or zero if either comes near the other, as a travelling animal's would."""
-    centres = [np.median(each, axis=0) for each in (one, other)]
-    distance = float(np.linalg.norm(centres[1] - centres[0]))
-    near, far = (each @ (centres[1] - centres[0]) / max(distance, 1e-9) for each in (one, other))
-    (low, high), (next_low, next_high) = (np.quantile(each, [0.01, 0.99]) for each in (near, far))
-    longest_step = max(np.quantile(np.linalg.norm(np.diff(each, axis=0), axis=1), 0.9) for each in (one, other))
-    return distance if next_low - high > max((high - low + next_high - next_low) / 4, 1.5 * longest_step) else 0.0
+def _distance_between_ranges(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the distance between the medians of two sets of points, or 0 if they come near, as a traveller's would.
+
+    Both sets are projected on the line through their medians, where each has a range from its 1% to its 99% quantile.
+    They are apart if the gap between the ranges is over both a quarter of their summed widths and 1.5 times the
+    longer of the two 90% quantiles of step length.
+    """
+    direction = np.median(second, axis=0) - np.median(first, axis=0)
+    distance = float(np.linalg.norm(direction))
+    divisor = max(distance, 1e-9)
+    first_low, first_high = np.quantile(first @ direction / divisor, [0.01, 0.99])
+    second_low, second_high = np.quantile(second @ direction / divisor, [0.01, 0.99])
+    gap = second_low - first_high
+    summed_widths = first_high - first_low + second_high - second_low
+    long_step = max(np.quantile(step_lengths(points), 0.9) for points in (first, second))
+    return distance if gap > max(summed_widths / 4, 1.5 * long_step) else 0.0
 
 
-def _in_two_places(tracks: Tracks, own: slice, time: np.ndarray, points: np.ndarray, error: np.ndarray) -> str | None:
-    """With nothing to tell two animals apart, their fixes still clash in time, or come as two runs of rows."""
-    distance = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    at_once = np.diff(time) == 0
-    clashes = at_once & (distance > LEAST_DISTANCE + 10 * np.maximum(error[:-1], error[1:]))
-    if clashes.sum() >= max(FEWEST_FIXES, len(time) / 20, at_once.sum() / 2):
-        where = tracks.where(tracks.fixes.index[own][np.argmax(clashes)])
-        km = np.median(distance[clashes]) / 1000
-        return f"is in two places, {km:,.1f} km apart, at {clashes.sum():,} times (first in {where})"
-    rows = tracks.fixes["row"].to_numpy()[own]
-    in_file = np.lexsort((rows, tracks.fixes["source"].to_numpy()[own]))
-    runs = np.empty(len(time), dtype=int)
-    runs[in_file] = np.cumsum(np.diff(time[in_file], prepend=-np.inf) < 0)
-    if runs.max() < MOST_PARTS and (pair := _distant_parts(runs, time, points, error, False)):
-        first, second = (tracks.where(tracks.fixes.index[own][np.argmax(runs == each)]) for each in pair[:2])
-        return f"has two tracks at once, {pair[2] / 1000:,.1f} km apart (from {first} and from {second})"
-    return None
+def _two_places_at_once(tracks: Tracks, fixes: _FixArrays) -> str | None:
+    """Return the evidence if fixes at one time are far apart: for 5% of all fixes, and half of those at one time."""
+    distance = step_lengths(fixes.points)
+    is_at_once = np.diff(fixes.time) == 0
+    error = np.maximum(fixes.error[:-1], fixes.error[1:])
+    is_clash = is_at_once & (distance > MIN_METRES_APART + MIN_SDS_APART * error)
+    clash_count = is_clash.sum()
+    if clash_count < max(MIN_PART_FIXES, len(fixes.time) / 20, is_at_once.sum() / 2):
+        return None
+    km = np.median(distance[is_clash]) / 1000
+    where = _where_first(tracks, fixes, is_clash)
+    return f"is in two places, {km:,.1f} km apart, at {clash_count:,} times (first in {where})"
+
+
+def _two_runs_at_once(tracks: Tracks, fixes: _FixArrays) -> str | None:
+    """Return the evidence if two runs of rows overlap in time and are far apart. A run ends where time goes back."""
+    rows = tracks.fixes["row"].to_numpy()[fixes.span]
+    sources = tracks.fixes["source"].to_numpy()[fixes.span]
+    file_order = np.lexsort((rows, sources))
+    goes_back = np.diff(fixes.time[file_order], prepend=-np.inf) < 0
+    run_of_fix = np.empty(len(rows), dtype=int)
+    run_of_fix[file_order] = np.cumsum(goes_back)
+    if run_of_fix.max() >= MAX_PARTS:
+        return None
+    pair = _distant_pair(fixes, run_of_fix, may_be_successive=False)
+    if pair is None:
+        return None
+    first_run, second_run, distance = pair
+    first = _where_first(tracks, fixes, run_of_fix == first_run)
+    second = _where_first(tracks, fixes, run_of_fix == second_run)
+    return f"has two tracks at once, {distance / 1000:,.1f} km apart (from {first} and from {second})"
+
+
+def _where_first(tracks: Tracks, fixes: _FixArrays, is_marked: np.ndarray) -> str:
+    return tracks.where(tracks.fixes.index[fixes.span][np.argmax(is_marked)])

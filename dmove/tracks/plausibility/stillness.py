@@ -1,93 +1,150 @@
-"""Tracks that end with a dead animal or a dropped collar, or begin with a collar that is not yet on."""
+"""Tracks that end with a dead animal or a dropped collar, or begin with a collar that is not yet on.
+
+A fix is on a *spot* if it is within 2 max(s, 25 m) of its centre, where s is the fix's nominal SD.
+"""
 
 import numpy as np
 
 from dmove.common import units
 from dmove.common.errors import as_argument, listing
 from dmove.common.notices import warn
-from dmove.tracks import flags
-from dmove.tracks.location_errors import error_sizes
+from dmove.tracks.location_errors import GPS_SD, error_sizes
 from dmove.tracks.overview import iso_times
+from dmove.tracks.parsing.flags import mortality_signals
 from dmove.tracks.tracks import Tracks, seconds_of
 
-SPOT = 2.0  # The radius of "one spot", in nominal errors.
-FEWEST_FIXES = 6
-SHORTEST_STAY = 86400.0  # Seconds. Living animals rest, or feed on a kill, for many hours.
-MOST_STRAYS = 0.15  # The share of a still collar's fixes that may fall outside the spot.
-CARRIED = 0.2  # A collar that is fetched may go on recording: for up to this share of the stay's fixes.
+SPOT_RADIUS_IN_SDS = 2.0
+MIN_STAY_FIXES = 6
+MIN_STAY_SECONDS = 86400.0  # Living animals rest, or feed on a kill, for many hours.
+MAX_STRAY_SHARE = 0.15  # This share of a still collar's fixes may fall outside the spot.
+MAX_CARRIED_SHARE = 0.2  # A collar that is fetched may go on recording, for up to this share of the stay's fixes.
+
+# By animal, the position of the outermost fix to keep, and in words what lies beyond it.
+Trims = dict[str, tuple[int, str]]
 
 
-def warn_of_dead_ends(tracks: Tracks) -> None:
-    time, points, error = seconds_of(tracks.fixes), tracks.points, error_sizes(tracks.fixes)
-    marks = [(str(each.name), each.to_numpy()) for each in flags.mortality(tracks.others)]
-    ends, starts = {}, {}
+def warn_of_still_ends(tracks: Tracks) -> None:
+    """Warn of tracks that end or begin on one spot, or end with a mortality signal, and say how to trim them."""
+    time = seconds_of(tracks.fixes)
+    points = tracks.points
+    radius = SPOT_RADIUS_IN_SDS * np.maximum(error_sizes(tracks.fixes), GPS_SD)
+    signals = {str(is_dead.name): is_dead.to_numpy() for is_dead in mortality_signals(tracks.others)}
+    ends: Trims = {}
+    starts: Trims = {}
     for animal, span in tracks.spans().items():
-        own = span.start + np.flatnonzero(np.isfinite(time[span]))
-        if len(own) < 2:
+        timed = span.start + np.flatnonzero(np.isfinite(time[span]))
+        if len(timed) < 2:
             continue
-        signs = [(_marked_dead(time[own], dead[own]), f"called dead in {name!r}") for name, dead in marks]
-        still = _last_stay(time[own], points[own], error[own])
-        if found := [each for each in [(still, "on one spot"), *signs] if each[0]]:
-            count, sign = max(found, key=lambda each: each[0])
-            ends[animal] = (own[-count - 1], f"{count:,} fixes {sign}, {_lasting(time[own[-count:]])}")
-        back = own[::-1]
-        if count := _last_stay(-time[back], points[back], error[back]):
-            starts[animal] = (own[count], f"{count:,} fixes on one spot, {_lasting(time[own[:count]])}")
-    for found_at, verb, cause, option in [
-        (ends, "end", "died or lost its collar", "--until"),
-        (starts, "begin", "did not wear its collar yet", "--from"),
-    ]:
-        if found_at:
-            limits = iso_times(tracks.fixes["time"].to_numpy()[[place for place, _ in found_at.values()]])
-            trims = " ".join(f"{option} {as_argument(f'{a}={t}')}" for a, t in zip(found_at, limits, strict=True))
-            warn(
-                f"These tracks {verb} as if the animal {cause}: "
-                f"{listing((f'{animal} ({sign})' for animal, (_, sign) in found_at.items()), 20)}. Such fixes count as "
-                f"strong selection of that spot. To leave them out, give {trims}"
-            )
+        # Of the signs of death, the one that covers the most fixes is reported.
+        counts = {"on one spot": _final_stay_length(time[timed], points[timed], radius[timed])}
+        for name, is_dead in signals.items():
+            counts[f"called dead in {name!r}"] = _final_signal_length(time[timed], is_dead[timed])
+        sign, count = max(counts.items(), key=lambda item: item[1])
+        if count:
+            ends[animal] = (timed[-count - 1], _describe(time[timed[-count:]], sign))
+
+        # The start of a track is the end of the same track run backwards.
+        backwards = timed[::-1]
+        count = _final_stay_length(-time[backwards], points[backwards], radius[backwards])
+        if count:
+            starts[animal] = (timed[count], _describe(time[timed[:count]], "on one spot"))
+
+    if ends:
+        advice = _trimming_advice(tracks, ends, "--until")
+        warn(f"These tracks end as if the animal died or lost its collar: {advice}", code="track-ends-still")
+    if starts:
+        advice = _trimming_advice(tracks, starts, "--from")
+        warn(f"These tracks begin as if the animal did not wear its collar yet: {advice}", code="track-begins-still")
 
 
-def _lasting(time: np.ndarray) -> str:
-    return f"over {units.duration_text(np.ptp(time))}"
+def _describe(time: np.ndarray, sign: str) -> str:
+    return f"{len(time):,} fixes {sign}, over {units.duration_text(np.ptp(time))}"
 
 
-def _marked_dead(time: np.ndarray, dead: np.ndarray) -> int:
-    """The number of fixes from a lasting mortality signal on. A resting animal sets off brief ones."""
-    edges = np.flatnonzero(np.diff(dead, prepend=False, append=False)).reshape(-1, 2)
-    for first, stop in edges[edges[:, 0] > 0]:
-        is_long = stop - first >= FEWEST_FIXES and time[stop - 1] - time[first] >= SHORTEST_STAY
-        if stop == len(dead) or (is_long and len(dead) - stop < stop - first):
-            return int(len(dead) - first)
+def _trimming_advice(tracks: Tracks, trims: Trims, option: str) -> str:
+    positions = [position for position, _ in trims.values()]
+    limits = iso_times(tracks.fixes["time"].to_numpy()[positions])
+    cases = []
+    arguments = []
+    for (animal, (_, description)), limit in zip(trims.items(), limits, strict=True):
+        cases.append(f"{animal} ({description})")
+        value = as_argument(f"{animal}={limit}")
+        arguments.append(f"`{option} {value}`")
+    return (
+        f"{listing(cases, 20)}. Such fixes count as strong selection of that spot. "
+        f"To leave them out, give {' '.join(arguments)}"
+    )
+
+
+def _final_signal_length(time: np.ndarray, is_dead: np.ndarray) -> int:
+    """Return the number of fixes from a lasting mortality signal on, or 0. A resting animal sets off brief ones.
+
+    A signal lasts if it runs to the track's end, or is as long as a stay and has more fixes than come after it. One
+    that is on from the first fix does not count.
+    """
+    fix_count = len(is_dead)
+    runs = np.flatnonzero(np.diff(is_dead, prepend=False, append=False)).reshape(-1, 2)
+    for start, stop in runs:
+        if start == 0:
+            continue
+        run_length = stop - start
+        is_long = run_length >= MIN_STAY_FIXES and time[stop - 1] - time[start] >= MIN_STAY_SECONDS
+        if stop == fix_count or (is_long and fix_count - stop < run_length):
+            return int(fix_count - start)
     return 0
 
 
-def _last_stay(time: np.ndarray, points: np.ndarray, error: np.ndarray) -> int:
-    """The number of fixes from the start of a last stay on one spot, if the animal made no other like it."""
-    if len(time) < 2 * FEWEST_FIXES:
-        return 0
-    for skipped in (0, FEWEST_FIXES, 4 * FEWEST_FIXES):
-        last = len(time) - skipped
-        if last < 2 * FEWEST_FIXES:
+def _final_stay_length(time: np.ndarray, points: np.ndarray, radius: np.ndarray) -> int:
+    """Return the number of fixes from the start of a last stay on one spot, or 0 if it is none or like the others.
+
+    The stay may end a few fixes before the track does, if the collar was carried off while it recorded.
+    """
+    for carried_count in (0, MIN_STAY_FIXES, 4 * MIN_STAY_FIXES):
+        stop = len(time) - carried_count
+        if stop < 2 * MIN_STAY_FIXES:
             break
-        centre = np.median(points[last - FEWEST_FIXES : last], axis=0)
-        near = (np.linalg.norm(points[:last] - centre, axis=1) <= SPOT * np.maximum(error[:last], 25))[::-1]
-        count = int(np.argmax(np.cumsum(np.where(near, MOST_STRAYS, MOST_STRAYS - 1)))) + 1
-        first = last - count
-        if count < max(FEWEST_FIXES, skipped / CARRIED) or first < FEWEST_FIXES:
+        stay_count = _fixes_on_last_spot(points[:stop], radius[:stop])
+        start = stop - stay_count
+        if stay_count < max(MIN_STAY_FIXES, carried_count / MAX_CARRIED_SHARE) or start < MIN_STAY_FIXES:
             continue
-        if time[last - 1] - time[first] >= SHORTEST_STAY and _is_unlike_the_rest(
-            time[:first], points[:first], error[:first], time[last - 1] - time[first]
-        ):
-            return count + skipped
+        duration = time[stop - 1] - time[start]
+        if duration >= MIN_STAY_SECONDS and _otherwise_moves_on(time[:start], points[:start], radius[:start], duration):
+            return stay_count + carried_count
     return 0
 
 
-def _is_unlike_the_rest(time: np.ndarray, points: np.ndarray, error: np.ndarray, stay: float) -> bool:
-    """Whether the animal otherwise leaves any spot within half of that time, nearly always, and mostly by far."""
-    lag = min(stay, np.ptp(time)) / 2
-    moved = np.zeros(len(time))
+def _fixes_on_last_spot(points: np.ndarray, radius: np.ndarray) -> int:
+    """Return how many of the last fixes make up a stay on the spot around the median of the very last few.
+
+    That is the k which maximises
+
+        q (fixes on the spot among the last k) - (1 - q) (fixes off it),    with q = MAX_STRAY_SHARE,
+
+    so a stretch of earlier fixes joins the stay only if less than the share q of it strays.
+    """
+    centre = np.median(points[-MIN_STAY_FIXES:], axis=0)
+    is_on_spot = np.linalg.norm(points - centre, axis=1) <= radius
+    scores = np.where(is_on_spot[::-1], MAX_STRAY_SHARE, MAX_STRAY_SHARE - 1)
+    return int(np.argmax(np.cumsum(scores))) + 1
+
+
+def _otherwise_moves_on(time: np.ndarray, points: np.ndarray, radius: np.ndarray, stay_seconds: float) -> bool:
+    """Return whether, in these fixes before a stay, the animal leaves any spot within half of the stay's time.
+
+    Let T be half of the stay's or these fixes' duration, whichever is shorter. For each fix, r is the largest of its
+    distances to the first fixes at least T/3, 2T/3 and T later, in radii of a spot. The animal moves on if r > 1 for
+    over 90% of the fixes that have such a last one, and the median r is over 4.
+    """
+    fix_count = len(time)
+    lag = min(stay_seconds, np.ptp(time)) / 2
+    next_fix = np.arange(fix_count) + 1
+    furthest = np.zeros(fix_count)
     for share in (1 / 3, 2 / 3, 1):
-        later = np.maximum(np.searchsorted(time, time + share * lag), np.arange(len(time)) + 1)
-        moved = np.maximum(moved, np.linalg.norm(points[later.clip(max=len(time) - 1)] - points, axis=1))
-    radii = (moved / (SPOT * np.maximum(error, 25)))[later < len(time)]
-    return bool(len(radii) and np.mean(radii > 1) > 0.9 and np.median(radii) > 4)
+        later = np.maximum(np.searchsorted(time, time + share * lag), next_fix)
+        distance = np.linalg.norm(points[later.clip(max=fix_count - 1)] - points, axis=1)
+        furthest = np.maximum(furthest, distance)
+    has_full_lag = later < fix_count
+    radii_moved = (furthest / radius)[has_full_lag]
+    if len(radii_moved) == 0:
+        return False
+    return bool(np.mean(radii_moved > 1) > 0.9 and np.median(radii_moved) > 4)
