@@ -14,46 +14,83 @@ from dmove.geography.crs import LON_LAT, crs_name, looks_like_degrees
 from dmove.geography.geometry import Geometry, Window
 from dmove.geography.vectors import Vectors, read_vectors
 
-NUMBER = r"\s*[-+]?[\d.]+(?:e[-+]?\d+)?\s*"
+NUMBER_PATTERN = r"\s*[-+]?[\d.]+(?:e[-+]?\d+)?\s*"
 
 
-def area_on(area: Any, cells: Geometry) -> tuple[Window, Any]:
-    """The window of cells whose centres may lie in the area, and its shape in their CRS.
+def is_number_list(given: object) -> bool:
+    """Return whether something is text that holds numbers between commas, and so is no file's name."""
+    return isinstance(given, str) and bool(re.fullmatch(f"{NUMBER_PATTERN}(,{NUMBER_PATTERN})*", given))
 
-    The area is polygons, or west, south, east and north in the cells' CRS or in degrees.
+
+def locate_area(area: Any, cells: Geometry) -> tuple[Window, Any]:
+    """Return the window of the cells whose centres may lie in an area, and the area's shape in their CRS.
+
+    The area is polygons, or a box given as west, south, east and north in the cells' CRS or in degrees.
     """
-    if isinstance(area, str) and re.fullmatch(f"{NUMBER}(,{NUMBER})*", area):
+    if is_number_list(area):
         area = area.split(",")
-    candidates = _boxes(area, cells) if isinstance(area, list | tuple | np.ndarray) else [read_vectors(area)]
-    for vectors in candidates:
-        shapes = vectors.shapes_in(cells.crs)
-        shapes = shapes[np.isfinite(shapely.bounds(shapes)).all(axis=1)]
-        if (shapely.get_dimensions(shapes) < 2).any():
-            raise InputError(f"--area: {vectors.name} must hold polygons only. Buffer points and lines in a GIS first.")
-        shapes = shapely.transform(shapes, lambda p: np.column_stack([cells.wrapped(p[:, 0]), p[:, 1]]))
-        shape = shapely.union_all(shapely.make_valid(shapes)) & shapely.box(*cells.bounds)
+    is_box = isinstance(area, list | tuple | np.ndarray)
+    readings = _readings_of_box(area, cells) if is_box else [read_vectors(area)]
+    for vectors in readings:
+        shape = _shape_on_cells(vectors, cells)
         if shape.area > 0:
-            west, south, east, north = shape.bounds
-            x, y = cells.width / 2, cells.height / 2
-            if (window := cells.covering((west + x, south + y, east - x, north - y))).size:
+            window = _window_of_centres(shape.bounds, cells)
+            if window.size:
                 return window, shape
+
+    west, south, east, north = cells.bounds
     raise InputError(
-        "--area holds no cell of the landscape, which spans x {0:.8g} to {2:.8g} and y {1:.8g} to {3:.8g}".format(
-            *cells.bounds
-        )
-        + f" in {crs_name(cells.crs)}. Give west,south,east,north, or polygons, within that."
+        f"--area holds no cell of the landscape, which spans x {west:.8g} to {east:.8g} and y {south:.8g} to "
+        f"{north:.8g} in {crs_name(cells.crs)}. Give west,south,east,north, or polygons, within that.",
+        code="area-off-landscape",
     )
 
 
-def _boxes(bounds: Sequence[Any] | np.ndarray, cells: Geometry) -> list[Vectors]:
+def _readings_of_box(bounds: Sequence[Any] | np.ndarray, cells: Geometry) -> list[Vectors]:
+    """Return a box as it would be in the cells' own CRS, and then in degrees if its numbers could be degrees."""
     try:
         west, south, east, north = map(float, bounds)
     except (TypeError, ValueError):
         west = south = east = north = np.nan
-    if -180 <= east < 0 < west <= 180:  # Across the antimeridian.
+    crosses_antimeridian = -180 <= east < 0 < west <= 180
+    if crosses_antimeridian:
         east += 360
     if not (west < east and south < north):
-        raise InputError("--area takes four numbers, west,south,east,north, or a file of polygons.")
-    own = Vectors("the box", np.array([shapely.box(west, south, east, north)]), pd.DataFrame(), None)
-    may_be_degrees = cells.is_on_earth and looks_like_degrees([west, east], [south, north])
-    return [own, replace(own, crs=LON_LAT)] if may_be_degrees else [own]
+        raise InputError("--area takes four numbers, west,south,east,north, or a file of polygons.", code="bad-area")
+
+    shapes = np.array([shapely.box(west, south, east, north)])
+    box = Vectors("the box", shapes, pd.DataFrame(), None)
+    if cells.is_on_earth and looks_like_degrees([west, east], [south, north]):
+        return [box, replace(box, crs=LON_LAT)]
+    return [box]
+
+
+def _shape_on_cells(vectors: Vectors, cells: Geometry) -> Any:
+    """Return the union of some polygons in the cells' CRS, cut to the cells' bounds."""
+    shapes = vectors.shapes_in(cells.crs)
+    has_coordinates = np.isfinite(shapely.bounds(shapes)).all(axis=1)
+    shapes = shapes[has_coordinates]
+    if (shapely.get_dimensions(shapes) < 2).any():
+        raise InputError(
+            f"--area: {vectors.name} must hold polygons only. Buffer points and lines in a GIS first.",
+            code="area-not-polygons",
+        )
+
+    def wrap_longitudes(points: np.ndarray) -> np.ndarray:
+        return np.column_stack([cells.wrapped(points[:, 0]), points[:, 1]])
+
+    shapes = shapely.transform(shapes, wrap_longitudes)
+    union = shapely.union_all(shapely.make_valid(shapes))
+    return union & shapely.box(*cells.bounds)
+
+
+def _window_of_centres(bounds: Sequence[float], cells: Geometry) -> Window:
+    """Return the window of the cells whose centres lie within some bounds."""
+    west, south, east, north = bounds
+    half_width = cells.width / 2
+    half_height = cells.height / 2
+    return cells.covering((west + half_width, south + half_height, east - half_width, north - half_height))
+
+
+NUMBER = NUMBER_PATTERN  # TEMP
+area_on = locate_area  # TEMP

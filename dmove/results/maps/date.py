@@ -1,8 +1,8 @@
 """What a map's date decides: which date of each layer it shows, and the variables from the clock."""
 
+import datetime
 import re
 from collections.abc import Collection, Mapping
-from datetime import date as Day
 from typing import Any
 
 import numpy as np
@@ -16,55 +16,87 @@ from dmove.tracks.clock import OF_THE_DATE, Clock
 from dmove.tracks.filters import moment
 from dmove.tracks.record import TrackOptions
 
+NOON_SECONDS = 12 * 3600
+
 
 class MapDate:
-    """A date alone stands for its noon, as that of a fix does."""
+    """The `--date` of a map, which may be missing. A date with no time of day stands for its noon, as a fix's does.
 
-    def __init__(self, given: str | Day | None, options: TrackOptions) -> None:
-        self.text, self._clock = None if given is None else str(given), Clock(options.seasons)
-        self._has_clock = bool(re.search(r"\d[T ] *\d", self.text or ""))
-        if self.text is not None:
-            time = moment(self.text, "--date", options.timezone if self._has_clock else None)
-            self.seconds = np.array([(time - np.datetime64(0, "s")) / np.timedelta64(1, "s")]) + 43200 * (
-                not self._has_clock
-            )
+    Attributes:
+        text: The date as it was given, or None.
+        seconds: An array of one value, the seconds since 1970 in UTC. It is set only if there is a date.
+    """
+
+    def __init__(self, given: str | datetime.date | None, options: TrackOptions) -> None:
+        self.text = None if given is None else str(given)
+        self._clock = Clock(options.seasons)
+        self._has_time_of_day = bool(re.search(r"\d[T ] *\d", self.text or ""))
+        if self.text is None:
+            return
+        timezone = options.timezone if self._has_time_of_day else None
+        time = moment(self.text, "--date", timezone)
+        seconds = (time - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        if not self._has_time_of_day:
+            seconds += NOON_SECONDS
+        self.seconds = np.array([seconds])
 
     def of_layers(self, timelines: Mapping[str, Timeline | None]) -> dict[str, float]:
-        found = {}
-        for name, timeline in ((name, each) for name, each in timelines.items() if each):
-            if self.text is None:
-                middle = date_text(timeline.dates[len(timeline.dates) // 2])
-                raise InputError(
-                    f"The layer {name} changes, so a map needs a date. Give one, as in --date {middle[:10]}."
-                )
-            found[name] = float(timeline.at(self.seconds)[0])
-            if np.isnan(found[name]):
-                raise InputError(
-                    f"--date {self.text} is too far from any date of {name}, which has {timeline.span_text}. Give "
-                    "another, or rasters for that date."
-                )
-        return found
+        """Return which of its own dates each layer that changes is read at. A layer with no timeline is left out."""
+        dates = {}
+        for name, timeline in timelines.items():
+            if timeline:
+                dates[name] = self._layer_date(name, timeline)
+        return dates
+
+    def _layer_date(self, name: str, timeline: Timeline) -> float:
+        if self.text is None:
+            middle_date = timeline.dates[len(timeline.dates) // 2]
+            example = date_text(middle_date)[:10]
+            raise InputError(
+                f"The layer {name} changes, so a map needs a date. Give one, as in `--date {example}`.",
+                code="map-needs-date",
+            )
+        date = float(timeline.at(self.seconds)[0])
+        if np.isnan(date):
+            raise InputError(
+                f"`--date {self.text}` is too far from any date of {name}, which has {timeline.span_text}. Give "
+                "another, or rasters for that date.",
+                code="date-outside-layer",
+            )
+        return date
 
     def of_clock(self, names: list[str], cells: Geometry) -> dict[str, Any]:
-        """In the middle of the cells."""
-        names = [name for name in names if self.text and (self._has_clock or name in OF_THE_DATE)]
+        """Return the values of those of the clock's variables that the date decides, in the middle of the cells."""
+        if not self.text:
+            return {}
+        if not self._has_time_of_day:
+            names = [name for name in names if name in OF_THE_DATE]
         if not names:
             return {}
-        place = np.zeros(1), np.zeros(1)
-        if self._has_clock and cells.crs is not None:
-            middle = cells.points_at(np.array([cells.rows / 2]), np.array([cells.columns / 2]))
-            place = transform(*middle, cells.crs, LON_LAT)
-        return {name: each.item() for name, each in self._clock.read(names, self.seconds, *place).items()}
+        longitude = np.zeros(1)
+        latitude = np.zeros(1)
+        if self._has_time_of_day and cells.crs is not None:
+            x, y = cells.points_at(np.array([cells.rows / 2]), np.array([cells.columns / 2]))
+            longitude, latitude = transform(x, y, cells.crs, LON_LAT)
+        values = self._clock.read(names, self.seconds, longitude, latitude)
+        return {name: value.item() for name, value in values.items()}
 
     def of_periods(self, traits: Collection[str]) -> dict[str, str]:
-        """Those that the date decides, of the traits by which periods differ."""
-        names = [
-            name for name in OF_THE_DATE if name in traits and self.text and (name != "season" or self._clock.seasons)
-        ]
-        found = self._clock.read(names, self.seconds, np.zeros(1), np.zeros(1)) if names else {}
-        return {name: level_text(each.item()) for name, each in found.items()}
+        """Return the values, as text, of those of the periods' traits that the date decides, such as the year."""
+        names = [name for name in OF_THE_DATE if name in traits]
+        if not self._clock.seasons:
+            names = [name for name in names if name != "season"]
+        if not (self.text and names):
+            return {}
+        values = self._clock.read(names, self.seconds, np.zeros(1), np.zeros(1))
+        return {name: level_text(value.item()) for name, value in values.items()}
 
-    def require_effect(self, changing: Mapping[str, Any], from_clock: list[str]) -> None:
-        if self.text is not None and not changing:
-            remedy = f"Give a time of day too, or --hold {listing(from_clock)}." if from_clock else "Leave it out."
-            raise InputError(f"Nothing in this map changes with --date {self.text}. {remedy}")
+    def require_effect(self, decided: Mapping[str, Any], clock_variables: list[str]) -> None:
+        """Refuse a date that has decided nothing. `clock_variables` are those that the formula reads from the clock."""
+        if self.text is None or decided:
+            return
+        if clock_variables:
+            remedy = f"Give a time of day too, or `--hold {listing(clock_variables)}`."
+        else:
+            remedy = "Leave it out."
+        raise InputError(f"Nothing in this map changes with `--date {self.text}`. {remedy}", code="date-has-no-effect")

@@ -1,4 +1,12 @@
-"""Response curves."""
+"""Response curves: the relative selection strength as one variable changes.
+
+At the value v of the variable, with the reference value r, the curve is
+
+    exp(d(v)'b),    d(v) = x(v) - x(r),
+
+where x(.) is the row of the design matrix with the other variables held, and b are the coefficients. For CTDS the
+model's d makes it a ratio of residence times. A variable with classes gets a bar for each class in place of a curve.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,147 +14,253 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmove.common.errors import InputError
-from dmove.inference.summaries import QUANTILES
-from dmove.results.drawing.canvas import BLUE, GREY, Plot, chosen, log_axis, panels, wrapped
+from dmove.results.drawing.canvas import BLUE, REFERENCE_LINE, Plot, new_figure, set_log_ticks, wrapped_label
 from dmove.results.effects.situations import Series, Situations
 from dmove.results.effects.variables import OTHER, Variable
+from dmove.results.names import Names, select_names
 from dmove.runs.finished import FinishedRun
 
-from .estimates import Names
-from .series import MOST_LINES, add_key, chosen_by, draw_curve, name_series, style_of
+from .series import (
+    ANIMAL_LINE,
+    MAX_ANIMAL_LINES,
+    PosteriorBands,
+    add_interval_legend,
+    draw_curve,
+    label_situations,
+    select_modifiers,
+    situation_style,
+)
 
-WIDEST = np.log(1000)  # Ratios beyond this are off the chart.
+MAX_SHOWN_LOG_RATIO = np.log(1000)  # Ratios beyond this are off the chart.
+MAX_DRAWN_LOG_RATIO = 50  # Logs are clipped to this, so that their exponentials stay finite.
+MAX_AXIS_CHARACTERS = 40  # The names of classes fit side by side if they take no more than this.
+MAX_TALL_ROWS = 40  # A panel grows with its list of classes up to this many. Beyond that, each name gets one line.
 
 
-class Curves(NamedTuple):
+class ResponsePanel(NamedTuple):
+    """One variable's response in each situation of a series."""
+
     variable: Variable
     series: Series
-    changes: list[np.ndarray]  # For each situation, the terms by the variable's values, less those at its reference.
+    differences: list[np.ndarray]  # d for each situation, as terms by the variable's values.
 
 
-def curves_of(situations: Situations, layer: Names = None, by: Names = None) -> list[Curves]:
-    effects = {
-        each.variable: each
-        for each in situations.run.habitat_model("A response curve").effects()
-        if not each.is_of_a_move
-    }
-    asked = []
-    for name in chosen(layer, list(effects), "layer"):
-        variable = situations.variables[name]
-        change = situations.change_of(effects[name], variable.along_a_curve, variable.reference)
-        asked.append((variable, change, situations.partners(change, [name])))
-    by = chosen_by(situations.run, by, [name for *_, partners in asked for name in partners])
-    found = (
-        Curves(variable, series, [change(each.held) for each in series.situations])
-        for variable, change, partners in asked
-        for series in situations.series(partners, by)
-    )
-    return [each for each in found if np.any(each.changes)]
-
-
-def response(run: FinishedRun, layer: Names = None, by: Names = None) -> Plot:
+def plot_response(run: FinishedRun, layer: Names = None, by: Names = None) -> Plot:
+    """Return the response to each layer, with a curve for each value of the modifiers in `by`."""
     situations = Situations(run)
-    if not (curves := curves_of(situations, layer, by)):
-        raise InputError("No layer has a response curve: none is used at the cell itself.")
-    return draw_responses(situations, curves)
+    responses = response_panels(situations, layer, by)
+    if not responses:
+        raise InputError("No layer has a response curve: none is used at the cell itself.", code="plot-not-applicable")
+    return draw_responses(situations, responses)
 
 
-def draw_responses(situations: Situations, curves: list[Curves]) -> Plot:
-    name = situations.run.habitat_model("A response curve").ratio_name
-    most = max(len(each.series.situations) for each in curves)
-    rows = max((len(each.variable.values) for each in curves if _lies(each.variable)), default=0)
-    height = max(3.0, 0.5 + min(rows, 40) * 0.32) + 0.12 * min(most - 1, 10)
-    figure, panel = panels(len(curves), *((4.6, height, 2) if rows else (3.6, height, 3)))
-    reach: dict[str, list[float]] = {}  # All panels of one layer share their limits.
-    for axes, each in zip(panel, curves, strict=True):
-        reach.setdefault(each.variable.name, [0.0]).extend(_draw(axes, situations, each))
-    for axes, (variable, series, _) in zip(panel, curves, strict=True):
-        limits = np.clip([min(reach[variable.name]) - 0.1, max(reach[variable.name]) + 0.1], -WIDEST, WIDEST)
-        ratio, own = ("x", "y") if _lies(variable) else ("y", "x")
-        axes.set(**{f"{ratio}scale": "log", f"{ratio}lim": np.exp(limits)})
-        log_axis(getattr(axes, f"{ratio}axis"), np.ptp(limits) / np.log(10))
-        (axes.axvline if _lies(variable) else axes.axhline)(1, color=GREY, linewidth=0.8, linestyle=":")
-        name_series(axes, series)
-        reference = variable.text(variable.reference)
-        reference = "other values" if reference == OTHER else reference
-        label = f"{variable.phrase.removeprefix('the ')} (compared with {reference})"
-        getattr(axes, f"set_{own}label")(wrapped(label, 40), fontsize=10)
-        getattr(axes, f"set_{ratio}label")(name, fontsize=10)
-    lines, bars = ([each.series for each in curves if bool(each.variable.classes) == has] for has in (False, True))
-    add_key(figure, situations.run, lines, bars)
+def response_panels(situations: Situations, layer: Names = None, by: Names = None) -> list[ResponsePanel]:
+    """Return what is to be drawn for each layer and series. A response that changes no term is left out."""
+    model = situations.run.habitat_model("A response curve")
+    effects = {effect.variable: effect for effect in model.effects() if not effect.is_of_a_move}
+
+    responses = []
+    all_modifiers = []
+    for name in select_names(layer, list(effects), "layer"):
+        variable = situations.variables[name]
+        difference = situations.change_of(effects[name], variable.along_a_curve, variable.reference)
+        modifiers = situations.partners(difference, [name])
+        responses.append((variable, difference, modifiers))
+        all_modifiers += modifiers
+    by = select_modifiers(situations.run, by, all_modifiers)
+
+    panels = []
+    for variable, difference, modifiers in responses:
+        for series in situations.series(modifiers, by):
+            differences = [difference(situation.held) for situation in series.situations]
+            if np.any(differences):
+                panels.append(ResponsePanel(variable, series, differences))
+    return panels
+
+
+def draw_responses(situations: Situations, responses: list[ResponsePanel]) -> Plot:
+    """Return a figure of some responses. All panels of one variable share the limits of their ratios."""
+    ratio_name = situations.run.habitat_model("A response curve").ratio_name
+    figure, panels = _figure_for_responses(responses)
+
+    shown_logs = {response.variable.name: [0.0] for response in responses}
+    for axes, response in zip(panels, responses, strict=True):
+        shown_logs[response.variable.name] += _draw_response(axes, situations, response)
+
+    for axes, (variable, series, _) in zip(panels, responses, strict=True):
+        logs = shown_logs[variable.name]
+        log_limits = np.clip([min(logs) - 0.1, max(logs) + 0.1], -MAX_SHOWN_LOG_RATIO, MAX_SHOWN_LOG_RATIO)
+        _set_axes(axes, variable, log_limits, ratio_name)
+        label_situations(axes, series)
+
+    curves = [response.series for response in responses if not response.variable.classes]
+    bars = [response.series for response in responses if response.variable.classes]
+    add_interval_legend(figure, situations.run, curves, bars)
     return figure
 
 
-def _lies(variable: Variable) -> bool:
-    """Whether its classes are listed downwards, since their names would not fit side by side."""
-    return variable.classes is not None and len(variable.classes) * (1 + max(map(len, variable.classes))) > 40
+def _is_horizontal(variable: Variable) -> bool:
+    """Return whether a variable's classes are listed downwards, since their names would not fit side by side."""
+    if variable.classes is None:
+        return False
+    longest_name = max(map(len, variable.classes))
+    return len(variable.classes) * (1 + longest_name) > MAX_AXIS_CHARACTERS
 
 
-def _draw(axes: Any, situations: Situations, curves: Curves) -> list[float]:
-    """Returns the least and greatest logs that the panel should show."""
-    variable, (shown, _), changes = curves
-    reach, flags, x = [], [], variable.along_a_curve
-    for number, (situation, change) in enumerate(zip(shown, changes, strict=True)):
-        # The prior sets the size of a flagged class's estimate, so it is named and not drawn.
-        flags.append([situations.flag(each, situation) if variable.classes else "" for each in change.T])
-        change = np.where(np.array(flags[-1]) == "", change, np.nan)
-        bands = np.percentile(situations.coefficients(situation) @ change, QUANTILES, axis=0)
-        own = situations.animals(MOST_LINES if len(shown) == 1 else 0) @ change
-        reach += _reach(variable, bands, own)
-        bands, own = np.exp(bands.clip(-50, 50)), np.exp(own.clip(-50, 50))
+def _figure_for_responses(responses: list[ResponsePanel]) -> tuple[Plot, list[Any]]:
+    """Return a figure whose panels have room for the longest list of classes and the longest legend."""
+    horizontal = [response.variable for response in responses if _is_horizontal(response.variable)]
+    rows = max((len(variable.values) for variable in horizontal), default=0)
+    max_situations = max(len(response.series.situations) for response in responses)
+    plot_height = max(3.0, 0.5 + min(rows, MAX_TALL_ROWS) * 0.32)
+    legend_height = 0.12 * min(max_situations - 1, 10)
+    if rows:
+        return new_figure(len(responses), 4.6, plot_height + legend_height, max_columns=2)
+    return new_figure(len(responses), 3.6, plot_height + legend_height, max_columns=3)
+
+
+def _set_axes(axes: Any, variable: Variable, log_limits: np.ndarray, ratio_name: str) -> None:
+    """Put the ratio on a scale of logs, mark a ratio of 1, and label both axes."""
+    if _is_horizontal(variable):
+        axes.set(xscale="log", xlim=np.exp(log_limits))
+        axes.axvline(1, **REFERENCE_LINE)
+        ratio_axis = axes.xaxis
+        variable_axis = axes.yaxis
+    else:
+        axes.set(yscale="log", ylim=np.exp(log_limits))
+        axes.axhline(1, **REFERENCE_LINE)
+        ratio_axis = axes.yaxis
+        variable_axis = axes.xaxis
+    set_log_ticks(ratio_axis, decades=np.ptp(log_limits) / np.log(10))
+    ratio_axis.set_label_text(ratio_name, fontsize=10)
+
+    reference = variable.text(variable.reference)
+    if reference == OTHER:
+        reference = "other values"
+    label = f"{variable.phrase.removeprefix('the ')} (compared with {reference})"
+    variable_axis.set_label_text(wrapped_label(label, 40), fontsize=10)
+
+
+def _draw_response(axes: Any, situations: Situations, response: ResponsePanel) -> list[float]:
+    """Draw a response in each situation, and return the logs of some ratios that the panel should include."""
+    variable = response.variable
+    values = variable.along_a_curve
+    count = len(response.series.situations)
+    # The animals are drawn only beside a single curve.
+    animal_means = situations.animal_means(MAX_ANIMAL_LINES if count == 1 else 0)
+
+    shown_logs = []
+    class_flags = []
+    for index, situation in enumerate(response.series.situations):
+        difference = response.differences[index]
         if variable.classes:
-            _draw_bars(axes, _lies(variable), bands, own, number, len(shown))
-            continue
-        if len(own):
-            axes.plot(x, own.T, color=BLUE, linewidth=0.6, alpha=0.5)
-        draw_curve(axes, x, bands, number, len(shown))
+            # The prior sets the size of a flagged class's estimate, so it is named and not drawn.
+            flags = [situations.flag(column, situation) for column in difference.T]
+            difference = np.where(np.array(flags) == "", difference, np.nan)
+            class_flags.append(flags)
+
+        log_bands = np.array(PosteriorBands.from_draws(situations.coefficients(situation) @ difference))
+        animal_logs = animal_means @ difference
+        shown_logs += _range_worth_showing(variable, log_bands, animal_logs)
+
+        bands = PosteriorBands(*_as_ratios(log_bands))
+        animals = _as_ratios(animal_logs)
+        if variable.classes:
+            _draw_class_bars(axes, _is_horizontal(variable), bands, animals, index, count)
+        else:
+            if len(animals):
+                axes.plot(values, animals.T, **ANIMAL_LINE)
+            draw_curve(axes, values, bands, index, count)
+
     if variable.classes:
-        _name_classes(axes, _lies(variable), variable.classes, flags)
+        _write_class_flags(axes, _is_horizontal(variable), class_flags)
+        _label_classes(axes, _is_horizontal(variable), variable.classes)
     else:
         axes.xaxis.set_major_formatter(lambda value, _: variable.text(round(value, 10)))
         axes.locator_params(axis="x", nbins=4)
-    return reach
+    return shown_logs
 
 
-def _offset(number: int, count: int) -> float:
-    return (number - (count - 1) / 2) * min(0.3, 0.8 / count)
+def _as_ratios(logs: np.ndarray) -> np.ndarray:
+    return np.exp(logs.clip(-MAX_DRAWN_LOG_RATIO, MAX_DRAWN_LOG_RATIO))
 
 
-def _draw_bars(axes: Any, lies: bool, bands: np.ndarray, animals: np.ndarray, number: int, count: int) -> None:
-    place, colour = np.arange(bands.shape[1]) + _offset(number, count), style_of(number, count)["color"]
-    order, lines = (-1, axes.hlines) if lies else (1, axes.vlines)
+def _range_worth_showing(variable: Variable, bands: np.ndarray, animals: np.ndarray) -> list[float]:
+    """Return the least and the greatest log ratio to show. `bands` is the five percentiles by the variable's values.
+
+    The 95% band may be far wider at the rare ends of a range. It is cut off there, or it would flatten all else.
+    """
+    values = variable.along_a_curve
+    if variable.classes:
+        is_common = np.full(len(values), True)
+    else:
+        is_common = (values >= variable.values[0]) & (values <= variable.values[-1])
+    inner_band = bands[1:4]
+    essential = np.concatenate([inner_band.ravel(), bands[:, is_common].ravel(), animals[:, is_common].ravel()])
+    low = np.nanmin(essential, initial=0)
+    high = np.nanmax(essential, initial=0)
+    allowance = (high - low) / 2
+    whole_range = [np.nanmin(bands, initial=low), np.nanmax(bands, initial=high)]
+    return np.clip(whole_range, low - allowance, high + allowance).tolist()
+
+
+def _situation_offset(index: int, count: int) -> float:
+    """Return how far from its class's tick the bar for one of `count` situations stands."""
+    spacing = min(0.3, 0.8 / count)
+    return (index - (count - 1) / 2) * spacing
+
+
+def _draw_class_bars(
+    axes: Any, is_horizontal: bool, bands: PosteriorBands, animals: np.ndarray, index: int, count: int
+) -> None:
+    """Draw each class's intervals and median in one of `count` situations. `animals` is animals by classes."""
+    positions = np.arange(len(bands.median)) + _situation_offset(index, count)
+    colour = situation_style(index, count)["color"]
+    draw_lines = axes.hlines if is_horizontal else axes.vlines
+
+    def draw_points(ratios: np.ndarray, marker: str, **style: Any) -> None:
+        if is_horizontal:
+            axes.plot(ratios, positions, marker, **style)
+        else:
+            axes.plot(positions, ratios, marker, **style)
+
     if len(animals):
-        axes.plot(*(place, animals.T)[::order], "|" if lies else "_", color=BLUE, alpha=0.5, markersize=9)
-    lines(place, bands[0], bands[4], colour, linewidth=1.2)
+        draw_points(animals.T, "|" if is_horizontal else "_", color=BLUE, alpha=0.5, markersize=9)
+    draw_lines(positions, bands.low_95, bands.high_95, colour, linewidth=1.2)
     if count == 1:
-        lines(place, bands[1], bands[3], colour, linewidth=4)
-    axes.plot(*(place, bands[2])[::order], "o", color=colour, markerfacecolor="white", markersize=5)
+        draw_lines(positions, bands.low_50, bands.high_50, colour, linewidth=4)
+    draw_points(bands.median, "o", color=colour, markerfacecolor="white", markersize=5)
 
 
-def _name_classes(axes: Any, lies: bool, names: Sequence[str], flags: Sequence[Sequence[str]]) -> None:
-    """`flags` is situations by classes. One that holds in some situations only has their colour and place."""
-    for place, own in enumerate(zip(*flags, strict=True)):
-        marks = [(place + _offset(n, len(own)), flag, style_of(n, len(own))["color"]) for n, flag in enumerate(own)]
-        for at, flag, colour in [(place, own[0], "#555555")] if all(own) else [each for each in marks if each[1]]:
-            look = {"color": colour, "fontsize": 8 if all(own) else 7}
-            if lies:
-                axes.text(0.02, at, flag, transform=axes.get_yaxis_transform(), va="center", **look)
-            else:
-                axes.text(at, 0.03, flag, transform=axes.get_xaxis_transform(), rotation=90, ha="center", **look)
-    labels = [wrapped(each, 26, 2 if len(names) <= 40 else 1) for each in names]
-    if lies:
+def _write_class_flags(axes: Any, is_horizontal: bool, flags: Sequence[Sequence[str]]) -> None:
+    """Write the flags, which are situations by classes, where their bars would be.
+
+    A class that is flagged in all situations gets one flag. Otherwise each has its situation's colour and position.
+    """
+
+    def write(position: float, flag: str, **style: Any) -> None:
+        if is_horizontal:
+            axes.text(0.02, position, flag, transform=axes.get_yaxis_transform(), va="center", **style)
+        else:
+            axes.text(position, 0.03, flag, transform=axes.get_xaxis_transform(), rotation=90, ha="center", **style)
+
+    count = len(flags)
+    for position, class_flags in enumerate(zip(*flags, strict=True)):
+        if all(class_flags):
+            write(position, class_flags[0], color="#555555", fontsize=8)
+            continue
+        for index, flag in enumerate(class_flags):
+            if flag:
+                colour = situation_style(index, count)["color"]
+                write(position + _situation_offset(index, count), flag, color=colour, fontsize=7)
+
+
+def _label_classes(axes: Any, is_horizontal: bool, names: Sequence[str]) -> None:
+    max_lines = 2 if len(names) <= MAX_TALL_ROWS else 1
+    labels = [wrapped_label(name, 26, max_lines) for name in names]
+    if is_horizontal:
         axes.set_yticks(range(len(names)), labels)
         axes.set_ylim(len(names) - 0.5, -0.5)
     else:
         axes.set_xticks(range(len(names)), labels)
         axes.set_xlim(-0.5, len(names) - 0.5)
-
-
-def _reach(variable: Variable, bands: np.ndarray, animals: np.ndarray) -> list[float]:
-    """A band may be far wider at the rare ends of a range. It is cut off there, or it would flatten all else."""
-    x = variable.along_a_curve
-    usual = np.ones(len(x), bool) if variable.classes else (x >= variable.values[0]) & (x <= variable.values[-1])
-    values = np.concatenate([bands[1:4].ravel(), bands[:, usual].ravel(), animals[:, usual].ravel()])
-    low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
-    whole = [np.nanmin(bands, initial=low), np.nanmax(bands, initial=high)]
-    return np.clip(whole, low - (high - low) / 2, high + (high - low) / 2).tolist()

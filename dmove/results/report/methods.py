@@ -8,9 +8,10 @@ import pandas as pd
 
 from dmove.common import units
 from dmove.common.errors import listing
+from dmove.common.text import plural
 from dmove.formulas.columns import level_text
-from dmove.results import widening
-from dmove.results.times import time_methods
+from dmove.results.sandwich_text import SANDWICH_REFERENCES, sandwich_methods
+from dmove.results.text import time_notes
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import Plan
 from dmove.tracks.location_errors import ERROR_SOURCES
@@ -24,45 +25,66 @@ REFERENCES = {
     "Vehtari et al. 2021": "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner P-C (2021). Rank-normalization, "
     "folding, and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16: 667-718.",
 }
-DERIVED = {
+
+# The keys of these two are regular expressions, for the functions that derive layers and for the clock's variables.
+DERIVED_LAYER_SENTENCES = {
     "slope|northness|eastness": "Terrain was derived by Horn's method on the elevation raster's own cells.",
     "tri": "Ruggedness (tri) was the mean absolute difference of a cell from its eight neighbours.",
     "focal": "A focal term was the mean over the cells whose centres lay within its radius in metres.",
     "along": "A term along a step was its mean over the straight line, weighted by the length in each cell.",
     "crosses": "A step crossed a feature if its straight line met one.",
 }
+CLOCK_SENTENCES = {
+    "tod": "A time counted as night (tod) if the sun's centre was over 0.833 degrees below the horizon at that place.",
+    "sun": "The variable sun was the sun's elevation in degrees.",
+    "hour": "The variable hour was local mean solar time.",
+    "doy|year|season": "Dates were those of local mean solar time.",
+}
 
 
-def methods(run: FinishedRun) -> tuple[str, list[str]]:
-    paragraph = " ".join(
-        [
-            *_data(run.plan, run.animals()),
-            *_errors(run.plan),
-            *_layers(run.plan),
-            *time_methods(run.plan),
-            *run.model.methods(),
-            *widening.widening_methods(run),
-            *_population(run),
-            *_computation(run),
-        ]
-    )
-    known = REFERENCES | widening.REFERENCES | dict(run.model.references)
-    return paragraph, sorted(reference for citation, reference in known.items() if citation in paragraph)
+def methods_paragraph(run: FinishedRun) -> tuple[str, list[str]]:
+    """Return the paragraph, and the references that it cites in alphabetical order."""
+    plan = run.plan
+    sentences = [
+        *_data_sentences(plan, run.animals()),
+        *_location_error_sentences(plan),
+        *_layer_sentences(plan),
+        *_time_sentences(plan),
+        *run.model.methods(),
+        *sandwich_methods(run),
+        *_hierarchy_sentences(run),
+        _prior_sentence(run),
+        *_computation_sentences(run),
+    ]
+    paragraph = " ".join(sentences)
+    references = REFERENCES | SANDWICH_REFERENCES | dict(run.model.references)
+    cited = [reference for citation, reference in references.items() if citation in paragraph]
+    return paragraph, sorted(cited)
 
 
-def _data(plan: Plan, animals: pd.DataFrame) -> Iterator[str]:
-    count = f"{(number := animals['animal'].nunique())} animal{'s' * (number > 1)}"
-    yield f"We analysed {animals['fixes'].sum():,} fixes of {count}." if "fixes" in animals else f"We analysed {count}."
+def _data_sentences(plan: Plan, unit_table: pd.DataFrame) -> Iterator[str]:
+    """Yield how much was analysed, and what was left out."""
+    animal_count = unit_table["animal"].nunique()
+    animals = f"{animal_count} {plural(animal_count, 'animal')}"
+    if "fixes" in unit_table:
+        yield f"We analysed {unit_table['fixes'].sum():,} fixes of {animals}."
+    else:
+        yield f"We analysed {animals}."
+
     options = plan.inputs.track_options
     if any(NOT_DEPLOYED in reasons for reasons in plan.dropped.values()):
         yield "Fixes from outside the tags' deployments were removed."
     for side, limits in [("before", options.from_), ("after", options.until)]:
-        if common := [each for each in limits if "=" not in each]:
-            yield f"Fixes {side} {common[0]} were removed."
-        if own := len(limits) - len(common):
-            yield f"For {own} of the animals, fixes {side} a time set for each were removed."
+        # A limit for one animal is written ID=TIME.
+        common_limits = [limit for limit in limits if "=" not in limit]
+        individual_count = len(limits) - len(common_limits)
+        if common_limits:
+            yield f"Fixes {side} {common_limits[0]} were removed."
+        if individual_count:
+            yield f"For {individual_count} of the animals, fixes {side} a time set for each were removed."
     if options.max_speed:
-        yield f"Fixes that implied speeds over {3.6 * options.max_speed:g} km/h were removed."
+        km_per_hour = 3.6 * options.max_speed
+        yield f"Fixes that implied speeds over {km_per_hour:g} km/h were removed."
     if options.thin:
         yield f"Tracks were thinned to fixes about {units.duration_text(options.thin)} apart."
     if options.where:
@@ -71,71 +93,98 @@ def _data(plan: Plan, animals: pd.DataFrame) -> Iterator[str]:
         yield f"We excluded {len(options.exclude)} more."
     if plan.periods:
         yield (
-            f"Each animal's data were split by {plan.pooling.split}, into {len(animals)} periods in all, and what "
+            f"Each animal's data were split by {plan.pooling.split}, into {len(unit_table)} periods in all, and what "
             "follows was done for each period."
         )
 
 
-def _errors(plan: Plan) -> Iterator[str]:
-    models = [each.error_model for each in plan.inputs.tracks if each.error_model is not None]
-    if kinds := sorted({kind for each in models for kind in each}):
-        yield f"Each fix's nominal location error was {' or '.join(ERROR_SOURCES[kind] for kind in kinds)}."
-    elif models and plan.reader.has_likelihoods:  # What the user's own sampler did with the fixes is not known.
+def _location_error_sentences(plan: Plan) -> Iterator[str]:
+    error_models = [file.error_model for file in plan.inputs.tracks if file.error_model is not None]
+    kinds: set[str] = set()
+    for error_model in error_models:
+        kinds.update(error_model)
+    if kinds:
+        sources = [ERROR_SOURCES[kind] for kind in sorted(kinds)]
+        yield f"Each fix's nominal location error was {' or '.join(sources)}."
+    elif error_models and plan.reader.has_likelihoods:  # What the user's own sampler did with the fixes is not known.
         yield "Positions were taken as exact."
 
 
-def _layers(plan: Plan) -> Iterator[str]:
-    names = " ".join(each.layer for each in plan.inputs.rasters)
-    yield from (text for pattern, text in DERIVED.items() if re.search(rf"\b({pattern})\(", names))
-    for each in plan.inputs.rasters:
-        if merged := [
-            f"{name} ({', '.join(map(level_text, own))})" for name, own in each.legend.items() if len(own) > 1
-        ]:
-            yield f"Values of {each.layer} were merged into {listing(merged, 30)}."
+def _layer_sentences(plan: Plan) -> Iterator[str]:
+    """Yield how layers were derived, and which of their values were merged."""
+    layers = " ".join(raster.layer for raster in plan.inputs.rasters)
+    for functions, sentence in DERIVED_LAYER_SENTENCES.items():
+        if re.search(rf"\b({functions})\(", layers):
+            yield sentence
+    for raster in plan.inputs.rasters:
+        merged = []
+        for name, values in raster.legend.items():
+            if len(values) > 1:
+                merged.append(f"{name} ({', '.join(map(level_text, values))})")
+        if merged:
+            yield f"Values of {raster.layer} were merged into {listing(merged, 30)}."
 
 
-def _numbers(value: Any) -> str:
-    return "set for each term" if isinstance(value, dict | list) else f"{value:g}"
+def _time_sentences(plan: Plan) -> Iterator[str]:
+    yield from time_notes(plan)
+    clock_variables = " ".join(plan.choices.from_clock)
+    for names, sentence in CLOCK_SENTENCES.items():
+        if re.search(rf"\b({names})\b", clock_variables):
+            yield sentence
 
 
-def _population(run: FinishedRun) -> Iterator[str]:
+def _hierarchy_sentences(run: FinishedRun) -> Iterator[str]:
     pooling = run.plan.pooling
-    prior, by = pooling.prior, f", with a mean that was linear in {pooling.by} (centred)" if pooling.by else ""
-    yield f"The animals' coefficients were multivariate normal with a {prior.covariance} covariance matrix{by}."
+    sentence = f"The animals' coefficients were multivariate normal with a {pooling.prior.covariance} covariance matrix"
+    if pooling.by:
+        sentence += f", with a mean that was linear in {pooling.by} (centred)"
+    yield f"{sentence}."
     if run.plan.periods:
         yield "The coefficients of an animal's periods were normal about its own, with a second such matrix."
-    if groups := len(run.members.groups):
+    if run.members.groups:
         yield (
-            f"Animals were nested in {groups} groups by {pooling.nest}, whose coefficients were normal about the "
-            "population's mean, with a matrix of their own."
+            f"Animals were nested in {len(run.members.groups)} groups by {pooling.nest}, whose coefficients were "
+            "normal about the population's mean, with a matrix of their own."
         )
     if run.verdict.fixed:
         yield f"There was one coefficient for all animals for {listing(run.verdict.fixed, 30)}."
     if run.verdict.availability:
         yield "In that mean, available(x) was the mean of x over what was available (a functional response)."
-    spread = (
-        f"the {'SDs at each level' if run.members.nesting.above else 'between-animal SDs'} were half-t with 2 degrees "
-        f"of freedom and scale {_numbers(prior.sigma_scale)} (Huang and Wand 2013)"
-    )
-    if prior.wishart_scale is not None:
-        degrees = prior.wishart_df or max(3, len(run.verdict.order) - len(run.verdict.fixed))
-        spread = (
-            f"the precision was Wishart with {degrees:g} degrees of freedom and scale S {_numbers(prior.wishart_scale)}"
+
+
+def _prior_sentence(run: FinishedRun) -> str:
+    prior = run.plan.pooling.prior
+    if prior.wishart_scale is None:
+        sds = "SDs at each level" if run.members.nesting.above else "between-animal SDs"
+        covariance = (
+            f"the {sds} were half-t with 2 degrees of freedom and scale {_setting_text(prior.sigma_scale)} "
+            "(Huang and Wand 2013)"
+        )
+    else:
+        varying_count = len(run.verdict.order) - len(run.verdict.fixed)
+        degrees = prior.wishart_df or max(3, varying_count)
+        covariance = (
+            f"the precision was Wishart with {degrees:g} degrees of freedom and scale S "
+            f"{_setting_text(prior.wishart_scale)}"
         )
     scale = "standardised terms" if run.verdict.standardized else "the terms as given"
-    yield (
-        f"A priori, on {scale}, the means were normal (mean {_numbers(prior.mu_mean)}, SD "
-        f"{_numbers(prior.mu_sd)}) and {spread}."
-    )
+    means = f"the means were normal (mean {_setting_text(prior.mu_mean)}, SD {_setting_text(prior.mu_sd)})"
+    return f"A priori, on {scale}, {means} and {covariance}."
 
 
-def _computation(run: FinishedRun) -> Iterator[str]:
-    plan, sampling, summary = run.plan, run.plan.pooling.sampling, run.summary()
-    route = (
-        "resampled the animals' own draws"
-        if run.verdict.route == "resample"
-        else "sampled the joint model from a compact form of each animal's likelihood"
-    )
+def _setting_text(value: Any) -> str:
+    """Return a setting of the prior, which is one number or one for each term."""
+    return "set for each term" if isinstance(value, dict | list) else f"{value:g}"
+
+
+def _computation_sentences(run: FinishedRun) -> Iterator[str]:
+    plan = run.plan
+    sampling = plan.pooling.sampling
+    summary = run.summary()
+    if run.verdict.route == "resample":
+        route = "resampled the animals' own draws"
+    else:
+        route = "sampled the joint model from a compact form of each animal's likelihood"
     yield (
         f"We fitted the hierarchy in two stages (Hooten et al. 2016) with dmove {plan.versions['dmove']}; the second "
         f"stage {route}."

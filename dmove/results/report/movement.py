@@ -1,58 +1,75 @@
 """Findings on how movement differs with the time, the place and the kind of animal."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dmove.models.fitted.estimates import Estimate, Finding, Row
-from dmove.models.fitted.habitat_reader import HabitatReader
-from dmove.results.effects.kernels import Kernel, kernel_partners, kernels_in
+from dmove.models.fitted.habitat_reader import HabitatReader, Stay
+from dmove.results.effects.kernels import kernel_modifiers, series_kernels
 from dmove.results.effects.situations import Series, Situations
 
-from .differences import differences
+from .wording import contrast_sentences
 
-DRAWS = 1000
-MEASURES: list[tuple[str, str, str, Callable[[Kernel], np.ndarray]]] = [
-    ("step length", "the mean step in metres", "", lambda kernel: 1000 * kernel.mean_step),
-    (
-        "turns",
-        "the percentage of steps that turn by under 90°",
-        " Under 50 means a tendency to turn back.",
-        lambda kernel: 100 * kernel.forward_share,
-    ),
-]
+MAX_DRAWS = 1000
 
 
 def movement_findings(situations: Situations) -> Iterator[Finding]:
+    """Yield the findings on steps and turns if the model has a movement kernel, and on stays if it has those."""
     model = situations.run.model
     if "kernel" in model.plots():
-        for (topic, what, hint, measure), partners in zip(MEASURES, kernel_partners(situations), strict=True):
-            for series in situations.series(partners):
-                kernels, flags = zip(*kernels_in(situations, series, DRAWS), strict=True)
-                lead = f"If all habitat were alike, {what} would be"
-                yield _finding(topic, lead, hint, series, list(map(measure, kernels)), flags)
-    if isinstance(model, HabitatReader) and (stay := model.typical_stay()) is not None:
-        for series in situations.series(list(situations.traits)):
-            hours = [stay.hours * np.exp(situations.coefficients(each) @ stay.terms) for each in series.situations]
-            unsettled = [situations.flag(stay.terms, each) for each in series.situations]
-            yield _finding(
-                "stays", "In a typical cell at a typical time, a stay in hours is", "", series, hours, unsettled
-            )
+        yield from _kernel_findings(situations)
+    stay = model.typical_stay() if isinstance(model, HabitatReader) else None
+    if stay is not None:
+        yield from _stay_findings(situations, stay)
+
+
+def _kernel_findings(situations: Situations) -> Iterator[Finding]:
+    """Yield the mean step and the share of forward turns, as `effects/kernels.py` defines them."""
+    length_modifiers, turn_modifiers = kernel_modifiers(situations)
+    for series in situations.series(length_modifiers):
+        kernels, flags = series_kernels(situations, series, MAX_DRAWS)
+        metres = [1000 * kernel.mean_step for kernel in kernels]
+        lead = "If all habitat were alike, the mean step in metres would be"
+        yield _finding("step length", lead, series, metres, flags)
+    for series in situations.series(turn_modifiers):
+        kernels, flags = series_kernels(situations, series, MAX_DRAWS)
+        percentages = [100 * kernel.forward_share for kernel in kernels]
+        lead = "If all habitat were alike, the percentage of steps that turn by under 90° would be"
+        yield _finding("turns", lead, series, percentages, flags, hint=" Under 50 means a tendency to turn back.")
+
+
+def _stay_findings(situations: Situations, stay: Stay) -> Iterator[Finding]:
+    """Yield the typical stay, h exp(x'b), where the model gives the hours h and the terms x."""
+    lead = "In a typical cell at a typical time, a stay in hours is"
+    for series in situations.series(list(situations.traits)):
+        hours = []
+        flags = []
+        for situation in series.situations:
+            log_factor = situations.coefficients(situation) @ stay.terms
+            hours.append(stay.hours * np.exp(log_factor))
+            flags.append(situations.flag(stay.terms, situation))
+        yield _finding("stays", lead, series, hours, flags)
 
 
 def _finding(
-    topic: str, lead: str, hint: str, series: Series, values: Sequence[np.ndarray], flags: Sequence[str]
+    topic: str, lead: str, series: Series, draws: Sequence[np.ndarray], flags: Sequence[str], hint: str = ""
 ) -> Finding:
-    estimates, ending = list(map(Estimate.of_draws, values, flags)), hint + series.sentence
+    """Return the finding for a positive quantity, from its draws and its flag in each situation of a series."""
     if all(flags):
         return Finding(topic, "prior", f"The data cannot settle this ({flags[0]}).")
-    if len(values) == 1:
+    estimates = list(map(Estimate.of_draws, draws, flags))
+    ending = hint + series.fixed_sentence
+    if len(estimates) == 1:
         return Finding(topic, "clear", f"{lead} {estimates[0].interval()}.{ending}")
-    rows = [
-        Row(where.label, "prior", f"no finding ({each.flag})")
-        if each.flag
-        else Row(where.label, "clear", "", each.cell())
-        for where, each in zip(series.situations, estimates, strict=True)
-    ]
-    logs = np.log(np.where(np.isinf(values), np.nan, values))
-    return Finding(topic, "clear", f"{lead} as follows.{ending}", rows, differences(series, list(logs), flags, "it"))
+
+    rows = []
+    for situation, estimate in zip(series.situations, estimates, strict=True):
+        if estimate.flag:
+            rows.append(Row(situation.label, "prior", f"no finding ({estimate.flag})"))
+        else:
+            rows.append(Row(situation.label, "clear", "", estimate.cell()))
+    # An infinite draw has no ratio to another, so it is left out of the contrasts.
+    logs = np.log(np.where(np.isinf(draws), np.nan, draws))
+    contrasts = contrast_sentences(series, list(logs), flags, "it")
+    return Finding(topic, "clear", f"{lead} as follows.{ending}", rows, contrasts)
