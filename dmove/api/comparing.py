@@ -1,4 +1,4 @@
-"""Choosing among finished runs."""
+"""Choose among finished runs."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -30,19 +30,27 @@ def compare(*runs: Run | Iterable[Run] | Mapping[str, Run], client: Client | str
     Raises:
         InputError: if the runs differ in their fixes or in what was available, with the remedy.
     """
-    return comparison.compare(by_name(runs), client, None)
+    return comparison.compare(open_runs(runs), client, None)
 
 
-def by_name(given: Iterable[Run | Iterable[Run] | Mapping[str, Run]]) -> dict[str, FinishedRun]:
+def open_runs(sources: Iterable[Run | Iterable[Run] | Mapping[str, Run]]) -> dict[str, FinishedRun]:
+    """Return the runs by name. A run's name is its key in a mapping, or else its address."""
     runs: dict[str, FinishedRun] = {}
-    for each in given:
-        if isinstance(each, Mapping):
-            runs |= {str(name): run for name, own in each.items() for run in by_name([own]).values()}
-        elif isinstance(each, str | os.PathLike | Fit):
-            address = each.address if isinstance(each, Fit) else os.fspath(each)
-            runs[storage.shown(address)] = FinishedRun.open(address)
-        elif isinstance(each, list | tuple):
-            runs |= by_name(each)
+    for source in sources:
+        if isinstance(source, Mapping):
+            for name, named_source in source.items():
+                for run in open_runs([named_source]).values():
+                    runs[str(name)] = run
+        elif isinstance(source, str | os.PathLike | Fit):
+            address = source.address if isinstance(source, Fit) else os.fspath(source)
+            runs[storage.redacted(address)] = FinishedRun.open(address)
+        elif isinstance(source, list | tuple):
+            runs |= open_runs(source)
         else:
-            raise InputError(f"Cannot compare a {type(each).__name__}. Give runs or their addresses.")
+            raise InputError(
+                f"Cannot compare a {type(source).__name__}. Give runs or their addresses.", code="not-a-run"
+            )
     return runs
+
+
+by_name = open_runs  # TEMP

@@ -46,8 +46,10 @@ def ingest(
             By default this process does.
         overwrite: replace a finished grid at `out`.
     """
-    wanted = Rasters(rasters, cell_size, crs, Declared.of(nodata, raster_crs, legend, match))
-    return ingest_on(client, None, wanted, out, [classes] if isinstance(classes, str) else classes, overwrite)
+    declared = Declared.of(nodata, raster_crs, legend, match)
+    wanted = Rasters(rasters, cell_size, crs, declared)
+    class_layers = [classes] if isinstance(classes, str) else classes
+    return ingest_on(client, None, wanted, out, class_layers, overwrite)
 
 
 def ingest_on(
@@ -58,17 +60,19 @@ def ingest_on(
     classes: Collection[str],
     overwrite: bool,
 ) -> str:
+    """Write the grid, in this process or on a cluster, and return its address."""
     if client in (None, "threads") and workers is None:
         return ingest_rasters(wanted, out, classes, overwrite)
-    from dmove.runs import cluster
-    from dmove.runs.spreading import ClusterWorkers
+    from dmove.runs.cluster import open_cluster  # Dask is slow to import.
 
     # Threads would only take turns at the open files, so workers that are asked for are processes.
-    with cluster.connect("processes" if client == "threads" else client, workers) as connected:
+    if client == "threads":
+        client = "processes"
+    with open_cluster(client, workers, check=False) as cluster:
 
-        def workers_for(address: str) -> Workers:
-            if not cluster.is_embedded(client):
-                cluster.check_workers(connected, {address: None})
-            return ClusterWorkers(connected)
+        def checked_workers(grid_address: str) -> Workers:
+            """Return the workers, once the grid has been begun and they have shown that they can read it."""
+            cluster.check_workers({grid_address: None})
+            return cluster
 
-        return ingest_rasters(wanted, out, classes, overwrite, workers_for)
+        return ingest_rasters(wanted, out, classes, overwrite, checked_workers)

@@ -15,11 +15,9 @@ from dmove.common.notices import note
 from dmove.geography.crs import LON_LAT, centred_on, from_wkt, looks_like_degrees, transform, wkt_of
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.source import PathSource, SplinePaths
-from dmove.landscape.reading.grid import Grid
 from dmove.models.preparing import checks
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import generator
-from dmove.store import storage
 from dmove.store.inputs import kind_of_store
 from dmove.tracks import imputing
 from dmove.tracks.location_errors import ground_to_map
@@ -33,88 +31,136 @@ from .result import Fit
 
 
 @dataclass(frozen=True)
-class Animal:
-    source: PathSource
-    plane: Geometry  # Its CRS is that of the source's points.
-    crs: pyproj.CRS | None  # That of the tracks as they were given.
-    west: float = -180  # Longitudes go back as the tracks have them: from 0 to 360, or from -180 to 180.
+class PathAnimal:
+    """One animal whose paths are ready to be drawn.
 
-    def given(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        x, y = transform(points[:, 0], points[:, 1], self.plane.crs, self.crs)
-        is_geographic = self.crs is not None and self.crs.is_geographic
-        return {"x": (x - self.west) % 360 + self.west if is_geographic else x, "y": y}
+    Attributes:
+        source: What draws its paths.
+        plane: The geometry in whose CRS the source's points are.
+        track_crs: The CRS in which the tracks were given.
+        min_longitude: Longitudes go back as the tracks have them, from 0 to 360 or from -180 to 180.
+    """
+
+    source: PathSource
+    plane: Geometry
+    track_crs: pyproj.CRS | None
+    min_longitude: float = -180
+
+    def track_coordinates(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return points on the plane, shaped (points, 2), as the columns x and y in the CRS of the tracks."""
+        x, y = transform(points[:, 0], points[:, 1], self.plane.crs, self.track_crs)
+        if self.track_crs is not None and self.track_crs.is_geographic:
+            x = (x - self.min_longitude) % 360 + self.min_longitude
+        return {"x": x, "y": y}
 
     def to_ground(self, points: np.ndarray) -> np.ndarray:
-        """At each point, the matrix that turns the plane's x and y into metres east and north."""
+        """Return the matrix at each point that turns the plane's x and y into metres east and north."""
         return np.linalg.inv(ground_to_map(points[:, 0], points[:, 1], self.plane))
 
 
 @dataclass(frozen=True)
-class Animals:
-    times: dict[str, np.ndarray]  # Of each one's fixes, in seconds.
-    refused: dict[str, str]  # Those that can have no path, and why.
+class PathStudy:
+    """All the animals whose paths may be drawn. In a run with `--split`, each period stands for an animal.
+
+    Attributes:
+        fix_times: The times of each animal's fixes, in seconds since 1970.
+        refused: The animals that can have no path, and why.
+        options: How the tracks were read.
+        prepare_animal: This fits the path of the named animal, which is where the time goes.
+        reaches_beyond_fixes: Whether paths go on before the first fix and after the last.
+        periods: The periods of a run with `--split`.
+    """
+
+    fix_times: dict[str, np.ndarray]
+    refused: dict[str, str]
     options: TrackOptions
-    ready: Callable[[str], Animal]  # This is where the time goes.
+    prepare_animal: Callable[[str], PathAnimal]
     reaches_beyond_fixes: bool
-    periods: Mapping[str, Period] = field(default_factory=dict)  # Those of a run with `--split` stand for its animals.
+    periods: Mapping[str, Period] = field(default_factory=dict)
 
     def labels(self, name: str) -> dict[str, str]:
-        """For the columns that say whose a path is."""
-        return {"animal": own.animal, "period": own.name} if (own := self.periods.get(name)) else {"animal": name}
+        """Return the values of the columns that say whose a path is."""
+        period = self.periods.get(name)
+        if period is None:
+            return {"animal": name}
+        return {"animal": period.animal, "period": period.name}
 
 
-def run_named(source: Any) -> FinishedRun | None:
-    """The run that `source` is, or is the address of."""
+def open_if_run(source: Any) -> FinishedRun | None:
+    """Return the run if `source` is a `Fit` or the address of a run, and None if it is anything else."""
     if isinstance(source, Fit):
         return FinishedRun.open(source.address)
-    if isinstance(source, FinishedRun) or not isinstance(source, str | os.PathLike):
-        return source if isinstance(source, FinishedRun) else None
-    return FinishedRun.open(source) if kind_of_store(source) == "run" else None
+    if isinstance(source, str | os.PathLike) and kind_of_store(source) == "run":
+        return FinishedRun.open(source)
+    return None
 
 
-def of_tracks(tracks: Any, seed: int) -> Animals:
+def study_of_tracks(tracks: Any, seed: int) -> PathStudy:
+    """Return the animals of tracks alone, whose paths are splines through their fixes."""
     tracks = imputing.for_paths(apply_where(as_tracks(tracks)), "A path")
     if tracks.crs is None and looks_like_degrees(tracks.fixes["x"], tracks.fixes["y"]):
-        raise InputError("The coordinates could be degrees or metres, and location errors are in metres. Give --crs.")
-    if dropped := dropped_text(tracks.dropped.values()):
-        note(f"Dropped: {dropped}.")
-    fixes = dict(tracks.by_animal())
+        raise InputError(
+            "The coordinates could be degrees or metres, and location errors are in metres. Give --crs.",
+            code="unknown-crs",
+        )
+    dropped = dropped_text(tracks.dropped.values())
+    if dropped:
+        note(f"Dropped: {dropped}.", code="fixes-dropped")
+    fixes_by_animal = dict(tracks.by_animal())
 
-    def ready(animal: str) -> Animal:
-        x, y = fixes[animal]["x"].to_numpy(), fixes[animal]["y"].to_numpy()
-        is_geographic = tracks.crs is not None and tracks.crs.is_geographic
-        crs = centred_on(*transform(x, y, tracks.crs, LON_LAT), "stere") if is_geographic else tracks.crs
-        on_plane = fixes[animal].assign(**dict(zip("xy", transform(x, y, tracks.crs, crs), strict=True)))
-        plane = Geometry(wkt_of(crs), 0, 0, 1, 1, 1, 1)
-        source = SplinePaths(imputing.as_fixes(on_plane, plane, tracks), generator(seed, "paths", animal))
-        return Animal(source, plane, tracks.crs, 0 if x.max() > 180 else -180)
+    def prepare_animal(animal: str) -> PathAnimal:
+        fixes = fixes_by_animal[animal]
+        x = fixes["x"].to_numpy()
+        y = fixes["y"].to_numpy()
+        plane_crs = tracks.crs
+        if tracks.crs is not None and tracks.crs.is_geographic:
+            longitude, latitude = transform(x, y, tracks.crs, LON_LAT)
+            plane_crs = centred_on(longitude, latitude, "stere")
+        plane_x, plane_y = transform(x, y, tracks.crs, plane_crs)
+        plane = Geometry(wkt_of(plane_crs), 0, 0, 1, 1, 1, 1)  # Only its CRS is used.
+        fixes_on_plane = imputing.as_fixes(fixes.assign(x=plane_x, y=plane_y), plane, tracks)
+        source = SplinePaths(fixes_on_plane, generator(seed, "paths", animal))
+        min_longitude = 0 if x.max() > 180 else -180
+        return PathAnimal(source, plane, tracks.crs, min_longitude)
 
-    refused = {animal: cause for animal, own in fixes.items() if (cause := imputing.too_short(own))}
-    times = {animal: seconds_of(own) for animal, own in fixes.items()}
-    return Animals(times, refused | checks.emptied_animals(tracks), tracks.options, ready, True)
-
-
-def of_run(run: FinishedRun, seed: int, exclude: Iterable[str], files: ExitStack) -> Animals:
-    make = run.model.path_sources(lambda: _grid_of(run), files)
-    for animal in set(exclude) - set(run.animal_ids):
-        raise InputError(f"The run has no animal {animal!r} to leave out. {choices_hint(animal, run.animal_ids)}")
-    (beta,) = run.draws("beta_period" if run.plan.periods else "beta").values()
-    crs = from_wkt(run.plan.inputs.tracks_wkt)
-
-    def ready(animal: str) -> Animal:
-        own = beta[:, :, run.unit_ids.index(animal)].reshape(-1, beta.shape[-1])
-        coefficients = dict(zip(run.verdict.order, own.T, strict=True))
-        source = make(functools.partial(run.animal_arrays, animal), coefficients, generator(seed, "paths", animal))
-        return Animal(source, run.cells, crs)
-
-    kept = (unit for unit in run.unit_ids if run.plan.animal_of(unit) not in exclude)
-    times = {animal: run.animal_arrays(animal, "fixes")["fixes"][:, 0] for animal in kept}
-    return Animals(times, {}, run.plan.inputs.track_options, ready, False, run.plan.periods)
+    fix_times = {}
+    refused = {}
+    for animal, fixes in fixes_by_animal.items():
+        fix_times[animal] = seconds_of(fixes)
+        cause = imputing.too_short(fixes)
+        if cause:
+            refused[animal] = cause
+    refused |= checks.emptied_animals(tracks)
+    return PathStudy(fix_times, refused, tracks.options, prepare_animal, reaches_beyond_fixes=True)
 
 
-def _grid_of(run: FinishedRun) -> Grid:
-    grid = Grid(run.grid_address or "")
-    layers = {name: info.sha256 for name, info in grid.layers.items()}
-    if grid.geometry != run.cells or not run.plan.inputs.layer_fingerprints.items() <= layers.items():
-        raise InputError(f"The grid {storage.shown(grid.address)} has changed since the run was fitted. Fit it again.")
-    return grid
+def study_of_run(run: FinishedRun, seed: int, exclude: Iterable[str], files: ExitStack) -> PathStudy:
+    """Return the animals of a run, whose paths its model draws given the posterior of their coefficients."""
+    make_source = run.model.path_sources(run.unchanged_grid, files)
+    for animal in exclude:
+        if animal not in run.animal_ids:
+            raise InputError(
+                f"The run has no animal {animal!r} to leave out. {choices_hint(animal, run.animal_ids)}",
+                code="unknown-animal",
+            )
+    name = "beta_period" if run.plan.periods else "beta"
+    beta = run.draws(name)[name]  # Chains by draws by units by terms.
+    track_crs = from_wkt(run.plan.inputs.tracks_wkt)
+
+    def prepare_animal(unit: str) -> PathAnimal:
+        draws = beta[:, :, run.unit_ids.index(unit)].reshape(-1, beta.shape[-1])
+        coefficients = dict(zip(run.verdict.order, draws.T, strict=True))
+        read_arrays = functools.partial(run.animal_arrays, unit)
+        source = make_source(read_arrays, coefficients, generator(seed, "paths", unit))
+        return PathAnimal(source, run.cells, track_crs)
+
+    fix_times = {}
+    for unit in run.unit_ids:
+        if run.plan.animal_of(unit) not in exclude:
+            fixes = run.animal_arrays(unit, "fixes")["fixes"]
+            fix_times[unit] = fixes[:, 0]
+    options = run.plan.inputs.track_options
+    return PathStudy(fix_times, {}, options, prepare_animal, reaches_beyond_fixes=False, periods=run.plan.periods)
+
+
+run_named = open_if_run  # TEMP

@@ -22,17 +22,19 @@ if TYPE_CHECKING:
 class Fit:
     """The result of `dmove.fit`, `dmove.pool` or `dmove.open`. Draws are read from the store when asked for."""
 
+    # Methods import what they need when they are called, so that opening a run does not load Matplotlib or Dask.
+
     def __init__(self, address: storage.Address) -> None:
-        self._given = address  # A temporary store lasts as long as the object that names it.
+        self._given_address = address  # A temporary store lasts as long as the object that names it.
         self._store = RunStore(storage.absolute(address))
-        self._store.label()
+        self._store.label()  # This fails unless there is a run.
 
     def __repr__(self) -> str:
         return f"<dmove.Fit at {self._store}>"
 
     @cached_property
     def _run(self) -> FinishedRun:
-        """A detached run has not finished when its `Fit` is made."""
+        """The run, opened on first use, since a detached run has not finished when its `Fit` is made."""
         return FinishedRun.open(self.address)
 
     @property
@@ -42,7 +44,7 @@ class Fit:
 
     @property
     def route(self) -> str:
-        """How stage two ran: "resample" (the paper's way) or "joint" (on the compact likelihoods)."""
+        """How stage two ran: "resample" (the paper's way) or "joint" (on the surrogate likelihoods)."""
         return self._run.verdict.route
 
     @property
@@ -66,32 +68,33 @@ class Fit:
         return self._run.record()
 
     def summary(self) -> pd.DataFrame:
-        """One row per quantity, per unit of each term as typed."""
+        """Return a table with one row per quantity. Coefficients are per unit of each term as typed."""
         return self._run.summary()
 
     def animals(self) -> pd.DataFrame:
-        """One row per animal, or per period: its data, the quality of its stage one, and how its draws fared later."""
+        """Return one row per animal or period: its data, the quality of its stage one, and how its draws fared."""
         return self._run.animals()
 
     def to_datatree(self) -> "xr.DataTree":
-        """The draws, in a `posterior` group that ArviZ reads."""
+        """Return the draws, in a `posterior` group that ArviZ reads."""
         import xarray as xr
 
-        return xr.DataTree.from_dict({"posterior": xr.Dataset(self._run.posterior(), attrs={"route": self.route})})
+        posterior = xr.Dataset(self._run.posterior(), attrs={"route": self.route})
+        return xr.DataTree.from_dict({"posterior": posterior})
 
     def relative_selection(self, conditions: Mapping[str, Any], reference: Mapping[str, Any]) -> pd.DataFrame:
-        """How many times as likely `conditions` are to be used as `reference`; for CTDS, the ratio of residence times.
+        """Return how many times as likely `conditions` are to be used as `reference`.
 
-        Both are in the layers' own units, as in {"elev": 1200}. A variable that one side names is the same on the
-        other, and one that neither names is at its typical value. Rows are the population mean, a new animal, and
-        each group, animal and period.
+        For CTDS it is the ratio of residence times. Both arguments are in the layers' own units, as in {"elev": 1200}.
+        A variable that one side names is the same on the other, and one that neither names is at its typical value.
+        Rows are the population mean, a new animal, and each group, animal and period.
         """
         from dmove.results.effects.selection import relative_selection
 
         return relative_selection(self._run, conditions, reference)
 
     def plot(self, kind: str = "intervals", **which: Any) -> "Figure":
-        """A matplotlib figure. `which` narrows it by `term`, `animal`, `layer` or `by`, each one name or several.
+        """Return a matplotlib figure. `which` narrows it by `term`, `animal`, `layer` or `by`: one name or several.
 
         Args:
             kind: "intervals", "periods", "groups", "pooling", "traces" or "availability" (by term); "effects" (by term
@@ -185,8 +188,8 @@ class Fit:
         """
         from dmove.results.simulating import Request, simulate
 
-        asked = Request(steps, paths, covariates, baseline, hold, date, area, start, interval, candidates, seed)
-        return simulate(self._run, out, asked, resolution, client, None, overwrite)
+        request = Request(steps, paths, covariates, baseline, hold, date, area, start, interval, candidates, seed)
+        return simulate(self._run, out, request, resolution, client, None, overwrite)
 
     def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:
         """Predict each animal from the others, and return its scores. They are kept in the run, for its report."""

@@ -24,31 +24,39 @@ AnimalTable: TypeAlias = storage.Address | pd.DataFrame | None
 
 
 def as_prior(prior: Prior | str) -> Prior:
+    """Return the prior that is given, or is named as "default" or "paper"."""
     if isinstance(prior, Prior):
         return prior
     if prior not in ("default", "paper"):
-        raise InputError(f"The prior is {prior!r}. Give 'default', 'paper' or a dmove.Prior.")
+        raise InputError(f"The prior is {prior!r}. Give 'default', 'paper' or a dmove.Prior.", code="unknown-prior")
     return Prior.paper() if prior == "paper" else Prior()
 
 
-def table_traits(table: AnimalTable, animal_of: Mapping[str, str]) -> dict[str, dict[str, str]]:
-    """Each unit's, which are those of its animal."""
+def table_traits(table: AnimalTable, animal_of_unit: Mapping[str, str]) -> dict[str, dict[str, str]]:
+    """Return each trait in the table of animals, with its value for each unit, which is that of the unit's animal."""
     if table is None:
         return {}
-    traits = read_animal_table(table, list(dict.fromkeys(animal_of.values()))).to_dict()
-    return {name: {unit: values[animal] for unit, animal in animal_of.items()} for name, values in traits.items()}
+    animals = list(dict.fromkeys(animal_of_unit.values()))
+    traits = {}
+    for name, value_of_animal in read_animal_table(table, animals).to_dict().items():
+        traits[name] = {unit: value_of_animal[animal] for unit, animal in animal_of_unit.items()}
+    return traits
 
 
-def listed(names: str | int | Iterable[str]) -> list[str]:
-    return [str(names)] if isinstance(names, str | int) else list(map(str, names))
+def as_names(names: str | int | Iterable[str]) -> list[str]:
+    """Return one name, or several, as a list of strings."""
+    if isinstance(names, str | int):
+        return [str(names)]
+    return [str(name) for name in names]
 
 
-def changed(options: Any, **changes: Any) -> Any:
-    """A copy with those changes that are not None."""
-    return replace(options, **{name: value for name, value in changes.items() if value is not None})
+def with_changes(options: Any, **changes: Any) -> Any:
+    """Return a copy of a dataclass with those changes that are not None."""
+    given = {name: value for name, value in changes.items() if value is not None}
+    return replace(options, **given)
 
 
-class Scratch(os.PathLike[str]):
+class TemporaryStore(os.PathLike[str]):
     """A temporary folder that is removed with this object."""
 
     def __init__(self) -> None:
@@ -59,24 +67,32 @@ class Scratch(os.PathLike[str]):
         return self._path
 
 
-def stored_somewhere(execution: Execution, run: Callable[[Execution], object]) -> Fit:
-    """Run, in a temporary folder that lasts as long as the result if no place was given, and warn of problems."""
+def run_for_python(execution: Execution, carry_out: Callable[[Execution], object]) -> Fit:
+    """Carry out a run, warn of any check that failed, and return its `Fit`.
+
+    If the run was given no place, it goes to a temporary folder that lasts as long as the `Fit`.
+    """
     if not execution.out and execution.detach:
-        raise InputError("A detached run needs `out`, to be found again.")
-    out = execution.out or Scratch()
-    run(replace(execution, out=out))
-    result = storage.patient(Fit)(out)
-    for problem in () if execution.detach else storage.patient(lambda: result.notices)():
-        if problem.severity is Severity.PROBLEM:
-            announce(problem)
+        raise InputError("A detached run needs `out`, to be found again.", code="detach-needs-out")
+    out = execution.out or TemporaryStore()
+    carry_out(replace(execution, out=out))
+    result = storage.retry(Fit)(out)
+    if not execution.detach:
+        notices = storage.retry(lambda: result.notices)()
+        for notice in notices:
+            if notice.severity is Severity.PROBLEM:
+                announce(notice)
     return result
 
 
-def announced(execution: Execution) -> FinishedRun | None:
-    """The result, once its own warnings have been given. A detached run has none yet."""
+def open_and_warn(execution: Execution) -> FinishedRun | None:
+    """Return the finished run, after giving the warnings that came from fitting it. A detached run has none yet."""
     if execution.detach:
         return None
-    run = storage.patient(FinishedRun.open)(execution.out)
+    run = storage.retry(FinishedRun.open)(execution.out)
     for notice in run.own_warnings:
         announce(notice)
     return run
+
+
+changed = with_changes  # TEMP

@@ -1,5 +1,6 @@
 """From a user's tracks and rasters to a finished run."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,6 +10,7 @@ from distributed import Client
 
 from dmove.common.errors import InputError
 from dmove.common.notices import collecting_warnings, note
+from dmove.common.text import counted
 from dmove.geography.crs import wkt_of
 from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
@@ -25,7 +27,7 @@ from dmove.runs.members import check_members
 from dmove.runs.plan import FORMAT, Inputs, Plan, Pooling
 from dmove.runs.store import KEY_LENGTH, RunStore
 from dmove.store import storage
-from dmove.store.records import essentials
+from dmove.store.records import fields_to_fingerprint
 from dmove.tracks.clock import CLOCK
 from dmove.tracks.periods import by_animal, in_periods
 from dmove.tracks.subsets import apply_where
@@ -33,11 +35,12 @@ from dmove.tracks.tracks import Tracks, dropped_text
 from dmove.tracks.traits import constant_columns
 
 from .result import Fit
-from .running import AnimalTable, announced, as_prior, listed, stored_somewhere, table_traits
+from .running import AnimalTable, as_names, as_prior, open_and_warn, run_for_python, table_traits
 
 # Raise this when a corrected stage one makes stored ones wrong, so that they are refitted.
 STAGE_ONE_REVISION = 1
-MOST_BYTES_PER_TERM = 4 << 30
+MAX_BYTES_PER_TERM = 4 << 30  # Of all the animals' stage-one draws, which stage two holds in memory.
+MAX_REFUSALS_SHOWN = 20
 
 
 def fit(
@@ -89,109 +92,186 @@ def fit(
         InputError: for bad input, with its cause and remedy.
     """
     if legend is not None or match is not None:
-        declared, grid = Declared.of(legend=legend, match=match), Grid.if_any(covariates)
-        if grid and legend is not None:
-            raise InputError("A grid is used as it is. Give the legend to `dmove.ingest`, or give the rasters.")
-        covariates = grid.matched(declared.match) if grid else Rasters(covariates, declared=declared)
-    pooling = Pooling(
-        as_prior(prior), Sampling(chains, draws, stage_two, max_sweeps), by, seed, split, nest, listed(fixed)
-    )
-    execution = Execution(out or "", client, None, overwrite, skip_failed, detach)
-    return stored_somewhere(execution, lambda each: fit_study(tracks, covariates, model, pooling, animals, each))
+        covariates = _with_declarations(covariates, legend, match)
+    prior = as_prior(prior)
+    sampling = Sampling(chains, draws, stage_two, max_sweeps)
+    pooling = Pooling(prior, sampling, by, seed, split, nest, as_names(fixed))
+    execution = Execution(out or "", client, overwrite=overwrite, skip_failed=skip_failed, detach=detach)
+    return run_for_python(execution, functools.partial(fit_study, tracks, covariates, model, pooling, animals))
+
+
+def _with_declarations(
+    covariates: Any, legend: Mapping[str, Any] | None, match: str | Mapping[str, str] | None
+) -> Grid | Rasters:
+    """Return the covariates together with the names of their classes and the rule for matching their dates."""
+    declared = Declared.of(legend=legend, match=match)
+    grid = Grid.if_any(covariates)
+    if not grid:
+        return Rasters(covariates, declared=declared)
+    if legend is not None:
+        raise InputError(
+            "A grid is used as it is. Give the legend to `dmove.ingest`, or give the rasters.", code="grid-with-options"
+        )
+    return grid.matched(declared.match)
 
 
 def fit_study(
     tracks: Any, covariates: Any, model: Model, pooling: Pooling, animals: AnimalTable, execution: Execution
 ) -> FinishedRun | None:
-    """Read the tracks, choose the grid, place the tracks on it, split them by animal, fit and pool."""
+    """Carry out a whole study, and return the finished run, or None if it is detached."""
     if not isinstance(model, Model):
-        raise InputError(f"The model is a {type(model).__name__}. Give one such as dmove.RSF('elev').")
-    tracks = model.read(tracks, animals)
-    begun = FORMAT if execution.overwrite else RunStore(storage.absolute(execution.out)).begun_in_format()
-    model = model.with_defaults_of(begun)
-    inputs = Inputs(list(tracks.sources), tracks.options)
-    plan = Plan(model.reader, model.settings(), pooling, inputs, begun_in_format=begun)
-    with collecting_warnings() as warned, ExitStack() as stack:
-        habitat = (
-            Habitat(apply_where(tracks), Needs([], []))
-            if covariates is None and not model.needs_grid
-            else Habitat.open(covariates, tracks, model.needs, stack)
+        raise InputError(
+            f"The model is a {type(model).__name__}. Give one such as dmove.RSF('elev').", code="not-a-model"
         )
-        tracks, periods = in_periods(habitat.tracks, pooling.split) if pooling.split else (habitat.tracks, {})
-        habitat, plan = replace(habitat, tracks=tracks), _with_traits(replace(plan, periods=periods), tracks, animals)
-        attempt = stack.enter_context(attempting(execution, plan, habitat.grid.address if habitat.grid else None))
-        earlier_cells = attempt.earlier.inputs.cells if attempt.earlier else None
+    tracks = model.read(tracks, animals)
+    begun_in_format = _begun_in_format(execution)
+    model = model.with_defaults_of(begun_in_format)
+    inputs = Inputs(list(tracks.sources), tracks.options)
+    plan = Plan(model.reader, model.settings(), pooling, inputs, begun_in_format=begun_in_format)
+
+    with collecting_warnings() as warnings, ExitStack() as stack:
+        # Open the rasters, and settle the units and their traits.
+        if covariates is None and not model.needs_grid:
+            habitat = Habitat(apply_where(tracks), Needs([], []))
+        else:
+            habitat = Habitat.open(covariates, tracks, model.needs, stack)
+        tracks = habitat.tracks
+        if pooling.split:
+            tracks, periods = in_periods(tracks, pooling.split)
+            habitat = replace(habitat, tracks=tracks)
+            plan = replace(plan, periods=periods)
+        plan = _with_traits(plan, tracks, animals)
+
+        # Take the store, choose the grid, and place the tracks on it.
+        given_grid = habitat.grid.address if habitat.grid else None
+        attempt = stack.enter_context(attempting(execution, plan, given_grid))
+        earlier = attempt.updated_plan
+        earlier_cells = earlier.inputs.cells if earlier else None
         grid: Any = habitat.as_grid(attempt.grid_setting, earlier_cells, stack)
         if grid is not None:
             tracks = habitat.placed_on(grid)
-            plan = _on_grid(plan, habitat, grid, attempt.store.address)
-        prepared = model.prepare(replace(tracks, traits=plan.traits), grid, _lasting_choices(attempt.earlier, plan))
-        _check(prepared, plan, execution.skip_failed)
+            plan = _with_grid(plan, habitat, grid, attempt.store.address)
+
+        # Make one job for each unit.
+        prepared = model.prepare(replace(tracks, traits=plan.traits), grid, _reusable_choices(earlier, plan))
+        _check_refusals(prepared, plan, execution.skip_failed)
+        _check_memory(prepared, plan)
+        _note_size_of_study(prepared, plan)
+        grid_fingerprint = grid.fingerprint(habitat.needs.layers) if grid else None
         plan = replace(
             plan,
             inputs=replace(plan.inputs, tracks=list(prepared.tracks.sources)),
-            animals=_keys(plan, prepared, grid and grid.fingerprint(habitat.needs.layers)),
+            animals=_stage_one_keys(plan, prepared, grid_fingerprint),
             choices=prepared.choices,
-            dropped=by_animal(prepared.tracks.dropped, periods),
+            dropped=by_animal(prepared.tracks.dropped, plan.periods),
             refused=prepared.refused,
-            warnings=list(dict.fromkeys([*tracks.warnings, *warned])),
+            warnings=list(dict.fromkeys([*tracks.warnings, *warnings])),
         )
-        attempt.carry_out(plan, prepared.jobs, grid and grid.address)
-    return announced(execution)
+
+        # Fit each, and pool.
+        attempt.carry_out(plan, prepared.jobs, grid.address if grid else None)
+    return open_and_warn(execution)
 
 
-def _on_grid(plan: Plan, habitat: Habitat, grid: Grid, run: str) -> Plan:
-    inputs = replace(plan.inputs, rasters=habitat.records(grid), grid_options=habitat.options, cells=grid.geometry)
-    inputs = replace(inputs, tracks_wkt=wkt_of(habitat.tracks.crs))
-    return replace(plan, inputs=inputs, grid=storage.shown(grid.address.removeprefix(f"{run}/")))
-
-
-def _lasting_choices(earlier: Plan | None, plan: Plan) -> StudyChoices | None:
-    """What was learnt from other rasters no longer holds, and with those every animal is refitted anyway."""
-    same_rasters = earlier and earlier.inputs.layer_fingerprints == plan.inputs.layer_fingerprints
-    return earlier.choices if earlier and same_rasters else None
-
-
-def _keys(plan: Plan, prepared: Preparation, grid_fingerprint: str | None) -> dict[str, str]:
-    """For each animal, a fingerprint of all that its stage one depends on."""
-    seed, size = plan.pooling.seed, plan.pooling.pool_size
-    model = {"kind": plan.reader.kind, **essentials(plan.model)}
-    shared = [STAGE_ONE_REVISION, model, essentials(prepared.choices), seed, size, grid_fingerprint]
-    return {a: storage.digest(*shared, a, job.fingerprint())[:KEY_LENGTH] for a, job in prepared.jobs.items()}
+def _begun_in_format(execution: Execution) -> int:
+    """Return the format of the release whose defaults hold. An update keeps those with which its run was begun."""
+    if execution.overwrite:
+        return FORMAT
+    return RunStore(storage.absolute(execution.out)).begun_in_format()
 
 
 def _with_traits(plan: Plan, tracks: Tracks, animals: AnimalTable) -> Plan:
-    """All traits are stored, so that `pool` can use them later."""
-    table, varying = constant_columns(tracks)
-    units = list(table.index)
-    given = table_traits(animals, {unit: plan.animal_of(unit) for unit in units})
-    plan = replace(plan, traits=table.to_dict() | given | dict(tracks.traits))
-    check_members(plan, units, dict.fromkeys(CLOCK, units[0]) | varying)
+    """Return the plan with all the units' traits, even those that it does not use, so that `pool` can later."""
+    constant, varying = constant_columns(tracks)
+    units = list(constant.index)
+    from_table = table_traits(animals, {unit: plan.animal_of(unit) for unit in units})
+    plan = replace(plan, traits=constant.to_dict() | from_table | dict(tracks.traits))
+    # Each variable that is no trait is given with a unit in which it varies. The clock's vary in all.
+    not_traits = dict.fromkeys(CLOCK, units[0]) | varying
+    check_members(plan, units, not_traits)
     return plan
 
 
-def _check(prepared: Preparation, plan: Plan, skip_failed: bool) -> None:
-    # Splitting leaves stubs, such as the first days of a year. Those are left out unasked, but no whole animal is.
-    fitted = set(map(plan.animal_of, prepared.jobs))
-    if any(plan.animal_of(unit) not in fitted for unit in prepared.refused) and not (skip_failed and prepared.jobs):
-        lines = [
-            f"  {animal}: {cause}."
-            for animal, cause in sorted(prepared.refused.items())
-            if plan.animal_of(animal) not in fitted
-        ]
-        remedy = ["Leave them out with --exclude ID, or with --skip-failed."] if prepared.jobs else []
-        more = [f"  and {len(lines) - 20} more."] if len(lines) > 20 else []
-        raise InputError("\n".join(["These animals cannot be fitted:", *lines[:20], *more, *remedy]))
+def _with_grid(plan: Plan, habitat: Habitat, grid: Grid, run_address: str) -> Plan:
+    inputs = replace(
+        plan.inputs,
+        rasters=habitat.records(grid),
+        grid_options=habitat.options,
+        cells=grid.geometry,
+        tracks_wkt=wkt_of(habitat.tracks.crs),
+    )
+    relative_address = grid.address.removeprefix(f"{run_address}/")
+    return replace(plan, inputs=inputs, grid=storage.redacted(relative_address))
+
+
+def _reusable_choices(earlier: Plan | None, plan: Plan) -> StudyChoices | None:
+    """Return the earlier run's choices, such as its knots, if it had the same rasters.
+
+    What was learnt from other rasters no longer holds, and with those every animal is refitted anyway.
+    """
+    if earlier and earlier.inputs.layer_fingerprints == plan.inputs.layer_fingerprints:
+        return earlier.choices
+    return None
+
+
+def _stage_one_keys(plan: Plan, prepared: Preparation, grid_fingerprint: str | None) -> dict[str, str]:
+    """Return, for each unit, a fingerprint of all that its stage one depends on."""
+    shared = [
+        STAGE_ONE_REVISION,
+        {"kind": plan.reader.kind, **fields_to_fingerprint(plan.model)},
+        fields_to_fingerprint(prepared.choices),
+        plan.pooling.seed,
+        plan.pooling.pool_size,
+        grid_fingerprint,
+    ]
+    keys = {}
+    for unit, job in prepared.jobs.items():
+        keys[unit] = storage.digest(*shared, unit, job.fingerprint())[:KEY_LENGTH]
+    return keys
+
+
+def _check_refusals(prepared: Preparation, plan: Plan, skip_failed: bool) -> None:
+    """Raise if a whole animal cannot be fitted and may not be left out, or if those that remain cannot be pooled.
+
+    Splitting leaves stubs, such as the first days of a year. Those are left out unasked.
+    """
+    fitted_animals = {plan.animal_of(unit) for unit in prepared.jobs}
+    refusals = []
+    for unit, cause in sorted(prepared.refused.items()):
+        if plan.animal_of(unit) not in fitted_animals:
+            refusals.append(f"  {unit}: {cause}.")
+    may_skip = skip_failed and prepared.jobs
+    if refusals and not may_skip:
+        lines = ["These animals cannot be fitted:", *refusals[:MAX_REFUSALS_SHOWN]]
+        if len(refusals) > MAX_REFUSALS_SHOWN:
+            lines.append(f"  and {len(refusals) - MAX_REFUSALS_SHOWN} more.")
+        if prepared.jobs:
+            lines.append("Leave them out with `--exclude ID`, or with --skip-failed.")
+        raise InputError("\n".join(lines), code="animals-refused")
     if prepared.refused:
         check_members(plan, list(prepared.jobs))
-    if (size := 8 * len(prepared.jobs) * plan.pooling.pool_size) > MOST_BYTES_PER_TERM:
+
+
+def _check_memory(prepared: Preparation, plan: Plan) -> None:
+    bytes_per_term = 8 * len(prepared.jobs) * plan.pooling.pool_size
+    if bytes_per_term > MAX_BYTES_PER_TERM:
         raise InputError(
-            f"Stage two would hold {size / 2**30:,.0f} GiB of draws for each term; the limit is "
-            f"{MOST_BYTES_PER_TERM / 2**30:.0f}. Keep fewer --draws: dmove thins as it runs on, so more are seldom "
-            "needed."
+            f"Stage two would hold {bytes_per_term / 2**30:,.0f} GiB of draws for each term; the limit is "
+            f"{MAX_BYTES_PER_TERM / 2**30:.0f}. Keep fewer --draws: dmove thins as it runs on, so more are seldom "
+            "needed.",
+            code="too-many-draws",
         )
-    used = int(prepared.tracks.fixes["animal"].isin(list(prepared.jobs)).sum())
+
+
+def _note_size_of_study(prepared: Preparation, plan: Plan) -> None:
+    units = list(prepared.jobs)
+    fix_count = int(prepared.tracks.fixes["animal"].isin(units).sum())
+    animals = {plan.animal_of(unit) for unit in units}
+    message = f"{fix_count:,} fixes of {counted(len(animals), 'animal')}"
+    if plan.periods:
+        message += f", in {len(units):,} periods"
+    message += "."
     dropped = dropped_text(prepared.tracks.dropped.values())
-    count = f"{len(fitted):,} animal{'s' * (len(fitted) != 1)}"
-    count += f", in {len(prepared.jobs):,} periods" if plan.periods else ""
-    note(f"{used:,} fixes of {count}." + (f" Dropped: {dropped}." if dropped else ""))
+    if dropped:
+        message += f" Dropped: {dropped}."
+    note(message, code="study-size")

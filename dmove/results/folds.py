@@ -1,8 +1,11 @@
-"""Stage two without each animal in turn, for validation and for comparing runs. No raster is read."""
+"""Cross-validation over animals: stage two without each animal in turn, for validation and for comparing runs.
+
+Each *fold* pools the stored stage ones of the other animals, so no animal is fitted again and no raster is read. That
+gives the predictive distribution of a held-out animal's coefficients, which the caller then scores.
+"""
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -19,103 +22,151 @@ from dmove.inference.stage_two.hierarchy import Hierarchy
 from dmove.inference.stage_two.new_animal import Prospect, prospect
 from dmove.inference.stage_two.quantities import Trace
 from dmove.inference.stage_two.recording import spread
-from dmove.runs import cluster
+from dmove.runs.cluster import Cluster, open_cluster
 from dmove.runs.finished import FinishedRun
 from dmove.runs.members import Members
+from dmove.runs.numerics import computing
 from dmove.runs.plan import generator
-from dmove.runs.process.numerics import computing
 from dmove.runs.tasks import telling_of_compiling
 from dmove.store import storage
 
-MOST_FOLDS = 30
+MIN_ANIMALS = 3
+MAX_FOLDS = 30  # With more animals than this, several are left out together.
 
-Found = TypeVar("Found")
-Judge = Callable[[FinishedRun, str, Prospect, np.random.Generator], Found]  # Of one animal that was left out.
+Score = TypeVar("Score")
+# A function that scores one held-out animal, given the run, its id and its predictive distribution.
+Scorer = Callable[[FinishedRun, str, Prospect, np.random.Generator], Score]
 
 
 @dataclass(frozen=True)
-class Judged(Generic[Found]):
-    found: Found
-    r_hat: float  # Of the population without the animal.
+class HeldOutResult(Generic[Score]):
+    """What the scorer returned for one animal, and the R-hat of the population that was pooled without it."""
+
+    found: Score
+    r_hat: float
 
 
 def leave_each_out(
-    runs: Sequence[FinishedRun], judge: Judge[Found], client: Client | str | None, workers: int | None
-) -> list[dict[str, Judged[Found]]]:
-    """For each run, by animal. The runs have the same animals."""
+    runs: Sequence[FinishedRun], scorer: Scorer[Score], client: Client | str | None, workers: int | None
+) -> list[dict[str, HeldOutResult[Score]]]:
+    """Return, for each run, the result for each animal when it is left out. The runs must have the same animals."""
     animals = runs[0].animal_ids
-    if len(animals) < 3:
-        raise InputError(f"Each animal is predicted from two others or more, and this run has {len(animals)}.")
-    count = min(len(animals), MOST_FOLDS)
-    if count < len(animals):
-        note(f"With {len(animals)} animals, they are left out in {count} groups.")
-    folds = [tuple(animals[first::count]) for first in range(count)]
-    with cluster.connect(client, workers) as connected, Progress() as progress, _hearing(connected, progress) as topic:
-        if not cluster.is_embedded(client):
-            cluster.check_workers(connected, {run.address: None for run in runs})
-        studies = [connected.submit(_Study.of, run, pure=False) for run in runs]
-        futures = [connected.map(_Fold(judge, topic), folds, study=each, pure=False) for each in studies]
-        del studies  # So that each is forgotten when its folds are done.
-        for done, _ in enumerate(as_completed([each for own in futures for each in own], loop=connected.loop), 1):
-            progress.update("Leaving animals out", done, count * len(runs))
-        judged = [{animal: each for fold in own for animal, each in fold.items()} for own in connected.gather(futures)]
-    if unsettled := {animal for own in judged for animal, each in own.items() if each.r_hat > MOST_R_HAT}:
-        warn(f"The population without {listing(sorted(unsettled))} did not converge, so their scores are rough.")
-    return [{animal: own[animal] for animal in animals} for own in judged]
+    folds = _folds(animals)
+    addresses = [run.address for run in runs]
+    with open_cluster(client, workers, must_read=addresses) as cluster:
+        results_by_run = _run_folds(cluster, runs, folds, scorer)
+
+    not_converged = set()
+    for results in results_by_run:
+        not_converged |= {animal for animal in animals if results[animal].r_hat > MOST_R_HAT}
+    if not_converged:
+        warn(
+            f"The population without {listing(sorted(not_converged))} did not converge, so their scores are rough.",
+            code="fold-not-converged",
+        )
+    return results_by_run
 
 
-@contextmanager
-def _hearing(client: Client, progress: Progress) -> Iterator[str]:
-    """A topic on which the workers can say that they are compiling."""
-    client.subscribe_topic(topic := uuid.uuid4().hex, lambda _: progress.compiling())
-    try:
-        yield topic
-    finally:
-        with suppress(Exception):  # A lost connection is reported by the work itself.
-            client.unsubscribe_topic(topic)
+def _folds(animals: list[str]) -> list[tuple[str, ...]]:
+    """Return the animals that each fold leaves out. They are dealt to the folds in turn."""
+    if len(animals) < MIN_ANIMALS:
+        raise InputError(
+            f"Each animal is predicted from two others or more, and this run has {len(animals)}.",
+            code="too-few-animals",
+        )
+    fold_count = min(len(animals), MAX_FOLDS)
+    if fold_count < len(animals):
+        note(f"With {len(animals)} animals, they are left out in {fold_count} groups.", code="grouped-folds")
+    return [tuple(animals[first::fold_count]) for first in range(fold_count)]
+
+
+def _run_folds(
+    cluster: Cluster, runs: Sequence[FinishedRun], folds: list[tuple[str, ...]], scorer: Scorer[Score]
+) -> list[dict[str, HeldOutResult[Score]]]:
+    """Run one task for each fold of each run, and return each run's results in the order of its animals."""
+    client = cluster.client
+    topic = uuid.uuid4().hex  # On this the workers say that they are compiling.
+    with Progress() as progress, cluster.subscribed(topic, lambda event: progress.compiling()):
+        futures_by_run = []
+        all_futures = []
+        for run in runs:
+            inputs = client.submit(FoldInputs.of, run, pure=False)
+            futures = client.map(_FoldTask(scorer, topic), folds, inputs=inputs, pure=False)
+            del inputs  # So that Dask forgets them when the run's folds are done.
+            futures_by_run.append(futures)
+            all_futures += futures
+        for done, _ in enumerate(as_completed(all_futures, loop=client.loop), 1):
+            progress.update("Leaving animals out", done, len(all_futures))
+        gathered = client.gather(futures_by_run)
+
+    results_by_run = []
+    for results_by_fold in gathered:
+        results = {}
+        for fold_results in results_by_fold:
+            results.update(fold_results)
+        results_by_run.append({animal: results[animal] for animal in runs[0].animal_ids})
+    return results_by_run
 
 
 @dataclass(frozen=True)
-class _Study:
-    """What all folds need of a run, read once."""
+class FoldInputs:
+    """What all folds need of a run, read once.
+
+    Attributes:
+        run: The run.
+        ones: Each unit's stage one.
+        start: Some of the run's posterior draws of the units' coefficients, as draws by units by terms.
+    """
 
     run: FinishedRun
     ones: dict[str, StageOne]
-    start: Floats  # Some states of the units' coefficients.
+    start: Floats
 
     @classmethod
-    def of(cls, run: FinishedRun) -> "_Study":
-        ones = dict(
-            storage.concurrently(run.address, lambda unit: (unit, run.animal_fit(unit).stage_one), run.unit_ids)
-        )
-        (beta,) = run.draws("beta_period" if run.plan.periods else "beta").values()
-        return cls(run, ones, spread(beta))
+    def of(cls, run: FinishedRun) -> "FoldInputs":
+        """Read them from the run's store."""
+        units = run.unit_ids
+        stage_ones = storage.concurrently(run.address, lambda unit: run.animal_fit(unit).stage_one, units)
+        name = "beta_period" if run.plan.periods else "beta"
+        beta = run.draws(name)[name]
+        return cls(run, dict(zip(units, stage_ones, strict=True)), spread(beta))
 
 
 @dataclass(frozen=True)
-class _Fold(Generic[Found]):
-    judge: Judge[Found]
+class _FoldTask(Generic[Score]):
+    scorer: Scorer[Score]
     topic: str
 
-    def __call__(self, held_out: tuple[str, ...], study: _Study) -> dict[str, Judged[Found]]:
-        """Pool the other animals, and judge each of these."""
-        run, plan = study.run, study.run.plan
-        ones = {unit: one for unit, one in study.ones.items() if plan.animal_of(unit) not in held_out}
-        rng, others = generator(plan.pooling.seed, "validation", *held_out), Members(plan, list(ones), {})
+    def __call__(self, held_out: tuple[str, ...], inputs: FoldInputs) -> dict[str, HeldOutResult[Score]]:
+        """Pool the other animals, and return the result for each of those that are held out."""
+        run = inputs.run
+        plan = run.plan
+        kept = {unit: stage_one for unit, stage_one in inputs.ones.items() if plan.animal_of(unit) not in held_out}
+        is_kept = [unit in kept for unit in inputs.ones]
+        kept_members = Members(plan, list(kept), {})
+        rng = generator(plan.pooling.seed, "validation", *held_out)
+        results = {}
         with computing(), telling_of_compiling(self.topic):
-            model = run.members.hierarchy(ones, list(run.verdict.order))
-            start = study.start[:, [unit in ones for unit in study.ones]]
-            trace, r_hat = pool_again(model, start, run.verdict.route, rng)
-            return {
-                animal: Judged(
-                    self.judge(run, animal, _prospect(run.members, animal, others, model, trace), rng), r_hat
-                )
-                for animal in held_out
-            }
+            model = run.members.hierarchy(kept, list(run.verdict.order))
+            trace, r_hat = pool_again(model, inputs.start[:, is_kept], run.verdict.route, rng)
+            for animal in held_out:
+                predictive = _predictive_distribution(animal, run.members, kept_members, model, trace)
+                results[animal] = HeldOutResult(self.scorer(run, animal, predictive, rng), r_hat)
+        return results
 
 
-def _prospect(members: Members, animal: str, others: Members, model: Hierarchy, trace: Trace) -> Prospect:
-    own = members.nesting.animal == members.animals.index(animal)
-    group = members.group_of(members.units_of(animal)[0]) if members.groups else None
-    known = others.groups.index(group) if group in others.groups else None
-    return prospect(model, trace, members.predictors.values[own], known)
+def _predictive_distribution(
+    animal: str, all_members: Members, kept_members: Members, model: Hierarchy, trace: Trace
+) -> Prospect:
+    """Return what the kept animals predict of a held-out one, given its predictors, and its group if they have it."""
+    is_its_unit = all_members.nesting.animal == all_members.animals.index(animal)
+    predictors = all_members.predictors.values[is_its_unit]
+    group_index = None
+    if all_members.groups:
+        group = all_members.group_of(all_members.units_of(animal)[0])
+        if group in kept_members.groups:
+            group_index = kept_members.groups.index(group)
+    return prospect(model, trace, predictors, group_index)
+
+
+_Study = FoldInputs  # TEMP

@@ -91,7 +91,7 @@ class Cluster:
             raise
         except Exception as error:
             raise RunError(
-                f"The cluster could not run a first check ({storage.shown(template_of(error))}). "
+                f"The cluster could not run a first check ({storage.redacted(template_of(error))}). "
                 "Check that it is up, and give the scheduler and workers the same packages as here.",
                 code="cluster-check-failed",
             ) from error
@@ -253,7 +253,7 @@ def _remote_client(address: Any) -> Client:
             return Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         message = (
-            f"No Dask scheduler answers at {storage.shown(address)} ({storage.shown(template_of(error))}). "
+            f"No Dask scheduler answers at {storage.redacted(address)} ({storage.redacted(template_of(error))}). "
             "Check the address, and that the scheduler runs."
         )
         if address.startswith("tls"):
@@ -330,11 +330,11 @@ def _check_access(client: Client, must_read: Mapping[str, str | None]) -> None:
 def access_fault(must_read: Mapping[str, str | None]) -> str | None:
     """Return what keeps this worker from reading the groups in `must_read`, or None if nothing does."""
     for address, token in must_read.items():
-        store = storage.shown(address.removesuffix("/lease"))
+        store = storage.redacted(address.removesuffix("/lease"))
         try:
             label = storage.read_label(address)
         except Exception as error:
-            return f"cannot read {store} ({storage.shown(template_of(error))})"
+            return f"cannot read {store} ({storage.redacted(template_of(error))})"
         if label is None or label.get("token") != token:
             return f"cannot see {store}"
     return None

@@ -23,220 +23,299 @@ from dmove.landscape.reading.supply import Chunk
 from dmove.models.job import Job
 from dmove.store import storage
 
-from .cluster import check_workers
-from .lease import SILENCE_SECONDS, Lease, StoppedError, check_held, read_lease
+from .cluster import Cluster
+from .lease import MAX_SILENCE_SECONDS, Lease, StoppedError, check_held, read_lease
 from .plan import Plan
 from .store import Ending
 from .tasks import AnimalTask, Context, Failure, fit_one_animal, pool_stored_animals
 
 POLL_SECONDS = 0.2
-KILLED = "it killed its worker every time, probably by running out of memory; give the workers more"
+MAX_CAUSES_SHOWN = 20
+KILLED_WORKER_CAUSE = "it killed its worker every time, probably by running out of memory; give the workers more"
 
 
 @dataclass(frozen=True)
 class Work:
+    """All that is needed to carry out a plan. `jobs` has one job for each animal, or each period."""
+
     context: Context
     plan: Plan
     jobs: Mapping[str, Job]
     skip_failed: bool
 
 
-def coordinate(client: Client, work: Work, lease: Lease, progress: Progress | None) -> None:
+def coordinate(cluster: Cluster, work: Work, lease: Lease, progress: Progress | None) -> None:
     """Run both stages. If they leave no result, the store says why."""
-    run = _Run(client, work, lease, progress)
-    client.subscribe_topic(work.context.token, run.hear)
-    try:
-        run.fit_animals()
-        run.check_rasters()
-        run.pool()
-    except BaseException as error:
-        with suppress(Exception):  # The first error is the one to report.
-            client.cancel(run.futures)
-        with suppress(Exception):
-            if (read_lease(lease.store) or {}).get("token") == lease.token:
-                stopped = isinstance(error, StoppedError | KeyboardInterrupt)
-                ending = Ending("cancelled" if stopped else "failed", storage.shown(template_of(error)), run.causes)
-                lease.store.write_plan(work.plan, ending)
-        raise
-    finally:
-        with suppress(Exception):
-            client.unsubscribe_topic(work.context.token)
+    coordinator = _Coordinator(cluster.client, work, lease, progress)
+    with cluster.subscribed(work.context.token, coordinator.handle_event):
+        try:
+            coordinator.fit_animals()
+            coordinator.check_rasters()
+            coordinator.pool()
+        except BaseException as error:
+            # The first error is the one to report.
+            with suppress(Exception):
+                cluster.client.cancel(coordinator.futures)
+            with suppress(Exception):
+                _record_ending(work.plan, lease, error, coordinator.causes)
+            raise
+
+
+def _record_ending(plan: Plan, lease: Lease, error: BaseException, causes: dict[str, str]) -> None:
+    """Store why the attempt ended, unless another has taken the store."""
+    if not lease.is_held():
+        return
+    was_stopped = isinstance(error, StoppedError | KeyboardInterrupt)
+    state = "cancelled" if was_stopped else "failed"
+    lease.store.write_plan(plan, Ending(state, storage.redacted(template_of(error)), causes))
 
 
 def detach(client: Client, work: Work, lease: Lease) -> None:
     """Leave the run to a task on the cluster, and return once that has started or is safely queued."""
     lease.hand_over()
     # The work may hold a user's function as bytecode, so a worker loads it only once its Python has been checked.
-    future = client.submit(
-        _coordinate_on_worker, work.context, dumps(work), key=f"dmove-run-{lease.token}", priority=10
-    )
+    pickled_work = dumps(work)
+    key = f"dmove-run-{lease.token}"
+    future = client.submit(_coordinate_on_worker, work.context, pickled_work, key=key, priority=10)
     fire_and_forget(future)
-    deadline, has_workers = time.monotonic() + SILENCE_SECONDS, bool(client.nthreads())
+    deadline = time.monotonic() + MAX_SILENCE_SECONDS
+    has_workers = bool(client.nthreads())
 
     def is_on_its_way() -> bool:
-        if has_workers:
-            return time.monotonic() < deadline and (read_lease(lease.store) or {}).get("stage") == "queued"
-        return client.sync(client.scheduler.get_task_status, keys=[future.key])[future.key] is None
+        """Return whether the task has yet to reach a worker, or if there is none, the scheduler."""
+        if not has_workers:
+            task_states = client.sync(client.scheduler.get_task_status, keys=[key])
+            return task_states[key] is None
+        if time.monotonic() >= deadline:
+            return False
+        stored_lease = read_lease(lease.store) or {}
+        return stored_lease.get("stage") == "queued"
 
     while not future.done() and is_on_its_way():
         time.sleep(POLL_SECONDS / 2)
     if future.done():
-        future.result()
+        future.result()  # This raises the task's error, if it had one.
     elif not has_workers:
-        note("The cluster has no workers yet. The run is queued, and begins when one joins.")
+        note("The cluster has no workers yet. The run is queued, and begins when one joins.", code="run-queued")
 
 
-def _coordinate_on_worker(context: Context, work: bytes) -> None:
-    store, token = context.store, context.token
-    storage.patient(check_held)(store, token)
-    secede()  # Frees this task's thread, so that a cluster of one thread can still fit the animals.
-    with Lease(store, token, on_worker=True) as lease:
-        try:  # This worker may have joined after the client's check.
-            check_workers(get_client(), {context.grid: None} if context.grid else {})
+def _coordinate_on_worker(context: Context, pickled_work: bytes) -> None:
+    store = context.store
+    storage.retry(check_held)(store, context.token)
+    secede()  # This frees the task's thread, so that a cluster of one thread can still fit the animals.
+    with Lease(store, context.token, on_worker=True) as lease:
+        cluster = Cluster(get_client())
+        try:
+            # This worker may have joined after the client's check.
+            cluster.check_workers({context.grid: None} if context.grid else {})
         except (InputError, RunError) as error:
-            if plan := storage.patient(store.plan)():
-                store.write_plan(plan, Ending("failed", f"The worker that took the run says: {template_of(error)}", {}))
+            plan = storage.retry(store.plan)()
+            if plan:
+                cause = f"The worker that took the run says: {template_of(error)}"
+                store.write_plan(plan, Ending("failed", cause, {}))
             raise
-        coordinate(get_client(), loads(work), lease, None)
+        coordinate(cluster, loads(pickled_work), lease, None)
 
 
 @contextmanager
-def _connected() -> Iterator[None]:
+def _explaining_lost_connection() -> Iterator[None]:
     try:
         yield
     except (CancelledError, CommClosedError) as error:
         raise RunError(
-            "The connection to the scheduler was lost. Finished animals are kept; run the same command again."
+            "The connection to the scheduler was lost. Finished animals are kept; run the same command again.",
+            code="scheduler-lost",
         ) from error
 
 
-class _Run:
+class _Coordinator:
+    """The state of a run while its tasks are under way.
+
+    Attributes:
+        futures: The tasks of the present stage.
+        outcomes: For each animal whose task has ended, "fitted", "reused" or its failure.
+    """
+
     def __init__(self, client: Client, work: Work, lease: Lease, progress: Progress | None) -> None:
-        self.client, self.work, self.lease, self.progress = client, work, lease, progress
+        self.client = client
+        self.work = work
+        self.lease = lease
+        self.progress = progress
         self.futures: list[Future] = []
         self.outcomes: dict[str, str | Failure] = {}
-        self._started: set[str] = set()
-        self._activity = ("Fitting animals", 0, len(work.jobs))
-        self._asked: deque[list[Chunk]] = deque()
-        self._woken = threading.Event()
+        self._started_animals: set[str] = set()
+        self._activity = ("Fitting animals", 0, len(work.jobs))  # The arguments of `Progress.update`.
+        self._chunk_requests: deque[list[Chunk]] = deque()
+        self._wake_up = threading.Event()
 
     @cached_property
     def _grid(self) -> Grid | None:
         context = self.work.context
-        return storage.patient(Grid)(context.grid, context.ask_for) if context.grid else None
+        if not context.grid:
+            return None
+        return storage.retry(Grid)(context.grid, context.ask_for)
 
     @property
     def failures(self) -> dict[str, Failure]:
-        return dict(sorted((animal, each) for animal, each in self.outcomes.items() if isinstance(each, Failure)))
+        """The failures so far, in the order of the animals' ids."""
+        failures = {animal: outcome for animal, outcome in self.outcomes.items() if isinstance(outcome, Failure)}
+        return dict(sorted(failures.items()))
 
     @property
     def causes(self) -> dict[str, str]:
-        return {animal: each.cause for animal, each in self.failures.items()}
+        """The cause of each failed animal's failure."""
+        return {animal: failure.cause for animal, failure in self.failures.items()}
 
-    def hear(self, event: tuple[float, Any]) -> None:
-        kind, *details = event[1]
+    def handle_event(self, event: tuple[float, Any]) -> None:
+        """Take note of what a task has logged. This runs on the client's own thread, so it must be brief."""
+        _, (kind, *details) = event
         if kind == "started":
-            self._started.add(details[0])
+            (animal,) = details
+            self._started_animals.add(animal)
         elif kind == "chunks":
-            self._asked.append([Chunk(*each) for each in details[0]])
-            self._woken.set()
+            (chunks,) = details
+            self._chunk_requests.append([Chunk(*fields) for fields in chunks])
+            self._wake_up.set()
         elif kind == "compiling":
             if self.progress is not None:
                 self.progress.compiling()
         else:
-            self._activity = (f"Pooling, {details[0]}", details[1], details[2])
+            activity, done, total = details
+            self._activity = (f"Pooling, {activity}", done, total)
 
     def fit_animals(self) -> None:
-        context, plan = self.work.context, self.work.plan
-        # Dask hands back an old result for a key that it knows, so keys carry this attempt's token.
-        animals: dict[Any, str] = {
-            (f"dmove-animal-{context.token}", place): animal for place, animal in enumerate(self.work.jobs)
-        }
-        keys, listed = plan.animals, context.store.listed_animals()
-        tasks = [AnimalTask(context, a, keys[a], job, keys[a] in listed) for a, job in self.work.jobs.items()]
-        self.futures = self.client.map(fit_one_animal, tasks, key=list(animals)) if tasks else []
+        """Run stage one, with one task for each animal. Raise if any fails, unless it may be left out."""
+        context = self.work.context
+        plan = self.work.plan
+        listed_keys = context.store.listed_animals()
+        tasks = []
+        animal_of_task: dict[Any, str] = {}
+        for number, (animal, job) in enumerate(self.work.jobs.items()):
+            key = plan.animals[animal]
+            tasks.append(AnimalTask(context, animal, key, job, key in listed_keys))
+            # Dask hands back an old result for a task's name that it knows, so names carry this attempt's token.
+            animal_of_task[f"dmove-animal-{context.token}", number] = animal
+
+        if tasks:
+            self.futures = self.client.map(fit_one_animal, tasks, key=list(animal_of_task))
         for finished in self._as_they_finish("fitting"):
-            for future, outcome in zip(finished, self._outcomes(finished), strict=True):
-                self.outcomes[animals[future.key]] = outcome
+            for future, outcome in zip(finished, self._outcomes_of(finished), strict=True):
+                self.outcomes[animal_of_task[future.key]] = outcome
                 future.release()
-            self._activity = ("Fitting animals", len(self.outcomes), len(animals))
+            self._activity = ("Fitting animals", len(self.outcomes), len(tasks))
         self.futures = []
-        if reused := sum(each == "reused" for each in self.outcomes.values()):
+
+        reused = list(self.outcomes.values()).count("reused")
+        if reused:
             units = "periods" if plan.periods else "animals"
-            note(f"{reused} of {len(animals)} {units} were already fitted, and are reused.")
-        self._refuse_failures()
+            note(f"{reused} of {len(tasks)} {units} were already fitted, and are reused.", code="animals-reused")
+        self._check_failures()
 
     def check_rasters(self) -> None:
-        """Only now is it known which parts of the rasters the animals read."""
-        if (grid := self._grid) is None or grid.supply is None:
+        """Check the parts of the rasters that the animals read, which are known only after stage one."""
+        grid = self._grid
+        if grid is None or grid.supply is None:
             return
-        if grid.maker is not None and (changed := grid.supply.recipe.rewritten_files()):
-            raise RunError(f"{listing(changed)} changed during the run. Run the same command again.")
-        for message in (late := late_warnings(grid)):
-            announce(message)
-        self.work = replace(self.work, plan=replace(self.work.plan, warnings=[*self.work.plan.warnings, *late]))
+        if grid.maker is not None:
+            changed_files = grid.supply.recipe.rewritten_files()
+            if changed_files:
+                raise RunError(
+                    f"{listing(changed_files)} changed during the run. Run the same command again.",
+                    code="raster-changed",
+                )
+        warnings = late_warnings(grid)
+        for notice in warnings:
+            announce(notice)
+        plan = replace(self.work.plan, warnings=[*self.work.plan.warnings, *warnings])
+        self.work = replace(self.work, plan=plan)
 
     def pool(self) -> None:
-        key = f"dmove-pool-{self.work.context.token}"
-        self.futures = [
-            self.client.submit(pool_stored_animals, self.work.context, self.work.plan, self.causes, key=key)
-        ]
-        self._activity = ("Pooling, animals read", 0, len(self.work.plan.animals))
-        for (future,) in self._as_they_finish("pooling"):
-            if isinstance(failure := self._outcome(future), Failure):
-                raise RunError(f"Stage two failed: {failure.cause}.")
+        """Run stage two, as one task."""
+        context = self.work.context
+        plan = self.work.plan
+        future = self.client.submit(pool_stored_animals, context, plan, self.causes, key=f"dmove-pool-{context.token}")
+        self.futures = [future]
+        self._activity = ("Pooling, animals read", 0, len(plan.animals))
+        for _ in self._as_they_finish("pooling"):
+            outcome = self._outcome_of(future)
+            if isinstance(outcome, Failure):
+                raise RunError(f"Stage two failed: {outcome.cause}.", code="stage-two-failed")
 
-    def _outcomes(self, futures: list[Future]) -> list[Any]:
-        """Fetch all results in one request if none was lost, since a request costs more than scheduling a task does."""
-        with suppress(KilledWorker), _connected():
-            return list(self.client.gather(futures))
-        return [self._outcome(future) for future in futures]
-
-    def _outcome(self, future: Future) -> Any:
+    def _outcomes_of(self, futures: list[Future]) -> list[Any]:
+        """Return the tasks' results, in one request if none was lost, since a request costs more than a task does."""
         try:
-            with _connected():
+            with _explaining_lost_connection():
+                return list(self.client.gather(futures))
+        except KilledWorker:
+            return [self._outcome_of(future) for future in futures]
+
+    def _outcome_of(self, future: Future) -> Any:
+        try:
+            with _explaining_lost_connection():
                 return future.result()
         except KilledWorker:
-            return Failure(KILLED)
+            return Failure(KILLED_WORKER_CAUSE)
 
     def _as_they_finish(self, stage: str) -> Iterator[list[Future]]:
-        """Yields those that have finished, at each poll and as soon as the last one has."""
-        done: list[Future] = []
-        total, yielded = len(self.futures), 0
+        """Yield the tasks that have newly finished, at each poll and as soon as the last one has."""
+        total = len(self.futures)
+        finished: list[Future] = []
 
-        def record(future: Future) -> None:
-            done.append(future)
-            if len(done) == total:
-                self._woken.set()
+        def on_finishing(future: Future) -> None:
+            finished.append(future)
+            if len(finished) == total:
+                self._wake_up.set()
 
         for future in self.futures:
-            future.add_done_callback(record)
-        while yielded < total:
-            running = sorted(self._started.copy() - self.outcomes.keys())
-            self.lease.state = {"stage": stage, "running": running, "failed": self.causes}
-            self.lease.check()
-            if self.progress is not None:
-                self.progress.update(*self._activity)
-            self._woken.wait(POLL_SECONDS)
-            self._woken.clear()
-            while self._asked and self._grid and self._grid.supply:
-                self._grid.supply.fill(self._asked.popleft(), for_others=True)
-            if finished := done[yielded:]:
-                yielded += len(finished)
-                yield finished
+            future.add_done_callback(on_finishing)
+        yielded_count = 0
+        while yielded_count < total:
+            self._report(stage)
+            self._wake_up.wait(POLL_SECONDS)
+            self._wake_up.clear()
+            self._serve_chunk_requests()
+            newly_finished = finished[yielded_count:]
+            if newly_finished:
+                yielded_count += len(newly_finished)
+                yield newly_finished
 
-    def _refuse_failures(self) -> None:
+    def _report(self, stage: str) -> None:
+        """Say how far the run is, in the lease and to the user. Raise if it has been cancelled."""
+        started = self._started_animals.copy()  # Another thread adds to it.
+        running = sorted(started - self.outcomes.keys())
+        self.lease.state = {"stage": stage, "running": running, "failed": self.causes}
+        self.lease.check()
+        if self.progress is not None:
+            self.progress.update(*self._activity)
+
+    def _serve_chunk_requests(self) -> None:
+        """Store the chunks that tasks have asked for, from rasters that only this process can read."""
+        while self._chunk_requests and self._grid and self._grid.supply:
+            self._grid.supply.fill(self._chunk_requests.popleft(), for_others=True)
+
+    def _check_failures(self) -> None:
+        """Raise if any animal failed, unless failed animals may be left out and some others remain."""
         failures = self.failures
-        all_failed = len(failures) == len(self.work.plan.animals)
-        if not failures or (self.work.skip_failed and not all_failed):
+        animal_count = len(self.work.plan.animals)
+        some_remain = len(failures) != animal_count
+        if not failures or (self.work.skip_failed and some_remain):
             return
-        by_cause: dict[str, list[str]] = {}
+
+        animals_by_cause: dict[str, list[str]] = {}
         for animal, failure in failures.items():
-            by_cause.setdefault(failure.cause, []).append(animal)
-        lines = [f"  {listing(animals)}: {cause}" for cause, animals in list(by_cause.items())[:20]]
-        remedy = "Run the same command again once that is mended, or give --skip-failed to pool without them."
-        kind = InputError if all(each.is_bad_input for each in failures.values()) else RunError
-        heading = f"{len(failures)} of {len(self.work.plan.animals)} animals could not be fitted:"
-        error = kind("\n".join([heading, *lines, *([] if all_failed else [f"The others are kept. {remedy}"])]))
-        error.add_note(next(iter(failures.values())).details)
+            animals_by_cause.setdefault(failure.cause, []).append(animal)
+        lines = [f"{len(failures)} of {animal_count} animals could not be fitted:"]
+        for cause in list(animals_by_cause)[:MAX_CAUSES_SHOWN]:
+            lines.append(f"  {listing(animals_by_cause[cause])}: {cause}")
+        if some_remain:
+            lines.append(
+                "The others are kept. Run the same command again once that is mended, or give --skip-failed to pool "
+                "without them."
+            )
+
+        is_bad_input = all(failure.is_bad_input for failure in failures.values())
+        error_class = InputError if is_bad_input else RunError
+        error = error_class("\n".join(lines), code="animals-failed")
+        first_failure = next(iter(failures.values()))
+        error.add_note(first_failure.details)
         raise error

@@ -1,16 +1,21 @@
-"""How far a run is, from its store alone; and cancelling it."""
+"""Tell how far a run is, from its store alone, and cancel it."""
 
 import time
 from dataclasses import dataclass
+from typing import Any
 
 from dmove.common.errors import InputError, RunError
 from dmove.store import sealed, storage
-from dmove.store.faults import explained_write
+from dmove.store.faults import explaining_write_errors
 
-from .lease import SILENCE_SECONDS, is_cancelled, live_lease, read_lease
-from .store import RunStore
+from .lease import MAX_SILENCE_SECONDS, POLL_SECONDS, is_cancelled, live_lease, read_lease
+from .plan import Plan
+from .result import Result
+from .store import Ending, RunStore
 
-MEANINGS = {
+MAX_CANCEL_SECONDS = 3 * MAX_SILENCE_SECONDS
+# What to say of each state of a run, and of each stage of one that is alive.
+DESCRIPTIONS = {
     "finished": "Results are ready.",
     "preparing": "The input is being checked and the grid written.",
     "waiting": "The cluster has no workers yet. The run begins when one joins.",
@@ -24,48 +29,112 @@ MEANINGS = {
 
 @dataclass(frozen=True)
 class Status:
-    state: str  # finished, running, queued, dead, failed or cancelled
+    """How far a run is.
+
+    Attributes:
+        state: One of finished, running, queued, dead, failed and cancelled.
+        detail: What that means for the user.
+        animals: Each animal's state, which is waiting, running, done or failed, and the cause of a failure.
+    """
+
+    state: str
     detail: str
-    animals: dict[str, tuple[str, str]]  # waiting, running, done or failed; and why
+    animals: dict[str, tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class _Snapshot:
+    """What a run store holds at one moment."""
+
+    store: RunStore
+    live_lease: dict[str, Any] | None
+    stale_lease: dict[str, Any] | None  # One that nobody renews: that of a queued run, or of a dead one.
+    plan: Plan | None
+    ending: Ending | None
+    result: Result | None  # Only if it is that of `plan`.
 
 
 def read_status(address: storage.Address) -> Status:
-    store = RunStore(storage.absolute(address))
-    store.label()
-    # First, since the run may finish while we watch it. Nobody renews the lease of a queued run.
-    stale = read_lease(store)
-    is_queued = stale is not None and stale["stage"] == "queued"
-    lease = None if is_queued else live_lease(store)
-    stale = stale if is_queued else None if lease else read_lease(store)
-    plan, ending = store.plan(), store.ending()
-    result = store.result() if sealed.is_whole(store.part("summary")) else None
-    finished = plan is not None and result is not None and result.plan.token == plan.token
-    if lease and not (finished and plan and lease["token"] == plan.token):
-        state, detail = "queued" if lease["stage"] == "waiting" else "running", MEANINGS[lease["stage"]]
-    elif ending and not finished:
-        state, detail = ending.state, MEANINGS.get(ending.state, ending.cause)
-    else:
-        state = "finished" if finished else "queued" if stale and stale["stage"] == "queued" else "dead"
-        state = "cancelled" if state == "queued" and stale and is_cancelled(store, stale["token"]) else state
-        detail = MEANINGS[state]
-    if state == "finished" and result and result.verdict.problems:
-        detail = "Results are written, but a convergence check failed; see `dmove summary`."
-    if plan is None:
-        return Status(state, detail, {})
+    """Return the status of the run at `address`. Telling a dead run from a live one may take some seconds."""
+    snapshot = _take_snapshot(_existing_store(address))
+    state, detail = _state_of_run(snapshot)
+    return Status(state, detail, _states_of_animals(snapshot))
 
-    if finished and result:
-        known = result.left_out
-    else:
-        known = ending.failed if ending and not lease else (lease or stale or {}).get("failed", {})
-    animals = {animal: ("failed", cause) for animal, cause in (plan.refused | known).items()}
-    listed = store.listed_animals()
-    marks = storage.concurrently(
-        store.address, lambda key: key in listed and _is_done(store, key), plan.animals.values()
+
+def _existing_store(address: storage.Address) -> RunStore:
+    store = RunStore(storage.absolute(address))
+    store.label()  # This raises unless there is a run.
+    return store
+
+
+def _take_snapshot(store: RunStore) -> _Snapshot:
+    # The lease is read first, since the run may finish while we watch it.
+    live = None
+    stale = read_lease(store)
+    if stale is None or stale["stage"] != "queued":
+        live = live_lease(store)
+        stale = None if live else read_lease(store)
+    plan = store.plan()
+    ending = store.ending()
+    result = store.result() if sealed.is_whole(store.part("summary")) else None
+    is_current = plan is not None and result is not None and result.plan.token == plan.token
+    return _Snapshot(store, live, stale, plan, ending, result if is_current else None)
+
+
+def _state_of_run(snapshot: _Snapshot) -> tuple[str, str]:
+    """Return the run's state, and what to say of it."""
+    live = snapshot.live_lease
+    stale = snapshot.stale_lease
+    result = snapshot.result
+    # An attempt holds its lease for a moment after it has written its result.
+    if live and (result is None or result.plan.token != live["token"]):
+        state = "queued" if live["stage"] == "waiting" else "running"
+        return state, DESCRIPTIONS[live["stage"]]
+    if result and result.verdict.problems:
+        return "finished", "Results are written, but a convergence check failed; see `dmove summary`."
+    if result:
+        return "finished", DESCRIPTIONS["finished"]
+    if snapshot.ending:
+        state = snapshot.ending.state
+        return state, DESCRIPTIONS.get(state, snapshot.ending.cause)
+    state = "dead"
+    if stale and stale["stage"] == "queued":
+        state = "cancelled" if is_cancelled(snapshot.store, stale["token"]) else "queued"
+    return state, DESCRIPTIONS[state]
+
+
+def _states_of_animals(snapshot: _Snapshot) -> dict[str, tuple[str, str]]:
+    """Return each animal's state and the cause of any failure, in the order of their ids."""
+    store = snapshot.store
+    plan = snapshot.plan
+    if plan is None:
+        return {}
+    listed_keys = store.listed_animals()
+    are_done = storage.concurrently(
+        store.address, lambda key: key in listed_keys and _is_done(store, key), plan.animals.values()
     )
-    for animal, done in zip(plan.animals, marks, strict=True):
-        running = lease is not None and animal in lease.get("running", ())
-        animals.setdefault(animal, ("done" if done else "running" if running else "waiting", ""))
-    return Status(state, detail, dict(sorted(animals.items())))
+    running = snapshot.live_lease.get("running", ()) if snapshot.live_lease else ()
+    states = {}
+    for animal, is_done in zip(plan.animals, are_done, strict=True):
+        if is_done:
+            states[animal] = ("done", "")
+        elif animal in running:
+            states[animal] = ("running", "")
+        else:
+            states[animal] = ("waiting", "")
+    for animal, cause in (plan.refused | _causes_of_failure(snapshot)).items():
+        states[animal] = ("failed", cause)
+    return dict(sorted(states.items()))
+
+
+def _causes_of_failure(snapshot: _Snapshot) -> dict[str, str]:
+    """Return why each failed animal failed, from whichever record is the latest."""
+    if snapshot.result:
+        return snapshot.result.left_out
+    if snapshot.ending and not snapshot.live_lease:
+        return snapshot.ending.failed
+    lease = snapshot.live_lease or snapshot.stale_lease or {}
+    return lease.get("failed", {})
 
 
 def _is_done(store: RunStore, key: str) -> bool:
@@ -77,15 +146,29 @@ def _is_done(store: RunStore, key: str) -> bool:
 
 def cancel(address: storage.Address) -> None:
     """Ask the run to stop, and wait until it has. Finished animals are kept."""
-    store = RunStore(storage.absolute(address))
-    store.label()
+    store = _existing_store(address)
     lease = read_lease(store)
-    if lease is None or (is_cancelled(store, lease["token"]) if lease["stage"] == "queued" else not live_lease(store)):
-        raise InputError(f"Nothing is running in {store}. `dmove status` shows its state.")
-    with explained_write(store.address):
-        storage.patient(storage.write_label)(store.part("cancel"), {"token": lease["token"]})
-    deadline = time.monotonic() + 3 * SILENCE_SECONDS
-    while (now := read_lease(store)) and now["token"] == lease["token"] and now["stage"] != "queued":
+    if lease is None or not _is_under_way(store, lease):
+        raise InputError(f"Nothing is running in {store}. `dmove status` shows its state.", code="nothing-running")
+    token = lease["token"]
+    with explaining_write_errors(store.address):
+        storage.retry(storage.write_label)(store.part("cancel"), {"token": token})
+
+    deadline = time.monotonic() + MAX_CANCEL_SECONDS
+    while True:
+        lease = read_lease(store)
+        # A queued run has nothing to stop, and will see the request if a worker ever starts it.
+        if not lease or lease["token"] != token or lease["stage"] == "queued":
+            return
         if time.monotonic() > deadline:
-            raise RunError(f"The run in {store} was asked to stop, and has not yet. Check with `dmove status`.")
-        time.sleep(0.2)
+            raise RunError(
+                f"The run in {store} was asked to stop, and has not yet. Check with `dmove status`.",
+                code="cancel-timed-out",
+            )
+        time.sleep(POLL_SECONDS)
+
+
+def _is_under_way(store: RunStore, lease: dict[str, Any]) -> bool:
+    if lease["stage"] == "queued":  # Nobody renews the lease of a queued run.
+        return not is_cancelled(store, lease["token"])
+    return bool(live_lease(store))

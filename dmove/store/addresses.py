@@ -1,4 +1,4 @@
-"""Paths, URLs and GDAL's names for parts of files: their forms, and the file system that each lies on."""
+"""Addresses, which are paths, URLs and GDAL's names for parts of files, and the file system that each lies on."""
 
 import os
 import re
@@ -11,21 +11,30 @@ import fsspec
 from dmove.common.errors import InputError
 
 Address = str | os.PathLike[str]
+
 LOCAL_FILES = fsspec.filesystem("file")
-CONNECTIONS = 64  # To one object store.
-HIDDEN_QUERY = "?QUERY"
-EXTRAS = {"s3": "dmove[s3]", "s3a": "dmove[s3]", "gs": "dmove[gcs]", "gcs": "dmove[gcs]"}
-# In these, what stands before an @ is the container. Elsewhere it is a user or a token.
-CONTAINER_FIRST = ("abfs", "abfss", "az", "wasb", "wasbs", "oci")
+MAX_CONNECTIONS = 64  # To one object store.
+HIDDEN_QUERY = "?QUERY"  # It stands in a stored address for a query that was cut.
+S3_SCHEMES = ("s3", "s3a")
+EXTRA_OF_SCHEME = {"s3": "dmove[s3]", "s3a": "dmove[s3]", "gs": "dmove[gcs]", "gcs": "dmove[gcs]"}
+# In these schemes, what stands before an @ is the container. Elsewhere it is a user or a token.
+CONTAINER_SCHEMES = ("abfs", "abfss", "az", "wasb", "wasbs", "oci")
 URL = re.compile(
-    r"(?P<scheme>\w*)://(?P<user>[^/\s]*@|[^/\s:@]*:(?!\d+/)[^\s@?]*@)?(?P<place>[^?\s]*)(?P<query>\?[^\s\"}]*)?"
+    r"(?P<scheme>\w*)://"
+    r"(?P<user>[^/\s]*@|[^/\s:@]*:(?!\d+/)[^\s@?]*@)?"  # A password may hold a slash, but a port is no password.
+    r"(?P<location>[^?\s]*)"
+    r"(?P<query>\?[^\s\"}]*)?"
 )
-VIRTUAL_SCHEMES = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://"}
-GDAL_NAMES = (
+SCHEME_OF_GDAL_PREFIX = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://"}
+# Each pattern has three groups: what comes before the file, the file, and what comes after it.
+GDAL_NAME_PATTERNS = (
+    # DRIVER:"FILE":PART
     re.compile(r'([A-Z][A-Z\d_]+:(?:[A-Z_]+:|\d+:)?")([^"]+)(".*)'),
-    # Without quotes, only these are taken for drivers, since a path may begin with capitals and a colon too.
+    # DRIVER:FILE:PART. Only these are taken for drivers, since a path may begin with capitals and a colon too.
     re.compile(r"((?:NETCDF|HDF5|GPKG|GTIFF_DIR:\d+):)((?:[A-Za-z]:[\\/]|\w+://[^/]*)?[^:]+)(:.*|)"),
+    # /vsizip/{FILE}/MEMBER
     re.compile(r"((?:/vsi(?:zip|tar|gzip)/)+\{)(.+)(\}.*)"),
+    # /vsizip/FILE.zip/MEMBER
     re.compile(r"(?i)((?:/vsi(?:zip|tar|gzip)/)+)(.+?\.(?:zip|kmz|tar|tgz|gz))([\\/].*|)"),
 )
 
@@ -40,85 +49,125 @@ class GdalName:
 
     @classmethod
     def of(cls, address: Address) -> "GdalName":
-        text = os.fspath(address)
-        found = next(filter(None, (form.fullmatch(text) for form in GDAL_NAMES)), None)
-        before, file, after = found.groups() if found and not os.path.lexists(text) else ("", text, "")
-        for prefix, scheme in VIRTUAL_SCHEMES.items():
-            file = scheme + file.removeprefix(prefix) if file.startswith(prefix) else file
+        """Return the parts of an address. A remote file is named by its URL, and not by GDAL's prefix."""
+        before, file, after = _split_gdal_name(os.fspath(address))
+        for prefix, scheme in SCHEME_OF_GDAL_PREFIX.items():
+            if file.startswith(prefix):
+                file = scheme + file.removeprefix(prefix)
         return cls(before, file, after)
 
     def around(self, file: str) -> str:
+        """Return the name of the same part in another file."""
         return f"{self.before}{file}{self.after}"
 
 
+def _split_gdal_name(text: str) -> tuple[str, ...]:
+    for pattern in GDAL_NAME_PATTERNS:
+        match = pattern.fullmatch(text)
+        if match and not os.path.lexists(text):  # A file that really has such a name wins.
+            return match.groups()
+    return "", text, ""
+
+
 def is_remote(address: str) -> bool:
+    """Return whether the address is a URL of any scheme, or a chain of them such as zip::s3://bucket/a.zip."""
     return "://" in address and re.match(r"[\w+.-]{2,}:(//|:)", address) is not None
 
 
 def is_web(address: str) -> bool:
+    """Return whether the address is an http or https URL."""
     return address.lower().startswith(("http://", "https://"))
 
 
 def has_query(address: str) -> bool:
+    """Return whether the address is a web link with a query, which may be a signature."""
     return is_web(address) and "?" in address
 
 
 def absolute(address: Address) -> str:
-    """A form that means the same to a worker in another directory."""
-    name = GdalName.of(os.fspath(address))
+    """Return a form of the address that means the same to a worker in another directory."""
+    name = GdalName.of(address)
     file = re.sub(r"^file://(/(?=[A-Za-z]:))?", "", name.file)
-    if is_remote(file):
-        return name.around(file if has_query(file) else file.rstrip("/"))
-    return name.around(str(Path(file).expanduser().resolve()))
+    if not is_remote(file):
+        file = str(Path(file).expanduser().resolve())
+    elif not has_query(file):
+        file = file.rstrip("/")
+    return name.around(file)
 
 
-def shown(address: Address, query: str = "") -> str:
-    """An address, or text with addresses in it, without any password, and with `query` in place of a signed one."""
+def redacted(address: Address, query: str = "") -> str:
+    """Return an address, or text with addresses in it, without any password, and with `query` in place of any query."""
 
-    def cut(url: re.Match[str]) -> str:
-        user = url["user"] if url["scheme"] in CONTAINER_FIRST and ":" not in (url["user"] or ":") else ""
-        return f"{url['scheme']}://{user}{url['place']}{query if url['query'] else ''}"
+    def without_secrets(url: re.Match[str]) -> str:
+        user = url["user"] or ""
+        is_container = url["scheme"] in CONTAINER_SCHEMES and ":" not in user
+        container = user if is_container else ""
+        ending = query if url["query"] else ""
+        return f"{url['scheme']}://{container}{url['location']}{ending}"
 
-    return URL.sub(cut, os.fspath(address))
+    return URL.sub(without_secrets, os.fspath(address))
 
 
-def recorded(address: Address) -> str:
-    """The form to store for opening again. Without its query a link may lead to another file, so that is marked."""
-    return shown(absolute(address), HIDDEN_QUERY)
+def address_to_record(address: Address) -> str:
+    """Return the form to store for opening again. A cut query is marked, since without it a link may lead elsewhere."""
+    return redacted(absolute(address), HIDDEN_QUERY)
 
 
 def filesystem(address: str) -> tuple[Any, str]:
+    """Return the fsspec file system on which an address lies, and its path there."""
     if not is_remote(address):
-        return LOCAL_FILES, address if Path(address).is_absolute() else absolute(address)
+        path = address if Path(address).is_absolute() else absolute(address)
+        return LOCAL_FILES, path
     if address.endswith(HIDDEN_QUERY):
-        raise InputError(f"The link to {shown(address)} was not stored, since it may hold a secret. Give it again.")
+        raise InputError(
+            f"The link to {redacted(address)} was not stored, since it may hold a secret. Give it again.",
+            code="link-not-stored",
+        )
     if is_web(address):
-        from .web import WebFiles
+        from .web import WebFiles  # aiohttp is slow to import.
 
         return WebFiles(), address
+
     scheme = address.partition(":")[0]
+    options = _s3_options() if scheme in S3_SCHEMES else {}
     try:
         # A cached listing would hide what other workers wrote.
-        files, path = fsspec.url_to_fs(address, use_listings_cache=False, **_options(scheme))
+        files, path = fsspec.url_to_fs(address, use_listings_cache=False, **options)
     except (ImportError, ValueError) as error:
-        remedy = f'Run: pip install "{EXTRAS[scheme]}"' if scheme in EXTRAS else "Check the address."
-        raise InputError(f"Cannot open {shown(address)}: {shown(str(error)).rstrip('.')}. {remedy}") from error
-    return _anonymous_without_keys(files) if scheme in ("s3", "s3a") else files, path
+        cause = redacted(str(error)).rstrip(".")
+        remedy = "Check the address."
+        if scheme in EXTRA_OF_SCHEME:
+            remedy = f'Run: pip install "{EXTRA_OF_SCHEME[scheme]}"'
+        raise InputError(f"Cannot open {redacted(address)}: {cause}. {remedy}", code="unknown-protocol") from error
+    if scheme in S3_SCHEMES:
+        files = _anonymous_without_keys(files)
+    return files, path
 
 
-def _options(scheme: str) -> dict[str, Any]:
-    if scheme not in ("s3", "s3a"):
-        return {}
-    # Unless `max_concurrency` is 1, s3fs asks for the size of each object before it reads it.
-    own = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
-    return {"max_concurrency": 1, "config_kwargs": {"max_pool_connections": CONNECTIONS} | own}
+def _s3_options() -> dict[str, Any]:
+    user_config = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+    return {
+        "max_concurrency": 1,  # Otherwise s3fs asks for the size of each object before it reads it.
+        "config_kwargs": {"max_pool_connections": MAX_CONNECTIONS} | user_config,
+    }
 
 
 def _anonymous_without_keys(files: Any) -> Any:
-    """Public buckets need no credentials, but s3fs fails without any unless it is told so."""
+    """Return the S3 file system, or an anonymous copy of it if the user has no credentials.
+
+    Public buckets need none, but s3fs fails without any unless it is told so.
+    """
     if files.anon or files.key or "aws_access_key_id" in files.client_kwargs:
         return files
-    if not hasattr(files, "dmove_has_keys"):  # A search that finds none can take seconds.
+    if not hasattr(files, "dmove_has_keys"):  # The answer is kept, since a search that finds none can take seconds.
         files.connect()
-        files.dmove_has_keys = fsspec.asyn.sync(files.loop, files.session.get_credentials) is not None
-    return files if files.dmove_has_keys else type(files)(**files.storage_options | {"anon": True})
+        credentials = fsspec.asyn.sync(files.loop, files.session.get_credentials)
+        files.dmove_has_keys = credentials is not None
+    if files.dmove_has_keys:
+        return files
+    options = files.storage_options | {"anon": True}
+    return type(files)(**options)
+
+
+shown = redacted  # TEMP
+recorded = address_to_record  # TEMP

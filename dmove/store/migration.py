@@ -28,12 +28,14 @@ def with_notices(record: dict[str, Any]) -> dict[str, Any]:
     """Return a stored record in which each warning and each problem is a notice, and none is bare text."""
     migrated = dict(record)
     for name in ("warnings", "problems"):
-        if isinstance(record.get(name), list):
-            migrated[name] = [_as_notice(message, name == "problems") for message in record[name]]
+        messages = record.get(name)
+        if isinstance(messages, list):
+            migrated[name] = [_as_notice(message, is_problem=name == "problems") for message in messages]
     return migrated
 
 
 def _as_notice(message: Any, is_problem: bool) -> Any:
+    """Return the stored form of a notice, for a message that is bare text or is in that form already."""
     if not isinstance(message, str):
         return message
     severity = Severity.PROBLEM if is_problem else _severity_of(message)

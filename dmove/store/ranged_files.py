@@ -12,8 +12,9 @@ from fsspec.spec import AbstractBufferedFile
 from rasterio.abc import FileContainer
 
 from . import inputs
-from .addresses import filesystem, has_query, is_web, shown
-from .faults import patient, unless_absent, unreadable
+from .addresses import filesystem, has_query, is_web, redacted
+from .faults import ignoring_absence, read_error
+from .retries import retry
 
 # fsspec reads up to 50 MB ahead by default, which for one tile of a raster is most of the file.
 BLOCK_BYTES = 1 << 16
@@ -23,121 +24,151 @@ class RangedFiles(FileContainer):
     """A remote file and those beside it, of which little more is fetched than is asked for.
 
     GDAL quotes names in its messages, and takes an error in a read for the end of the file. So it is given `name`,
-    which has no secret in it, and every use of it must be `checked`.
+    which has no secret in it, and every use of it must be `checked`. Each method's `path` is a name of that form.
     """
 
     def __init__(self, address: str, closing: ExitStack) -> None:
-        self._address, self._closing = address, closing
+        self._address = address
+        self._closing = closing
         # In a chain such as zip://a.tif::s3://bucket/b.zip, the archive takes the place of a query.
-        place, mark, query = address.partition("?" if is_web(address) else "::")
-        name = re.sub(r"^.*?://([^/]*/)?", "", place)
-        self._root, self._query, self.name = place.removesuffix(name), mark + query, f"remote/{name}"
-        self._details: dict[str, dict[str, Any] | None] = {}
+        location, separator, query = address.partition("?" if is_web(address) else "::")
+        path_on_host = re.sub(r"^.*?://([^/]*/)?", "", location)
+        self._root = location.removesuffix(path_on_host)
+        self._query = separator + query
+        self.name = f"remote/{path_on_host}"
+        self._infos: dict[str, dict[str, Any] | None] = {}
         self._copies: dict[str, str] = {}
-        self._fault: Exception | None = None
+        self._first_error: Exception | None = None
 
     @contextmanager
     def checked(self) -> Iterator[None]:
+        """Raise, when the block ends, any error that was hidden from GDAL."""
         try:
             yield
         finally:
-            if self._fault is not None:
-                raise unreadable(self._address, self._fault) from None
+            if self._first_error is not None:
+                raise read_error(self._address, self._first_error) from None
 
     def local_copy(self, path: str) -> str:
+        """Download a whole file, only once, and return the path of the copy."""
         if path not in self._copies:
             folder = self._closing.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-            copy = str(Path(folder, f"copy{PurePosixPath(shown(path)).suffix}"))
-            files, remote = filesystem(self._url(path))
-            patient(files.get_file)(remote, copy)
+            suffix = PurePosixPath(redacted(path)).suffix
+            copy = str(Path(folder, f"copy{suffix}"))
+            files, remote_path = filesystem(self._url(path))
+            retry(files.get_file)(remote_path, copy)
             self._copies[path] = copy
         return self._copies[path]
 
-    def _url(self, path: str) -> str:
-        return f"{self._root}{path.removeprefix('remote').lstrip('/')}{self._query}"
-
-    def _guarded(self, operation: Callable[[], Any], otherwise: Any) -> Any:
-        try:
-            return otherwise if self._fault else operation()
-        except Exception as error:
-            self._fault = error
-            return otherwise
-
-    def _found(self, path: str) -> dict[str, Any] | None:
-        if path not in self._details:
-            found = self._guarded(lambda: inputs.details_if_file(self._url(path)), None)
-            # Some servers choose the file by the query alone, and would give it again as its own mask.
-            own = self._found(self.name) if has_query(self._address) and path != self.name else None
-            is_same = found and own and own["size"] and found["size"] == own["size"]
-            self._details[path] = None if is_same else found
-        return self._details[path]
-
     def open(self, path: str, mode: str = "rb", **options: Any) -> Any:
-        opened = self._guarded(lambda: self._opened(path), None)
-        if opened is None:
+        """Return a file to read."""
+        file = self._guarded(lambda: self._open_if_file(path), None)
+        if file is None:
             raise FileNotFoundError(path)
-        return _GuardedFile(opened, self._guarded)
-
-    def _opened(self, path: str) -> Any:
-        if (found := self._found(path)) is None:
-            return None
-        if not found.get("has_ranges", True):
-            return Path(self.local_copy(path)).open("rb")
-        files, remote = filesystem(self._url(path))
-        options = {"block_size": BLOCK_BYTES, "cache_type": "readahead"}
-        if is_web(self._address):
-            return AbstractBufferedFile(files, remote, size=found["size"], **options)
-        return patient(files.open)(remote, "rb", **options)
+        return _GuardedFile(file, self._guarded)
 
     def isfile(self, path: str) -> bool:
-        return self._found(path) is not None
+        """Return whether there is such a file."""
+        return self._info(path) is not None
 
     def isdir(self, path: str) -> bool:
+        """Return whether there is such a folder, with something in it."""
         return not self.isfile(path) and bool(self.ls(path))
 
     def ls(self, path: str) -> list[str]:
-        """Given nothing, GDAL asks for each file that it might need."""
+        """Return the names in a folder. If it cannot be listed, GDAL asks for each file that it might need."""
         if is_web(self._address):
             return []
-        files, remote = filesystem(self._url(path))
+        files, remote_path = filesystem(self._url(path))
 
-        def names() -> list[str]:
-            with unless_absent():
-                return [each.rstrip("/").rsplit("/", 1)[-1] for each in patient(files.ls)(remote, detail=False)]
+        def list_names() -> list[str]:
+            with ignoring_absence():
+                entries = retry(files.ls)(remote_path, detail=False)
+                return [entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries]
             return []
 
-        return list(self._guarded(names, []))
+        return list(self._guarded(list_names, []))
 
     def mtime(self, path: str) -> int:
+        """Return zero, since GDAL has no use for the time."""
         return 0
 
     def size(self, path: str) -> int:
-        found = self._found(path)
-        if found and found["size"] is None:
+        """Return a file's size in bytes. If the server does not state it, the file is downloaded."""
+        info = self._info(path)
+        if not info:
+            return 0
+        if info["size"] is None:
             return int(self._guarded(lambda: Path(self.local_copy(path)).stat().st_size, 0))
-        return int(found["size"]) if found else 0
+        return int(info["size"])
 
     def rm(self, path: str) -> None:
+        """Refuse to remove a file."""
         raise PermissionError(f"{path} is only read.")
+
+    def _url(self, path: str) -> str:
+        path_on_host = path.removeprefix("remote").lstrip("/")
+        return f"{self._root}{path_on_host}{self._query}"
+
+    def _guarded(self, operation: Callable[[], Any], fallback: Any) -> Any:
+        """Return the operation's result, or `fallback` if it or an earlier one failed. `checked` raises the error."""
+        if self._first_error:
+            return fallback
+        try:
+            return operation()
+        except Exception as error:
+            self._first_error = error
+            return fallback
+
+    def _info(self, path: str) -> dict[str, Any] | None:
+        """Return what fsspec knows of a file, or None if there is none. The server is asked only once."""
+        if path not in self._infos:
+            info = self._guarded(lambda: inputs.info_if_file(self._url(path)), None)
+            # Some servers choose the file by the query alone, and would give it again as its own mask.
+            if has_query(self._address) and path != self.name:
+                main_info = self._info(self.name)
+                if info and main_info and main_info["size"] and info["size"] == main_info["size"]:
+                    info = None
+            self._infos[path] = info
+        return self._infos[path]
+
+    def _open_if_file(self, path: str) -> Any:
+        info = self._info(path)
+        if info is None:
+            return None
+        if not info.get("has_ranges", True):
+            return Path(self.local_copy(path)).open("rb")
+        files, remote_path = filesystem(self._url(path))
+        options = {"block_size": BLOCK_BYTES, "cache_type": "readahead"}
+        if is_web(self._address):
+            return AbstractBufferedFile(files, remote_path, size=info["size"], **options)
+        return retry(files.open)(remote_path, "rb", **options)
 
 
 class _GuardedFile(io.RawIOBase):
+    """A file whose reads are retried, and whose errors are kept for `RangedFiles.checked`."""
+
     def __init__(self, file: Any, guarded: Callable[[Callable[[], Any], Any], Any]) -> None:
-        self._file, self._guarded = file, guarded
+        self._file = file
+        self._guarded = guarded
 
     def readable(self) -> bool:
+        """Return True, since the file can be read."""
         return True
 
     def seekable(self) -> bool:
+        """Return True, since any part can be fetched."""
         return True
 
     def seek(self, offset: int, whence: int = 0) -> int:
+        """Move within the file, and return the new position."""
         return int(self._file.seek(offset, whence))
 
     def readinto(self, buffer: Any) -> int:
-        # A failed read leaves the position where it was.
-        return int(self._guarded(lambda: patient(self._file.readinto)(buffer), 0))
+        """Fill the buffer, and return the number of bytes. A retry is safe, since a failed read moves nothing."""
+        return int(self._guarded(lambda: retry(self._file.readinto)(buffer), 0))
 
     def close(self) -> None:
+        """Close the remote file too."""
         self._file.close()
         super().close()

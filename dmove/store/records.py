@@ -13,8 +13,11 @@ Record = TypeVar("Record")
 ADDED = {"added": True}
 
 
-def typed(stored: Any, kind: type[Record]) -> Record:
-    """Fields that the stored form lacks get their defaults, which is how a record from an earlier release opens."""
+def record_from_json(stored: Any, kind: type[Record]) -> Record:
+    """Return a stored value as an instance of `kind`.
+
+    Fields that the stored form lacks get their defaults, which is how a record from an earlier release opens.
+    """
     if dataclasses.is_dataclass(kind) and isinstance(stored, dict):
         stored = with_notices(stored)
     try:
@@ -23,17 +26,24 @@ def typed(stored: Any, kind: type[Record]) -> Record:
         raise DamagedStoreError(f"its record is unreadable ({error})") from error
 
 
-def essentials(record: Any) -> Any:
-    """The record as JSON, less the `ADDED` fields that have their defaults.
+def fields_to_fingerprint(record: Any) -> Any:
+    """Return a record as JSON, less the `ADDED` fields that have their defaults.
 
     A fingerprint of this is the one that the earlier release made, so its stored work is reused.
     """
     if not dataclasses.is_dataclass(record):
         return record
-    values = ((each, getattr(record, each.name)) for each in dataclasses.fields(record))
-    return {
-        each.name: essentials(value)
-        for each, value in values
-        if each.metadata != ADDED
-        or value != (each.default_factory() if callable(each.default_factory) else each.default)
-    }
+    values = {}
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if field.metadata != ADDED or value != _default_of(field):
+            values[field.name] = fields_to_fingerprint(value)
+    return values
+
+
+def _default_of(field: dataclasses.Field) -> Any:
+    return field.default_factory() if callable(field.default_factory) else field.default
+
+
+typed = record_from_json  # TEMP
+essentials = fields_to_fingerprint  # TEMP

@@ -1,4 +1,4 @@
-"""Our Zarr arrays, written and read chunk by chunk.
+"""dmove's Zarr arrays, written and read chunk by chunk.
 
 Going through the zarr package costs more for each array than fitting a small animal does, and it reads a missing
 chunk as the fill value. So the few forms that dmove uses are spelt out here, and tests hold them to what Zarr reads.
@@ -19,37 +19,56 @@ from .faults import DamagedStoreError
 
 Arrays = Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # Each array's dimensions and values.
 
-CHUNK_BYTES = 1 << 22
-TEXT = "string"
-# Levels of zstd. QUICK omits entropy coding, which makes decoding 7 times as slow and saves under a tenth on values
-# that are not whole numbers.
-COMPACT, QUICK = 1, -1
+MAX_CHUNK_BYTES = 1 << 22
+TEXT = "string"  # Zarr's name for the type.
+# Two levels of zstd. The quick one omits entropy coding, which makes decoding 7 times as slow and saves under a tenth
+# on values that are not whole numbers.
+COMPACT_LEVEL = 1
+QUICK_LEVEL = -1
+
+
+def is_text(values: np.ndarray) -> bool:
+    """Return whether an array holds strings, in any of NumPy's forms."""
+    return values.dtype.kind in "UOT"
 
 
 @dataclass(frozen=True)
 class Layout:
+    """How one array is stored.
+
+    Attributes:
+        dims: The names of its dimensions.
+        shape: Its length along each.
+        dtype: Its type, as Zarr names it.
+        chunks: The shape of a chunk.
+        level: The level of zstd compression.
+    """
+
     dims: Sequence[str]
     shape: Sequence[int]
-    dtype: str  # As Zarr names it.
+    dtype: str
     chunks: Sequence[int]
-    level: int = QUICK
+    level: int = QUICK_LEVEL
 
     @classmethod
     def of(cls, dims: Sequence[str], values: np.ndarray) -> "Layout":
-        """For a whole array, in chunks of a few megabytes."""
+        """Return the layout for a whole array. A chunk's longest side is halved until it holds a few megabytes."""
         chunks = [max(1, size) for size in values.shape]
-        while math.prod(chunks) * values.itemsize > CHUNK_BYTES:
-            chunks[chunks.index(max(chunks))] = (max(chunks) + 1) // 2
-        return cls(dims, values.shape, TEXT if values.dtype.kind in "UOT" else values.dtype.name, chunks)
+        while math.prod(chunks) * values.itemsize > MAX_CHUNK_BYTES:
+            longest = chunks.index(max(chunks))
+            chunks[longest] = (chunks[longest] + 1) // 2
+        dtype = TEXT if is_text(values) else values.dtype.name
+        return cls(dims, values.shape, dtype, chunks)
 
     @classmethod
     def stored(cls, name: str, dims: Sequence[str], metadata: bytes) -> "Layout":
-        """The layout of an array that has no attributes. Metadata that differs from what we write is damage."""
+        """Return the layout of a stored array without attributes. Metadata unlike what we write is damage."""
         try:
-            found = json.loads(metadata)
-            chunks, level = found["chunk_grid"]["configuration"]["chunk_shape"], found["codecs"][1]["configuration"]
-            layout = cls(dims, found["shape"], found["data_type"], chunks, level["level"])
-            if found == layout.metadata({}) and min(chunks, default=1) > 0:
+            fields = json.loads(metadata)
+            chunks = fields["chunk_grid"]["configuration"]["chunk_shape"]
+            level = fields["codecs"][1]["configuration"]["level"]
+            layout = cls(dims, fields["shape"], fields["data_type"], chunks, level)
+            if fields == layout.metadata({}) and min(chunks, default=1) > 0:
                 return layout
         except (ValueError, LookupError, TypeError):
             pass
@@ -57,15 +76,14 @@ class Layout:
 
     @property
     def is_one_chunk(self) -> bool:
+        """Whether the whole array is exactly one chunk."""
         return list(self.shape) == list(self.chunks)
 
     def metadata(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
-        if self.dtype == TEXT:
-            to_bytes: dict[str, Any] = {"name": "vlen-utf8", "configuration": {}}
-        else:
-            wide = np.dtype(self.dtype).itemsize > 1
-            to_bytes = {"name": "bytes"} | ({"configuration": {"endian": "little"}} if wide else {})
-        return {
+        """Return the content of the array's zarr.json."""
+        # Without the checksum a flipped bit comes back as a wrong number.
+        compressor = {"name": "zstd", "configuration": {"level": self.level, "checksum": True}}
+        metadata = {
             "zarr_format": 3,
             "node_type": "array",
             "shape": list(self.shape),
@@ -73,52 +91,83 @@ class Layout:
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
             # With "." each array is one flat folder.
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "fill_value": "" if self.dtype == TEXT else np.zeros((), self.dtype).item(),
-            # Without the checksum a flipped bit comes back as a wrong number.
-            "codecs": [to_bytes, {"name": "zstd", "configuration": {"level": self.level, "checksum": True}}],
+            "fill_value": self._fill_value(),
+            "codecs": [self._serializer(), compressor],
             "attributes": dict(attributes),
             "storage_transformers": [],
-        } | ({"dimension_names": list(self.dims)} if self.dims else {})
+        }
+        if self.dims:
+            metadata["dimension_names"] = list(self.dims)
+        return metadata
+
+    def _fill_value(self) -> Any:
+        return "" if self.dtype == TEXT else np.zeros((), self.dtype).item()
+
+    def _serializer(self) -> dict[str, Any]:
+        """Return the codec that turns the array's values into bytes."""
+        if self.dtype == TEXT:
+            return {"name": "vlen-utf8", "configuration": {}}
+        if np.dtype(self.dtype).itemsize > 1:
+            return {"name": "bytes", "configuration": {"endian": "little"}}
+        return {"name": "bytes"}
 
     def header(self, name: str, attributes: Mapping[str, Any], **changes: Any) -> dict[str, bytes]:
-        return {f"{name}/zarr.json": json.dumps(self.metadata(attributes) | changes).encode()}
+        """Return the array's zarr.json under its key, ready for `storage.put`, with `changes` to its fields."""
+        metadata = self.metadata(attributes) | changes
+        return {f"{name}/zarr.json": json.dumps(metadata).encode()}
 
     def encoded(self, name: str, values: np.ndarray, corner: Sequence[int] | None = None) -> dict[str, bytes]:
-        """Encode `values` as chunks.
+        """Return a block of values as compressed chunks, by their keys.
 
-        They must begin at `corner`, a chunk's first cell, and fill whole chunks except at the array's edge.
+        The block must begin at `corner`, a chunk's first cell, and fill whole chunks except at the array's edge.
         """
-        objects, compressor = {}, Zstd(level=self.level, checksum=True)
-        for key, part in self._parts(name, values.shape, corner):
-            chunk = np.asarray(values[part])
+        compressor = Zstd(level=self.level, checksum=True)
+        numpy_type = _numpy_type(self.dtype)
+        objects = {}
+        for key, slices in self._chunks_in_block(name, values.shape, corner):
+            chunk = np.asarray(values[slices])
             if list(chunk.shape) != list(self.chunks):
-                whole = np.full(self.chunks, "" if self.dtype == TEXT else 0, _numpy_type(self.dtype))
-                whole[*map(slice, chunk.shape)], chunk = chunk, whole
-            flat = np.ascontiguousarray(chunk, _numpy_type(self.dtype)).reshape(-1)
-            objects[key] = compressor.encode(VLenUTF8().encode(flat) if self.dtype == TEXT else flat)
+                padded = np.full(self.chunks, self._fill_value(), numpy_type)
+                padded[_leading_slices(chunk.shape)] = chunk
+                chunk = padded
+            flat = np.ascontiguousarray(chunk, numpy_type).reshape(-1)
+            serialized = VLenUTF8().encode(flat) if self.dtype == TEXT else flat
+            objects[key] = compressor.encode(serialized)
         return objects
 
     def keys(self, name: str) -> list[str]:
-        return [key for key, _ in self._parts(name, self.shape, None)]
+        """Return the keys of all the array's chunks."""
+        return [key for key, _ in self._chunks_in_block(name, self.shape, None)]
 
     def assembled(self, name: str, objects: Mapping[str, bytes]) -> np.ndarray:
+        """Return the whole array, from its compressed chunks by their keys."""
         values = np.empty(self.shape, _numpy_type(self.dtype))
-        for key, part in self._parts(name, self.shape, None):
-            chunk = decoded(key, objects[key], self.dtype, self.chunks)
-            values[part] = chunk[tuple(map(slice, np.shape(values[part])))]
+        for key, slices in self._chunks_in_block(name, self.shape, None):
+            chunk = decode_chunk(key, objects[key], self.dtype, self.chunks)
+            unpadded_shape = np.shape(values[slices])
+            values[slices] = chunk[_leading_slices(unpadded_shape)]
         return values
 
-    def _parts(
+    def _chunks_in_block(
         self, name: str, shape: Sequence[int], corner: Sequence[int] | None
     ) -> Iterator[tuple[str, tuple[slice, ...]]]:
-        """Each chunk's key, and its place in a block."""
+        """Yield each chunk's key and its slices within a block that has this shape and begins at `corner`."""
         corner = corner or [0] * len(shape)
-        if any(first % side for first, side in zip(corner, self.chunks, strict=True)):
+        if any(offset % side for offset, side in zip(corner, self.chunks, strict=True)):
             raise ValueError(f"The block at {corner} does not begin a chunk.")
-        for starts in itertools.product(*map(range, [0] * len(shape), shape, self.chunks)):
-            places = list(zip(corner, starts, self.chunks, strict=True))
-            key = "".join(f".{(first + start) // side}" for first, start, side in places)
-            yield f"{name}/c{key}", tuple(slice(start, start + side) for _, start, side in places)
+        starts_by_axis = [range(0, length, side) for length, side in zip(shape, self.chunks, strict=True)]
+        for starts in itertools.product(*starts_by_axis):
+            key = f"{name}/c"
+            slices = []
+            for offset, start, side in zip(corner, starts, self.chunks, strict=True):
+                key += f".{(offset + start) // side}"
+                slices.append(slice(start, start + side))
+            yield key, tuple(slices)
+
+
+def _leading_slices(shape: Sequence[int]) -> tuple[slice, ...]:
+    """Return the index of the part of a larger array that has this shape and begins at its first cell."""
+    return tuple(slice(length) for length in shape)
 
 
 def _numpy_type(dtype: str) -> np.dtype:
@@ -126,43 +175,66 @@ def _numpy_type(dtype: str) -> np.dtype:
 
 
 def write_arrays(address: str, arrays: Arrays, attributes: Mapping[str, Mapping[str, Any]] = {}) -> dict[str, Layout]:
-    layouts = {name: Layout.of(dims, values) for name, (dims, values) in arrays.items()}
+    """Write whole arrays into the group at `address`, with the attributes of any by name, and return their layouts."""
+    layouts = {}
     objects: dict[str, bytes] = {}
-    for name, layout in layouts.items():
-        objects |= layout.header(name, attributes.get(name, {})) | layout.encoded(name, arrays[name][1])
+    for name, (dims, values) in arrays.items():
+        layout = Layout.of(dims, values)
+        layouts[name] = layout
+        objects |= layout.header(name, attributes.get(name, {}))
+        objects |= layout.encoded(name, values)
     storage.put(address, objects)
     return layouts
 
 
 def read_layouts(address: str, dims: Mapping[str, Sequence[str]]) -> dict[str, Layout]:
-    found = _fetch(address, [f"{name}/zarr.json" for name in dims])
-    return {name: Layout.stored(name, dims[name], each) for name, each in zip(dims, found, strict=True)}
+    """Return the layouts of the arrays that `dims` names, which must have those dimensions."""
+    headers = _fetch(address, [f"{name}/zarr.json" for name in dims])
+    layouts = {}
+    for name, header in zip(dims, headers, strict=True):
+        layouts[name] = Layout.stored(name, dims[name], header)
+    return layouts
 
 
 def read_arrays(address: str, layouts: Mapping[str, Layout]) -> dict[str, np.ndarray]:
-    """An object store is asked for all their chunks at once."""
-    keys = [key for name, layout in layouts.items() for key in layout.keys(name)]
+    """Return whole arrays. An object store is asked for all their chunks at once."""
+    keys = []
+    for name, layout in layouts.items():
+        keys += layout.keys(name)
     objects = dict(zip(keys, _fetch(address, keys), strict=True))
     return {name: layout.assembled(name, objects) for name, layout in layouts.items()}
 
 
 def read_chunks(address: str, keys: Sequence[str], dtype: str, shape: Sequence[int]) -> list[np.ndarray]:
-    return [decoded(key, content, dtype, shape) for key, content in zip(keys, _fetch(address, keys), strict=True)]
+    """Return the values of some chunks, which all have this type and shape."""
+    contents = _fetch(address, keys)
+    return [decode_chunk(key, content, dtype, shape) for key, content in zip(keys, contents, strict=True)]
 
 
-def decoded(key: str, content: bytes, dtype: str, shape: Sequence[int]) -> np.ndarray:
+def decode_chunk(key: str, content: bytes, dtype: str, shape: Sequence[int]) -> np.ndarray:
+    """Return the values of one compressed chunk. Its `key` serves only to name it if it is damaged."""
     try:
-        plain = Zstd().decode(content)
-        flat = VLenUTF8().decode(plain) if dtype == TEXT else np.frombuffer(plain, _numpy_type(dtype))
-        return flat.reshape(shape)
+        serialized = Zstd().decode(content)
+        if dtype == TEXT:
+            return VLenUTF8().decode(serialized).reshape(shape)
+        return np.frombuffer(serialized, _numpy_type(dtype)).reshape(shape)
     except (RuntimeError, ValueError, MemoryError, OverflowError) as error:
         raise DamagedStoreError(f"the chunk {key} is damaged ({error})") from error
 
 
 def _fetch(address: str, keys: Sequence[str]) -> list[bytes]:
-    """We write every chunk, so a missing one is damage."""
-    found = storage.get(address, keys) if keys else []
-    for key, content in zip(keys, found, strict=True):
+    """Return the contents of objects. We write every chunk, so a missing one is damage."""
+    if not keys:
+        return []
+    contents = []
+    for key, content in zip(keys, storage.get(address, keys), strict=True):
         if content is None:
-            raise DamagedStoreError(f"the {'array' if key.endswith('.json') else 'chunk'} {key} is missing")
-    return found  # type: ignore[return-value]
+            kind = "array" if key.endswith(".json") else "chunk"
+            raise DamagedStoreError(f"the {kind} {key} is missing")
+        contents.append(content)
+    return contents
+
+
+COMPACT = COMPACT_LEVEL  # TEMP
+QUICK = QUICK_LEVEL  # TEMP
+decoded = decode_chunk  # TEMP

@@ -401,10 +401,10 @@ def test_ingest_on_a_cluster(large, cluster, on_the_client_alone, tmp_path):
 DYING_CLIENT = """
 import os, sys, fsspec
 from dmove.cli import main
-from dmove.runs.coordinator import _Run
+from dmove.runs.coordinator import _Coordinator
 
 fsspec.filesystem("memory").put(sys.argv[1], "/client/z.tif")
-_Run.hear = lambda run, event: event[1][0] == "chunks" and os._exit(9)
+_Coordinator.handle_event = lambda coordinator, event: event[1][0] == "chunks" and os._exit(9)
 main(sys.argv[2:])
 """
 

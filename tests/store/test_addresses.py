@@ -10,7 +10,7 @@ from helpers import CELL, CRS, LEFT, TOP, draws_of, run, write_raster
 
 import dmove
 from dmove.store import inputs
-from dmove.store.addresses import GdalName, is_remote, shown
+from dmove.store.addresses import GdalName, is_remote, redacted
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ from dmove.store.addresses import GdalName, is_remote, shown
     ],
 )
 def test_only_secrets_are_cut_from_an_address(address, expected):
-    assert shown(address) == expected
+    assert redacted(address) == expected
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_a_pattern_skips_hidden_files_and_takes_a_folder_with_brackets_as_it_is(
         files.pipe_file(f"{folder}/{name}", b"x")
 
     def found(pattern):
-        return [each.rsplit("/", 1)[1] for each in inputs.expand(f"{root}{folder}/{pattern}")]
+        return [each.rsplit("/", 1)[1] for each in inputs.expand_pattern(f"{root}{folder}/{pattern}")]
 
     assert found("*.csv") == ["a1.csv", "a2.csv", "b[1].csv"]
     assert found("*[1].csv") == ["b[1].csv"]

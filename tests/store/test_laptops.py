@@ -15,7 +15,7 @@ from helpers import draws_of, run
 import dmove
 from dmove.cli import main
 from dmove.common import errors
-from dmove.store import faults, outputs, storage
+from dmove.store import outputs, retries, storage
 
 
 def now_and_then_in_use(function):
@@ -47,7 +47,7 @@ def test_an_output_that_stays_in_use_is_kept_and_named(tmp_path, monkeypatch):
 
     monkeypatch.setattr(os, "replace", now_and_then_in_use(os.replace))
     write("first")
-    monkeypatch.setattr(faults, "IN_USE_PAUSES", ())
+    monkeypatch.setattr(retries, "IN_USE_PAUSES", ())
     monkeypatch.setattr(os, "replace", now_and_then_in_use(os.replace))
     with pytest.raises(dmove.InputError, match="no program has it open"):
         write("second")

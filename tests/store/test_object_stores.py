@@ -155,7 +155,7 @@ def test_listings_go_past_a_thousand_keys(store, out):
     names = [f"{number:04}" for number in range(1100)]
     storage.put(out, {f"{name}/a.csv": b"x" for name in names})
     assert storage.children(out) == names
-    assert len(inputs.expand(f"{out}/*/a.csv")) == 1100
+    assert len(inputs.expand_pattern(f"{out}/*/a.csv")) == 1100
     storage.remove(out)
     assert storage.is_vacant(out)
 
@@ -166,7 +166,7 @@ def test_a_refusal_by_google_is_not_waited_out(tmp_path, monkeypatch, status):
         monkeypatch.setitem(fsspec.config.conf, "gs", {"token": "anon", "endpoint_url": site.url})
         site.answer = lambda request: status
         with pytest.raises(Exception, match=r"Forbidden|401"):
-            storage.patient(storage.get)("gs://bucket/run.zarr", ["zarr.json"])
+            storage.retry(storage.get)("gs://bucket/run.zarr", ["zarr.json"])
         assert len(site.asked) == len(set(site.asked))
         assert "credentials" in run("status", "gs://bucket/run.zarr", status=2).stderr
         assert "credentials" in run("tracks", "gs://bucket/tracks.csv", status=2).stderr

@@ -22,7 +22,7 @@ ARRAYS = {
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(zarr_arrays, "CHUNK_BYTES", 1000)
+    monkeypatch.setattr(zarr_arrays, "MAX_CHUNK_BYTES", 1000)
 
 
 def test_zarr_reads_what_we_write_and_so_do_we(tmp_path):
