@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmove.common.notices import Notice
-from dmove.formulas.columns import Choices
+from dmove.formulas.columns import DesignInfo
 from dmove.store.records import ADDED
 
-Order = list[int | float | str]  # Sorts a term among the terms of all animals.
+# The key that sorts a term among the terms of all animals. For a formula's column it is the index of the formula's
+# term, and then the column's classes and numbers within a basis.
+Order = list[int | float | str]
 Facts = dict[str, bool | int | float | str | None]  # One animal's row in the table of animals.
 
 
@@ -22,7 +24,8 @@ class Settings:
 class StudyChoices:
     """What was decided once for the whole study. An update of the run gets these back, and keeps them."""
 
-    from_clock: list[str] = field(default_factory=list, metadata=ADDED, kw_only=True)  # The variables that it gave.
+    # The variables that the clock gave.
+    from_clock: list[str] = field(default_factory=list, metadata=ADDED, kw_only=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,29 +34,35 @@ class Details:
 
     # Each has {} where the names of the animals that share it will go.
     warnings: list[Notice] = field(default_factory=list)
-    # The log-likelihood of its data, less that of the compact form. Runs can be compared only if this is known.
+    # The log-likelihood of its data, less that of the coreset. Runs can be compared only if this is known.
     log_constant: float | None = None
 
 
 @dataclass(frozen=True)
 class FormulaSettings(Settings):
+    """The options of a model that has a formula."""
+
     formula: str
 
     @property
     def added_terms(self) -> list[str]:
-        """Those that the model has because of its other settings."""
+        """The terms that the model has because of its other settings."""
         return []
 
 
 @dataclass(frozen=True)
 class FormulaChoices(StudyChoices):
-    formula: Choices
+    """What was decided for the whole study, for a model that has a formula."""
+
+    formula: DesignInfo
     # Those of the formula's variables that belong to the fixes and hold classes as text.
     text_columns: list[str] = field(default_factory=list, metadata=ADDED, kw_only=True)
 
 
 @dataclass(frozen=True)
 class LayerRange:
+    """The least, a typical and the greatest value of a layer."""
+
     min: float
     typical: float  # A middle value that really occurs, so that it suits classes too.
     max: float
@@ -61,32 +70,44 @@ class LayerRange:
 
 @dataclass(frozen=True)
 class HabitatDetails(Details):
-    layers: dict[str, LayerRange]  # Over what was available to the animal.
-    held: dict[str, float | str] = field(default_factory=dict, kw_only=True)  # Typical values of the other variables.
-    # The least and the greatest of those that are numbers and belong to the fixes.
+    """The values that the formula's variables had for one animal.
+
+    Attributes:
+        layers: The range of each layer, over what was available to the animal.
+        held: A typical value of each of the other variables.
+        held_ranges: The least and the greatest value of those that are numbers and belong to the fixes.
+    """
+
+    layers: dict[str, LayerRange]
+    held: dict[str, float | str] = field(default_factory=dict, kw_only=True)
     held_ranges: dict[str, tuple[float, float]] = field(default_factory=dict, kw_only=True)
 
     @property
     def typical(self) -> dict[str, float | str]:
         """A typical value of each variable of the formula."""
-        return {name: each.typical for name, each in self.layers.items()} | self.held
+        of_layers = {name: layer_range.typical for name, layer_range in self.layers.items()}
+        return of_layers | self.held
 
 
 def layer_ranges(samples: Iterable[tuple[str, np.ndarray]]) -> dict[str, LayerRange]:
-    """From samples of each layer's values. A layer may come several times."""
-    found: dict[str, list[LayerRange]] = {}
+    """Return each layer's range, from pairs of its name and a sample of its values. A layer may come several times."""
+    sample_ranges: dict[str, list[LayerRange]] = {}
     for name, values in samples:
         if values.size:
-            found.setdefault(name, []).append(_range_of(values))
-    return {
-        name: LayerRange(
-            min(each.min for each in own),
-            _range_of(np.array([each.typical for each in own])).typical,
-            max(each.max for each in own),
-        )
-        for name, own in found.items()
-    }
+            sample_ranges.setdefault(name, []).append(_range_of(values))
+    return {name: _combined(ranges) for name, ranges in sample_ranges.items()}
 
 
 def _range_of(values: np.ndarray) -> LayerRange:
-    return LayerRange(*np.sort(values, axis=None)[[0, (values.size - 1) // 2, -1]].astype(float).tolist())
+    ordered = np.sort(values, axis=None)
+    lower_median = ordered[(values.size - 1) // 2]
+    return LayerRange(float(ordered[0]), float(lower_median), float(ordered[-1]))
+
+
+def _combined(ranges: list[LayerRange]) -> LayerRange:
+    typical_values = np.array([part.typical for part in ranges])
+    return LayerRange(
+        min=min(part.min for part in ranges),
+        typical=_range_of(typical_values).typical,
+        max=max(part.max for part in ranges),
+    )

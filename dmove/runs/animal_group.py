@@ -12,92 +12,161 @@ from dmove.models.job import AnimalFit
 from dmove.models.record import Details
 from dmove.store import sealed, storage
 from dmove.store.records import typed
+from dmove.store.zarr_arrays import Arrays
 
 STAGE_ONE_ARRAYS = ("draws", "log_prior", "auxiliary", "nodes", "errors")
 
 
-def _listed(fields: Any) -> dict[str, Any] | None:
-    return None if fields is None else {name: np.asarray(value).tolist() for name, value in asdict(fields).items()}
+def write_animal(address: str, animal: str, fit: AnimalFit, is_new: bool = False) -> None:
+    """Store an animal's fit. `is_new` says that nothing is at the address yet."""
+    arrays = _arrays_of(fit)
+    # Each array costs a remote store a request, so there all arrays of numbers but the draws are packed together.
+    packed = []
+    if storage.is_remote(address):
+        packed = [name for name, (_, values) in arrays.items() if name != "draws" and values.dtype.kind in "biuf"]
+    sealed.write(address, _label_of(animal, fit), arrays, packed, is_new)
 
 
-def _arrays(fields: dict[str, Any]) -> dict[str, Any]:
-    kinds = {name: bool if name == "indicator" else float for name, value in fields.items() if isinstance(value, list)}
-    return fields | {name: np.array(fields[name], dtype=kind) for name, kind in kinds.items()}
+def _label_of(animal: str, fit: AnimalFit) -> dict[str, Any]:
+    stage_one = fit.stage_one
+    label: dict[str, Any] = {
+        "animal": animal,
+        "terms": stage_one.terms,
+        "order": fit.order,
+        "informed": stage_one.informed.tolist(),
+        "effective_size": stage_one.effective_size,
+        "r_hat": stage_one.r_hat,
+        "auxiliary": list(stage_one.auxiliary),
+        "moments": _fields_to_json(stage_one.moments),
+        "working_prior": _fields_to_json(stage_one.working_prior),
+        "likelihood_error": stage_one.likelihood_error,
+        "components": [_component_to_json(component) for component in stage_one.components],
+        "facts": fit.facts,
+        "details": asdict(fit.details),
+    }
+    if stage_one.unbounded is not None:
+        label["unbounded"] = stage_one.unbounded.tolist()
+    if stage_one.clustering is not None:
+        fields = vars(stage_one.clustering)
+        label["clustering"] = {name: values.tolist() for name, values in fields.items() if name != "errors"}
+    return label
 
 
-def _describe(part: Component) -> dict[str, Any]:
-    likelihood = part.likelihood
+def _arrays_of(fit: AnimalFit) -> Arrays:
+    stage_one = fit.stage_one
+    arrays = {
+        "draws": (("draw", "term"), stage_one.draws),
+        "log_prior": (("draw",), stage_one.log_prior),
+        **fit.arrays,
+    }
+    if stage_one.auxiliary:
+        auxiliary = np.column_stack(list(stage_one.auxiliary.values()))
+        arrays["auxiliary"] = (("draw", "auxiliary_name"), auxiliary)
+    if stage_one.clustering is not None:
+        arrays["errors"] = (("term", "landscape"), stage_one.clustering.errors)
+    if stage_one.components:
+        likelihoods = [component.likelihood for component in stage_one.components]
+        tables = [np.vstack([likelihood.nodes, likelihood.log_weight]) for likelihood in likelihoods]
+        arrays["nodes"] = (("term_then_log_weight", "node"), np.hstack(tables))
+    return arrays
+
+
+def _fields_to_json(record: Moments | WorkingPrior | None) -> dict[str, Any] | None:
+    if record is None:
+        return None
+    return {name: np.asarray(value).tolist() for name, value in asdict(record).items()}
+
+
+def _component_to_json(component: Component) -> dict[str, Any]:
+    """Return all of a component but its quadrature points, which are only counted."""
+    likelihood = component.likelihood
     return {
         "nodes": len(likelihood.log_weight),
         "used_counts": list(map(float, likelihood.used_counts)),
         "used_sum": likelihood.used_sum.tolist(),
         "poisson": likelihood.poisson,
         "of_rates": likelihood.of_rates,
-        "log_evidence": part.log_evidence,
-        "centre": part.centre.tolist(),
+        "log_evidence": component.log_evidence,
+        "centre": component.centre.tolist(),
     }
-
-
-def _component(stored: dict[str, Any], table: np.ndarray) -> Component:
-    used = np.array(stored["used_sum"]), tuple(stored["used_counts"])
-    likelihood = Likelihood(*used, table[:-1], table[-1], stored["poisson"], stored.get("of_rates", False))
-    return Component(likelihood, stored["log_evidence"], np.array(stored["centre"]))
-
-
-def write_animal(address: str, animal: str, fit: AnimalFit, is_new: bool = False) -> None:
-    one = fit.stage_one
-    label: dict[str, Any] = {
-        "animal": animal,
-        "terms": one.terms,
-        "order": fit.order,
-        "informed": one.informed.tolist(),
-        "effective_size": one.effective_size,
-        "r_hat": one.r_hat,
-        "auxiliary": list(one.auxiliary),
-        "moments": _listed(one.moments),
-        "working_prior": _listed(one.working_prior),
-        "likelihood_error": one.likelihood_error,
-        "components": [_describe(part) for part in one.components],
-        "facts": fit.facts,
-        "details": asdict(fit.details),
-    }
-    arrays = {"draws": (("draw", "term"), one.draws), "log_prior": (("draw",), one.log_prior), **fit.arrays}
-    if one.auxiliary:
-        arrays["auxiliary"] = (("draw", "auxiliary_name"), np.column_stack(list(one.auxiliary.values())))
-    if one.unbounded is not None:
-        label["unbounded"] = one.unbounded.tolist()
-    if one.clustering is not None:
-        label["clustering"] = {name: each.tolist() for name, each in vars(one.clustering).items() if name != "errors"}
-        arrays["errors"] = (("term", "landscape"), one.clustering.errors)
-    if one.components:
-        tables = [np.vstack([part.likelihood.nodes, part.likelihood.log_weight]) for part in one.components]
-        arrays["nodes"] = (("term_then_log_weight", "node"), np.hstack(tables))
-    packed = [name for name, (_, values) in arrays.items() if name != "draws" and values.dtype.kind in "biuf"]
-    sealed.write(address, label, arrays, packed if storage.is_remote(address) else (), is_new)
 
 
 def read_animal(address: str, details: type[Details], extras: tuple[str, ...] | None = ()) -> AnimalFit:
-    """`details` is the model's type of them. `extras` names its own arrays to read as well; None reads them all."""
+    """Return a stored animal's fit.
+
+    Args:
+        address: That of its group.
+        details: The type of its model's details.
+        extras: Those of its model's own arrays that are to be read as well, or None for all.
+    """
     label = sealed.require_label(address)
-    arrays = dict(sealed.read_arrays(address, label, None if extras is None else (*STAGE_ONE_ARRAYS, *extras)))
-    own = {name: arrays.pop(name)[1] for name in STAGE_ONE_ARRAYS if name in arrays}
-    ends = np.cumsum([0, *(part["nodes"] for part in label["components"])])
-    components = [
-        _component(part, own["nodes"][:, ends[n] : ends[n + 1]]) for n, part in enumerate(label["components"])
-    ]
-    stage_one = StageOne(
-        tuple(label["terms"]),
-        own["draws"],
-        own["log_prior"],
-        np.array(label["informed"], dtype=bool),
-        label["effective_size"],
-        label["r_hat"],
-        {name: own["auxiliary"][:, place] for place, name in enumerate(label["auxiliary"])},
-        label["moments"] and Moments(**_arrays(label["moments"])),
-        tuple(components),
-        label["likelihood_error"],
-        label["working_prior"] and WorkingPrior(**_arrays(label["working_prior"])),
-        Clustering(**_arrays(label["clustering"]), errors=own["errors"]) if "clustering" in label else None,
-        np.array(label["unbounded"], dtype=bool) if "unbounded" in label else None,
+    wanted = None if extras is None else (*STAGE_ONE_ARRAYS, *extras)
+    stage_one_arrays = {}
+    model_arrays = {}
+    for name, (dimensions, values) in sealed.read_arrays(address, label, wanted).items():
+        if name in STAGE_ONE_ARRAYS:
+            stage_one_arrays[name] = values
+        else:
+            model_arrays[name] = (dimensions, values)
+    stage_one = _stage_one_from(label, stage_one_arrays)
+    return AnimalFit(stage_one, label["order"], label["facts"], model_arrays, typed(label["details"], details))
+
+
+def _stage_one_from(label: dict[str, Any], arrays: dict[str, np.ndarray]) -> StageOne:
+    auxiliary = {name: arrays["auxiliary"][:, index] for index, name in enumerate(label["auxiliary"])}
+    moments = None
+    if label["moments"]:
+        moments = Moments(**_fields_from_json(label["moments"]))
+    working_prior = None
+    if label["working_prior"]:
+        working_prior = WorkingPrior(**_fields_from_json(label["working_prior"]))
+    clustering = None
+    if "clustering" in label:
+        clustering = Clustering(**_fields_from_json(label["clustering"]), errors=arrays["errors"])
+    unbounded = None
+    if "unbounded" in label:
+        unbounded = np.array(label["unbounded"], dtype=bool)
+
+    components = []
+    start = 0
+    for stored in label["components"]:
+        end = start + stored["nodes"]
+        components.append(_component_from(stored, arrays["nodes"][:, start:end]))
+        start = end
+    return StageOne(
+        terms=tuple(label["terms"]),
+        draws=arrays["draws"],
+        log_prior=arrays["log_prior"],
+        informed=np.array(label["informed"], dtype=bool),
+        effective_size=label["effective_size"],
+        r_hat=label["r_hat"],
+        auxiliary=auxiliary,
+        moments=moments,
+        components=tuple(components),
+        likelihood_error=label["likelihood_error"],
+        working_prior=working_prior,
+        clustering=clustering,
+        unbounded=unbounded,
     )
-    return AnimalFit(stage_one, label["order"], label["facts"], arrays, typed(label["details"], details))
+
+
+def _fields_from_json(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return stored fields with each list as an array."""
+    fields = dict(stored)
+    for name, value in stored.items():
+        if isinstance(value, list):
+            fields[name] = np.array(value, dtype=bool if name == "indicator" else float)
+    return fields
+
+
+def _component_from(stored: dict[str, Any], table: np.ndarray) -> Component:
+    """Return a component. `table` has a column for each quadrature point: its terms, and then its log weight."""
+    likelihood = Likelihood(
+        np.array(stored["used_sum"]),
+        tuple(stored["used_counts"]),
+        table[:-1],
+        table[-1],
+        stored["poisson"],
+        stored.get("of_rates", False),
+    )
+    return Component(likelihood, stored["log_evidence"], np.array(stored["centre"]))

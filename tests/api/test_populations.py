@@ -10,7 +10,6 @@ from helpers import CRS, LEFT, TOP, draws_of, fixes_at, rows_of, run, select, ta
 from walks import ctds_walk, field, observe, ssf_walk
 
 import dmove
-from dmove.formulas.fixed_terms import fixed_columns
 
 SEASONS = "winter=12-01,summer=05-15"
 QUICK = {"draws": 10, "max_sweeps": 10}
@@ -194,15 +193,6 @@ def test_fixing_a_term_in_which_animals_differ_is_warned_of(study, fit):
     )
     (warning,) = (each for each in result.warnings if "--fixed" in each)
     assert "elev (" in warning and "cover" not in warning
-
-
-def test_fixed_names_a_column_or_a_term():
-    columns = ["elev", "cover[a:b]", "cover[2]", "cover[2]:tod[night]", "bs(road, df=3)[1]", "I(elev**2)"]
-    assert fixed_columns(["C(cover, base=1)"], columns) == ["cover[a:b]", "cover[2]"]
-    assert fixed_columns(["cover[2]", "I(elev ** 2)"], columns) == ["cover[2]", "I(elev**2)"]
-    assert fixed_columns(["tod:cover + bs(road,df=3)"], columns) == ["cover[2]:tod[night]", "bs(road, df=3)[1]"]
-    with pytest.raises(dmove.InputError, match="unknown term 'road'"):
-        fixed_columns(["road"], columns)
 
 
 def test_availability_is_the_mean_over_the_domain_however_it_is_spelt(fit, client, tmp_path):

@@ -5,19 +5,21 @@ import numpy as np
 import pytest
 
 from dmove import InputError
-from dmove.formulas.columns import Choices
+from dmove.formulas.columns import DesignInfo
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 
-A, B, COVER = np.array([1.0, 2, 4, 8, 9, 12]), np.array([3.0, 1, 0, 2, 5, 7]), np.array([10.0, 2, 2, 41, 41, 41])
+A = np.array([1.0, 2, 4, 8, 9, 12])
+B = np.array([3.0, 1, 0, 2, 5, 7])
+COVER = np.array([10.0, 2, 2, 41, 41, 41])
 SCOPE = Scope({"a": A, "b": B, "cover": COVER, "my layer": A, "dist.road": B})
 
 
-def columns_of(text, scope=SCOPE, choices=None):
+def columns_of(text, scope=SCOPE, design_info=None):
     formula = Formula(text)
-    choices = choices or formula.learn(scope, np.zeros(6), Choices())
-    columns = formula.columns(formula.levels([scope], choices), choices)
-    matrix = formula.matrix(scope, columns, choices, scope.values["a"].shape)
+    design_info = design_info or formula.learn(scope, np.zeros(6), DesignInfo())
+    columns = formula.columns(formula.levels([scope], design_info), design_info)
+    matrix = formula.matrix(scope, columns, design_info, scope.values["a"].shape)
     return dict(zip((column.name for column in columns), matrix, strict=True))
 
 
@@ -38,17 +40,18 @@ def columns_of(text, scope=SCOPE, choices=None):
     ],
 )
 def test_terms_are_named_as_typed_and_have_their_values(text, expected):
-    found = columns_of(text)
-    assert list(found) == list(expected)
+    columns = columns_of(text)
+    assert list(columns) == list(expected)
     for name, values in expected.items():
-        assert found[name] == pytest.approx(np.array(values, dtype=float))
+        assert columns[name] == pytest.approx(np.array(values, dtype=float))
 
 
 @pytest.mark.parametrize("text", ["scale(a)", "center(log(a))", "poly(a, 2)", "bs(a, df=4)", "cr(a, df=3)"])
 def test_a_transform_keeps_the_state_of_the_whole_study(text):
-    choices = Formula(text).learn(SCOPE, np.zeros(6), Choices())
-    stored = Choices(**json.loads(json.dumps(asdict(choices))))
-    whole, part = columns_of(text), columns_of(text, Scope({"a": np.append(A[:2], 99)}), stored)
+    design_info = Formula(text).learn(SCOPE, np.zeros(6), DesignInfo())
+    stored = DesignInfo(**json.loads(json.dumps(asdict(design_info))))
+    whole = columns_of(text)
+    part = columns_of(text, Scope({"a": np.append(A[:2], 99)}), stored)
     assert list(part) == list(whole)
     for name in whole:
         assert part[name][:2] == pytest.approx(whole[name][:2])

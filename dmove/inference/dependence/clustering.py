@@ -76,7 +76,7 @@ def measure_clustering(
     mode = Posterior(likelihood, one.working_prior).mode(one.components[0].centre).point
     # A class that was never used has no fitted mass, which would hide how it is laid out. So it is left unselected.
     b = mode.copy()
-    for direction in one_sided_directions(one.terms, one.moments):
+    for direction in one_sided_directions(one):
         b -= direction * (b * direction)[direction != 0].min()
     points = points_at(b)
     mass = points.expected_uses(b)

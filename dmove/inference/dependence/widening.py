@@ -131,7 +131,7 @@ def _shared_score(errors: Floats, excess: float, chance: Floats) -> float:
 def is_two_sided(one: StageOne) -> Bools:
     """The terms that the animal's data bound from both sides."""
     assert one.moments is not None
-    in_families = np.any(bases_never_used(one.terms, one.moments), axis=0)
+    in_families = np.any(bases_never_used(one), axis=0)
     return one.informed & ~never_used(one.moments) & ~in_families
 
 
@@ -158,7 +158,7 @@ def widened(one: StageOne, inflation: Floats) -> StageOne:
         return one
     moments, mode, ((part,), prior) = one.moments, one.clustering.mode, (one.components, one.working_prior)
     factor = np.where(one.informed & ~never_used(moments), np.sqrt(inflation), 1)
-    for direction in bases_never_used(one.terms, moments):  # Unequal factors would turn the direction.
+    for direction in bases_never_used(one):  # Unequal factors would turn the direction.
         factor[direction != 0] = factor[direction != 0].max()
     matrix = np.diag(factor)
     if (numeric := is_two_sided(one) & ~moments.indicator & (one.clustering.null_covariance.diagonal() > 0)).sum() > 1:
@@ -166,7 +166,7 @@ def widened(one: StageOne, inflation: Floats) -> StageOne:
     if part.likelihood.poisson:  # The intercept's factor is for the log rate at the terms' means.
         matrix[0, 1:] = factor[0] * moments.mean[1:] - moments.mean[1:] @ matrix[1:, 1:]
     offset = mode - matrix @ mode
-    for direction in one_sided_directions(one.terms, moments):
+    for direction in one_sided_directions(one):
         # A class where n uses were expected and none made has the likelihood exp(-n e^b). Fewer independent uses move
         # its bound by the log of their ratio, wherever the working prior happened to put the mode.
         unit, own = direction / np.square(direction).sum(), direction != 0

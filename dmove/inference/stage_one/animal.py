@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dmove.common.term_records import TermFactors
 from dmove.inference.arrays import Bools, Floats
 from dmove.inference.likelihood import Component, Likelihood
 from dmove.inference.posterior import Mode, Posterior, WorkingPrior
@@ -68,6 +69,7 @@ class StageOne:
     working_prior: WorkingPrior | None = None
     clustering: Clustering | None = None  # Only if the run allows for dependence.
     unbounded: Bools | None = None  # Terms whose draws reach beyond where a stand-in likelihood was checked.
+    factors: tuple[TermFactors, ...] = ()  # Of each term. They come from the run's term records, and are not stored.
 
 
 def fit_animal(design: Design, size: int, rng: np.random.Generator, pilot: Pilot | None = None) -> StageOne:

@@ -10,13 +10,17 @@ import pandas as pd
 
 from dmove.common.text import rounded
 
-HUGE = 1e300
+HUGE = 1e300  # It stands for infinity where percentiles are interpolated.
+NORMAL_IQR = 1.35  # The interquartile range of a normal distribution, in SDs.
+MAX_LOG = 700  # A larger one's exponential would overflow.
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A posterior's median and SD, the ends of its 95% interval, and its flag if the data barely inform it."""
+
     term: str
-    low: float  # The 95% interval's ends, and the median between them.
+    low: float
     median: float
     high: float
     sd: float
@@ -24,45 +28,64 @@ class Estimate:
 
     @classmethod
     def each_of(cls, rows: pd.DataFrame) -> list["Estimate"]:
-        return [cls(*row) for row in rows[["term", "q2.5", "q50", "q97.5", "sd", "flag"]].itertuples(index=False)]
+        """Return an estimate for each of some rows of the summary."""
+        columns = rows[["term", "q2.5", "q50", "q97.5", "sd", "flag"]]
+        return [cls(*row) for row in columns.itertuples(index=False)]
 
     @classmethod
     def of_draws(cls, draws: np.ndarray, flag: str = "") -> "Estimate":
-        """An infinite draw counts, and one that is undefined does not."""
+        """Return the estimate from some draws. An infinite draw counts, and one that is undefined does not."""
         draws = draws[~np.isnan(draws)] if np.isfinite(draws).any() else np.full(1, np.nan)
-        found = np.percentile(draws.clip(-HUGE, HUGE), [2.5, 25, 50, 75, 97.5])
-        low, quarter, median, three_quarters, high = np.where(abs(found) > HUGE**0.5, np.copysign(np.inf, found), found)
-        return cls("", low, median, high, (three_quarters - quarter) / 1.35, flag)  # An SD that ignores far tails.
+        percentiles = np.percentile(draws.clip(-HUGE, HUGE), [2.5, 25, 50, 75, 97.5])
+        is_infinite = abs(percentiles) > HUGE**0.5
+        percentiles = np.where(is_infinite, np.copysign(np.inf, percentiles), percentiles)
+        low, lower_quartile, median, upper_quartile, high = percentiles
+        sd = (upper_quartile - lower_quartile) / NORMAL_IQR  # This ignores far tails.
+        return cls("", low, median, high, sd, flag)
 
     @property
     def state(self) -> str:
-        return "prior" if self.flag else "clear" if self.sign else "unclear"
+        """The state of a finding that rests on it: "prior" if it is flagged, and else "clear" or "unclear"."""
+        if self.flag:
+            return "prior"
+        return "clear" if self.sign else "unclear"
 
     @property
     def sign(self) -> int:
-        """1 or -1 if the interval leaves out zero, else 0."""
-        return 1 if self.low > 0 else -1 if self.high < 0 else 0
+        """1 or -1 if the interval leaves out zero, and else 0."""
+        if self.low > 0:
+            return 1
+        if self.high < 0:
+            return -1
+        return 0
 
     def by_sign(self, positive: str, negative: str, unclear: str) -> str:
+        """Return the one of three texts that suits its sign."""
         return {1: positive, -1: negative, 0: unclear}[self.sign]
 
     def interval(self) -> str:
-        ends = (self.median, self.low, self.high)
-        median, low, high = ("no limit" if math.isinf(each) else rounded(each, self.sd) for each in ends)
-        return f"{median} (95% interval {low} to {high})"
+        """Return the median and the interval, for a sentence."""
+        low = self._text(self.low)
+        high = self._text(self.high)
+        return f"{self._text(self.median)} (95% interval {low} to {high})"
 
     def cell(self) -> str:
+        """Return the median and the interval, for a table."""
         return self.interval().replace("95% interval ", "")
 
     def ratio(self) -> str:
-        """Its exponential, with the interval."""
+        """Return the exponentials of the median and the interval, for a sentence."""
         return f"{exp_text(self.median)} times (95% interval {exp_text(self.low)} to {exp_text(self.high)})"
 
     def ratio_cell(self) -> str:
+        """Return the exponentials of the median and the interval, for a table."""
         return self.ratio().replace("times (95% interval ", "(")
 
+    def _text(self, value: float) -> str:
+        return "no limit" if math.isinf(value) else rounded(value, self.sd)
 
-class Row(NamedTuple):
+
+class FindingRow(NamedTuple):
     """A finding in one situation."""
 
     situation: str
@@ -74,17 +97,30 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Finding:
+    """What the report says on one topic."""
+
     term: str
-    state: str  # clear, unclear or prior
+    state: str  # "clear", "unclear" or "prior"
     text: str
-    rows: Sequence[Row] = ()  # If it depends on the situation.
+    rows: Sequence[FindingRow] = ()  # It has rows if it depends on the situation.
     after: str = ""  # What follows the rows.
 
 
 def exp_text(log: float) -> str:
-    value = math.exp(max(-700, min(log, 700)))
-    return f"{value:.2f}" if 0.1 <= value < 10 else f"{value:,.0f}" if 10 <= value < 1e5 else f"{value:.2g}"
+    """Return the exponential of a log as text."""
+    value = math.exp(max(-MAX_LOG, min(log, MAX_LOG)))
+    if 0.1 <= value < 10:
+        return f"{value:.2f}"
+    if 10 <= value < 1e5:
+        return f"{value:,.0f}"
+    return f"{value:.2g}"
 
 
 def span_text(values: pd.Series) -> str:
-    return f"{values.min():,.0f}" if values.min() == values.max() else f"{values.min():,.0f} to {values.max():,.0f}"
+    """Return the range of some counts as text, such as "20 to 1,200", or their one value."""
+    if values.min() == values.max():
+        return f"{values.min():,.0f}"
+    return f"{values.min():,.0f} to {values.max():,.0f}"
+
+
+Row = FindingRow  # TEMP

@@ -1,7 +1,12 @@
 """Rank runs by how well each predicts an animal that it has not seen.
 
-An animal's elpd is the log of the predictive density of its data, under the population of the other animals. Clustered
-fixes exaggerate what any further term adds to that, so it is then taken under the widened likelihood. Widening keeps a
+An animal's elpd is the log of the predictive density of its data, under the population of the other animals:
+
+    elpd_j = log mean over s of the integral of L_j(b) N(b | s) db
+
+Here L_j is animal j's likelihood, and s runs over the draws of the population without it.
+
+Clustered fixes exaggerate what any further term adds to that, so L_j then has the sandwich adjustment. That keeps a
 likelihood's peak, which a further term always raises. So two runs are measured from a point that they have in common:
 the best that their shared terms can do.
 """
@@ -15,6 +20,7 @@ from distributed import Client
 
 from dmove.common.errors import listing
 from dmove.common.notices import note, warn
+from dmove.common.term_records import TermRecord
 from dmove.inference.dependence.widening import is_two_sided, widened
 from dmove.inference.likelihood import Likelihood
 from dmove.inference.posterior import Posterior, WorkingPrior
@@ -25,158 +31,249 @@ from dmove.runs.finished import FinishedRun
 
 from .comparable import check_comparable
 
-FEWEST_STATES = 5
-INDEPENDENT = (
-    "These runs take their fixes as independent. If the fixes cluster, a larger model wins even when what it adds is "
-    "noise. Resource and step selection on tracks allow for that with --dependence spatial."
-)
+MIN_EFFECTIVE_STATES = 5  # Of the population, on which an animal's elpd rests. With fewer it is rough.
+MAX_CORRELATION = 0.99  # Between animals' errors, so that the design effect stays finite.
+SAME_DATA_TOLERANCE = 1e-6  # Relative. Two runs' SDs of one term differ by no more than the rounding of their layers.
 
 
 @dataclass(frozen=True)
-class _Unit:
+class _HeldOutUnit:
     """One unit of a left-out animal, as it is to be predicted."""
 
-    one: StageOne  # Without its draws.
-    log_constant: float  # What its likelihood lacks.
+    stage_one: StageOne  # Without its draws.
+    log_constant: float  # What its log-likelihood lacks of that of its data.
 
     @property
     def likelihood(self) -> Likelihood:
-        return self.one.components[0].likelihood
+        """Its only likelihood, since runs with imputed paths are not compared."""
+        return self.stage_one.components[0].likelihood
 
-    def best_with(self, terms: Sequence[str]) -> float:
-        """The log-likelihood at the mode of these terms, with all others at zero."""
-        kept, prior = np.isin(self.one.terms, terms), self.one.working_prior
-        assert prior is not None
-        likelihood = self.likelihood.with_terms(np.eye(len(kept))[kept])
-        posterior = Posterior(likelihood, WorkingPrior(prior.mean[kept], prior.root[np.ix_(kept, kept)]))
-        return float(likelihood(posterior.mode(self.one.components[0].centre[kept]).point[None])[0]) + self.log_constant
+    def best_log_likelihood(self, terms: Sequence[str]) -> float:
+        """Return the log-likelihood at the posterior mode of these terms, with all other coefficients at zero."""
+        is_kept = np.isin(self.stage_one.terms, terms)
+        full_prior = self.stage_one.working_prior
+        assert full_prior is not None
+        prior = WorkingPrior(full_prior.mean[is_kept], full_prior.root[np.ix_(is_kept, is_kept)])
+        likelihood = self.likelihood.with_terms(np.eye(len(is_kept))[is_kept])
+        start = self.stage_one.components[0].centre[is_kept]
+        mode = Posterior(likelihood, prior).mode(start).point
+        return float(likelihood(mode[None])[0]) + self.log_constant
 
 
 @dataclass(frozen=True)
-class _Predicted:
-    units: list[_Unit]
+class _HeldOutAnimal:
+    """An animal's units, and the predictive density of their data."""
+
+    units: list[_HeldOutUnit]
     density: Density
 
 
-Predictions = Mapping[str, _Predicted]  # Of one run, by animal.
+@dataclass(frozen=True)
+class _PredictedRun:
+    """A run's terms, and how well it predicts each of its animals."""
+
+    records: Mapping[str, TermRecord]
+    animals: Mapping[str, _HeldOutAnimal]
+
+    def elpd(self) -> np.ndarray:
+        """Return each animal's elpd."""
+        return np.array([animal.density.log for animal in self.animals.values()])
+
+    def best_log_likelihoods(self, terms: Sequence[str]) -> np.ndarray:
+        """Return the most that each animal's log-likelihood can be with these terms alone."""
+        totals = []
+        for animal in self.animals.values():
+            totals.append(sum(unit.best_log_likelihood(terms) for unit in animal.units))
+        return np.array(totals)
+
+    def used_sds(self, term: str) -> np.ndarray:
+        """Return a term's SD over the used rows of each unit. It is zero in a unit that lacks the term."""
+        sds = []
+        for animal in self.animals.values():
+            for unit in animal.units:
+                terms = unit.stage_one.terms
+                moments = unit.stage_one.moments
+                assert moments is not None
+                sds.append(moments.sd[terms.index(term)] if term in terms else 0.0)
+        return np.array(sds)
 
 
 def compare(runs: Mapping[str, FinishedRun], client: Client | str | None, workers: int | None) -> pd.DataFrame:
-    """The runs are by name."""
+    """Return the table of `dmove.compare`, for runs that are given by name."""
     check_comparable(runs)
-    for name, run in runs.items():
-        for problem in run.verdict.problems:
-            warn(f"{name}: {problem.template}", code=problem.code)
-    if all(run.verdict.widening is None for run in runs.values()):
-        warn(INDEPENDENT)
-    judged = leave_each_out(list(runs.values()), _predicted, client, workers)
-    found = {name: {animal: each.found for animal, each in own.items()} for name, own in zip(runs, judged, strict=True)}
-    for name, own in found.items():
-        if odd := [animal for animal, each in own.items() if each.density.states < FEWEST_STATES]:
-            warn(f"In {name}, the others make {listing(odd)} so unlikely that its elpd is rough, and probably too low.")
-    is_widened = any(run.verdict.widening for run in runs.values())
-    if is_widened:
-        note("The fixes cluster, so what each run adds, and its standard error, allow for that.")
-    elpd = _on_one_scale(found, is_widened)
-    best, rows = max(elpd, key=lambda name: elpd[name].sum()), []
+    _warn_of_runs(runs)
+    folds = leave_each_out(list(runs.values()), _predict_animal, client, workers)
+    predicted = {}
+    for (name, run), by_animal in zip(runs.items(), folds, strict=True):
+        animals = {animal: fold.found for animal, fold in by_animal.items()}
+        predicted[name] = _PredictedRun(run.term_records, animals)
+        _warn_of_rough_elpd(name, animals)
+
+    elpd = {name: run.elpd() for name, run in predicted.items()}
+    is_adjusted = any(run.verdict.widening for run in runs.values())
+    if is_adjusted:
+        note("The fixes cluster, so what each run adds, and its standard error, allow for that.", code="elpd-adjusted")
+        for name, shift in _shifts_to_one_scale(predicted).items():
+            elpd[name] = elpd[name] + shift
+
+    best = max(elpd, key=lambda name: elpd[name].sum())
+    rows = []
     for name, values in elpd.items():
         differences = values - elpd[best]
-        effect = _design_effect(found[name], found[best]) if is_widened else 1
-        rows.append((name, values.sum(), differences.sum(), np.sqrt(len(values) * differences.var(ddof=1) * effect)))
+        design_effect = _design_effect(predicted[name], predicted[best]) if is_adjusted else 1
+        standard_error = np.sqrt(len(values) * differences.var(ddof=1) * design_effect)
+        rows.append((name, values.sum(), differences.sum(), standard_error))
     table = pd.DataFrame(rows, columns=["run", "elpd", "difference", "se"])
     return table.sort_values("elpd", ascending=False, kind="stable", ignore_index=True)
 
 
-def _predicted(run: FinishedRun, animal: str, prospect: Prospect, rng: np.random.Generator) -> _Predicted:
-    ids, terms = run.members.units_of(animal), list(run.verdict.order)
-    ones, constants = [run.animal_fit(unit).stage_one for unit in ids], list(map(run.model.log_constant, ids))
-    for place, factor in enumerate(_factors_for_periods(ones) if run.verdict.widening else ()):
-        if (one := ones[place]).terms and one.clustering is not None:
-            ones[place], mode = widened(one, factor * run.inflation(ids[place], one.terms)), one.clustering.mode[None]
-            constants[place] += (one.components[0].likelihood(mode) - ones[place].components[0].likelihood(mode))[0]
-    units = [
-        _Unit(replace(one, draws=one.draws[:0], log_prior=one.log_prior[:0]), c)
-        for one, c in zip(ones, constants, strict=True)
-    ]
-    likelihoods = [
-        each.likelihood.with_terms(np.eye(len(terms))[:, [terms.index(term) for term in each.one.terms]])
-        for each in units
-    ]
-    log, states = predictive_density(likelihoods, prospect, rng)
-    return _Predicted(units, Density(log + sum(constants), states))
+def _warn_of_runs(runs: Mapping[str, FinishedRun]) -> None:
+    for name, run in runs.items():
+        for problem in run.verdict.problems:
+            warn(f"{name}: {problem.template}", code=problem.code)
+    if all(run.verdict.widening is None for run in runs.values()):
+        warn(
+            "These runs take their fixes as independent. If the fixes cluster, a larger model wins even when what it "
+            "adds is noise. Resource and step selection on tracks allow for that with `--dependence spatial`.",
+            code="comparison-assumes-independence",
+        )
 
 
-def _errors(one: StageOne) -> dict[str, np.ndarray]:
-    """Each term's errors on random landscapes. The product of two units' is their correlation."""
-    assert one.clustering is not None
-    return {
-        term: each
-        for term, each, known in zip(one.terms, one.clustering.errors, is_two_sided(one), strict=True)
-        if known
-    }
+def _warn_of_rough_elpd(run_name: str, animals: Mapping[str, _HeldOutAnimal]) -> None:
+    unlikely = [name for name, animal in animals.items() if animal.density.states < MIN_EFFECTIVE_STATES]
+    if unlikely:
+        warn(
+            f"In {run_name}, the others make {listing(unlikely)} so unlikely that its elpd is rough, and probably too "
+            "low.",
+            code="rough-elpd",
+        )
 
 
-def _factors_for_periods(ones: Sequence[StageOne]) -> list[np.ndarray]:
-    """Periods that share their errors say less together than apart. These factors on their variances allow for it."""
-    errors = list(map(_errors, ones))
-    totals = {term: sum(own[term] for own in errors if term in own) for term in set().union(*errors)}
-    return [
-        np.array([max(1, own[term] @ totals[term]) if term in own else 1 for term in one.terms])
-        for one, own in zip(ones, errors, strict=True)
-    ]
+def _predict_animal(run: FinishedRun, animal: str, predictive: Prospect, rng: np.random.Generator) -> _HeldOutAnimal:
+    """Return the density of an animal's data, under the predictive distribution that the other animals give."""
+    units = _held_out_units(run, animal)
+    terms = list(run.verdict.order)
+    likelihoods = []
+    for unit in units:
+        columns = [terms.index(term) for term in unit.stage_one.terms]
+        likelihoods.append(unit.likelihood.with_terms(np.eye(len(terms))[:, columns]))
+    log_density, states = predictive_density(likelihoods, predictive, rng)
+    log_constant = sum(unit.log_constant for unit in units)
+    return _HeldOutAnimal(units, Density(log_density + log_constant, states))
 
 
-def _terms(run: Predictions) -> dict[str, np.ndarray]:
-    """Each term's mean and SD over the uses of each unit. By these it is known again, however it is written."""
-    ones = [unit.one for each in run.values() for unit in each.units]
-    found: dict[str, np.ndarray] = {}
-    for place, one in enumerate(ones):
-        assert one.moments is not None
-        for term, mean, sd in zip(one.terms, one.moments.mean, one.moments.sd, strict=True):
-            found.setdefault(term, np.zeros((2, len(ones))))[:, place] = mean, sd
-    return found
+def _held_out_units(run: FinishedRun, animal: str) -> list[_HeldOutUnit]:
+    """Return an animal's units, with the sandwich adjustment if the run made one."""
+    unit_ids = run.members.units_of(animal)
+    stage_ones = [run.animal_fit(unit).stage_one for unit in unit_ids]
+    period_factors = _variance_factors_of_periods(stage_ones) if run.verdict.widening else []
+    units = []
+    for index, (unit, stage_one) in enumerate(zip(unit_ids, stage_ones, strict=True)):
+        log_constant = run.model.log_constant(unit)
+        if period_factors and stage_one.terms and stage_one.clustering is not None:
+            adjusted = widened(stage_one, period_factors[index] * run.inflation(unit, stage_one.terms))
+            # The adjusted likelihood is to have the same value at the mode.
+            mode = stage_one.clustering.mode[None]
+            log_constant += (stage_one.components[0].likelihood(mode) - adjusted.components[0].likelihood(mode))[0]
+            stage_one = adjusted
+        without_draws = replace(stage_one, draws=stage_one.draws[:0], log_prior=stage_one.log_prior[:0])
+        units.append(_HeldOutUnit(without_draws, log_constant))
+    return units
 
 
-def _shared_terms(first: Predictions, other: Predictions) -> dict[str, str]:
-    """From a term of the first to the same in the other, which may have other units or another zero."""
-    ours, theirs, shared = _terms(first), _terms(other), {}
-    for term, (mean, sd) in ours.items():
-        for name, (their_mean, their_sd) in sorted(theirs.items(), key=lambda each: each[0] != term):
-            scale = their_sd.sum() / sd.sum() if sd.any() else float(name == term)
-            apart = min(np.ptp(their_mean - sign * scale * mean) for sign in (1, -1))
-            if scale and np.allclose(their_sd, scale * sd, 1e-6, 0) and apart <= 1e-6 * their_sd.max():
+def _errors_by_term(stage_one: StageOne) -> dict[str, np.ndarray]:
+    """Return each two-sided term's errors on random landscapes. The product of two units' is their correlation."""
+    assert stage_one.clustering is not None
+    errors = stage_one.clustering.errors
+    return {stage_one.terms[index]: errors[index] for index in np.flatnonzero(is_two_sided(stage_one))}
+
+
+def _variance_factors_of_periods(stage_ones: Sequence[StageOne]) -> list[np.ndarray]:
+    """Return a factor on each period's variance of each term, since periods that share errors say less together.
+
+    It is the sum of the correlations of its errors with those of all the animal's periods, and at least 1.
+    """
+    errors = [_errors_by_term(stage_one) for stage_one in stage_ones]
+    totals = {}
+    for term in set().union(*errors):
+        totals[term] = sum(period[term] for period in errors if term in period)
+    factors = []
+    for stage_one, period in zip(stage_ones, errors, strict=True):
+        by_term = {term: max(1, period[term] @ totals[term]) for term in period}
+        factors.append(np.array([by_term.get(term, 1) for term in stage_one.terms]))
+    return factors
+
+
+def _shared_terms(first: _PredictedRun, second: _PredictedRun) -> dict[str, str]:
+    """Return the name in the second run of each term that the first shares with it, in any units and with any zero."""
+    unmatched = dict(second.records)
+    shared = {}
+    for term, record in first.records.items():
+        equivalents = [name for name, other in unmatched.items() if record.is_equivalent_to(other)]
+        for name in sorted(equivalents, key=lambda name: name != term):
+            # Two runs may give one name to different rasters, or define a season differently.
+            if _are_proportional(first.used_sds(term), second.used_sds(name)):
                 shared[term] = name
-                del theirs[name]
+                del unmatched[name]
                 break
     return shared
 
 
-def _on_one_scale(runs: Mapping[str, Predictions], is_widened: bool) -> dict[str, np.ndarray]:
-    """Each animal's elpd. From the smallest up, each run is measured against the one most like it."""
-    elpd = {name: np.array([each.density.log for each in own.values()]) for name, own in runs.items()}
-    sizes = {name: len(_terms(own)) for name, own in runs.items()}
-    by_size, shifts = sorted(runs, key=sizes.__getitem__), dict.fromkeys(runs, np.zeros(1))
-    for place, name in enumerate(by_size if is_widened else []):
-        if shared := {other: _shared_terms(runs[name], runs[other]) for other in by_size[:place]}:
-            like = min(shared, key=lambda other: sizes[other] - 2 * len(shared[other]))
-            theirs, ours = (
-                np.array([sum(unit.best_with(terms) for unit in each.units) for each in runs[which].values()])
-                for which, terms in [(like, list(shared[like].values())), (name, list(shared[like]))]
-            )
-            shifts[name] = shifts[like] + theirs - ours
-    return {name: elpd[name] + shifts[name] for name in runs}
+def _are_proportional(first: np.ndarray, second: np.ndarray) -> bool:
+    if not first.any() or not second.any():
+        return bool(first.any() == second.any())
+    return np.allclose(second / second.sum(), first / first.sum(), rtol=SAME_DATA_TOLERANCE, atol=0)
 
 
-def _design_effect(first: Predictions, other: Predictions) -> float:
-    """The factor on the variance of a sum over J animals, as estimated from their spread, if they share errors.
+def _shifts_to_one_scale(runs: Mapping[str, _PredictedRun]) -> dict[str, np.ndarray]:
+    """Return what to add to each animal's elpd in each run, so that shared terms do equally well in all runs.
+
+    From the smallest up, each run is measured against the smaller one from which it differs in the fewest terms.
+    """
+    sizes = {name: len(run.records) for name, run in runs.items()}
+    smallest, *others = sorted(runs, key=sizes.__getitem__)
+    shifts = {smallest: np.zeros(1)}
+    for name in others:
+        shared = {smaller: _shared_terms(runs[name], runs[smaller]) for smaller in shifts}
+        unshared_counts = {smaller: sizes[name] + sizes[smaller] - 2 * len(shared[smaller]) for smaller in shifts}
+        nearest = min(unshared_counts, key=unshared_counts.__getitem__)
+        best_of_nearest = runs[nearest].best_log_likelihoods(list(shared[nearest].values()))
+        best_of_this = runs[name].best_log_likelihoods(list(shared[nearest]))
+        shifts[name] = shifts[nearest] + best_of_nearest - best_of_this
+    return shifts
+
+
+def _design_effect(first: _PredictedRun, second: _PredictedRun) -> float:
+    """Return the factor on the variance of a sum over J animals, as estimated from their spread, if they share errors.
 
     With a correlation r it is (1 + (J - 1) r) / (1 - r). The largest r of the terms in which the runs differ is taken.
     """
-    shared, highest = _shared_terms(first, other), 0.0
-    for run, known in [(first, set(shared)), (other, set(shared.values()))]:
-        errors = [[_errors(unit.one) for unit in each.units] for each in run.values()]
-        for term in _terms(run).keys() - known:
-            rows = [np.sum(own, axis=0) for units in errors if (own := [each[term] for each in units if term in each])]
-            if len(rows := [row / length for row in rows if (length := np.linalg.norm(row))]) > 1:
-                highest = max(highest, (np.square(np.sum(rows, axis=0)).sum() / len(rows) - 1) / (len(rows) - 1))
-    return (1 + (len(first) - 1) * highest) / (1 - min(highest, 0.99))
+    shared = _shared_terms(first, second)
+    correlation = max(
+        _largest_error_correlation(first, first.records.keys() - shared.keys()),
+        _largest_error_correlation(second, second.records.keys() - shared.values()),
+    )
+    return (1 + (len(first.animals) - 1) * correlation) / (1 - min(correlation, MAX_CORRELATION))
+
+
+def _largest_error_correlation(run: _PredictedRun, terms: set[str]) -> float:
+    """Return the largest, over some terms, of the mean correlation between two animals' errors, or else zero.
+
+    With e_j the unit vector of animal j's errors, e_i'e_j has the mean (|sum of e_j|^2 / J - 1) / (J - 1).
+    """
+    errors_by_animal = []
+    for animal in run.animals.values():
+        errors_by_animal.append([_errors_by_term(unit.stage_one) for unit in animal.units])
+    largest = 0.0
+    for term in terms:
+        unit_vectors = []
+        for periods in errors_by_animal:
+            total = np.sum([errors[term] for errors in periods if term in errors], axis=0)
+            length = np.linalg.norm(total)
+            if length:
+                unit_vectors.append(total / length)
+        count = len(unit_vectors)
+        if count > 1:
+            squared_length = np.square(np.sum(unit_vectors, axis=0)).sum()
+            largest = max(largest, (squared_length / count - 1) / (count - 1))
+    return largest
