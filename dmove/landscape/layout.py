@@ -12,13 +12,39 @@ from dmove.store import storage, zarr_arrays
 from .timeline import Timeline
 
 FORMAT = 5
-CHUNK = 256
-WRITE_BLOCK = (CHUNK, 16 * CHUNK)
+CHUNK = 256  # The side of a chunk, in cells.
+WRITE_BLOCK = (CHUNK, 16 * CHUNK)  # The rows and columns that are written at once.
 FEATURES = "features.wkb"
 
 
 @dataclass(frozen=True)
 class LayerInfo:
+    """What a grid stores of a layer beside its values. A grid of format 1 has only the fields without a default.
+
+    Attributes:
+        key: The name of its array.
+        dtype: The type of its values, float32 or float64.
+        origin: Where it came from, for messages.
+        resampling: How it was put on the grid's cells, which is "copy" if they were its own.
+        sha256: The checksum of its values.
+        looks_like_classes: Whether it has a few whole values.
+        warnings: What its user was warned of, to be said again in each run.
+        is_indicator: Whether its values are 0 and 1.
+        class_names: The values for which each name of a class stands in a formula.
+        is_coarsened: Whether its own cells were finer than the grid's.
+        files: Its files, each with its band.
+        is_distance: Whether it is the distance to features or classes.
+        has_own_crs: Whether its source had a CRS.
+        legend: The values of each class, by the name that results show.
+        declared_legends: Those from --legend, by given layer: this one, or those from which it is derived.
+        coded_inputs: For a derived layer, the class names of each given layer that it compares with a number, as in
+            cover == 42.
+        is_whole_numbers: Whether its source's values seemed all whole, and so compress well.
+        is_in_place: Whether it is read from the user's own Zarr.
+        has_features: Whether the features that it is the distance to are stored beside its chunks.
+        timeline: Its dates, if it changes.
+    """
+
     key: str
     dtype: str
     origin: str
@@ -26,44 +52,59 @@ class LayerInfo:
     sha256: str
     looks_like_classes: bool
     warnings: list[Notice]
-    # A grid of format 1 has none of the rest.
-    is_indicator: bool = False  # Its values are 0 and 1.
+    is_indicator: bool = False
     class_names: dict[str, list[float]] = field(default_factory=dict)
     is_coarsened: bool = False
     files: list[tuple[str, int]] = field(default_factory=list)
     is_distance: bool = False
     has_own_crs: bool = True
-    # Nor has one of format 2 these.
     legend: dict[str, list[float]] = field(default_factory=dict)
-    # Those from --legend, by the name of the given layer: this one, or those from which it is derived.
     declared_legends: dict[str, dict[str, list[float]]] = field(default_factory=dict)
-    # Of a derived layer: the class names of each given layer that it compares with a number, as in cover == 42.
     coded_inputs: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     is_whole_numbers: bool = False
-    is_in_place: bool = False  # It is read from the user's own Zarr.
-    has_features: bool = False  # Those that it is the distance to are stored beside its chunks.
-    timeline: Timeline | None = None  # Since format 4, if it changes.
+    is_in_place: bool = False
+    has_features: bool = False
+    timeline: Timeline | None = None
 
     @property
     def dates(self) -> Sequence[float | None]:
+        """Its dates, or a single None if it does not change."""
         return self.timeline.dates if self.timeline else [None]
-
-    def chunk_key(self, date: float | None, row: int, column: int, kind: str = "c") -> str:
-        place = f"{self.timeline.place(date)}." if self.timeline and date is not None else ""
-        return f"{self.key}/{kind}.{place}{row}.{column}"
 
     @property
     def has_classes(self) -> bool:
+        """Whether its values are classes, of which there may be just two."""
         return self.looks_like_classes or self.is_indicator
+
+    def chunk_key(self, date: float | None, row: int, column: int, prefix: str = "c") -> str:
+        """Return the name in the store of a chunk's values, or with another `prefix` of its checksum."""
+        if self.timeline and date is not None:
+            return f"{self.key}/{prefix}.{self.timeline.index_of(date)}.{row}.{column}"
+        return f"{self.key}/{prefix}.{row}.{column}"
+
+
+def time_key(key: str) -> str:
+    """Return the name of the array of a layer's dates. It clashes with none, since no layer's key has a hyphen."""
+    return f"time-{key}"
+
+
+def chunk_shape(geometry: Geometry) -> tuple[int, int]:
+    """Return the rows and columns of a stored chunk, which is no larger than the grid."""
+    return min(CHUNK, geometry.rows), min(CHUNK, geometry.columns)
 
 
 @storage.patient
 def write_coordinates(address: str, geometry: Geometry) -> None:
-    """What xarray and GDAL need to place a group's arrays."""
+    """Write what xarray and GDAL need to place a group's arrays."""
     x, y = geometry.centres(geometry.window)
-    coordinates = {"x": (("x",), x), "y": (("y",), y), "spatial_ref": ((), np.zeros((), "int32"))}
+    coordinates = {
+        "x": (("x",), x),
+        "y": (("y",), y),
+        "spatial_ref": ((), np.zeros((), "int32")),
+    }
+    attributes = {"spatial_ref": {"crs_wkt": geometry.wkt}} if geometry.wkt else {}
     storage.remove_parts(address, coordinates)
-    zarr_arrays.write_arrays(address, coordinates, {"spatial_ref": {"crs_wkt": geometry.wkt} if geometry.wkt else {}})
+    zarr_arrays.write_arrays(address, coordinates, attributes)
 
 
 class ArrayWriter:
@@ -78,42 +119,45 @@ class ArrayWriter:
         whole_numbers: bool = False,
         timeline: Timeline | None = None,
     ) -> None:
-        level = zarr_arrays.COMPACT if whole_numbers else zarr_arrays.QUICK
-        self._address, self._key, self._timeline = address, key, timeline
-        axes = [(time_key(key), len(timeline.dates), 1)] if timeline else []
-        dims, shape, chunks = zip(
-            *axes, *zip("yx", geometry.window.shape, chunk_shape(geometry), strict=True), strict=True
-        )
-        self._layout = zarr_arrays.Layout(dims, shape, dtype, chunks, level)
+        self._address = address
+        self._key = key
+        self._timeline = timeline
+
+        dimensions: tuple[str, ...] = ("y", "x")
+        shape: tuple[int, ...] = geometry.window.shape
+        chunks: tuple[int, ...] = chunk_shape(geometry)
+        if timeline:
+            dimensions = (time_key(key), *dimensions)
+            shape = (len(timeline.dates), *shape)
+            chunks = (1, *chunks)
+        compression = zarr_arrays.COMPACT if whole_numbers else zarr_arrays.QUICK
+        self._layout = zarr_arrays.Layout(dimensions, shape, dtype, chunks, compression)
 
     @classmethod
     def of(cls, address: str, geometry: Geometry, info: LayerInfo) -> "ArrayWriter":
+        """Return the writer of one layer of the grid at `address`."""
         return cls(address, info.key, geometry, info.dtype, info.is_whole_numbers, info.timeline)
 
     def start(self, attributes: dict[str, str]) -> None:
+        """Write the array's metadata, and its dates if it has any."""
+        attributes = attributes | {"grid_mapping": "spatial_ref"}
         # Other software reads a chunk that is not there as the fill value, which must not pass for data.
-        header = self._layout.header(self._key, attributes | {"grid_mapping": "spatial_ref"}, fill_value="NaN")
+        objects = self._layout.header(self._key, attributes, fill_value="NaN")
         if self._timeline:
-            name, dates = time_key(self._key), np.array(self._timeline.dates, dtype=np.int64)
-            axis = zarr_arrays.Layout.of([name], dates)
-            header |= axis.header(name, {"units": "seconds since 1970-01-01"}) | axis.encoded(name, dates)
-        storage.patient(storage.put)(self._address, header)
+            name = time_key(self._key)
+            dates = np.array(self._timeline.dates, dtype=np.int64)
+            time_axis = zarr_arrays.Layout.of([name], dates)
+            objects |= time_axis.header(name, {"units": "seconds since 1970-01-01"})
+            objects |= time_axis.encoded(name, dates)
+        storage.patient(storage.put)(self._address, objects)
 
     def encoded(self, window: Window, values: np.ndarray, date: float | None = None) -> dict[str, bytes]:
+        """Return the compressed chunks of a window, by their names in the store."""
         if self._timeline and date is not None:
-            return self._layout.encoded(
-                self._key, values[None], (int(self._timeline.place(date)), window.top, window.left)
-            )
+            date_index = int(self._timeline.index_of(date))
+            return self._layout.encoded(self._key, values[None], (date_index, window.top, window.left))
         return self._layout.encoded(self._key, values, (window.top, window.left))
 
     def write(self, window: Window, values: np.ndarray, date: float | None = None) -> None:
+        """Store the values of a window."""
         storage.patient(storage.put)(self._address, self.encoded(window, values, date))
-
-
-def time_key(key: str) -> str:
-    """Of a layer's dates. No layer's own key has a hyphen."""
-    return f"time-{key}"
-
-
-def chunk_shape(geometry: Geometry) -> tuple[int, int]:
-    return min(CHUNK, geometry.rows), min(CHUNK, geometry.columns)

@@ -21,8 +21,8 @@ from walks import field, ssf_walk
 import dmove
 from dmove.landscape.building import run_grid
 from dmove.landscape.reading.grid import Grid
+from dmove.landscape.reading.lazy_store import LazyChunkStore
 from dmove.landscape.reading.recipe import Recipe
-from dmove.landscape.reading.supply import Supply
 
 SIDE = 1100  # Just over what is copied whole.
 VALUES = np.random.default_rng(0).normal(size=(SIDE, SIDE)).astype("float32")
@@ -151,7 +151,7 @@ def test_workers_that_cannot_see_the_raster_ask_the_client(fit, raster, expected
     def without_the_clients_files(grid, address, ask=None):
         opened(grid, address, ask)
         if threading.current_thread() is not threading.main_thread():
-            grid.supply = Supply(grid.address, grid.geometry, grid.layers, grid.recipe, ask=ask)
+            grid.supply = LazyChunkStore(grid.address, grid.geometry, grid.layers, grid.recipe, ask_client=ask)
 
     monkeypatch.setattr(Grid, "__init__", without_the_clients_files)
     monkeypatch.setattr(Recipe, "is_of_files", False)
@@ -263,7 +263,7 @@ def test_larger_cells_do_not_take_a_map_out_of_the_users_crs(tmp_path):
 def test_an_update_of_an_older_run_copies_its_raster_as_it_did(tmp_path, monkeypatch):
     shutil.unpack_archive(Path(__file__).parents[1] / "runs/stores/format-1-with-inputs.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run_grid, "MOST_COPIED_CELLS", 0)
+    monkeypatch.setattr(run_grid, "MAX_COPIED_CELLS", 0)
     for _ in range(2):
         options = ["--raster", "z.tif", "--formula", "z", "--draws", "20", "--out", "rsf.zarr"]
         assert "2 of 2 animals were already fitted" in run("fit", "rsf", "ab.csv", *options, status=3).stderr

@@ -3,7 +3,6 @@
 import logging
 import shutil
 import warnings
-from contextlib import ExitStack
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -25,9 +24,9 @@ from dmove.models.fitted.walking import Party, uniforms
 from dmove.models.ssf import walker as step_walker
 from dmove.models.ssf.on_the_way import crosses
 from dmove.results.simulation.animals import Population
-from dmove.results.simulation.expedition import walker_of
-from dmove.results.simulation.landscapes import own_terrain
+from dmove.results.simulation.landscapes import fitted_landscape
 from dmove.results.simulation.likeness import likeness
+from dmove.results.simulation.planning import walker_of
 from dmove.results.simulation.starts import real_fixes
 from dmove.tracks.clock import Clock
 
@@ -64,10 +63,9 @@ def walk(fitted, coefficients, start, steps, **changes):
     clock, running = Clock(finished.plan.inputs.track_options.seasons), finished.model.choices.from_clock
     party = Party(keys, start, lambda who, _: (b[who], who >= 0), clock, running, {})
     walker = replace(walker_of(finished, real_fixes(finished)), **changes)
-    with ExitStack() as stack:
-        ground = own_terrain(finished, finished.model, stack).ground()
-        walker = walker.tuned([ground], party)
-        walked = walker.walk(ground, party, steps)
+    landscape = fitted_landscape(finished, finished.model).ground()
+    walker = walker.tuned([landscape], party)
+    walked = walker.walk(landscape, party, steps)
     time = pd.to_datetime((start[:, :1] + walker.interval * np.arange(steps + 1)).ravel(), unit="s")
     x, y = walked.points.reshape(-1, 2).T
     return SimpleNamespace(

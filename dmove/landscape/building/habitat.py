@@ -13,7 +13,8 @@ from dmove.common.notices import announce
 from dmove.geography.crs import LON_LAT, looks_like_degrees, wkt_of
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import CHUNK, LayerInfo
-from dmove.landscape.reading.grid import Grid, lending
+from dmove.landscape.reading.grid import Grid
+from dmove.landscape.reading.open_sources import sharing
 from dmove.landscape.sources.layers import IN_MEMORY, Layer
 from dmove.landscape.sources.own_grids import require_whole
 from dmove.landscape.sources.warp import cells_at, own_geometry
@@ -23,22 +24,27 @@ from dmove.tracks.subsets import apply_where
 from dmove.tracks.tracks import Tracks
 from dmove.tracks.variables import moments
 
-from . import metric_grid, run_grid, vector_grid
+from . import metric_grid, vector_grid
 from .cell_choice import as_asked
-from .describing import Surveyed, describe_dates, with_inputs
+from .describing import SurveyedLayers, describe_dates, with_inputs
 from .fix_checks import check_layers_at_fixes
-from .ingest import Rasters, require_few_enough, write_grid, write_whole
+from .ingest import Rasters, require_few_enough_cells, write_all_chunks, write_grid
 from .needs import Needs
 from .placing import SAMPLE, place, with_settled_crs
-from .run_grid import MOST_COPIED_CELLS, Setting
+from .run_grid import MAX_COPIED_CELLS, GridSetting, should_be_partial, write_first_chunks
 
-SURVEYED_CHUNKS = 12
+MAX_SURVEYED_CHUNKS = 12
+
+# From the names of the layers that were given, and the tracks: what the model wants of the layers.
+NeedsOf = Callable[[Collection[str], Tracks], Needs]
 
 
 @dataclass(frozen=True)
 class RasterRecord:
+    """What a run's plan keeps of one layer. `LayerInfo` explains the fields."""
+
     layer: str
-    address: str | None
+    address: str | None  # None if it was given as an object in memory.
     sha256: str
     resampling: str
     legend: dict[str, list[float]] = field(default_factory=dict)
@@ -48,22 +54,22 @@ class RasterRecord:
 
     @classmethod
     def of(cls, name: str, info: LayerInfo) -> "RasterRecord":
-        address = None if info.origin == IN_MEMORY else info.origin
+        """Return the record of a grid's layer."""
         return cls(
-            name,
-            address,
-            info.sha256,
-            info.resampling,
-            info.legend,
-            info.declared_legends,
-            info.coded_inputs,
-            info.timeline,
+            layer=name,
+            address=None if info.origin == IN_MEMORY else info.origin,
+            sha256=info.sha256,
+            resampling=info.resampling,
+            legend=info.legend,
+            declared_legends=info.declared_legends,
+            coded_inputs=info.coded_inputs,
+            timeline=info.timeline,
         )
 
 
 @dataclass(frozen=True)
 class GridOptions:
-    """As the user gave them, or "None"."""
+    """The options for a run's grid, as text. One that the user did not give is "None"."""
 
     cell_size: str
     crs: str
@@ -72,132 +78,215 @@ class GridOptions:
 
 @dataclass(frozen=True)
 class Habitat:
-    """It has a `grid`, or `rasters` and their `layers`, or for a model that needs no covariates neither."""
+    """The covariates of a study. It has a `grid`, or `rasters`, or for a model that needs no covariates neither.
 
-    tracks: Tracks  # With their CRS settled.
+    Attributes:
+        tracks: The tracks, with their CRS settled.
+        needs: What the model wants of the layers.
+        grid: A grid that can be used as it is.
+        rasters: The rasters from which the run must make its own grid.
+        layers: Their layers, open.
+        source_cells: Their own cells, or None if there are only vectors.
+        source_crs: The CRS of tracks that name none.
+        has_raster: False for a grid that was ingested without one.
+    """
+
+    tracks: Tracks
     needs: Needs
     grid: Grid | None = None
     rasters: Rasters | None = None
     layers: Sequence[Layer] = ()
-    own_cells: Geometry | None = None  # None if there are only vectors.
-    source_crs: pyproj.CRS | None = None  # That of tracks that name none.
-    has_raster: bool = True  # False for a grid that was ingested without one.
+    source_cells: Geometry | None = None
+    source_crs: pyproj.CRS | None = None
+    has_raster: bool = True
+    _placed_tracks: dict[Geometry, Tracks] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
-    def open(
-        cls, covariates: Any, tracks: Tracks, needs_of: Callable[[Collection[str], Tracks], Needs], stack: ExitStack
-    ) -> "Habitat":
-        """Tracks that miss the rasters are refused here, before anything is written."""
-        if (grid := Grid.if_any(covariates)) is None:
-            rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
-            layers = _near_fixes(stack.enter_context(rasters.opened()), tracks)
-            needs, first = needs_of([layer.name for layer in layers], tracks), layers[0]
-            if (cells := needs.own_cells(layers)) is None:
-                tracks = vector_grid.with_settled_crs(tracks, layers)
-            else:
-                tracks = with_settled_crs(tracks, cells, first.crs, first.lacks_crs)
-            return cls(apply_where(tracks), needs, None, rasters, layers, cells, first.crs)
-        require_whole(grid.address, grid.supply is not None)
-        needs = needs_of(grid.layers, tracks)
-        for name in with_inputs(needs.layers, (), grid.layers)[0]:
-            for message in grid.layers[name].warnings if name in grid.layers else ():
-                announce(message)
-        tracks = apply_where(with_settled_crs(tracks, grid.geometry, grid.source_crs))
-        has_cells = not needs.metric or metric_grid.is_metric(grid.geometry, tracks)
-        if has_cells and grid.layers.keys() >= set(needs.layers):
-            return cls(tracks, needs, grid)
-        rasters = Rasters(
-            grid.address, declared=grid.declared
-        )  # It will not do as it is, so it is read like any raster.
-        layers = _near_fixes(stack.enter_context(rasters.opened()), tracks)
-        return cls(tracks, needs, None, rasters, layers, own_geometry(layers[0]), grid.source_crs, grid.has_raster)
+    def open(cls, covariates: Any, tracks: Tracks, needs_of: NeedsOf, stack: ExitStack) -> "Habitat":
+        """Open the covariates until `stack` closes. Tracks that miss them are refused before anything is written."""
+        grid = Grid.if_any(covariates)
+        if grid is not None:
+            return cls._of_grid(grid, tracks, needs_of, stack)
+        rasters = covariates if isinstance(covariates, Rasters) else Rasters(covariates)
+        return cls._of_rasters(rasters, tracks, needs_of, stack)
 
-    def as_grid(self, new_setting: Callable[[], Setting], earlier: Geometry | None, stack: ExitStack) -> Grid | None:
-        """`earlier` holds the cells of the run that is being updated. The grid can be filled until `stack` closes."""
+    @classmethod
+    def _of_rasters(cls, rasters: Rasters, tracks: Tracks, needs_of: NeedsOf, stack: ExitStack) -> "Habitat":
+        layers = _surveyed_near_fixes(stack.enter_context(rasters.opened()), tracks)
+        first_layer = layers[0]
+        needs = needs_of([layer.name for layer in layers], tracks)
+        source_cells = needs.own_cells(layers)
+        if source_cells is None:
+            tracks = vector_grid.with_settled_crs(tracks, layers)
+        else:
+            tracks = with_settled_crs(tracks, source_cells, first_layer.crs, first_layer.lacks_crs)
+        return cls(
+            apply_where(tracks),
+            needs,
+            rasters=rasters,
+            layers=layers,
+            source_cells=source_cells,
+            source_crs=first_layer.crs,
+        )
+
+    @classmethod
+    def _of_grid(cls, grid: Grid, tracks: Tracks, needs_of: NeedsOf, stack: ExitStack) -> "Habitat":
+        require_whole(grid.address, grid.is_partial)
+        needs = needs_of(grid.layers, tracks)
+        used_layers, _ = with_inputs(needs.layers, (), grid.layers)
+        for name in used_layers:
+            if name in grid.layers:
+                for warning in grid.layers[name].warnings:
+                    announce(warning)
+
+        tracks = apply_where(with_settled_crs(tracks, grid.geometry, grid.source_crs))
+        has_right_cells = not needs.metric or metric_grid.is_metric(grid.geometry, tracks)
+        if has_right_cells and grid.layers.keys() >= set(needs.layers):
+            return cls(tracks, needs, grid)
+
+        # It will not do as it is, so it is read like any raster.
+        rasters = Rasters(grid.address, declared=grid.declared)
+        layers = _surveyed_near_fixes(stack.enter_context(rasters.opened()), tracks)
+        return cls(
+            tracks,
+            needs,
+            rasters=rasters,
+            layers=layers,
+            source_cells=own_geometry(layers[0]),
+            source_crs=grid.source_crs,
+            has_raster=grid.has_raster,
+        )
+
+    def as_grid(
+        self, new_setting: Callable[[], GridSetting], earlier_cells: Geometry | None, stack: ExitStack
+    ) -> Grid | None:
+        """Return the run's grid, first writing it if there are rasters.
+
+        Args:
+            new_setting: Makes a place for a new grid. It is called only if one is needed.
+            earlier_cells: Those of the run that is being updated.
+            stack: A partial grid can be filled until this closes.
+        """
         if self.rasters is None:
             return self.grid
-        setting, layers, own = new_setting(), self.layers, self.own_cells
-        if setting.keeps_old_ways and own is not None:
-            layers = [replace(each, near_fixes=()) for each in layers]
-            own = self.needs.own_cells(layers)
-        geometry, landscape = self._cells(self.rasters, own, earlier)
-        require_few_enough(geometry)
-        recipe = setting.earlier.recipe if setting.earlier else None
-        surveyed = Surveyed.of(layers, self.rasters.declared, self.needs.layers, self.needs.classes, geometry, recipe)
-        surveyed = replace(surveyed, takes_own_legends=not setting.keeps_old_ways)
-        if is_partial := run_grid.is_partial(surveyed, setting):
-            fill = partial(run_grid.begin_partial, surveyed, setting, place(self.tracks, geometry))
+        setting = new_setting()
+        layers = self.layers
+        source_cells = self.source_cells
+        if setting.follows_format_1 and source_cells is not None:  # It surveyed whole rasters.
+            layers = [replace(layer, near_fixes=()) for layer in layers]
+            source_cells = self.needs.own_cells(layers)
+
+        geometry = self._choose_cells(self.rasters, source_cells, earlier_cells)
+        require_few_enough_cells(geometry)
+        earlier_recipe = setting.earlier.recipe if setting.earlier else None
+        surveyed = SurveyedLayers.of(
+            layers, self.rasters.declared, self.needs.layers, self.needs.classes, geometry, earlier_recipe
+        )
+        surveyed = replace(surveyed, takes_own_legends=not setting.follows_format_1)
+
+        is_partial = should_be_partial(surveyed.maker, setting)
+        if is_partial:
+            write_layers = partial(write_first_chunks, surveyed, setting, self._tracks_on(geometry))
         else:
-            fill = partial(write_whole, surveyed, setting.address)
+            write_layers = partial(write_all_chunks, surveyed, setting.address)
+
+        # A map goes back to the rasters' own cells, if it was dmove that chose another CRS.
+        map_cells = None
+        if source_cells is not None and self.rasters.crs is None and geometry.crs != source_cells.crs:
+            map_cells = asdict(source_cells)
+        has_raster = self.has_raster
+        if has_raster and source_cells is None:
+            has_raster = vector_grid.holds_map(layers, self.needs, geometry)
+
         attributes = {
             "source_wkt": wkt_of(self.source_crs),
-            "has_raster": self.has_raster and (own is not None or vector_grid.holds_map(layers, self.needs, geometry)),
-            "has_old_ways": setting.keeps_old_ways,
+            "has_raster": has_raster,
+            "has_old_ways": setting.follows_format_1,
             "is_partial": is_partial,
             "recipe": asdict(surveyed.maker.recipe),
-            "landscape": landscape and asdict(landscape),
+            "landscape": map_cells,
         }
-        write_grid(surveyed, setting.address, attributes, fill)
-        stack.enter_context(lending(setting.address, surveyed.maker))
+        write_grid(surveyed, setting.address, attributes, write_layers)
+        stack.enter_context(sharing(setting.address, surveyed.maker))
         return storage.patient(Grid)(setting.address)
 
     def placed_on(self, grid: Grid) -> Tracks:
-        placed = place(self.tracks, grid.geometry)
+        """Return the tracks in the grid's CRS, and tell the user of anything odd about the layers at the fixes."""
+        placed = self._tracks_on(grid.geometry)
         describe_dates({name: grid.layers[name] for name in self.needs.layers})
         check_layers_at_fixes(grid, self.needs.layers, self.needs.classes, self.layers, placed)
         return placed
 
-    def _cells(
-        self, rasters: Rasters, own: Geometry | None, earlier: Geometry | None
-    ) -> tuple[Geometry, Geometry | None]:
-        """The grid's cells; and the rasters' own, if dmove chose another CRS for the grid."""
-        if own is None:
-            geometry = vector_grid.around_tracks(
-                self.layers, self.tracks, self.needs, rasters.cell_size, rasters.crs, earlier
-            )
-        elif self.needs.metric and rasters.crs is None and not metric_grid.is_metric(own, self.tracks):
-            geometry = metric_grid.metric_geometry(own, self.tracks, rasters.cell_size, earlier)
-        else:
-            geometry = as_asked(own, rasters.cell_size, rasters.crs)
-        if self.needs.metric:
-            metric_grid.check_chosen(geometry, self.tracks)
-        return geometry, own if own is not None and rasters.crs is None and geometry.crs != own.crs else None
-
     @property
     def options(self) -> GridOptions | None:
-        rasters = self.rasters
+        """The options that the run records, or None if its grid is used just as it was ingested."""
+        if self.rasters is not None:
+            return GridOptions(str(self.rasters.cell_size), str(self.rasters.crs), str(self.rasters.declared))
         if self.grid is not None and self.grid.declared.match:
-            rasters = Rasters(self.grid.address, declared=self.grid.declared)
-        return None if rasters is None else GridOptions(str(rasters.cell_size), str(rasters.crs), str(rasters.declared))
+            return GridOptions("None", "None", str(self.grid.declared))
+        return None
 
     def records(self, grid: Grid) -> list[RasterRecord]:
+        """Return a record of each layer that the model reads."""
         return [RasterRecord.of(name, info) for name, info in grid.layers.items() if name in self.needs.layers]
 
+    def _tracks_on(self, geometry: Geometry) -> Tracks:
+        """Return the tracks in the CRS of these cells. They are projected once, since millions of fixes take long."""
+        if geometry not in self._placed_tracks:
+            self._placed_tracks[geometry] = place(self.tracks, geometry)
+        return self._placed_tracks[geometry]
 
-def _near_fixes(layers: Sequence[Layer], tracks: Tracks) -> list[Layer]:
-    """A large raster is judged by some of its chunks that hold a fix, so that no others are read."""
-    x, y = tracks.fixes[["x", "y"]].to_numpy()[:: 1 + len(tracks.fixes) // SAMPLE].T
-    possible = [tracks.crs or layers[0].crs, *([LON_LAT] if tracks.crs is None and looks_like_degrees(x, y) else [])]
-    return [_on_dates_of(tracks, _near(layer, x, y, possible)) for layer in layers]
+    def _choose_cells(self, rasters: Rasters, source_cells: Geometry | None, earlier: Geometry | None) -> Geometry:
+        """Return the cells of the run's grid, which are squares of true size if the model needs that."""
+        tracks = self.tracks
+        needs = self.needs
+        if source_cells is None:
+            geometry = vector_grid.around_tracks(self.layers, tracks, needs, rasters.cell_size, rasters.crs, earlier)
+        elif needs.metric and rasters.crs is None and not metric_grid.is_metric(source_cells, tracks):
+            geometry = metric_grid.metric_geometry(source_cells, tracks, rasters.cell_size, earlier)
+        else:
+            geometry = as_asked(source_cells, rasters.cell_size, rasters.crs)
+        if needs.metric:
+            metric_grid.check_chosen(geometry, tracks)
+        return geometry
 
 
-def _on_dates_of(tracks: Tracks, layer: Layer) -> Layer:
-    if layer.timeline is None:
-        return layer
-    dates = np.unique(layer.timeline.at(moments(tracks)))
-    return replace(layer, dates_of_fixes=tuple(dates[~np.isnan(dates)].tolist()))
+def _surveyed_near_fixes(layers: Sequence[Layer], tracks: Tracks) -> list[Layer]:
+    """Return the layers, marked with the places and dates of the fixes, so that their survey reads no others."""
+    stride = 1 + len(tracks.fixes) // SAMPLE
+    x, y = tracks.fixes[["x", "y"]].to_numpy()[::stride].T
+    possible_crs = [tracks.crs or layers[0].crs]
+    if tracks.crs is None and looks_like_degrees(x, y):
+        possible_crs.append(LON_LAT)
+
+    marked = []
+    time = None
+    for layer in layers:
+        layer = _with_chunks_at(layer, x, y, possible_crs)
+        if layer.timeline is not None:
+            if time is None:
+                time = moments(tracks)
+            dates = np.unique(layer.timeline.at(time))
+            layer = replace(layer, dates_of_fixes=tuple(dates[~np.isnan(dates)].tolist()))
+        marked.append(layer)
+    return marked
 
 
-def _near(layer: Layer, x: np.ndarray, y: np.ndarray, possible: Sequence[pyproj.CRS | None]) -> Layer:
+def _with_chunks_at(layer: Layer, x: np.ndarray, y: np.ndarray, possible_crs: Sequence[pyproj.CRS | None]) -> Layer:
+    """Return a large raster marked with some of its chunks that hold a fix, in the first CRS in which any does."""
     if layer.measured_on is not None:
-        return replace(layer, measured_on=_near(layer.measured_on, x, y, possible))
-    if layer.window.size <= MOST_COPIED_CELLS:
+        return replace(layer, measured_on=_with_chunks_at(layer.measured_on, x, y, possible_crs))
+    if layer.window.size <= MAX_COPIED_CELLS:
         return layer
-    for crs in possible:
+
+    for crs in possible_crs:
         row, column = cells_at(layer, x, y, crs)
-        if (inside := layer.window.holds(row, column)).any():
-            corners = np.unique(np.column_stack([row, column])[inside] // CHUNK * CHUNK, axis=0).tolist()
-            some = corners[:: 1 + (len(corners) - 1) // SURVEYED_CHUNKS]
-            windows = (Window(top, top + CHUNK, left, left + CHUNK) & layer.window for top, left in some)
-            return replace(layer, near_fixes=tuple(windows))
+        is_on_layer = layer.window.holds(row, column)
+        if not is_on_layer.any():
+            continue
+        cells = np.column_stack([row, column])[is_on_layer]
+        corners = np.unique(cells // CHUNK * CHUNK, axis=0).tolist()
+        stride = 1 + (len(corners) - 1) // MAX_SURVEYED_CHUNKS
+        windows = [Window(top, top + CHUNK, left, left + CHUNK) & layer.window for top, left in corners[::stride]]
+        return replace(layer, near_fixes=tuple(windows))
     return layer

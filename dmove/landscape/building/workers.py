@@ -8,7 +8,10 @@ Result = TypeVar("Result")
 
 
 class Workers(Protocol):
-    def all_pass(self, test: Callable[[], bool]) -> bool: ...
+    """The workers of a cluster. `runs/` provides them, so that this folder need not know of Dask."""
+
+    def all_pass(self, test: Callable[[], bool]) -> bool:
+        """Return whether `test` is true on every worker."""
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """One task for each item. Results come as they are ready."""
+        """Run one task for each item, and yield the results as they are ready."""

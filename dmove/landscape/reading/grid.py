@@ -2,10 +2,8 @@
 
 import copy
 import os
-import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from dmove.common.errors import InputError
+from dmove.common.errors import InputError, template_of
 from dmove.geography.crs import from_wkt
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import CHUNK, FORMAT, LayerInfo, chunk_shape
@@ -23,87 +21,81 @@ from dmove.store import storage, zarr_arrays
 from dmove.store.inputs import kind_of_store
 from dmove.store.records import typed
 
-from .maker import Maker
-from .recipe import Recipe
-from .supply import AT_ONCE, Ask, Chunk, Supply
+from .chunks import MAX_CHUNKS_PER_REQUEST, Chunk, chunk_cache
+from .layer_reader import LayerReader
+from .lazy_store import AskClient, LazyChunkStore
+from .open_sources import shared_by_client
+from .recipe import Recipe, new_token
 
-RECENT_CHUNKS = 192
-BLOCK = 2 * CHUNK  # The side of the squares in which windows are streamed.
-MOST_PLOTTED_CELLS = 1 << 22  # That are made for a plot alone.
-_lent: dict[str, Maker] = {}  # By the address of a grid.
-
-
-@contextmanager
-def lending(address: str, maker: Maker) -> Iterator[None]:
-    """Let all in this process who open the grid use the sources that the client has open."""
-    _lent[address] = maker
-    try:
-        yield
-    finally:
-        del _lent[address]
+BLOCK = 2 * CHUNK  # The side, in cells, of the squares in which windows are streamed.
+MAX_CELLS_COMPUTED_FOR_PLOT = 1 << 22
 
 
 class Grid:
-    """A run's own grid may be partial. Its `supply` then makes each chunk when it is first read, or raises."""
+    """A stored grid, whose layers are read by name.
 
-    def __init__(self, address: storage.Address, ask: Ask | None = None) -> None:
+    A run's own grid may be partial. Its lazy store then computes each chunk when it is first read, or raises.
+
+    Attributes:
+        geometry: Its cells.
+        layers: What is known of each layer.
+        has_raster: False if it was made of vectors alone, so that its extent is of dmove's choosing.
+        follows_format_1: Whether its run was begun with a grid of format 1.
+        landscape: The rasters' own cells, if dmove chose another CRS for the grid.
+        recipe: How its layers were made. A grid of format 1 has none.
+        maker: The client's reader of the sources, in the client's process while the run is under way.
+        supply: The lazy store of a partial grid, and None for a whole one.
+        declared: The rules of --match that were given for it.
+        token: The name of its chunks in the cache.
+    """
+
+    def __init__(self, address: storage.Address, ask_client: AskClient | None = None) -> None:
         self.address = storage.absolute(address)
         label = storage.require_label(self.address, "grid", FORMAT)
         if not label["complete"]:
-            raise InputError(f"The grid {storage.shown(address)} was never finished. Run `dmove ingest` again.")
+            raise InputError(
+                f"The grid {storage.shown(address)} was never finished. Run `dmove ingest` again.",
+                code="grid-unfinished",
+            )
         self.geometry = Geometry(**label["geometry"])
         self.layers = {name: typed(info, LayerInfo) for name, info in label["layers"].items()}
-        self.has_raster: bool = label.get("has_raster", True)  # If not, its extent is of dmove's choosing.
-        self.has_old_ways: bool = label.get("has_old_ways", label["format"] < 3)
+        self.has_raster: bool = label.get("has_raster", True)
+        self.follows_format_1: bool = label.get("has_old_ways", label["format"] == 1)
         self.landscape = Geometry(**label["landscape"]) if label.get("landscape") else None
         self.recipe = typed(label["recipe"], Recipe) if "recipe" in label else None
-        self.maker, self.supply = _lent.get(self.address), None
+        self.maker: LayerReader | None = shared_by_client(self.address)
+        self.supply: LazyChunkStore | None = None
         if self.recipe is not None and label["is_partial"]:
-            self.supply = Supply(self.address, self.geometry, self.layers, self.recipe, self.maker, ask)
-        self._source_wkt: str | None = label["source_wkt"]
+            self.supply = LazyChunkStore(self.address, self.geometry, self.layers, self.recipe, self.maker, ask_client)
         self.declared = Declared()
-        self._recent: dict[Chunk, np.ndarray] = {}
-        self._lock = threading.Lock()
+        self.token = new_token()  # The address will not do, since the grid there may be replaced.
+        self._source_wkt: str | None = label["source_wkt"]
 
     @classmethod
     def if_any(cls, covariates: Any) -> "Grid | None":
-        """The grid that `covariates` is, or is the address of."""
-        if isinstance(covariates, str | os.PathLike):
-            return cls(covariates) if kind_of_store(covariates) == "grid" else None
-        return covariates if isinstance(covariates, cls) else None
+        """Return the grid that `covariates` is, or is the address of, or else None."""
+        if isinstance(covariates, cls):
+            return covariates
+        if isinstance(covariates, str | os.PathLike) and kind_of_store(covariates) == "grid":
+            return cls(covariates)
+        return None
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether it stores only the chunks that one run read."""
+        return self.supply is not None
 
     @property
     def source_crs(self) -> pyproj.CRS | None:
         """The first raster's CRS, which is that of tracks that name none."""
         return from_wkt(self._source_wkt)
 
-    def matched(self, match: Mapping[str, Match]) -> "Grid":
-        """The same grid, with other rules for matching times to its dates."""
-        grid = copy.copy(self)
-        grid.declared = Declared(match=match)
-        grid.declared.require_dated(self.timelines_of(self.layers))
-        grid.layers = {
-            name: replace(info, timeline=grid.declared.matched([name], info.timeline))
-            for name, info in self.layers.items()
-        }
-        return grid
-
-    def timelines_of(self, names: Iterable[str]) -> dict[str, Timeline]:
-        """Of those of the layers that change."""
-        return {name: timeline for name in names if (timeline := self.layers[name].timeline)}
-
-    def dates_at(self, names: Iterable[str], time: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: each.at(time) for name, each in self.timelines_of(names).items()}
-
-    def _date(self, name: str, dates: Dates) -> Any:
-        if self.layers[name].timeline and name not in dates:
-            raise InputError(f"The layer {name!r} changes with time, which this model does not follow. Give one date.")
-        return dates[name] if self.layers[name].timeline else None
-
     def fingerprint(self, names: Iterable[str]) -> str:
-        """Changes when the cells or any value of these layers does."""
-        place = [getattr(self.geometry, name) for name in ("left", "top", "width", "height", "rows", "columns")]
-        return storage.digest(place, self.geometry.is_geographic, {name: self.layers[name].sha256 for name in names})
+        """Return a digest that changes when the cells do, or any value of these layers."""
+        cells = self.geometry
+        extent = [cells.left, cells.top, cells.width, cells.height, cells.rows, cells.columns]
+        checksums = {name: self.layers[name].sha256 for name in names}
+        return storage.digest(extent, cells.is_geographic, checksums)
 
     def features(self, layer_name: str) -> np.ndarray:
         """Return the points, lines and polygons that a layer is the distance to, in the grid's CRS.
@@ -113,121 +105,213 @@ class Grid:
         assert self.maker is not None
         return self.maker.features(layer_name)
 
-    def read(self, name: str, window: Window, date: float | None = None) -> np.ndarray:
-        return self.stack([name], window, {} if date is None else {name: date})[0]
+    # Dates
 
-    def stack(self, names: Sequence[str], window: Window, dates: Dates = NO_DATES) -> np.ndarray:
-        """Layers by rows by columns. An object store is asked for all of them at once."""
-        parts = list(window.blocks(CHUNK, CHUNK))
-        keys = [
-            [Chunk(name, int(part.top // CHUNK), int(part.left // CHUNK), self._date(name, dates)) for name in names]
-            for part in parts
-        ]
-        chunks = self._chunks([key for own in keys for key in own])
-        values = np.empty((len(names), *window.shape), np.result_type(*{self.layers[name].dtype for name in names}))
-        for part, own in zip(parts, keys, strict=True):
-            (rows, columns), top, left = part.shape, part.top % CHUNK, part.left % CHUNK
-            for place, key in zip(values[:, *part.within(window)], own, strict=True):
-                place[...] = chunks[key][top : top + rows, left : left + columns]
-        return values
+    def with_timelines(self, timelines: Mapping[str, Timeline | None]) -> "Grid":
+        """Return a copy in which some layers have these timelines. They may differ only in their rule of matching."""
+        grid = copy.copy(self)
+        grid.layers = {
+            name: replace(info, timeline=timelines.get(name, info.timeline)) for name, info in self.layers.items()
+        }
+        return grid
+
+    def matched(self, match: Mapping[str, Match]) -> "Grid":
+        """Return a copy with the rules of --match, which `Declared` checks and applies as it does for rasters."""
+        declared = Declared(match=match)
+        timelines = self.timelines_of(self.layers)
+        declared.require_dated(timelines)
+        grid = self.with_timelines({name: declared.matched([name], timeline) for name, timeline in timelines.items()})
+        grid.declared = declared
+        return grid
+
+    def timelines_of(self, names: Iterable[str]) -> dict[str, Timeline]:
+        """Return the timelines of those of the layers that change with time."""
+        timelines = {}
+        for name in names:
+            timeline = self.layers[name].timeline
+            if timeline:
+                timelines[name] = timeline
+        return timelines
+
+    def dates_at(self, names: Iterable[str], time: np.ndarray) -> dict[str, np.ndarray]:
+        """Return, for those of the layers that change, the date that holds at each time, or NaN."""
+        return {name: timeline.at(time) for name, timeline in self.timelines_of(names).items()}
 
     def usual_date(self, name: str) -> float | None:
-        """One to show: of a partial grid, the one that was read most."""
+        """Return a date of a layer to show: of a partial grid the one that was read most, and else the middle one."""
         dates = self.layers[name].dates
-        read = Counter(each.date for each in self.supply.read_so_far(name)) if self.supply and len(dates) > 1 else None
-        return read.most_common(1)[0][0] if read else dates[len(dates) // 2]
+        if self.supply is not None and len(dates) > 1:
+            chunks_per_date = Counter(chunk.date for chunk in self.supply.read_so_far(name))
+            if chunks_per_date:
+                return chunks_per_date.most_common(1)[0][0]
+        return dates[len(dates) // 2]
 
-    def overview(self, name: str, window: Window, step: int, has_lines: bool, date: float | None = None) -> np.ndarray:
-        """Every `step`th cell, for a plot. Of a partial grid it shows what is at hand, and NaN elsewhere."""
-        from scipy.ndimage import maximum_filter
+    def _date_of(self, name: str, dates: Dates) -> Any:
+        """Return a layer's entry in `dates`, or None if the layer does not change."""
+        if not self.layers[name].timeline:
+            return None
+        if name not in dates:
+            raise InputError(
+                f"The layer {name!r} changes with time, which this model does not follow. Give one date.",
+                code="layer-needs-one-date",
+            )
+        return dates[name]
 
-        rows, columns = np.arange(window.top, window.bottom, step), np.arange(window.left, window.right, step)
-        image, blocks = np.full((len(rows), len(columns)), np.nan), window.blocks(BLOCK, BLOCK)
-        if self.supply is not None and (window.size > MOST_PLOTTED_CELLS or self.supply.maker() is None):
-            blocks = (
-                each.window(self.geometry) & window for each in self.supply.read_so_far(name) if each.date == date
-            )
-        for block in (each for each in blocks if each.size):
-            down, across = (
-                (rows >= block.top) & (rows < block.bottom),
-                (columns >= block.left) & (columns < block.right),
-            )
-            with suppress(*([InputError] if self.supply else [])):
-                values = self.read(name, block, date)
-                values = maximum_filter(values, step) if has_lines else values  # Or most lines would fall between.
-                image[np.ix_(down, across)] = values[np.ix_(rows[down] - block.top, columns[across] - block.left)]
+    # Windows
+
+    def read(self, name: str, window: Window, date: float | None = None) -> np.ndarray:
+        """Return a window of one layer, as rows by columns."""
+        dates = {} if date is None else {name: date}
+        return self.stack([name], window, dates)[0]
+
+    def stack(self, names: Sequence[str], window: Window, dates: Dates = NO_DATES) -> np.ndarray:
+        """Return a window as layers by rows by columns. An object store is asked for all its chunks at once."""
+        pieces = []
+        for part in window.blocks(CHUNK, CHUNK):
+            for layer_index, name in enumerate(names):
+                chunk = Chunk.holding(name, part, self._date_of(name, dates))
+                pieces.append((layer_index, part, chunk))
+        chunk_values = self._chunks([chunk for _, _, chunk in pieces])
+
+        dtype = np.result_type(*{self.layers[name].dtype for name in names})
+        values = np.empty((len(names), *window.shape), dtype)
+        for layer_index, part, chunk in pieces:
+            # This is index arithmetic, without new windows, since a small fit spends much of its time here.
+            height, width = part.shape
+            top = part.top - window.top
+            left = part.left - window.left
+            from_corner = chunk_values[chunk][part.top % CHUNK :, part.left % CHUNK :]
+            values[layer_index, top : top + height, left : left + width] = from_corner[:height, :width]
+        return values
+
+    def read_at_hand(self, name: str, window: Window, date: float | None) -> np.ndarray:
+        """Return a window of one layer, with NaN in the chunks that a partial grid can no longer compute."""
+        values = np.full(window.shape, np.nan)
+        for part in window.blocks(CHUNK, CHUNK):
+            part_values = self._read_if_possible(name, part, date)
+            if part_values is not None:
+                values[part.within(window)] = part_values
+        return values
+
+    def overview(self, name: str, window: Window, step: int, has_lines: bool, date: float | None) -> np.ndarray:
+        """Return every `step`th cell, for a plot. Of a partial grid it shows what is at hand, and NaN elsewhere."""
+        from scipy.ndimage import maximum_filter  # It is slow to import, and no fit needs it.
+
+        rows = np.arange(window.top, window.bottom, step)
+        columns = np.arange(window.left, window.right, step)
+        image = np.full((len(rows), len(columns)), np.nan)
+        for block in self._blocks_to_plot(name, window, date):
+            values = self._read_if_possible(name, block, date) if block.size else None
+            if values is None:
+                continue
+            if has_lines:  # Most lines would otherwise fall between the cells that are shown.
+                values = maximum_filter(values, step)
+            in_rows = (rows >= block.top) & (rows < block.bottom)
+            in_columns = (columns >= block.left) & (columns < block.right)
+            shown = np.ix_(rows[in_rows] - block.top, columns[in_columns] - block.left)
+            image[np.ix_(in_rows, in_columns)] = values[shown]
         return image
+
+    def _blocks_to_plot(self, name: str, window: Window, date: float | None) -> Iterable[Window]:
+        """Return blocks that cover the window, or only the run's own chunks if the others would cost too much."""
+        store = self.supply
+        if store is None or (window.size <= MAX_CELLS_COMPUTED_FOR_PLOT and store.reader() is not None):
+            return window.blocks(BLOCK, BLOCK)
+        chunks = [chunk for chunk in store.read_so_far(name) if chunk.date == date]
+        return [chunk.window(self.geometry) & window for chunk in chunks]
+
+    def _read_if_possible(self, name: str, window: Window, date: float | None) -> np.ndarray | None:
+        try:
+            return self.read(name, window, date)
+        except InputError:
+            if self.is_partial:
+                return None
+            raise
+
+    # Scattered cells
 
     def sample(
         self, names: Iterable[str], row: np.ndarray, column: np.ndarray, dates: Dates = NO_DATES
     ) -> dict[str, np.ndarray]:
-        """Values at scattered cells, each on its own date; NaN off the grid. Only chunks that hold one are read."""
+        """Return each layer's values at scattered cells. Only chunks that hold one of them are read.
+
+        A layer that changes needs an array in `dates`, with a date for each cell. A value is NaN if its cell is off the
+        grid or its date is NaN.
+        """
         values = {name: np.full(len(row), np.nan) for name in names}
-        inside, timelines = self.geometry.window.holds(row, column), self.timelines_of(values)
-        self._fill({name: each for name, each in values.items() if name not in timelines}, row, column, inside, None)
+        is_on_grid = self.geometry.window.holds(row, column)
+        timelines = self.timelines_of(values)
+
+        undated = {name: values[name] for name in values if name not in timelines}
+        self._sample_into(undated, row, column, is_on_grid, None)
         for name in timelines:
-            own = self._date(name, dates)
-            self._fill({name: values[name]}, row, column, inside & ~np.isnan(own), own)
+            cell_dates = self._date_of(name, dates)
+            is_wanted = is_on_grid & ~np.isnan(cell_dates)
+            self._sample_into({name: values[name]}, row, column, is_wanted, cell_dates)
         return values
 
-    def _fill(
+    def _sample_into(
         self,
         values: dict[str, np.ndarray],
         row: np.ndarray,
         column: np.ndarray,
-        wanted: np.ndarray,
-        dates: np.ndarray | None,
+        is_wanted: np.ndarray,
+        cell_dates: np.ndarray | None,
     ) -> None:
-        if not values or not wanted.any():
+        """Write the wanted cells of some layers that share their dates into `values`, a few chunks at a time."""
+        if not values or not is_wanted.any():
             return
-        inside, across = np.flatnonzero(wanted), -(-self.geometry.columns // CHUNK)
-        chunk = row[inside] // CHUNK * across + column[inside] // CHUNK
-        if dates is not None:
-            chunk += (chunk.max() + 1) * pd.factorize(dates[inside])[0]
-        # NumPy sorts 16-bit keys in linear time.
-        order = np.argsort(chunk.astype(np.uint16) if chunk.max() < 1 << 16 else chunk, kind="stable")
-        places = [
-            (
-                (
-                    int(row[own[0]] // CHUNK),
-                    int(column[own[0]] // CHUNK),
-                    None if dates is None else float(dates[own[0]]),
-                ),
-                own,
-            )
-            for own in np.split(inside[order], np.flatnonzero(np.diff(chunk[order])) + 1)
-        ]
-        step = max(1, AT_ONCE // len(values))
-        for start in range(0, len(places), step):
-            batch = dict(places[start : start + step])
-            for key, own in self._chunks([Chunk(name, *place) for place in batch for name in values]).items():
-                points = batch[key.row, key.column, key.date]
-                values[key.layer][points] = own[row[points] % CHUNK, column[points] % CHUNK]
+        groups = self._group_by_chunk(row, column, np.flatnonzero(is_wanted), cell_dates)
+        groups_per_request = max(1, MAX_CHUNKS_PER_REQUEST // len(values))
+        for start in range(0, len(groups), groups_per_request):
+            points_in = {}
+            for points in groups[start : start + groups_per_request]:
+                first = points[0]
+                chunk_row = int(row[first] // CHUNK)
+                chunk_column = int(column[first] // CHUNK)
+                date = None if cell_dates is None else float(cell_dates[first])
+                for name in values:
+                    points_in[Chunk(name, chunk_row, chunk_column, date)] = points
 
-    def _chunks(self, keys: Sequence[Chunk]) -> dict[Chunk, np.ndarray]:
-        """Recent ones are kept, since a track comes back to them, and neighbouring animals share them."""
-        with self._lock:
-            found = {key: self._recent[key] for key in keys if key in self._recent}
-        if missing := [key for key in keys if key not in found]:
-            found |= self.supply.chunks(missing) if self.supply else self._fetch(missing)
-        with self._lock:
-            for key, chunk in found.items():
-                self._recent.pop(key, None)
-                self._recent[key] = chunk
-            for key in list(self._recent)[:-RECENT_CHUNKS]:
-                del self._recent[key]
-        return found
+            for chunk, chunk_values in self._chunks(list(points_in)).items():
+                points = points_in[chunk]
+                values[chunk.layer][points] = chunk_values[row[points] % CHUNK, column[points] % CHUNK]
+
+    def _group_by_chunk(
+        self, row: np.ndarray, column: np.ndarray, points: np.ndarray, cell_dates: np.ndarray | None
+    ) -> list[np.ndarray]:
+        """Split the indices `points` into groups whose cells lie in one chunk, on one date."""
+        chunks_across = -(-self.geometry.columns // CHUNK)
+        chunk_number = row[points] // CHUNK * chunks_across + column[points] // CHUNK
+        if cell_dates is not None:
+            date_number, _ = pd.factorize(cell_dates[points])
+            chunk_number += (chunk_number.max() + 1) * date_number
+
+        # NumPy sorts 16-bit keys in linear time.
+        sort_keys = chunk_number.astype(np.uint16) if chunk_number.max() < 1 << 16 else chunk_number
+        order = np.argsort(sort_keys, kind="stable")
+        group_starts = np.flatnonzero(np.diff(chunk_number[order])) + 1
+        return np.split(points[order], group_starts)
+
+    # Chunks
+
+    def _chunks(self, wanted: Sequence[Chunk]) -> dict[Chunk, np.ndarray]:
+        load = self._fetch if self.supply is None else self.supply.chunks
+        return chunk_cache.get(self.token, wanted, load)
 
     @storage.patient
     def _fetch(self, wanted: list[Chunk]) -> dict[Chunk, np.ndarray]:
-        found: dict[Chunk, np.ndarray] = {}
-        for dtype in {self.layers[each.layer].dtype for each in wanted}:
-            own = [each for each in wanted if self.layers[each.layer].dtype == dtype]
-            keys = [self.layers[each.layer].chunk_key(each.date, each.row, each.column) for each in own]
+        """Read chunks of a whole grid, in one request for each type of number."""
+        values: dict[Chunk, np.ndarray] = {}
+        for dtype in {self.layers[chunk.layer].dtype for chunk in wanted}:
+            chunks = [chunk for chunk in wanted if self.layers[chunk.layer].dtype == dtype]
+            keys = [self.layers[chunk.layer].chunk_key(chunk.date, chunk.row, chunk.column) for chunk in chunks]
             try:
-                chunks = zarr_arrays.read_chunks(self.address, keys, dtype, chunk_shape(self.geometry))
+                arrays = zarr_arrays.read_chunks(self.address, keys, dtype, chunk_shape(self.geometry))
             except storage.DamagedStoreError as error:
-                shown = storage.shown(self.address)
-                raise InputError(f"The grid {shown} is damaged: {error}. Ingest it again.") from error
-            found |= zip(own, chunks, strict=True)
-        return found
+                raise InputError(
+                    f"The grid {storage.shown(self.address)} is damaged: {template_of(error)}. Ingest it again.",
+                    code="grid-damaged",
+                ) from error
+            values.update(zip(chunks, arrays, strict=True))
+        return values

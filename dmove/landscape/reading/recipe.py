@@ -1,7 +1,7 @@
 """How a grid's layers are made, in a form that can be stored, so that any machine that sees the sources can go on."""
 
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
@@ -15,72 +15,125 @@ from dmove.store import storage
 from dmove.store.inputs import stamp
 
 
+def new_token() -> str:
+    """Return a random name, which keeps what is cached or held open for one source from serving another."""
+    return uuid.uuid4().hex
+
+
 @dataclass(frozen=True)
 class Recipe:
-    names: list[str]  # The grid's layers, derived ones included.
+    """The sources of a grid's layers, and all that the user said or dmove chose about reading them.
+
+    Attributes:
+        names: The grid's layers, derived ones included.
+        given: The sources as the user gave them.
+        nodata: The declared no-data codes, by layer.
+        crs: The declared coordinate systems as WKT, by layer.
+        legends: The declared values of each class, by layer.
+        methods: How each given layer is resampled.
+        stamps: The stamp of each file when the recipe was written. It changes whenever the file is written.
+        token: What is kept open for one recipe serves no other.
+    """
+
+    names: list[str]
     given: list[Given]
     nodata: dict[str, list[float]]
     crs: dict[str, str]
     legends: dict[str, dict[str, list[float]]]
-    methods: dict[str, tuple[str, str]]  # For resampling each given layer.
-    stamps: dict[str, str | None]  # Of each file, when the recipe was written.
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # What is kept open for one recipe serves no other.
+    methods: dict[str, tuple[str, str]]
+    stamps: dict[str, str | None]
+    token: str = field(default_factory=new_token)
 
     @classmethod
     def of(
         cls,
         names: Sequence[str],
         sources: Sequence[Layer],
-        first: Layer,
+        first_layer: Layer,
         declared: Declared,
         methods: Mapping[str, tuple[str, str]],
     ) -> "Recipe":
-        """`sources` are the given layers from which `names` come. Files without a CRS took that of the `first`."""
-        every = [each for layer in sources for each in layer.given]
-        given = list({repr(each): each for each in every}.values())
-        crs = ({EVERY_LAYER: first.crs} if first.crs else {}) | dict(declared.crs)
-        named = [each for layer in sources for each in (layer, layer.measured_on) if each]
-        files = {each.address for each in given if each.address and storage.absolute(each.address) == each.address}
+        """Return the recipe for the layers `names`, which come from the given layers `sources`."""
+        distinct_given = {}
+        for layer in sources:
+            for given in layer.given:
+                distinct_given[repr(given)] = given
+
+        files = set()
+        for given in distinct_given.values():
+            # The address of a distance may be another layer's name.
+            if given.address and storage.absolute(given.address) == given.address:
+                files.add(given.address)
+
+        # Files without a CRS took that of the first layer.
+        crs_by_layer = {EVERY_LAYER: first_layer.crs} if first_layer.crs else {}
+        crs_by_layer.update(declared.crs)
+
         return cls(
-            list(names),
-            given,
-            dict(declared.nodata),
-            {name: str(wkt_of(each)) for name, each in crs.items()},
-            {layer.name: legend for layer in named if (legend := layer.legends().get(DECLARED))},
-            dict(methods),
-            {address: _stamp(address) for address in sorted(files)},
+            names=list(names),
+            given=list(distinct_given.values()),
+            nodata=dict(declared.nodata),
+            crs={name: str(wkt_of(crs)) for name, crs in crs_by_layer.items()},
+            legends=_declared_legends(sources),
+            methods=dict(methods),
+            stamps=_stamps(sorted(files)),
         )
 
     @property
     def is_of_files(self) -> bool:
-        return all(each.address for each in self.given) and None not in self.stamps.values()
+        """Whether every source is a file that had a stamp, and none is an object in memory."""
+        have_addresses = all(given.address for given in self.given)
+        return have_addresses and None not in self.stamps.values()
 
     def changed_files(self) -> list[str]:
-        """Those that this machine does not see as they were."""
+        """Return the files that this machine does not see as they were."""
         return [address for address, then in self.stamps.items() if _stamp(address) != then]
 
     def rewritten_files(self) -> list[str]:
-        """Those of them that are not merely out of reach."""
+        """Return the changed files that are not merely out of reach."""
         return [address for address in self.changed_files() if _stamp(address) is not None]
 
-    def as_now(self) -> "Recipe":
-        return replace(self, stamps={address: _stamp(address) for address in self.stamps}, token=uuid.uuid4().hex)
+    def restamped(self) -> "Recipe":
+        """Return a recipe for the files as they are at this moment."""
+        return replace(self, stamps=_stamps(self.stamps), token=new_token())
 
     def is_within_reach(self) -> bool:
+        """Return whether this machine sees all the sources as they were."""
         return self.is_of_files and not self.changed_files()
 
     def opened(self, files: ExitStack) -> list[Layer]:
-        if not all(each.address for each in self.given):
-            raise InputError("Some layers were given as objects in memory.")
-        legends = {
-            layer: {value: name for name, values in legend.items() for value in values}
-            for layer, legend in self.legends.items()
-        }
+        """Return the given layers, whose files stay open until `files` closes."""
+        if not all(given.address for given in self.given):
+            raise InputError("Some layers were given as objects in memory.", code="layers-in-memory")
+        legends = {layer: _names_by_value(legend) for layer, legend in self.legends.items()}
         declared = Declared.of(self.nodata, self.crs, legends)
         try:
             return open_layers(list(map(as_given, self.given)), declared, files)
         except OSError as error:
-            raise InputError(f"The rasters cannot be opened again ({storage.shown(template_of(error))}).") from error
+            cause = storage.shown(template_of(error))
+            raise InputError(f"The rasters cannot be opened again ({cause}).", code="rasters-unreachable") from error
+
+
+def _declared_legends(sources: Sequence[Layer]) -> dict[str, dict[str, list[float]]]:
+    """Return the user's legends of the layers, and of those on which a distance is measured."""
+    legends = {}
+    for source in sources:
+        for layer in filter(None, (source, source.measured_on)):
+            legend = layer.legends().get(DECLARED)
+            if legend:
+                legends[layer.name] = legend
+    return legends
+
+
+def _names_by_value(legend: Mapping[str, list[float]]) -> dict[float, str]:
+    names = {}
+    for name, values in legend.items():
+        names.update(dict.fromkeys(values, name))
+    return names
+
+
+def _stamps(addresses: Iterable[str]) -> dict[str, str | None]:
+    return {address: _stamp(address) for address in addresses}
 
 
 def _stamp(address: str) -> str | None:

@@ -2,15 +2,13 @@
 
 import functools
 import operator
-import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import shapely
 from distributed import Client
 
@@ -19,123 +17,40 @@ from dmove.common.notices import announce, note, warn
 from dmove.common.progress import Progress
 from dmove.common.text import cell
 from dmove.formulas.columns import level_text
-from dmove.geography.crs import transform
 from dmove.geography.geometry import Geometry, Window
-from dmove.landscape.building.describing import code_warnings
+from dmove.landscape.building.describing import nodata_warnings
 from dmove.landscape.layout import CHUNK
-from dmove.landscape.reading.grid import BLOCK
-from dmove.landscape.reading.maker import Seen, merged
-from dmove.landscape.reading.supply import Chunk
+from dmove.landscape.reading.chunks import chunk_window
+from dmove.landscape.reading.layer_reader import add_extremes
+from dmove.landscape.sources.survey import Extremes
 from dmove.landscape.timeline import Dates, date_text
 from dmove.models.fitted.habitat_reader import Surface
-from dmove.models.fitted.terms import Conditions
+from dmove.models.fitted.terms import Conditions, Terms
 from dmove.results.drawing.map_picture import MapPanel, as_pixels, is_picture, map_picture, saving
 from dmove.results.effects.coefficients import changes_given, mean_given, respelt, traits_among
 from dmove.results.effects.situations import Situation, Situations
-from dmove.runs import cluster
+from dmove.runs.cluster import Cluster, open_cluster
 from dmove.runs.evidence import ONLY_USED
 from dmove.runs.finished import FinishedRun
-from dmove.runs.process.numerics import computing
-from dmove.runs.spreading import ClusterWorkers
 from dmove.store import storage
 
 from .area import area_on
+from .blocks import FLAGGED_CLASS, OUTSIDE_RANGE, BlockBands, BlockPredictor
 from .classes import EqualAreas
 from .date import MapDate
 from .files import BANDS, CLASS, Write, open_map
-from .landscape import Landscape, ReadLayer, open_landscape
+from .landscape import MapLayers, open_map_layers
 
-SUBJECTS = {"average-animal": "the average animal", "all-animals": "the average over the study's animals"}
-DRAWS = 400
-SAMPLED = 20  # The units whose availability a map is relative to.
-CELLS_AT_ONCE = 512
-MANY_CELLS = 5 * 10**7
-SKEWED = "are so uncertain that a few draws drive their mean. Show the median, band q50, instead."
-VAGUE = "are so uncertain that their colour says little. The panel Uncertainty shows them darkest."
-DOUBTFUL = "outside the fitted range, or a flagged class"
-
-
-class _Block(NamedTuple):
-    window: Window  # Of the map.
-    # The cell itself and then its neighbours, by layers, by cells. One more layer is NaN off the grid, so that the
-    # grid's edge shows even if the formula has no layer.
-    values: np.ndarray
-    seen: list[Seen]
-
-
-@dataclass(frozen=True)
-class Sampler:
-    """Finds the layers under the cells of a map."""
-
-    cells: Geometry
-    mapped: Geometry
-    names: Sequence[str]
-    shifts: Sequence[Sequence[int]]
-    recoding: Mapping[str, Mapping[float, float]]
-    area: Any
-    dates: Dates
-
-    def __call__(self, window: Window, read: ReadLayer) -> _Block:
-        cells, (x, y) = self.cells, (each.ravel() for each in np.meshgrid(*self.mapped.centres(window)))
-        wanted = True if self.area is None else shapely.intersects_xy(shapely.from_wkb(self.area), x, y)
-        row, column = cells.cell_of(*transform(x, y, self.mapped.crs, cells.crs))
-        inside = np.flatnonzero(wanted & cells.window.holds(row, column))
-        block = _Block(window, np.full((len(self.shifts), len(self.names) + 1, len(x)), np.nan), [])
-        margin = int(np.abs(self.shifts).max())
-        for _, group in pd.Series(inside).groupby([row[inside] // BLOCK, column[inside] // BLOCK]):
-            rows, columns = row[own := group.to_numpy()], column[own]
-            top, left = int(rows.min()) - margin, int(columns.min()) - margin
-            outer = Window(top, int(rows.max()) + margin + 1, left, int(columns.max()) + margin + 1)
-            inner, padded = outer & cells.window, np.full((len(self.names) + 1, *outer.shape), np.nan)
-            padded[-1][inner.within(outer)] = 0
-            for name, layer in zip(self.names, padded, strict=False):
-                values, seen = read(name, inner, self.dates.get(name))
-                layer[inner.within(outer)] = values
-                for old, new in self.recoding.get(name, {}).items():
-                    layer[inner.within(outer)][values == old] = new
-                block.seen.append(seen)
-            for place, (down, across) in zip(block.values, self.shifts, strict=True):
-                place[:, own] = padded[:, rows + down - top, columns + across - left]
-        return block
-
-
-@dataclass(frozen=True)
-class Predictor:
-    sampler: Sampler
-    read: ReadLayer | None  # None if the client does the reading.
-    surface: Surface
-    flagged: np.ndarray  # The classes whose coefficients are no finding.
-
-    def __call__(self, given: Window | _Block) -> tuple[Window, np.ndarray, list[Seen]]:
-        if isinstance(given, Window):
-            assert self.read is not None
-            given = self.sampler(given, self.read)
-        (window, values, seen), surface, terms = given, self.surface, self.surface.terms
-        usable, *open_ways = np.isfinite(values).all(axis=1)
-        layers = [dict(zip(self.sampler.names, each, strict=False)) for each in values]
-        scopes = surface.scopes(layers[0], layers[1:])
-        rows = np.array([terms.matrix(scope, usable.shape) for scope in scopes])
-        ways = np.array(open_ways or [usable])
-        rows = np.where(ways[:, None], rows, 0)
-        known = ~terms.unknown_classes(scopes[0]) & np.isfinite(rows).all(axis=(0, 1)) & ways.any(axis=0)
-
-        bands = np.full((len(BANDS), len(usable)), np.nan, np.float32)
-        beyond = terms.out_of_range({**surface.held, **layers[0]}).values()
-        bands[-1, usable] = functools.reduce(np.logical_or, beyond, ~known)[usable]
-        bands[-1, (bands[-1] == 0) & rows[0][self.flagged].any(axis=0)] = 2
-        cells = np.flatnonzero(usable & known)
-        with computing():
-            for part in (cells[start : start + CELLS_AT_ONCE] for start in range(0, len(cells), CELLS_AT_ONCE)):
-                bands[:-1, part] = self._statistics(rows[:, :, part], ways[:, part])
-        return window, bands.reshape(-1, *window.shape), seen
-
-    def _statistics(self, rows: np.ndarray, ways: np.ndarray) -> np.ndarray:
-        """The bands' values at these cells, for the mean over the surface's animals."""
-        animals = len(self.surface.coefficients)
-        total: Any = sum(self.surface.values(animal, rows, ways) for animal in range(animals))
-        values = np.sort(total / animals, axis=1)
-        ends = values[:, np.round(np.array([0.025, 0.5, 0.975]) * (values.shape[1] - 1)).astype(int)]
-        return np.vstack([values.mean(axis=1), values.std(axis=1), ends.T])
+SUBJECTS = {
+    "average-animal": "the average animal",
+    "all-animals": "the average over the study's animals",
+}
+MAX_DRAWS = 400
+MAX_AVAILABILITY_UNITS = 20  # A map is relative to the availability of this many units at most.
+MAX_CELLS_WITHOUT_NOTE = 5 * 10**7
+MAX_DOUBTFUL_SHARE = 0.05  # If more of the cells are doubtful in one way, the note of that becomes a warning.
+MAX_MEAN_OVER_MEDIAN = 3  # Beyond this a few draws drive a cell's mean.
+DOUBTFUL_LABEL = "outside the fitted range, or a flagged class"
 
 
 def predict(
@@ -151,164 +66,268 @@ def predict(
     date: Any = None,
     classes: int | None = None,
 ) -> str:
+    """Write a map as a raster or a picture, and return its address. `Fit.predict` describes the arguments."""
     model = run.habitat_model("A map")
     terms = model.terms
     if of not in SUBJECTS:
-        raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.")
-    when = MapDate(date, run.plan.inputs.track_options)
-    of_periods = when.of_periods(run.members.design.values if run.members.design and run.plan.periods else ())
-    traits = traits_among(run, held := {**of_periods, **respelt(run, held)})
-    held = {name: value for name, value in held.items() if name not in traits or name in terms.typical}
+        raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.", code="unknown-map-subject")
+
+    map_date = MapDate(date, run.plan.inputs.track_options)
+    trait_design = run.members.design
+    from_periods = map_date.of_periods(trait_design.values if trait_design and run.plan.periods else ())
+    given = {**from_periods, **respelt(run, held)}
+    traits = traits_among(run, given)
+    held = {name: value for name, value in given.items() if name not in traits or name in terms.typical}
+    _check_held(run, terms, held, traits, is_other_landscape=covariates is not None)
+    model.check_map()
+
+    as_picture = is_picture(out)
+    with ExitStack() as stack:
+        layers = open_map_layers(run, model, covariates, map_date, stack)
+        map_cells, area_wkb, windows = _extent(layers, area)
+        if as_picture:
+            map_cells = as_pixels(map_cells)
+            windows = list(map_cells.window.blocks(CHUNK, CHUNK))
+        equal_areas = None if classes is None else stack.enter_context(EqualAreas(classes, map_cells))
+
+        dates = map_date.of_layers({name: info.timeline for name, info in layers.source.layers.items()})
+        from_clock = map_date.of_clock(model.choices.from_clock, map_cells)
+        map_date.require_effect(dates | from_clock | from_periods, model.choices.from_clock)
+        held = {**from_clock, **held}
+        terms.require_known_classes(terms.scope(held))
+        _warn_of_extrapolation(terms, held)
+
+        is_flagged, is_unsettled = doubtful_classes(Situations(run), Situation(traits=traits))
+        availability = map(run.availability, run.some_units(MAX_AVAILABILITY_UNITS))
+        surface = model.surface(_coefficient_draws(run, of, traits), held, availability, is_unsettled)
+        title = map_title(run, surface, of, traits, dates)
+        predictor = BlockPredictor(layers.source, map_cells, dates, surface, is_flagged, area_wkb)
+
+        cluster = stack.enter_context(open_cluster(client, workers))
+        blocks = _predicted_blocks(predictor, windows, cluster, are_threads=client in (None, "threads"))
+        band_names = (*BANDS, CLASS) if equal_areas else BANDS
+        if as_picture:
+            write = stack.enter_context(_open_picture(out, map_cells, title, overwrite, surface))
+        else:
+            write = stack.enter_context(open_map(out, map_cells, title, overwrite, band_names))
+        counts, extremes = _write_blocks(blocks, len(windows), write, equal_areas, terms.mapped_layers)
+
+    for warning in nodata_warnings(extremes):
+        announce(warning)
+    note(title if as_picture else f"{title} Bands: {', '.join(band_names)}.", code="map-meaning")
+    counts.report(as_picture)
+    return storage.absolute(out)
+
+
+def _check_held(run: FinishedRun, terms: Terms, held: Conditions, traits: Conditions, is_other_landscape: bool) -> None:
     terms.require_known_classes(terms.scope(held))
-    if covariates is not None and (unheld := run.verdict.availability.keys() - traits.keys()):
+    unheld = run.verdict.availability.keys() - traits.keys() if is_other_landscape else set()
+    if unheld:
         warn(
             f"The map is for animals with the study's mean of {listing(sorted(unheld))}. If this landscape offers more "
-            f"or less, say so with --hold '{min(unheld)}=VALUE'."
+            f"or less, say so with `--hold '{min(unheld)}=VALUE'`.",
+            code="availability-not-held",
         )
-    if layers := held.keys() & set(terms.mapped_layers):
+    held_layers = held.keys() & set(terms.mapped_layers)
+    if held_layers:
         raise InputError(
-            f"{listing(sorted(layers))} comes from the rasters, and cannot be held. Give other rasters instead."
+            f"{listing(sorted(held_layers))} comes from the rasters, and cannot be held. Give other rasters instead.",
+            code="cannot-hold-layer",
         )
-    model.check_map()
-    with ExitStack() as stack:
-        landscape = open_landscape(run, model, covariates, when, stack)
-        mapped, shape, blocks = _extent(landscape, area)
-        if is_picture(out):
-            blocks = list((mapped := as_pixels(mapped)).window.blocks(CHUNK, CHUNK))
-        ranking = None if classes is None else stack.enter_context(EqualAreas(classes, mapped))
-        dates = when.of_layers({name: landscape.layers[name].timeline for name in terms.mapped_layers})
-        from_clock = when.of_clock(model.choices.from_clock, mapped)
-        when.require_effect(dates | from_clock | of_periods, model.choices.from_clock)
-        terms.require_known_classes(terms.scope(held := {**from_clock, **held}))
-        for name in (name for name, is_beyond in terms.out_of_range(held).items() if is_beyond):
-            (low, high), value = terms.held_ranges[name], float(held[name])
-            warn(f"The fixes have {name} from {low:.4g} to {high:.4g}, so a map for {value:.4g} extrapolates.")
-        flagged, unsettled = doubtful_classes(Situations(run), Situation(traits=traits))
-        available = map(run.availability, run.some_units(SAMPLED))
-        surface = model.surface(_coefficients(run, of, traits), held, available, unsettled)
-        shifts, meaning = [(0, 0), *surface.neighbours], meaning_of(run, surface, of, traits, dates)
-        sampler = Sampler(landscape.cells, mapped, terms.mapped_layers, shifts, landscape.recoding, shape, dates)
-        connected = stack.enter_context(cluster.connect(client, workers))
-        if not cluster.is_embedded(client):
-            cluster.check_workers(connected, {})
-        spread, there = ClusterWorkers(connected), landscape.read_there
-        read = there[0] if there and client not in (None, "threads") and spread.all_pass(there[1]) else None
-        work: Iterator[Window | _Block] = (each if read else sampler(each, landscape.read) for each in blocks)
-        names = (*BANDS, CLASS) if ranking else BANDS
-        write = stack.enter_context(
-            _open_picture(out, mapped, meaning, overwrite, surface)
-            if is_picture(out)
-            else open_map(out, mapped, meaning, overwrite, names)
-        )
-        progress = stack.enter_context(Progress())
-        counts, extremes = Counter[str](), merged([])
-        for done, (window, bands, seen) in enumerate(spread.map(Predictor(sampler, read, surface, flagged), work), 1):
-            write(window, named := dict(zip(BANDS, bands, strict=True)))
-            if ranking:
-                ranking.add(window, named["q50"])
-            counts.update(_tally(bands))
-            extremes = merged(seen, extremes)
-            progress.update("Predicting, blocks", done, len(blocks))
-        if not counts[""]:
-            raise InputError(
-                f"No cell of the map has data in all of {listing(terms.mapped_layers)}. Check that the rasters cover "
-                "the same area. If one states the wrong CRS, give --raster-crs NAME=EPSG:CODE."
+
+
+def _warn_of_extrapolation(terms: Terms, held: Conditions) -> None:
+    for name, is_outside in terms.out_of_range(held).items():
+        if is_outside:
+            low, high = terms.held_ranges[name]
+            value = float(held[name])
+            warn(
+                f"The fixes have {name} from {low:.4g} to {high:.4g}, so a map for {value:.4g} extrapolates.",
+                code="extrapolation",
             )
-        for window, numbers in ranking.classes() if ranking else ():
-            write(window, {CLASS: numbers})
-    for message in code_warnings(extremes):
-        announce(message)
-    note(meaning if is_picture(out) else f"{meaning} Bands: {', '.join(names)}.")
-    for text, count in counts.items():
-        if text and count:
-            text = VAGUE if is_picture(out) and text == SKEWED else text
-            said = f"{count:,} of {counts['']:,} cells {text}"
-            said = re.sub(r"have \d in the band .*", "are greyed.", said) if is_picture(out) else said
-            (warn if count > 0.05 * counts[""] or text == SKEWED else note)(said)
-    return storage.absolute(out)
+
+
+def _extent(layers: MapLayers, area: Any) -> tuple[Geometry, bytes | None, list[Window]]:
+    """Return the map's cells, the area as WKB, and the blocks of those cells that are to be computed."""
+    window = layers.map_cells.window
+    area_wkb = None
+    if area is not None:
+        window, shape = area_on(area, layers.map_cells)
+        area_wkb = shapely.to_wkb(shape)
+
+    if layers.windows_with_data is None:
+        if window.size > MAX_CELLS_WITHOUT_NOTE and area is None:
+            note(f"The map has {window.size:,} cells. To map a part, give --area.", code="large-map")
+        map_cells = layers.map_cells.part(window)
+        return map_cells, area_wkb, list(map_cells.window.blocks(CHUNK, CHUNK))
+
+    # The map is cut to the data, and only its chunks that have some are computed.
+    overlaps = [with_data & window for with_data in layers.windows_with_data]
+    overlaps = [overlap for overlap in overlaps if overlap.size]
+    if overlaps:
+        window = functools.reduce(operator.or_, overlaps)
+    map_cells = layers.map_cells.part(window)
+    chunks = set()
+    for overlap in overlaps:
+        for part in overlap.shifted(-window.top, -window.left).blocks(CHUNK, CHUNK):
+            chunks.add((part.top // CHUNK, part.left // CHUNK))
+    return map_cells, area_wkb, [chunk_window(row, column, map_cells) for row, column in sorted(chunks)]
+
+
+def doubtful_classes(situations: Situations, situation: Situation) -> tuple[np.ndarray, np.ndarray]:
+    """Return two masks of the terms: those of flagged classes, and those of them that are unsettled.
+
+    The second leaves out the classes that are flagged only for standing against an unused base, since they move as one.
+    """
+    flag_of_term = situations.flagged_classes(situation)
+    flags = np.array([flag_of_term.get(term, "") for term in situations.run.verdict.order])
+    return flags != "", ~np.isin(flags, ["", ONLY_USED])
+
+
+def _coefficient_draws(run: FinishedRun, of: str, traits: Conditions) -> np.ndarray:
+    """Return animals by evenly spaced draws by terms. The population's mean counts as one animal."""
+    draws = run.draws("mu", "beta", "effect")
+    if of == "average-animal" and "mu" in draws:
+        mean = mean_given(run, draws, traits) if traits else draws["mu"]
+        by_chain = mean[:, :, None]
+    else:
+        shift = changes_given(run, draws, traits) if traits else 0
+        by_chain = draws["beta"] + shift
+    by_animal = np.moveaxis(np.concatenate(by_chain), 1, 0)
+    kept = np.linspace(0, by_animal.shape[1] - 1, MAX_DRAWS).astype(int)
+    return by_animal[:, np.unique(kept)]
+
+
+def map_title(
+    run: FinishedRun, surface: Surface, of: str, traits: Conditions, dates: Dates, unnamed: Collection[str] = ()
+) -> str:
+    """Return a sentence that says what a map shows, for whom, and with what held, except the variables `unnamed`."""
+    terms = surface.terms
+    variables: list[str] = []
+    for column, is_habitat in zip(terms.columns, terms.is_habitat, strict=True):
+        if is_habitat or surface.neighbours:
+            for factor in column.factors:
+                variables.extend(factor.variables)
+
+    values = terms.scope(surface.held).values
+    context = {name: cell(np.asarray(values[name]).item()) for name in variables if name not in terms.mapped_layers}
+    context |= {name: level_text(value) for name, value in traits.items()}
+    clauses = [f", with {name} = {text}" for name, text in context.items() if name not in unnamed]
+    clauses += [f", with {name} of {date_text(date)}" for name, date in dates.items()]
+    subject = SUBJECTS[of] if len(run.animal_ids) > 1 else "the animal"
+    return f"{surface.meaning}, for {subject}{''.join(clauses)}."
+
+
+def _predicted_blocks(
+    predictor: BlockPredictor, windows: Sequence[Window], cluster: Cluster, are_threads: bool
+) -> Iterator[BlockBands]:
+    """Return an iterator of the finished blocks. Workers read the layers if they can, and else the client does."""
+    if not are_threads and cluster.all_pass(predictor.source.is_within_reach):
+        return cluster.map(predictor.read_and_predict, windows)
+    return cluster.map(predictor.predict, map(predictor.read, windows))
+
+
+@dataclass
+class _CellCounts:
+    """How many cells of a map have data, and how many of them are doubtful in each way."""
+
+    with_data: int = 0
+    unpredicted: int = 0
+    outside_range: int = 0
+    flagged: int = 0
+    skewed: int = 0
+
+    def add(self, bands: np.ndarray) -> None:
+        """Count the cells of one block, whose `bands` are in the order of `BANDS`."""
+        mean, _, _, median, _, mark = bands
+        is_outside = mark == OUTSIDE_RANGE
+        self.with_data += int(np.isfinite(mark).sum())
+        self.unpredicted += int((np.isnan(mean) & is_outside).sum())
+        self.outside_range += int((np.isfinite(mean) & is_outside).sum())
+        self.flagged += int((mark == FLAGGED_CLASS).sum())
+        self.skewed += int((mean > MAX_MEAN_OVER_MEDIAN * median).sum())
+
+    def report(self, as_picture: bool) -> None:
+        """Give a note or a warning for each kind of doubtful cell."""
+
+        def marked(value: int) -> str:
+            return "are greyed." if as_picture else f"have {value} in the band outside_fitted_range."
+
+        self._report(self.unpredicted, "have a class that no animal met, or an undefined term, and so no prediction.")
+        self._report(self.outside_range, f"are outside the fitted range, and {marked(OUTSIDE_RANGE)}")
+        self._report(self.flagged, f"are of a class whose estimate is flagged, and {marked(FLAGGED_CLASS)}")
+        if as_picture:
+            self._report(
+                self.skewed,
+                "are so uncertain that their colour says little. The panel Uncertainty shows them darkest.",
+            )
+        elif self.skewed:
+            warn(
+                f"{self.skewed:,} of {self.with_data:,} cells are so uncertain that a few draws drive their mean. Show "
+                "the median, band q50, instead.",
+                code="map-mean-unreliable",
+            )
+
+    def _report(self, count: int, text: str) -> None:
+        message = f"{count:,} of {self.with_data:,} cells {text}"
+        if count > MAX_DOUBTFUL_SHARE * self.with_data:
+            warn(message, code="doubtful-map-cells")
+        elif count:
+            note(message, code="doubtful-map-cells")
+
+
+def _write_blocks(
+    blocks: Iterator[BlockBands],
+    block_count: int,
+    write: Write,
+    equal_areas: EqualAreas | None,
+    layer_names: Sequence[str],
+) -> tuple[_CellCounts, dict[str, Extremes]]:
+    """Write the blocks as they come and then any classes. Return the counts of cells, and the sources' extremes."""
+    counts = _CellCounts()
+    extremes: dict[str, Extremes] = {}
+    with Progress() as progress:
+        for done, block in enumerate(blocks, 1):
+            bands = dict(zip(BANDS, block.bands, strict=True))
+            write(block.window, bands)
+            if equal_areas:
+                equal_areas.add(block.window, bands["q50"])
+            counts.add(block.bands)
+            add_extremes(extremes, block.extremes)
+            progress.update("Predicting, blocks", done, block_count)
+
+        if not counts.with_data:
+            raise InputError(
+                f"No cell of the map has data in all of {listing(layer_names)}. Check that the rasters cover "
+                "the same area. If one states the wrong CRS, give `--raster-crs NAME=EPSG:CODE`.",
+                code="map-without-data",
+            )
+        if equal_areas:
+            for window, class_numbers in equal_areas.classes():
+                write(window, {CLASS: class_numbers})
+    return counts, extremes
 
 
 @contextmanager
 def _open_picture(
-    out: storage.Address, pixels: Geometry, meaning: str, overwrite: bool, surface: Surface
+    out: storage.Address, pixels: Geometry, title: str, overwrite: bool, surface: Surface
 ) -> Iterator[Write]:
-    """The median or its classes, and beside it how well that is known."""
-    whole: dict[str, np.ndarray] = defaultdict(lambda: np.full(pixels.window.shape, np.nan))
+    """Gather the blocks, and then draw the median or its classes, and beside it how well that is known."""
+    images: dict[str, np.ndarray] = defaultdict(lambda: np.full(pixels.window.shape, np.nan))
 
     def write(window: Window, bands: Mapping[str, np.ndarray]) -> None:
         for name, band in bands.items():
-            whole[name][window.slices] = band
+            images[name][window.slices] = band
 
     with saving(out, overwrite) as figures:
         yield write
-        first = MapPanel(whole["q50"], surface.meaning, surface.scale, "Estimate (median)", whole[BANDS[-1]] > 0)
-        if CLASS in whole:
-            first = first._replace(values=whole[CLASS], label="Equal-area class, from low to high", scale="classes")
+        is_doubtful = images[BANDS[-1]] > 0
+        heading = "Estimate (median)"
+        if CLASS in images:
+            estimate = MapPanel(images[CLASS], "Equal-area class, from low to high", "classes", heading, is_doubtful)
+        else:
+            estimate = MapPanel(images["q50"], surface.meaning, surface.scale, heading, is_doubtful)
+        interval_ratio = images["q97.5"] / images["q2.5"]
         label = "Upper end of the 95% interval over its lower end"
-        second = MapPanel(whole["q97.5"] / whole["q2.5"], label, "positive", "Uncertainty", first.veiled)
-        figures.append(map_picture([first, second], pixels, meaning, DOUBTFUL))
-
-
-def doubtful_classes(situations: Situations, situation: Situation) -> tuple[np.ndarray, np.ndarray]:
-    """The terms of flagged classes; and the same less those that stand against an unused base, and so move as one."""
-    known = situations.flagged_classes(situation)
-    flags = np.array([known.get(term, "") for term in situations.run.verdict.order])
-    return flags != "", ~np.isin(flags, ["", ONLY_USED])
-
-
-def _tally(bands: np.ndarray) -> dict[str, int]:
-    mean, _, _, median, _, mark = bands
-    cells = {
-        "": np.isfinite(mark),
-        "have a class that no animal met, or an undefined term, and so no prediction.": np.isnan(mean) & (mark == 1),
-        "are outside the fitted range, and have 1 in the band outside_fitted_range.": np.isfinite(mean) & (mark == 1),
-        "are of a class whose estimate is flagged, and have 2 in the band outside_fitted_range.": mark == 2,
-        SKEWED: mean > 3 * median,
-    }
-    return {text: int(each.sum()) for text, each in cells.items()}
-
-
-def _extent(landscape: Landscape, area: Any) -> tuple[Geometry, bytes | None, list[Window]]:
-    """The map's cells, the area as WKB, and the blocks to compute."""
-    window, shape = (landscape.mapped.window, None) if area is None else area_on(area, landscape.mapped)
-    if kept := [part for each in landscape.blocks or () if (part := each & window).size]:
-        window = functools.reduce(operator.or_, kept)
-    mapped = landscape.mapped.part(window)
-    if landscape.blocks is None:
-        if window.size > MANY_CELLS and area is None:
-            note(f"The map has {window.size:,} cells. To map a part, give --area.")
-        return mapped, shape and shapely.to_wkb(shape), list(mapped.window.blocks(CHUNK, CHUNK))
-    moved = (each.shifted(-window.top, -window.left) for each in kept)
-    corners = {(part.top // CHUNK, part.left // CHUNK) for each in moved for part in each.blocks(CHUNK, CHUNK)}
-    return mapped, shape and shapely.to_wkb(shape), [Chunk("", *each, None).window(mapped) for each in sorted(corners)]
-
-
-def meaning_of(
-    run: FinishedRun, surface: Surface, of: str, traits: Conditions, dates: Dates, apart: Collection[str] = ()
-) -> str:
-    """The variables in `apart` are not named."""
-    terms, held, what = surface.terms, surface.held, surface.meaning
-    others = [
-        name
-        for c, habitat in zip(terms.columns, terms.is_habitat, strict=True)
-        if habitat or surface.neighbours
-        for f in c.factors
-        for name in f.variables
-    ]
-    values = terms.scope(held).values
-    context = {name: cell(np.asarray(values[name]).item()) for name in others if name not in terms.mapped_layers}
-    context |= {name: level_text(value) for name, value in traits.items()}
-    parts = [f"{name} = {value}" for name, value in context.items() if name not in apart]
-    parts += [f"{name} of {date_text(date)}" for name, date in dates.items()]
-    who = SUBJECTS[of] if len(run.animal_ids) > 1 else "the animal"
-    return f"{what}, for {who}{''.join(f', with {each}' for each in parts)}."
-
-
-def _coefficients(run: FinishedRun, of: str, traits: Conditions) -> np.ndarray:
-    draws = run.draws("mu", "beta", "effect")
-    if of == "average-animal" and "mu" in draws:
-        b = (mean_given(run, draws, traits) if traits else draws["mu"])[:, :, None]
-    else:
-        b = draws["beta"] + (changes_given(run, draws, traits) if traits else 0)
-    b = np.moveaxis(np.concatenate(b), 1, 0)
-    return b[:, np.unique(np.linspace(0, b.shape[1] - 1, DRAWS).astype(int))]
+        uncertainty = MapPanel(interval_ratio, label, "positive", "Uncertainty", is_doubtful)
+        figures.append(map_picture([estimate, uncertainty], pixels, title, DOUBTFUL_LABEL))
