@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -368,10 +368,3 @@ class CellAreas:
         unit_vectors = np.eye(len(self._rows))
         weights = np.array([np.interp(rows, self._rows, unit) for unit in unit_vectors])
         return weights.T @ lattice_rows
-
-
-def spanning(wkt: str | None, side: float, bounds: Sequence[float]) -> Geometry:  # TEMP
-    return replace(Geometry.spanning(None, side, bounds), wkt=wkt)  # TEMP
-
-
-DISTORTION = MAX_DISTORTION  # TEMP

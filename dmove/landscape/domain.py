@@ -1,9 +1,9 @@
-"""The cells available to an animal, streamed from its own window of the grid."""
+"""The cells available to an animal, streamed in blocks from its own window of the grid."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -13,165 +13,274 @@ from dmove.inference.likelihood import Rows
 
 from .reading.grid import BLOCK, Grid
 
-CACHE_BYTES = 1 << 28
+CACHE_BYTES = 1 << 28  # A domain whose layers take more is read again on each pass.
+MAX_TESTED_SIDE = 32  # Near the outline, the cells of squares of this side are tested one by one.
+
+
+class PlacedCells(NamedTuple):
+    """Some cells, with where they are."""
+
+    positions: np.ndarray  # Their rows and columns in the grid, of shape (2, cells).
+    layers: Rows  # Their layers, of shape (layers, cells), and their weights.
 
 
 @dataclass(frozen=True)
-class _Block:
+class _DomainBlock:
+    """The available cells of one block."""
+
     window: Window
-    usable: np.ndarray  # For each of its cells, row by row.
-    rows: Rows  # Those that are usable.
+    is_available: np.ndarray  # For each of the window's cells, row by row.
+    layers: Rows  # Of the available cells, weighted by their relative areas.
 
-    def every(self, step: int) -> tuple[np.ndarray, Rows]:
-        while math.gcd(step, self.window.shape[1]) > 1:  # Or else the sample would keep to a few columns.
+    def all_cells(self) -> PlacedCells:
+        """Return all available cells."""
+        return PlacedCells(self._positions(np.flatnonzero(self.is_available)), self.layers)
+
+    def even_sample(self, step: int) -> PlacedCells:
+        """Return about every `step`th cell."""
+        # With a step that shares a factor with the width, the sample would keep to a few columns.
+        while math.gcd(step, self.window.shape[1]) > 1:
             step += 1
-        picked = np.arange(0, len(self.rows.weight), step)
-        return self._at(picked, len(picked) / len(self.rows.weight))
+        count = len(self.layers.weight)
+        picked = np.arange(0, count, step)
+        return self._weighted(picked, len(picked) / count)
 
-    def picked(self, chance: np.ndarray) -> tuple[np.ndarray, Rows]:
-        """A systematic sample: a cell is picked where the running sum of the chances passes a whole number."""
-        picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
-        return self._at(picked, chance[picked])
+    def systematic_sample(self, probability: np.ndarray) -> PlacedCells:
+        """Return the cells at which the cumulative inclusion probability, plus a half, passes a whole number."""
+        expected_so_far = np.floor(np.cumsum(probability) + 0.5)
+        picked = np.flatnonzero(np.diff(expected_so_far, prepend=0))
+        return self._weighted(picked, probability[picked])
 
-    def whole(self) -> tuple[np.ndarray, Rows]:
-        return self._places(np.flatnonzero(self.usable)), self.rows
+    def _weighted(self, picked: np.ndarray, probability: np.ndarray | float) -> PlacedCells:
+        """Return some of the available cells, each with the weight area / inclusion probability."""
+        positions = self._positions(np.flatnonzero(self.is_available)[picked])
+        values = self.layers.values.take(picked, axis=1)
+        weight = self.layers.weight[picked] / probability
+        return PlacedCells(positions, Rows(values, weight))
 
-    def _places(self, cells: np.ndarray) -> np.ndarray:
-        return np.divmod(cells, self.window.shape[1]) + np.array([[self.window.top], [self.window.left]])
+    def _positions(self, flat_index: np.ndarray) -> np.ndarray:
+        corner = np.array([[self.window.top], [self.window.left]])
+        return np.divmod(flat_index, self.window.shape[1]) + corner
 
-    def _at(self, picked: np.ndarray, chance: Any) -> tuple[np.ndarray, Rows]:
-        places = self._places(np.flatnonzero(self.usable)[picked])
-        return places, Rows(self.rows.values.take(picked, axis=1), self.rows.weight[picked] / chance)
+
+class _Mask(NamedTuple):
+    """The part of a block that has cells of the domain, and which those are."""
+
+    window: Window
+    is_inside: np.ndarray
 
 
 @dataclass
-class Cells:
-    """The usable cells whose centres lie in `shape`, and those that hold a fix. Iterating yields their layers."""
+class AvailableCells:
+    """The cells with data whose centres lie in an outline, and those that hold a fix.
+
+    Iterating yields their layers in blocks. A cell's weight is its relative area, and cells of a block that have the
+    same layers may be merged into one row. The attributes from `used` on are filled by the first pass.
+
+    Attributes:
+        grid: The grid that holds the layers.
+        layers: The names of the layers to read.
+        shape: The outline, as a shapely geometry in the grid's CRS.
+        fix_row: The row of each fix.
+        fix_column: The column of each fix.
+        sample_every: Unless it is 0, every so many cells are kept with their positions, for `sample`.
+        window: The smallest window that holds the outline's cells and the fixes.
+        used: The layers at the fixes, of shape (layers, fixes), and the relative areas of their cells.
+        count: The number of available cells.
+        low: The least value of each layer.
+        high: The greatest value of each layer.
+    """
 
     grid: Grid
     layers: Sequence[str]
     shape: Any
     fix_row: np.ndarray
     fix_column: np.ndarray
-    sample_every: int = 0  # If given, every so many cells are kept with their places, for `sample`.
+    sample_every: int = 0
 
     def __post_init__(self) -> None:
-        geometry = self.grid.geometry
-        self._shape = shapely.from_wkb(shapely.to_wkb(self.shape))  # Prepared shapes must not be shared by threads.
-        shapely.prepare(self._shape)
-        self._is_box = self._shape.equals(self._shape.envelope)
-        inner = geometry.covering(self.shape.bounds)
-        rows = [*self.fix_row, *([inner.top, inner.bottom - 1] if inner.size else [])]
-        columns = [*self.fix_column, *([inner.left, inner.right - 1] if inner.size else [])]
-        self.window = Window(int(min(rows)), int(max(rows)) + 1, int(min(columns)), int(max(columns)) + 1)
-        self._areas = cell_areas(geometry, self.window)
+        # This is a copy, since threads must not share a prepared shape.
+        self._outline = shapely.from_wkb(shapely.to_wkb(self.shape))
+        shapely.prepare(self._outline)
+        self._is_box = self._outline.equals(self._outline.envelope)
+        self.window = self._enclosing_window()
+        self._areas = cell_areas(self.grid.geometry, self.window)
+
         self._cached: list[Rows] | None = None
-        self._by_date: list[tuple[int, _Block]] | None = None
-        self._sampled: dict[Window, tuple[np.ndarray, Rows]] = {}
+        self._cached_by_date: list[tuple[int, _DomainBlock]] | None = None
+        self._even_samples: dict[Window, PlacedCells] = {}
+
+        layer_count = len(self.layers)
+        fix_count = len(self.fix_row)
+        self.used = Rows(np.full((layer_count, fix_count), np.nan), np.ones(fix_count))
         self.count = 0
-        self.low, self.high = np.full(len(self.layers), np.inf), np.full(len(self.layers), -np.inf)
-        self.used = Rows(np.full((len(self.layers), len(self.fix_row)), np.nan), np.ones(len(self.fix_row)))
+        self.low = np.full(layer_count, np.inf)
+        self.high = np.full(layer_count, -np.inf)
+
+    def _enclosing_window(self) -> Window:
+        of_outline = self.grid.geometry.covering(self.shape.bounds)
+        if len(self.fix_row) == 0:
+            return of_outline
+        of_fixes = Window.enclosing(self.fix_row, self.fix_column)
+        return of_fixes | of_outline if of_outline.size else of_fixes
 
     def __iter__(self) -> Iterator[Rows]:
-        """A first pass also fills `used`, `count`, `low` and `high`. Later ones come from memory if they fit."""
+        """Yield the layers of each block. Passes after the first come from memory, if the domain fits there."""
         if self._cached is not None:
             yield from self._cached
             return
-        kept: list[Rows] | None = []
-        size = self.count = 0
-        for block in self.window.blocks(BLOCK, BLOCK):
-            if (read := self._read(block)) is not None:
-                if self.sample_every and block not in self._sampled:
-                    self._sampled[block] = read.every(self.sample_every)
-                self.count += len(read.rows.weight)
-                rows = read.rows.merged()
-                self._note_range(rows)
-                size += rows.values.nbytes + rows.weight.nbytes
-                kept = [*kept, rows] if kept is not None and size <= CACHE_BYTES else None
-                yield rows
-        self._cached = kept
+        cache: list[Rows] = []
+        size = 0
+        self.count = 0
+        for block in self._blocks():
+            if self.sample_every and block.window not in self._even_samples:
+                self._even_samples[block.window] = block.even_sample(self.sample_every)
+            self.count += len(block.layers.weight)
+            rows = block.layers.merged()
+            self._extend_range(rows)
+            size += rows.values.nbytes + rows.weight.nbytes
+            if size <= CACHE_BYTES:
+                cache.append(rows)
+            else:
+                cache.clear()
+            yield rows
+        if size <= CACHE_BYTES:
+            self._cached = cache
 
-    def _note_range(self, rows: Rows) -> None:
+    def by_date(self, dates: Sequence[Mapping[str, float]]) -> Iterator[tuple[int, np.ndarray, Rows]]:
+        """Yield blocks of time-varying layers: an index into `dates`, and the two fields of `PlacedCells`.
+
+        Each of `dates` gives the date of every time-varying layer. `count` is then the mean over them.
+        """
+        blocks = self._cached_by_date or self._blocks_by_date(dates)
+        for index, block in blocks:
+            positions, layers = block.all_cells()
+            yield index, positions, layers
+
+    def ensure_first_pass(self, dates: Sequence[Mapping[str, float]]) -> None:
+        """Fill the attributes of a domain of time-varying layers, unless a pass of `by_date` has done so."""
+        if self.count == 0:
+            for _ in self._blocks_by_date(dates):
+                pass
+
+    def _blocks_by_date(self, dates: Sequence[Mapping[str, float]]) -> Iterator[tuple[int, _DomainBlock]]:
+        cache: list[tuple[int, _DomainBlock]] = []
+        max_size = CACHE_BYTES // 2
+        size = 0
+        count = 0
+        for mask in self._masks():
+            for index, layer_dates in enumerate(dates):
+                block = self._read(mask, layer_dates)
+                if block is None:
+                    continue
+                self._extend_range(block.layers)
+                count += len(block.layers.weight)
+                size += block.layers.values.nbytes + block.is_available.nbytes
+                if size <= max_size:
+                    cache.append((index, block))
+                else:
+                    cache.clear()
+                yield index, block
+        self.count = round(count / len(dates))
+        self._cached_by_date = cache if size <= max_size else None
+
+    def sample(self, chance: Callable[[Rows], np.ndarray] | None = None) -> PlacedCells:
+        """Return some cells, weighted to stand for all. It needs a first pass.
+
+        They are spread evenly, unless `chance` gives each cell's inclusion probability from its layers. That takes
+        another pass.
+        """
+        if chance is None:
+            parts = list(self._even_samples.values())
+        else:
+            parts = []
+            for block in self._blocks():
+                probability = np.minimum(chance(block.layers), 1)
+                parts.append(block.systematic_sample(probability))
+        positions = np.hstack([part.positions for part in parts])
+        values = np.hstack([part.layers.values for part in parts])
+        weight = np.hstack([part.layers.weight for part in parts])
+        return PlacedCells(positions, Rows(values, weight))
+
+    def _extend_range(self, rows: Rows) -> None:
         self.low = np.minimum(self.low, rows.values.min(axis=1, initial=np.inf))
         self.high = np.maximum(self.high, rows.values.max(axis=1, initial=-np.inf))
 
-    def by_date(self, dates: Sequence[Mapping[str, float]]) -> Iterator[tuple[int, np.ndarray, Rows]]:
-        """The same for layers that change: for each of the `dates`, its number, and cells with their rows and columns.
+    def _blocks(self) -> Iterator[_DomainBlock]:
+        """Yield each block that has an available cell, for layers that do not vary with time."""
+        for mask in self._masks():
+            block = self._read(mask, {})
+            if block is not None:
+                yield block
 
-        `count` is then the mean over the dates.
-        """
-        for number, block in self._by_date or self._read_by_date(dates):
-            yield number, *block.whole()
-
-    def _read_by_date(self, dates: Sequence[Mapping[str, float]]) -> Iterator[tuple[int, _Block]]:
-        kept: list[tuple[int, _Block]] | None = []
-        size = count = 0
+    def _masks(self) -> Iterator[_Mask]:
+        """Yield the cells of the domain in each block that has any."""
         for block in self.window.blocks(BLOCK, BLOCK):
-            needed = self._needed(block)
-            for number, own in enumerate(dates if needed else ()):
-                if needed and (read := self._usable(*needed, own)) is not None:
-                    self._note_range(read.rows)
-                    count, size = count + len(read.rows.weight), size + read.rows.values.nbytes + read.usable.nbytes
-                    kept = [*kept, (number, read)] if kept is not None and size <= CACHE_BYTES // 2 else None
-                    yield number, read
-        self.count, self._by_date = round(count / len(dates)), kept
+            is_inside = self._centres_inside(block)
+            _, cells_of_fixes = self._fixes_in(block)
+            is_inside[cells_of_fixes] = True
+            if not is_inside.any():
+                continue
+            # Shrunk to the cells that are inside, the block may need fewer chunks, and a box leaves none out.
+            rows = block.top + np.flatnonzero(is_inside.any(axis=1))
+            columns = block.left + np.flatnonzero(is_inside.any(axis=0))
+            window = Window.enclosing(rows, columns)
+            yield _Mask(window, is_inside[window.within(block)])
 
-    def sample(self, chance: Callable[[Rows], np.ndarray] | None = None) -> tuple[np.ndarray, Rows]:
-        """After a first pass: the rows and columns of some cells, and their layers, weighted to stand for all.
+    def _fixes_in(self, window: Window) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """Return which fixes lie in a window, and the index of their cells in an array of that window."""
+        is_here = window.holds(self.fix_row, self.fix_column)
+        row = self.fix_row[is_here] - window.top
+        column = self.fix_column[is_here] - window.left
+        return is_here, (row, column)
 
-        They are spread evenly, unless `chance` gives each cell its own of being picked. That takes another pass.
-        """
-        parts = list(self._sampled.values())
-        if chance is not None:
-            read = (self._read(block) for block in self.window.blocks(BLOCK, BLOCK))
-            parts = [each.picked(np.minimum(chance(each.rows), 1)) for each in read if each is not None]
-        places, rows = zip(*parts, strict=True)
-        values, weight = np.hstack([each.values for each in rows]), np.hstack([each.weight for each in rows])
-        return np.hstack(places), Rows(values, weight)
+    def _read(self, mask: _Mask, dates: Mapping[str, float]) -> _DomainBlock | None:
+        """Return the cells of a mask that have data in all layers, or None, and fill in `used` for its fixes."""
+        values = self.grid.stack(self.layers, mask.window, dates)
+        is_here, (row, column) = self._fixes_in(mask.window)
+        self.used.values[:, is_here] = values[:, row, column]
 
-    def _read(self, block: Window) -> _Block | None:
-        needed = self._needed(block)
-        return needed and self._usable(*needed, {})
-
-    def _needed(self, block: Window) -> tuple[Window, np.ndarray] | None:
-        """The part of a block that has cells of the domain, and which those are."""
-        inside = self._inside(block)
-        here = block.holds(self.fix_row, self.fix_column)
-        inside[self.fix_row[here] - block.top, self.fix_column[here] - block.left] = True
-        if not inside.any():
-            return None
-        # Shrink the block to the cells that are inside. It may then need fewer chunks, and for a box it has no cells to
-        # leave out.
-        rows, columns = block.top + np.flatnonzero(inside.any(axis=1)), block.left + np.flatnonzero(inside.any(axis=0))
-        needed = Window(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
-        return needed, inside[needed.within(block)]
-
-    def _usable(self, block: Window, inside: np.ndarray, dates: Mapping[str, float]) -> _Block | None:
-        here = block.holds(self.fix_row, self.fix_column)
-        at_fixes = self.fix_row[here] - block.top, self.fix_column[here] - block.left
-        values = self.grid.stack(self.layers, block, dates)
-        areas = np.broadcast_to(1.0, block.shape) if self._areas is None else self._areas(block)
-        self.used.values[:, here], self.used.weight[here] = values[:, *at_fixes], areas[at_fixes]
-        usable = (inside & ~np.isnan(values).any(axis=0)).ravel()
-        count = int(np.count_nonzero(usable))
+        has_data = ~np.isnan(values).any(axis=0)
+        is_available = (mask.is_inside & has_data).ravel()
+        count = int(np.count_nonzero(is_available))
         values = values.reshape(len(values), -1)
-        values = values if count == len(usable) else values.compress(usable, axis=1)
-        weight = np.broadcast_to(1.0, count) if self._areas is None else areas.ravel()[usable]
-        return _Block(block, usable, Rows(values, weight)) if count else None
+        if count < len(is_available):
+            values = values.compress(is_available, axis=1)
 
-    def _inside(self, block: Window, side: int = BLOCK) -> np.ndarray:
-        """Cells are tested one by one only near the shape's edge."""
-        x, y = self.grid.geometry.centres(block)
+        if self._areas is None:
+            weight = np.broadcast_to(1.0, count)  # This takes no memory.
+        else:
+            areas = self._areas(mask.window)
+            self.used.weight[is_here] = areas[row, column]
+            weight = areas.ravel()[is_available]
+        if count == 0:
+            return None
+        return _DomainBlock(mask.window, is_available, Rows(values, weight))
+
+    def _centres_inside(self, window: Window, side: int = BLOCK) -> np.ndarray:
+        """Return whether each cell's centre is in the outline, for a window that lies within a square of `side`.
+
+        A window that the outline crosses is cut into smaller squares, so cells are tested one by one only near it.
+        """
+        x, y = self.grid.geometry.centres(window)
         if self._is_box:
             west, south, east, north = self.shape.bounds
-            return ((y >= south) & (y <= north))[:, None] & (x >= west) & (x <= east)
-        if min(block.shape) > 1:
+            row_is_inside = (y >= south) & (y <= north)
+            column_is_inside = (x >= west) & (x <= east)
+            return row_is_inside[:, None] & column_is_inside
+        if min(window.shape) > 1:
             box = shapely.box(x[0], y[-1], x[-1], y[0])
-            if (covered := self._shape.covers(box)) or self._shape.disjoint(box):
-                return np.full(block.shape, covered)
-        if side <= 32:
-            return shapely.intersects_xy(self._shape, x[None, :], y[:, None])
-        inside = np.empty(block.shape, dtype=bool)
-        for part in block.blocks(side // 4, side // 4):
-            inside[part.within(block)] = self._inside(part, side // 4)
-        return inside
+            if self._outline.covers(box):
+                return np.full(window.shape, True)
+            if self._outline.disjoint(box):
+                return np.full(window.shape, False)
+        if side <= MAX_TESTED_SIDE:
+            return shapely.intersects_xy(self._outline, x[None, :], y[:, None])
+        is_inside = np.empty(window.shape, dtype=bool)
+        part_side = side // 4
+        for part in window.blocks(part_side, part_side):
+            is_inside[part.within(window)] = self._centres_inside(part, part_side)
+        return is_inside
+
+
+Cells = AvailableCells  # TEMP

@@ -16,16 +16,18 @@ from walks import START
 import dmove
 from dmove.geography.geometry import Window
 from dmove.landscape.reading.grid import Grid
-from dmove.landscape.sources.dated import dates_in
+from dmove.landscape.sources.date_names import dates_in_names
 from dmove.landscape.timeline import Match, Timeline, date_text
 
-WEEKS, SIDE = 6, 12
+WEEKS = 6
+SIDE = 12
 VALUES = weekly(WEEKS, SIDE, np.random.default_rng(0))
 DATES = pd.date_range(START, periods=WEEKS, freq="7D")
 
 
 def seconds(*texts):
-    return np.array([pd.Timestamp(each, tz="UTC").timestamp() for each in texts])
+    """Return some times in UTC as seconds since 1970."""
+    return np.array([pd.Timestamp(text, tz="UTC").timestamp() for text in texts])
 
 
 @pytest.mark.parametrize(
@@ -59,9 +61,12 @@ def seconds(*texts):
     ],
 )
 def test_dates_in_names(names, dates):
-    found = dates_in(names.split())
-    assert (found and ",".join(map(date_text, found.dates))) == dates
-    assert bool(found and found.are_starts) == names.startswith("n_")
+    parsed = dates_in_names(names.split())
+    if dates is None:
+        assert parsed is None
+    else:
+        assert ",".join(map(date_text, parsed.dates)) == dates
+        assert parsed.are_starts == names.startswith("n_")
 
 
 @pytest.mark.parametrize(
@@ -80,39 +85,46 @@ def test_dates_in_names(names, dates):
     ],
 )
 def test_a_time_takes_its_date(dates, match, matched):
-    timeline = Timeline(
-        tuple(seconds(*(f"2005-{each}" for each in dates.split()))), "", Match.of(match) if match else Match()
-    )
-    found = timeline.at(seconds(*(f"2005-{each}" for each in matched)))
-    assert [None if np.isnan(each) else date_text(each)[5:] for each in found] == list(matched.values())
+    def in_2005(texts):
+        return seconds(*(f"2005-{text}" for text in texts))
+
+    rule = Match.of(match) if match else Match()
+    timeline = Timeline(tuple(in_2005(dates.split())), "", rule)
+    taken = timeline.at(in_2005(matched))
+    assert [None if np.isnan(date) else date_text(date)[5:] for date in taken] == list(matched.values())
 
 
 def test_a_yearly_map_holds_for_its_year():
     timeline = Timeline(tuple(seconds("2003", "2004", "2005")), "")
-    found = timeline.at(np.append(seconds("2002-12-31", "2004-12-31T23", "2005-12-31T23", "2006-01-01"), np.nan))
-    assert np.array_equal(found, [np.nan, *seconds("2004", "2005"), np.nan, np.nan], equal_nan=True)
+    times = seconds("2002-12-31", "2004-12-31T23", "2005-12-31T23", "2006-01-01")
+    taken = timeline.at(np.append(times, np.nan))
+    assert np.array_equal(taken, [np.nan, *seconds("2004", "2005"), np.nan, np.nan], equal_nan=True)
 
 
 def cube(values=VALUES, dates=DATES):
-    place = {"y": TOP - CELL * (np.arange(SIDE) + 0.5), "x": LEFT + CELL * (np.arange(SIDE) + 0.5)}
-    return xr.DataArray(values.astype("float32"), {"time": dates, **place}, name="ndvi", attrs={"crs": CRS})
+    """Return weekly layers as a DataArray with an axis of time."""
+    centres = {"y": TOP - CELL * (np.arange(SIDE) + 0.5), "x": LEFT + CELL * (np.arange(SIDE) + 0.5)}
+    return xr.DataArray(values.astype("float32"), {"time": dates, **centres}, name="ndvi", attrs={"crs": CRS})
 
 
 def tiled(folder):
-    for date, own in zip(DATES, VALUES, strict=True):
+    """Write each date as two tiles, and return the pattern of their names."""
+    for date, values in zip(DATES, VALUES, strict=True):
         for left in (0, 6):
-            place = Affine(CELL, 0, LEFT + left * CELL, 0, -CELL, TOP)
-            write_raster(folder / f"N.A{date:%Y%j}.h{left}.tif", own[:, left : left + 6], transform=place)
+            affine = Affine(CELL, 0, LEFT + left * CELL, 0, -CELL, TOP)
+            write_raster(folder / f"N.A{date:%Y%j}.h{left}.tif", values[:, left : left + 6], transform=affine)
     return str(folder / "N.*.tif")
 
 
 def saved(folder, *parts, first=0):
+    """Write arrays as NetCDF files that are numbered from `first`, and return the pattern of their names."""
     for number, part in enumerate(parts, first):
         part.to_netcdf(folder / f"part{number}.nc")
     return str(folder / "part*.nc")
 
 
 def as_zarr(folder):
+    """Write the weekly layers as a Zarr store, and return its path."""
     cube().to_zarr(folder / "cube.zarr", consolidated=False)
     return str(folder / "cube.zarr")
 
@@ -136,7 +148,8 @@ FORMS = {
 def test_every_form_gives_the_same_layer(tmp_path, form):
     grid = Grid(dmove.ingest({"ndvi": FORMS[form](tmp_path)}, tmp_path / "grid.zarr"))
     assert grid.layers["ndvi"].dates == tuple(seconds(*map(str, DATES)))
-    assert np.array_equal([grid.read("ndvi", grid.geometry.window, each) for each in grid.layers["ndvi"].dates], VALUES)
+    by_date = [grid.read("ndvi", grid.geometry.window, date) for date in grid.layers["ndvi"].dates]
+    assert np.array_equal(by_date, VALUES)
     stored = xr.open_zarr(grid.address, consolidated=False)["ndvi"]
     assert np.array_equal(stored, VALUES)
     assert np.array_equal(stored[stored.dims[0]], DATES)
@@ -144,17 +157,18 @@ def test_every_form_gives_the_same_layer(tmp_path, form):
 
 def test_tiles_with_dates_of_survey_stay_tiles(tmp_path):
     for left, date in [(0, 20190301), (6, 20230602)]:
-        place = Affine(CELL, 0, LEFT + left * CELL, 0, -CELL, TOP)
-        write_raster(tmp_path / f"dem_{left}_{date}.tif", VALUES[0, :, left : left + 6], transform=place)
+        affine = Affine(CELL, 0, LEFT + left * CELL, 0, -CELL, TOP)
+        write_raster(tmp_path / f"dem_{left}_{date}.tif", VALUES[0, :, left : left + 6], transform=affine)
     grid = Grid(dmove.ingest({"dem": str(tmp_path / "dem_*.tif")}, tmp_path / "grid.zarr"))
     assert np.array_equal(grid.read("dem", Window(0, SIDE, 0, SIDE)), VALUES[0])
 
 
 def test_classes_are_named_by_all_dates_and_must_agree(tmp_path):
     def ingested(*names):
-        for year, own in enumerate(names, 2019):
-            path = write_raster(tmp_path / f"cover_{year}.tif", np.arange(16).reshape(4, 4) % len(own), dtype="uint8")
-            listed = "".join(f"<Category>{name}</Category>" for name in own)
+        for year, classes in enumerate(names, 2019):
+            values = np.arange(16).reshape(4, 4) % len(classes)
+            path = write_raster(tmp_path / f"cover_{year}.tif", values, dtype="uint8")
+            listed = "".join(f"<Category>{name}</Category>" for name in classes)
             band = f'<PAMRasterBand band="1"><CategoryNames>{listed}</CategoryNames></PAMRasterBand>'
             Path(f"{path}.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
         rasters = {"cover": str(tmp_path / "cover_*.tif"), "to_burn": dmove.Distance("cover", classes="burn")}
@@ -162,20 +176,22 @@ def test_classes_are_named_by_all_dates_and_must_agree(tmp_path):
 
     grid = ingested(["forest", "grass"], ["forest", "grass", "burn"])
     assert grid.layers["cover"].legend == {"forest": [0], "grass": [1], "burn": [2]}
-    before, after = (grid.read("to_burn", grid.geometry.window, each) for each in grid.layers["to_burn"].dates)
+    before, after = (grid.read("to_burn", grid.geometry.window, date) for date in grid.layers["to_burn"].dates)
     assert np.isnan(before).all()
-    assert after[0].tolist() == [pytest.approx(CELL * each) for each in (2**0.5, 1, 0, 1)]
+    assert after[0].tolist() == [pytest.approx(CELL * cells) for cells in (2**0.5, 1, 0, 1)]
     with pytest.raises(dmove.InputError, match=r"0 is 'grass' in .*2020.tif, and 'forest'"):
         ingested(["forest", "grass"], ["grass", "forest", "burn"])
 
 
 def test_an_animal_may_meet_only_the_base_class(fit):
-    rng, time = np.random.default_rng(1), pd.date_range(START, periods=60, freq="13h")
+    rng = np.random.default_rng(1)
+    time = pd.date_range(START, periods=60, freq="13h")
     cover = np.where((VALUES > 0) & (np.arange(SIDE) > 4), 2, 1)
-    places = {"west": 4, "all": SIDE}
-    fixes = pd.concat(
-        fixes_at(a, *rng.integers([[SIDE], [n]], size=(2, 60))).assign(time=time) for a, n in places.items()
-    )
+    tracks = []
+    for animal, columns in {"west": 4, "all": SIDE}.items():
+        row, column = rng.integers([[SIDE], [columns]], size=(2, 60))
+        tracks.append(fixes_at(animal, row, column).assign(time=time))
+    fixes = pd.concat(tracks)
     result = fit(fixes, {"cover": cube(cover)}, dmove.RSF("C(cover, base=1) * tod"), draws=100)
     assert result.summary().query("parameter == 'beta' and animal == 'west'")["flag"].tolist() == ["not available"] * 2
 
@@ -189,7 +205,7 @@ def test_a_map_beyond_the_days_of_the_fixes_says_so(fit, study, tmp_path):
     result = fit(study[0], study[1], dmove.RSF("ndvi + ndvi:center(doy)", domain="raster"), draws=100)
     with pytest.warns(dmove.DmoveWarning) as warned:
         result.predict(tmp_path / "map.tif", date="2020-02-05")
-    assert any("a map for 36 extrapolates" in str(each.message) for each in warned)
+    assert any("a map for 36 extrapolates" in str(warning.message) for warning in warned)
     with rasterio.open(tmp_path / "map.tif") as raster:
         assert raster.read(6).all()
 
@@ -197,7 +213,8 @@ def test_a_map_beyond_the_days_of_the_fixes_says_so(fit, study, tmp_path):
 def test_derived_layers_and_distances_follow_the_date(fit, tmp_path):
     wet = (VALUES > 0.5).astype(int)
     rasters = {"wet": write_weekly(tmp_path / "wet", wet), "z": write_weekly(tmp_path / "z", VALUES)}
-    names, seen = ["focal(wet == 1, 250)", "slope(z)", "water"], tmp_path / "seen.npy"
+    names = ["focal(wet == 1, 250)", "slope(z)", "water"]
+    seen = tmp_path / "seen.npy"
 
     def function(animal):
         np.save(seen, animal.fixes[names].to_numpy())
@@ -215,19 +232,25 @@ def test_derived_layers_and_distances_follow_the_date(fit, tmp_path):
     fixes = fixes_at("A", [3, 5, 8], [4, 6, 7]).assign(time=DATES[[0, 2, 5]])
     together = values_at(fixes, rasters)
     for row, week in [(1, 2), (2, 5)]:
-        alone = {name: write_raster(tmp_path / f"{name}.tif", own[week]) for name, own in [("wet", wet), ("z", VALUES)]}
+        alone = {
+            "wet": write_raster(tmp_path / "wet.tif", wet[week]),
+            "z": write_raster(tmp_path / "z.tif", VALUES[week]),
+        }
         assert np.array_equal(values_at(fixes, alone)[row], together[row])
 
 
 @pytest.fixture
 def study(tmp_path):
-    rng, time = np.random.default_rng(1), pd.date_range(START, periods=150, freq="3h")
+    """Return the fixes of four animals that select weekly NDVI, and its rasters."""
+    rng = np.random.default_rng(1)
+    time = pd.date_range(START, periods=150, freq="3h")
     fixes = pd.concat([choose(f"A{n}", time, VALUES[nearest_week(time)], rng) for n in range(4)])
     return fixes, {"ndvi": write_weekly(tmp_path / "ndvi", VALUES)}
 
 
 def test_a_study_reads_only_its_dates_and_carries_them_through(fit, client, study, tmp_path):
-    (fixes, rasters), out = study, tmp_path / "run.zarr"
+    fixes, rasters = study
+    out = tmp_path / "run.zarr"
     (tmp_path / "ndvi" / f"ndvi_{DATES[4]:%Y-%m-%d}.tif").write_text("never read")
     stray = fixes.iloc[:2].assign(time=START - pd.Timedelta(days=8))
     model = dmove.RSF("ndvi + ndvi:tod", domain="raster")
@@ -261,7 +284,8 @@ def test_a_study_reads_only_its_dates_and_carries_them_through(fit, client, stud
 
 def test_match_is_part_of_a_run(fit, study, tmp_path):
     fixes, rasters = study
-    grid, model = dmove.ingest(rasters, tmp_path / "grid.zarr"), dmove.RSF("focal(ndvi, 100)", domain="raster")
+    grid = dmove.ingest(rasters, tmp_path / "grid.zarr")
+    model = dmove.RSF("focal(ndvi, 100)", domain="raster")
     fixes.to_csv(tmp_path / "tracks.csv", index=False)
     command = ["fit", "rsf", tmp_path / "tracks.csv", "--formula", model.formula, "--domain", "raster", "--draws", 200]
     nearest = draws_of(fit(fixes, grid, model, draws=200))
@@ -273,7 +297,8 @@ def test_match_is_part_of_a_run(fit, study, tmp_path):
 
 
 def test_what_is_wrong_with_dates_is_explained(fit, study, tmp_path):
-    (fixes, rasters), model = study, dmove.RSF("ndvi", domain="raster")
+    fixes, rasters = study
+    model = dmove.RSF("ndvi", domain="raster")
 
     def refused(message, fixes=fixes, rasters=rasters, model=model, **options):
         with pytest.raises(dmove.InputError, match=message):
@@ -292,7 +317,8 @@ def test_what_is_wrong_with_dates_is_explained(fit, study, tmp_path):
 def test_a_run_of_format_4_with_dates_and_periods_opens_whole(tmp_path, client):
     """The archive is as that format first wrote it. Never write it again."""
     shutil.unpack_archive(Path(__file__).parents[1] / "runs/stores/format-4-dated.zip", tmp_path)
-    grid = (result := dmove.open(tmp_path / "run.zarr"))._run.grid_address
+    result = dmove.open(tmp_path / "run.zarr")
+    grid = result._run.grid_address
     assert result.summary()["mean"].to_numpy() == pytest.approx(
         pd.read_csv(tmp_path / "summary.csv")["mean"].to_numpy()
     )

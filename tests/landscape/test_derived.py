@@ -17,36 +17,43 @@ from walks import field, ssf_walk
 
 import dmove
 from dmove.geography.geometry import Window
-from dmove.landscape.barriers import FineBarriers
 from dmove.landscape.building.describing import Surveyed
 from dmove.landscape.building.ingest import Rasters
+from dmove.landscape.originals import FineBarriers
 from dmove.landscape.reading.grid import Grid
-from dmove.landscape.sources.warp import own_geometry
+from dmove.landscape.sources.native_cells import native_geometry
 
 RNG = np.random.default_rng(0)
 ELEV = (1000 + 200 * field(300, 6, RNG)).astype("float32").astype(float)
 COVER = RNG.choice([11.0, 41, 42], (300, 300))
-ELEV[255:258, 100], COVER[250:260, 254:258] = np.nan, np.nan  # At the edges of chunks.
+# The gaps lie at the edges of chunks.
+ELEV[255:258, 100] = np.nan
+COVER[250:260, 254:258] = np.nan
 ELEV[20:30, 20:30] = 900
 HORN = np.array([[-1, 0, 1], [-2, 0, 2], [-1, 0, 1]]) / 8
 GEOD = pyproj.Geod(ellps="WGS84")
 
 
-def made(rasters, name, window=None):
+def computed(rasters, name, window=None):
+    """Return a layer as dmove computes it, on the cells of the first raster."""
     wanted = Rasters(rasters)
     with wanted.opened() as layers:
-        cells = own_geometry(layers[0])
+        cells = native_geometry(layers[0])
         return Surveyed.of(layers, wanted.declared, [name], [], cells).maker.make(name, window or cells.window).values
 
 
 def neighbourhood(function, values, footprint):
+    """Return a function of each cell's neighbours."""
     return ndimage.generic_filter(values, function, footprint=footprint, mode="constant", cval=np.nan)
 
 
 def terrain(z, width=CELL, height=CELL):
-    east, south = (ndimage.correlate(z, each, mode="constant", cval=np.nan) for each in (HORN, HORN.T))
-    east, north = east / width + 0 * z, -south / height
-    bearing, is_flat = np.arctan2(-east, -north), (east == 0) & (north == 0)
+    """Return slope, northness and eastness from Horn's kernel."""
+    east = ndimage.correlate(z, HORN, mode="constant", cval=np.nan) / width
+    east += 0 * z  # The kernel leaves out the middle cell, but a gap there counts.
+    north = -ndimage.correlate(z, HORN.T, mode="constant", cval=np.nan) / height
+    bearing = np.arctan2(-east, -north)
+    is_flat = (east == 0) & (north == 0)
     return {
         "slope": np.degrees(np.arctan(np.hypot(east, north))),
         "northness": np.where(is_flat, 0, np.cos(bearing)),
@@ -55,31 +62,39 @@ def terrain(z, width=CELL, height=CELL):
 
 
 def focal(values, radius, width=CELL, height=CELL):
+    """Return the mean over a circle, by convolution."""
     row, column = np.mgrid[-20:21, -20:21]
     disc = 1.0 * (np.hypot(row * height, column * width) <= radius)
-    total, count = (
-        ndimage.convolve(v, disc, mode="constant") for v in (np.nan_to_num(values), 1.0 * ~np.isnan(values))
-    )
+    total = ndimage.convolve(np.nan_to_num(values), disc, mode="constant")
+    count = ndimage.convolve(1.0 * ~np.isnan(values), disc, mode="constant")
     return np.where(np.isnan(values), np.nan, total / np.maximum(count, 1))
 
 
 def is_class(*values):
+    """Return 1 where the cover has one of these values, 0 elsewhere, and NaN in its gaps."""
     return np.where(np.isnan(COVER), np.nan, np.isin(COVER, values))
+
+
+def is_steeper_than(degrees):
+    """Return 1 where the slope is steeper, 0 elsewhere, and NaN where it is unknown."""
+    slope = terrain(ELEV)["slope"]
+    return np.where(np.isnan(slope), np.nan, slope > degrees)
 
 
 @pytest.fixture
 def rasters(tmp_path):
+    """Return elevation and cover as files."""
     return {"elev": write_raster(tmp_path / "elev.tif", ELEV), "cover": write_raster(tmp_path / "cover.tif", COVER)}
 
 
 @pytest.mark.parametrize("is_south_up", [False, True])
 def test_terrain_on_oblong_cells(tmp_path, is_south_up):
-    place = Affine(30, 0, LEFT, 0, 50, TOP) if is_south_up else Affine(30, 0, LEFT, 0, -50, TOP)
-    raster = {"z": write_raster(tmp_path / "z.tif", ELEV[::-1] if is_south_up else ELEV, transform=place)}
+    affine = Affine(30, 0, LEFT, 0, 50, TOP) if is_south_up else Affine(30, 0, LEFT, 0, -50, TOP)
+    raster = {"z": write_raster(tmp_path / "z.tif", ELEV[::-1] if is_south_up else ELEV, transform=affine)}
     expected = terrain(ELEV, 30, 50)
     expected["tri"] = neighbourhood(lambda nine: np.abs(nine - nine[4]).sum() / 8, ELEV, np.ones((3, 3)))
     for function, values in expected.items():
-        np.testing.assert_allclose(made(raster, f"{function}(z)"), values, atol=1e-5, rtol=1e-6)
+        np.testing.assert_allclose(computed(raster, f"{function}(z)"), values, atol=1e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -94,12 +109,14 @@ def test_a_plane_has_its_true_slope_and_a_circle_its_true_size_in_any_crs(tmp_pa
     )
     layers = {"z": np.tan(np.radians(20)) * away * np.cos(np.radians(bearing - 50)), "v": RNG.normal(size=x.shape)}
     raster = write_raster(tmp_path / "z.tif", layers, crs, Affine(size, 0, left, 0, -size, top), "float64")
-    assert made(raster, "slope(z)")[30, 30] == pytest.approx(20, abs=0.02)
+    assert computed(raster, "slope(z)")[30, 30] == pytest.approx(20, abs=0.02)
     rings = np.unique(away[(away > 600) & (away < 800)])
     radius = (rings[:-1] + np.diff(rings) / 2)[np.diff(rings).argmax()]  # No centre lies at the circle's very edge.
-    assert made(raster, f"focal(v, {radius})")[30, 30] == pytest.approx(layers["v"][away <= radius].mean(), abs=1e-6)
+    assert computed(raster, f"focal(v, {radius})")[30, 30] == pytest.approx(
+        layers["v"][away <= radius].mean(), abs=1e-6
+    )
     if crs.startswith("EPSG"):
-        assert made(raster, "northness(z)")[30, 30] == pytest.approx(np.cos(np.radians(230)), abs=1e-3)
+        assert computed(raster, "northness(z)")[30, 30] == pytest.approx(np.cos(np.radians(230)), abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -108,38 +125,37 @@ def test_a_plane_has_its_true_slope_and_a_circle_its_true_size_in_any_crs(tmp_pa
         ("focal(cover == 42, 500)", lambda: focal(is_class(42), 500)),
         ("focal(cover in (41, 42), '1.25km')", lambda: focal(is_class(41, 42), 1250)),
         ("focal(elev * (cover != 11), 100)", lambda: focal(ELEV * is_class(41, 42), 100)),
-        ("focal(slope(elev) > 10, 300)", lambda: focal(0 * (s := terrain(ELEV)["slope"]) + (s > 10), 300)),
+        ("focal(slope(elev) > 10, 300)", lambda: focal(is_steeper_than(10), 300)),
     ],
 )
 def test_focal_means_do_not_depend_on_the_window(rasters, name, expected):
-    whole = made(rasters, name)
+    whole = computed(rasters, name)
     np.testing.assert_allclose(whole, expected(), rtol=1e-6)
     for window in (Window(250, 263, 240, 300), Window(0, 1, 299, 300)):
-        assert np.array_equal(made(rasters, name, window), whole[window.slices], equal_nan=True)
+        assert np.array_equal(computed(rasters, name, window), whole[window.slices], equal_nan=True)
 
 
 def test_a_map_of_the_globe_has_no_seam(tmp_path):
     values = RNG.normal(size=(20, 360))
-    world, turned = (
-        write_raster(
-            tmp_path / f"{west}.tif", np.roll(values, -west, axis=1), "EPSG:4326", Affine(1, 0, west, 0, -1, 10)
-        )
-        for west in (0, -180)
-    )
-    one, other = (made({"z": each}, "focal(z, '300km')") for each in (world, turned))
-    np.testing.assert_allclose(np.roll(one, 180, axis=1), other, atol=1e-6)
+
+    def focal_mean_from(west):
+        affine = Affine(1, 0, west, 0, -1, 10)
+        raster = write_raster(tmp_path / f"{west}.tif", np.roll(values, -west, axis=1), "EPSG:4326", affine)
+        return computed({"z": raster}, "focal(z, '300km')")
+
+    np.testing.assert_allclose(np.roll(focal_mean_from(0), 180, axis=1), focal_mean_from(-180), atol=1e-6)
 
 
 def test_terrain_is_computed_before_resampling(rasters, tmp_path):
     tracks = select("A", np.zeros((300, 300)), 100, np.random.default_rng(1))
     tracks.to_csv(tmp_path / "t.csv", index=False)
     slope = write_raster(tmp_path / "slope.tif", terrain(ELEV)["slope"])
-    found = []
+    draws = []
     for name, raster in [("slope(elev)", f"elev={rasters['elev']}"), ("slope", slope)]:
         options = ["--formula", name, "--cell-size", 3 * CELL, "--out", tmp_path / name]
         run("fit", "rsf", tmp_path / "t.csv", "--raster", raster, *options)
-        found.append(draws_of(dmove.open(tmp_path / name)))
-    np.testing.assert_allclose(*found, atol=1e-5)
+        draws.append(draws_of(dmove.open(tmp_path / name)))
+    np.testing.assert_allclose(*draws, atol=1e-5)
 
 
 def test_the_gaps_under_a_coarsened_derived_layer_are_still_barriers(tmp_path):
@@ -168,10 +184,11 @@ def test_every_model_and_its_map_are_as_with_layers_made_beforehand(fit, client,
     given = write_raster(tmp_path / "given.tif", {"elev": ELEV[part], "cover": COVER[part]})
     layers = {"a": terrain(ELEV[part])["slope"], "b": focal(is_class(42)[part], 250), "c": is_class(41, 42)[part]}
     derived = "slope(elev) + I(focal(cover==42, 250)) + cover in (41, 42)"
+    grid = dmove.ingest(given, tmp_path / "grid")
     fits = [
         fit(tracks, write_raster(tmp_path / "ready.tif", layers), MODELS[kind]("a + I(b) + c"), draws=20),
         fit(tracks, given, MODELS[kind](derived), draws=20),
-        fit(tracks, grid := dmove.ingest(given, tmp_path / "grid"), MODELS[kind](derived), draws=20),
+        fit(tracks, grid, MODELS[kind](derived), draws=20),
     ]
     assert {"slope(elev)", "cover in (41, 42)"} < set(fits[1].summary()["term"])
     maps = []
@@ -226,7 +243,8 @@ def test_distances_to_many_features_and_to_far_classes(tmp_path):
     """The grid spans several regions of features, and the classes lie several widenings away."""
     rng = np.random.default_rng(3)
     cover = np.zeros((20, 4500))
-    cover[3, [5, 1800]], cover[17, 2350] = 1, 1
+    cover[3, [5, 1800]] = 1
+    cover[17, 2350] = 1
     corners = np.cumsum(rng.normal(0, 300, (60, 8, 2)), axis=1) + rng.uniform([0, -3e4], [2.5e5, 3e4], (60, 1, 2))
     roads = geopandas.GeoSeries(shapely.linestrings(corners + np.array([LEFT, TOP])), crs=CRS)
     raster = write_raster(tmp_path / "cover.tif", cover, crs="EPSG:32633", transform=Affine(60, 0, LEFT, 0, -60, TOP))
@@ -234,18 +252,18 @@ def test_distances_to_many_features_and_to_far_classes(tmp_path):
     x, y = np.meshgrid(LEFT + 60 * (np.arange(4500) + 0.5), TOP - 60 * (np.arange(20) + 0.5))
     expected = shapely.distance(shapely.points(x[::5], y[::5]), roads.union_all())
     # Lines are searched by the middles of pieces half a cell long, which can cost up to half a piece.
-    excess = made(layers, "road")[::5] - expected
+    excess = computed(layers, "road")[::5] - expected
     assert -0.01 < excess.min() <= np.quantile(excess, 0.99) < 0.5
     assert excess.max() < 60 / 4
-    np.testing.assert_allclose(made(layers, "patch"), 60 * ndimage.distance_transform_edt(cover == 0), rtol=1e-6)
+    np.testing.assert_allclose(computed(layers, "patch"), 60 * ndimage.distance_transform_edt(cover == 0), rtol=1e-6)
 
 
 def test_distances_are_true_far_from_the_centre_of_a_continental_map(tmp_path):
     """Web Mercator is true at the equator, and twice too long at 60 degrees."""
-    place = Affine(1e5, 0, 0, 0, -1e5, 8.6e6)
-    raster = write_raster(tmp_path / "z.tif", np.ones((172, 4)), "EPSG:3857", place)
+    affine = Affine(1e5, 0, 0, 0, -1e5, 8.6e6)
+    raster = write_raster(tmp_path / "z.tif", np.ones((172, 4)), "EPSG:3857", affine)
     town = geopandas.GeoSeries([shapely.Point(5e4, 8.55e6)], crs="EPSG:3857")
     grid = dmove.ingest({"z": raster, "town": dmove.Distance(town.to_frame("geometry"))}, tmp_path / "grid")
     lon, lat = pyproj.Transformer.from_crs(3857, 4326, always_xy=True).transform([5e4, 3.5e5], [8.55e6] * 2)
-    found = xr.open_zarr(grid, consolidated=False)["town"].to_numpy()[0, 3]
-    assert found == pytest.approx(pyproj.Geod(ellps="WGS84").line_length(lon, lat), rel=0.005)
+    distance = xr.open_zarr(grid, consolidated=False)["town"].to_numpy()[0, 3]
+    assert distance == pytest.approx(pyproj.Geod(ellps="WGS84").line_length(lon, lat), rel=0.005)

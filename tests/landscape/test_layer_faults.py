@@ -1,6 +1,7 @@
 """Rasters and vectors that would give a wrong answer if they were taken as they come."""
 
 import itertools
+import re
 import tempfile
 
 import geopandas
@@ -24,11 +25,14 @@ PONDS = np.where(RNG.random((60, 60)) < 0.05, 3, 1 + (SMOOTH > 0))
 
 
 def cells_of(size, left=LEFT, top=TOP):
+    """Return the transform of square cells."""
     return Affine(size, 0, left, 0, -size, top)
 
 
 def grid_of(tmp_path, rasters, **options):
-    return xr.open_zarr(dmove.ingest(rasters, tempfile.mkdtemp(dir=tmp_path), **options), consolidated=False).load()
+    """Return some rasters, ingested, as a Dataset."""
+    address = dmove.ingest(rasters, tempfile.mkdtemp(dir=tmp_path), **options)
+    return xr.open_zarr(address, consolidated=False).load()
 
 
 @pytest.fixture
@@ -63,7 +67,8 @@ def test_a_wide_fine_layer_is_cropped_to_the_others(fit, ponds, tmp_path):
     wide = write_raster(
         tmp_path / "wide.tif", np.pad(PONDS, 100, mode="wrap"), transform=cells_of(CELL, LEFT - 1e4, TOP + 1e4)
     )
-    model, (tracks, rasters) = dmove.RSF("elev + C(cover)", domain="raster"), ponds
+    model = dmove.RSF("elev + C(cover)", domain="raster")
+    tracks, rasters = ponds
     cropped = fit(tracks, rasters | {"cover": wide}, model, draws=20)
     assert np.array_equal(draws_of(cropped), draws_of(fit(tracks, rasters, model, draws=20)))
     assert cropped.record["inputs"]["cells"]["rows"] == 60
@@ -71,7 +76,7 @@ def test_a_wide_fine_layer_is_cropped_to_the_others(fit, ponds, tmp_path):
 
 def test_step_selection_does_not_depend_on_the_order_either(fit, ponds, tmp_path):
     rng = np.random.default_rng(2)
-    tracks = pd.concat([ssf_walk(each, np.tanh(SMOOTH), 80, rng, 2, 0.15, 0.2, 1) for each in "AB"])
+    tracks = pd.concat([ssf_walk(animal, np.tanh(SMOOTH), 80, rng, 2, 0.15, 0.2, 1) for animal in "AB"])
     lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(tracks["x"], tracks["y"])
     tracks = tracks.drop(columns=["x", "y"]).assign(lon=lon, lat=lat)
     world = write_raster(tmp_path / "wide.tif", field(90, 2, rng), "EPSG:4326", cells_of(0.01, 14.6, 45.6))
@@ -84,10 +89,13 @@ def test_step_selection_does_not_depend_on_the_order_either(fit, ponds, tmp_path
 
 def test_the_fixes_that_change_class_on_coarser_cells_are_counted(ponds, tmp_path):
     tracks, rasters = ponds
-    sources = [each for name, path in rasters.items() for each in ("--raster", f"{name}={path}")]
+    sources = []
+    for name, path in rasters.items():
+        sources += ["--raster", f"{name}={path}"]
     assert "small patches are lost" in run("ingest", *sources, "--out", tmp_path / "grid").stderr
     coarse = xr.open_zarr(tmp_path / "grid", consolidated=False)["cover"].to_numpy()
-    row, column = ((TOP - tracks["y"]) // CELL).astype(int), ((tracks["x"] - LEFT) // CELL).astype(int)
+    row = ((TOP - tracks["y"]) // CELL).astype(int)
+    column = ((tracks["x"] - LEFT) // CELL).astype(int)
     changed = (coarse[row // 5, column // 5] != PONDS[row, column]).sum()
     in_ponds = (PONDS[row, column] == 3).sum()
 
@@ -97,7 +105,8 @@ def test_the_fixes_that_change_class_on_coarser_cells_are_counted(ponds, tmp_pat
         return " ".join(dmove.open(tmp_path / "run").warnings)
 
     for covariates in (["--grid", tmp_path / "grid"], [*sources, "--cell-size", 5 * CELL]):
-        assert f"{changed:,} of 1,600 fixes" in (said := warnings(*covariates))
+        said = warnings(*covariates)
+        assert f"{changed:,} of 1,600 fixes" in said
         assert f"class 3 loses {in_ponds} of {in_ponds}" in said
     (tmp_path / "cover.tif").unlink()
     assert "were not counted" in warnings("--grid", tmp_path / "grid")
@@ -136,13 +145,9 @@ def test_classes_on_two_lattices_cannot_both_be_kept_in_silence(fit, ponds, tmp_
     tracks[["x", "y"]] += np.random.default_rng(3).uniform(-CELL / 2, CELL / 2, (len(tracks), 2))
     (warning,) = fit(tracks, rasters, dmove.RSF("C(cover) + C(burn)"), draws=20).warnings
     assert "class 3 loses" in warning
-    assert (
-        fit(
-            tracks, dmove.ingest(rasters, tmp_path / "grid", cell_size=20), dmove.RSF("C(cover) + C(burn)"), draws=20
-        ).warnings
-        == []
-    )
     assert "--cell-size 20" in warning
+    finer = dmove.ingest(rasters, tmp_path / "grid", cell_size=20)
+    assert fit(tracks, finer, dmove.RSF("C(cover) + C(burn)"), draws=20).warnings == []
 
 
 def test_tiles_that_name_different_values_alike_keep_them_all(fit, ponds, tmp_path):
@@ -153,9 +158,8 @@ def test_tiles_that_name_different_values_alike_keep_them_all(fit, ponds, tmp_pa
         )
         categories = "".join(f"<Category>{name}</Category>" for name in names)
         tiles.append(with_sidecar(tile, f"<CategoryNames>{categories}</CategoryNames>"))
-    named, valued = (
-        fit(ponds[0], {"c": tiles}, dmove.RSF(each), draws=20) for each in ("I(c == 'Forest')", "I(c < 3)")
-    )
+    named = fit(ponds[0], {"c": tiles}, dmove.RSF("I(c == 'Forest')"), draws=20)
+    valued = fit(ponds[0], {"c": tiles}, dmove.RSF("I(c < 3)"), draws=20)
     assert np.array_equal(draws_of(named), draws_of(valued))
 
 
@@ -175,7 +179,8 @@ def test_an_isolated_extreme_is_pointed_out_and_can_be_declared(tmp_path, values
     coded = values.astype(float)
     coded[:3] = np.resize(codes, (3, 60))
     raster = write_raster(tmp_path / "z.tif", coded)
-    advice = run("ingest", "--raster", raster, "--out", tmp_path / "first").stderr.split("give ")[1].rstrip(".\n")
+    said = run("ingest", "--raster", raster, "--out", tmp_path / "first").stderr
+    advice = re.search(r"give (--nodata \S+)\.(\s|$)", said)[1]
     assert run("ingest", "--raster", raster, *advice.split(), "--out", tmp_path / "second").stderr == ""
     for grid in (xr.open_zarr(tmp_path / "second", consolidated=False), grid_of(tmp_path, raster, nodata={"z": codes})):
         assert np.array_equal(grid["z"].isnull(), np.isin(coded, codes))
@@ -232,7 +237,8 @@ def test_a_projection_that_cannot_be_read_is_named_and_can_be_given(study):
     (study.folder / "r.grd.aux.xml").unlink(missing_ok=True)
     lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(study.fixes["x"], study.fixes["y"])
     run(*study.command())
-    expected, study.raster = draws_of(dmove.open(study.out)), header
+    expected = draws_of(dmove.open(study.out))
+    study.raster = header
     command = study.command("--overwrite", tracks=study.write(study.fixes[["id"]].assign(lon=lon, lat=lat), "ll.csv"))
     said = run(*command, status=2).stderr
     assert "+zone=33T" in said
@@ -242,17 +248,13 @@ def test_a_projection_that_cannot_be_read_is_named_and_can_be_given(study):
 
 
 def test_tiles_are_one_layer(tmp_path):
-    parts = {"w": np.s_[:, :31], "ne": np.s_[:20, 30:], "se": np.s_[20:, 30:]}  # The first overlaps by a column.
-    tiles = [
-        write_raster(
-            tmp_path / f"t_{name}.tif",
-            SMOOTH[at],
-            transform=cells_of(CELL, LEFT + CELL * (at[1].start or 0), TOP - CELL * (at[0].start or 0)),
-        )
-        for name, at in parts.items()
-    ]
+    parts = {"w": np.s_[0:, 0:31], "ne": np.s_[0:20, 30:], "se": np.s_[20:, 30:]}  # The first overlaps by a column.
+    tiles = []
+    for name, (rows, columns) in parts.items():
+        affine = cells_of(CELL, LEFT + CELL * columns.start, TOP - CELL * rows.start)
+        tiles.append(write_raster(tmp_path / f"t_{name}.tif", SMOOTH[rows, columns], transform=affine))
     whole = grid_of(tmp_path, {"z": write_raster(tmp_path / "whole.tif", SMOOTH)})
-    for rasters in ({"z": tiles}, [{"z": each} for each in reversed(tiles)], {"z": tmp_path / "t_*.tif"}):
+    for rasters in ({"z": tiles}, [{"z": tile} for tile in reversed(tiles)], {"z": tmp_path / "t_*.tif"}):
         xr.testing.assert_identical(grid_of(tmp_path, rasters)["z"], whole["z"])
     assert grid_of(tmp_path, {"z": tiles[:2]})["z"].isnull().sum() == 40 * 29
     with pytest.raises(dmove.InputError, match="different values for the same place"):
@@ -278,6 +280,7 @@ NAMES = {1: "Open", 2: "Mixed forest", 3: "Water"}
 
 
 def with_attribute_table(path):
+    """Name a raster's classes in GDAL's attribute table."""
     fields = "".join(
         f'<FieldDefn index="{n}"><Name>{name}</Name><Type>{2 * n}</Type><Usage>0</Usage></FieldDefn>'
         for n, name in enumerate(["Value", "Cover"])
@@ -287,23 +290,27 @@ def with_attribute_table(path):
 
 
 def with_categories(path):
+    """Name a raster's classes as GDAL's categories."""
     names = "".join(f"<Category>{name}</Category>" for name in ["", *NAMES.values()])
     return with_sidecar(path, f"<CategoryNames>{names}</CategoryNames>")
 
 
 def with_sidecar(path, content):
+    """Write XML that describes a raster's band beside it."""
     with open(f"{path}.aux.xml", "w") as file:  # noqa: PTH123
         file.write(f'<PAMDataset><PAMRasterBand band="1">{content}</PAMRasterBand></PAMDataset>')
     return path
 
 
 def with_arcgis_table(path):
+    """Name a raster's classes as ArcGIS does."""
     columns = [np.array(list(NAMES)), np.array(list(NAMES.values()), dtype=object)]
     pyogrio.raw.write(f"{path}.vat.dbf", None, columns, ["VALUE", "CLASS"], driver="ESRI Shapefile")
     return path
 
 
 def with_cf_flags(path):
+    """Return the ponds as a DataArray, with their classes named as in the CF conventions."""
     centres = CELL * (np.arange(60) + 0.5)
     attributes = {"flag_values": list(NAMES), "flag_meanings": "Open Mixed Water", "crs": CRS}
     return xr.DataArray(PONDS, {"y": TOP - centres, "x": LEFT + centres}, attrs=attributes)
@@ -311,7 +318,8 @@ def with_cf_flags(path):
 
 @pytest.mark.parametrize("named", [with_attribute_table, with_categories, with_arcgis_table, with_cf_flags])
 def test_classes_can_be_called_by_their_names(fit, ponds, tmp_path, named):
-    tracks, rasters = ponds[0], {"cover": named(ponds[1]["cover"])}
+    tracks = ponds[0]
+    rasters = {"cover": named(ponds[1]["cover"])}
     grid = dmove.ingest(rasters, tmp_path / "grid")
     for by_name, by_value in [('C(cover, base="water")', "C(cover, base=3)"), ("I(cover != 'Open')", "I(cover != 1)")]:
         result = fit(tracks, grid, dmove.RSF(by_name), draws=20)

@@ -1,6 +1,7 @@
 """Find which CRS the tracks are in, and put them on a grid."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyproj
@@ -11,97 +12,153 @@ from dmove.geography.crs import LON_LAT, crs_name, looks_like_degrees, transform
 from dmove.geography.geometry import Geometry
 from dmove.tracks.tracks import Tracks
 
-SAMPLE = 2000  # Fixes that are enough to judge where the tracks lie.
+MAX_SAMPLED_FIXES = 2000  # So many are enough to judge where the tracks lie.
+MIN_FITTING_SHARE = 0.5  # Another reading of the coordinates is suggested if it puts more of the fixes on the grid.
 
 
-def place(tracks: Tracks, geometry: Geometry) -> Tracks:
-    """The tracks, which have been through `with_settled_crs`, with x and y in the grid's CRS."""
-    x, y = transform(tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy(), tracks.crs, geometry.crs)
-    return replace(tracks, fixes=tracks.fixes.assign(x=geometry.wrapped(x), y=y), crs=geometry.crs)
+def thinned(values: np.ndarray, max_count: int = MAX_SAMPLED_FIXES) -> np.ndarray:
+    """Return evenly spaced elements along the first axis, at most `max_count` of them."""
+    step = 1 + len(values) // max_count
+    return values[::step]
 
 
-def fixes_on(geometry: Geometry, tracks: Tracks, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """x and y in the grid's CRS of the fixes that lie on it. `most` limits how many are tried, unless none is found."""
-    return _on_grid(tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy(), tracks.crs, geometry, most)[:2]
+def fix_coordinates(tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and y of all fixes, in the tracks' CRS."""
+    return tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy()
+
+
+def place_tracks(tracks: Tracks, geometry: Geometry) -> Tracks:
+    """Return tracks, which have been through `with_settled_crs`, with x and y in the grid's CRS."""
+    x, y = transform(*fix_coordinates(tracks), tracks.crs, geometry.crs)
+    fixes = tracks.fixes.assign(x=geometry.wrapped(x), y=y)
+    return replace(tracks, fixes=fixes, crs=geometry.crs)
+
+
+def fixes_on_grid(geometry: Geometry, tracks: Tracks, max_count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and y, in the grid's CRS, of the fixes that lie on it. `max_count` is as in `_points_on_grid`."""
+    on_grid = _points_on_grid(*fix_coordinates(tracks), tracks.crs, geometry, max_count)
+    return on_grid.x, on_grid.y
 
 
 def with_settled_crs(
     tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None, lacks_crs: str = "The grid has no CRS"
 ) -> Tracks:
-    """Tracks that name no CRS get `source_crs`, or longitude and latitude. Tracks that miss the raster are refused."""
-    x, y = tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy()
+    """Return the tracks with their CRS settled, and refuse tracks that miss the raster.
+
+    Tracks that name no CRS get `source_crs`, or longitude and latitude if only those fit. `lacks_crs` begins the
+    message about a grid that has none.
+    """
+    x, y = fix_coordinates(tracks)
     crs = tracks.crs or source_crs
     if geometry.crs is None and tracks.crs is not None:
-        if tracks.crs.is_geographic != looks_like_degrees(geometry.bounds[::2], geometry.bounds[1::2]):
-            raise InputError(
-                f"{lacks_crs}, so fixes in {crs_name(tracks.crs)} cannot be placed on it. Give its CRS with "
-                "--raster-crs EPSG:CODE."
-            )
-        warn(
-            f"{lacks_crs}. It is taken to be that of the tracks, {crs_name(tracks.crs)}. If it has another, give "
-            "--raster-crs EPSG:CODE."
-        )
+        _assume_crs_of_tracks(tracks.crs, geometry, lacks_crs)
     elif tracks.crs is None and _fit_only_as_degrees(x, y, crs, geometry):
         crs = LON_LAT
-        note("The coordinates are taken to be longitude and latitude.")
+        note_degrees_assumed()
     if _share_on_grid(x, y, crs, geometry) == 0:
-        raise InputError(_why_missed(tracks, crs, geometry))
+        fix_bounds = (x.min(), y.min(), x.max(), y.max())
+        raise InputError(
+            f"No fix lies on the raster. The fixes span {_extent_text(fix_bounds)} in {crs_name(crs)}; the raster "
+            f"spans {_extent_text(geometry.bounds)} in {crs_name(geometry.crs)}. {_remedy(tracks, crs, geometry)}",
+            code="no-fix-on-raster",
+        )
     return replace(tracks, crs=crs)
 
 
-def _fit_only_as_degrees(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry) -> bool:
-    possible = geometry.crs is not None and looks_like_degrees(x, y)
-    return possible and _share_on_grid(x, y, crs, geometry) == 0 and _share_on_grid(x, y, LON_LAT, geometry) > 0
+def note_degrees_assumed() -> None:
+    """Tell the user that tracks without a CRS are read as degrees."""
+    note("The coordinates are taken to be longitude and latitude.", code="degrees-assumed")
 
 
-def _share_on_grid(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry) -> float:
-    if crs is not None and crs.is_geographic and not looks_like_degrees(np.median(x), np.median(y)):
-        return 0.0
-    return _on_grid(x, y, crs, geometry, SAMPLE)[2]
-
-
-def _on_grid(
-    x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry, most: int | None
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Those of the points tried that lie on the grid, and their share."""
-    for step in dict.fromkeys([1 + len(x) // most if most else 1, 1]):
-        on_x, on_y = transform(x[::step], y[::step], crs, geometry.crs)
-        on_x = geometry.wrapped(on_x)
-        if (inside := geometry.window.holds(*geometry.cell_of(on_x, on_y))).any():
-            break
-    return on_x[inside], on_y[inside], float(inside.mean())
-
-
-def _why_missed(tracks: Tracks, crs: pyproj.CRS | None, geometry: Geometry) -> str:
-    x, y = tracks.fixes["x"].to_numpy(), tracks.fixes["y"].to_numpy()
-    source = tracks.sources[0]
-    remedy = "Check that the raster covers the study, and give the tracks' CRS with --crs."
-    candidates = [crs, LON_LAT] if tracks.crs is None else [crs]
-    if any(_share_on_grid(y, x, each, geometry) > 0.5 for each in candidates):
-        remedy = f"They would fit with x and y swapped: give --x-col {source.y!r} --y-col {source.x!r}."
-    elif crs is not None and _share_on_grid(x, y, None, geometry) > 0.5:
-        remedy = f"They would fit in the raster's own CRS, {crs_name(geometry.crs)}; if that is right, leave out --crs."
-    elif zone := _fitting_utm_zone(x, y, geometry):
-        remedy = f"They would fit as {crs_name(zone)}; if that is right, give --crs {zone.to_string()}."
-    return (
-        f"No fix lies on the raster. The fixes span {_extent((x.min(), y.min(), x.max(), y.max()))} in "
-        f"{crs_name(crs)}; the raster spans {_extent(geometry.bounds)} in {crs_name(geometry.crs)}. {remedy}"
+def _assume_crs_of_tracks(crs: pyproj.CRS, geometry: Geometry, lacks_crs: str) -> None:
+    """Warn that a grid without a CRS takes that of the tracks, or refuse it if only one of the two is in degrees."""
+    west, south, east, north = geometry.bounds
+    if crs.is_geographic != looks_like_degrees([west, east], [south, north]):
+        raise InputError(
+            f"{lacks_crs}, so fixes in {crs_name(crs)} cannot be placed on it. Give its CRS with "
+            "`--raster-crs EPSG:CODE`.",
+            code="layer-without-crs",
+        )
+    warn(
+        f"{lacks_crs}. It is taken to be that of the tracks, {crs_name(crs)}. If it has another, give "
+        "`--raster-crs EPSG:CODE`.",
+        code="layer-crs-assumed",
     )
 
 
-def _extent(bounds: tuple[float, ...]) -> str:
-    return "x {0:.8g} to {2:.8g}, y {1:.8g} to {3:.8g}".format(*bounds)
+def _fit_only_as_degrees(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry) -> bool:
+    if geometry.crs is None or not looks_like_degrees(x, y):
+        return False
+    if _share_on_grid(x, y, crs, geometry) > 0:
+        return False
+    return _share_on_grid(x, y, LON_LAT, geometry) > 0
+
+
+def _share_on_grid(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry) -> float:
+    """Return the share of the points that would lie on the grid if they were in `crs`."""
+    is_geographic = crs is not None and crs.is_geographic
+    if is_geographic and not looks_like_degrees(np.median(x), np.median(y)):
+        return 0.0
+    return _points_on_grid(x, y, crs, geometry, MAX_SAMPLED_FIXES).share
+
+
+class _PointsOnGrid(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    share: float  # Of the points that were tried.
+
+
+def _points_on_grid(
+    x: np.ndarray, y: np.ndarray, crs: pyproj.CRS | None, geometry: Geometry, max_count: int | None
+) -> _PointsOnGrid:
+    """Return the points that lie on the grid, in its CRS. At most `max_count` are tried, unless none of those does."""
+    if max_count and len(x) >= max_count:
+        sample = _points_on_grid(thinned(x, max_count), thinned(y, max_count), crs, geometry, None)
+        if sample.share > 0:
+            return sample
+    x, y = transform(x, y, crs, geometry.crs)
+    x = geometry.wrapped(x)
+    is_inside = geometry.holds(x, y)
+    return _PointsOnGrid(x[is_inside], y[is_inside], float(is_inside.mean()))
+
+
+def _remedy(tracks: Tracks, crs: pyproj.CRS | None, geometry: Geometry) -> str:
+    """Return advice for tracks that miss the raster in `crs`, from other ways to read their coordinates."""
+    x, y = fix_coordinates(tracks)
+    candidates = [crs, LON_LAT] if tracks.crs is None else [crs]
+    for candidate in candidates:
+        if _share_on_grid(y, x, candidate, geometry) > MIN_FITTING_SHARE:
+            source = tracks.sources[0]
+            return f"They would fit with x and y swapped: give `--x-col {source.y!r}` `--y-col {source.x!r}`."
+    if crs is not None and _share_on_grid(x, y, None, geometry) > MIN_FITTING_SHARE:
+        return f"They would fit in the raster's own CRS, {crs_name(geometry.crs)}; if that is right, leave out --crs."
+    zone = _fitting_utm_zone(x, y, geometry)
+    if zone is not None:
+        return f"They would fit as {crs_name(zone)}; if that is right, give `--crs {zone.to_string()}`."
+    return "Check that the raster covers the study, and give the tracks' CRS with --crs."
+
+
+def _extent_text(bounds: tuple[float, ...]) -> str:
+    west, south, east, north = bounds
+    return f"x {west:.8g} to {east:.8g}, y {south:.8g} to {north:.8g}"
 
 
 def _fitting_utm_zone(x: np.ndarray, y: np.ndarray, geometry: Geometry) -> pyproj.CRS | None:
+    """Return the UTM zone, within two of the grid's, in which most of the points lie on the grid; or None."""
     if not geometry.is_on_earth:
         return None
-    west, south, east, north = geometry.bounds
-    lon, lat = transform((west + east) / 2, (south + north) / 2, geometry.crs, LON_LAT)
+    lon, lat = transform(*geometry.middle, geometry.crs, LON_LAT)
     if not np.isfinite(lon):
         return None
+    # The 60 zones are 6 degrees wide, and each hemisphere has consecutive EPSG codes for them.
+    first_code = 32601 if lat >= 0 else 32701
+    grid_zone = int((lon + 180) // 6)
     for shift in (0, -1, 1, -2, 2):
-        zone = pyproj.CRS.from_epsg((32601 if lat >= 0 else 32701) + (int((lon + 180) // 6) + shift) % 60)
-        if _share_on_grid(x, y, zone, geometry) > 0.5:
+        zone = pyproj.CRS.from_epsg(first_code + (grid_zone + shift) % 60)
+        if _share_on_grid(x, y, zone, geometry) > MIN_FITTING_SHARE:
             return zone
     return None
+
+
+SAMPLE = MAX_SAMPLED_FIXES  # TEMP
+place = place_tracks  # TEMP

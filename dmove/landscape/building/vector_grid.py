@@ -6,60 +6,92 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyproj
 import shapely
 
 from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.common.notices import note, warn
-from dmove.geography.crs import LON_LAT, centred_on, crs_name, looks_like_degrees, parse_crs, transform, wkt_of
-from dmove.geography.geometry import Geometry, spanning
+from dmove.geography.crs import (
+    LON_LAT,
+    centred_on,
+    crs_name,
+    looks_like_degrees,
+    parse_crs,
+    transform,
+    transform_points,
+)
+from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import Vectors
 from dmove.landscape.sources.layers import Layer
-from dmove.landscape.sources.warp import own_geometry
+from dmove.landscape.sources.native_cells import native_geometry
 from dmove.tracks.tracks import Tracks
 
+from .cell_choice import MARGIN_CELLS, parse_cell_size
 from .needs import Needs
+from .placing import fix_coordinates, note_degrees_assumed
 
-CELLS_ACROSS = 500  # At least, over a typical animal's fixes, or over the features.
-MARGIN_SHARE = 0.5  # Of the span of the widest animal's fixes.
-MARGIN_MOVES, MARGIN_CELLS = 3, 20
-MOST_MAP_CELLS = 10**10
+MIN_CELLS_ACROSS = 500  # Over a typical animal's fixes. Without tracks, the features get twice as many.
+MARGIN_SHARE = 0.5  # The margin around the fixes is at least this share of the widest animal's span.
+MARGIN_MOVES = 3  # For a movement model, it is also at least so many long moves.
+MAX_MAP_CELLS = 10**10  # A map of polygons that would need more is not covered whole.
 
 
-def extent_of(layers: Sequence[Layer]) -> Geometry:
-    """Square cells over the features and a margin, or over the maps of polygons if there are any."""
-    if measured := next((layer.measured_on for layer in layers if layer.measured_on), None):
-        return own_geometry(measured)
+def cells_over_features(layers: Sequence[Layer]) -> Geometry:
+    """Return square cells over the features and a margin, or over the maps of polygons if there are any.
+
+    If a layer is the distance to a raster's classes, the cells are that raster's.
+    """
+    for layer in layers:
+        if layer.measured_on:
+            return native_geometry(layer.measured_on)
     maps = [layer for layer in layers if layer.polygons]
-    vectors = [each for layer in maps or layers if (each := layer.vectors) is not None]
-    crs = vectors[0].crs
-    if len(points := _corners(vectors, crs)) == 0:
-        raise InputError(f"{vectors[0].name} has no feature. Check the file.")
+    candidates = [layer.vectors for layer in maps or layers]
+    features = [vectors for vectors in candidates if vectors is not None]
+    crs = features[0].crs
+    points = _vertices(features, crs)
+    if len(points) == 0:
+        raise InputError(f"{features[0].name} has no feature. Check the file.", code="no-usable-feature")
     if crs is None and looks_like_degrees(*points.T):
-        raise InputError(f"{layers[0].lacks_crs}. Give it with --raster-crs EPSG:CODE.")
+        raise _no_crs_error(layers[0])
     if crs is not None and crs.is_geographic:
         crs = centred_on(points[:, 0], points[:, 1], "laea")
-        points = _corners(vectors, crs)
+        points = _vertices(features, crs)
     span = max(np.ptp(points, axis=0).max(), 1.0)
-    return _around(crs, _rounded(span / (2 * CELLS_ACROSS)), points, 0 if maps else span / 10)
+    side = _round_down(span / (2 * MIN_CELLS_ACROSS))
+    margin = 0 if maps else span / 10
+    return _cells_around(points, margin, side, crs)
+
+
+def _no_crs_error(layer: Layer) -> InputError:
+    return InputError(f"{layer.lacks_crs}. Give it with `--raster-crs EPSG:CODE`.", code="layer-without-crs")
 
 
 def with_settled_crs(tracks: Tracks, layers: Sequence[Layer]) -> Tracks:
-    """Tracks that name no CRS get the first layer's, or longitude and latitude."""
-    crs, (x, y) = layers[0].crs, tracks.fixes[["x", "y"]].to_numpy().T
-    is_degrees = tracks.crs.is_geographic if tracks.crs else looks_like_degrees(x, y)
-    if crs is None and tracks.crs is not None:
-        if is_degrees:
-            raise InputError(f"{layers[0].lacks_crs}. Give it with --raster-crs EPSG:CODE.")
-        warn(f"{layers[0].lacks_crs}. It is taken to be that of the tracks. If not, give --raster-crs EPSG:CODE.")
-    if tracks.crs is not None or crs is None:
+    """Return the tracks with their CRS settled. If they name none, it is the first layer's, or else degrees."""
+    first = layers[0]
+    if tracks.crs is not None:
+        if first.crs is None and tracks.crs.is_geographic:
+            raise _no_crs_error(first)
+        if first.crs is None:
+            warn(
+                f"{first.lacks_crs}. It is taken to be that of the tracks. If not, give `--raster-crs EPSG:CODE`.",
+                code="layer-crs-assumed",
+            )
         return tracks
-    if crs.is_geographic and not is_degrees:
-        raise InputError(f"The fixes are not in degrees, as {layers[0].origin} is. Give their CRS with --crs.")
-    if is_degrees and not crs.is_geographic:
-        note("The coordinates are taken to be longitude and latitude.")
-    return replace(tracks, crs=LON_LAT if is_degrees and not crs.is_geographic else crs)
+    if first.crs is None:
+        return tracks
+    are_degrees = looks_like_degrees(*fix_coordinates(tracks))
+    if first.crs.is_geographic and not are_degrees:
+        raise InputError(
+            f"The fixes are not in degrees, as {first.origin} is. Give their CRS with --crs.",
+            code="tracks-without-crs",
+        )
+    if are_degrees and not first.crs.is_geographic:
+        note_degrees_assumed()
+        return replace(tracks, crs=LON_LAT)
+    return replace(tracks, crs=first.crs)
 
 
 def around_tracks(
@@ -70,88 +102,147 @@ def around_tracks(
     asked_crs: Any,
     earlier: Geometry | None,
 ) -> Geometry:
-    """Cells over a map of polygons, or else around the fixes. An `earlier` run's are kept for as long as they do."""
-    crs = _true_crs(layers[0].crs or tracks.crs, tracks, asked_crs)
-    x, y = transform(tracks.fixes["x"], tracks.fixes["y"], tracks.crs, crs)
-    placed = tracks.fixes[["animal"]].assign(x=x, y=y)[np.isfinite(x) & np.isfinite(y)]
-    if placed.empty:
-        raise InputError(f"No fix can be placed in {crs_name(crs)}. Give the tracks' CRS with --crs.")
-    by_animal, unit = placed.groupby("animal"), _unit_cell(crs).unit_metres
-    # A few stray fixes must not make the cells coarse.
-    spans = (by_animal.quantile(0.99) - by_animal.quantile(0.01)).max(axis=1)
-    metres = _rounded(max(unit * spans.median() / CELLS_ACROSS, 1.0))
-    if cell_size is not None and (metres := units.metres(cell_size, "--cell-size")) == 0:
-        raise InputError("--cell-size must be above zero.")
-    moves = np.hypot(*by_animal.diff().dropna().to_numpy().T)
-    long_move = np.quantile(moves, 0.99) if needs.metric and len(moves) else 0
-    spare = max(MARGIN_SHARE * spans.max(), MARGIN_MOVES * long_move) + MARGIN_CELLS * metres / unit
-    areas = [replace(needs.area, crs=needs.area.crs or layers[0].crs)] if needs.area else []
-    points = np.vstack([placed[["x", "y"]].to_numpy(), _corners(areas, crs)])
+    """Return cells over a map of polygons, or else around the fixes.
 
-    wanted = _around(crs, metres / unit, points, spare + needs.reach / unit)
-    if len(of_map := _corners(_maps(layers, needs), crs)):
-        whole_map = _around(crs, metres / unit, of_map, 0)
-        wanted = whole_map if whole_map.window.size <= MOST_MAP_CELLS else wanted
-    if earlier and (cell_size is None or earlier.width == wanted.width) and (asked_crs is None or earlier.crs == crs):
-        needed = _around(None, earlier.width, _moved(points, crs, earlier.crs), spare / 2 + needs.reach / unit)
-        is_enough = holds_map(layers, needs, earlier) or shapely.box(*earlier.bounds).covers(
-            shapely.box(*needed.bounds)
-        )
-        wanted = earlier if is_enough else wanted
+    Those of an `earlier` run are kept if they agree with the user's options, and still cover the map, or the fixes and
+    half their margin.
+    """
+    crs = _metric_crs(layers[0].crs or tracks.crs, tracks, asked_crs)
+    unit = Geometry.unit_cell(crs).unit_metres
+    fixes = _fixes_in_crs(tracks, crs)
+    spans = _spans_by_animal(fixes)
     if cell_size is None:
-        size = f"{wanted.width * wanted.unit_metres:,.0f} m"
-        note(f"There is no raster, so the cells are of {size}, in {crs_name(wanted.crs)}. Set others with --cell-size.")
-    return wanted
+        metres = _round_down(max(unit * spans.median() / MIN_CELLS_ACROSS, 1.0))
+    else:
+        metres = parse_cell_size(cell_size)
+
+    # From here on, lengths are in the unit of the CRS.
+    side = metres / unit
+    reach = needs.reach / unit
+    long_move = _long_move(fixes) if needs.metric else 0
+    margin = max(MARGIN_SHARE * spans.max(), MARGIN_MOVES * long_move) + MARGIN_CELLS * metres / unit
+    points = fixes[["x", "y"]].to_numpy()
+    if needs.area:
+        area = replace(needs.area, crs=needs.area.crs or layers[0].crs)
+        points = np.vstack([points, _vertices([area], crs)])
+    cells = _cells_around(points, margin + reach, side, crs)
+
+    map_vertices = _map_vertices(layers, needs, crs)
+    if len(map_vertices):
+        over_map = _cells_around(map_vertices, 0, side, crs)
+        if over_map.window.size <= MAX_MAP_CELLS:
+            cells = over_map
+
+    if earlier is not None:
+        has_size = cell_size is None or earlier.width == cells.width
+        has_crs = asked_crs is None or earlier.crs == crs
+        if has_size and has_crs:
+            earlier_points = _finite(transform_points(points, crs, earlier.crs))
+            if _holds_points(earlier, earlier_points, margin / 2 + reach) or holds_map(layers, needs, earlier):
+                cells = earlier
+    if cell_size is None:
+        note(
+            f"There is no raster, so the cells are of {cells.width * cells.unit_metres:,.0f} m, in "
+            f"{crs_name(cells.crs)}. Set others with --cell-size.",
+            code="cell-size-chosen",
+        )
+    return cells
+
+
+def _fixes_in_crs(tracks: Tracks, crs: pyproj.CRS | None) -> pd.DataFrame:
+    """Return the animal, x and y of the fixes that can be converted to a CRS."""
+    x, y = transform(*fix_coordinates(tracks), tracks.crs, crs)
+    fixes = tracks.fixes[["animal"]].assign(x=x, y=y)
+    fixes = fixes[np.isfinite(x) & np.isfinite(y)]
+    if fixes.empty:
+        raise InputError(
+            f"No fix can be placed in {crs_name(crs)}. Give the tracks' CRS with --crs.",
+            code="fixes-outside-crs",
+        )
+    return fixes
+
+
+def _spans_by_animal(fixes: pd.DataFrame) -> pd.Series:
+    """Return the longer side of each animal's range. A few stray fixes are left out, or the cells would be coarse."""
+    by_animal = fixes.groupby("animal")
+    sides = by_animal.quantile(0.99) - by_animal.quantile(0.01)
+    return sides.max(axis=1)
+
+
+def _long_move(fixes: pd.DataFrame) -> float:
+    """Return the 99th percentile of the distances between an animal's consecutive fixes, or 0 if there are none."""
+    displacements = fixes.groupby("animal").diff().dropna().to_numpy()
+    if len(displacements) == 0:
+        return 0.0
+    return float(np.quantile(np.hypot(*displacements.T), 0.99))
+
+
+def _holds_points(cells: Geometry, points: np.ndarray, margin: float) -> bool:
+    needed = _cells_around(points, margin, cells.width, None)
+    return shapely.box(*cells.bounds).covers(shapely.box(*needed.bounds))
 
 
 def holds_map(layers: Sequence[Layer], needs: Needs, cells: Geometry) -> bool:
-    """Whether the cells cover all of a map of polygons, beyond which there are no data."""
-    corners = _corners(_maps(layers, needs), cells.crs)
-    return len(corners) > 0 and bool(shapely.intersects_xy(shapely.box(*cells.bounds), *corners.T).all())
+    """Return whether the cells cover all of a map of polygons, beyond which there are no data."""
+    x, y = _map_vertices(layers, needs, cells.crs).T
+    is_covered = shapely.intersects_xy(shapely.box(*cells.bounds), x, y)
+    return len(x) > 0 and bool(is_covered.all())
 
 
-def _maps(layers: Sequence[Layer], needs: Needs) -> list[Vectors]:
-    return [layer.polygons[0] for layer in layers if layer.polygons and layer.name in needs.given(layers)[0]][:1]
+def _map_vertices(layers: Sequence[Layer], needs: Needs, crs: pyproj.CRS | None) -> np.ndarray:
+    """Return the vertices of the first map of polygons that the model reads, or none."""
+    needed, _ = needs.given(layers)
+    for layer in layers:
+        if layer.polygons and layer.name in needed:
+            return _vertices([layer.polygons.vectors], crs)
+    return np.empty((0, 2))
 
 
-def _true_crs(crs: pyproj.CRS | None, tracks: Tracks, asked: Any) -> pyproj.CRS | None:
-    """The layers' own, if its distances are true at the fixes."""
+def _metric_crs(layer_crs: pyproj.CRS | None, tracks: Tracks, asked: Any) -> pyproj.CRS | None:
+    """Return the user's CRS, or else the layers' if its distances are true at the fixes, or else an equal-area one."""
     if asked is not None:
-        if crs is None or (crs := parse_crs(asked, "--grid-crs")).is_geographic:
-            raise InputError("Without a raster, --grid-crs must be projected, and the layers must have a CRS.")
+        crs = None if layer_crs is None else parse_crs(asked, "--grid-crs")
+        if crs is None or crs.is_geographic:
+            raise InputError(
+                "Without a raster, --grid-crs must be projected, and the layers must have a CRS.",
+                code="grid-crs-not-projected",
+            )
         return crs
-    if not (cell := _unit_cell(crs)).is_on_earth:
-        return crs
+    unit_cell = Geometry.unit_cell(layer_crs)
+    if not unit_cell.is_on_earth:
+        return layer_crs
     points = tracks.fixes[["x", "y"]].to_numpy()
-    if not len(lon_lat := _moved(points, tracks.crs, LON_LAT)):
-        return crs
-    middle = np.median(_moved(points, tracks.crs, crs), axis=0)
-    is_true = not cell.is_geographic and cell.metres_per_unit(*middle) == (cell.unit_metres, cell.unit_metres)
-    return crs if is_true else centred_on(lon_lat[:, 0], lon_lat[:, 1], "laea")
+    lon_lat = _finite(transform_points(points, tracks.crs, LON_LAT))
+    if len(lon_lat) == 0:
+        return layer_crs
+    median = np.median(_finite(transform_points(points, tracks.crs, layer_crs)), axis=0)
+    if unit_cell.is_true_at(*median):
+        return layer_crs
+    return centred_on(lon_lat[:, 0], lon_lat[:, 1], "laea")
 
 
-def _unit_cell(crs: pyproj.CRS | None) -> Geometry:
-    return Geometry(wkt_of(crs), 0, 0, 1, 1, 1, 1)
-
-
-def _moved(points: np.ndarray, source: pyproj.CRS | None, target: pyproj.CRS | None) -> np.ndarray:
-    """Those that have a place in the target."""
-    moved = np.column_stack(transform(points[:, 0], points[:, 1], source, target))
-    return moved[np.isfinite(moved).all(axis=1)]
-
-
-def _corners(vectors: Sequence[Vectors], crs: pyproj.CRS | None) -> np.ndarray:
-    points = np.vstack([np.empty((0, 2)), *(shapely.get_coordinates(each.shapes_in(crs)) for each in vectors)])
+def _finite(points: np.ndarray) -> np.ndarray:
     return points[np.isfinite(points).all(axis=1)]
 
 
-def _rounded(length: float) -> float:
-    """Down to 1, 2 or 5 times a power of ten."""
+def _vertices(layers: Sequence[Vectors], crs: pyproj.CRS | None) -> np.ndarray:
+    """Return those vertices of some vector layers that can be converted to a CRS, of shape (n, 2)."""
+    vertices = [shapely.get_coordinates(vectors.shapes_in(crs)) for vectors in layers]
+    return _finite(np.vstack(vertices))
+
+
+def _round_down(length: float) -> float:
+    """Return a length rounded down to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(length))
-    return max(each * power for each in (1, 2, 5) if each * power <= length * (1 + 1e-9))
+    candidates = [power, 2 * power, 5 * power]
+    return max(candidate for candidate in candidates if candidate <= length * (1 + 1e-9))
 
 
-def _around(crs: pyproj.CRS | None, side: float, points: np.ndarray, margin: float) -> Geometry:
-    """The cells' edges are multiples of their side, so that more fixes move none."""
-    low, high = np.floor((points.min(axis=0) - margin) / side), np.ceil((points.max(axis=0) + margin) / side)
-    return spanning(wkt_of(crs), side, [*(low * side), *(high * side)])
+def _cells_around(points: np.ndarray, margin: float, side: float, crs: pyproj.CRS | None) -> Geometry:
+    """Return cells over some points and a margin. Their edges are multiples of `side`, so more fixes move none."""
+    west, south = np.floor((points.min(axis=0) - margin) / side) * side
+    east, north = np.ceil((points.max(axis=0) + margin) / side) * side
+    return Geometry.spanning(crs, side, (west, south, east, north))
+
+
+extent_of = cells_over_features  # TEMP

@@ -15,90 +15,172 @@ from dmove.landscape.timeline import Match, Timeline
 from dmove.store import storage
 
 from .layers import Layer
-from .legends import DECLARED, read_legend
+from .legends import DECLARED_LEGEND, read_legend
 
-EVERY_LAYER = ""
+EVERY_LAYER = ""  # In place of a layer's name, for a declaration that holds for all.
 
 
 @dataclass(frozen=True)
-class Declared:
-    """The mappings are by the name of a layer, or `EVERY_LAYER`."""
+class Declarations:
+    """The options --nodata, --raster-crs, --legend and --match, each by the name of a layer or `EVERY_LAYER`.
+
+    Attributes:
+        nodata: The values that stand for no data.
+        crs: The CRS. That of `EVERY_LAYER` is only for files that state none.
+        legend: The source of the classes' names, as `read_legend` takes it.
+        match: The rule by which a time is matched to one of the layer's dates.
+    """
 
     nodata: Mapping[str, list[float]] = field(default_factory=dict)
     crs: Mapping[str, pyproj.CRS] = field(default_factory=dict)
-    legend: Mapping[str, Any] = field(default_factory=dict)  # As `read_legend` takes them.
+    legend: Mapping[str, Any] = field(default_factory=dict)
     match: Mapping[str, Match] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls, nodata: Any = None, crs: Any = None, legend: Mapping[str, Any] | None = None, match: Any = None
-    ) -> "Declared":
-        """Each is None, or a mapping from a layer's name to its value. All but a legend may be one value for all."""
-        if not isinstance(legend, Mapping | None) or not all(isinstance(name, str) and name for name in legend or ()):
-            raise InputError("A legend needs its layer's name, as in --legend cover=FILE or legend={'cover': FILE}.")
-        nodata, crs, match = (
-            {} if each is None else each if isinstance(each, Mapping) else {EVERY_LAYER: each}
-            for each in (nodata, crs, match)
+    ) -> "Declarations":
+        """Return the checked declarations from the user's arguments.
+
+        Each is None, or a mapping from a layer's name to its value. All but `legend` may be one value for all layers.
+        """
+        if legend is not None and not _has_layer_names(legend):
+            raise InputError(
+                "A legend needs its layer's name, as in `--legend cover=FILE` or legend={'cover': FILE}.",
+                code="legend-without-layer",
+            )
+        return cls(
+            nodata={name: _parse_codes(value) for name, value in _by_layer(nodata).items()},
+            crs={name: parse_crs(value, "--raster-crs") for name, value in _by_layer(crs).items()},
+            legend=legend or {},
+            match={name: Match.of(value) for name, value in _by_layer(match).items()},
         )
-        try:
-            codes = {name: np.array(values, dtype=float).ravel().tolist() for name, values in nodata.items()}
-        except (TypeError, ValueError) as error:
-            raise InputError(f"--nodata takes numbers, as in canopy=255 or lai=254,255 ({error}).") from error
-        crs = {name: parse_crs(each, "--raster-crs") for name, each in crs.items()}
-        return cls(codes, crs, legend or {}, {name: Match.of(each) for name, each in match.items()})
 
     def __str__(self) -> str:
-        """For the record of a run."""
-        nodata = (f"nodata {name}={','.join(map(repr, codes))}" for name, codes in sorted(self.nodata.items()))
-        crs = (f"crs {name}={self.crs[name].to_string()}" for name in sorted(self.crs))
-        files = {name: each for name, each in self.legend.items() if isinstance(each, str | os.PathLike)}
-        legends = (f"legend {name}={storage.shown(files.get(name, ''))}" for name in sorted(self.legend))
-        match = (f"match {name}={each.rule}:{each.limit}" for name, each in sorted(self.match.items()))
-        return "; ".join([*nodata, *crs, *legends, *match])
-
-    def matched(self, names: Iterable[str], timeline: Timeline | None) -> Timeline | None:
-        """For a layer that has, or comes from, these names."""
-        match = next((self.match[name] for name in (*names, EVERY_LAYER) if name in self.match), None)
-        return replace(timeline, match=match) if timeline and match else timeline
-
-    def require_dated(self, dated: Collection[str]) -> None:
-        for name in self.match:
-            if name not in dated and (name != EVERY_LAYER or not dated):
-                hint = choices_hint(name, dated) if dated else "No layer has several dates. Leave it out."
-                raise InputError(
-                    f"--match is for layers with dates{f', and {name!r} is not one' if name else ''}. {hint}"
-                )
-
-    def with_legend(self, layer: Layer) -> Layer:
-        if layer.name not in self.legend:
-            return layer
-        if layer.on_grid and (not layer.polygons or layer.legends()):
-            raise InputError(f"--legend names a layer's numbers, and {layer.name} has none to name. Leave it out.")
-        legend = read_legend(self.legend[layer.name], layer)
-        return replace(layer, legends=lambda: {DECLARED: legend})
+        """Return the declarations as they are written in the record of a run."""
+        parts = []
+        for name, codes in sorted(self.nodata.items()):
+            parts.append(f"nodata {name}={','.join(map(repr, codes))}")
+        for name in sorted(self.crs):
+            parts.append(f"crs {name}={self.crs[name].to_string()}")
+        for name in sorted(self.legend):
+            source = self.legend[name]
+            file = source if isinstance(source, str | os.PathLike) else ""
+            parts.append(f"legend {name}={storage.shown(file)}")
+        for name, match in sorted(self.match.items()):
+            parts.append(f"match {name}={match.rule}:{match.limit}")
+        return "; ".join(parts)
 
     def require_known(self, layers: Collection[str]) -> None:
-        for option, names in [("--nodata", self.nodata), ("--raster-crs", self.crs), ("--legend", self.legend)]:
-            for name in names.keys() - {*layers, EVERY_LAYER}:
-                raise InputError(f"{option} names the unknown layer {name!r}. {choices_hint(name, layers)}")
+        """Refuse a declaration for a layer that is not among `layers`."""
+        by_option: dict[str, Mapping[str, Any]] = {
+            "--nodata": self.nodata,
+            "--raster-crs": self.crs,
+            "--legend": self.legend,
+        }
+        for option, names in by_option.items():
+            for name in names:
+                if name != EVERY_LAYER and name not in layers:
+                    raise InputError(
+                        f"{option} names the unknown layer {name!r}. {choices_hint(name, layers)}",
+                        code="unknown-layer",
+                    )
+
+    def require_dated(self, dated: Collection[str]) -> None:
+        """Refuse a rule of --match that applies to none of the time-varying layers, which are named in `dated`."""
+        for name in self.match:
+            if name in dated or (name == EVERY_LAYER and dated):
+                continue
+            fault = f", and {name!r} is not one" if name else ""
+            hint = choices_hint(name, dated) if dated else "No layer has several dates. Leave it out."
+            raise InputError(f"--match is for layers with dates{fault}. {hint}", code="match-without-dates")
+
+    def matched(self, names: Iterable[str], timeline: Timeline | None) -> Timeline | None:
+        """Return the timeline of a layer that has or comes from these names, with the first rule declared for one."""
+        if timeline is None:
+            return None
+        for name in (*names, EVERY_LAYER):
+            if name in self.match:
+                return replace(timeline, match=self.match[name])
+        return timeline
+
+    def with_match(self, layer: Layer) -> Layer:
+        """Return the layer with the rule that is declared for matching times to its dates."""
+        return replace(layer, timeline=self.matched([layer.name], layer.timeline))
+
+    def with_legend(self, layer: Layer) -> Layer:
+        """Return the layer with its declared legend, if it has one, in place of those of its file."""
+        if layer.name not in self.legend:
+            return layer
+        # Neither a distance nor polygons whose values are text have numbers that could be named.
+        if layer.on_grid and (not layer.polygons or layer.legends()):
+            raise InputError(
+                f"--legend names a layer's numbers, and {layer.name} has none to name. Leave it out.",
+                code="legend-without-numbers",
+            )
+        legend = read_legend(self.legend[layer.name], layer)
+        return replace(layer, legends=lambda: {DECLARED_LEGEND: legend})
 
     def crs_of(self, name: str, stated: pyproj.CRS | None) -> pyproj.CRS | None:
+        """Return the CRS declared for a layer, or else the one that its file states, or else that declared for all."""
         return self.crs.get(name) or stated or self.crs.get(EVERY_LAYER)
 
+    def nodata_codes(self, name: str) -> list[float]:
+        """Return the values that are declared to stand for no data in a layer."""
+        return [*self.nodata.get(name, ()), *self.nodata.get(EVERY_LAYER, ())]
+
     def applied_to(self, layer: Layer) -> Layer:
-        return layer.changed(self._applied_to)
+        """Return the layer with its declared CRS and no-data codes, on every date."""
+        return layer.changed(self._applied_to_one_date)
 
-    def _applied_to(self, layer: Layer) -> Layer:
-        codes = [*self.nodata.get(layer.name, ()), *self.nodata.get(EVERY_LAYER, ())]
+    def _applied_to_one_date(self, layer: Layer) -> Layer:
+        codes = self.nodata_codes(layer.name)
 
-        def read(window: Window) -> np.ndarray:
+        def read_without_codes(window: Window) -> np.ndarray:
             values = layer.read(window)
             for code in codes:
-                # A code like -3.4028235e38 is typed with fewer digits than it has. Whole numbers must match exactly.
-                is_code = (
-                    values == code if abs(code) < 1e15 and code.is_integer() else np.isclose(values, code, 1e-6, 0)
-                )
-                values = np.where(is_code, np.nan, values)
+                values = np.where(_equals_code(values, code), np.nan, values)
             return values
 
-        return replace(layer, crs=self.crs_of(layer.name, layer.crs), read=read if codes else layer.read)
+        return replace(
+            layer,
+            crs=self.crs_of(layer.name, layer.crs),
+            read=read_without_codes if codes else layer.read,
+        )
+
+
+def _has_layer_names(legend: Any) -> bool:
+    if not isinstance(legend, Mapping):
+        return False
+    return all(isinstance(name, str) and name for name in legend)
+
+
+def _by_layer(argument: Any) -> Mapping[str, Any]:
+    if argument is None:
+        return {}
+    if isinstance(argument, Mapping):
+        return argument
+    return {EVERY_LAYER: argument}
+
+
+def _parse_codes(values: Any) -> list[float]:
+    try:
+        return np.array(values, dtype=float).ravel().tolist()
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"--nodata takes numbers, as in canopy=255 or lai=254,255 ({error}).",
+            code="nodata-not-a-number",
+        ) from error
+
+
+def _equals_code(values: np.ndarray, code: float) -> np.ndarray:
+    """Return which values are a no-data code.
+
+    Whole numbers must match exactly, but a code like -3.4028235e38 is typed with fewer digits than it has.
+    """
+    if abs(code) < 1e15 and code.is_integer():
+        return values == code
+    return np.isclose(values, code, rtol=1e-6, atol=0)
+
+
+Declared = Declarations  # TEMP

@@ -1,6 +1,9 @@
-"""Tables of values and their names. Values with one name are one class."""
+"""Legends: tables of a layer's values and their names. Values that have the same name are one class."""
 
+import itertools
+import math
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,72 +18,136 @@ from dmove.tables.table import as_numbers, as_text
 
 from .layers import ClassNames, Layer
 
-VALUE_HEADINGS = ("value", "code", "gridcode", "grid_code", "id")
-DECLARED = "--legend"  # Stands for the column, among a layer's legends, of one that the user gave.
+VALUE_HEADINGS = ("value", "code", "gridcode", "grid_code", "id")  # In order of preference.
+DECLARED_LEGEND = "--legend"  # Among a layer's legends, the key of one that the user gave.
 
 
-def by_name(values: Iterable[float], names: Iterable[str]) -> ClassNames:
-    """Letter case does not count, and the first spelling is kept."""
+def group_by_name(values: Iterable[float], names: Iterable[str]) -> ClassNames:
+    """Return the values that have each name. Letter case does not count, and the first spelling is kept."""
     spellings: dict[str, str] = {}
-    found: dict[str, set[float]] = {}
+    groups: dict[str, set[float]] = {}
     for value, name in zip(values, names, strict=True):
-        if name and value == value:
-            found.setdefault(spellings.setdefault(name.lower(), name), set()).add(float(value))
-    return {name: sorted(own) for name, own in found.items()}
+        if name and not math.isnan(value):
+            spelling = spellings.setdefault(name.lower(), name)
+            groups.setdefault(spelling, set()).add(float(value))
+    return {name: sorted(group) for name, group in groups.items()}
 
 
-def own_legend(layer: Layer) -> ClassNames:
-    """The names that a layer's file gives, if there is no choice to make among them."""
-    tables = [each for each in layer.legends().values() if each and not all(name.startswith("#") for name in each)]
-    return tables[0] if tables and all(each == tables[0] for each in tables) and not _named_twice(tables[0]) else {}
+def default_legend(layer: Layer) -> ClassNames:
+    """Return the names that a layer's file gives, or none if there is a choice to make among them."""
+    legends = [legend for legend in layer.legends().values() if not _holds_only_colours(legend)]
+    if not legends:
+        return {}
+    first = legends[0]
+    if any(legend != first for legend in legends) or _values_named_twice(first):
+        return {}
+    return first
+
+
+def _holds_only_colours(legend: ClassNames) -> bool:
+    """Return whether a legend is empty, or has only names such as #1a9850."""
+    return all(name.startswith("#") for name in legend)
 
 
 def read_legend(source: Any, layer: Layer) -> ClassNames:
-    """From FILE or FILE:COLUMN, a DataFrame, or a mapping from values to names. The file may be the layer's own."""
-    column, what = None, f"The legend of {layer.name}"
+    """Return the legend in FILE or FILE:COLUMN, a DataFrame, or a mapping from values to names.
+
+    The file may be the layer's own.
+    """
+    column = None
+    title = f"The legend of {layer.name}"
     if isinstance(source, str | os.PathLike):
-        source, column = split_suffix(source)
-        what = storage.shown(source)
-        is_own = recorded(source) in dict(layer.files) or source == layer.name
-        tables = layer.legends() if is_own else _columns(read_table(source, _is_header).rows, what, column)
+        file, column = split_suffix(source)
+        title = storage.shown(file)
+        if recorded(file) in dict(layer.files) or file == layer.name:
+            legends = layer.legends()
+        else:
+            legends = _legends_in_table(read_table(file, _is_header).rows, title, column)
     elif isinstance(source, Mapping | pd.Series):
-        tables = _columns(pd.DataFrame(list(source.items()), columns=["value", "name"]), what, "name")
+        table = pd.DataFrame(list(source.items()), columns=["value", "name"])
+        legends = _legends_in_table(table, title, "name")
     elif isinstance(source, pd.DataFrame):
-        tables = _columns(source.rename(columns=str), what, None)
+        legends = _legends_in_table(source.rename(columns=str), title, None)
     else:
-        raise InputError(f"{what} is a {type(source).__name__}. Give a file, or a mapping from values to names.")
-    tables = {name: each for name, each in tables.items() if each}
-    if not tables:
-        raise InputError(f"{what} has no column of names. Give a table with a column of values and one of names.")
-    if column is None and len(tables) > 1:
         raise InputError(
-            f"{what} has several columns of names: {listing(tables)}. Choose one, as in --legend "
-            f"{layer.name}=FILE:{next(iter(tables))}."
+            f"{title} is a {type(source).__name__}. Give a file, or a mapping from values to names.",
+            code="not-a-legend",
         )
-    if column is not None and column not in tables:
-        raise InputError(f"{what} has no column of names {column!r}. {choices_hint(column, tables)}")
-    legend = tables[column or next(iter(tables))]
-    if twice := _named_twice(legend):
-        raise InputError(f"{what} gives several names to {listing(f'{each:g}' for each in twice)}. Keep one for each.")
+    return _choose_legend(legends, column, title, layer.name)
+
+
+def _choose_legend(legends: Mapping[str, ClassNames], column: str | None, title: str, layer_name: str) -> ClassNames:
+    """Return the legend of the chosen column, or else of the only one. `title` is what messages call the table."""
+    columns = [name for name, legend in legends.items() if legend]
+    if not columns:
+        raise InputError(
+            f"{title} has no column of names. Give a table with a column of values and one of names.",
+            code="legend-without-names",
+        )
+    if column is None and len(columns) > 1:
+        raise InputError(
+            f"{title} has several columns of names: {listing(columns)}. Choose one, as in "
+            f"`--legend {layer_name}=FILE:{columns[0]}`.",
+            code="ambiguous-legend-column",
+        )
+    if column is not None and column not in columns:
+        raise InputError(
+            f"{title} has no column of names {column!r}. {choices_hint(column, columns)}",
+            code="unknown-column",
+        )
+    legend = legends[column or columns[0]]
+    repeated = [f"{value:g}" for value in _values_named_twice(legend)]
+    if repeated:
+        raise InputError(
+            f"{title} gives several names to {listing(repeated)}. Keep one for each.",
+            code="value-named-twice",
+        )
     return legend
 
 
 def _is_header(fields: Sequence[str]) -> bool:
-    return len(fields) > 1 and any(each.strip().lower() in VALUE_HEADINGS for each in fields)
+    headings = [field.strip().lower() for field in fields]
+    return len(headings) > 1 and any(heading in VALUE_HEADINGS for heading in headings)
 
 
-def _columns(rows: pd.DataFrame, what: str, wanted: str | None) -> dict[str, ClassNames]:
-    """The `wanted` column may hold numbers, as new codes do."""
-    if len(rows.columns) and not len(as_numbers(pd.Series(rows.columns[:1], dtype=object))[1]):
-        raise InputError(f"{what} has no row of headings. Add one, such as value,name.")
-    numeric = [name for name in rows if name != wanted and not len(as_numbers(rows[name])[1])]
-    headed = [name for heading in VALUE_HEADINGS for name in numeric if name.lower() == heading]
-    if not headed and len(numeric) != 1:
-        raise InputError(f"{what} needs one column of the layer's values, as numbers. Give it the heading `value`.")
-    values = as_numbers(rows[(headed or numeric)[0]])[0]
-    return {name: by_name(values, as_text(rows[name])) for name in rows if name not in numeric}
+def is_numeric(column: pd.Series) -> bool:
+    """Return whether all that a table's column holds can be read as numbers."""
+    _, unreadable = as_numbers(column)
+    return len(unreadable) == 0
 
 
-def _named_twice(legend: ClassNames) -> list[float]:
-    values = pd.Series([value for own in legend.values() for value in own])
-    return sorted(set(values[values.duplicated()]))
+def _legends_in_table(table: pd.DataFrame, title: str, wanted: str | None) -> dict[str, ClassNames]:
+    """Return a legend for each column of text, and for the `wanted` column even if it holds numbers, such as codes."""
+    first_heading = pd.Series(table.columns[:1], dtype=object)
+    if len(first_heading) and is_numeric(first_heading):
+        raise InputError(
+            f"{title} has no row of headings. Add one, such as value,name.",
+            code="legend-without-headings",
+        )
+    numeric_columns = [name for name in table if name != wanted and is_numeric(table[name])]
+    values, _ = as_numbers(table[_value_column(numeric_columns, title)])
+    name_columns = [name for name in table if name not in numeric_columns]
+    return {name: group_by_name(values, as_text(table[name])) for name in name_columns}
+
+
+def _value_column(numeric_columns: Sequence[str], title: str) -> str:
+    """Return the column of numbers that has a usual heading for values, or else the only one."""
+    for heading in VALUE_HEADINGS:
+        for name in numeric_columns:
+            if name.lower() == heading:
+                return name
+    if len(numeric_columns) != 1:
+        raise InputError(
+            f"{title} needs one column of the layer's values, as numbers. Give it the heading `value`.",
+            code="legend-without-values",
+        )
+    return numeric_columns[0]
+
+
+def _values_named_twice(legend: ClassNames) -> list[float]:
+    counts = Counter(itertools.chain.from_iterable(legend.values()))
+    return sorted(value for value, count in counts.items() if count > 1)
+
+
+DECLARED = DECLARED_LEGEND  # TEMP
+own_legend = default_legend  # TEMP

@@ -1,7 +1,7 @@
-"""From what the user gives as rasters to named layers."""
+"""From what the user gives as rasters, polygons and distances to named layers."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -9,8 +9,6 @@ from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pyproj
 import shapely
 from affine import Affine
 
@@ -21,273 +19,307 @@ from dmove.geography.crs import crs_name
 from dmove.geography.geometry import Window
 from dmove.geography.vectors import Vectors, is_vector, read_vectors
 from dmove.store import storage
-from dmove.store.addresses import recorded
-from dmove.store.inputs import expand, split_suffix
-from dmove.tables.table import as_text
 
-from . import distances, xarray_layers
-from .dated import are_of_one_place, dated, dates_in, joined_in_time, of_bands, while_used
-from .declared import EVERY_LAYER, Declared
-from .distances import Distance
-from .features import Classes, burnt_polygons, chosen, features_named, polygon_values
-from .layers import IN_MEMORY, Given, Layer
-from .raster_files import layers_in_file
-from .tiles import mosaic
+from .date_names import dates_in_names
+from .dated import join_files, open_while_used, series_of_bands, time_varying_layer
+from .declared import Declarations
+from .distances import distance_to_classes, distance_to_features
+from .features import features_where, polygon_map, polygons_of_classes, rasterize_polygons
+from .given import Classes, Distance, NamedSource, named_sources, to_stored_form
+from .given import from_stored_form as as_given  # noqa: F401  # TEMP
+from .layers import IN_MEMORY, GivenSource, Layer
+from .raster_files import raster_layers
+from .tiles import show_same_place
+
+LayerNames = Sequence[str] | None  # What the user called the layers of a source, if anything.
 
 
-def open_layers(rasters: Any, declared: Declared, files: ExitStack) -> list[Layer]:
-    """Layers from a path, an xarray object, a mapping from names to those, or a list of any of them.
+def open_layers(rasters: Any, declared: Declarations, files: ExitStack) -> list[Layer]:
+    """Return the layers of a path, an xarray object, a mapping from names to those, or a list of any of them.
 
-    Rasters come first, then maps of polygons, then distances.
+    Rasters come first, then maps of polygons, then distances. They can be read until `files` is closed.
     """
-    sources = list(_sources(rasters))
-    opened = [
-        (names is not None, layer)
-        for names, own in _by_names([each for each in sources if not isinstance(each[1], Distance | Classes)])
-        for layer in _series(names, own, declared, files) or _opened(names, own, declared, files)
-    ]
-    assumed = next((layer for _, layer in opened if layer.crs is not None), None)
-    by_name: dict[str, list[Layer]] = {}
-    for _, layer in opened:
-        by_name.setdefault(layer.name, []).append(_with_crs(layer, assumed))
-    for is_named, layer in opened:
-        if not is_named and len(by_name[layer.name]) > 1:
-            raise _same_name(*by_name[layer.name][:2])
-    layers = {name: declared.with_legend(joined_in_time(own)) for name, own in by_name.items()}
-    layers = {name: replace(each, timeline=declared.matched([name], each.timeline)) for name, each in layers.items()}
-    for names, source in sorted(sources, key=lambda each: isinstance(each[1], Distance)):
-        if isinstance(source, Distance | Classes):
-            layer = declared.with_legend(_layer_without_cells(names, source, layers, declared, files))
-            if layers.setdefault(layer.name, layer) is not layer:
-                raise _same_name(layers[layer.name], layer)
+    sources = list(named_sources(rasters))
+    raster_sources = [item for item in sources if not isinstance(item.source, Distance | Classes)]
+    polygon_sources = [item for item in sources if isinstance(item.source, Classes)]
+    distance_sources = [item for item in sources if isinstance(item.source, Distance)]
+
+    layers = _open_rasters(raster_sources, declared, files)
+    for names, source in polygon_sources + distance_sources:
+        layer = _open_computed(names, source, layers, declared, files)
+        layer = declared.with_legend(layer)
+        if layer.name in layers:
+            raise _same_name_error(layers[layer.name], layer)
+        layers[layer.name] = layer
     if not layers:
-        raise InputError("No layer was given. Give at least one, with --raster or --distance.")
+        raise InputError("No layer was given. Give at least one, with --raster or --distance.", code="no-layer")
     return list(layers.values())
 
 
-def _by_names(sources: Sequence[tuple[Sequence[str] | None, Any]]) -> list[tuple[Sequence[str] | None, list[Any]]]:
-    """Sources that were given the same names, together."""
-    groups: dict[Any, tuple[Sequence[str] | None, list[Any]]] = {}
-    for place, (names, source) in enumerate(sources):
-        groups.setdefault(place if names is None else tuple(names), (names, []))[1].append(source)
-    return list(groups.values())
-
-
-def _opened(names: Sequence[str] | None, sources: Sequence[Any], declared: Declared, files: ExitStack) -> list[Layer]:
-    return [
-        declared.applied_to(replace(layer, given=(_given(names, source),)))
-        for source in sources
-        for layer in _named(names, source, files)
-    ]
-
-
-def _series(names: Sequence[str] | None, sources: Sequence[Any], declared: Declared, files: ExitStack) -> list[Layer]:
-    """The layers of files that have dates in their names and show one place; or else nothing."""
-    if not all(isinstance(each, str | os.PathLike) for each in sources):
-        return []
-    if (named := dates_in([storage.shown(storage.absolute(each)) for each in sources])) is None:
-        return []
-
-    def opener(source: Any, place: int) -> Callable[[], Layer]:
-        return partial(while_used, lambda own: _opened(names, [source], declared, own)[place])
-
-    parts = sorted(zip(named.dates, sources, strict=True), key=lambda each: each[0])
-    first = _opened(names, [parts[0][1]], declared, files)
-    later = (opener(source, 0)() for date, source in parts if date != parts[0][0])
-    second = next((each for each in later if are_of_one_place(first[0], each)), None)
-    if second is None or any(each.timeline and len(each.timeline.dates) > 1 for each in (first[0], second)):
-        return []
-    read_as, given = f"the names of its files, as {named.form}", tuple(_given(names, each) for each in sources)
-    layers = (
-        dated([(date, opener(each, place)) for date, each in parts], read_as, named.are_starts)
-        for place in range(len(first))
-    )
-    return [replace(each, origin=named.pattern, given=given) for each in layers]
-
-
-def _given(names: Sequence[str] | None, source: Any) -> Given:
-    inner = source.source if isinstance(source, Distance | Classes) else source
-    address = recorded(inner) if isinstance(inner, str | os.PathLike) else None
-    given = Given(None if names is None else list(names), address)
-    if isinstance(source, Distance):
-        classes = [each if isinstance(each, str) else float(each) for each in _several(source.classes)]
-        where = {
-            key: list(as_text(pd.Series(_several(each), dtype=object))) for key, each in (source.where or {}).items()
-        }
-        return replace(given, is_distance=True, classes=classes, where=where)
-    return replace(given, column=source.column) if isinstance(source, Classes) else given
-
-
-def _several(values: Any) -> list[Any]:
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-
-
-def as_given(given: Given) -> Any:
-    """The source in the form that `open_layers` takes."""
-    source: Any = given.address
-    if given.is_distance:
-        source = Distance(source, classes=given.classes, where=given.where)
-    elif given.column is not None:
-        source = Classes(source, given.column)
-    return source if given.names is None else {tuple(given.names): source}
-
-
-def reopened(places: Sequence[tuple[str, int]], crs: pyproj.CRS | None, files: ExitStack) -> Layer:
-    """The layer that had these `Layer.files`. `crs` is for those that state none."""
-    tiles = [_layers_of(address, files)[place] for address, place in places]
-    tiles = [replace(tile, crs=tile.crs or crs) for tile in tiles]
-    return mosaic(tiles) if len(tiles) > 1 else tiles[0]
-
-
-def _same_name(one: Layer, other: Layer) -> InputError:
+def _same_name_error(first: Layer, second: Layer) -> InputError:
     return InputError(
-        f"Two layers are named {one.name!r}: from {one.origin} and {other.origin}. Name them, as in --raster "
-        "NAME=PATH. Tiles of one layer get the same name."
+        f"Two layers are named {first.name!r}: from {first.origin} and {second.origin}. Name them, as in "
+        "`--raster NAME=PATH`. Tiles of one layer get the same name.",
+        code="repeated-layer-name",
     )
 
 
-def _with_crs(layer: Layer, like: Layer | None) -> Layer:
+def _with_assumed_crs(layer: Layer, like: Layer | None) -> Layer:
+    """Return the layer, which takes the CRS of `like` with a warning if it has none."""
     if layer.crs is not None or like is None or like.crs is None:
         return layer
     warn(
         f"{layer.lacks_crs}. It is taken to be that of {like.origin}, {crs_name(like.crs)}. If it has another, give "
-        f"--raster-crs {layer.name}=EPSG:CODE."
+        f"`--raster-crs {layer.name}=EPSG:CODE`.",
+        code="layer-crs-assumed",
     )
     return replace(layer, crs=like.crs)
 
 
-def _sources(rasters: Any) -> Iterator[tuple[Sequence[str] | None, Any]]:
-    """Each source, with the names given to it. A vector layer stands for the distance to it."""
-    if isinstance(rasters, list | tuple):
-        for each in rasters:
-            yield from _sources(each)
-    elif isinstance(rasters, Mapping) and not hasattr(rasters, "data_vars"):
-        for names, source in rasters.items():
-            yield from ((names.split(",") if isinstance(names, str) else names, each) for _, each in _sources(source))
-    elif (polygons := _polygons_and_column(rasters)) is not None:
-        yield None, polygons
-    elif is_vector(rasters) and not _is_raster_package(rasters):
-        yield None, Distance(rasters)
-    elif isinstance(rasters, str | os.PathLike):
-        yield from ((None, each) for each in expand(rasters))
-    elif rasters is not None:
-        yield None, rasters
+# Rasters
 
 
-def _polygons_and_column(source: Any) -> Classes | None:
-    address, column = split_suffix(source) if isinstance(source, str | os.PathLike) else ("", None)
-    is_zipped = storage.shown(address).lower().endswith(".zip")
-    return Classes(address, column) if column and (is_vector(address) or is_zipped) else None
+def _open_rasters(sources: Sequence[NamedSource], declared: Declarations, files: ExitStack) -> dict[str, Layer]:
+    """Return the rasters' layers by name. Files that the user gave the same name are joined into one layer."""
+    layers: list[Layer] = []
+    names_from_files = []
+    for names, group in _group_by_names(sources):
+        opened = _open_series(names, group, declared, files) or _open_files(names, group, declared, files)
+        layers += opened
+        if names is None:
+            names_from_files += [layer.name for layer in opened]
+
+    first_with_crs = next((layer for layer in layers if layer.crs is not None), None)
+    by_name: dict[str, list[Layer]] = {}
+    for layer in layers:
+        by_name.setdefault(layer.name, []).append(_with_assumed_crs(layer, first_with_crs))
+    for name in names_from_files:
+        if len(by_name[name]) > 1:
+            raise _same_name_error(by_name[name][0], by_name[name][1])
+
+    joined = {}
+    for name, parts in by_name.items():
+        layer = declared.with_legend(join_files(parts))
+        joined[name] = declared.with_match(layer)
+    return joined
 
 
-def _is_raster_package(source: Any) -> bool:
-    """A GeoPackage may hold tiles in place of features."""
-    if not isinstance(source, str | os.PathLike) or not storage.shown(source).lower().endswith(".gpkg"):
-        return False
-    try:
-        with ExitStack() as files:
-            return bool(_layers_of(source, files))
-    except InputError:
-        return False
+def _group_by_names(sources: Sequence[NamedSource]) -> list[tuple[LayerNames, list[Any]]]:
+    """Return the sources that were given the same names together, and each that was given none on its own."""
+    groups: dict[Any, tuple[LayerNames, list[Any]]] = {}
+    for index, (names, source) in enumerate(sources):
+        key = index if names is None else tuple(names)
+        _, group = groups.setdefault(key, (names, []))
+        group.append(source)
+    return list(groups.values())
 
 
-def _named(names: Sequence[str] | None, source: Any, files: ExitStack) -> list[Layer]:
-    layers = _layers_of(source, files)
-    if names is None and not all(layer.name for layer in layers):
-        raise InputError("A DataArray has no name. Give it as {'name': array}.")
-    if names is None and len(layers) > 2 and of_bands(layers, ""):
-        note(f"The bands of {layers[0].origin} have dates. For one layer that changes, name it: --raster NAME=FILE.")
-    return layers if names is None else _renamed(layers, names)
+def _open_files(names: LayerNames, sources: Sequence[Any], declared: Declarations, files: ExitStack) -> list[Layer]:
+    """Return every layer of every source, under the user's names and with the user's declarations."""
+    layers = []
+    for source in sources:
+        for layer in _with_names(raster_layers(source, files), names):
+            layer = replace(layer, given=(to_stored_form(names, source),))
+            layers.append(declared.applied_to(layer))
+    return layers
 
 
-def _layer_without_cells(
-    names: Sequence[str] | None,
-    source: Distance | Classes,
-    others: Mapping[str, Layer],
-    declared: Declared,
-    files: ExitStack,
-) -> Layer:
-    given = _given(names, source)
-    if len(names or [""]) != 1 or not (names or given.column or (given.address and not given.classes)):
-        raise InputError("A distance needs one name, as in --distance NAME=SOURCE.")
-    origin = storage.shown(given.address or IN_MEMORY)
-    name = names[0] if names else given.column or PurePosixPath(origin.replace("\\", "/")).stem
-    nothing, first = Window(0, 0, 0, 0), next(iter(others.values()), None)
-    layer = Layer(name, origin, None, Affine.identity(), nothing, np.dtype("float32"), lambda _: np.empty((0, 0)))
-    layer = replace(layer, given=(given,), is_loaded=given.address is None and not given.classes)
-    if given.classes:
-        if isinstance(source.source, str) and (other := others.get(source.source)):
-            return _distance_to_classes(replace(layer, given=(*other.given, replace(given, address=other.name))), other)
-        if is_vector(source.source):
-            raise InputError(f"To choose features, name their column too, as in --distance {name}=FILE:COLUMN=A,B.")
-        if len(found := _layers_of(source.source, files)) > 1:
-            raise InputError(f"{origin} has several layers. Give it as a raster, and name the layer to measure to.")
-        own = declared.applied_to(replace(joined_in_time(found), name=name))
-        return _distance_to_classes(
-            layer, _with_crs(replace(own, timeline=declared.matched([name], own.timeline)), first)
-        )
-    if not (is_vector(source.source) or origin.lower().endswith(".zip") or given.column):
-        raise InputError(
-            f"To measure the distance within a raster, name its classes, as in --distance {name}=RASTER:41,42."
-        )
-    vectors = chosen(read_vectors(source.source), given.where)
-    layer = replace(layer, crs=declared.crs_of(name, vectors.crs))
-    # A bare shape has no way to state a CRS, so its user expects the raster's.
-    is_bare = isinstance(source.source, shapely.Geometry)
-    with silenced() if is_bare else nullcontext():
-        vectors = replace(vectors, crs=_with_crs(layer, first).crs)
-    if given.column is None:
-        which = "".join(f", of those with {key} = {listing(each)}" for key, each in given.where.items())
-        place = origin if given.address else "its layer"
-        note(f"{name} is the distance in metres to the nearest feature of {place}{which}.")
-        return _distance_to_features(layer, vectors)
-    polygons, legend = polygon_values(vectors, given.column)
-    codes = [*declared.nodata.get(name, ()), *declared.nodata.get(EVERY_LAYER, ())]
-    polygons = polygons[0], polygons[1] if legend else np.where(np.isin(polygons[1], codes), np.nan, polygons[1])
-    is_exact = np.array_equal(polygons[1].astype(np.float32), polygons[1], equal_nan=True)
-    layer = replace(layer, dtype=np.dtype("float32" if is_exact else "float64"))
-    return replace(layer, on_grid=burnt_polygons, polygons=polygons, legends=lambda: {name: legend} if legend else {})
+def _with_names(layers: list[Layer], names: LayerNames) -> list[Layer]:
+    """Return the layers of one file under the user's names.
 
+    There may be one name for each layer, or the names of some of them, or one name for a series of bands.
+    """
+    if names is None:
+        if not all(layer.name for layer in layers):
+            raise InputError("A DataArray has no name. Give it as {'name': array}.", code="unnamed-layer")
+        if len(layers) > 2 and series_of_bands(layers, ""):
+            note(
+                f"The bands of {layers[0].origin} have dates. For one layer that changes, name it: "
+                "`--raster NAME=FILE`.",
+                code="bands-have-dates",
+            )
+        return layers
 
-def _distance_to_features(layer: Layer, vectors: Vectors) -> Layer:
-    return replace(layer, on_grid=partial(distances.to_features, vectors), features=lambda: vectors)
-
-
-def _distance_to_classes(layer: Layer, other: Layer) -> Layer:
-    values: list[float] = []
-    for each in layer.given[-1].classes:
-        values += Coding(names=other.class_names()).values_named(each, other.name) if isinstance(each, str) else [each]
-    layer = replace(layer, origin=other.origin, crs=other.crs, is_loaded=other.is_loaded)
-    if other.polygons:
-        return _distance_to_features(layer, features_named(other, values))
-    if other.on_grid:
-        raise InputError(f"{other.name} is a distance, and has no classes to measure {layer.name} to.")
-    return other.changed(
-        lambda own: replace(
-            layer, on_grid=partial(distances.to_classes, own, values, may_lack=bool(other.timeline)), measured_on=own
-        )
-    )
-
-
-def _renamed(layers: list[Layer], names: Sequence[str]) -> list[Layer]:
     names = [name.strip() for name in names]
     by_name = {layer.name: layer for layer in layers}
-    # A Zarr's variables have no order of their own, so names that it has mean those.
-    if len(names) == len(layers) and all(names) and not (layers[0].is_zarr and by_name.keys() == set(names)):
-        return [replace(layer, name=name) for layer, name in zip(layers, names, strict=True)]
+    if len(names) == len(layers) and all(names):
+        # A Zarr's variables have no order of their own, so names that it has mean those.
+        names_zarr_variables = layers[0].is_zarr and by_name.keys() == set(names)
+        if not names_zarr_variables:
+            return [replace(layer, name=name) for layer, name in zip(layers, names, strict=True)]
     if all(name in by_name for name in names):
         return [by_name[name] for name in names]
-    if len(names) == 1 and names[0] and (series := of_bands(layers, names[0])):
-        return [series]
+    if len(names) == 1 and names[0]:
+        series = series_of_bands(layers, names[0])
+        if series is not None:
+            return [series]
     raise InputError(
         f"{layers[0].origin} has {len(layers)} layers ({listing(by_name)}), but the names given are {listing(names)}. "
         "Give one name for each layer, as in A,B,C=PATH, or none. For one layer that changes, "
-        "each band's name must hold its own date."
+        "each band's name must hold its own date.",
+        code="wrong-layer-names",
     )
 
 
-def _layers_of(source: Any, files: ExitStack) -> list[Layer]:
-    if not isinstance(source, str | os.PathLike):
-        return xarray_layers.from_object(source, IN_MEMORY, "")
-    address = recorded(source)
-    return [replace(layer, files=((address, place),)) for place, layer in enumerate(layers_in_file(source, files))]
+def _open_series(names: LayerNames, sources: Sequence[Any], declared: Declarations, files: ExitStack) -> list[Layer]:
+    """Return time-varying layers if the files have dates in their names and show one place, and otherwise none."""
+    if not all(isinstance(source, str | os.PathLike) for source in sources):
+        return []
+    parsed = dates_in_names([storage.shown(storage.absolute(source)) for source in sources])
+    if parsed is None:
+        return []
+
+    def open_band(source: Any, band: int) -> Layer:
+        return open_while_used(lambda stack: _open_files(names, [source], declared, stack)[band])
+
+    by_date = sorted(zip(parsed.dates, sources, strict=True), key=lambda pair: pair[0])
+    first_date, first_source = by_date[0]
+    first_bands = _open_files(names, [first_source], declared, files)
+    first = first_bands[0]
+    # Later files are opened only until one shows the same place.
+    later = (open_band(source, 0) for date, source in by_date if date != first_date)
+    second = next((layer for layer in later if show_same_place(first, layer)), None)
+    if second is None or first.has_several_dates or second.has_several_dates:
+        return []
+
+    given = tuple(to_stored_form(names, source) for source in sources)
+    layers = []
+    for band in range(len(first_bands)):
+        parts = [(date, partial(open_band, source, band)) for date, source in by_date]
+        layer = time_varying_layer(parts, f"the names of its files, as {parsed.form}", parsed.are_starts)
+        layers.append(replace(layer, origin=parsed.pattern, given=given))
+    return layers
+
+
+# Maps of polygons and distances, which have no cells until the grid is known
+
+
+def _open_computed(
+    names: LayerNames, source: Distance | Classes, others: Mapping[str, Layer], declared: Declarations, files: ExitStack
+) -> Layer:
+    """Return a layer of polygons or of distances. `others` are the layers that have been opened before it."""
+    given = to_stored_form(names, source)
+    layer = _layer_without_cells(given)
+    if given.classes:
+        return _open_distance_to_classes(layer, source.source, others, declared, files)
+
+    is_zipped = layer.origin.lower().endswith(".zip")
+    if not (is_vector(source.source) or is_zipped or given.column):
+        raise InputError(
+            f"To measure the distance within a raster, name its classes, as in `--distance {layer.name}=RASTER:41,42`.",
+            code="distance-without-classes",
+        )
+    vectors = features_where(read_vectors(source.source), given.where)
+    layer = replace(layer, crs=declared.crs_of(layer.name, vectors.crs))
+    # A bare shape has no way to state a CRS, so its user expects the raster's.
+    is_bare_shape = isinstance(source.source, shapely.Geometry)
+    with silenced() if is_bare_shape else nullcontext():
+        crs = _with_assumed_crs(layer, _first_layer(others)).crs
+    vectors = replace(vectors, crs=crs)
+    if given.column is not None:
+        return _with_polygons(layer, vectors, given.column, declared)
+
+    conditions = [f", of those with {column} = {listing(values)}" for column, values in given.where.items()]
+    origin = layer.origin if given.address else "its layer"
+    note(
+        f"{layer.name} is the distance in metres to the nearest feature of {origin}{''.join(conditions)}.",
+        code="distance-layer",
+    )
+    return _with_distance_to_features(layer, vectors)
+
+
+def _first_layer(layers: Mapping[str, Layer]) -> Layer | None:
+    return next(iter(layers.values()), None)
+
+
+def _layer_without_cells(given: GivenSource) -> Layer:
+    """Return an empty layer that is named by the user, or else after its column, or else after its vector file."""
+    origin = storage.shown(given.address or IN_MEMORY)
+    if given.names and len(given.names) == 1:
+        name = given.names[0]
+    elif not given.names and given.column:
+        name = given.column
+    elif not given.names and given.address and not given.classes:
+        name = PurePosixPath(origin.replace("\\", "/")).stem
+    else:
+        raise InputError("A distance needs one name, as in `--distance NAME=SOURCE`.", code="unnamed-layer")
+    return Layer(
+        name=name,
+        origin=origin,
+        crs=None,
+        transform=Affine.identity(),
+        window=Window(0, 0, 0, 0),
+        dtype=np.dtype("float32"),
+        read=lambda _: np.empty((0, 0)),
+        given=(given,),
+        is_loaded=given.address is None and not given.classes,
+    )
+
+
+def _with_polygons(layer: Layer, vectors: Vectors, column: str, declared: Declarations) -> Layer:
+    polygons, legend = polygon_map(vectors, column)
+    values = polygons.values
+    if not legend:
+        is_no_data = np.isin(values, declared.nodata_codes(layer.name))
+        values = np.where(is_no_data, np.nan, values)
+    fits_float32 = np.array_equal(values.astype(np.float32), values, equal_nan=True)
+    return replace(
+        layer,
+        dtype=np.dtype("float32" if fits_float32 else "float64"),
+        on_grid=rasterize_polygons,
+        polygons=polygons._replace(values=values),
+        legends=lambda: {layer.name: legend} if legend else {},
+    )
+
+
+def _with_distance_to_features(layer: Layer, vectors: Vectors) -> Layer:
+    return replace(layer, on_grid=partial(distance_to_features, vectors), features=lambda: vectors)
+
+
+def _open_distance_to_classes(
+    layer: Layer, source: Any, others: Mapping[str, Layer], declared: Declarations, files: ExitStack
+) -> Layer:
+    """Return the distance to classes of `source`, which is the name of another layer or a raster of one layer."""
+    if isinstance(source, str) and source in others:
+        target = others[source]
+        given = replace(layer.given[0], address=target.name)
+        return _with_distance_to_classes(replace(layer, given=(*target.given, given)), target)
+    if is_vector(source):
+        raise InputError(
+            f"To choose features, name their column too, as in `--distance {layer.name}=FILE:COLUMN=A,B`.",
+            code="distance-without-column",
+        )
+    bands = raster_layers(source, files)
+    if len(bands) > 1:
+        raise InputError(
+            f"{layer.origin} has several layers. Give it as a raster, and name the layer to measure to.",
+            code="distance-to-several-layers",
+        )
+    target = replace(join_files(bands), name=layer.name)
+    target = declared.with_match(declared.applied_to(target))
+    target = _with_assumed_crs(target, _first_layer(others))
+    return _with_distance_to_classes(layer, target)
+
+
+def _with_distance_to_classes(layer: Layer, target: Layer) -> Layer:
+    """Return `layer` as the distance to those classes of `target` that the user named for it, on each date."""
+    values: list[float] = []
+    for chosen in layer.given[-1].classes:
+        if isinstance(chosen, str):
+            values += Coding(names=target.class_names()).values_named(chosen, target.name)
+        else:
+            values.append(chosen)
+    layer = replace(layer, origin=target.origin, crs=target.crs, is_loaded=target.is_loaded)
+    if target.polygons:
+        return _with_distance_to_features(layer, polygons_of_classes(target, values))
+    if target.on_grid:
+        raise InputError(
+            f"{target.name} is a distance, and has no classes to measure {layer.name} to.",
+            code="distance-without-classes",
+        )
+
+    def distance_on(raster: Layer) -> Layer:
+        on_grid = partial(distance_to_classes, raster, values, may_lack=bool(target.timeline))
+        return replace(layer, on_grid=on_grid, measured_on=raster)
+
+    return target.changed(distance_on)
