@@ -26,10 +26,12 @@ TEXT = FRAME.to_csv(index=False, na_rep="NA", lineterminator="\n")
 
 
 def is_header(fields):
+    """Return whether a row is the test table's header."""
     return "x" in fields
 
 
 def read_as_large(path, monkeypatch):
+    """Return a small file's table, read as if it were large."""
     monkeypatch.setattr(large, "LARGE_BYTES", 2048)
     monkeypatch.setattr(large, "HEAD_BYTES", 2048)
     return large.read_large_table(path, is_header, is_label=lambda name: name == "code")

@@ -73,6 +73,7 @@ def test_a_season_over_new_year_has_the_year_in_which_it_began():
 
 @pytest.fixture
 def fixes():
+    """Return four days of hourly fixes of two animals, over the start of winter."""
     time = pd.date_range("2020-11-29", periods=96, freq="h")
     rng = np.random.default_rng(0)
     lon, lat = rng.normal(0, 0.001, (2, 192)).cumsum(axis=1) + np.array([[-120], [45]])

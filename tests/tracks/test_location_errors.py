@@ -18,6 +18,7 @@ MAJOR = CLASSES.map(lambda name: 2.0 * NOMINAL_SD[name][0])
 
 
 def covariances(frame, **options):
+    """Return the nominal covariance of each fix's error."""
     return nominal_errors(dmove.read_tracks(frame, **options).fixes)[2]
 
 

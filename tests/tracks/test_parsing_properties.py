@@ -21,6 +21,7 @@ LAYOUTS = ["{} %H:%M:%S", "{} %H:%M:%S.000", "{} %I:%M:%S %p", "%H:%M:%S {}", "{
 
 
 def times_of(texts):
+    """Return the times that a column of these texts is read as."""
     table = SourceTable("t", pd.DataFrame({"t": texts}, dtype=object), "")
     return list(read_times(table, ["t"], None, None)["time"])
 

@@ -9,10 +9,12 @@ HOUR = 3600
 
 
 def every(seconds, days=10):
+    """Return regular times in seconds."""
     return np.arange(0, days * 24 * HOUR, seconds, dtype=float)
 
 
 def bursts(period, count, apart):
+    """Return the times of a burst of `count` fixes in each period."""
     return (every(period)[:, None] + apart * np.arange(count)).ravel()
 
 

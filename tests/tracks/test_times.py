@@ -15,10 +15,12 @@ HOURS = TIME.dt.hour + TIME.dt.minute / 60
 
 
 def spelled(time_format, time=TIME):
+    """Return the track's times as text."""
     return time.dt.strftime(time_format)
 
 
 def in_turn(*spellings):
+    """Return a column whose rows take the spellings in turn."""
     return pd.Series([spellings[row % len(spellings)][row] for row in range(len(TIME))], dtype=object)
 
 
@@ -57,6 +59,7 @@ CLOCKS = {
 
 
 def times(frame, **options):
+    """Return the times that dmove reads from a frame."""
     return list(dmove.read_tracks(frame, **options).fixes["time"])
 
 

@@ -28,11 +28,13 @@ EXPECTED = [
 
 
 def fixes(source, **options):
+    """Return each fix's animal, time, x and y as a list."""
     return dmove.read_tracks(source, **options).fixes[["animal", "time", "x", "y"]].to_numpy().tolist()
 
 
 @pytest.fixture
 def write(tmp_path):
+    """Return a function that writes text or bytes to a file, and returns its path."""
     def to_file(content, name="tracks.csv"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
