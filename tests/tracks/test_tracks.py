@@ -35,6 +35,7 @@ def fixes(source, **options):
 @pytest.fixture
 def write(tmp_path):
     """Return a function that writes text or bytes to a file, and returns its path."""
+
     def to_file(content, name="tracks.csv"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)

@@ -64,14 +64,21 @@ def _parse_angle(text: str) -> float:
 
 
 def find_crs(
-    table: SourceTable, x: pd.Series, y: pd.Series, named_as_degrees: bool, stated_crs: pyproj.CRS | None
+    table: SourceTable,
+    fixes: pd.DataFrame,
+    x_col: str,
+    y_col: str,
+    named_as_degrees: bool,
+    stated_crs: pyproj.CRS | None,
 ) -> pyproj.CRS | None:
-    """Return the CRS of the fixes `x` and `y`, which bear their columns' names, or None if nothing says it.
+    """Return the CRS of the fixes' `x` and `y`, which are from `x_col` and `y_col`, or None if nothing says it.
 
     The user's CRS comes first, then that of the table's geometry, and then WGS 84 for longitude and latitude.
     """
+    x = fixes["x"].rename(x_col)
+    y = fixes["y"].rename(y_col)
     crs = stated_crs
-    if crs is None and table.crs is not None and str(x.name).startswith("geometry."):
+    if crs is None and table.crs is not None and x_col.startswith("geometry."):
         crs = parse_crs(table.crs, table.name)
 
     could_be_degrees = len(x) == 0 or max(x.abs().median(), y.abs().median()) <= 360
@@ -80,7 +87,7 @@ def find_crs(
             crs = LON_LAT
         elif len(x) and not crs.is_geographic:
             raise InputError(
-                f"{table.name}: {x.name} and {y.name} are degrees, but --crs is {crs.name}. Leave out --crs.",
+                f"{table.name}: {x_col} and {y_col} are degrees, but --crs is {crs.name}. Leave out --crs.",
                 code="degrees-with-projected-crs",
             )
     if crs is not None and crs.is_geographic:

@@ -66,9 +66,7 @@ def parse_track_table(
     fixes["reason"] = _reasons_to_drop(table, fixes, [x_col, y_col, *id_parts])
     is_fix = fixes["reason"] == ""
 
-    x = fixes["x"][is_fix].rename(x_col)
-    y = fixes["y"][is_fix].rename(y_col)
-    crs = coordinates.find_crs(table, x, y, named_as_degrees, stated_crs)
+    crs = coordinates.find_crs(table, fixes[is_fix], x_col, y_col, named_as_degrees, stated_crs)
     coordinates.check_one_utm_zone(table, is_fix, crs)
     fixes[["x", "y"]] *= coordinates.scale_to_metres(table, x_col, crs)
 
