@@ -195,6 +195,11 @@ def indicators(columns: list[Column]) -> np.ndarray:
     return np.array([column.is_indicator for column in columns], dtype=bool)
 
 
+def term_factors(columns: list[Column]) -> tuple[TermFactors, ...]:
+    """Return each column's factors, as a stage one takes them."""
+    return tuple(column.factor_records for column in columns)
+
+
 def require_finite(matrix: np.ndarray, columns: list[Column], where: str) -> None:
     """Refuse a design matrix, shaped (column, ...), that has a value which is not finite. `where` names its rows."""
     if not matrix.size:

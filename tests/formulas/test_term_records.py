@@ -134,6 +134,7 @@ def test_a_record_has_the_cuts_that_its_formula_states():
         ("C(land, base='a:b')", "land == 'wood: [old]' or land in (4,)"),
         ("C(land, base=2)", "land in (2, 3)"),
         ("I(cover == 2) + I(cover == 3)", "cover not in (2, 3)"),
+        ("cover in (1, 2)", "cover > 2"),
         ("marsh", "marsh == 0"),
         ("I(marsh == 1)", "marsh"),
         ("C(elev > 500)", "elev <= 500"),

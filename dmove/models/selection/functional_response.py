@@ -26,6 +26,7 @@ from dmove.models.fitted.terms import Terms
 from .reader import SelectionReader
 
 ROUNDING_ERROR = 1e-9  # As a share of the size of what is summed.
+MAX_WHOLE_NUMBERS = 10_000  # That are listed as the possible values of one layer.
 
 
 @dataclass(frozen=True)
@@ -129,13 +130,18 @@ def _solve(terms: Terms, columns: Sequence[Column], habitat: Formula) -> tuple[f
 
 
 def _finite_values(terms: Terms) -> dict[str, list[float]]:
-    """Return all values of the layers that hold classes, and of those that hold only zeros and ones."""
+    """Return all values that the layers of classes can have.
+
+    A layer of which the formula only picks out some values, as I(cover == 41) does, is taken to hold whole numbers.
+    """
     values = {}
     for layer, (low, high) in terms.ranges.items():
+        marked = terms.marked_values(layer)
         if layer in terms.formula.classes:
             values[layer] = _class_values(terms, layer)
-        elif (low, high) == (0, 1) and set(terms.marked_values(layer)) in ({0}, {1}, {0, 1}):
-            values[layer] = [0.0, 1.0]
+        elif marked and high - low <= MAX_WHOLE_NUMBERS:
+            whole_numbers = np.arange(round(low), round(high) + 1)
+            values[layer] = np.union1d(whole_numbers, marked).tolist()
     return values
 
 

@@ -47,6 +47,7 @@ class Variable:
         unit: What follows a number. With "%", a value of 1 reads as 100%.
         reference_is_rest: Whether the reference stands for all values that no indicator picks out. A class that the
             user has named "other" is no such thing.
+        is_banded: Whether it is a number whose classes are the ranges into which the formula cuts it.
     """
 
     name: str
@@ -57,6 +58,7 @@ class Variable:
     span: tuple[float, float] = (0, 1)
     unit: str = ""
     reference_is_rest: bool = False
+    is_banded: bool = False
 
     def text(self, value: Any) -> str:
         """Return the name of a class, or a number with its unit."""
@@ -127,7 +129,7 @@ def _banded(numeric: Variable, cuts: Sequence[float]) -> Variable:
     inner_names = [f"{start} to {end}" for start, end in itertools.pairwise(texts)]
     inner_values = [(start + end) / 2 for start, end in itertools.pairwise(cuts)]
     names = [f"under {texts[0]}", *inner_names, f"over {texts[-1]}"]
-    return Variable(numeric.name, numeric.phrase, [low, *inner_values, high], low, names)
+    return Variable(numeric.name, numeric.phrase, [low, *inner_values, high], low, names, is_banded=True)
 
 
 def trait_variables(run: FinishedRun) -> dict[str, Variable]:
