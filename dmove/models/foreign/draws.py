@@ -1,10 +1,14 @@
-"""Draws from any sampler, as a stage one."""
+"""Draws from any sampler, as a stage one.
+
+Stage two divides by the working prior under which the draws were made, so its log density is stored with each draw.
+A constant that all of an animal's draws share does not matter.
+"""
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +19,10 @@ from dmove.models.job import AnimalFit
 
 from .draw_files import Chains, DrawFile, read_chains, with_brackets
 
-FEWEST_DRAWS = 20
-MOST_AUXILIARY = 50
+MIN_DRAWS_PER_CHAIN = 20
+MAX_UNNAMED_AUXILIARY = 50  # With more variables beside the terms, the user must say which to keep.
+MAX_SD_OVER_PRIOR_SD = 2  # Draws that are wider than this were hardly made under the stated normal prior.
+# What samplers write beside the parameters: their diagnostics, log densities and predictions.
 NOT_PARAMETERS = re.compile(r".*__$|(log_?lik|y_?rep|deviance|lprior|lp)(\[.*)?$")
 PRIOR_FORMS = "normal(MEAN, SD), student_t(DF, MEAN, SCALE), cauchy(MEAN, SCALE), flat, or column(NAME)"
 
@@ -45,120 +51,232 @@ class Draws:
 
 
 def as_animal_fit(draws: Draws) -> AnimalFit:
+    """Read and check one animal's draws, and return them as its stage one."""
     if not isinstance(draws, Draws):
-        raise InputError(f"Expected dmove.Draws(values, working_prior), but got a {type(draws).__name__}.")
+        raise InputError(
+            f"Expected dmove.Draws(values, working_prior), but got a {type(draws).__name__}.",
+            code="not-draws",
+        )
     wanted = [draws.terms] if isinstance(draws.terms, str) else draws.terms
     chains = read_chains(draws.values, None if wanted is None else list(wanted))
-    terms = _select_terms(chains, wanted)
-    values = np.stack([chains[name] for name in terms.values()], axis=-1)
-    _check_values(values, list(terms))
-    flat = values.reshape(-1, len(terms))
-    log_prior = _log_prior(draws.working_prior, flat, list(terms), chains)
-    if log_prior.shape != (len(flat),) or not np.isfinite(log_prior).all():
+    variable_of_term = _select_terms(chains, wanted)
+    terms = list(variable_of_term)
+
+    by_chain = np.stack([chains[name] for name in variable_of_term.values()], axis=-1)
+    _check_values(by_chain, terms)
+    values = by_chain.reshape(-1, len(terms))
+    log_prior = _log_prior(draws.working_prior, values, terms, chains)
+    if log_prior.shape != (len(values),) or not np.isfinite(log_prior).all():
         raise InputError(
-            "The working prior must give one finite log density for each draw. Check that it is the one used."
+            "The working prior must give one finite log density for each draw. Check that it is the one used.",
+            code="working-prior-mismatch",
         )
-    size, r_hat = diagnose(values)
-    auxiliary = {name: chains[name].ravel() for name in _select_auxiliary(chains, draws, set(terms.values()))}
+
+    effective_size, r_hat = diagnose(by_chain)
+    auxiliary_names = _select_auxiliary(chains, draws, set(variable_of_term.values()))
+    auxiliary = {name: chains[name].ravel() for name in auxiliary_names}
+    is_informed = np.ones(len(terms), dtype=bool)
     stage_one = StageOne(
-        tuple(terms), flat, log_prior, np.ones(len(terms), dtype=bool), float(size.min()), float(r_hat.max()), auxiliary
+        tuple(terms),
+        values,
+        log_prior,
+        is_informed,
+        float(effective_size.min()),
+        float(r_hat.max()),
+        auxiliary,
     )
-    return AnimalFit(stage_one, [[] for _ in terms], {"working_prior": _describe(draws.working_prior)})
+    return AnimalFit(stage_one, [[] for _ in terms], {"working_prior": _describe_prior(draws.working_prior)})
 
 
 def source_names(draws: Draws) -> list[str]:
-    listed = draws.values if isinstance(draws.values, list | tuple) else [draws.values]
-    named = (each.address if isinstance(each, DrawFile) else each for each in listed)
-    return [os.fspath(each) for each in named if isinstance(each, str | os.PathLike)]
+    """Return the addresses of the files from which the draws come, if any."""
+    sources = draws.values if isinstance(draws.values, list | tuple) else [draws.values]
+    names = []
+    for source in sources:
+        address = source.address if isinstance(source, DrawFile) else source
+        if isinstance(address, str | os.PathLike):
+            names.append(os.fspath(address))
+    return names
 
 
-def _matching(chains: Chains, name: str) -> list[str]:
-    """A variable itself, or all its elements."""
-    name = name if name in chains else with_brackets(name)
-    found = [name] if name in chains else [each for each in chains if each.startswith(f"{name}[")]
-    if not found:
-        raise InputError(f"The draws have no variable {name!r}. {choices_hint(name, chains)}")
-    return found
+def _variables_named(chains: Chains, name: str) -> list[str]:
+    """Return the scalar variable that has this name, or else all the elements of the array that has it."""
+    if name not in chains:
+        name = with_brackets(name)
+    if name in chains:
+        return [name]
+    elements = [variable for variable in chains if variable.startswith(f"{name}[")]
+    if not elements:
+        raise InputError(
+            f"The draws have no variable {name!r}. {choices_hint(name, chains)}",
+            code="unknown-draws-variable",
+        )
+    return elements
 
 
 def _select_terms(chains: Chains, wanted: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
-    """From each term's name to its variable."""
+    """Return the variable that holds each term, by the term's name."""
     if wanted is None:
-        names = [name for name in chains if not NOT_PARAMETERS.match(name)]
-        wanted = [name for name in names if name.split("[")[0] == "beta"] or names
+        parameters = [name for name in chains if not NOT_PARAMETERS.match(name)]
+        betas = [name for name in parameters if name.split("[")[0] == "beta"]
+        wanted = betas or parameters
+    if not isinstance(wanted, Mapping):
+        wanted = {name: name for name in wanted}
+
     terms: dict[str, str] = {}
-    for name, variable in wanted.items() if isinstance(wanted, Mapping) else zip(wanted, wanted, strict=True):
-        found = _matching(chains, variable)
-        if name != variable and len(found) > 1:
-            raise InputError(f"The term {name!r} is given {len(found)} variables ({listing(found)}). Name one.")
-        terms |= {name: found[0]} if name != variable else dict(zip(found, found, strict=True))
-    if not terms or len(set(terms.values())) < len(terms):
-        raise InputError(f"Name each term once, with --terms. The variables are: {listing(chains, 30)}.")
+    for term, name in wanted.items():
+        variables = _variables_named(chains, name)
+        if term == name:
+            terms |= {variable: variable for variable in variables}
+        elif len(variables) == 1:
+            terms[term] = variables[0]
+        else:
+            raise InputError(
+                f"The term {term!r} is given {len(variables)} variables ({listing(variables)}). Name one.",
+                code="ambiguous-terms",
+            )
+
+    has_repeats = len(set(terms.values())) < len(terms)
+    if not terms or has_repeats:
+        raise InputError(
+            f"Name each term once, with --terms. The variables are: {listing(chains, 30)}.",
+            code="ambiguous-terms",
+        )
     return terms
 
 
-def _select_auxiliary(chains: Chains, draws: Draws, taken: set[str]) -> list[str]:
+def _select_auxiliary(chains: Chains, draws: Draws, pooled: set[str]) -> list[str]:
+    """Return the variables that are carried along unpooled."""
     if draws.auxiliary is not None:
         names = [draws.auxiliary] if isinstance(draws.auxiliary, str) else draws.auxiliary
-        return [each for name in names for each in _matching(chains, name) if each not in taken]
-    rest = [name for name in chains if name not in taken and not NOT_PARAMETERS.match(name)]
-    rest = [name for name in rest if f"column({name})" != draws.working_prior and np.isfinite(chains[name]).all()]
-    if len(rest) > MOST_AUXILIARY:
+        variables = []
+        for name in names:
+            variables += _variables_named(chains, name)
+        return [variable for variable in variables if variable not in pooled]
+
+    others = []
+    for name, values in chains.items():
+        if name in pooled or NOT_PARAMETERS.match(name):
+            continue
+        holds_prior = f"column({name})" == draws.working_prior
+        if not holds_prior and np.isfinite(values).all():
+            others.append(name)
+    if len(others) > MAX_UNNAMED_AUXILIARY:
         raise InputError(
-            f"The draws have {len(rest)} other variables ({listing(rest)}). Name those to keep with --auxiliary."
+            f"The draws have {len(others)} other variables ({listing(others)}). Name those to keep with --auxiliary.",
+            code="too-many-auxiliary",
         )
-    return rest
+    return others
 
 
 def _check_values(values: np.ndarray, terms: list[str]) -> None:
-    if values.shape[1] < FEWEST_DRAWS:
-        raise InputError(f"A chain has only {values.shape[1]} draws. Pooling needs thousands in all.")
-    for term, column in zip(terms, np.moveaxis(values, -1, 0), strict=True):
-        if not np.isfinite(column).all():
-            raise InputError(f"Some draws of {term} are missing or infinite. Check that the file is whole.")
-        if np.ptp(column) == 0:
-            raise InputError(f"Every draw of {term} is the same. Leave it out of --terms, or check the sampler.")
+    """Refuse draws, shaped (chain, draw, term), that are too few, not finite or constant."""
+    if values.shape[1] < MIN_DRAWS_PER_CHAIN:
+        raise InputError(
+            f"A chain has only {values.shape[1]} draws. Pooling needs thousands in all.",
+            code="too-few-draws",
+        )
+    for index, term in enumerate(terms):
+        draws = values[..., index]
+        if not np.isfinite(draws).all():
+            raise InputError(
+                f"Some draws of {term} are missing or infinite. Check that the file is whole.",
+                code="draws-not-finite",
+            )
+        if np.ptp(draws) == 0:
+            raise InputError(
+                f"Every draw of {term} is the same. Leave it out of --terms, or check the sampler.",
+                code="draws-constant",
+            )
 
 
 def _log_prior(prior: Any, draws: np.ndarray, terms: list[str], chains: Chains) -> np.ndarray:
+    """Return the working prior's log density at each of the draws, which are shaped (draw, term)."""
     if isinstance(prior, Mapping):
         if missing := [term for term in terms if term not in prior]:
-            raise InputError(f"The working prior says nothing of {listing(missing)}. Give one for every term.")
-        return np.sum([_log_prior(prior[term], draws[:, [n]], [term], chains) for n, term in enumerate(terms)], axis=0)
+            raise InputError(
+                f"The working prior says nothing of {listing(missing)}. Give one for every term.",
+                code="working-prior-incomplete",
+            )
+        by_term = [_log_prior(prior[term], draws[:, [index]], [term], chains) for index, term in enumerate(terms)]
+        return np.sum(by_term, axis=0)
+
     if isinstance(prior, str):
-        if match := re.fullmatch(r"column\((.+)\)", prior.strip()):
-            return chains[_matching(chains, match[1])[0]].ravel()
-        return _named_prior(prior, draws, terms)
-    density: Callable[[np.ndarray], Any] | None = getattr(prior, "logpdf", prior if callable(prior) else None)
-    if density is None:
-        raise InputError(f"The working prior {prior!r} is not understood. Write {PRIOR_FORMS}.")
-    values = np.asarray(density(draws), dtype=float)
+        if prior.strip() == "flat":
+            return np.zeros(len(draws))
+        if column := re.fullmatch(r"column\((.+)\)", prior.strip()):
+            variable = _variables_named(chains, column[1])[0]
+            return chains[variable].ravel()
+        return _log_t_prior(prior, draws, terms)
+
+    log_density = getattr(prior, "logpdf", prior)
+    if not callable(log_density):
+        raise _prior_not_understood(prior)
+    values = np.asarray(log_density(draws), dtype=float)
     return values.sum(axis=1) if values.ndim == 2 else values
 
 
-def _named_prior(text: str, draws: np.ndarray, terms: list[str]) -> np.ndarray:
-    if text.strip() == "flat":
-        return np.zeros(len(draws))
-    match = re.fullmatch(r"\s*(normal|student_t|cauchy)\s*\((.*)\)\s*", text)
-    try:
-        numbers = [float(part) for part in match[2].split(",")] if match else []
-    except ValueError:
-        numbers = []
-    if match is None or len(numbers) != 2 + (match[1] == "student_t") or min(numbers[-1], *numbers[:-2], 1) <= 0:
-        raise InputError(f"The working prior {text!r} is not understood. Write {PRIOR_FORMS}.")
-    squares = np.square((draws - numbers[-2]) / numbers[-1])
-    if match[1] != "normal":
-        degrees = numbers[0] if match[1] == "student_t" else 1.0
-        return -0.5 * (degrees + 1) * np.log1p(squares / degrees).sum(axis=1)
-    if too_wide := [term for term, sd in zip(terms, draws.std(axis=0), strict=True) if sd > 2 * numbers[1]]:
+class _TPrior(NamedTuple):
+    """A Student t distribution. It is normal if `degrees` is None, and Cauchy if that is 1."""
+
+    degrees: float | None
+    mean: float
+    scale: float
+
+
+def _log_t_prior(text: str, draws: np.ndarray, terms: list[str]) -> np.ndarray:
+    """Return the log density, less its constant, of a normal, t or Cauchy prior that each term has independently.
+
+    With z = (b - mean) / scale, a term adds -z^2 / 2 for a normal, and -(n + 1) / 2 log(1 + z^2 / n) for a t with n
+    degrees of freedom. SciPy's densities would add their constants, and so change the rounding in stage two.
+    """
+    prior = _parse_t_prior(text)
+    squares = np.square((draws - prior.mean) / prior.scale)
+    if prior.degrees is not None:
+        return -0.5 * (prior.degrees + 1) * np.log1p(squares / prior.degrees).sum(axis=1)
+
+    is_too_wide = draws.std(axis=0) > MAX_SD_OVER_PRIOR_SD * prior.scale
+    if is_too_wide.any():
+        too_wide = [terms[index] for index in np.flatnonzero(is_too_wide)]
         raise InputError(
             f"The draws of {listing(too_wide)} are far wider than the working prior {text}, so that was hardly their "
-            "prior. Its second number is the SD; JAGS's dnorm(0, 0.01) is normal(0, 10)."
+            "prior. Its second number is the SD; JAGS's dnorm(0, 0.01) is normal(0, 10).",
+            code="working-prior-mismatch",
         )
     return -0.5 * squares.sum(axis=1)
 
 
-def _describe(prior: Any) -> str:
+def _parse_t_prior(text: str) -> _TPrior:
+    call = re.fullmatch(r"\s*(normal|student_t|cauchy)\s*\((.*)\)\s*", text)
+    if call is None:
+        raise _prior_not_understood(text)
+    try:
+        numbers = [float(part) for part in call[2].split(",")]
+    except ValueError:
+        raise _prior_not_understood(text) from None
+
+    match call[1], numbers:
+        case "normal", [mean, scale]:
+            prior = _TPrior(None, mean, scale)
+        case "cauchy", [mean, scale]:
+            prior = _TPrior(1.0, mean, scale)
+        case "student_t", [degrees, mean, scale]:
+            prior = _TPrior(degrees, mean, scale)
+        case _:
+            raise _prior_not_understood(text)
+    if prior.scale <= 0 or (prior.degrees is not None and prior.degrees <= 0):
+        raise _prior_not_understood(text)
+    return prior
+
+
+def _prior_not_understood(prior: Any) -> InputError:
+    return InputError(
+        f"The working prior {prior!r} is not understood. Write {PRIOR_FORMS}.",
+        code="unknown-working-prior",
+    )
+
+
+def _describe_prior(prior: Any) -> str:
     if isinstance(prior, Mapping):
-        return "; ".join(f"{term} ~ {_describe(each)}" for term, each in prior.items())
+        return "; ".join(f"{term} ~ {_describe_prior(of_term)}" for term, of_term in prior.items())
     return prior if isinstance(prior, str) else "a function"
