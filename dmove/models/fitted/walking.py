@@ -1,4 +1,4 @@
-"""What all models that can simulate paths share. Many paths advance together, as the rows of arrays."""
+"""What all models that can simulate paths share. A batch of paths advances together, as the rows of arrays."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -15,18 +15,29 @@ from dmove.tracks.clock import Clock
 
 from .terms import Conditions, Terms
 
-# What is counted. Each is a sentence that follows a count, such as "12 of 1,000 paths".
-STEPS, PATHS = "steps", "paths"
+# What an event is counted among.
+STEPS = "steps"
+PATHS = "paths"
 
 
 class Event(NamedTuple):
-    of: str  # STEPS or PATHS
+    """Something that may befall simulated steps or paths, and of which the user is told.
+
+    Attributes:
+        of: STEPS or PATHS.
+        text: The end of a sentence that begins with a count, such as "12 of 1,000 paths".
+        tolerated: The largest share that gets a note. A larger share gets a warning.
+    """
+
+    of: str
     text: str
-    tolerated: float  # A larger share is a warning, and not a note.
+    tolerated: float
 
 
 NO_DATE = Event(
-    PATHS, "ended early, at a time for which a layer has no date. Give an earlier --date, or fewer --steps.", 0
+    PATHS,
+    "ended early, at a time for which a layer has no date. Give an earlier --date, or fewer --steps.",
+    0,
 )
 NO_SUCH_TIME = Event(
     PATHS,
@@ -34,7 +45,9 @@ NO_SUCH_TIME = Event(
     "--hold it.",
     0,
 )
-OPEN, EDGE, NO_DATA, UNKNOWN, NEVER_USED = range(5)  # Why a place cannot be gone to.
+
+# Whether a place is open to a path, and if not, why. OPEN is zero, so an array of these is true where it is closed.
+OPEN, EDGE, NO_DATA, UNKNOWN, NEVER_USED = range(5)
 TURNED_BACK = {
     EDGE: Event(STEPS, "were turned back by the landscape's edge, so use near it is distorted.", 0.05),
     NO_DATA: Event(STEPS, "were turned back by cells without data.", 1),
@@ -42,148 +55,243 @@ TURNED_BACK = {
     NEVER_USED: Event(STEPS, "were turned back by a class that no animal used.", 1),
 }
 
+# How often each event happened, with any other counts that a walker keeps.
 Tally = Counter[Any]
 
+# Given some paths' indices and the clock's variables for each, such a function returns their coefficients, shaped
+# (paths, terms), and whether the study met such a time.
+CoefficientSource = Callable[[np.ndarray, Mapping[str, np.ndarray]], tuple[np.ndarray, np.ndarray]]
 
-@dataclass(frozen=True)
-class Study:
-    """What a walker is made from, beside its model."""
-
-    fixes: Sequence[np.ndarray]  # Of each unit, as rows of time, x and y.
-    unit_metres: float
-    never_used: Sequence[str]  # The terms that are flagged so.
-    interval: float | None = None  # The user's choice of a step's duration.
-    candidates: int | None = None
-
-
-def regular_pairs(time: np.ndarray, lag: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the fixes that have another about `lag` later, and those of the others."""
-    after = np.searchsorted(time, time + lag).clip(0, len(time) - 1)
-    before = (after - 1).clip(0)
-    nearest = np.where(np.abs(time[before] - time - lag) <= np.abs(time[after] - time - lag), before, after)
-    first = np.flatnonzero((np.abs(time[nearest] - time - lag) <= tolerance) & (time[nearest] > time))
-    return first, nearest[first]
+# The constants of the generator SplitMix64.
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 
 
 def uniforms(keys: np.ndarray, counters: Any) -> np.ndarray:
-    """Two numbers in (0, 1), along a last axis, that depend only on a path's key and a counter (SplitMix64).
+    """Return two uniform numbers in (0, 1), along a last axis, that depend only on a path's key and a counter.
 
-    So a path is the same in whatever company it is simulated, and meets the same chances in two landscapes.
+    So a path is the same in whatever batch it is simulated, and meets the same chances in two landscapes. NumPy's
+    generators cannot give that for many paths in one call, so this is SplitMix64, computed in place for speed.
     """
-    z = keys + np.atleast_1d(counters).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:
-        z ^= z >> np.uint64(shift)
-        z *= np.uint64(factor)
-    z ^= z >> np.uint64(31)
-    return (np.ascontiguousarray(z).view(np.uint32).reshape(*z.shape, 2) + 0.5) * 2.0**-32
+    bits = keys + np.atleast_1d(counters).astype(np.uint64) * _INCREMENT
+    bits ^= bits >> np.uint64(30)
+    bits *= _FIRST_MULTIPLIER
+    bits ^= bits >> np.uint64(27)
+    bits *= _SECOND_MULTIPLIER
+    bits ^= bits >> np.uint64(31)
+    halves = np.ascontiguousarray(bits).view(np.uint32).reshape(*bits.shape, 2)
+    return (halves + 0.5) * 2.0**-32
 
 
-def lon_lat(place: np.ndarray, cells: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Of rows of x and y. Without a CRS they count as being at Greenwich, as fixes do."""
-    x, y = place.T
-    return transform(x, y, cells.crs, LON_LAT) if cells.is_on_earth else (0 * x, 0 * y)
+def regular_pairs(time: np.ndarray, lag: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of the fixes that have another within `tolerance` of `lag` later, and those of the others."""
+    after = np.searchsorted(time, time + lag).clip(0, len(time) - 1)
+    before = (after - 1).clip(0)
+    miss_before = np.abs(time[before] - time - lag)
+    miss_after = np.abs(time[after] - time - lag)
+    nearest = np.where(miss_before <= miss_after, before, after)
+
+    is_close = np.minimum(miss_before, miss_after) <= tolerance
+    first = np.flatnonzero(is_close & (time[nearest] > time))
+    return first, nearest[first]
+
+
+def lon_lat(points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the longitudes and latitudes of points (n, 2). Without a CRS they are at Greenwich, as fixes are."""
+    x, y = points.T
+    if not geometry.is_on_earth:
+        return 0 * x, 0 * y
+    return transform(x, y, geometry.crs, LON_LAT)
 
 
 def as_columns(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """So that each path's value is broadcast over its choices."""
-    return {name: each[:, None] for name, each in values.items()}
-
-
-class Moment(NamedTuple):
-    """What holds for some paths at one time each."""
-
-    values: dict[str, np.ndarray]  # Of the formula's variables that are no layers.
-    dates: dict[str, np.ndarray]
-    coefficients: np.ndarray  # paths by terms
-    ended: dict[Event, np.ndarray]  # The paths that cannot go on, by their reason.
-
-
-# From some paths' numbers and their clock: their coefficients, and whether the run knows that time.
-Coefficients = Callable[[np.ndarray, Mapping[str, np.ndarray]], tuple[np.ndarray, np.ndarray]]
+    """Return each array as a column, so that a path's value is broadcast over the places among which it chooses."""
+    return {name: array[:, None] for name, array in values.items()}
 
 
 @dataclass(frozen=True)
-class Party:
-    """Animals that set out together."""
+class WalkerInputs:
+    """What a walker is made from, beside its model.
+
+    Attributes:
+        fixes: Each unit's real fixes, as rows of time, x and y.
+        unit_metres: The length of the unit of x and y.
+        never_used: The terms that the summary flags as never used.
+        interval: The user's choice of the seconds between simulated fixes.
+        candidates: The user's choice of the number of candidates for each step.
+    """
+
+    fixes: Sequence[np.ndarray]
+    unit_metres: float
+    never_used: Sequence[str]
+    interval: float | None = None
+    candidates: int | None = None
+
+
+class PathConditions(NamedTuple):
+    """What holds for some paths, at one time each. Each array has a row for each path.
+
+    Attributes:
+        values: The formula's variables other than layers.
+        dates: The date of each dated layer.
+        coefficients: The animals' coefficients, shaped (paths, terms).
+        ended: For each reason, which paths cannot go on.
+    """
+
+    values: dict[str, np.ndarray]
+    dates: dict[str, np.ndarray]
+    coefficients: np.ndarray
+    ended: dict[Event, np.ndarray]
+
+    def subset(self, going_on: np.ndarray) -> "PathConditions":
+        """Return the conditions of some paths that have not ended."""
+        values = {name: array[going_on] for name, array in self.values.items()}
+        dates = {name: array[going_on] for name, array in self.dates.items()}
+        return PathConditions(values, dates, self.coefficients[going_on], {})
+
+    def overwrite(self, rows: np.ndarray, later: "PathConditions") -> None:
+        """Give these rows, in place, the values, dates and coefficients of `later`."""
+        self.coefficients[rows] = later.coefficients
+        for name, array in self.values.items():
+            array[rows] = later.values[name]
+        for name, array in self.dates.items():
+            array[rows] = later.dates[name]
+
+
+@dataclass(frozen=True)
+class PathBatch:
+    """Paths that are simulated together.
+
+    Attributes:
+        keys: Each path's key to its random numbers, for `uniforms`.
+        start: Where each begins, as rows of time, x and y.
+        coefficients: The source of their animals' coefficients.
+        clock: The study's clock.
+        running: The clock's variables on which the formula or the coefficients depend.
+        held: The formula's other variables, each with one value, or one for each path.
+    """
 
     keys: np.ndarray
-    start: np.ndarray  # Rows of time, x and y.
-    coefficients: Coefficients
+    start: np.ndarray
+    coefficients: CoefficientSource
     clock: Clock
-    running: Sequence[str]  # The clock's variables on which the formula or the coefficients depend.
-    held: Conditions  # The formula's other variables: one value, or one for each path.
+    running: Sequence[str]
+    held: Conditions
 
-    def moment(self, terms: Terms, ground: Ground, who: np.ndarray, time: np.ndarray, place: np.ndarray) -> Moment:
-        read = {}
+    def moment(
+        self,
+        terms: Terms,
+        ground: Ground,
+        paths: np.ndarray,
+        time: np.ndarray,
+        points: np.ndarray,
+    ) -> PathConditions:
+        """Return the conditions of the paths with these indices, which are at these points at these times."""
+        clock_values = {}
         if self.running:
-            read = self.clock.read(self.running, time, *lon_lat(place, ground.geometry))
-        b, is_known = self.coefficients(who, read)
-        values = {name: np.broadcast_to(each, len(self.keys))[who] for name, each in self.held.items()}
-        values |= {name: each for name, each in read.items() if name in terms.typical and name not in ground.layers}
+            lon, lat = lon_lat(points, ground.geometry)
+            clock_values = self.clock.read(self.running, time, lon, lat)
+        coefficients, is_known_time = self.coefficients(paths, clock_values)
+
+        values = {name: np.broadcast_to(value, len(self.keys))[paths] for name, value in self.held.items()}
+        for name, array in clock_values.items():
+            if name in terms.typical and name not in ground.layers:
+                values[name] = array
         for label, factor in terms.formula.classes.items():
             if factor.layer in values:
-                is_known = is_known & np.isin(values[factor.layer], terms.levels(label))
+                is_known_time = is_known_time & np.isin(values[factor.layer], terms.levels(label))
+
         dates = ground.dates_at(time)
-        undated: Any = np.isnan(np.reshape(list(dates.values()), (-1, len(who)))).any(axis=0)
-        return Moment(values, dates, b, {NO_DATE: undated, NO_SUCH_TIME: ~is_known & ~undated})
+        is_undated = np.zeros(len(paths), dtype=bool)
+        for date in dates.values():
+            is_undated |= np.isnan(date)
+        ended = {NO_DATE: is_undated, NO_SUCH_TIME: ~is_known_time & ~is_undated}
+        return PathConditions(values, dates, coefficients, ended)
 
 
 @dataclass(frozen=True)
-class Walked:
-    points: np.ndarray  # Paths by fixes by x and y. They are NaN after a path has ended.
+class SimulatedPaths:
+    """A batch's fixes, and what befell it.
+
+    Attributes:
+        points: x and y, shaped (paths, steps + 1, 2). They are NaN after a path has ended.
+        tally: The counts of events.
+    """
+
+    points: np.ndarray
     tally: Tally = field(default_factory=Counter)
 
     @classmethod
-    def begun(cls, party: Party, steps: int) -> "Walked":
-        points = np.full((len(party.keys), steps + 1, 2), np.nan)
-        points[:, 0] = party.start[:, 1:]
+    def begun(cls, batch: PathBatch, steps: int) -> "SimulatedPaths":
+        """Return paths that have only their starts so far."""
+        points = np.full((len(batch.keys), steps + 1, 2), np.nan)
+        points[:, 0] = batch.start[:, 1:]
         return cls(points)
 
-    def going_on(self, moment: Moment) -> np.ndarray:
-        """Count the paths that end, and mark the others."""
-        self.tally.update({reason: int(each.sum()) for reason, each in moment.ended.items()})
-        return ~np.any(list(moment.ended.values()), axis=0)
+    def going_on(self, conditions: PathConditions) -> np.ndarray:
+        """Count the paths that end under these conditions, and return which go on."""
+        for reason, has_ended in conditions.ended.items():
+            self.tally[reason] += int(has_ended.sum())
+        return ~np.any(list(conditions.ended.values()), axis=0)
 
 
 @dataclass(frozen=True)
 class Walker(ABC):
-    """It travels to a worker with each party."""
+    """A model's simulator of paths. It travels to a worker with each batch.
 
-    own_variables: ClassVar[tuple[str, ...]] = ()  # Those that it sets itself.
+    Attributes:
+        own_variables: The formula's variables that the walker sets itself, such as a step's length.
+        terms: The fitted terms.
+        interval: The seconds between a path's fixes.
+        tolerance: Two real fixes make a step if they are within this many seconds of being one interval apart.
+    """
+
+    own_variables: ClassVar[tuple[str, ...]] = ()
 
     terms: Terms
-    interval: float  # Between a path's fixes.
-    tolerance: float  # Real fixes that are this near to an interval apart make a step.
+    interval: float
+    tolerance: float
 
     @abstractmethod
-    def walk(self, ground: Ground, party: Party, steps: int) -> Walked: ...
+    def walk(self, ground: Ground, batch: PathBatch, steps: int) -> SimulatedPaths:
+        """Return the batch's paths, each followed for this many intervals or until it ends."""
+
+    @abstractmethod
+    def can_start(self, ground: Ground, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
+        """Return whether a path may begin at each of the points, shaped (paths, 2)."""
 
     def can_move(self, coefficients: np.ndarray) -> np.ndarray:
-        """Which rows are those of an animal whose movement is a distribution."""
+        """Return, for each row of coefficients, whether it gives a proper distribution of movement."""
         return np.ones(coefficients.shape[:-1], dtype=bool)
 
-    def tuned(self, grounds: Sequence[Ground], party: Party) -> "Walker":
-        """With its accuracy set by a short trial."""
+    def tuned(self, grounds: Sequence[Ground], batch: PathBatch) -> "Walker":
+        """Return the walker with its accuracy set by a short trial of this batch."""
         return self
 
     def beside(
-        self, fixes: Sequence[np.ndarray], cells: Geometry, rng: np.random.Generator
+        self,
+        fixes: Sequence[np.ndarray],
+        cells: Geometry,
+        rng: np.random.Generator,
     ) -> tuple["Walker", Sequence[np.ndarray]]:
-        """The walker and the real fixes, both made fit for a comparison of their steps."""
+        """Return the walker and the real fixes, both made fit for a comparison of their steps."""
         return self, fixes
 
     def report(self, tally: Tally) -> None:
-        """Tell the user how accurate it was."""
+        """Tell the user how accurate the simulation was."""
         return
 
     def closed(self, ground: Ground, row: np.ndarray, column: np.ndarray, layers: Conditions) -> np.ndarray:
-        """For each cell, EDGE, NO_DATA or OPEN."""
-        why = np.zeros(row.shape, np.int8)
-        for each in layers.values():
-            why[np.isnan(each)] = NO_DATA
-        why[~ground.holds(row, column)] = EDGE
-        return why
+        """Return EDGE, NO_DATA or OPEN for each cell, given the layers' values there."""
+        reason = np.zeros(row.shape, np.int8)
+        for values in layers.values():
+            reason[np.isnan(values)] = NO_DATA
+        reason[~ground.holds(row, column)] = EDGE
+        return reason
 
-    @abstractmethod
-    def can_start(self, ground: Ground, moment: Moment, place: np.ndarray) -> np.ndarray:
-        """Whether paths may be at these places."""
+
+Moment = PathConditions  # TEMP
+Party = PathBatch  # TEMP
+Study = WalkerInputs  # TEMP
+Walked = SimulatedPaths  # TEMP

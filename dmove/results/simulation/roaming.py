@@ -11,34 +11,62 @@ from dmove.common.notices import warn
 from dmove.geography.geometry import Geometry
 from dmove.models.fitted.walking import Walker, regular_pairs
 
-FEWEST_PATHS = 10
-SPANS = 4  # A real track says how far its animal gets in this share of its steps.
-TOO_FAR = 2.0
+MIN_PATHS = 10  # With fewer, the simulated median is not judged.
+MIN_LAGS_PER_TRACK = 4  # A real track tells how far its animal gets only in times that fit into it this often.
+MAX_DISTANCE_RATIO = 2.0  # Of simulated to real animals, without a warning.
 
 
 @dataclass(frozen=True)
-class Roaming:
+class DisplacementCheck:
+    """A comparison of how far simulated and real animals get from where they were.
+
+    Attributes:
+        steps: The number of steps after which they are compared.
+        real_km: The median distance after that time, for the median real animal or period.
+    """
+
     steps: int
-    real: float  # The median distance after that many, in km, of the median animal or period.
+    real_km: float
 
     @classmethod
     def of(cls, fixes: Sequence[np.ndarray], walker: Walker, steps: int, cells: Geometry) -> Self | None:
-        steps = min(steps, int(np.median([np.ptp(own[:, 0]) for own in fixes]) / walker.interval / SPANS))
+        """Return the check for paths of this many steps, or None if the real tracks cannot provide one."""
+        median_duration = np.median([np.ptp(track[:, 0]) for track in fixes])
+        steps = min(steps, int(median_duration / walker.interval / MIN_LAGS_PER_TRACK))
+        if steps == 0:
+            return None
+
+        lag = steps * walker.interval
+        tolerance = walker.tolerance * np.sqrt(steps)
         medians = []
-        for own in fixes if steps else ():
-            first, last = regular_pairs(own[:, 0], steps * walker.interval, walker.tolerance * np.sqrt(steps))
-            medians += [np.median(np.hypot(*(own[last, 1:] - own[first, 1:]).T))] if len(first) else []
-        return cls(steps, float(np.median(medians)) * cells.unit_metres / 1000) if medians else None
+        for track in fixes:
+            first, last = regular_pairs(track[:, 0], lag, tolerance)
+            if len(first):
+                displacement = track[last, 1:] - track[first, 1:]
+                medians.append(np.median(np.hypot(*displacement.T)))
+        if not medians:
+            return None
+        return cls(steps, float(np.median(medians)) * cells.unit_metres / 1000)
 
     def distances(self, points: np.ndarray, cells: Geometry) -> np.ndarray:
-        found = np.hypot(*(points[:, self.steps] - points[:, 0]).T) * cells.unit_metres / 1000
-        return found[~np.isnan(found)]
+        """Return the km from their starts of the simulated paths, shaped (paths, fixes, 2), that lasted so long."""
+        displacement = points[:, self.steps] - points[:, 0]
+        km = np.hypot(*displacement.T) * cells.unit_metres / 1000
+        return km[~np.isnan(km)]
 
     def judge(self, distances: np.ndarray, interval: float) -> None:
-        if len(distances) >= FEWEST_PATHS and (simulated := np.median(distances)) > TOO_FAR * self.real:
+        """Warn if these simulated distances are far longer than the real ones. A step lasts `interval` seconds."""
+        if len(distances) < MIN_PATHS:
+            return
+        simulated_km = np.median(distances)
+        if simulated_km > MAX_DISTANCE_RATIO * self.real_km:
+            duration = units.duration_text(self.steps * interval)
             warn(
-                f"After {units.duration_text(self.steps * interval)}, simulated animals are typically {simulated:.3g} "
-                f"km from their start, and real ones {self.real:.3g} km. The model knows no home range, so read the "
-                "result as where roaming animals could go. Fewer --steps or a smaller --area lessen this, but no "
-                "option gives them a home."
+                f"After {duration}, simulated animals are typically {simulated_km:.3g} km from their start, and real "
+                f"ones {self.real_km:.3g} km. The model knows no home range, so read the result as where roaming "
+                "animals could go. Fewer --steps or a smaller --area lessen this, but no option gives them a home.",
+                code="paths-roam-too-far",
             )
+
+
+Roaming = DisplacementCheck  # TEMP

@@ -16,71 +16,125 @@ from dmove.results.maps.area import NUMBER, area_on
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
-FIXES, ANYWHERE = "fixes", "anywhere"
+# The words that --start takes.
+FIXES = "fixes"
+ANYWHERE = "anywhere"
 
 
 def real_fixes(run: FinishedRun) -> list[np.ndarray]:
-    """Of each unit, as rows of time, x and y on the run's cells."""
-    return list(storage.concurrently(run.address, lambda unit: run.animal_arrays(unit, "fixes")["fixes"], run.unit_ids))
+    """Return each unit's fixes, as rows of time, x and y in the CRS of the run's cells."""
+
+    def read(unit: str) -> np.ndarray:
+        return run.animal_arrays(unit, "fixes")["fixes"]
+
+    return list(storage.concurrently(run.address, read, run.unit_ids))
 
 
 @dataclass(frozen=True)
 class Starts:
-    """Each start takes after a real fix: it has that fix's unit, and unless others are given its time and place."""
+    """The distribution of starts. Each takes the unit of a random real fix, and by default its time and place too.
 
-    fixes: np.ndarray  # Rows of time, x and y.
+    Attributes:
+        fixes: The real fixes, as rows of time, x and y.
+        unit: The unit of each.
+        probability: The probability of each.
+        time: The time at which all paths begin, if the user chose one.
+        places: Where paths begin, if the user chose that: Shapely points, or triangles that make up an area.
+    """
+
+    fixes: np.ndarray
     unit: np.ndarray
-    chance: np.ndarray
+    probability: np.ndarray
     time: float | None
-    places: np.ndarray | None = None  # Points, or triangles.
+    places: np.ndarray | None = None
 
     @classmethod
     def at_fixes(
-        cls, run: FinishedRun, fixes: Sequence[np.ndarray], units: np.ndarray, cells: Geometry, time: float | None
+        cls,
+        run: FinishedRun,
+        fixes: Sequence[np.ndarray],
+        is_eligible: np.ndarray,
+        cells: Geometry,
+        time: float | None,
     ) -> Self:
-        """Of the units that are marked, every animal is as likely as any other."""
-        unit, every = np.repeat(np.arange(len(fixes)), list(map(len, fixes))), np.vstack(fixes)
-        unit, every = unit[units[unit]], every[units[unit]]
-        animal = run.members.nesting.animal[unit]
-        chance = 1 / np.bincount(animal)[animal]
-        moved = np.column_stack([np.round(every[:, 0]), *transform(every[:, 1], every[:, 2], run.cells.crs, cells.crs)])
-        return cls(moved, unit, chance / chance.sum(), time)
+        """Return starts at the fixes of the eligible units, in the CRS of `cells`. All animals are equally likely."""
+        unit = np.repeat(np.arange(len(fixes)), [len(track) for track in fixes])
+        is_kept = is_eligible[unit]
+        unit = unit[is_kept]
+        fix_time, x, y = np.vstack(fixes)[is_kept].T
+        x, y = transform(x, y, run.cells.crs, cells.crs)
 
-    def within(self, shape: Any) -> Self:
-        return replace(self, places=shapely.get_parts(shapely.constrained_delaunay_triangles(shape)))
+        animal = run.members.nesting.animal[unit]
+        weight = 1 / np.bincount(animal)[animal]
+        return cls(np.column_stack([np.round(fix_time), x, y]), unit, weight / weight.sum(), time)
+
+    def within(self, area: Any) -> Self:
+        """Return starts that are uniform over a Shapely area."""
+        triangles = shapely.constrained_delaunay_triangles(area)
+        return replace(self, places=shapely.get_parts(triangles))
 
     def moved_to(self, given: Any, cells: Geometry) -> Self:
-        """To a point, a box, or a file of points or polygons."""
+        """Return starts at what the user gave: a point, a box, or a file of points or polygons."""
         if isinstance(given, str) and re.fullmatch(f"{NUMBER}(,{NUMBER})*", given):
             given = given.split(",")
-        is_listed = isinstance(given, list | tuple | np.ndarray)
-        is_numbers = is_listed and all(re.fullmatch(NUMBER, str(each)) for each in given)
-        if is_numbers and len(given) == 2:
-            x, y = np.array(given, dtype=float)[:, None]
-            if cells.is_on_earth and looks_like_degrees(x, y) and not cells.window.holds(*cells.cell_of(x, y)).all():
-                x, y = transform(x, y, LON_LAT, cells.crs)
-            return replace(self, places=shapely.points(x, y))
-        if not (is_numbers and len(given) == 4 if is_listed else is_vector(given)):
-            raise InputError(
-                f"--start is {given!r}. Give {FIXES}, {ANYWHERE}, X,Y, west,south,east,north, or a file of points or "
-                "polygons."
-            )
-        if not is_numbers and not shapely.get_dimensions(shapes := read_vectors(given).shapes_in(cells.crs)).any():
-            return replace(self, places=shapely.get_parts(shapes))
-        try:
-            return self.within(area_on(given, cells)[1])
-        except InputError as error:
-            raise InputError(template_of(error).replace("--area", "--start")) from error
+
+        if isinstance(given, list | tuple | np.ndarray):
+            are_numbers = all(re.fullmatch(NUMBER, str(item)) for item in given)
+            if are_numbers and len(given) == 2:
+                return replace(self, places=_point_on(given, cells))
+            if are_numbers and len(given) == 4:
+                return self.within(_start_area(given, cells))
+        elif is_vector(given):
+            shapes = read_vectors(given).shapes_in(cells.crs)
+            are_points = not shapely.get_dimensions(shapes).any()
+            if are_points:
+                return replace(self, places=shapely.get_parts(shapes))
+            return self.within(_start_area(given, cells))
+
+        raise InputError(
+            f"--start is {given!r}. Give {FIXES}, {ANYWHERE}, X,Y, west,south,east,north, or a file of points or "
+            "polygons.",
+            code="bad-start",
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Their units, and rows of time, x and y."""
-        chosen = rng.choice(len(self.fixes), count, p=self.chance)
+        """Return the units of `count` random starts, and the starts as rows of time, x and y."""
+        chosen = rng.choice(len(self.fixes), count, p=self.probability)
         start = self.fixes[chosen]
         if self.time is not None:
             start[:, 0] = self.time
-        if self.places is not None and (areas := shapely.area(self.places)).any():
-            corners = shapely.get_coordinates(rng.choice(self.places, count, p=areas / areas.sum())).reshape(-1, 4, 2)
-            start[:, 1:] = np.vecdot(rng.dirichlet(np.ones(3), (count, 1)), corners[:, :3].mT)
-        elif self.places is not None:
-            start[:, 1:] = shapely.get_coordinates(rng.choice(self.places, count))
+        if self.places is not None:
+            start[:, 1:] = _random_points(self.places, count, rng)
         return self.unit[chosen], start
+
+
+def _point_on(coordinates: Any, cells: Geometry) -> np.ndarray:
+    """Return an array of one Shapely point. Its coordinates are degrees if they could be, and else miss the cells."""
+    x, y = np.array(coordinates, dtype=float)[:, None]
+    if cells.is_on_earth and looks_like_degrees(x, y):
+        row, column = cells.cell_of(x, y)
+        if not cells.window.holds(row, column).all():
+            x, y = transform(x, y, LON_LAT, cells.crs)
+    return np.asarray(shapely.points(x, y))
+
+
+def _start_area(given: Any, cells: Geometry) -> Any:
+    """Return the part of a box or of a file's polygons that lies on the cells."""
+    try:
+        return area_on(given, cells)[1]
+    except InputError as error:
+        raise InputError(template_of(error).replace("--area", "--start"), code="bad-start") from error
+
+
+def _random_points(places: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return x and y, shaped (count, 2), uniformly among Shapely points or over Shapely triangles."""
+    areas = shapely.area(places)
+    if not areas.any():
+        return shapely.get_coordinates(rng.choice(places, count))
+
+    triangles = rng.choice(places, count, p=areas / areas.sum())
+    # A ring has its first corner again at its end.
+    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
+    # Flat Dirichlet weights on the corners give a uniform point of a triangle.
+    weights = rng.dirichlet(np.ones(3), (count, 1))
+    return np.vecdot(weights, corners.mT)

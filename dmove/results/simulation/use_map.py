@@ -1,8 +1,8 @@
-"""A map of simulated use, as a raster or a picture."""
+"""Write a map of simulated use, as a raster or a picture."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,132 +18,223 @@ from dmove.results.maps.files import open_map
 from dmove.store import storage
 
 from .expedition import Expedition, Outcome
-from .use import BASELINE, MEAN, NOISE, SD, Sums, Use
+from .use import BASELINE, MEAN, NOISE, SD, UseEstimate, UseSums
 
-MOST_CELLS = 1 << 26  # A larger map is cut to where the paths went.
-NOISY, QUIET = 0.3, 0.05  # The noise, as a share of the map's values.
-SHOWN, MARGIN = 0.995, 0.1  # A picture reaches as far in each direction as this share of use, and a little further.
+MAX_WHOLE_MAP_CELLS = 1 << 26  # A larger map is cut to where the paths went.
+# The noise, as a share of the map's values.
+MAX_NOISE = 0.3  # More always gets a warning.
+NEGLIGIBLE_NOISE = 0.05  # Less never does.
+PICTURED_SHARE = 0.995  # A picture reaches as far in each direction as this share of the use.
+PICTURE_MARGIN = 0.1  # It reaches further by this share of its longer side.
 
 
 def write_use(
     out: storage.Address,
-    expedition: Expedition,
+    plan: Expedition,
     resolution: units.Distance | None,
-    outcomes: Callable[[Geometry], Iterator[Outcome]],
+    simulate: Callable[[Geometry], Iterator[Outcome]],
     overwrite: bool,
 ) -> None:
-    mapped, is_change = _map_cells(expedition, resolution), len(expedition.terrains) > 1
-    what, side = "Change in the share of time" if is_change else "Share of time", mapped.width * mapped.unit_metres
-    meaning = f"{what} spent in each cell of {side:g} m by {expedition.description}."
-    names = [MEAN, SD, NOISE, *[BASELINE] * is_change]
-    with ExitStack() as stack:
-        # What may not be written is refused before the work, wherever the map's extent is known by then.
-        figures = stack.enter_context(saving(out, overwrite)) if is_picture(out) else None
-        is_whole = figures is None and mapped.window.size <= MOST_CELLS
-        write = stack.enter_context(open_map(out, mapped, meaning, overwrite, names)) if is_whole else None
-        sums = functools.reduce(Sums.plus, (each.found for each in outcomes(mapped) if isinstance(each.found, Sums)))
-        if not len(sums.cells):
-            raise InputError("No path could take a step, so there is nothing to map.")
-        use = Use.of(sums, expedition.group_sizes, expedition.steps)
-        canvas = _Canvas(use, use.bands(is_change), mapped, expedition)
-        if figures is not None:
-            if max((shown := canvas.worth_showing()).shape) > 4 * MOST_PIXELS:
-                metres = max(shown.shape) / MOST_PIXELS * side
-                raise InputError(
-                    f"The paths spread too far for a picture of such cells. Give --resolution {metres:.0f}."
-                )
+    """Simulate the paths, write their map of use, and say how noisy it is.
+
+    Args:
+        out: The address of the raster or the picture.
+        plan: What is to be simulated.
+        resolution: The side of the map's cells, or None for that of the landscape's.
+        simulate: A function that, given the map's cells, yields the outcome of each batch of paths.
+        overwrite: Whether an existing file may be replaced.
+    """
+    mapped = _map_cells(plan, resolution)
+    cell_metres = mapped.width * mapped.unit_metres
+    is_change = len(plan.terrains) > 1
+    bands = [MEAN, SD, NOISE]
+    quantity = "Share of time"
+    if is_change:
+        bands.append(BASELINE)
+        quantity = "Change in the share of time"
+    meaning = f"{quantity} spent in each cell of {cell_metres:g} m by {plan.description}."
+
+    def simulated_map() -> _UseMap:
+        return _UseMap(_estimate_use(simulate(mapped), plan), is_change, mapped, plan)
+
+    # Wherever the map's extent is known beforehand, the file is opened first, so that a refusal comes before the work.
+    if is_picture(out):
+        with saving(out, overwrite) as figures:
+            use_map = simulated_map()
+            window = use_map.window_for_picture()
+            _check_picture_size(window, cell_metres)
             title = f"{meaning} Simulated animals keep to no home range."
-            figures.append(map_picture(_panels(canvas.block(shown), mapped), mapped.part(shown), title))
-        else:
-            kept = mapped.window if is_whole else canvas.reach(1)
-            write = write or stack.enter_context(open_map(out, mapped.part(kept), meaning, overwrite, names))
-            for window in mapped.part(kept).window.blocks(CHUNK, CHUNK):
-                write(window, canvas.block(window.shifted(kept.top, kept.left)))
-    note(meaning if is_picture(out) else f"{meaning} Bands: {', '.join(names)}.")
-    _judge_noise(use, len(expedition.draws), is_change, side)
+            figures.append(map_picture(_panels(use_map.read(window), mapped), mapped.part(window), title))
+    elif mapped.window.size <= MAX_WHOLE_MAP_CELLS:
+        with open_map(out, mapped, meaning, overwrite, bands) as write:
+            use_map = simulated_map()
+            for block, values in use_map.blocks(mapped.window):
+                write(block, values)
+    else:
+        use_map = simulated_map()
+        window = use_map.window_holding(1)
+        with open_map(out, mapped.part(window), meaning, overwrite, bands) as write:
+            for block, values in use_map.blocks(window):
+                write(block, values)
+
+    if not is_picture(out):
+        meaning = f"{meaning} Bands: {', '.join(bands)}."
+    note(meaning, code="map-meaning")
+    _report_noise(use_map.use, len(plan.draws), is_change, cell_metres)
 
 
-def _map_cells(expedition: Expedition, resolution: units.Distance | None) -> Geometry:
-    """Each joins a whole number of the landscape's."""
-    cells, area = expedition.cells, expedition.terrains[0].area
+def _map_cells(plan: Expedition, resolution: units.Distance | None) -> Geometry:
+    """Return the map's cells, each of which joins a whole number of the landscape's."""
+    cells = plan.cells
+    area = plan.terrains[0].area
     if area is not None:
         west, south, east, north = shapely.from_wkb(area).bounds
-        x, y = cells.width / 2, cells.height / 2
-        cells = cells.part(cells.covering((west + x, south + y, east - x, north - y)))
-    side = cells.width * cells.unit_metres
-    if (join := 1 if resolution is None else round(units.metres(resolution, "--resolution") / side)) < 1:
-        raise InputError(f"--resolution must be no finer than the landscape's cells of {side:g} m.")
-    rows, columns = -(-cells.rows // join), -(-cells.columns // join)
-    return replace(cells, width=cells.width * join, height=cells.height * join, rows=rows, columns=columns)
+        half_width = cells.width / 2
+        half_height = cells.height / 2
+        centres = (west + half_width, south + half_height, east - half_width, north - half_height)
+        cells = cells.part(cells.covering(centres))
 
-
-class _Canvas:
-    """Spreads the values of the visited cells over windows of the map."""
-
-    def __init__(self, use: Use, bands: Mapping[str, np.ndarray], mapped: Geometry, expedition: Expedition) -> None:
-        self._bands, self._mapped, self._walker = bands, mapped, expedition.walker
-        self._row, self._column = np.divmod(use.cells, mapped.columns)
-        # Squared, so that a few stray paths do not widen the picture of a change.
-        self._weight = use.mean ** (1 + (BASELINE in bands)) if use.mean.any() else use.baseline
-        self._ground = expedition.terrains[0].ground()
-
-    def worth_showing(self) -> Window:
-        """Where the use is, or its change."""
-        core = self.reach(SHOWN)
-        more = 1 + int(MARGIN * max(core.shape))
-        return (core.shifted(-more, -more) | core.shifted(more, more)) & self._mapped.window
-
-    def reach(self, share: float) -> Window:
-        weights = self._weight if share < 1 else None
-        (top, bottom), (left, right) = (
-            np.quantile(each, [1 - share, share], weights=weights, method="inverted_cdf").tolist()
-            for each in (self._row, self._column)
+    cell_metres = cells.width * cells.unit_metres
+    factor = 1
+    if resolution is not None:
+        factor = round(units.metres(resolution, "--resolution") / cell_metres)
+    if factor < 1:
+        raise InputError(
+            f"--resolution must be no finer than the landscape's cells of {cell_metres:g} m.",
+            code="resolution-too-fine",
         )
+    return replace(
+        cells,
+        width=cells.width * factor,
+        height=cells.height * factor,
+        rows=math.ceil(cells.rows / factor),
+        columns=math.ceil(cells.columns / factor),
+    )
+
+
+def _estimate_use(outcomes: Iterable[Outcome], plan: Expedition) -> UseEstimate:
+    """Return the use of each cell. The batches are added as they arrive, so that memory does not grow with them."""
+    by_batch = (outcome.found for outcome in outcomes if isinstance(outcome.found, UseSums))
+    sums = functools.reduce(UseSums.plus, by_batch)
+    if not len(sums.cells):
+        raise InputError("No path could take a step, so there is nothing to map.", code="no-simulated-steps")
+    return UseEstimate.of(sums, plan.group_sizes, plan.steps)
+
+
+class _UseMap:
+    """The values of the visited cells, which can be read as dense windows of the map."""
+
+    def __init__(self, use: UseEstimate, is_change: bool, mapped: Geometry, plan: Expedition) -> None:
+        self.use = use
+        self._bands = use.bands(is_change)
+        self._mapped = mapped
+        self._walker = plan.walker
+        self._ground = plan.terrains[0].ground()
+        self._row, self._column = np.divmod(use.cells, mapped.columns)
+        if not use.mean.any():
+            self._weight = use.baseline
+        elif is_change:
+            self._weight = use.mean**2  # Squared, so that a few stray paths do not widen the picture.
+        else:
+            self._weight = use.mean
+
+    def window_holding(self, share: float) -> Window:
+        """Return the window that reaches as far in each direction as this share of the use, or of its change."""
+        weights = self._weight if share < 1 else None
+        levels = [1 - share, share]
+        top, bottom = np.quantile(self._row, levels, weights=weights, method="inverted_cdf").tolist()
+        left, right = np.quantile(self._column, levels, weights=weights, method="inverted_cdf").tolist()
         return Window(top, bottom + 1, left, right + 1)
 
-    def block(self, window: Window) -> dict[str, np.ndarray]:
-        """A cell that no path entered is zero, or NaN if its middle has no data. Far from all paths none is read."""
-        own, ground = window.holds(self._row, self._column), self._ground
+    def window_for_picture(self) -> Window:
+        """Return the window that holds nearly all the use, with a margin."""
+        core = self.window_holding(PICTURED_SHARE)
+        margin = 1 + int(PICTURE_MARGIN * max(core.shape))
+        widened = core.shifted(-margin, -margin) | core.shifted(margin, margin)
+        return widened & self._mapped.window
+
+    def blocks(self, window: Window) -> Iterator[tuple[Window, dict[str, np.ndarray]]]:
+        """Yield each chunk of the window, counted from the window's own corner, with its values."""
+        for block in self._mapped.part(window).window.blocks(CHUNK, CHUNK):
+            yield block, self.read(block.shifted(window.top, window.left))
+
+    def read(self, window: Window) -> dict[str, np.ndarray]:
+        """Return each band over a window. A cell that no path entered is zero, or NaN if its middle has no data."""
+        is_inside = window.holds(self._row, self._column)
         values = np.zeros((len(self._bands), *window.shape))
-        row, column = ground.geometry.cell_of(*np.meshgrid(*self._mapped.centres(window)))
-        cells = row.clip(0, ground.geometry.rows - 1), column.clip(0, ground.geometry.columns - 1)  # The last may jut.
-        static = [name for name in ground.layers if name not in ground.timelines and own.any()]
-        values[:, self._walker.closed(ground, *cells, ground.sample(static, *cells)) > 0] = np.nan
-        values[:, self._row[own] - window.top, self._column[own] - window.left] = [v[own] for v in self._bands.values()]
+        # Far from all paths the layers are not read, since they may have to be fetched or derived.
+        values[:, self._are_closed(window, read_layers=bool(is_inside.any()))] = np.nan
+
+        row = self._row[is_inside] - window.top
+        column = self._column[is_inside] - window.left
+        values[:, row, column] = [band[is_inside] for band in self._bands.values()]
         return dict(zip(self._bands, values, strict=True))
+
+    def _are_closed(self, window: Window, read_layers: bool) -> np.ndarray:
+        """Return whether the middle of each cell is outside the area, or lacks data in a layer that has no dates."""
+        ground = self._ground
+        x, y = np.meshgrid(*self._mapped.centres(window))
+        row, column = ground.geometry.cell_of(x, y)
+        # The map's last row and column may jut out of the landscape.
+        row = row.clip(0, ground.geometry.rows - 1)
+        column = column.clip(0, ground.geometry.columns - 1)
+
+        undated = []
+        if read_layers:
+            undated = [name for name in ground.layers if name not in ground.timelines]
+        layers = ground.sample(undated, row, column)
+        return self._walker.closed(ground, row, column, layers) > 0
+
+
+def _check_picture_size(window: Window, cell_metres: float) -> None:
+    longer_side = max(window.shape)
+    if longer_side > 4 * MOST_PIXELS:
+        metres = longer_side / MOST_PIXELS * cell_metres
+        raise InputError(
+            f"The paths spread too far for a picture of such cells. Give `--resolution {metres:.0f}`.",
+            code="picture-too-large",
+        )
 
 
 def _panels(bands: Mapping[str, np.ndarray], cells: Geometry) -> list[MapPanel]:
-    label, area = "percent of time per km²", cells.width * cells.height * (cells.unit_metres / 1000) ** 2
-    bands = {name: 100 * each / area for name, each in bands.items()}
-    errors = [
-        MapPanel(bands[name], f"SD, in {label}", "amount", title)
-        for name, title in [(SD, "Uncertainty of the estimates"), (NOISE, "Noise of the simulation")]
-    ]
+    """Return the four panels of the picture, in percent of time per square kilometre."""
+    unit = "percent of time per km²"
+    cell_km2 = cells.width * cells.height * (cells.unit_metres / 1000) ** 2
+    density = {name: 100 * share / cell_km2 for name, share in bands.items()}
     if BASELINE in bands:
-        change = MapPanel(bands[MEAN], f"Change, in {label}", "difference", "Change in use")
-        return [MapPanel(bands[BASELINE], label.capitalize(), "amount", "Use on the baseline"), change, *errors]
-    faint = MapPanel(
-        bands[MEAN], f"{label.capitalize()}, on a log scale", "positive", "Use, showing rarely used places"
-    )
-    return [MapPanel(bands[MEAN], label.capitalize(), "amount", "Use"), faint, *errors]
+        first = MapPanel(density[BASELINE], unit.capitalize(), "amount", "Use on the baseline")
+        second = MapPanel(density[MEAN], f"Change, in {unit}", "difference", "Change in use")
+    else:
+        on_log_scale = f"{unit.capitalize()}, on a log scale"
+        first = MapPanel(density[MEAN], unit.capitalize(), "amount", "Use")
+        second = MapPanel(density[MEAN], on_log_scale, "positive", "Use, showing rarely used places")
+    return [
+        first,
+        second,
+        MapPanel(density[SD], f"SD, in {unit}", "amount", "Uncertainty of the estimates"),
+        MapPanel(density[NOISE], f"SD, in {unit}", "amount", "Noise of the simulation"),
+    ]
 
 
-def _judge_noise(use: Use, groups: int, is_change: bool, side: float) -> None:
+def _report_noise(use: UseEstimate, groups: int, is_change: bool, cell_metres: float) -> None:
+    """Tell the user how large the simulation's noise is, beside the map's values and their posterior SD."""
     if is_change and not use.mean.any():
-        note("No path differs between the two landscapes.")
+        note("No path differs between the two landscapes.", code="no-path-differs")
         return
-    sd, noise = use.sizes
-    said = f"Over the whole map, the estimates' SD is {sd:.0%} of its values, and the simulation's noise {noise:.0%}."
-    remedy = f"For less noise, give several times the --paths, or a --resolution above {side:,.0f} m."
-    if noise > NOISY:
+
+    sd, noise = use.relative_errors()
+    sizes = f"Over the whole map, the estimates' SD is {sd:.0%} of its values, and the simulation's noise {noise:.0%}."
+    remedy = f"For less noise, give several times the --paths, or a --resolution above {cell_metres:,.0f} m."
+    variance_error = np.sqrt(2 * groups) * noise**2  # The standard error of a cell's posterior variance.
+    if noise > MAX_NOISE:
         warn(
             f"The simulation's noise is {noise:.0%} of the map's values, so much of its detail is noise, and so is its "
-            f"SD. Trust only values that are over twice the noise in their cell. {remedy}"
+            f"SD. Trust only values that are over twice the noise in their cell. {remedy}",
+            code="map-mostly-noise",
         )
-    elif noise > max(sd, QUIET):
-        warn(f"{said} The noise is the larger, so the SD is poorly measured. {remedy}")
-    elif np.sqrt(2 * groups) * noise**2 > sd**2 / 2:  # The standard error of a cell's variance is over half of it.
-        note(f"{said} The SD of a single cell is rough, and may be zero by chance. {remedy}")
+    elif noise > max(sd, NEGLIGIBLE_NOISE):
+        warn(f"{sizes} The noise is the larger, so the SD is poorly measured. {remedy}", code="map-noise-exceeds-sd")
+    elif variance_error > sd**2 / 2:
+        note(f"{sizes} The SD of a single cell is rough, and may be zero by chance. {remedy}", code="map-sd-rough")
     else:
-        note(said)
+        note(sizes, code="map-noise")
