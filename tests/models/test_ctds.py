@@ -1,3 +1,5 @@
+"""CTDS with known and imputed paths: its stays and rows, its estimates, and the mixture over paths."""
+
 import re
 
 import exact
@@ -5,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import rasterio
 from affine import Affine
 from helpers import LIMIT, draws_of, fixes_at, quantile_errors, rows_of, run, worst_error, write_raster
 from scipy import special, stats
@@ -16,53 +19,68 @@ from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.imputation import PathRows, fit_paths
 from dmove.inference.stage_two.hierarchy import Hierarchy, Predictors
 from dmove.inference.stage_two.sampling import Sampling, pool_animals
-from dmove.models.ctds.crossings import DIRECTIONS, NO_MOVE, stays_of
+from dmove.models.ctds.known_path import find_stays
+from dmove.models.ctds.terms import DIRECTIONS, EAST, NO_MOVE, NORTH, SOUTH
 from dmove.models.record import Details
+from dmove.results.simulation import use_map
 from dmove.runs.animal_group import read_animal
 
-UNIT = Geometry(None, 0, 0, 1, 1, 100, 100)
+UNIT_CELLS = Geometry(None, 0, 0, 1, 1, 100, 100)
+
+
+def at_hours(hours):
+    """Return the times that are these numbers of hours after the start."""
+    return START + pd.to_timedelta(hours, unit="h")
 
 
 def test_stays_come_from_exact_crossings_and_corners_take_two_moves():
+    time = np.array([0.0, 4, 6, 50, 54])
     points = np.array([(0.5, -0.5), (2.5, -0.5), (3.5, -1.5), (9.5, -9.5), (9.5, -8.5)])
-    stays = stays_of(np.array([0.0, 4, 6, 50, 54]), points, np.array([True, True, False, True]), UNIT)
-    assert list(zip(stays.row, stays.column, strict=True)) == [(0, 0), (0, 1), (0, 2), (1, 2), (1, 3), (9, 9), (8, 9)]
+    stays = find_stays(time, points, np.array([True, True, False, True]), UNIT_CELLS)
+
+    cells = list(zip(stays.row, stays.column, strict=True))
+    assert cells == [(0, 0), (0, 1), (0, 2), (1, 2), (1, 3), (9, 9), (8, 9)]
     assert stays.ended - stays.began == pytest.approx([1, 2, 2, 0, 1, 2, 2])
-    assert list(stays.left) == [1, 1, 2, 1, NO_MOVE, 0, NO_MOVE]
-    assert list(stays.entered) == [NO_MOVE, 1, 1, 2, 1, NO_MOVE, 0]
+    assert list(stays.left) == [EAST, EAST, SOUTH, EAST, NO_MOVE, NORTH, NO_MOVE]
+    assert list(stays.entered) == [NO_MOVE, EAST, EAST, SOUTH, EAST, NO_MOVE, NORTH]
 
 
 def test_any_path_moves_between_edge_neighbours_and_keeps_its_time():
     rng = np.random.default_rng(0)
-    time, followed = np.cumsum(rng.random(2000)), rng.random(1999) < 0.9
+    time = np.cumsum(rng.random(2000))
+    is_followed = rng.random(1999) < 0.9
     points = np.cumsum(rng.normal(0, 2, (2000, 2)), axis=0).round(0) / 2  # Many lie on lines and corners.
-    stays = stays_of(time, points, followed, UNIT)
+    stays = find_stays(time, points, is_followed, UNIT_CELLS)
+
     moved = np.flatnonzero(stays.left != NO_MOVE)
     cells = np.column_stack([stays.row, stays.column])
     assert np.array_equal(cells[moved + 1] - cells[moved], DIRECTIONS[stays.left[moved]])
-    assert (stays.ended - stays.began).sum() == pytest.approx(np.diff(time)[followed].sum())
+    assert (stays.ended - stays.began).sum() == pytest.approx(np.diff(time)[is_followed].sum())
 
 
 def test_gaps_barriers_and_the_last_stay_follow_the_conventions(fit, tmp_path):
-    """Along the top row of two, with column 3 unusable. Each crossing falls midway between two fixes."""
+    """The animal goes along the top row of two, with column 3 unusable. Each crossing is midway between two fixes."""
     values = np.ones((2, 6))
     values[0, 3] = np.nan
-    hours, columns = np.array([0, 2, 4, 6, 8, 10, 30, 32]), [0, 1, 2, 3, 4, 5, 5, 4]
-    tracks = fixes_at("A", np.zeros(8), columns).assign(time=START + pd.to_timedelta(hours, unit="h"))
     values[1] = 2
+    tracks = fixes_at("A", np.zeros(8), [0, 1, 2, 3, 4, 5, 5, 4])
+    tracks = tracks.assign(time=at_hours([0, 2, 4, 6, 8, 10, 30, 32]))
     model = dmove.CTDS("grad(z)", path="linear", max_gap="5h")
     result = fit(tracks, write_raster(tmp_path / "z.tif", values), model, draws=20)
+
     facts = result.animals().iloc[0]
-    assert (facts["moves"], facts["time_in_gaps"], facts["time_left_out"]) == (4, 20 / 32, 22 / 32)
-    assert any(re.search("leave out 62% .* --max-gap 20.1h would keep 100%", each) for each in result.warnings)
-    likelihood = (
-        read_animal(f"{result.address}/animals/{result.record['animals']['A']}", Details)
-        .stage_one.components[0]
-        .likelihood
-    )
-    exposure = {gain: np.exp(likelihood.log_weight[likelihood.nodes[1] == gain]).sum() for gain in (0, 1)}
+    assert facts["moves"] == 4
+    assert facts["time_in_gaps"] == 20 / 32
+    assert facts["time_left_out"] == 22 / 32
+    assert any(re.search("leave out 62% .* --max-gap 20.1h would keep 100%", warning) for warning in result.warnings)
+
+    stored = read_animal(f"{result.address}/animals/{result.record['animals']['A']}", Details)
+    likelihood = stored.stage_one.components[0].likelihood
+    hours = np.exp(likelihood.log_weight)
+    gain = likelihood.nodes[1]
     # Hours by column are 1, 2, 2, -, 3 and 2. All can go south, and only column 1 has two neighbours in its row.
-    assert exposure == pytest.approx({0: 12, 1: 10})
+    assert hours[gain == 0].sum() == pytest.approx(12)
+    assert hours[gain == 1].sum() == pytest.approx(10)
 
 
 @pytest.mark.parametrize("path", ["linear", "spline"])
@@ -72,8 +90,11 @@ def test_dense_walks_give_back_their_coefficients(fit, tmp_path, path):
     habitat[10:14, 5:30] = np.nan
     truth = {"Intercept": -1.0, "z": 0.4, "grad(z)": 0.5, "persistence": 0.6}
     hours, cells = ctds_walk(habitat, 700, rng, *truth.values())
-    tracks = observe("A", hours, cells, np.arange(0, hours[-1], 1 / 40 if path == "spline" else 1 / 200)).assign(sd=1.0)
-    result = fit(tracks, write_raster(tmp_path / "z.tif", habitat), dmove.CTDS("z + grad(z) + persistence", path=path))
+    interval = 1 / 40 if path == "spline" else 1 / 200
+    tracks = observe("A", hours, cells, np.arange(0, hours[-1], interval)).assign(sd=1.0)
+    raster = write_raster(tmp_path / "z.tif", habitat)
+    result = fit(tracks, raster, dmove.CTDS("z + grad(z) + persistence", path=path))
+
     beta = rows_of(result, "beta")
     errors = (beta["mean"] - pd.Series(truth)) / beta["sd"]
     assert not result.problems
@@ -87,53 +108,64 @@ def test_with_static_terms_time_is_spent_as_exp_of_minus_xb(fit, tmp_path):
     habitat = field(5, 0.5, rng)
     hours, cells = ctds_walk(habitat, 12_000, rng, static=0.7)
     raster = write_raster(tmp_path / "z.tif", habitat)
-    movement = fit(observe("A", hours, cells, np.arange(0, hours[800], 0.005)), raster, dmove.CTDS("z", path="linear"))
-    selection = fit(observe("A", hours, cells, np.arange(0, hours[-1], 40)), raster, dmove.RSF("z", domain="raster"))
-    rate, use = rows_of(movement, "beta").loc["z"], rows_of(selection, "beta").loc["z"]
+    dense = observe("A", hours, cells, np.arange(0, hours[800], 0.005))
+    sparse = observe("A", hours, cells, np.arange(0, hours[-1], 40))
+    movement = fit(dense, raster, dmove.CTDS("z", path="linear"))
+    selection = fit(sparse, raster, dmove.RSF("z", domain="raster"))
+
+    rate = rows_of(movement, "beta").loc["z"]
+    use = rows_of(selection, "beta").loc["z"]
     assert abs(rate["mean"] + use["mean"]) < 3 * np.hypot(rate["sd"], use["sd"]) < rate["mean"]
 
 
-MOVES = np.array([[30, 55, 100, 180], [60, 90, 150, 300], [20, 25, 70, 110]])  # animals by paths, each in 100 hours
+# The moves made in 100 hours, as animals by paths.
+MOVES = np.array([[30, 55, 100, 180], [60, 90, 150, 300], [20, 25, 70, 110]])
 
 
-def rate_only(moves, rng):
-    paths = [PathRows(Rows(np.ones((1, n)), np.ones(n)), Rows(np.ones((1, 1)), np.array([100.0]))) for n in moves]
+def fit_rate_only(moves, rng):
+    """Return the fit of an intercept alone to paths with these numbers of moves."""
+    exposed = Rows(np.ones((1, 1)), np.array([100.0]))
+    paths = [PathRows(Rows(np.ones((1, count)), np.ones(count)), exposed) for count in moves]
     return fit_paths(("Intercept",), np.array([True]), paths, 20_000, rng)
+
+
+def largest_quantile_error(draws, effective_size, reference, weights):
+    """Return the largest error of the draws' quantiles against a weighted reference, in Monte Carlo SEs."""
+    reference_size = 1 / np.square(weights).sum()
+    return np.abs(quantile_errors(draws, effective_size, reference, weights, reference_size)).max()
 
 
 @pytest.mark.parametrize("route", ["resample", "joint"])
 @pytest.mark.slow
 def test_both_routes_sample_the_mixture_where_path_variance_dominates(route):
     rng = np.random.default_rng(0)
-    animals, shares = zip(*(rate_only(moves, rng) for moves in MOVES), strict=True)
+    fits = [fit_rate_only(moves, rng) for moves in MOVES]
+    animals, shares = zip(*fits, strict=True)
     assert np.min(shares) > 0.9
     prior = dmove.Prior(mu_sd=1, sigma_scale=0.3, standardize=False)
     model = Hierarchy(animals, ["Intercept"], prior, Predictors(np.zeros((3, 0))))
     result = pool_animals(model, Sampling(route=route), rng)
 
+    # The reference is importance sampling from the prior.
     size = 1_000_000
-    mu, sigma = rng.normal(0, 1, size), np.abs(0.3 * rng.standard_t(2, size))
+    mu = rng.normal(0, 1, size)
+    sigma = np.abs(0.3 * rng.standard_t(2, size))
     beta = (mu + sigma * rng.standard_normal((3, size))).clip(-30, 30)
     by_path = MOVES[:, :, None] * (beta[:, None] + np.log(100)) - 100 * np.exp(beta[:, None])
+    references = [("mu", (0,), mu), ("sigma", (0,), sigma)]
+    references += [("beta", (animal, 0), beta[animal]) for animal in range(3)]
 
     def error(log_likelihood):
         weights = special.softmax(log_likelihood.sum(axis=0))
-        pairs = [("mu", 0, mu), ("sigma", 0, sigma), *(("beta", (n, 0), beta[n]) for n in range(3))]
-        return max(
-            np.abs(
-                quantile_errors(
-                    result.quantities[name].draws[:, :, *np.atleast_1d(at)],
-                    result.effective_size(name)[at],
-                    known,
-                    weights,
-                    1 / np.square(weights).sum(),
-                )
-            ).max()
-            for name, at, known in pairs
-        )
+        errors = []
+        for name, index, reference in references:
+            draws = result.quantities[name].draws[:, :, *index]
+            errors.append(largest_quantile_error(draws, result.effective_size(name)[index], reference, weights))
+        return max(errors)
 
     # Under a flat prior, each path's likelihood integrates to Gamma(moves).
-    assert error(special.logsumexp(by_path - special.gammaln(MOVES)[..., None], axis=1)) < LIMIT
+    log_evidence = special.gammaln(MOVES)[..., None]
+    assert error(special.logsumexp(by_path - log_evidence, axis=1)) < LIMIT
     assert error(by_path.mean(axis=1)) > LIMIT
     assert error(special.logsumexp(by_path, axis=1)) > LIMIT
 
@@ -147,84 +179,104 @@ VISITS = np.array(
 )
 
 
-def visiting(hours, moves, rare_hours, rare_moves):
-    classes, exposure = np.array([[1.0, 1], [0, 1]]), np.array([hours, rare_hours])
+def two_class_rows(hours, moves, rare_hours, rare_moves):
+    """Return the rows of one of the paths in VISITS."""
+    classes = np.array([[1.0, 1], [0, 1]])
+    exposure = np.array([hours, rare_hours])
     used = classes.repeat([int(moves), int(rare_moves)], axis=1)
-    return PathRows(Rows(used, np.ones(used.shape[1])), Rows(classes[:, exposure > 0], exposure[exposure > 0]))
+    is_met = exposure > 0
+    return PathRows(Rows(used, np.ones(used.shape[1])), Rows(classes[:, is_met], exposure[is_met]))
+
+
+def two_class_log_likelihood(b, hours, moves, rare_hours, rare_moves):
+    """Return the log-likelihood of one of the paths in VISITS, at each row of b."""
+    log_rates = np.minimum([b[:, 0], b.sum(axis=1)], 50)
+    return np.array([moves, rare_moves]) @ log_rates - np.array([hours, rare_hours]) @ np.exp(log_rates)
 
 
 def test_the_joint_route_weighs_paths_that_inform_different_terms():
-    rng, terms = np.random.default_rng(0), ("Intercept", "rare")
-    paths = [[visiting(*path) for path in animal] for animal in VISITS]
-    animals = [fit_paths(terms, np.ones(2, dtype=bool), own, 80_000, rng)[0] for own in paths]
+    rng = np.random.default_rng(0)
+    terms = ("Intercept", "rare")
+    animals = []
+    for visits in VISITS:
+        paths = [two_class_rows(*path) for path in visits]
+        animals.append(fit_paths(terms, np.ones(2, dtype=bool), paths, 80_000, rng)[0])
     model = Hierarchy(animals, terms, dmove.Prior(mu_sd=1, sigma_scale=0.5), Predictors(np.zeros((2, 0))))
     result = pool_animals(model, Sampling(route="joint", draws=2500), rng)
 
-    def log_likelihood(b, hours, moves, rare_hours, rare_moves):
-        rates = np.minimum([b[:, 0], b.sum(axis=1)], 50)
-        return np.array([moves, rare_moves]) @ rates - np.array([hours, rare_hours]) @ np.exp(rates)
+    # The reference is importance sampling from the prior, with each path's evidence summed on a lattice.
+    from_prior = exact.reported(exact.from_prior(1_000_000, 2, 2, rng, half_t=0.5))
+    axes = np.meshgrid(np.linspace(-4, 3, 200), np.linspace(-60, 60, 1500))
+    lattice = np.stack(axes, axis=-1).reshape(-1, 2)
 
-    known = exact.reported(exact.from_prior(1_000_000, 2, 2, rng, half_t=0.5))
-    lattice = np.stack(np.meshgrid(np.linspace(-4, 3, 200), np.linspace(-60, 60, 1500)), axis=-1).reshape(-1, 2)
+    def log_mixture(animal, divide_by_evidence):
+        log_prior = animals[animal].working_prior(lattice)
+        by_path = []
+        for path in VISITS[animal]:
+            log_likelihood = two_class_log_likelihood(from_prior["beta"][:, animal], *path)
+            if divide_by_evidence:
+                log_likelihood -= special.logsumexp(two_class_log_likelihood(lattice, *path) + log_prior)
+            by_path.append(log_likelihood)
+        return special.logsumexp(by_path, axis=0)
 
-    def error(divided):
-        total = 0
-        for animal, visits, beta in zip(animals, VISITS, known["beta"].transpose(1, 0, 2), strict=True):
-            log_prior = animal.working_prior(lattice)
-            evidence = [special.logsumexp(log_likelihood(lattice, *path) + log_prior) for path in visits]
-            by_path = np.array([log_likelihood(beta, *path) for path in visits]) - divided * np.c_[evidence]
-            total += special.logsumexp(by_path, axis=0)
-        weights = special.softmax(total)
-        return max(
-            np.abs(quantile_errors(own, size, values, weights, 1 / np.square(weights).sum())).max()
-            for name in ("mu", "sigma", "beta")
-            for own, size, values in zip(
-                result.quantities[name].draws.reshape(10_000, -1).T,
-                result.effective_size(name).ravel(),
-                known[name].reshape(1_000_000, -1).T,
-                strict=True,
-            )
-        )
+    def error(divide_by_evidence):
+        weights = special.softmax(log_mixture(0, divide_by_evidence) + log_mixture(1, divide_by_evidence))
+        errors = []
+        for name in ("mu", "sigma", "beta"):
+            draws = result.quantities[name].draws.reshape(10_000, -1)
+            reference = from_prior[name].reshape(1_000_000, -1)
+            for index, size in enumerate(result.effective_size(name).ravel()):
+                errors.append(largest_quantile_error(draws[:, index], size, reference[:, index], weights))
+        return max(errors)
 
     assert result.converged
-    assert error(divided=True) < LIMIT < error(divided=False)
+    assert error(divide_by_evidence=True) < LIMIT < error(divide_by_evidence=False)
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e12])
 def test_scant_paths_in_extreme_units_give_finite_draws(unit):
     """Such paths leave terms free or collinear, and the prior, which is not standardized, is far from their scale."""
-    terms, indicator = ("Intercept", "size", "rare", "rarer"), np.array([True, False, True, True])
+    terms = ("Intercept", "size", "rare", "rarer")
+    indicator = np.array([True, False, True, True])
 
-    def scant(rng):
-        cells, moves = rng.choice([1, 2, 3, 20]), rng.choice([0, 3, 150])
+    def scant_path(rng):
+        cells = rng.choice([1, 2, 3, 20])
+        moves = rng.choice([0, 3, 150])
         kind = rng.integers(3, size=cells)
         rows = np.array([np.ones(cells), unit * rng.lognormal(0, 1, cells), kind == 1, kind == 2])
-        return PathRows(Rows(rows[:, rng.integers(cells, size=moves)], np.ones(moves)), Rows(rows, np.ones(cells)))
+        used = rows[:, rng.integers(cells, size=moves)]
+        return PathRows(Rows(used, np.ones(moves)), Rows(rows, np.ones(cells)))
 
     for rng in np.random.default_rng(0).spawn(12):
-        animals = [fit_paths(terms, indicator, [scant(rng) for _ in range(3)], 300, rng)[0] for _ in range(3)]
+        animals = []
+        for _ in range(3):
+            paths = [scant_path(rng) for _ in range(3)]
+            animals.append(fit_paths(terms, indicator, paths, 300, rng)[0])
         model = Hierarchy(animals, terms, dmove.Prior(standardize=False), Predictors(np.zeros((3, 0))))
         result = pool_animals(model, Sampling(chains=2, draws=20, route="joint"), rng)
         assert np.isfinite(result.quantities["beta"].draws).all()
 
 
 def noisy_study(tmp_path):
+    """Return the tracks of three animals, with errors of half a cell, and their raster."""
     rng = np.random.default_rng(2)
-    habitat, tracks = field(60, 2, rng), []
+    habitat = field(60, 2, rng)
+    tracks = []
     for animal in "ABC":
         hours, cells = ctds_walk(habitat, 150, rng, static=0.5)
         fixes = observe(animal, hours, cells, np.arange(0, hours[-1], 0.5))
-        tracks.append(
-            fixes.assign(
-                x=fixes["x"] + rng.normal(0, 50, len(fixes)), y=fixes["y"] + rng.normal(0, 50, len(fixes)), sd=50
-            )
-        )
+        x = fixes["x"] + rng.normal(0, 50, len(fixes))
+        y = fixes["y"] + rng.normal(0, 50, len(fixes))
+        tracks.append(fixes.assign(x=x, y=y, sd=50))
     return pd.concat(tracks), write_raster(tmp_path / "z.tif", habitat)
 
 
 def test_the_routes_agree_on_imputed_paths_whose_share_is_reported(fit, tmp_path):
-    arguments = (*noisy_study(tmp_path), dmove.CTDS("z", path="spline"))
-    resampled, joint = (fit(*arguments, stage_two=route) for route in ("resample", "joint"))
+    tracks, raster = noisy_study(tmp_path)
+    model = dmove.CTDS("z", path="spline")
+    resampled = fit(tracks, raster, model, stage_two="resample")
+    joint = fit(tracks, raster, model, stage_two="joint")
+
     animals = joint.animals()
     assert animals["path_share[Intercept]"].between(0.2, 0.9).all()
     assert (animals["path_error"] < 0.15).all()
@@ -233,9 +285,7 @@ def test_the_routes_agree_on_imputed_paths_whose_share_is_reported(fit, tmp_path
 
 
 def test_a_class_that_is_never_left_is_not_called_unused(fit, tmp_path):
-    tracks = fixes_at("A", np.zeros(8), [0, 1, 0, 1, 2, 3, 3, 3]).assign(
-        time=START + pd.to_timedelta(np.arange(8), unit="h")
-    )
+    tracks = fixes_at("A", np.zeros(8), [0, 1, 0, 1, 2, 3, 3, 3]).assign(time=at_hours(np.arange(8)))
     raster = write_raster(tmp_path / "cover.tif", [[1, 1, 1, 2]] * 2)
     result = fit(tracks, raster, dmove.CTDS("C(cover, base=1)", path="linear"), draws=20)
     assert rows_of(result, "beta").loc["cover[2]", "flag"] == "never left"
@@ -246,36 +296,59 @@ def test_small_cells_and_few_paths_get_warnings(tmp_path):
     tracks.to_csv(tmp_path / "tracks.csv", index=False)
     options = ["--formula", "z", "--cell-size", "20", "--imputations", "2", "--draws", "20", "--out", tmp_path / "run"]
     result = run("fit", "ctds", tmp_path / "tracks.csv", "--raster", raster, *options, status=3)
-    for expected in ("small beside the location error for A", "and the distance between fixes for A", "Too few paths"):
-        assert expected in result.stderr
+
+    assert "small beside the location error for A" in result.stderr
+    assert "and the distance between fixes for A" in result.stderr
+    assert "Too few paths" in result.stderr
     assert result.stderr.count("--cell-size") == 1
     assert "Time left out" in result.stdout
 
 
 @pytest.mark.parametrize("as_grid", [False, True])
 def test_a_long_track_over_the_antimeridian_gets_a_metric_grid(fit, tmp_path, as_grid):
-    lon, lat, _ = pyproj.Geod(ellps="WGS84").fwd(*np.array([[165.0, 50, 90]] * 101).T, np.arange(101) * 20_000)
-    tracks = pd.DataFrame(
-        {"id": "A", "lon": lon, "lat": lat, "time": START + pd.to_timedelta(np.arange(101), unit="h")}
-    )
-    raster = write_raster(
-        tmp_path / "lon.tif",
-        np.tile(np.arange(150.25, 210, 0.5), (60, 1)),
-        "EPSG:4326",
-        Affine(0.5, 0, 150, 0, -0.5, 65),
-    )
-    result = fit(
-        tracks,
-        dmove.ingest(raster, tmp_path / "grid") if as_grid else raster,
-        dmove.CTDS("grad(lon)", path="linear"),
-        draws=20,
-    )
-    facts, cells = result.animals().iloc[0], result.record["inputs"]["cells"]
+    """The animal sets out eastwards from 165 E, 50 N, and goes 20 km in each of 100 hours."""
+    hours = np.arange(101)
+    start_lon, start_lat, bearing = np.array([[165.0, 50, 90]] * len(hours)).T
+    lon, lat, _ = pyproj.Geod(ellps="WGS84").fwd(start_lon, start_lat, bearing, hours * 20_000)
+    tracks = pd.DataFrame({"id": "A", "lon": lon, "lat": lat, "time": at_hours(hours)})
+    longitudes = np.tile(np.arange(150.25, 210, 0.5), (60, 1))
+    covariates = write_raster(tmp_path / "lon.tif", longitudes, "EPSG:4326", Affine(0.5, 0, 150, 0, -0.5, 65))
+    if as_grid:
+        covariates = dmove.ingest(covariates, tmp_path / "grid")
+    result = fit(tracks, covariates, dmove.CTDS("grad(lon)", path="linear"), draws=20)
+
+    facts = result.animals().iloc[0]
+    cells = result.record["inputs"]["cells"]
     assert lon.min() < -160
     assert cells["width"] == cells["height"] == 45_000
     assert facts["time_left_out"] == 0
     assert 2000 / 45 - 1 <= facts["moves"] <= 1.42 * 2000 / 45
     assert rows_of(result, "beta").loc["grad(lon)", "q25"] > 0
+
+
+@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
+def test_a_huge_map_of_use_is_cut_to_its_paths_and_keeps_their_values(fit, tmp_path, client, monkeypatch):
+    rng = np.random.default_rng(3)
+    habitat = field(80, 2, rng)
+    habitat[37:39, 35:45] = np.nan
+    hours, cells = ctds_walk(habitat, 60, rng, static=0.5)
+    tracks = observe("A", hours, cells, np.arange(0, hours[-1], 0.2))
+    result = fit(tracks, write_raster(tmp_path / "z.tif", habitat), dmove.CTDS("z", path="linear"), draws=20)
+
+    options = {"steps": 30, "paths": 36, "client": client}
+    whole_path = result.simulate(tmp_path / "whole.tif", **options)
+    monkeypatch.setattr(use_map, "MAX_WHOLE_MAP_CELLS", 0)
+    cut_path = result.simulate(tmp_path / "cut.tif", **options)
+
+    with rasterio.open(whole_path) as whole, rasterio.open(cut_path) as cut:
+        assert cut.width < whole.width
+        assert cut.height < whole.height
+        assert cut.descriptions == whole.descriptions
+        values = cut.read()
+        window = whole.window(*cut.bounds).round_offsets().round_lengths()
+        assert np.array_equal(values, whole.read(window=window), equal_nan=True)
+    assert np.isnan(values).any()
+    assert np.nansum(values[0]) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""CTDS with hidden paths: its estimates under location error, its barriers, its drawn paths, and its stored runs."""
+
 import re
 import shutil
 import warnings
@@ -19,13 +21,26 @@ from dmove.landscape.reading.grid import Grid
 
 TRUTH = pd.Series({"Intercept": -1.0, "z": 0.6, "grad(z)": 0.5, "persistence": 0.6})
 FORMULA = "z + grad(z) + persistence"
+STORES = Path(__file__).parents[1] / "runs/stores"
+NO_DATA = -9999
 
 
-def misfit(fit):
-    """The chi-square of the one animal's estimates."""
+def chi_square(fit):
+    """Return the squared Mahalanobis distance of the one animal's estimates from the truth."""
     draws = draws_of(fit).reshape(-1, len(TRUTH))
-    miss = draws.mean(axis=0) - TRUTH.to_numpy()
-    return miss @ np.linalg.solve(np.cov(draws, rowvar=False), miss)
+    error = draws.mean(axis=0) - TRUTH.to_numpy()
+    return error @ np.linalg.solve(np.cov(draws, rowvar=False), error)
+
+
+def hourly(rows, columns):
+    """Return one animal's fixes in these cells, an hour apart and with errors of a metre."""
+    time = START + pd.to_timedelta(np.arange(len(rows)), unit="h")
+    return fixes_at("A", rows, columns).assign(time=time, sd=1.0)
+
+
+def has_warning(result, phrase):
+    """Return whether one of the run's warnings holds the phrase."""
+    return any(phrase in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(("per_move", "sd", "anywhere"), [(2, 1.0, True), (0.4, 0.05, True), (2, 0.3, False)])
@@ -34,37 +49,50 @@ def test_noisy_or_sparse_fixes_give_back_what_imputed_paths_miss(fit, tmp_path, 
     habitat = field(60, 2, rng)
     habitat[24:26, 15:45] = np.nan
     hours, cells = ctds_walk(habitat, 700, rng, *TRUTH)
-    fixes = observe("A", hours, cells, np.linspace(0, hours[-1], int(700 * per_move)), rng if anywhere else None)
-    study = blurred(fixes, sd, rng), write_raster(tmp_path / "z.tif", habitat)
-    hidden, imputed = fit(*study, dmove.CTDS(FORMULA)), fit(*study, dmove.CTDS(FORMULA, imputations=10))
-    assert (hidden.record["model"]["path"], imputed.record["model"]["path"]) == ("hidden", "spline")
+    at = np.linspace(0, hours[-1], int(700 * per_move))
+    fixes = blurred(observe("A", hours, cells, at, rng if anywhere else None), sd, rng)
+    raster = write_raster(tmp_path / "z.tif", habitat)
+    hidden = fit(fixes, raster, dmove.CTDS(FORMULA))
+    imputed = fit(fixes, raster, dmove.CTDS(FORMULA, imputations=10))
+
+    assert hidden.record["model"]["path"] == "hidden"
+    assert imputed.record["model"]["path"] == "spline"
     assert not hidden.problems
-    assert misfit(hidden) < stats.chi2.ppf(0.999, 4) < misfit(imputed)
+    assert chi_square(hidden) < stats.chi2.ppf(0.999, 4) < chi_square(imputed)
 
 
 @pytest.fixture(scope="module")
 def coast(tmp_path_factory, client):
-    """Three animals about an island, with a class, a gap and a gross outlier each. The shore cuts through cells."""
-    rng, folder = np.random.default_rng(1), tmp_path_factory.mktemp("coast")
-    z, cover = field(24, 2, rng), 1 + (field(24, 1, rng) > 0.3)
+    """Return a folder with a run of three animals about an island, whose shore cuts through cells.
+
+    The formula has a class, and each track has a gap and a gross outlier.
+    """
+    rng = np.random.default_rng(1)
+    folder = tmp_path_factory.mktemp("coast")
+    z = field(24, 2, rng)
     z[6:10, 6:18] = np.nan
+    cover = 1 + (field(24, 1, rng) > 0.3)
+    log_rate = 0.4 * z + 0.8 * (cover == 2)
+
     animals = []
     for animal in "ABC":
-        hours, cells = ctds_walk(np.where(np.isnan(z), np.nan, 0.4 * z + 0.8 * (cover == 2)), 200, rng, static=1)
+        hours, cells = ctds_walk(log_rate, 200, rng, static=1)
         at = np.delete(np.linspace(0, hours[-1], 330), slice(100, 130))
         fixes = blurred(observe(animal, hours, cells, at, rng), 0.4, rng)
         fixes.loc[50, "x"] += 60 * CELL
         animals.append(fixes)
     pd.concat(animals).to_csv(folder / "tracks.csv", index=False)
-    fine = {name: np.kron(values, np.ones((4, 4))) for name, values in {"z": z, "cover": cover}.items()}
-    fine["z"][40:43, 24:72] = np.nan
-    fine["z"] = np.nan_to_num(fine["z"], nan=-9999)
-    raster = write_raster(folder / "fine.tif", fine, transform=rasterio.Affine(CELL / 4, 0, LEFT, 0, -CELL / 4, TOP))
-    grid = dmove.ingest(raster, folder / "grid.zarr", cell_size=CELL, nodata={"z": -9999})
+
+    fine_z = np.kron(z, np.ones((4, 4)))
+    fine_z[40:43, 24:72] = np.nan
+    layers = {"z": np.nan_to_num(fine_z, nan=NO_DATA), "cover": np.kron(cover, np.ones((4, 4)))}
+    transform = rasterio.Affine(CELL / 4, 0, LEFT, 0, -CELL / 4, TOP)
+    raster = write_raster(folder / "fine.tif", layers, transform=transform)
+    grid = dmove.ingest(raster, folder / "grid.zarr", cell_size=CELL, nodata={"z": NO_DATA})
+
+    model = dmove.CTDS("z + C(cover, base=1)")
     with pytest.warns(dmove.DmoveWarning):
-        dmove.fit(
-            folder / "tracks.csv", grid, dmove.CTDS("z + C(cover, base=1)"), out=folder / "run.zarr", client=client
-        )
+        dmove.fit(folder / "tracks.csv", grid, model, out=folder / "run.zarr", client=client)
         dmove.paths(folder / "run.zarr", "1h", draws=1)
     return folder
 
@@ -72,33 +100,43 @@ def coast(tmp_path_factory, client):
 def test_the_routes_agree_and_every_result_can_be_had(coast, client, tmp_path):
     result = dmove.open(coast / "run.zarr")
     # These animals are all alike, which resampling cannot serve unless the prior holds them apart, as the paper's does.
-    routes = [dmove.pool(result, prior="paper", stage_two=route, client=client) for route in ("resample", "joint")]
-    reference = {name: draws_of(routes[1], name).reshape(4000, -1) for name in ("mu", "sigma", "beta")}
-    assert worst_error(routes[0], reference, reference_size=routes[1].summary()["ess_bulk"].min()) < LIMIT
+    resampled = dmove.pool(result, prior="paper", stage_two="resample", client=client)
+    joint = dmove.pool(result, prior="paper", stage_two="joint", client=client)
+    reference = {name: draws_of(joint, name).reshape(4000, -1) for name in ("mu", "sigma", "beta")}
+    assert worst_error(resampled, reference, reference_size=joint.summary()["ess_bulk"].min()) < LIMIT
+
     beta = rows_of(result, "beta")
-    assert (
-        np.abs(beta["mean"] - beta.index.map({"Intercept": -1, "z": 0.4, "cover[2]": 0.8})) < LIMIT * beta["sd"]
-    ).all()
+    truth = beta.index.map({"Intercept": -1, "z": 0.4, "cover[2]": 0.8})
+    assert (np.abs(beta["mean"] - truth) < LIMIT * beta["sd"]).all()
+
     animals = result.animals()
     assert (animals["likelihood_error"] < 0.05).all()
-    assert (list(animals["outliers"]), list(animals["cuts_at_barriers"])) == ([1, 1, 1], [0, 0, 0])
+    assert list(animals["outliers"]) == [1, 1, 1]
+    assert list(animals["cuts_at_barriers"]) == [0, 0, 0]
     assert animals["time_left_out"].to_numpy() == pytest.approx(31 / 329, abs=1e-3)
     assert (result.validate(client=client)["rank_correlation"] > 0.5).all()
     assert "hidden state" in Path(result.report(tmp_path / "report.html")).read_text()
 
 
 def test_a_runs_paths_keep_off_barriers_even_within_a_cell(coast, tmp_path):
-    def share_on_land(source, *more):
-        said = run("paths", source, "--at", "20min", "--draws", 9, "--out", tmp_path / "paths.csv", *more).stderr
-        drawn = table((tmp_path / "paths.csv").read_text())
-        with rasterio.open(coast / "fine.tif") as raster:
-            row, column = np.clip(rasterio.transform.rowcol(raster.transform, drawn["x"], drawn["y"]), 0, 95)
-            return (raster.read(1)[row, column] == -9999).mean(), said, drawn
+    def draw_paths(source, *more):
+        out = tmp_path / "paths.csv"
+        said = run("paths", source, "--at", "20min", "--draws", 9, "--out", out, *more).stderr
+        return table(out.read_text()), said
 
-    assert share_on_land(coast / "tracks.csv")[0] > 0.02
-    share, said, drawn = share_on_land(coast / "run.zarr", "--exclude", "C", "--plot", tmp_path / "paths.png")
-    assert share == 0
-    assert (set(drawn["animal"]), set(drawn["draw"])) == ({"A", "B"}, set(range(9)))
+    def share_on_land(drawn):
+        with rasterio.open(coast / "fine.tif") as raster:
+            cells = rasterio.transform.rowcol(raster.transform, drawn["x"], drawn["y"])
+            row, column = np.clip(cells, 0, 95)
+            return (raster.read(1)[row, column] == NO_DATA).mean()
+
+    splines, _ = draw_paths(coast / "tracks.csv")
+    assert share_on_land(splines) > 0.02
+
+    drawn, said = draw_paths(coast / "run.zarr", "--exclude", "C", "--plot", tmp_path / "paths.png")
+    assert share_on_land(drawn) == 0
+    assert set(drawn["animal"]) == {"A", "B"}
+    assert set(drawn["draw"]) == set(range(9))
     assert set(pd.to_datetime(drawn["time"]).dt.minute) == {0, 20, 40}
     assert "no path at some of the times" in said
     assert "outliers: A (1), B (1)" in said
@@ -110,34 +148,39 @@ def test_a_runs_paths_cover_the_true_cells(fit, tmp_path):
     habitat = field(40, 2, rng)
     hours, cells = ctds_walk(habitat, 400, rng, *TRUTH)
     at = np.linspace(0, hours[-1], 601)
-    fixes, truth = (
-        blurred(observe("A", hours, cells, at[::2], rng), 0.5, rng),
-        observe("A", hours, cells, at[1::2], rng),
-    )
+    fixes = blurred(observe("A", hours, cells, at[::2], rng), 0.5, rng)
+    truth = observe("A", hours, cells, at[1::2], rng)
     result = fit(fixes, write_raster(tmp_path / "z.tif", habitat), dmove.CTDS(FORMULA))
-    drawn = dmove.paths(result, truth[["id", "time"]], draws=200)
-    drawn, true = (np.floor(each["x"].to_numpy() / CELL) for each in (drawn, truth))
-    drawn = drawn.reshape(200, -1)
-    ranks = (drawn < true).mean(axis=0) + rng.random(len(true)) * (drawn == true).mean(axis=0)
+    paths = dmove.paths(result, truth[["id", "time"]], draws=200)
+
+    drawn_column = np.floor(paths["x"].to_numpy() / CELL).reshape(200, -1)
+    true_column = np.floor(truth["x"].to_numpy() / CELL)
+    below = (drawn_column < true_column).mean(axis=0)
+    tied = (drawn_column == true_column).mean(axis=0)
+    ranks = below + rng.random(len(true_column)) * tied
     # Neighbouring times are correlated, so only every third counts.
     assert stats.kstest(ranks[::3], "uniform").pvalue > 0.001
-    assert drawn.std(axis=0).mean() < 1
+    assert drawn_column.std(axis=0).mean() < 1
 
 
 def test_a_runs_paths_come_in_the_tracks_own_coordinates(fit, tmp_path):
     tracks = hourly([3, 3, 4, 5, 5, 6, 6, 5], [2, 3, 3, 3, 4, 4, 5, 5])
-    lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(tracks.pop("x"), tracks.pop("y"))
+    to_degrees = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True)
+    lon, lat = to_degrees.transform(tracks.pop("x"), tracks.pop("y"))
     raster = write_raster(tmp_path / "z.tif", field(12, 1, np.random.default_rng(0)))
     result = fit(tracks.assign(lon=lon, lat=lat), raster, dmove.CTDS("focal(z, 150)"), draws=20)
+
     drawn = dmove.paths(result, draws=10, summary=True)
     assert drawn[["x", "y"]].to_numpy() == pytest.approx(np.column_stack([lon, lat]), abs=5e-5)
 
 
-def test_a_run_of_format_3_opens_whole(tmp_path, client):
-    """The archive has a run with hidden paths, as it was first written."""
-    shutil.unpack_archive(Path(__file__).parents[1] / "runs/stores/format-3.zip", tmp_path)
-    result, expected = dmove.open(tmp_path / "run.zarr"), table((tmp_path / "summary.csv").read_text())
+def test_a_run_of_format_4_with_hidden_paths_opens_whole(tmp_path, client):
+    """The archive has a run of two animals and its summary, as the release of format 4 wrote them."""
+    shutil.unpack_archive(STORES / "format-4-ctds.zip", tmp_path)
+    result = dmove.open(tmp_path / "run.zarr")
+    expected = table((tmp_path / "summary.csv").read_text())
     assert result.summary()["mean"].to_numpy() == pytest.approx(expected["mean"].to_numpy())
+
     with pytest.warns(dmove.DmoveWarning, match="Fewer than 3 animals"):
         pooled = dmove.pool(result, stage_two="joint", draws=1000, client=client)
     assert not pooled.problems
@@ -145,80 +188,92 @@ def test_a_run_of_format_3_opens_whole(tmp_path, client):
 
 
 def test_what_a_run_cannot_give_is_refused(coast, study, tmp_path):
+    def refusal(*arguments):
+        return run("paths", *arguments, "--out", tmp_path / "paths.csv", status=2).stderr
+
     run(*study.command())
-    out = ["--out", tmp_path / "paths.csv"]
-    assert "has no paths" in run("paths", study.out, *out, status=2).stderr
-    assert "Give it alone" in run("paths", coast / "run.zarr", "--thin", "2h", *out, status=2).stderr
-    assert "no animal 'D'" in run("paths", coast / "run.zarr", "--exclude", "D", *out, status=2).stderr
-
-
-def hourly(rows, columns):
-    return fixes_at("A", rows, columns).assign(time=START + pd.to_timedelta(np.arange(len(rows)), unit="h"), sd=1.0)
+    assert "has no paths" in refusal(study.out)
+    assert "Give it alone" in refusal(coast / "run.zarr", "--thin", "2h")
+    assert "no animal 'D'" in refusal(coast / "run.zarr", "--exclude", "D")
 
 
 @pytest.mark.parametrize("opening", [True, False])
 def test_a_walk_goes_round_a_wall_and_is_cut_where_it_cannot(fit, tmp_path, opening):
     z = np.tile(np.arange(12.0) % 3, (14, 1))
-    z[: 9 if opening else None, 5] = np.nan
+    wall_length = 9 if opening else len(z)
+    z[:wall_length, 5] = np.nan
     tracks = hourly([1, 2, 2, 1, 2, 2, 1, 2, 1, 2], [3, 3, 4, 4, 4, 6, 6, 7, 7, 6])
     result = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20)
+
     facts = result.animals().iloc[0]
     assert facts["cuts_at_barriers"] == (not opening)
-    assert any("leave no way" in each for each in result.warnings) == (not opening)
+    assert has_warning(result, "leave no way") == (not opening)
     assert (facts["moves"] > 16 + 8) == opening
 
 
 def test_time_off_the_raster_is_left_out(fit, tmp_path):
-    columns = np.concatenate([np.arange(20) % 4, np.arange(4, 24), np.arange(24, 4, -1), np.arange(20) % 4])
+    at_home = np.arange(20) % 4
+    columns = np.concatenate([at_home, np.arange(4, 24), np.arange(24, 4, -1), at_home])
     raster = write_raster(tmp_path / "z.tif", np.tile(np.arange(6.0), (5, 1)))
-    result = fit(hourly(2 + 0 * columns, columns), raster, dmove.CTDS("z"), draws=20)
+    result = fit(hourly(np.full(len(columns), 2), columns), raster, dmove.CTDS("z"), draws=20)
+
     assert result.animals()["time_left_out"][0] == pytest.approx((columns > 5).mean(), abs=0.02)
-    assert any("on unusable cells" in each for each in result.warnings)
+    assert has_warning(result, "on unusable cells")
 
 
 def test_a_haul_out_beside_the_water_is_left_out(fit, tmp_path):
     z = np.tile(np.arange(8.0), (8, 1))
     z[:, 0] = np.nan
-    columns = np.concatenate([1 + np.arange(20) % 3, np.full(20, 0.2), 1 + np.arange(20) % 3])
-    result = fit(
-        hourly(3 + np.arange(60) // 30, columns), write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20
-    )
-    assert result.animals()[["time_left_out", "outliers"]].to_numpy()[0] == pytest.approx([21 / 59, 0], abs=1e-4)
+    at_sea = 1 + np.arange(20) % 3
+    columns = np.concatenate([at_sea, np.full(20, 0.2), at_sea])
+    tracks = hourly(3 + np.arange(60) // 30, columns)
+    result = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20)
+
+    facts = result.animals().iloc[0]
+    assert facts["time_left_out"] == pytest.approx(21 / 59, abs=1e-4)
+    assert facts["outliers"] == 0
 
 
 def test_paths_keep_within_a_map_of_polygons(fit, tmp_path):
-    sea = shapely.box(LEFT, TOP - 800, LEFT + 800, TOP) - shapely.box(LEFT, TOP - 440, LEFT + 500, TOP - 360)
-    halves = [sea & shapely.box(LEFT + 400 * n, TOP - 800, LEFT + 400 * n + 400, TOP) for n in range(2)]
+    spit = shapely.box(LEFT, TOP - 440, LEFT + 500, TOP - 360)
+    sea = shapely.box(LEFT, TOP - 800, LEFT + 800, TOP) - spit
+    halves = [sea & shapely.box(west, TOP - 800, west + 400, TOP) for west in (LEFT, LEFT + 400)]
     geopandas.GeoDataFrame({"z": [1.0, 2.0]}, geometry=halves, crs=CRS).to_file(tmp_path / "sea.gpkg")
     rng = np.random.default_rng(0)
     tracks = hourly(rng.integers(3, 5, 40), np.abs(np.arange(40) % 12 - 6)).assign(sd=60.0)
     grid = dmove.ingest({"z": dmove.Classes(tmp_path / "sea.gpkg", "z")}, tmp_path / "grid", cell_size=CELL)
     result = fit(tracks, grid, dmove.CTDS("z"), draws=20)
+
     drawn = dmove.paths(result, draws=8)
-    assert any("partly barrier" in each for each in result.warnings)
+    assert has_warning(result, "partly barrier")
     assert shapely.intersects_xy(sea, drawn["x"], drawn["y"]).all()
 
 
 def test_too_costly_a_fit_is_refused_with_values_that_would_do(tmp_path):
     rng = np.random.default_rng(0)
-    hours = np.where(np.arange(3000) % 750 == 749, 200, 1)
-    place = 750 + np.cumsum(rng.normal(0, 3.5, (2, 3000)) * np.sqrt(hours), axis=1)
-    tracks = fixes_at("A", *place).assign(time=START + pd.to_timedelta(np.cumsum(hours), unit="h"))
+    gap_hours = np.where(np.arange(3000) % 750 == 749, 200, 1)
+    steps = rng.normal(0, 3.5, (2, 3000)) * np.sqrt(gap_hours)
+    rows, columns = 750 + np.cumsum(steps, axis=1)
+    tracks = fixes_at("A", rows, columns).assign(time=START + pd.to_timedelta(np.cumsum(gap_hours), unit="h"))
     tracks.to_csv(tmp_path / "tracks.csv", index=False)
     raster = write_raster(tmp_path / "z.tif", rng.random((1500, 1500)))
+
     options = ["--raster", raster, "--formula", "z + persistence", "--max-gap", "9d", "--out", tmp_path / "run"]
     said = run("fit", "ctds", tmp_path / "tracks.csv", *options, status=2).stderr
     size, gap = re.search(r"Give --cell-size (\d+), or --max-gap (\S+), which leaves out 21%", said).groups()
     assert not (tmp_path / "run").exists()
+
     for number, (cell_size, max_gap) in enumerate([(size, "9d"), (None, gap)]):
         grid = Grid(dmove.ingest(raster, tmp_path / f"grid{number}", cell_size=cell_size))
+        model = dmove.CTDS("z + persistence", max_gap=max_gap)
         with warnings.catch_warnings(record=True, action="always") as warned:
-            assert dmove.CTDS("z + persistence", max_gap=max_gap).prepare(dmove.read_tracks(tracks), grid, None).jobs
-    assert [str(each.message)[:17] for each in warned] == ["The animals cross", "Gaps of over 1h l"]
+            assert model.prepare(dmove.read_tracks(tracks), grid, None).jobs
+    assert [str(warning.message)[:17] for warning in warned] == ["The animals cross", "Gaps of over 1h l"]
 
 
 def test_a_run_from_before_hidden_paths_goes_on_with_splines(tmp_path, monkeypatch):
-    shutil.unpack_archive(Path(__file__).parents[1] / "runs/stores/format-2-ctds.zip", tmp_path)
+    """The archive has the inputs of the command below, and the run that dmove made of them in format 1."""
+    shutil.unpack_archive(STORES / "format-1-ctds.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
     before = draws_of(dmove.open("run.zarr"))
     command = ["fit", "ctds", "tracks.csv", "--raster", "z.tif", "--formula", "z", "--draws", 20, "--out", "run.zarr"]
@@ -228,5 +283,6 @@ def test_a_run_from_before_hidden_paths_goes_on_with_splines(tmp_path, monkeypat
         assert "goes on with --path spline" in said
     assert np.array_equal(draws_of(dmove.open("run.zarr")), before)
     assert "Fit it with --path hidden" in run("paths", "run.zarr", "--out", "paths.csv", status=2).stderr
+
     run(*command, "--overwrite", status=3)
     assert dmove.open("run.zarr").record["model"]["path"] == "hidden"

@@ -1,4 +1,4 @@
-"""`dmove fit ctds`."""
+"""The options of `dmove fit ctds`. Every command loads this module, so it imports nothing heavier than click."""
 
 import click
 
@@ -20,10 +20,14 @@ COMMAND = ModelCommand(
             "paths, as in the paper. 'linear' joins the fixes exactly.",
         ),
         click.option(
-            "--imputations", type=int, help="Paths for each animal. Implies --path spline, which takes 20 to 100."
+            "--imputations",
+            type=int,
+            help="Paths for each animal. Implies --path spline, which takes 20 to 100.",
         ),
         click.option(
-            "--max-gap", metavar="TIME", help="Cut tracks at longer gaps. Default: from the study's intervals."
+            "--max-gap",
+            metavar="TIME",
+            help="Cut tracks at longer gaps. Default: from the study's intervals.",
         ),
     ],
 )

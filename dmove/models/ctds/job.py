@@ -1,9 +1,10 @@
-"""What one animal's CTDS fit is made from, and what it leaves, whichever way its path is dealt with."""
+"""What one animal's CTDS fit is made from, and what it leaves, whether its path is known, imputed or hidden."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from dmove.common.errors import InputError
 from dmove.common.notices import Notice, Severity
 from dmove.formulas.columns import Choices, Column
 from dmove.formulas.formula import Formula
@@ -15,86 +16,133 @@ from dmove.models.record import Facts, HabitatDetails, layer_ranges
 from dmove.store import storage
 from dmove.store.zarr_arrays import Arrays
 
-from .move_rows import Surroundings
-from .schedule import Changes, Schedule
+from .schedule import Schedule, ScheduleSources
+from .terms import Neighbourhoods
 
-PATHS_KEPT, POINTS_KEPT = 5, 4000  # For plots.
-NO_USABLE_TIME = "Its path spends no time on usable cells. Check that the rasters cover it, or raise --max-gap."
+MAX_PLOTTED_PATHS = 5
+MAX_PLOTTED_POINTS = 4000  # Of one path, apart from the ends of its pieces.
+MAX_UNUSABLE_SHARE = 0.1  # Of the time outside gaps, without a warning.
+MIN_MOVES = 5  # Of one animal, without a warning.
+
+TIME_ON_UNUSABLE_CELLS = Notice(
+    "time-on-unusable-cells",
+    Severity.SERIOUS,
+    "Over a tenth of the time outside gaps is left out, on unusable cells, for {}. Check that the rasters cover the "
+    "study.",
+)
+FEW_MOVES = Notice(
+    "few-moves",
+    Severity.LIMITING,
+    f"Fewer than {MIN_MOVES} moves were seen for {{}}, so their estimates come mostly from the others. Consider a "
+    "smaller --cell-size.",
+)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    stage_one: StageOne
-    columns: list[Column]
-    schedule: Schedule
-    around: Surroundings
+def no_usable_time() -> InputError:
+    """Return the error for an animal that adds nothing to the likelihood."""
+    return InputError(
+        "Its path spends no time on usable cells. Check that the rasters cover it, or raise --max-gap.",
+        code="no-usable-time",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathSummary:
+    """What a fit found of an animal's path.
+
+    Attributes:
+        moves: The expected number of moves.
+        usable_hours: The expected time that counts in the likelihood.
+        visited: The cells that the animal may have visited.
+        lines: A few draws of the path, from `line_for_plots`.
+        facts, arrays, warnings: What only this way of treating the path has to store.
+    """
+
     moves: float
     usable_hours: float
-    shown: list[np.ndarray]  # From `for_plots`.
+    visited: Neighbourhoods
+    lines: list[np.ndarray]
     facts: Facts
     arrays: Arrays
-    warnings: dict[Notice, bool]  # Each with whether it applies.
+    warnings: list[Notice]
 
 
 @dataclass(frozen=True)
 class MovementJob:
+    """One animal's data and model. Its track is cut at gaps of over `max_gap` seconds."""
+
     formula: Formula
     choices: Choices
     layers: list[str]
     fixes: Fixes
     max_gap: float
-    changes: Changes
+    sources: ScheduleSources
 
     def fingerprint(self) -> str:
-        own = (each for name, each in vars(self.fixes).items() if name != "cuts" or len(each))
-        return storage.digest(*own, *self.changes.fingerprint(self.fixes))
+        """Return a checksum of all that is particular to this animal."""
+        arrays = dict(vars(self.fixes))
+        if len(self.fixes.cuts) == 0:
+            del arrays["cuts"]  # Format 1 had no cuts, and its animals must keep their keys.
+        return storage.digest(*arrays.values(), *self.sources.fingerprint(self.fixes))
 
-    def schedule(self, cells: Geometry) -> Schedule:
-        return self.changes.schedule(self.fixes, self.max_gap, cells, self.formula, self.choices)
+    def schedule(self, geometry: Geometry) -> Schedule:
+        """Return the time-varying covariates along the track."""
+        return self.sources.schedule(self.fixes, self.max_gap, geometry, self.formula, self.choices)
 
-    def finished(self, found: Outcome) -> AnimalFit:
-        gaps, schedule = np.nan_to_num(self.fixes.gaps), found.schedule
-        in_gaps = gaps[gaps > self.max_gap].sum() / gaps.sum()
-        left_out = max(0.0, 1 - found.usable_hours * 3600 / gaps.sum())
-        facts: Facts = {"fixes": len(self.fixes.time), "moves": found.moves}
-        facts |= {"time_left_out": round(left_out, 6), "time_in_gaps": round(in_gaps, 6)}
-        facts |= {"binning_error": schedule.binning_error} if schedule.occasions.values else {}
-        checked = {
-            Notice(
-                "time-on-unusable-cells",
-                Severity.SERIOUS,
-                "Over a tenth of the time outside gaps is left out, on unusable cells, for {}. Check that the rasters "
-                "cover the study.",
-            ): left_out - in_gaps > 0.1 * (1 - in_gaps),
-            Notice(
-                "few-moves",
-                Severity.LIMITING,
-                "Fewer than 5 moves were seen for {}, so their estimates come mostly from the others. Consider "
-                "a smaller "
-                "--cell-size.",
-            ): found.moves < 5,
+    def animal_fit(
+        self,
+        stage_one: StageOne,
+        columns: list[Column],
+        schedule: Schedule,
+        path: PathSummary,
+    ) -> AnimalFit:
+        """Return all that is stored for the animal."""
+        gaps = np.nan_to_num(self.fixes.gaps)
+        share_in_gaps = gaps[gaps > self.max_gap].sum() / gaps.sum()
+        share_left_out = max(0.0, 1 - path.usable_hours * 3600 / gaps.sum())
+        facts: Facts = {
+            "fixes": len(self.fixes.time),
+            "moves": path.moves,
+            "time_left_out": round(share_left_out, 6),
+            "time_in_gaps": round(share_in_gaps, 6),
         }
+        if schedule.covariates.values:
+            facts["binning_error"] = schedule.binning_error
+
+        warnings = []
+        if share_left_out - share_in_gaps > MAX_UNUSABLE_SHARE * (1 - share_in_gaps):
+            warnings.append(TIME_ON_UNUSABLE_CELLS)
+        if path.moves < MIN_MOVES:
+            warnings.append(FEW_MOVES)
+
+        fixes = np.column_stack([self.fixes.time, self.fixes.points])
         arrays: Arrays = {
-            "fixes": (("fix", "time_x_y"), np.column_stack([self.fixes.time, self.fixes.points])),
-            "paths": (("path_point", "path_x_y"), np.vstack(found.shown)),
-            **found.arrays,
+            "fixes": (("fix", "time_x_y"), fixes),
+            "paths": (("path_point", "path_x_y"), np.vstack(path.lines)),
+            **path.arrays,
         }
-        warnings = [text for text, applies in (checked | found.warnings).items() if applies]
         details = HabitatDetails(
-            layer_ranges(found.around.ranges().items()),
-            held=schedule.occasions[schedule.occasion].typical,
-            held_ranges=schedule.occasions.ranges,
-            warnings=warnings,
+            layer_ranges(path.visited.usable_values().items()),
+            held=schedule.covariates[schedule.time_bin].typical,
+            held_ranges=schedule.covariates.ranges,
+            warnings=warnings + path.warnings,
         )
-        return AnimalFit(found.stage_one, [each.order for each in found.columns], facts | found.facts, arrays, details)
+        order = [column.order for column in columns]
+        return AnimalFit(stage_one, order, facts | path.facts, arrays, details)
 
 
-def for_plots(number: int, points: np.ndarray, followed: np.ndarray) -> np.ndarray:
-    """A path's number, x and y, thinned, with a row of NaN at each cut."""
-    kept = np.flatnonzero(
-        ~np.append(followed, False)
-        | ~np.append(False, followed)
-        | (np.arange(len(points)) % (1 + len(points) // POINTS_KEPT) == 0)
-    )
-    line = np.insert(points[kept], np.flatnonzero(~np.append(followed, True)[kept]) + 1, np.nan, axis=0)
+def line_for_plots(number: int, points: np.ndarray, is_followed: np.ndarray) -> np.ndarray:
+    """Return a thinned path as rows of its number, x and y, with NaN for x and y at each cut.
+
+    `points` is shaped (n, 2), and `is_followed` marks those of the n - 1 segments that belong to the path.
+    """
+    ends_piece = ~np.append(is_followed, False)
+    begins_piece = ~np.append(False, is_followed)
+    stride = 1 + len(points) // MAX_PLOTTED_POINTS
+    is_sampled = np.arange(len(points)) % stride == 0
+    kept = np.flatnonzero(ends_piece | begins_piece | is_sampled)
+
+    is_before_cut = ~np.append(is_followed, True)
+    cuts = np.flatnonzero(is_before_cut[kept]) + 1
+    line = np.insert(points[kept], cuts, np.nan, axis=0)
     return np.column_stack([np.full(len(line), number), line])

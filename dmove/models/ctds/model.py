@@ -1,21 +1,22 @@
-"""The continuous-time discrete-space movement model of Hanks et al. (2015).
+"""The continuous-time discrete-space movement model of Hanks et al. (2015), and its checks on a study.
 
-From a cell, an animal moves to each of its four neighbours at the rate exp(x'b) per hour.
+From a cell, an animal moves to each of its four neighbours at the rate exp(x'b) per hour. The likelihood is stated in
+`hidden_path.py` for the default, `--path hidden`, and in `known_path.py` for linear and imputed paths.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from dmove.common import units
-from dmove.common.errors import InputError, listing
+from dmove.common.errors import InputError
 from dmove.common.notices import note
-from dmove.formulas.columns import Choices, Column, require_finite
+from dmove.formulas.columns import Choices, require_finite
+from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
-from dmove.geography.geometry import Geometry
 from dmove.inference.likelihood import Rows
 from dmove.inference.paths.errors import Fixes
 from dmove.landscape.building.needs import Needs
@@ -24,23 +25,22 @@ from dmove.models.fitted.reader import Reader
 from dmove.models.job import Job
 from dmove.models.model import Model, Preparation
 from dmove.models.preparing import checks
-from dmove.models.preparing.layer_use import check_layers
-from dmove.models.preparing.occasions import Occasions, layers_of
+from dmove.models.preparing.layer_use import check_layers, split_variables
+from dmove.models.preparing.time_varying import TimeVaryingCovariates
 from dmove.tracks import imputing
 from dmove.tracks.clock import Clock
 from dmove.tracks.tracks import Tracks, seconds_of
 from dmove.tracks.variables import from_clock, with_values
 
 from . import advice
-from .hidden_job import HiddenJob
-from .imputed_job import ImputedJob
-from .move_rows import Surroundings, Visits
+from .hidden_path import HiddenPathJob
+from .known_path import KnownPathJob
 from .reader import CtdsReader
 from .record import HIDDEN, LINEAR, SPLINE, CtdsChoices, CtdsSettings
-from .schedule import Changes
-from .terms import PERSISTENCE, move_formula
+from .schedule import ScheduleSources
+from .terms import NORTH, PERSISTENCE, Neighbourhoods, move_formula
 
-MOST_PATHS = 1000
+MAX_IMPUTATIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -66,17 +66,37 @@ class CTDS(Model[CtdsChoices]):
     max_gap: units.Duration | None = None
 
     def __post_init__(self) -> None:
-        self.settings()
-        if any(factor.is_class and self._formula.calls("grad", factor) for factor in self._formula.factors):
-            raise InputError("grad() gives a number, not classes. For movement into a class, write grad(cover == 41).")
+        self.settings()  # This checks max_gap.
+        formula = self._formula
+        if any(factor.is_class and formula.calls("grad", factor) for factor in formula.factors):
+            raise InputError(
+                "grad() gives a number, not classes. For movement into a class, write grad(cover == 41).",
+                code="gradient-as-classes",
+            )
         if self.path not in (None, HIDDEN, SPLINE, LINEAR):
-            raise InputError(f"--path is {self.path!r}. Choose 'hidden', 'spline' or 'linear'.")
-        if self.path == HIDDEN and self.imputations is not None:
-            raise InputError("--path hidden imputes no paths. Leave out --imputations, or use --path spline.")
-        if self.imputations is not None and self.imputations not in range(1, MOST_PATHS + 1):
-            raise InputError(f"--imputations is {self.imputations!r}. Give a whole number from 1 to {MOST_PATHS}.")
-        if self.path == LINEAR and self.imputations not in (None, 1):
-            raise InputError("--path linear has one path only. Leave out --imputations, or use --path spline.")
+            raise InputError(
+                f"--path is {self.path!r}. Choose 'hidden', 'spline' or 'linear'.",
+                code="unknown-path-method",
+            )
+        if self.imputations is not None:
+            self._check_imputations()
+
+    def _check_imputations(self) -> None:
+        if self.path == HIDDEN:
+            raise InputError(
+                "`--path hidden` imputes no paths. Leave out --imputations, or use `--path spline`.",
+                code="imputations-need-spline",
+            )
+        if self.imputations not in range(1, MAX_IMPUTATIONS + 1):
+            raise InputError(
+                f"--imputations is {self.imputations!r}. Give a whole number from 1 to {MAX_IMPUTATIONS}.",
+                code="bad-imputation-count",
+            )
+        if self.path == LINEAR and self.imputations != 1:
+            raise InputError(
+                "`--path linear` has one path only. Leave out --imputations, or use `--path spline`.",
+                code="imputations-need-spline",
+            )
 
     @property
     def _formula(self) -> Formula:
@@ -84,84 +104,139 @@ class CTDS(Model[CtdsChoices]):
 
     @property
     def _path(self) -> str:
-        return self.path or (HIDDEN if self.imputations is None else SPLINE)
+        if self.path:
+            return self.path
+        return HIDDEN if self.imputations is None else SPLINE
 
     def with_defaults_of(self, run_format: int) -> Self:
-        if self.path is not None or self.imputations is not None or run_format > 2:
+        """Return the model with the defaults under which a run was begun. Format 1 had no hidden paths."""
+        if self.path is not None or self.imputations is not None or run_format > 1:
             return self
         note(
-            "This run was begun by an earlier dmove, so it goes on with --path spline. To allow fully for location "
-            "error, give --path hidden and another --out."
+            "This run was begun by an earlier dmove, so it goes on with `--path spline`. To allow fully for location "
+            "error, give `--path hidden` and another --out.",
+            code="earlier-default-kept",
         )
         return replace(self, path=SPLINE)
 
     def settings(self) -> CtdsSettings:
-        gap = None if self.max_gap is None else units.seconds(self.max_gap, "--max-gap")
-        return CtdsSettings(self.formula, self._path, self.imputations and int(self.imputations), gap)
+        """Return the user's settings, as a run stores them."""
+        max_gap = None if self.max_gap is None else units.seconds(self.max_gap, "--max-gap")
+        imputations = self.imputations and int(self.imputations)
+        return CtdsSettings(self.formula, self._path, imputations, max_gap)
 
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
+        """Return what the model asks of the grid, after checking that the formula and the tracks can serve."""
         formula = self._formula
-        names = layers_of(formula, layers, tracks, [PERSISTENCE])
+        names, _ = split_variables(formula, layers, tracks, [PERSISTENCE])
         tracks.with_clock_times("A CTDS model")
-        return Needs(names, [name for name in formula.class_layers if name in names], metric=True, finest=False)
+        classes = [name for name in formula.class_layers if name in names]
+        return Needs(names, classes, metric=True, finest=False)
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: CtdsChoices | None) -> Preparation:
-        layers = self.needs(grid.layers, tracks).layers
-        names = [name for name in self._formula.variables if name not in (*layers, PERSISTENCE)]
+        """Check the study, make the choices that all animals share, and return one job for each animal."""
+        layers, fix_variables = split_variables(self._formula, grid.layers, tracks, [PERSISTENCE])
         check_layers(self._formula, grid)
-        tracks = tracks.without(~np.isfinite(tracks.fixes[["x", "y"]]).all(axis=1), "off the raster")
-        if self._path != LINEAR:
-            tracks = imputing.for_paths(tracks, "A CTDS model")
-        else:
-            tracks = tracks.with_clock_times("A CTDS model").one_per_time()
-            checks.warn_of_ignored_errors(tracks, "--path linear")
-        tracks, timelines = checks.with_dates(with_values(tracks, names), grid, layers), grid.timelines_of(layers)
-        tracks = tracks.cut_at(np.concatenate([[], *(each.holes for each in timelines.values())]))
-        occasions, max_gap = Occasions.of_fixes(tracks, names, grid, layers), self._max_gap(tracks, earlier)
-        formula, clock_names = move_formula(self.formula, occasions.texts), from_clock(tracks, names)
-        visits, animal_of_visit = _visits_at_fixes(tracks, grid.geometry)
-        around = Surroundings(grid, layers, occasions, [visits.cell])
-        visit, direction = np.nonzero(around.open_ways(visits))
-        if len(visit) == 0:
-            raise InputError(f"Every fix is on no-data in {listing(layers)}. Check that the rasters cover the study.")
-        scope = around.scope(visits, visit, direction)
-        known = occasions.codings(grid, layers)
-        choices = formula.learn(scope, animal_of_visit[visit], earlier.formula if earlier else None, known)
-        levels = formula.levels([scope], choices)
-        checks.check_bases(formula, choices, levels, [levels])
-        _check_estimable(formula.columns(levels, choices), formula, scope, choices, len(visit))
+        tracks = self._usable_tracks(tracks, grid, layers, fix_variables)
+        covariates = TimeVaryingCovariates.of_fixes(tracks, fix_variables, grid, layers)
+        max_gap = self._choose_max_gap(tracks, earlier)
 
-        animals: dict[str, Fixes] = {}
-        changes, spans, clock = {}, tracks.spans(), Clock(tracks.options.seasons)
-        refused, on_usable = checks.emptied_animals(tracks), set(animal_of_visit[visit])
-        for number, (animal, fixes) in enumerate(tracks.by_animal()):
-            time = seconds_of(fixes)
-            gaps = np.diff(time)[~tracks.is_cut(animal, time)[1:]]
-            if number not in on_usable:
-                refused[animal] = "none of its fixes is on a usable cell"
-            elif self._path != LINEAR and (cause := imputing.too_short(fixes)):
-                refused[animal] = cause
-            elif not ((gaps > 0) & (gaps <= max_gap)).any():
-                refused[animal] = f"no two of its fixes are within --max-gap ({units.duration_text(max_gap)})"
-            else:
-                animals[animal] = imputing.as_fixes(fixes, grid.geometry, tracks)
-                own = occasions[spans[animal]][np.lexsort([fixes["y"], fixes["x"], time])].values
-                columns = {name: each for name, each in own.items() if name not in clock_names}
-                changes[animal] = Changes(columns, clock_names, clock, timelines)
+        # No path has been imputed yet, so the formula learns its scales and classes at the fixes.
+        formula = move_formula(self.formula, covariates.texts)
+        exits = _exits_at_fixes(tracks, grid, layers, covariates)
+        earlier_choices = earlier.formula if earlier else None
+        choices = formula.learn(exits.scope, exits.animal, earlier_choices, covariates.codings(grid, layers))
+        _check_estimable(formula, choices, exits)
+
+        animals, refused = self._fixes_by_animal(tracks, grid, max_gap, set(exits.animal))
         if animals:
             self._advise(animals, max_gap, grid, layers)
-        jobs: dict[str, Job] = {
-            animal: HiddenJob(formula, choices, layers, own, max_gap, changes[animal])
-            if self._path == HIDDEN
-            else ImputedJob(
-                formula, choices, layers, own, max_gap, changes[animal], self._path == SPLINE, self.imputations
-            )
-            for animal, own in animals.items()
-        }
-        chosen = CtdsChoices(choices, max_gap, text_columns=occasions.texts, from_clock=clock_names)
+
+        clock_variables = from_clock(tracks, fix_variables)
+        clock = Clock(tracks.options.seasons)
+        timelines = grid.timelines_of(layers)
+        columns = _columns_by_animal(tracks, covariates, clock_variables)
+        jobs: dict[str, Job] = {}
+        for animal, fixes in animals.items():
+            sources = ScheduleSources(columns[animal], clock_variables, clock, timelines)
+            if self._path == HIDDEN:
+                jobs[animal] = HiddenPathJob(formula, choices, layers, fixes, max_gap, sources)
+            else:
+                impute = self._path == SPLINE
+                jobs[animal] = KnownPathJob(formula, choices, layers, fixes, max_gap, sources, impute, self.imputations)
+
+        chosen = CtdsChoices(choices, max_gap, text_columns=covariates.texts, from_clock=clock_variables)
         return Preparation(tracks, jobs, refused, chosen)
 
-    def _advise(self, animals: advice.Animals, max_gap: float, grid: Grid, layers: list[str]) -> None:
+    def _usable_tracks(self, tracks: Tracks, grid: Grid, layers: list[str], fix_variables: list[str]) -> Tracks:
+        """Return the fixes that have all that the model needs, with the tracks cut wherever a layer has no date."""
+        is_finite = np.isfinite(tracks.fixes[["x", "y"]]).all(axis=1)
+        tracks = tracks.without(~is_finite, "off the raster")
+        if self._path == LINEAR:
+            tracks = tracks.with_clock_times("A CTDS model").one_per_time()
+            checks.warn_of_ignored_errors(tracks, "`--path linear`")
+        else:
+            tracks = imputing.for_paths(tracks, "A CTDS model")
+        tracks = with_values(tracks, fix_variables)
+        tracks = checks.drop_undated_fixes(tracks, grid, layers)
+        holes = [timeline.holes for timeline in grid.timelines_of(layers).values()]
+        return tracks.cut_at(np.concatenate([[], *holes]))
+
+    def _choose_max_gap(self, tracks: Tracks, earlier: CtdsChoices | None) -> float:
+        """Return the longest gap, in seconds, across which a path is followed."""
+        if self.max_gap is not None:
+            return units.seconds(self.max_gap, "--max-gap")
+        gaps = tracks.intervals()
+        if len(gaps) == 0:
+            remedy = "Widen --where." if tracks.cuts else "Check --time-col."
+            raise InputError(
+                f"No animal has successive fixes at different times, so there is no movement. {remedy}",
+                code="no-successive-fixes",
+            )
+
+        if earlier:
+            max_gap = earlier.max_gap
+        else:
+            # It is long enough for a missed fix and for a tag's regular hours off, but not for a lost week.
+            median, q90, q99 = np.quantile(gaps, [0.5, 0.9, 0.99])
+            unrounded = max(3.5 * median, min(10 * q90, 2 * q99))
+            max_gap = units.seconds(units.duration_text(unrounded), "")
+        note(
+            f"Tracks are cut at gaps of over {units.duration_text(max_gap)}. Set another with --max-gap.",
+            code="max-gap-chosen",
+        )
+        return float(max_gap)
+
+    def _fixes_by_animal(
+        self,
+        tracks: Tracks,
+        grid: Grid,
+        max_gap: float,
+        on_usable_cells: Collection[int],
+    ) -> tuple[dict[str, Fixes], dict[str, str]]:
+        """Return the fixes of the animals that can be fitted, and the reason why each of the others cannot.
+
+        `on_usable_cells` has the numbers of the animals with a fix in a cell that has an open exit.
+        """
+        animals = {}
+        refused = checks.emptied_animals(tracks)
+        for number, (animal, table) in enumerate(tracks.by_animal()):
+            if number not in on_usable_cells:
+                refused[animal] = "none of its fixes is on a usable cell"
+                continue
+            too_short = None if self._path == LINEAR else imputing.too_short(table)
+            if too_short:
+                refused[animal] = too_short
+                continue
+            fixes = imputing.as_fixes(table, grid.geometry, tracks)
+            gaps = fixes.gaps
+            if ((gaps > 0) & (gaps <= max_gap)).any():
+                animals[animal] = fixes
+            else:
+                refused[animal] = f"no two of its fixes are within --max-gap ({units.duration_text(max_gap)})"
+        return animals, refused
+
+    def _advise(self, animals: Mapping[str, Fixes], max_gap: float, grid: Grid, layers: list[str]) -> None:
         if self._path == HIDDEN:
             advice.check_cost(animals, max_gap, grid.geometry, self._formula)
         else:
@@ -169,38 +244,60 @@ class CTDS(Model[CtdsChoices]):
         advice.warn_of_gaps(animals, max_gap)
         advice.warn_of_partial_cells(animals, grid, layers)
 
-    def _max_gap(self, tracks: Tracks, earlier: CtdsChoices | None) -> float:
-        if self.max_gap is not None:
-            return units.seconds(self.max_gap, "--max-gap")
-        gaps = tracks.intervals()
-        if len(gaps) == 0:
-            remedy = "Widen --where." if tracks.cuts else "Check --time-col."
-            raise InputError(f"No animal has successive fixes at different times, so there is no movement. {remedy}")
-        # Long enough for a missed fix and for a tag's regular hours off, but not for a lost week.
-        usual, longish, rare = np.quantile(gaps, [0.5, 0.9, 0.99])
-        rounded = units.seconds(units.duration_text(max(3.5 * usual, min(10 * longish, 2 * rare))), "")
-        gap = earlier.max_gap if earlier else rounded
-        note(f"Tracks are cut at gaps of over {units.duration_text(gap)}. Set another with --max-gap.")
-        return float(gap)
+
+class _Exits(NamedTuple):
+    """Some exits from cells: the formula's variables for each, and the number of its animal."""
+
+    scope: Scope
+    animal: np.ndarray
 
 
-def _visits_at_fixes(tracks: Tracks, geometry: Geometry) -> tuple[Visits, np.ndarray]:
-    """One visit for each fix, on an occasion of its own, with its animal.
-
-    The study's choices are made from these, since no path has been imputed yet.
-    """
+def _exits_at_fixes(tracks: Tracks, grid: Grid, layers: list[str], covariates: TimeVaryingCovariates) -> _Exits:
+    """Return the open exits of the cell of each fix, at the time of that fix."""
+    geometry = grid.geometry
     fixes: pd.DataFrame = tracks.fixes
     row, column = geometry.cell_of(fixes["x"].to_numpy(), fixes["y"].to_numpy())
     on_grid = np.flatnonzero(geometry.window.holds(row, column))
-    cell = on_grid * geometry.window.size + (row * geometry.columns + column)[on_grid]
-    visits = Visits.unmoving(cell, np.zeros(len(cell), dtype=int))
-    return visits, fixes["animal"].factorize()[0][on_grid]
+    # Each fix is a time bin of its own.
+    cells = on_grid * geometry.window.size + (row * geometry.columns + column)[on_grid]
+
+    neighbourhoods = Neighbourhoods(grid, layers, covariates, cells)
+    index, direction = np.nonzero(neighbourhoods.open_exits(cells))
+    if len(index) == 0:
+        raise checks.no_usable_fix(layers)
+
+    entered = np.full(len(index), NORTH)  # Any direction will do, since it gives persistence all its values.
+    animal_of_fix = fixes["animal"].factorize()[0]
+    scope = neighbourhoods.scope(cells[index], entered, direction)
+    return _Exits(scope, animal_of_fix[on_grid[index]])
 
 
-def _check_estimable(columns: list[Column], formula: Formula, scope: Any, choices: Choices, count: int) -> None:
-    matrix = formula.matrix(scope, columns, choices, (count,))
-    require_finite(matrix, columns, "at some fixes")
-    spread = checks.Spread()
-    spread.add([column.name for column in columns], [Rows(matrix, np.ones(count))])
-    if fault := spread.fault([column.name for column in columns if column.has_classes]):
-        raise InputError(fault)
+def _check_estimable(formula: Formula, choices: Choices, exits: _Exits) -> None:
+    """Refuse a formula whose base classes are missing, or whose terms are infinite, constant or collinear."""
+    levels = formula.levels([exits.scope], choices)
+    checks.check_bases(formula, choices, levels, [levels])
+
+    columns = formula.columns(levels, choices)
+    design = formula.matrix(exits.scope, columns, choices, exits.animal.shape)
+    require_finite(design, columns, "at some fixes")
+
+    scatter = checks.WithinAnimalScatter()
+    scatter.add([column.name for column in columns], [Rows(design, np.ones(len(exits.animal)))])
+    may_be_constant = [column.name for column in columns if column.has_classes]
+    if fault := scatter.fault(may_be_constant):
+        raise InputError(fault, code="term-not-estimable")
+
+
+def _columns_by_animal(
+    tracks: Tracks,
+    covariates: TimeVaryingCovariates,
+    clock_variables: Collection[str],
+) -> dict[str, dict[str, np.ndarray]]:
+    """Return each animal's values of the tracks' own columns, in the order in which `as_fixes` puts its fixes."""
+    names = [name for name in covariates.values if name not in clock_variables]
+    spans = tracks.spans()
+    columns = {}
+    for animal, table in tracks.by_animal():
+        order = np.lexsort([table["y"], table["x"], seconds_of(table)])
+        columns[animal] = {name: covariates.values[name][spans[animal]][order] for name in names}
+    return columns

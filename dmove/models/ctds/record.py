@@ -4,12 +4,19 @@ from dataclasses import dataclass
 
 from dmove.models.record import FormulaChoices, FormulaSettings
 
-HIDDEN, SPLINE, LINEAR = "hidden", "spline", "linear"
-PATH_SHARE = "path_share["  # Begins the name of one of the animals' facts for each term.
+# The values of --path.
+HIDDEN = "hidden"
+SPLINE = "spline"
+LINEAR = "linear"
+
+# An animal has the fact path_share[TERM] for each term: the share of its variance that lies between imputed paths.
+PATH_SHARE_PREFIX = "path_share["
 
 
 @dataclass(frozen=True)
 class CtdsSettings(FormulaSettings):
+    """The user's settings, with None for what was left to dmove."""
+
     path: str
     imputations: int | None
     max_gap: float | None
@@ -17,4 +24,6 @@ class CtdsSettings(FormulaSettings):
 
 @dataclass(frozen=True)
 class CtdsChoices(FormulaChoices):
+    """What was chosen for the whole study. Tracks were cut at gaps longer than `max_gap`."""
+
     max_gap: float
