@@ -182,3 +182,12 @@ def test_draws_whose_steps_have_no_limit_widen_the_mean_step_and_leave_the_turns
     assert mean_step.cell() == f"500 (500 to {high})"
     von_mises_share = 2 * stats.vonmises.cdf(np.pi / 2, 1) - 1
     assert kernel.forward_share == pytest.approx(von_mises_share, abs=0.001)
+
+
+def test_a_base_class_named_other_is_not_told_as_all_other_classes(study, tmp_path):
+    legend = tmp_path / "legend.csv"
+    legend.write_text("value,name\n10,other\n20,forest\n30,heath\n")
+    run(*study.command("--legend", f"cover={legend}", formula="C(cover, base=10)"))
+    result = dmove.open(study.out)
+    assert "Against class other, a cell of forest" in findings_of(result)["cover: forest"].text
+    assert result.plot("response").axes[0].get_xlabel() == "cover (compared with other)"

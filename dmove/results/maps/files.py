@@ -101,7 +101,7 @@ def _open_zarr(
 
     yield write
     write_coordinates(address, geometry)
-    storage.patient(storage.write_label)(address, label | {"complete": True})
+    storage.retry(storage.write_label)(address, label | {"complete": True})
 
 
 CLASS = CLASS_BAND  # TEMP

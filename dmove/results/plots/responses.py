@@ -16,7 +16,7 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.results.drawing.canvas import BLUE, REFERENCE_LINE, Plot, new_figure, set_log_ticks, wrapped_label
 from dmove.results.effects.situations import Series, Situations
-from dmove.results.effects.variables import OTHER, Variable
+from dmove.results.effects.variables import Variable
 from dmove.results.names import Names, select_names
 from dmove.runs.finished import FinishedRun
 
@@ -134,9 +134,7 @@ def _set_axes(axes: Any, variable: Variable, log_limits: np.ndarray, ratio_name:
     set_log_ticks(ratio_axis, decades=np.ptp(log_limits) / np.log(10))
     ratio_axis.set_label_text(ratio_name, fontsize=10)
 
-    reference = variable.text(variable.reference)
-    if reference == OTHER:
-        reference = "other values"
+    reference = "other values" if variable.reference_is_rest else variable.text(variable.reference)
     label = f"{variable.phrase.removeprefix('the ')} (compared with {reference})"
     variable_axis.set_label_text(wrapped_label(label, 40), fontsize=10)
 

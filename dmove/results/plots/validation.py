@@ -52,7 +52,8 @@ def plot_calibration(run: FinishedRun, animal: Names = None, term: Names = None)
         units = units[:MAX_CALIBRATION_UNITS]
     # A flagged term has little to show, and an interaction repeats its parts, so those come last.
     flags = run.flags()
-    all_terms = sorted(curves["term"].unique(), key=lambda name: (name in flags, ":" in name))
+    interactions = {name for name, record in run.term_records.items() if record.is_interaction}
+    all_terms = sorted(curves["term"].unique(), key=lambda name: (name in flags, name in interactions))
     terms = select_names(term, all_terms, "habitat term")
     if not term:
         terms = terms[:MAX_CALIBRATION_TERMS]

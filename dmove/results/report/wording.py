@@ -6,7 +6,7 @@ import numpy as np
 
 from dmove.models.fitted.estimates import Estimate, exp_text
 from dmove.results.effects.situations import Series
-from dmove.results.effects.variables import OTHER, Variable
+from dmove.results.effects.variables import Variable
 
 from .comparisons import TurningPoint, ValueComparison
 
@@ -49,7 +49,7 @@ def _value_phrases(comparison: ValueComparison) -> dict[str, str]:
 
     if noun == "time":
         when = f"when {variable.phrase} is"
-        other = "at other times" if reference == OTHER else f"when it is {reference}"
+        other = "at other times" if variable.reference_is_rest else f"when it is {reference}"
         return {"what": f"{when} {preferred}", "one": f"{when} {value}", "other": other}
 
     # A number that the formula cuts into ranges has those ranges as its classes.
@@ -62,7 +62,7 @@ def _value_phrases(comparison: ValueComparison) -> dict[str, str]:
             "other": f"a {noun} {where} {reference}",
         }
 
-    other = f"the other classes of {variable.name}" if reference == OTHER else f"class {reference}"
+    other = f"the other classes of {variable.name}" if variable.reference_is_rest else f"class {reference}"
     is_numeric_code = value.lstrip("-")[:1].isdigit()
     if is_numeric_code:
         return {"what": f"class {value} of {variable.name}", "one": f"a {noun} of class {value}", "other": other}
