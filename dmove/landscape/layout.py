@@ -30,12 +30,12 @@ class LayerInfo:
         looks_like_classes: Whether it has a few whole values.
         warnings: What its user was warned of, to be said again in each run.
         is_indicator: Whether its values are 0 and 1.
-        class_names: The values for which each name of a class stands in a formula.
+        class_names: The values of each named class.
         is_coarsened: Whether its own cells were finer than the grid's.
         files: Its files, each with its band.
         is_distance: Whether it is the distance to features or classes.
         has_own_crs: Whether its source had a CRS.
-        legend: The values of each class, by the name that results show.
+        legend: The same, if each value has one name. These then are the classes.
         declared_legends: Those from --legend, by given layer: this one, or those from which it is derived.
         coded_inputs: For a derived layer, the class names of each given layer that it compares with a number, as in
             cover == 42.

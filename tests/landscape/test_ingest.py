@@ -17,7 +17,8 @@ from scipy import ndimage
 import dmove
 
 VALUES = np.random.default_rng(0).normal(size=(300, 40)).astype("float32")
-X, Y = LEFT + CELL * (np.arange(40) + 0.5), TOP - CELL * (np.arange(300) + 0.5)
+X = LEFT + CELL * (np.arange(40) + 0.5)
+Y = TOP - CELL * (np.arange(300) + 0.5)
 
 
 @pytest.fixture
@@ -114,14 +115,16 @@ def test_no_data_is_honoured(tmp_path, ingest, code):
 def test_scale_and_offset_apply_and_an_undeclared_code_is_pointed_out(tmp_path, ingest):
     raster = write_raster(tmp_path / "z.tif", [[10, 20], [30, -1]], dtype="int16", nodata=-1)
     with rasterio.open(raster, "r+") as opened:
-        opened.scales, opened.offsets = (0.1,), (5,)
+        opened.scales = (0.1,)
+        opened.offsets = (5,)
     assert np.array_equal(ingest(raster)["z"], [[6, 7], [8, np.nan]], equal_nan=True)
     with pytest.warns(dmove.DmoveWarning, match="-9999, which looks like a no-data code"):
         ingest(write_raster(tmp_path / "z.tif", [[1.5, 2], [3, -9999]]))
 
 
 def test_xarray_zarr_netcdf_and_a_grid_give_the_same_draws(fit, study):
-    x, y = LEFT + CELL * (np.arange(15) + 0.5), TOP - CELL * (np.arange(15) + 0.5)
+    x = LEFT + CELL * (np.arange(15) + 0.5)
+    y = TOP - CELL * (np.arange(15) + 0.5)
     array = xr.DataArray(study.layers["elev"].astype("float32"), {"y": y, "x": x}, name="elev")
     array = array.assign_coords(spatial_ref=xr.DataArray(0, attrs={"crs_wkt": pyproj.CRS(CRS).to_wkt()}))
     array.to_zarr(study.folder / "other.zarr", consolidated=False)
@@ -155,7 +158,8 @@ def test_a_large_raster_passes_through_in_blocks(tmp_path):
 
 
 def test_nothing_is_lost_to_a_refused_or_failed_ingest(tmp_path, first):
-    grid, elsewhere = tmp_path / "grid", write_raster(tmp_path / "far.tif", VALUES, "EPSG:32610")
+    grid = tmp_path / "grid"
+    elsewhere = write_raster(tmp_path / "far.tif", VALUES, "EPSG:32610")
     run("ingest", "--raster", first, "--out", grid)
     before = snapshot(tmp_path)
     assert "--overwrite" in run("ingest", "--raster", first, "--out", grid, status=2).stderr

@@ -28,7 +28,8 @@ SIDE = 1100  # Just over what is copied whole.
 VALUES = np.random.default_rng(0).normal(size=(SIDE, SIDE)).astype("float32")
 MODEL = dmove.RSF("z", domain="bbox", buffer=1000, dependence="none")
 # The buffer takes A into a chunk that holds no fix.
-NEEDED, OF_NO_FIX = {(0, 0), (0, 1), (3, 3)}, (100, 257)
+NEEDED = {(0, 0), (0, 1), (3, 3)}
+OF_NO_FIX = (100, 257)
 TRACKS = pd.concat(
     fixes_at(animal, *(np.random.default_rng(1).integers(50, size=(2, 60)) + np.array(corner)[:, None]))
     for animal, corner in {"A": (80, 200), "B": (900, 900)}.items()
@@ -50,7 +51,7 @@ def expected(client, tmp_path_factory):
 
 
 def stored_chunks(result):
-    return {tuple(map(int, each.name.split(".")[1:])) for each in Path(result.address).glob("grids/*/z*/c.*")}
+    return {tuple(map(int, path.name.split(".")[1:])) for path in Path(result.address).glob("grids/*/z*/c.*")}
 
 
 def as_zarr(path, values=VALUES, zarr_format=3, **encoding):
@@ -62,7 +63,8 @@ def as_zarr(path, values=VALUES, zarr_format=3, **encoding):
 
 
 def test_only_the_chunks_of_the_animals_are_read_and_stored(fit, raster, expected, monkeypatch):
-    windows, read = [], rasterio.io.DatasetReader.read
+    windows = []
+    read = rasterio.io.DatasetReader.read
 
     class Watched(rasterio.io.DatasetReader):
         def read(self, *arguments, window, **options):
@@ -72,8 +74,8 @@ def test_only_the_chunks_of_the_animals_are_read_and_stored(fit, raster, expecte
     monkeypatch.setattr(rasterio, "DatasetReader", Watched)
     result = fit(TRACKS, raster, MODEL, draws=20)
     assert np.array_equal(draws_of(result), expected)
-    assert {(each.row_off / 256, each.col_off / 256) for each in windows} == NEEDED == stored_chunks(result)
-    assert max(max(each.width, each.height) for each in windows) == 256
+    assert {(window.row_off / 256, window.col_off / 256) for window in windows} == NEEDED == stored_chunks(result)
+    assert max(max(window.width, window.height) for window in windows) == 256
 
     address = f"{result.address}/{result.record['grid']}"
     assert np.isnan(xr.open_zarr(address, consolidated=False)["z"][600, 600])
@@ -102,7 +104,8 @@ def test_a_users_zarr_is_read_in_place(fit, tmp_path, expected, form):
 
 @pytest.mark.parametrize("write", [write_raster, as_zarr])
 def test_animals_are_refitted_when_and_only_when_what_they_read_has_changed(tmp_path, write):
-    path, values = tmp_path / ("z.tif" if write is write_raster else "z.zarr"), VALUES.copy()
+    path = tmp_path / ("z.tif" if write is write_raster else "z.zarr")
+    values = VALUES.copy()
 
     def reused(tracks=TRACKS, *more):
         tracks.to_csv(tmp_path / "t.csv", index=False)
@@ -132,7 +135,7 @@ def test_a_no_data_code_away_from_every_fix_is_pointed_out(fit, tmp_path):
     values = VALUES.copy()
     values[OF_NO_FIX] = -9999
     result = fit(TRACKS, write_raster(tmp_path / "z.tif", values), MODEL, draws=20)
-    assert sum("--nodata z=-9999" in each for each in result.warnings) == 1
+    assert sum("--nodata z=-9999" in warning for warning in result.warnings) == 1
 
 
 def test_a_raster_that_is_written_during_the_run_stops_it(fit, raster):
@@ -168,13 +171,14 @@ def read(path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cells are so uncertain")
 def test_a_map_reaches_beyond_what_was_stored_for_as_long_as_the_raster_is_the_same(fit, client, raster, tmp_path):
-    result, out = fit(TRACKS, raster, MODEL, draws=10, chains=2), tmp_path / "map.tif"
+    result = fit(TRACKS, raster, MODEL, draws=10, chains=2)
+    out = tmp_path / "map.tif"
     before = snapshot(result.address)
 
     def predict(**options):
         return read(result.predict(out, client=client, overwrite=True, **options))
 
-    whole, place, _ = predict()
+    whole, transform, _ = predict()
     assert whole.shape == VALUES.shape
     in_memory = xr.open_zarr(as_zarr(tmp_path / "z.zarr"), consolidated=False).load()
     assert np.array_equal(whole, predict(covariates=in_memory)[0])
@@ -201,7 +205,7 @@ def test_a_map_reaches_beyond_what_was_stored_for_as_long_as_the_raster_is_the_s
     write_raster(raster, VALUES + 1)
     with pytest.warns(dmove.DmoveWarning, match="has changed .* only the part around the animals"):
         kept, corner, _ = predict()
-    assert corner == place
+    assert corner == transform
     assert np.isfinite(kept).sum() == len(NEEDED) * 256**2
     assert np.array_equal(kept[:256, :512], whole[:256, :512])
 
@@ -236,14 +240,15 @@ def test_a_changed_zarr_is_not_mapped_as_if_it_were_the_runs(fit, client, tmp_pa
 @pytest.mark.parametrize("model", [dmove.SSF("z", controls=15), dmove.CTDS("z", path="linear")])
 def test_a_movement_model_is_mapped_on_the_users_own_cells(fit, client, tmp_path, model):
     rng = np.random.default_rng(2)
-    values, place = field(150, 8, rng), Affine(0.002, 0, 14.9, 0, -0.002, 45.2)
-    raster = write_raster(tmp_path / "z.tif", values, "EPSG:4326", place)
+    values = field(150, 8, rng)
+    transform = Affine(0.002, 0, 14.9, 0, -0.002, 45.2)
+    raster = write_raster(tmp_path / "z.tif", values, "EPSG:4326", transform)
     tracks = ssf_walk("A", np.zeros((40, 40)), 60, rng, 2, 0.1, 0.2, 0)
     lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(tracks.pop("x"), tracks.pop("y"))
     result = fit(tracks.assign(lon=lon, lat=lat), raster, model, draws=20)
     assert result.record["inputs"]["cells"]["rows"] < 100
     with rasterio.open(result.predict(tmp_path / "map.tif", client=client)) as written:
-        assert (written.shape, written.transform, written.crs) == (values.shape, place, "EPSG:4326")
+        assert (written.shape, written.transform, written.crs) == (values.shape, transform, "EPSG:4326")
         median = np.log(written.read(4))[2:-2, 2:-2]  # A stay at the edge is longer, having fewer ways out.
     assert abs(np.corrcoef(median.ravel(), values[2:-2, 2:-2].ravel())[0, 1]) > 0.99
 
@@ -252,11 +257,12 @@ def test_larger_cells_do_not_take_a_map_out_of_the_users_crs(tmp_path):
     rng = np.random.default_rng(2)
     raster = write_raster(tmp_path / "z.tif", field(90, 8, rng), "EPSG:4326", Affine(0.002, 0, 15, 0, -0.002, 45.2))
     fixes = pd.DataFrame({"id": "A", "lon": rng.uniform(15.02, 15.1, 99), "lat": rng.uniform(45.1, 45.18, 99)})
-    fixes.to_csv(tracks := tmp_path / "t.csv", index=False)
+    tracks = tmp_path / "t.csv"
+    fixes.to_csv(tracks, index=False)
     run("fit", "rsf", tracks, "--raster", raster, "--formula", "z", "--cell-size", 600, "--out", tmp_path / "run")
     run("predict", tmp_path / "run", "--out", tmp_path / "map.tif")
-    values, place, crs = read(tmp_path / "map.tif")
-    assert (values.shape, place, crs) == ((30, 30), Affine(0.006, 0, 15, 0, -0.006, 45.2), "EPSG:4326")
+    values, transform, crs = read(tmp_path / "map.tif")
+    assert (values.shape, transform, crs) == ((30, 30), Affine(0.006, 0, 15, 0, -0.006, 45.2), "EPSG:4326")
     assert np.isfinite(values[1:-1, 1:-1]).all()
 
 

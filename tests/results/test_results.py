@@ -23,14 +23,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def landscape(tmp_path_factory):
     rng = np.random.default_rng(0)
     layers = {"elev": 1000 + 200 * rng.standard_normal((20, 20)), "noise": rng.standard_normal((20, 20))}
-    layers = {name: each.astype("float32").astype(float) for name, each in layers.items()} | {
+    layers = {name: values.astype("float32").astype(float) for name, values in layers.items()} | {
         "cover": rng.choice([1, 2], (20, 20))
     }
     z = (layers["elev"] - 1000) / 200
     intensities = (
         rng.normal(1, 0.2) * z - 0.7 * z**2 + rng.normal(0.5, 0.2) * (layers["cover"] == 2) for _ in range(8)
     )
-    tracks = pd.concat([select(f"A{n}", each, 300, rng) for n, each in enumerate(intensities)])
+    tracks = pd.concat([select(f"A{n}", values, 300, rng) for n, values in enumerate(intensities)])
     return tracks, write_raster(tmp_path_factory.mktemp("land") / "habitat.tif", layers), layers
 
 
@@ -70,7 +70,7 @@ def steps(tmp_path_factory, client):
 
 
 def test_relative_selection_is_in_the_covariates_own_units(selection):
-    found = selection.relative_selection({"elev": 1100, "cover": 2}, {"elev": 900, "cover": 1}).set_index(
+    ratios = selection.relative_selection({"elev": 1100, "cover": 2}, {"elev": 900, "cover": 1}).set_index(
         ["who", "animal"]
     )
     change = [200, 1100**2 - 900**2, 1]
@@ -79,10 +79,10 @@ def test_relative_selection_is_in_the_covariates_own_units(selection):
         (("new animal", ""), draws_of(selection, "new_animal")),
         (("animal", "A3"), draws_of(selection)[:, :, 3]),
     ]:
-        assert list(found.loc[key, ["q2.5", "q50"]]) == pytest.approx(np.exp(np.percentile(draws @ change, [2.5, 50])))
-    mean = found.loc["population mean", ""]
+        assert list(ratios.loc[key, ["q2.5", "q50"]]) == pytest.approx(np.exp(np.percentile(draws @ change, [2.5, 50])))
+    mean = ratios.loc["population mean", ""]
     assert abs(mean["log_mean"] - 1.5) < LIMIT * mean["log_sd"]
-    assert found.loc[("new animal", ""), "log_sd"] > 1.5 * mean["log_sd"]
+    assert ratios.loc[("new animal", ""), "log_sd"] > 1.5 * mean["log_sd"]
 
 
 def test_conditions_are_checked(selection):
@@ -96,8 +96,8 @@ def test_conditions_are_checked(selection):
 
 def test_a_variable_that_one_side_names_sets_the_context(steps):
     fit = steps[0]
-    found = fit.relative_selection({"z": 0.5, "tod": "night"}, {"z": 0})
-    assert found["log_mean"][0] == pytest.approx(0.5 * draws_of(fit, "mu")[..., :2].sum(axis=-1).mean())
+    ratios = fit.relative_selection({"z": 0.5, "tod": "night"}, {"z": 0})
+    assert ratios["log_mean"][0] == pytest.approx(0.5 * draws_of(fit, "mu")[..., :2].sum(axis=-1).mean())
 
 
 def read(path):
@@ -105,9 +105,9 @@ def read(path):
         return dict(zip(raster.descriptions, raster.read(), strict=True)), raster.transform, raster.crs, raster.tags()
 
 
-def assert_same_mean(found, values):
+def assert_same_mean(bands, values):
     """`values` holds all 4,000 draws for each cell, of which a map takes 400."""
-    error = (found["mean"].ravel() - values.mean(axis=0)) / (values.std(axis=0) / np.sqrt(400))
+    error = (bands["mean"].ravel() - values.mean(axis=0)) / (values.std(axis=0) / np.sqrt(400))
     assert np.nanmax(np.abs(error)) < LIMIT
     assert np.array_equal(np.isnan(error), np.isnan(values[0]))
 
@@ -124,11 +124,11 @@ def test_the_map_is_the_posterior_mean_of_relative_selection(selection, landscap
     intensity = np.exp(b @ rows)
     values = (intensity / intensity.mean(axis=2, keepdims=True)).mean(axis=1)
     assert "average" in run("predict", selection.address, "--of", of, "--out", tmp_path / "map.tif").stderr
-    found, transform, crs, tags = read(tmp_path / "map.tif")
-    assert_same_mean(found, values)
-    assert np.median(found["sd"].ravel() / values.std(axis=0)) == pytest.approx(1, abs=LIMIT / np.sqrt(400))
-    assert ((found["q2.5"] < found["mean"]) & (found["mean"] < found["q97.5"])).mean() > 0.97
-    assert (transform, crs.to_epsg(), found["outside_fitted_range"].max()) == (
+    bands, transform, crs, tags = read(tmp_path / "map.tif")
+    assert_same_mean(bands, values)
+    assert np.median(bands["sd"].ravel() / values.std(axis=0)) == pytest.approx(1, abs=LIMIT / np.sqrt(400))
+    assert ((bands["q2.5"] < bands["mean"]) & (bands["mean"] < bands["q97.5"])).mean() > 0.97
+    assert (transform, crs.to_epsg(), bands["outside_fitted_range"].max()) == (
         Affine(CELL, 0, LEFT, 0, -CELL, TOP),
         32633,
         0,
@@ -139,13 +139,15 @@ def test_the_map_is_the_posterior_mean_of_relative_selection(selection, landscap
 
 def test_a_new_landscape_in_many_blocks_with_its_unknowns_marked(selection, landscape, tmp_path, client):
     layers = {name: np.tile(landscape[2][name], (14, 14)).astype(float) for name in ("cover", "elev")}
-    layers["elev"][270, 0], layers["cover"][270, 1], layers["elev"][270, 2] = 4000, 9, np.nan
+    layers["elev"][270, 0] = 4000
+    layers["cover"][270, 1] = 9
+    layers["elev"][270, 2] = np.nan
     selection.predict(tmp_path / "new.zarr", write_raster(tmp_path / "new.tif", layers), client=client)
     selection.predict(tmp_path / "own.tif", client=client)
-    found = xr.open_zarr(tmp_path / "new.zarr", consolidated=False)
-    assert found["mean"][240:260, 240:260].to_numpy() == pytest.approx(read(tmp_path / "own.tif")[0]["mean"], rel=1e-4)
-    assert np.array_equal(found["outside_fitted_range"][270, :4], [1, 1, np.nan, 0], equal_nan=True)
-    assert list(found["mean"][270, :4].isnull()) == [False, True, True, False]
+    bands = xr.open_zarr(tmp_path / "new.zarr", consolidated=False)
+    assert bands["mean"][240:260, 240:260].to_numpy() == pytest.approx(read(tmp_path / "own.tif")[0]["mean"], rel=1e-4)
+    assert np.array_equal(bands["outside_fitted_range"][270, :4], [1, 1, np.nan, 0], equal_nan=True)
+    assert list(bands["mean"][270, :4].isnull()) == [False, True, True, False]
 
 
 def test_a_map_marks_a_class_that_rests_on_the_prior(tmp_path, client):
@@ -160,10 +162,14 @@ def test_a_map_marks_a_class_that_rests_on_the_prior(tmp_path, client):
 
 def test_the_ctds_map_is_residence_time_with_barriers(movement, tmp_path, client):
     fit, _, habitat = movement
-    padded, mu = np.pad(habitat, 1, constant_values=np.nan), draws_of(fit, "mu").reshape(4000, 3, 1)
+    padded = np.pad(habitat, 1, constant_values=np.nan)
+    mu = draws_of(fit, "mu").reshape(4000, 3, 1)
     neighbours = [padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]]
     rate = np.nansum(
-        [np.exp(mu[:, 0] + mu[:, 1] * habitat.ravel() + mu[:, 2] * (each - habitat).ravel()) for each in neighbours],
+        [
+            np.exp(mu[:, 0] + mu[:, 1] * habitat.ravel() + mu[:, 2] * (neighbour - habitat).ravel())
+            for neighbour in neighbours
+        ],
         axis=0,
     )
     fit.predict(tmp_path / "map.tif", client=client)
@@ -180,8 +186,8 @@ def test_a_step_selection_map_holds_a_tracks_column(steps, tmp_path):
                 "predict", fit.address, "--of", "all-animals", *hold, "--out", tmp_path / "map.tif", "--overwrite"
             ).stderr
         )
-        found = read(tmp_path / "map.tif")[0]["mean"]
-        assert np.polyfit(habitat.ravel(), np.log(found).ravel(), 1)[0] == pytest.approx(slope, abs=0.1)
+        mean_map = read(tmp_path / "map.tif")[0]["mean"]
+        assert np.polyfit(habitat.ravel(), np.log(mean_map).ravel(), 1)[0] == pytest.approx(slope, abs=0.1)
 
 
 def test_a_step_selection_map_agrees_with_relative_selection_under_interactions(tmp_path, client):
@@ -192,10 +198,10 @@ def test_a_step_selection_map_agrees_with_relative_selection_under_interactions(
         tracks, write_raster(tmp_path / "e.tif", 1000 + 100 * z), dmove.SSF("e + e:log_step + e:night"), client=client
     )
     for hold in ({"night": 0}, {"night": 1, "step": 0.05}):
-        found = read(fit.predict(tmp_path / "map.tif", hold=hold, client=client, overwrite=True))[0]["mean"]
+        mean_map = read(fit.predict(tmp_path / "map.tif", hold=hold, client=client, overwrite=True))[0]["mean"]
         ratio = fit.relative_selection({"e": 1050, **hold}, {"e": 950}).iloc[0]
-        assert abs(np.polyfit(z.ravel(), np.log(found).ravel(), 1)[0] - ratio["log_mean"]) < ratio["log_sd"]
-        assert 0.5 < found.mean() < 1.5
+        assert abs(np.polyfit(z.ravel(), np.log(mean_map).ravel(), 1)[0] - ratio["log_mean"]) < ratio["log_sd"]
+        assert 0.5 < mean_map.mean() < 1.5
 
 
 def test_a_wrong_model_scores_badly(selection, landscape, client):
@@ -222,7 +228,7 @@ def test_movement_models_are_validated_too(movement, steps, client):
 def test_the_interval_plot_shows_the_summary(selection):
     (axes,) = selection.plot("intervals", term="I(elev ** 2)").axes
     rows = selection.summary().query("term == 'I(elev**2)'").set_index("parameter")
-    drawn = [np.array(each.get_segments()) for each in axes.collections]
+    drawn = [np.array(collection.get_segments()) for collection in axes.collections]
     assert drawn[0][:, :, 0] == pytest.approx(rows.loc["beta", ["q2.5", "q97.5"]].to_numpy(float))
     assert drawn[3][0, :, 0] == pytest.approx(rows.loc["mu", ["q25", "q75"]].to_numpy(float))
     assert drawn[3][0, 0, 1] > drawn[0][:, 0, 1].max()
@@ -231,12 +237,12 @@ def test_the_interval_plot_shows_the_summary(selection):
 
 def test_every_plot_draws_for_every_model(selection, movement, steps):
     kinds = ["intervals", "pooling", "traces", "response", "fixes", "map"]
-    for fit, own in [
+    for fit, model_kinds in [
         (selection, kinds),
         (steps[0], [*kinds, "kernel"]),
         (movement[0], [*kinds, "paths", "calibration"]),
     ]:
-        for kind in own:
+        for kind in model_kinds:
             figure = fit.plot(kind)
             assert isinstance(figure, matplotlib.figure.Figure)
             assert figure.png().startswith(b"\x89PNG")
@@ -245,39 +251,41 @@ def test_every_plot_draws_for_every_model(selection, movement, steps):
 
 
 def numbers_in(text):
-    return [float(each.replace(",", "")) for each in re.findall(r"-?\d[\d,]*\.?\d*", text.replace("95%", ""))]
+    return [float(number.replace(",", "")) for number in re.findall(r"-?\d[\d,]*\.?\d*", text.replace("95%", ""))]
 
 
 def test_a_curved_response_is_told_at_the_layers_own_quantiles_with_its_peak(selection, landscape):
-    found = findings_of(selection)
-    low, high = (found[topic].text for topic in found if topic.startswith("elev: "))
-    (middle, least, *_), (_, most, *ratio) = (numbers_in(each[each.index("Against") :]) for each in (low, high))
+    findings = findings_of(selection)
+    low, high = (findings[topic].text for topic in findings if topic.startswith("elev: "))
+    (middle, least, *_), (_, most, *ratio) = (numbers_in(text[text.index("Against") :]) for text in (low, high))
     assert [least, middle, most] == pytest.approx(np.quantile(landscape[2]["elev"], [0.1, 0.5, 0.9]), abs=15)
     expected = selection.relative_selection({"elev": most}, {"elev": middle}).loc[0, ["q50", "q2.5", "q97.5"]]
     assert ratio[:3] == pytest.approx(list(expected), abs=0.006)
     b = draws_of(selection, "mu")
-    assert numbers_in(found["elev"].text)[0] == pytest.approx(np.median(-b[..., 0] / b[..., 1] / 2), abs=15)
-    assert not any("**" in each.text for each in found.values())
+    assert numbers_in(findings["elev"].text)[0] == pytest.approx(np.median(-b[..., 0] / b[..., 1] / 2), abs=15)
+    assert not any("**" in finding.text for finding in findings.values())
 
 
 def test_an_interaction_is_told_and_drawn_for_each_time_of_day(steps):
-    fit, b = steps[0], np.concatenate(draws_of(steps[0], "mu"))
-    finding, (axes,) = findings_of(fit)["z"], fit.plot("response").axes
+    fit = steps[0]
+    b = np.concatenate(draws_of(steps[0], "mu"))
+    finding = findings_of(fit)["z"]
+    (axes,) = fit.plot("response").axes
     low, high = numbers_in(finding.text)
     assert [row.situation for row in finding.rows] == ["tod = day", "tod = night"]
-    assert [each.get_text() for each in axes.get_legend().get_texts()] == ["tod = day", "tod = night"]
+    assert [artist.get_text() for artist in axes.get_legend().get_texts()] == ["tod = day", "tod = night"]
     for row, line, slope in zip(finding.rows, axes.lines, [b[:, 0], b[:, 0] + b[:, 1]], strict=False):
         assert numbers_in(row.value)[0] == pytest.approx(np.exp(np.median(slope) * (high - low)), rel=0.03)
         assert np.diff(np.log(line.get_ydata())) / np.diff(line.get_xdata()) == pytest.approx(np.median(slope))
     assert numbers_in(finding.after)[0] == pytest.approx(np.exp(np.median(b[:, 1]) * (high - low)), rel=0.03)
-    assert [each.get_title() for each in fit.plot("map").axes[:2]] == ["tod = day", "tod = night"]
+    assert [artist.get_title() for artist in fit.plot("map").axes[:2]] == ["tod = day", "tod = night"]
     with pytest.raises(dmove.InputError, match="season"):
         fit.plot("response", by="season")
 
 
 def test_the_drawn_kernel_is_the_gamma_and_the_von_mises_of_the_coefficients(steps):
     step, log_step, cos_turn = draws_of(steps[0])[:, :, 0].mean(axis=(0, 1))[-3:]
-    (lengths, density), (turns, around) = (each.lines[0].get_data() for each in steps[0].plot("kernel").axes)
+    (lengths, density), (turns, around) = (axes.lines[0].get_data() for axes in steps[0].plot("kernel").axes)
     assert density == pytest.approx(stats.gamma.pdf(lengths, 1 + log_step, scale=-1 / step), rel=1e-4, abs=1e-9)
     assert around == pytest.approx(stats.vonmises.pdf(np.radians(turns), cos_turn), rel=1e-4)
     mean = steps[0].summary().query("term == 'mean step (km)' and animal == ''").iloc[0]
@@ -286,14 +294,15 @@ def test_the_drawn_kernel_is_the_gamma_and_the_von_mises_of_the_coefficients(ste
 
 
 def test_stays_and_gradients_are_told_apart(movement):
-    found, (intercept, static, gradient) = findings_of(movement[0]), np.concatenate(draws_of(movement[0], "mu")).T
-    assert found["z"].text.startswith("Animals move on sooner from cells where z is higher")
-    low, high, ratio, *_ = numbers_in(found["z"].text)
+    findings = findings_of(movement[0])
+    intercept, static, gradient = np.concatenate(draws_of(movement[0], "mu")).T
+    assert findings["z"].text.startswith("Animals move on sooner from cells where z is higher")
+    low, high, ratio, *_ = numbers_in(findings["z"].text)
     assert ratio == pytest.approx(np.exp(-np.median(static) * (high - low)), abs=0.006)
-    here, there, ratio, *_ = numbers_in(found["z, direction"].text)
+    here, there, ratio, *_ = numbers_in(findings["z, direction"].text)
     assert ratio == pytest.approx(np.exp(np.median(gradient) * (there - here)), abs=0.006)
     typical = movement[0]._run.model.terms.typical["z"]
-    assert numbers_in(found["stays"].text)[0] == pytest.approx(
+    assert numbers_in(findings["stays"].text)[0] == pytest.approx(
         np.median(np.exp(-intercept - static * typical)) / 4, rel=0.02
     )
 
@@ -301,13 +310,13 @@ def test_stays_and_gradients_are_told_apart(movement):
 def test_fixes_are_drawn_over_the_paths(movement):
     *paths, fixes, _ = movement[0].plot("paths", animal="A0").axes[0].lines
     assert fixes.get_marker() == "."
-    assert fixes.get_zorder() > max(each.get_zorder() for each in paths)
+    assert fixes.get_zorder() > max(line.get_zorder() for line in paths)
 
 
 def test_classes_of_a_map_are_equal_in_area_and_in_order(selection, tmp_path, client):
-    found = read(selection.predict(tmp_path / "map.tif", classes=5, client=client))[0]
-    assert np.bincount(found["class"].astype(int).ravel()).tolist() == [0, 80, 80, 80, 80, 80]
-    assert (np.diff(found["class"].ravel()[np.argsort(found["q50"], axis=None)]) >= 0).all()
+    bands = read(selection.predict(tmp_path / "map.tif", classes=5, client=client))[0]
+    assert np.bincount(bands["class"].astype(int).ravel()).tolist() == [0, 80, 80, 80, 80, 80]
+    assert (np.diff(bands["class"].ravel()[np.argsort(bands["q50"], axis=None)]) >= 0).all()
     picture = selection.predict(tmp_path / "map.png", classes=5, client=client)
     assert matplotlib.image.imread(picture).shape[1] > 1000
     with pytest.raises(dmove.InputError, match="exists"):

@@ -55,12 +55,14 @@ def bands(path):
 
 def walk(fitted, coefficients, start, steps, **changes):
     """Paths of one animal whose coefficients are known. `start` has rows of time, row and column."""
-    finished, start = fitted._run, np.array(start, dtype=float)
+    finished = fitted._run
+    start = np.array(start, dtype=float)
     start[:, 1:] = np.column_stack([LEFT + CELL * start[:, 2], TOP - CELL * start[:, 1]])
     assert coefficients.keys() == finished.verdict.order.keys()
     b = np.tile([coefficients[term] for term in finished.verdict.order], (len(start), 1))
     keys = np.random.default_rng(0).integers(2**64, size=len(start), dtype=np.uint64)
-    clock, running = Clock(finished.plan.inputs.track_options.seasons), finished.model.choices.from_clock
+    clock = Clock(finished.plan.inputs.track_options.seasons)
+    running = finished.model.choices.from_clock
     party = Party(keys, start, lambda who, _: (b[who], who >= 0), clock, running, {})
     walker = replace(walker_of(finished, real_fixes(finished)), **changes)
     landscape = fitted_landscape(finished, finished.model).ground()
@@ -76,7 +78,8 @@ def walk(fitted, coefficients, start, steps, **changes):
 def misfit(counts, law):
     """Pearson's chi-square, in its own standard errors."""
     assert not counts[np.isnan(law)].any()
-    counts, law = counts[~np.isnan(law)], law[~np.isnan(law)]
+    counts = counts[~np.isnan(law)]
+    law = law[~np.isnan(law)]
     chi_square = stats.chisquare(counts, law / law.sum() * counts.sum()).statistic
     return (chi_square - len(law) + 1) / np.sqrt(2 * len(law))
 
@@ -120,21 +123,26 @@ def hopper(folder, client):
 
 def test_steps_settle_on_the_known_stationary_law(lone):
     """With a symmetric kernel k, use is w(s) times the integral of k(s, u) w(u) (Barnett and Moorcroft 2008)."""
-    rng, w = np.random.default_rng(0), np.exp(HOLED)
-    place = np.indices(w.shape)[..., None] + rng.random((2, *w.shape, 5000))
-    length, bearing = rng.gamma(2, 1.5, place.shape[1:]), rng.uniform(0, 2 * np.pi, place.shape[1:])
-    ends = np.floor(place + length * [np.sin(bearing), np.cos(bearing)]).astype(int).clip(-1, SIDE) + 1
+    rng = np.random.default_rng(0)
+    w = np.exp(HOLED)
+    starts = np.indices(w.shape)[..., None] + rng.random((2, *w.shape, 5000))
+    length = rng.gamma(2, 1.5, starts.shape[1:])
+    bearing = rng.uniform(0, 2 * np.pi, starts.shape[1:])
+    ends = np.floor(starts + length * [np.sin(bearing), np.cos(bearing)]).astype(int).clip(-1, SIDE) + 1
     law = w * np.pad(np.nan_to_num(w), 1)[*ends].mean(axis=-1)
     b = {"z": 1, "step": -1 / 0.15, "log_step": 1, "cos_turn": 0}
     counts = counts_in_cells(walk(lone, b, [(0, 7, 7)] * 2500, 40, candidates=32).paths[40::41])
     assert abs(misfit(counts, law)) < LIMIT
-    assert misfit(counts, w) > LIMIT and misfit(counts, w**2) > LIMIT
+    assert misfit(counts, w) > LIMIT
+    assert misfit(counts, w**2) > LIMIT
 
 
 def test_one_step_is_exact_under_strong_selection_and_too_few_candidates_are_noticed(lone, monkeypatch):
-    rng, b = np.random.default_rng(0), {"z": 4, "step": -1 / 0.15, "log_step": 1, "cos_turn": 0}
+    rng = np.random.default_rng(0)
+    b = {"z": 4, "step": -1 / 0.15, "log_step": 1, "cos_turn": 0}
     start = np.add(np.unravel_index(np.nanargmin(HOLED), Z.shape), 0.5)
-    length, bearing = rng.gamma(2, 1.5, 2_000_000), rng.uniform(0, 2 * np.pi, 2_000_000)
+    length = rng.gamma(2, 1.5, 2_000_000)
+    bearing = rng.uniform(0, 2 * np.pi, 2_000_000)
     ends = np.floor(start[:, None] + length * [np.sin(bearing), np.cos(bearing)]).astype(int).clip(-1, SIDE) + 1
     met = np.pad(HOLED, 1, constant_values=np.nan)[*ends]
     exact = np.average(met[met == met], weights=np.exp(4 * met[met == met]))
@@ -157,7 +165,7 @@ def test_one_step_is_exact_under_strong_selection_and_too_few_candidates_are_not
 def test_a_ctds_map_has_the_known_law_and_tells_its_uncertainty_from_its_noise(hopper, tmp_path, client):
     """The rates exp(a + b z + g (z' - z)) are in detailed balance with exp((2g - b) z)."""
     options = {"start": "anywhere", "interval": "3h", "client": client}
-    found = bands(hopper.simulate(tmp_path / "use.tif", steps=500, paths=400, **options))
+    use_map = bands(hopper.simulate(tmp_path / "use.tif", steps=500, paths=400, **options))
     _, static, gradient = np.concatenate(draws_of(hopper))[:, 0].T
 
     def laws(slope):
@@ -165,24 +173,25 @@ def test_a_ctds_map_has_the_known_law_and_tells_its_uncertainty_from_its_noise(h
         return use / np.nansum(use, axis=(1, 2), keepdims=True)
 
     def spread(law):
-        return np.sqrt(np.nanmean(((found["mean"] - law.mean(axis=0)) / found["simulation_error"]) ** 2))
+        return np.sqrt(np.nanmean(((use_map["mean"] - law.mean(axis=0)) / use_map["simulation_error"]) ** 2))
 
-    assert np.array_equal(np.isnan(found["mean"]), np.isnan(HOLED)) and np.nansum(found["mean"]) == pytest.approx(1)
+    assert np.array_equal(np.isnan(use_map["mean"]), np.isnan(HOLED))
+    assert np.nansum(use_map["mean"]) == pytest.approx(1)
     assert 0.4 < spread(laws(2 * gradient - static)) < 2 < LIMIT < spread(laws(gradient - static))
     # The map rests on 20 posterior draws, so the log of its SD has a standard error of 1 / sqrt(2 * 19).
     exact = np.nansum(laws(2 * gradient - static).var(axis=0))
-    assert abs(np.log(np.nansum(found["sd"] ** 2) / exact)) / 2 < 3 / np.sqrt(38)
+    assert abs(np.log(np.nansum(use_map["sd"] ** 2) / exact)) / 2 < 3 / np.sqrt(38)
 
 
 def test_without_posterior_spread_all_error_is_called_noise(hopper, tmp_path, client, monkeypatch):
     monkeypatch.setattr(Population, "possible_draws", lambda *_: np.array([0]))
     with pytest.warns(dmove.DmoveWarning, match="noise"):
-        found = bands(hopper.simulate(tmp_path / "a.tif", steps=20, paths=400, interval="1h", client=client))
+        use_map = bands(hopper.simulate(tmp_path / "a.tif", steps=20, paths=400, interval="1h", client=client))
     other = bands(hopper.simulate(tmp_path / "b.tif", steps=20, paths=400, interval="1h", seed=1, client=client))
-    noise = np.hypot(found["simulation_error"], other["simulation_error"])
-    assert np.sqrt(np.nansum((found["mean"] - other["mean"]) ** 2) / np.nansum(noise**2)) == pytest.approx(1, abs=0.3)
+    noise = np.hypot(use_map["simulation_error"], other["simulation_error"])
+    assert np.sqrt(np.nansum((use_map["mean"] - other["mean"]) ** 2) / np.nansum(noise**2)) == pytest.approx(1, abs=0.3)
     # One group's own noise is sqrt(20) times the mean's, and would be the SD if it were not taken out.
-    assert np.nansum(found["sd"] ** 2) < 0.25 * 20 * np.nansum(found["simulation_error"] ** 2)
+    assert np.nansum(use_map["sd"] ** 2) < 0.25 * 20 * np.nansum(use_map["simulation_error"] ** 2)
 
 
 @pytest.mark.slow
@@ -212,12 +221,11 @@ def test_refitting_steps_returns_the_coefficients_as_time_runs_on(tmp_path, fit)
 
 @pytest.mark.slow
 def test_refitting_moves_returns_the_coefficients(tmp_path, fit):
-    rng, habitat = np.random.default_rng(4), WIDE[:40, :40].copy()
+    rng = np.random.default_rng(4)
+    habitat = WIDE[:40, :40].copy()
     habitat[10:30:4, 8:32] = np.nan
-    rasters, formula = (
-        {"z": write_raster(tmp_path / "z.tif", habitat)},
-        "z + grad(z) + persistence + C(tod, base='day')",
-    )
+    rasters = {"z": write_raster(tmp_path / "z.tif", habitat)}
+    formula = "z + grad(z) + persistence + C(tod, base='day')"
     hours, cells = ctds_walk(habitat, 100, rng, start=(20, 20))
     first = observe("A", hours, cells, np.arange(0, hours[-1], 0.5))
     first = fit(dmove.read_tracks(first, crs=CRS), rasters, dmove.CTDS(formula, path="linear"))
@@ -240,15 +248,18 @@ def test_crossings_are_those_of_the_fit(usual):
     shapes = np.array([*winding[2:], shapely.multilinestrings(winding[:2]), *others])
     start = rng.uniform(-2000, 2000, (20_000, 2))
     end = start + rng.normal(0, 1, start.shape) * rng.exponential(150, (len(start), 1))
-    segments, expected = Segments(shapes, usual), crosses(shapes, start, end)
-    assert 0.1 < expected.mean() < 0.5 and 0 < segments.cover(start).mean() < 0.1
+    segments = Segments(shapes, usual)
+    expected = crosses(shapes, start, end)
+    assert 0.1 < expected.mean() < 0.5
+    assert 0 < segments.cover(start).mean() < 0.1
     assert np.array_equal(segments.are_crossed(start, end) | segments.cover(start), expected)
     assert not Segments(shapes[:0], usual).are_crossed(start, end).any()
 
 
 def test_a_path_that_was_turned_aside_runs_beside_its_twin_again(herd):
     """Otherwise all that follows a change of landscape would be noise in a difference."""
-    b, start = {"z": 0, "step": -1 / 0.08, "log_step": 1, "cos_turn": 0.5}, [(0, 75, 75)] * 500
+    b = {"z": 0, "step": -1 / 0.08, "log_step": 1, "cos_turn": 0.5}
+    start = [(0, 75, 75)] * 500
     last = []
     for first in (0, 0.25):
         with pytest.MonkeyPatch.context() as patch:  # The counter 0 sets the first heading.
@@ -263,25 +274,31 @@ def test_a_path_that_was_turned_aside_runs_beside_its_twin_again(herd):
 def test_the_commands_paths_can_be_fitted_again(herd, folder, tmp_path):
     run("simulate", herd.address, "--out", tmp_path / "paths.csv", "--paths", 8, "--steps", 150)
     paths = pd.read_csv(tmp_path / "paths.csv")
-    assert list(paths) == ["animal", "time", "x", "y"] and paths.groupby("animal").size().tolist() == [151] * 8
+    assert list(paths) == ["animal", "time", "x", "y"]
+    assert paths.groupby("animal").size().tolist() == [151] * 8
     files = [tmp_path / "paths.csv", "--raster", f"z={folder / 'wide.tif'}", "--out", tmp_path / "again"]
     run("fit", "ssf", *files, "--formula", "z", "--dependence", "none")
-    before, after = rows_of(herd, "mu"), rows_of(dmove.open(tmp_path / "again"), "mu")
+    before = rows_of(herd, "mu")
+    after = rows_of(dmove.open(tmp_path / "again"), "mu")
     assert ((after["mean"] - before["mean"]).abs() < LIMIT * after["sd"]).all()
     # A new animal's spread is in mu's SD, so that the paths keep their heading is judged from their own turns.
     legs = np.diff((paths["x"] + 1j * paths["y"]).to_numpy().reshape(8, -1))
-    assert (turns := np.cos(np.diff(np.angle(legs))).ravel()).mean() > LIMIT * stats.sem(turns)
+    cosines = np.cos(np.diff(np.angle(legs))).ravel()
+    assert cosines.mean() > LIMIT * stats.sem(cosines)
     assert "exists" in run("simulate", herd.address, "--out", tmp_path / "paths.csv", status=2).stderr
 
 
 def new_animals(fitted, count, traits=(), changing=()):
-    rng, population = np.random.default_rng(0), Population.of(fitted._run, dict(traits), changing)
-    draws, like = rng.integers(len(population.means), size=count), rng.integers(len(fitted._run.unit_ids), size=count)
+    rng = np.random.default_rng(0)
+    population = Population.of(fitted._run, dict(traits), changing)
+    draws = rng.integers(len(population.means), size=count)
+    like = rng.integers(len(fitted._run.unit_ids), size=count)
     return population.animals(draws, like, lambda b: np.ones(len(b), dtype=bool), rng)
 
 
 def test_each_path_is_a_new_animal_of_the_posterior(herd):
-    b, reference = new_animals(herd, 4000)(np.arange(4000), {})[0], np.concatenate(draws_of(herd, "new_animal"))
+    b = new_animals(herd, 4000)(np.arange(4000), {})[0]
+    reference = np.concatenate(draws_of(herd, "new_animal"))
     for mix in [*np.eye(4), np.array([0, 1, 4, 0])]:
         assert np.abs(quantile_errors(b @ mix, 4000, reference @ mix, reference_size=2000)).max() < LIMIT
     assert np.abs(quantile_errors(b[:, 0], 4000, draws_of(herd, "mu")[..., 0], reference_size=2000)).max() > LIMIT
@@ -292,26 +309,27 @@ def test_periods_groups_traits_and_fixed_terms(folder, herd, fit, client):
     rng = np.random.default_rng(5)
 
     def animal(n):
-        own = ssf_walk(f"A{n}", WIDE, 440, rng, 2, 0.08, 0, lambda step: (1.5 if step < 228 else -1.5) + n % 2)
-        return own.assign(sex="fm"[n % 2], herd="abc"[n // 2])
+        track = ssf_walk(f"A{n}", WIDE, 440, rng, 2, 0.08, 0, lambda step: (1.5 if step < 228 else -1.5) + n % 2)
+        return track.assign(sex="fm"[n % 2], herd="abc"[n // 2])
 
     tracks = dmove.read_tracks(pd.concat(map(animal, range(6))), seasons=SEASONS, crs=CRS)
     options = {"split": "season", "by": "season + sex", "nest": "herd", "fixed": "cos_turn"}
     fitted = fit(tracks, {"z": str(folder / "wide.tif")}, ssf("z"), **options)
-    animals, who = new_animals(fitted, 3000, {"sex": "m"}, ["season"]), np.arange(3000)
+    animals = new_animals(fitted, 3000, {"sex": "m"}, ["season"])
+    who = np.arange(3000)
     winter, spring, again = (
-        animals(who, {"season": np.full(3000, each)})[0] for each in ("winter", "spring", "winter")
+        animals(who, {"season": np.full(3000, season)})[0] for season in ("winter", "spring", "winter")
     )
-    assert np.array_equal(winter, again) and np.array_equal(winter[:, 3], spring[:, 3])
-    assert np.median(winter[:, 0]) == pytest.approx(2.5, abs=0.5) and np.median(spring[:, 0]) == pytest.approx(
-        -0.5, abs=0.5
-    )
+    assert np.array_equal(winter, again)
+    assert np.array_equal(winter[:, 3], spring[:, 3])
+    assert np.median(winter[:, 0]) == pytest.approx(2.5, abs=0.5)
+    assert np.median(spring[:, 0]) == pytest.approx(-0.5, abs=0.5)
 
     paths = fitted.simulate(paths=60, steps=200, date="2020-01-12", hold={"sex": "f", "herd": "b"}, client=client)
     met = pd.Series(WIDE[cells_of(paths)]).groupby(clock_at(paths, "season", seasons=SEASONS)["season"]).mean()
     assert met["winter"] > 0.2 > -0.2 > met["spring"]
     real = np.vstack(
-        [each for unit, each in zip(fitted._run.unit_ids, real_fixes(fitted._run), strict=True) if unit[1] in "23"]
+        [fixes for unit, fixes in zip(fitted._run.unit_ids, real_fixes(fitted._run), strict=True) if unit[1] in "23"]
     )
     assert paths.groupby("animal")["x"].first().isin(real[:, 1]).all()
     held = fitted.simulate(paths=30, steps=100, date="2020-02-01", hold={"season": "winter"}, client=client)
@@ -331,11 +349,13 @@ def test_results_do_not_depend_on_the_workers(herd, tmp_path):
 def test_a_difference_shows_only_what_the_change_can_reach(herd, folder, tmp_path, client):
     options = {"paths": 400, "steps": 8, "start": "anywhere", "client": client, "baseline": "own"}
     same = bands(herd.simulate(tmp_path / "same.tif", {"z": str(folder / "wide.tif")}, **options))
-    assert not same["mean"].any() and same["baseline"].sum() == pytest.approx(1)
+    assert not same["mean"].any()
+    assert same["baseline"].sum() == pytest.approx(1)
     spoilt = WIDE.copy()
     spoilt[:, :30] -= 3 * (np.arange(30) % 10 < 5)
     change = bands(herd.simulate(tmp_path / "change.tif", {"z": write_raster(tmp_path / "z.tif", spoilt)}, **options))
-    assert np.array_equal(change["baseline"], same["baseline"]) and not change["mean"][:, 70:].any()
+    assert np.array_equal(change["baseline"], same["baseline"])
+    assert not change["mean"][:, 70:].any()
     assert change["mean"][spoilt < WIDE].sum() < -0.5 * change["baseline"][spoilt < WIDE].sum()
     herd.simulate(tmp_path / "change.png", {"z": str(tmp_path / "z.tif")}, resolution="1km", **options)
     assert (tmp_path / "change.png").read_bytes().startswith(b"\x89PNG")
@@ -352,14 +372,16 @@ def test_starts_areas_and_another_region(herd, tmp_path, client, caplog):
     far = write_raster(tmp_path / "far.tif", WIDE * 0, "EPSG:4326", Affine(0.002, 0, -70, 0, -0.001, -50))
     with caplog.at_level(logging.INFO, "dmove"):
         paths = herd.simulate(covariates={"z": far}, paths=200, steps=10, client=client)
-    assert "begin anywhere" in caplog.text and paths["x"].between(-70.01, -69.69).all()
+    assert "begin anywhere" in caplog.text
+    assert paths["x"].between(-70.01, -69.69).all()
     legs = paths.groupby("animal")[["x", "y"]].diff().dropna() * [71.6, 111.2]
     kernel = rows_of(herd, "kernel").query("animal == ''")
     assert np.hypot(legs["x"], legs["y"]).mean() == pytest.approx(kernel.at["mean step (km)", "mean"], rel=0.1)
 
 
 def test_classes_columns_intervals_and_dates_have_their_rules(tmp_path, fit, client, caplog):
-    rng, cover = np.random.default_rng(6), 1.0 + (WIDE[:40, :40] > 0)
+    rng = np.random.default_rng(6)
+    cover = 1.0 + (WIDE[:40, :40] > 0)
     cover[::5, ::5] = 3
     tracks = ssf_walk("A", np.where(cover == 3, np.nan, 0), 500, rng, 2, 0.1, 0, 0)
     tracks = tracks.assign(state=rng.choice(["rest", "feed"], len(tracks)))[rng.random(len(tracks)) < 0.8]
@@ -371,8 +393,9 @@ def test_classes_columns_intervals_and_dates_have_their_rules(tmp_path, fit, cli
         warnings.simplefilter("always")
         other = {"cover": write_raster(tmp_path / "other.tif", cover)}
         paths = fitted.simulate(None, other, paths=40, steps=100, date="2020-02-10", interval="4h", client=client)
-    said = caplog.text + " ".join(str(each.message) for each in caught)
-    assert set(cover[cells_of(paths)]) == {1, 2} and paths["time"].max() <= pd.Timestamp("2020-02-19")
+    said = caplog.text + " ".join(str(warning.message) for warning in caught)
+    assert set(cover[cells_of(paths)]) == {1, 2}
+    assert paths["time"].max() <= pd.Timestamp("2020-02-19")
     assert set(paths.groupby("animal")["time"].diff().dropna()) == {pd.Timedelta(hours=4)}
     for words in [
         "no animal used",
@@ -392,17 +415,22 @@ def test_classes_columns_intervals_and_dates_have_their_rules(tmp_path, fit, cli
 
 
 def test_kernels_that_are_no_gamma(herd, lone):
-    walker, population = walker_of(herd._run, real_fixes(herd._run)), Population.of(herd._run, {}, [])
+    walker = walker_of(herd._run, real_fixes(herd._run))
+    population = Population.of(herd._run, {}, [])
     varied = replace(population, between=30 * population.between)
-    for each in (varied, replace(population, within=varied.between)):  # Between animals, and between their periods.
-        animals = each.animals(np.arange(500), np.zeros(500, int), walker.can_move, np.random.default_rng(0))
+    for variant in (varied, replace(population, within=varied.between)):  # Between animals, and between their periods.
+        animals = variant.animals(np.arange(500), np.zeros(500, int), walker.can_move, np.random.default_rng(0))
         b = animals(np.arange(500), {})[0]
-        assert animals.redrawn.sum() > 50 and (b[:, 1] < 0).all() and (b[:, 2] > -1).all()
+        assert animals.redrawn.sum() > 50
+        assert (b[:, 1] < 0).all()
+        assert (b[:, 2] > -1).all()
     with pytest.raises(dmove.InputError, match="no gamma"):
         replace(population, means=-population.means).possible_draws(walker.can_move)
     endless = walk(lone, {"z": 0, "step": 1, "log_step": 0, "cos_turn": 0}, [(0, 7, 7)] * 20, 5)
-    assert endless.tally[step_walker.NO_GAMMA] == 100 and endless.paths["x"].notna().all()
-    assert endless.tally[step_walker.TOO_LONG] > 10 and endless.walker.candidates == step_walker.FEWEST_CANDIDATES
+    assert endless.tally[step_walker.NO_GAMMA] == 100
+    assert endless.paths["x"].notna().all()
+    assert endless.tally[step_walker.TOO_LONG] > 10
+    assert endless.walker.candidates == step_walker.FEWEST_CANDIDATES
 
 
 def test_what_cannot_be_simulated_is_refused_with_its_reason(herd, hopper, study, folder, tmp_path, fit):
@@ -442,7 +470,8 @@ def test_validation_tells_free_animals_from_residents(herd, tmp_path, fit, clien
         assert scores[name].mean() == pytest.approx(ideal, abs=0.25 if name == "displacement_ratio" else 0.1)
     assert len(herd.plot("tracks").axes) == 3
 
-    rng, penned = np.random.default_rng(7), np.pad(WIDE[73:77, 73:77], 73, constant_values=np.nan)
+    rng = np.random.default_rng(7)
+    penned = np.pad(WIDE[73:77, 73:77], 73, constant_values=np.nan)
     tracks = pd.concat([ssf_walk(f"A{n}", penned, 150, rng, 2, 0.08, 0, 0) for n in range(3)])
     rasters = {"z": write_raster(tmp_path / "z.tif", WIDE)}
     residents = fit(tracks, rasters, ssf("z"), out=tmp_path / "run")
@@ -451,11 +480,14 @@ def test_validation_tells_free_animals_from_residents(herd, tmp_path, fit, clien
         residents.simulate(steps=40, paths=100, client=client)
     shutil.rmtree(residents._run.grid_address)
     result = run("validate", tmp_path / "run")
-    assert "were not compared" in result.stderr and "boyce" in result.stdout and "step_ratio" not in result.stdout
+    assert "were not compared" in result.stderr
+    assert "boyce" in result.stdout
+    assert "step_ratio" not in result.stdout
 
 
 def test_ctds_tracks_are_compared_at_the_coarseness_of_their_cells(hopper):
     """Real fixes are minutes apart and at cells' centres, so beside random points in cells they would hardly move."""
-    own = np.concatenate(draws_of(hopper))[:200, 0]
-    step_ratio, turn_difference, _ = likeness(hopper._run, {"A": own}).scores.loc["A"]
-    assert step_ratio == pytest.approx(1, abs=0.2) and turn_difference == pytest.approx(0, abs=0.15)
+    draws = np.concatenate(draws_of(hopper))[:200, 0]
+    step_ratio, turn_difference, _ = likeness(hopper._run, {"A": draws}).scores.loc["A"]
+    assert step_ratio == pytest.approx(1, abs=0.2)
+    assert turn_difference == pytest.approx(0, abs=0.15)

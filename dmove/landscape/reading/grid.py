@@ -176,7 +176,7 @@ class Grid:
         dtype = np.result_type(*{self.layers[name].dtype for name in names})
         values = np.empty((len(names), *window.shape), dtype)
         for layer_index, part, chunk in pieces:
-            # This is index arithmetic, without new windows, since a small fit spends much of its time here.
+            # Plain arithmetic is quicker here than making more windows.
             height, width = part.shape
             top = part.top - window.top
             left = part.left - window.left

@@ -27,7 +27,13 @@ from dmove.landscape.timeline import Dates, date_text
 from dmove.models.fitted.habitat_reader import Surface
 from dmove.models.fitted.terms import Conditions, Terms
 from dmove.results.drawing.map_picture import MapPanel, as_pixels, is_picture, map_picture, saving
-from dmove.results.effects.coefficients import changes_given, mean_given, respelt, traits_among
+from dmove.results.effects.coefficients import (
+    formula_conditions,
+    mean_at_traits,
+    shifts_at_traits,
+    trait_conditions,
+    with_trait_spelling,
+)
 from dmove.results.effects.situations import Situation, Situations
 from dmove.runs.cluster import Cluster, open_cluster
 from dmove.runs.evidence import ONLY_USED
@@ -75,9 +81,9 @@ def predict(
     map_date = MapDate(date, run.plan.inputs.track_options)
     trait_design = run.members.design
     from_periods = map_date.of_periods(trait_design.values if trait_design and run.plan.periods else ())
-    given = {**from_periods, **respelt(run, held)}
-    traits = traits_among(run, given)
-    held = {name: value for name, value in given.items() if name not in traits or name in terms.typical}
+    given = {**from_periods, **with_trait_spelling(run, held)}
+    traits = trait_conditions(run, given)
+    held = formula_conditions(run, given)
     _check_held(run, terms, held, traits, is_other_landscape=covariates is not None)
     model.check_map()
 
@@ -188,10 +194,10 @@ def _coefficient_draws(run: FinishedRun, of: str, traits: Conditions) -> np.ndar
     """Return animals by evenly spaced draws by terms. The population's mean counts as one animal."""
     draws = run.draws("mu", "beta", "effect")
     if of == "average-animal" and "mu" in draws:
-        mean = mean_given(run, draws, traits) if traits else draws["mu"]
+        mean = mean_at_traits(run, draws, traits) if traits else draws["mu"]
         by_chain = mean[:, :, None]
     else:
-        shift = changes_given(run, draws, traits) if traits else 0
+        shift = shifts_at_traits(run, draws, traits) if traits else 0
         by_chain = draws["beta"] + shift
     by_animal = np.moveaxis(np.concatenate(by_chain), 1, 0)
     kept = np.linspace(0, by_animal.shape[1] - 1, MAX_DRAWS).astype(int)

@@ -264,5 +264,5 @@ class SimulationPlan:
 
 
 def _no_coefficients(paths: np.ndarray, clock_values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Stand in for the animals' coefficients where they are not used, so that none is drawn for a new period."""
+    """Return a placeholder for the animals' coefficients, where only the variables are wanted."""
     return paths, np.ones(len(paths), dtype=bool)

@@ -18,7 +18,7 @@ from dmove.landscape.reading.source import RasterSource
 from dmove.models.fitted.habitat_reader import HabitatReader
 from dmove.models.fitted.terms import Conditions, typed_conditions
 from dmove.models.fitted.walking import Study, Walker, lon_lat
-from dmove.results.effects.coefficients import respelt, traits_among
+from dmove.results.effects.coefficients import trait_conditions, with_trait_spelling
 from dmove.results.maps.area import area_on
 from dmove.results.maps.date import MapDate
 from dmove.runs.finished import FinishedRun
@@ -62,9 +62,9 @@ def plan_simulation(run: FinishedRun, request: SimulationRequest, is_map: bool, 
     clock = Clock(track_options.seasons)
 
     # What the user holds may be the group, traits of the animals, or variables of the formula.
-    given = respelt(run, request.hold or {})
+    given = with_trait_spelling(run, request.hold or {})
     is_unit_allowed = _units_in_held_group(run, given)
-    traits = traits_among(run, given)
+    traits = trait_conditions(run, given)
     not_variables = {*traits, run.plan.pooling.nest} - model.terms.typical.keys()
     held = _held_variables(model, walker, {name: value for name, value in given.items() if name not in not_variables})
     if request.covariates is not None:
