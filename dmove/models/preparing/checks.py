@@ -14,7 +14,7 @@ from dmove.landscape.timeline import Timeline, date_text
 from dmove.tracks.location_errors import inexact_fixes
 from dmove.tracks.plausibility.motion import warn_of_speeds
 from dmove.tracks.tracks import Tracks, dropped_text
-from dmove.tracks.variables import moments
+from dmove.tracks.variables import covariate_times
 
 from .time_varying import layer_dates_at_fixes
 
@@ -33,7 +33,7 @@ def drop_undated_fixes(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> Tra
     timed = tracks.with_times(f"The dated layer {min(timelines)}")
     kept = timed
     for name, timeline in timelines.items():
-        time = moments(kept)
+        time = covariate_times(kept)
         is_undated = np.isnan(timeline.at(time))
         if is_undated.all():
             raise _no_dated_fix(name, timeline, time)

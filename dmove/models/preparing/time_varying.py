@@ -17,7 +17,7 @@ from dmove.inference.arrays import Floats, Ints, group_columns
 from dmove.landscape.reading.grid import Grid
 from dmove.tracks.clock import CLOCK
 from dmove.tracks.tracks import Tracks
-from dmove.tracks.variables import fix_values, moments
+from dmove.tracks.variables import covariate_times, values_at_fixes
 
 MAX_BINNING_ERROR = 0.05  # In posterior SDs.
 MIN_BINS = 16  # Of each continuous variable. A part of a term with no more distinct values is kept exact.
@@ -27,7 +27,7 @@ def layer_dates_at_fixes(tracks: Tracks, grid: Grid, layers: Sequence[str]) -> d
     """Return, for each of the layers that has dates, the date that holds at each fix, or NaN where none does."""
     if not grid.timelines_of(layers):
         return {}
-    return grid.dates_at(layers, moments(tracks))
+    return grid.dates_at(layers, covariate_times(tracks))
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class TimeVaryingCovariates:
         layers: Sequence[str],
     ) -> "TimeVaryingCovariates":
         """Return the covariates at the fixes, each of which must have a value of each variable and layer."""
-        values = fix_values(tracks, names)[1]
+        values = values_at_fixes(tracks, names)
         _require_change_within_animals(tracks, values)
         if columns := [name for name in names if name not in CLOCK]:
             note(

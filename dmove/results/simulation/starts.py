@@ -12,7 +12,7 @@ from dmove.common.errors import InputError, template_of
 from dmove.geography.crs import LON_LAT, looks_like_degrees, transform
 from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import is_vector, read_vectors
-from dmove.results.maps.area import NUMBER, area_on
+from dmove.results.maps.area import NUMBER, is_number_list, locate_area
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
@@ -75,7 +75,7 @@ class Starts:
 
     def moved_to(self, given: Any, cells: Geometry) -> Self:
         """Return starts at what the user gave: a point, a box, or a file of points or polygons."""
-        if isinstance(given, str) and re.fullmatch(f"{NUMBER}(,{NUMBER})*", given):
+        if is_number_list(given):
             given = given.split(",")
 
         if isinstance(given, list | tuple | np.ndarray):
@@ -121,7 +121,7 @@ def _point_on(coordinates: Any, cells: Geometry) -> np.ndarray:
 def _start_area(given: Any, cells: Geometry) -> Any:
     """Return the part of a box or of a file's polygons that lies on the cells."""
     try:
-        return area_on(given, cells)[1]
+        return locate_area(given, cells)[1]
     except InputError as error:
         raise InputError(template_of(error).replace("--area", "--start"), code="bad-start") from error
 
