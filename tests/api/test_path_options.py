@@ -1,3 +1,5 @@
+"""The options of `dmove.paths` and of its command."""
+
 from datetime import timedelta
 
 import numpy as np
@@ -27,8 +29,8 @@ def test_a_summary_is_that_of_the_draws_in_metres():
     tracks = wandering(sd_x=300.0, sd_y=60.0)
     summary, drawn = (dmove.paths(tracks, "5h", draws=40, summary=wanted) for wanted in (True, False))
     assert list(summary.columns) == ["animal", "time", "x", "y", "sd_x", "sd_y", "correlation"]
-    for row, (_, own) in zip(summary.itertuples(), drawn.groupby("time"), strict=True):
-        east, north = pyproj.Proj(proj="aeqd", lon_0=row.x, lat_0=row.y)(own["x"], own["y"])
+    for row, (_, draws) in zip(summary.itertuples(), drawn.groupby("time"), strict=True):
+        east, north = pyproj.Proj(proj="aeqd", lon_0=row.x, lat_0=row.y)(draws["x"], draws["y"])
         assert [east.mean(), north.mean()] == pytest.approx([0, 0], abs=0.5)
         assert [row.sd_x, row.sd_y] == pytest.approx([east.std(ddof=1), north.std(ddof=1)], rel=0.005)
         assert row.correlation == pytest.approx(np.corrcoef(east, north)[0, 1], abs=0.005)
@@ -57,7 +59,8 @@ def test_widened_draws_are_announced(tmp_path):
         tracks.to_csv(tmp_path / "t.csv", index=False)
         return run("paths", tmp_path / "t.csv", "--draws", 1, "--out", tmp_path / "out.csv").stderr
 
-    tracks, noise = wandering(lc="B"), np.random.default_rng(1).normal(size=(2, 120))
+    tracks = wandering(lc="B")
+    noise = np.random.default_rng(1).normal(size=(2, 120))
     assert "widened by a factor of 1.8" in said(tracks)
     assert "widened" not in said(
         tracks.assign(lon=tracks["lon"] + 0.2 * noise[0], lat=tracks["lat"] + 0.045 * noise[1])

@@ -59,16 +59,16 @@ def test_slow_chains_are_not_mistaken_for_depleted_pools(client):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dmove.DmoveWarning)
         fits = [dmove.pool(draws, prior=PRIOR, client=client, seed=seed) for seed in range(1, 6)]
-    assert all(not each.problems or FinishedRun.open(each.address).verdict.sweeps >= 16_000 for each in fits)
-    assert sum(not each.problems for each in fits) >= 3
+    assert all(not fit.problems or FinishedRun.open(fit.address).verdict.sweeps >= 16_000 for fit in fits)
+    assert sum(not fit.problems for fit in fits) >= 3
 
 
 def test_auxiliary_parameters_travel_with_their_draw(client):
-    def own(n):
+    def with_sum(n):
         a, b = stage_one(n).T
         return dmove.Draws({"a": a, "b": b, "sum": a + b}, "normal({}, {})".format(*WORKING[n]), terms=["a", "b"])
 
-    fit = dmove.pool({n: own(n) for n in range(4)}, prior=PRIOR, client=client)
+    fit = dmove.pool({n: with_sum(n) for n in range(4)}, prior=PRIOR, client=client)
     assert draws_of(fit, "auxiliary")[..., 0] == pytest.approx(draws_of(fit).sum(axis=-1))
 
 
@@ -108,16 +108,17 @@ def test_every_format_gives_the_same_draws(tmp_path):
     (tmp_path / "priors.csv").write_text(
         "animal,mean,sd\n" + "".join(f"A{n},{m},{s}\n" for n, (m, s) in enumerate(WORKING))
     )
-    stan, coda = [], []
+    stan = []
+    coda = []
     for n, values in enumerate(chains):
         np.save(tmp_path / f"A{n}.npy", values)
         posterior = xr.Dataset({"beta": (("chain", "draw", "k"), values)}, {"k": [1, 2]})
         posterior.to_netcdf(tmp_path / f"A{n}.nc", group="posterior", engine="h5netcdf")
-        for chain, own in enumerate(values, 1):
-            write_stan(tmp_path / f"{n}-{chain}.csv", own, chain)
+        for chain, draws in enumerate(values, 1):
+            write_stan(tmp_path / f"{n}-{chain}.csv", draws, chain)
             stan.append(f"A{n}={tmp_path}/{n}-{chain}.csv")
             coda.append(
-                pd.DataFrame(own, columns=["beta[1]", "beta[2]"]).assign(deviance=1.0, chain=chain, animal=f"A{n}")
+                pd.DataFrame(draws, columns=["beta[1]", "beta[2]"]).assign(deviance=1.0, chain=chain, animal=f"A{n}")
             )
     pd.concat(coda).to_csv(tmp_path / "coda.csv")
     named = ["--terms", "a=beta[1],b=beta[2]"]
@@ -142,7 +143,8 @@ def test_every_format_gives_the_same_draws(tmp_path):
 @pytest.mark.slow
 def test_stan_files_with_a_column_for_each_observation(tmp_path):
     """Their header is longer than the csv module's limit for a field, and a few rows fill a megabyte."""
-    values, extra = stage_one(0, 40), 15_000
+    values = stage_one(0, 40)
+    extra = 15_000
     write_stan(tmp_path / "narrow.csv", values, 1)
     header, *lines = (tmp_path / "narrow.csv").read_text().partition("lp__")[2].splitlines()
     header = "".join(["lp__", header, *(f",log_lik.{number}" for number in range(1, extra + 1))])
@@ -188,6 +190,30 @@ def test_bad_draws_are_explained(draws, message):
         dmove.pool({"A": draws})
 
 
+@pytest.mark.parametrize("suffix", ["npy", "nc", "csv"])
+def test_the_command_reads_each_file_of_draws_once(tmp_path, monkeypatch, suffix):
+    paths = [tmp_path / f"A{n}.{suffix}" for n in range(3)]
+    for n, path in enumerate(paths):
+        values = stage_one(n, 4000)[:, 0]
+        if suffix == "npy":
+            np.save(path, values)
+        elif suffix == "nc":
+            posterior = xr.Dataset({"a": (("chain", "draw"), values[None])})
+            posterior.to_netcdf(path, group="posterior", engine="h5netcdf")
+        else:
+            pd.DataFrame({"a": values}).to_csv(path, index=False)
+    loaded = []
+    load = draw_files.load
+
+    def counting_load(address):
+        loaded.append(address)
+        return load(address)
+
+    monkeypatch.setattr(draw_files, "load", counting_load)
+    run("pool", *paths, "--working-prior", "flat", "--draws", 20, "--out", tmp_path / "run", status=3)
+    assert loaded == [str(path) for path in paths]
+
+
 def test_the_working_prior_is_never_assumed(tmp_path):
     np.save(tmp_path / "A.npy", stage_one(0))
     assert "--working-prior" in run("pool", tmp_path / "A.npy", "--out", tmp_path / "run", status=2).stderr
@@ -203,10 +229,10 @@ def test_a_users_function_runs_like_a_built_in_model(fit, study):
         weights = exact.weights(log_density)
         return dmove.Draws({"elev": animal.rng.choice(line, 8000, p=weights / weights.sum())}, "flat")
 
-    own = fit(study.tracks, study.raster, dmove.Custom(by_quadrature, covariates=["elev"]))
+    custom = fit(study.tracks, study.raster, dmove.Custom(by_quadrature, covariates=["elev"]))
     built_in = fit(study.tracks, study.raster, dmove.RSF("elev", domain="raster"), prior=dmove.Prior(standardize=False))
     reference = {name: draws_of(built_in, name).reshape(4000, -1) for name in ("mu", "sigma", "beta")}
-    assert worst_error(own, reference, reference_size=built_in.summary()["ess_bulk"].min()) < LIMIT
+    assert worst_error(custom, reference, reference_size=built_in.summary()["ess_bulk"].min()) < LIMIT
 
 
 def test_pooling_a_run_again_equals_fitting_it_that_way(study, tmp_path):

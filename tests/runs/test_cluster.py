@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import time
-import uuid
 from pathlib import Path
 
 import dask
@@ -21,11 +20,12 @@ import xarray as xr
 from dated import choose, nearest_week, weekly, write_weekly
 from distributed import Client
 from helpers import CELL, CRS, LEFT, TOP, Study, draws_of, fixes_at, run, write_raster
-from services import Cluster, s3_server, wait_for
+from services import Cluster, wait_for
 from walks import START
 
 import dmove
 
+pytest_plugins = ["s3_fixtures"]
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.xdist_group("cluster"),
@@ -34,13 +34,7 @@ pytestmark = [
 
 
 @pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    with s3_server(tmp_path_factory.mktemp("s3")) as gateway:
-        yield gateway
-
-
-@pytest.fixture(scope="module")
-def study(tmp_path_factory, store):
+def study(tmp_path_factory, s3_gateway):
     study = Study(tmp_path_factory.mktemp("study"))
     run(*study.command())
     study.expected = draws_of(dmove.open(study.out))
@@ -48,7 +42,7 @@ def study(tmp_path_factory, store):
 
 
 @pytest.fixture(scope="module")
-def standing_cluster(tmp_path_factory, store):
+def standing_cluster(tmp_path_factory, s3_gateway):
     cluster = Cluster(tmp_path_factory.mktemp("cluster"))
     cluster.start_scheduler()
     cluster.start_workers(2)
@@ -63,15 +57,10 @@ def cluster(standing_cluster):
 
 
 @pytest.fixture
-def own_cluster(tmp_path, store):
+def own_cluster(tmp_path, s3):
     cluster = Cluster(tmp_path / "cluster")
     yield cluster
     cluster.close()
-
-
-@pytest.fixture
-def out():
-    return f"s3://bucket/{uuid.uuid4().hex}.zarr"
 
 
 def command(study, cluster, out, *more):
@@ -79,8 +68,8 @@ def command(study, cluster, out, *more):
 
 
 def status(out):
-    found = json.loads(run("status", out, "--format", "json").stdout)
-    return found["state"], {each["animal"]: each["state"] for each in found["animals"]}
+    report = json.loads(run("status", out, "--format", "json").stdout)
+    return report["state"], {row["animal"]: row["state"] for row in report["animals"]}
 
 
 def stored(out):
@@ -99,112 +88,114 @@ def assert_same_draws(study, out):
     assert np.array_equal(draws_of(dmove.open(out)), study.expected)
 
 
-def test_everything_on_s3_and_no_credential_anywhere(study, cluster, out):
-    files = fsspec.filesystem("s3", use_listings_cache=False)
-    files.put([study.tracks, study.raster], ["bucket/in/tracks.csv", "bucket/in/habitat.tif"])
+def test_everything_on_s3_and_no_credential_anywhere(study, cluster, s3_files, s3_out):
+    s3_files.put([study.tracks, study.raster], ["bucket/in/tracks.csv", "bucket/in/habitat.tif"])
     run("ingest", "--raster", "s3://bucket/in/habitat.tif", "--out", "s3://bucket/grid.zarr")
-    options = ["--formula", "elev", "--domain", "raster", "--out", out, "--scheduler", cluster.address]
+    options = ["--formula", "elev", "--domain", "raster", "--out", s3_out, "--scheduler", cluster.address]
     output = run("fit", "rsf", "s3://bucket/in/*.csv", "--grid", "s3://bucket/grid.zarr", *options).output
-    assert_same_draws(study, out)
+    assert_same_draws(study, s3_out)
     written = [
         output.encode(),
-        *files.cat(files.find("bucket")).values(),
-        *(each.log.read_bytes() for each in cluster.started),
+        *s3_files.cat(s3_files.find("bucket")).values(),
+        *(process.log.read_bytes() for process in cluster.started),
     ]
-    assert not any(
-        os.environ[name].encode() in each for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY") for each in written
-    )
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        assert not any(os.environ[name].encode() in content for content in written)
 
 
-def test_a_worker_killed_in_a_task(study, cluster, out):
-    client, worker = start_and_hold(study, cluster, out)
+def test_a_worker_killed_in_a_task(study, cluster, s3_out):
+    client, worker = start_and_hold(study, cluster, s3_out)
     os.kill(worker, signal.SIGKILL)
     cluster.reset()
     assert client.wait(90) == 0, client.log.read_text()
-    assert_same_draws(study, out)
+    assert_same_draws(study, s3_out)
     cluster.start_workers(1)
 
 
-def test_the_client_killed_and_resumed(study, cluster, out):
-    client, _ = start_and_hold(study, cluster, out)
-    wait_for(lambda: status(out)[1]["A3"] == "running")
-    assert "Another run is writing" in run(*command(study, cluster, out, "--seed", "9", "--overwrite"), status=2).stderr
+def test_the_client_killed_and_resumed(study, cluster, s3_out):
+    client, _ = start_and_hold(study, cluster, s3_out)
+    wait_for(lambda: status(s3_out)[1]["A3"] == "running")
+    assert (
+        "Another run is writing" in run(*command(study, cluster, s3_out, "--seed", "9", "--overwrite"), status=2).stderr
+    )
     client.kill()
     client.wait()
-    state, animals = status(out)
+    state, animals = status(s3_out)
     assert (state, animals["A3"]) == ("dead", "waiting")
     cluster.reset()
-    run(*command(study, cluster, out))
+    run(*command(study, cluster, s3_out))
     assert not {animal for animal, state in animals.items() if state == "done"} & dict(cluster.reached()).keys()
-    assert_same_draws(study, out)
+    assert_same_draws(study, s3_out)
 
 
-def test_the_scheduler_killed_and_resumed(study, own_cluster, cluster, out):
+def test_the_scheduler_killed_and_resumed(study, own_cluster, cluster, s3_out):
     own_cluster.start_scheduler()
     own_cluster.start_workers(2)
-    client, _ = start_and_hold(study, own_cluster, out)
+    client, _ = start_and_hold(study, own_cluster, s3_out)
     own_cluster.scheduler.kill()
     assert client.wait(90) == 1
     assert "run the same command again" in client.log.read_text()
     assert "Traceback" not in client.log.read_text()
     own_cluster.close()
-    assert "already fitted" in run(*command(study, cluster, out)).stderr
-    assert_same_draws(study, out)
+    assert "already fitted" in run(*command(study, cluster, s3_out)).stderr
+    assert_same_draws(study, s3_out)
 
 
-def test_a_detached_run_finishes_with_no_client_alive(study, cluster, out):
+def test_a_detached_run_finishes_with_no_client_alive(study, cluster, s3_out):
     cluster.hold("A3")
-    assert cluster.start("dmove", *command(study, cluster, out, "--detach")).wait(90) == 0
-    assert status(out)[0] == "running"
-    assert "has not finished" in run("summary", out, status=2).stderr
+    assert cluster.start("dmove", *command(study, cluster, s3_out, "--detach")).wait(90) == 0
+    assert status(s3_out)[0] == "running"
+    assert "has not finished" in run("summary", s3_out, status=2).stderr
     cluster.reset()
-    wait_for(lambda: status(out)[0] == "finished")
-    assert_same_draws(study, out)
+    wait_for(lambda: status(s3_out)[0] == "finished")
+    assert_same_draws(study, s3_out)
 
 
 @pytest.mark.parametrize("is_remote", [True, False])
-def test_dated_layers_and_periods_on_a_cluster(cluster, out, tmp_path, is_remote):
-    rng, time = np.random.default_rng(0), pd.date_range(START, periods=80, freq="9h")
+def test_dated_layers_and_periods_on_a_cluster(cluster, s3_out, tmp_path, is_remote):
+    rng = np.random.default_rng(0)
+    time = pd.date_range(START, periods=80, freq="9h")
     values = weekly(5, 12, rng)
     fixes = pd.concat([choose(f"A{n}", time, values[nearest_week(time)], rng) for n in range(3)])
     fixes.to_csv(tmp_path / "tracks.csv", index=False)
     files = write_weekly(tmp_path / "ndvi", values)
-    fsspec.filesystem("s3").put(str(tmp_path / "ndvi"), f"{out}-ndvi", recursive=True)
+    fsspec.filesystem("s3").put(str(tmp_path / "ndvi"), f"{s3_out}-ndvi", recursive=True)
     study = ["fit", "rsf", tmp_path / "tracks.csv", "--formula", "ndvi * tod", "--domain", "raster"]
     study += ["--seasons", "early=01-01,late=01-16", "--split", "season"]
     run(*study, "--raster", f"ndvi={files}", "--out", tmp_path / "local.zarr")
-    source = f"{out}-ndvi/*.tif" if is_remote else files
-    run(*study, "--raster", f"ndvi={source}", "--out", out, "--scheduler", cluster.address, *["--detach"] * is_remote)
-    wait_for(lambda: status(out)[0] == "finished")
-    assert np.array_equal(draws_of(dmove.open(out)), draws_of(dmove.open(tmp_path / "local.zarr")))
-    run("predict", out, "--date", "2020-01-20", "--out", tmp_path / "map.tif", "--scheduler", cluster.address)
+    source = f"{s3_out}-ndvi/*.tif" if is_remote else files
+    detach = ["--detach"] if is_remote else []
+    run(*study, "--raster", f"ndvi={source}", "--out", s3_out, "--scheduler", cluster.address, *detach)
+    wait_for(lambda: status(s3_out)[0] == "finished")
+    assert np.array_equal(draws_of(dmove.open(s3_out)), draws_of(dmove.open(tmp_path / "local.zarr")))
+    run("predict", s3_out, "--date", "2020-01-20", "--out", tmp_path / "map.tif", "--scheduler", cluster.address)
 
 
-def test_a_detached_run_can_be_cancelled_and_resumed(study, cluster, out):
+def test_a_detached_run_can_be_cancelled_and_resumed(study, cluster, s3_out):
     cluster.hold("A3")
-    run(*command(study, cluster, out, "--detach"))
-    run("cancel", out)
-    assert status(out)[0] == "cancelled"
-    assert "Nothing is running" in run("cancel", out, status=2).stderr
+    run(*command(study, cluster, s3_out, "--detach"))
+    run("cancel", s3_out)
+    assert status(s3_out)[0] == "cancelled"
+    assert "Nothing is running" in run("cancel", s3_out, status=2).stderr
     cluster.reset()
-    run(*command(study, cluster, out))
-    assert_same_draws(study, out)
+    run(*command(study, cluster, s3_out))
+    assert_same_draws(study, s3_out)
 
 
-def test_the_store_failing_for_a_while(study, cluster, store, out):
-    client, _ = start_and_hold(study, cluster, out)
-    store.broken = True
+def test_the_store_failing_for_a_while(study, cluster, s3, s3_out):
+    client, _ = start_and_hold(study, cluster, s3_out)
+    s3.broken = True
     try:
         cluster.reset()
         time.sleep(7)  # Longer than s3fs goes on trying by itself.
     finally:
-        store.broken = False
+        s3.broken = False
     assert client.wait(90) == 0, client.log.read_text()
-    assert store.refused > 10
-    assert_same_draws(study, out)
+    assert s3.refused > 10
+    assert_same_draws(study, s3_out)
 
 
-def test_tls(study, tmp_path, out):
+def test_tls(study, tmp_path, s3_out):
     subprocess.run(
         [Path(__file__).parents[2] / "deploy/make-certificates.sh", tmp_path / "tls"], check=True, capture_output=True
     )
@@ -212,16 +203,16 @@ def test_tls(study, tmp_path, out):
     try:
         cluster.start_scheduler()
         cluster.start_workers(1)
-        client = cluster.start("dmove", *command(study, cluster, out))
+        client = cluster.start("dmove", *command(study, cluster, s3_out))
         assert client.wait(90) == 0, client.log.read_text()
         with dask.config.set({"distributed.comm.timeouts.connect": "2s"}):
-            assert "certificates" in run(*command(study, cluster, f"{out}2"), status=2).stderr
+            assert "certificates" in run(*command(study, cluster, f"{s3_out}2"), status=2).stderr
         for kind in ("threads", "processes"):
             local = cluster.start("dmove", *study.command("--out", tmp_path / kind, "--scheduler", kind))
             assert local.wait(90) == 0, local.log.read_text()
     finally:
         cluster.close()
-    assert_same_draws(study, out)
+    assert_same_draws(study, s3_out)
 
 
 def test_a_path_that_workers_cannot_see_is_refused_before_any_work(study, cluster):
@@ -237,11 +228,11 @@ def test_a_path_that_workers_cannot_see_is_refused_before_any_work(study, cluste
         ("import dmove.common.version as version; version.__version__ = '0.0.1'", "has dmove 0.0.1"),
     ],
 )
-def test_a_worker_with_no_or_another_dmove_is_refused(study, own_cluster, out, shadow, message):
+def test_a_worker_with_no_or_another_dmove_is_refused(study, own_cluster, s3_out, shadow, message):
     (own_cluster.folder / "preload.py").write_text(shadow)
     own_cluster.start_scheduler()
     own_cluster.start_workers(1)
-    refusal = run(*command(study, own_cluster, out), status=2).stderr
+    refusal = run(*command(study, own_cluster, s3_out), status=2).stderr
     assert message in refusal
     assert "Install the same dmove" in refusal
 
@@ -260,46 +251,46 @@ versions.get_package_info = lambda names, own=versions.get_package_info: own(nam
 
 
 @pytest.mark.parametrize(("shadow", "message"), [(OTHER_PYTHON, "Python 3.99, not 3."), (OTHER_DASK, "dask 2020.1.0")])
-def test_a_scheduler_with_another_python_or_dask_is_named_and_lives(study, own_cluster, out, shadow, message):
+def test_a_scheduler_with_another_python_or_dask_is_named_and_lives(study, own_cluster, s3_out, shadow, message):
     (own_cluster.folder / "preload.py").write_text(shadow)
     own_cluster.start_scheduler("--preload", own_cluster.folder / "preload.py")
-    assert f"the scheduler has {message}" in run(*command(study, own_cluster, out), status=2).stderr
+    assert f"the scheduler has {message}" in run(*command(study, own_cluster, s3_out), status=2).stderr
     assert own_cluster.scheduler.poll() is None
 
 
-def test_a_cluster_whose_workers_are_still_in_a_queue(study, own_cluster, out):
+def test_a_cluster_whose_workers_are_still_in_a_queue(study, own_cluster, s3_out):
     own_cluster.start_scheduler()
-    client = own_cluster.start("dmove", *command(study, own_cluster, out))
+    client = own_cluster.start("dmove", *command(study, own_cluster, s3_out))
     wait_for(lambda: "no workers yet" in client.log.read_text())
-    wait_for(lambda: "no workers yet" in run("status", out).stdout)
-    run("cancel", out)
+    wait_for(lambda: "no workers yet" in run("status", s3_out).stdout)
+    run("cancel", s3_out)
     assert client.wait(30) == 1
     assert "was cancelled" in client.log.read_text()
 
-    for each in (out, f"{out}2"):
-        assert "queued" in run(*command(study, own_cluster, each, "--detach")).stderr
-        assert status(each)[0] == "queued"
-    run("cancel", f"{out}2")
-    assert status(f"{out}2")[0] == "cancelled"
-    client = own_cluster.start("dmove", *command(study, own_cluster, f"{out}3"))
+    for address in (s3_out, f"{s3_out}2"):
+        assert "queued" in run(*command(study, own_cluster, address, "--detach")).stderr
+        assert status(address)[0] == "queued"
+    run("cancel", f"{s3_out}2")
+    assert status(f"{s3_out}2")[0] == "cancelled"
+    client = own_cluster.start("dmove", *command(study, own_cluster, f"{s3_out}3"))
     wait_for(lambda: "no workers yet" in client.log.read_text())
 
     own_cluster.start_workers(1)
-    wait_for(lambda: status(out)[0] == "finished")
+    wait_for(lambda: status(s3_out)[0] == "finished")
     assert client.wait(90) == 0, client.log.read_text()
-    assert_same_draws(study, out)
-    assert_same_draws(study, f"{out}3")
-    assert (status(f"{out}2")[0], stored(f"{out}2")) == ("cancelled", 0)
+    assert_same_draws(study, s3_out)
+    assert_same_draws(study, f"{s3_out}3")
+    assert (status(f"{s3_out}2")[0], stored(f"{s3_out}2")) == ("cancelled", 0)
 
 
-def test_a_queued_run_says_so_if_the_worker_that_comes_has_another_python(study, own_cluster, out):
+def test_a_queued_run_says_so_if_the_worker_that_comes_has_another_python(study, own_cluster, s3_out):
     (own_cluster.folder / "preload.py").write_text(OTHER_PYTHON)
     own_cluster.start_scheduler()
     model = dmove.Custom(lambda animal: dmove.Draws(animal.rng.normal(size=5000), "flat"), version="1")
-    dmove.fit(study.tracks, study.raster, model, out=out, client=own_cluster.address, detach=True)
+    dmove.fit(study.tracks, study.raster, model, out=s3_out, client=own_cluster.address, detach=True)
     (worker,) = own_cluster.start_workers(1)
-    wait_for(lambda: status(out)[0] == "failed")
-    assert re.search(r"worker that took the run .* Python 3\.\d+, not 3\.99", run("status", out).stdout)
+    wait_for(lambda: status(s3_out)[0] == "failed")
+    assert re.search(r"worker that took the run .* Python 3\.\d+, not 3\.99", run("status", s3_out).stdout)
     assert worker.poll() is None
 
 
@@ -313,9 +304,12 @@ class LargeStudy:
     FORMULA = "z + slope(z)"
 
     def __init__(self, folder):
-        rng, centres = np.random.default_rng(0), CELL * (np.arange(3000) + 0.5)
+        rng = np.random.default_rng(0)
+        centres = CELL * (np.arange(3000) + 0.5)
         values = rng.normal(size=(3000, 3000)).astype("float32")
-        self.folder, self.raster, self.tracks = folder, folder / "z.tif", folder / "tracks.csv"
+        self.folder = folder
+        self.raster = folder / "z.tif"
+        self.tracks = folder / "tracks.csv"
         rasterio.shutil.copy(write_raster(folder / "plain.tif", values), self.raster, driver="COG", BLOCKSIZE=256)
         array = xr.DataArray(values, {"y": TOP - centres, "x": LEFT + centres}, name="z", attrs={"crs": CRS})
         array.to_zarr(
@@ -334,25 +328,22 @@ class LargeStudy:
 
 
 @pytest.fixture(scope="module")
-def large(tmp_path_factory, store):
+def large(tmp_path_factory, s3_gateway):
     return LargeStudy(tmp_path_factory.mktemp("large"))
 
 
 @pytest.mark.parametrize("name", ["z.tif", "z.zarr"])
-def test_a_large_raster_on_s3_is_read_only_near_the_animals(large, store, cluster, out, name):
-    files = fsspec.filesystem("s3", use_listings_cache=False)
-    files.put(str(large.folder / name), f"bucket/large/{name}", recursive=True)
-    store.fetched.clear()
-    run(*large.command(out, "--raster", f"s3://bucket/large/{name}", "--scheduler", cluster.address))
-    fetched = sum(size for path, size in store.fetched.items() if path.startswith("/bucket/large"))
-    assert 3 * 256**2 * 3 < fetched < files.du(f"bucket/large/{name}") / 2
-    assert_same_draws(large, out)
-    assert len(files.glob(f"{out}/grids/*/z/c.*")) == (3 if name == "z.tif" else 0)
-    maps, area = (
-        [large.folder / f"{each}.tif" for each in "ab"],
-        f"{LEFT + 1e5},{TOP - 1.3e5},{LEFT + 1.3e5},{TOP - 1e5}",
-    )
-    run("predict", out, "--area", area, "--out", maps[0], "--overwrite", "--scheduler", cluster.address)
+def test_a_large_raster_on_s3_is_read_only_near_the_animals(large, s3, cluster, s3_files, s3_out, name):
+    s3_files.put(str(large.folder / name), f"bucket/large/{name}", recursive=True)
+    s3.fetched.clear()
+    run(*large.command(s3_out, "--raster", f"s3://bucket/large/{name}", "--scheduler", cluster.address))
+    fetched = sum(size for path, size in s3.fetched.items() if path.startswith("/bucket/large"))
+    assert 3 * 256**2 * 3 < fetched < s3_files.du(f"bucket/large/{name}") / 2
+    assert_same_draws(large, s3_out)
+    assert len(s3_files.glob(f"{s3_out}/grids/*/z/c.*")) == (3 if name == "z.tif" else 0)
+    maps = [large.folder / "a.tif", large.folder / "b.tif"]
+    area = f"{LEFT + 1e5},{TOP - 1.3e5},{LEFT + 1.3e5},{TOP - 1e5}"
+    run("predict", s3_out, "--area", area, "--out", maps[0], "--overwrite", "--scheduler", cluster.address)
     run("predict", large.folder / "run", "--area", area, "--out", maps[1], "--overwrite")
     with rasterio.open(maps[0]) as ours, rasterio.open(maps[1]) as local:
         assert np.array_equal(ours.read(), local.read())
@@ -367,26 +358,26 @@ def on_the_client_alone(large):
     files.rm("/client", recursive=True)
 
 
-def test_a_large_raster_on_the_client_alone(large, cluster, out, on_the_client_alone, tmp_path):
+def test_a_large_raster_on_the_client_alone(large, cluster, s3_files, s3_out, on_the_client_alone, tmp_path):
     options = ["--raster", on_the_client_alone, "--scheduler", cluster.address]
-    run(*large.command(out, *options))
-    assert_same_draws(large, out)
-    assert len(fsspec.filesystem("s3", use_listings_cache=False).glob(f"{out}/grids/*/z/c.*")) == 3
+    run(*large.command(s3_out, *options))
+    assert_same_draws(large, s3_out)
+    assert len(s3_files.glob(f"{s3_out}/grids/*/z/c.*")) == 3
     area = f"{LEFT + 1e5},{TOP - 1.1e5},{LEFT + 1.1e5},{TOP - 1e5}"
     assert (
         "Warning: The layer"
-        not in run("predict", out, "--area", area, "--out", tmp_path / "m.tif", *options[2:]).stderr
+        not in run("predict", s3_out, "--area", area, "--out", tmp_path / "m.tif", *options[2:]).stderr
     )
     assert "All is copied" in run(*large.command(tmp_path / "detached", *options, "--detach")).stderr
     wait_for(lambda: status(tmp_path / "detached")[0] == "finished")
     assert_same_draws(large, tmp_path / "detached")
 
 
-def test_a_detached_run_reads_its_own_chunks(large, cluster, out):
-    run(*large.command(out, "--raster", large.raster, "--scheduler", cluster.address, "--detach"))
-    wait_for(lambda: status(out)[0] == "finished")
-    assert_same_draws(large, out)
-    assert len(fsspec.filesystem("s3", use_listings_cache=False).glob(f"{out}/grids/*/z/c.*")) == 3
+def test_a_detached_run_reads_its_own_chunks(large, cluster, s3_files, s3_out):
+    run(*large.command(s3_out, "--raster", large.raster, "--scheduler", cluster.address, "--detach"))
+    wait_for(lambda: status(s3_out)[0] == "finished")
+    assert_same_draws(large, s3_out)
+    assert len(s3_files.glob(f"{s3_out}/grids/*/z/c.*")) == 3
 
 
 def test_ingest_on_a_cluster(large, cluster, on_the_client_alone, tmp_path):
@@ -394,8 +385,8 @@ def test_ingest_on_a_cluster(large, cluster, on_the_client_alone, tmp_path):
     for raster in (large.raster, on_the_client_alone):
         options = ["--raster", raster, "--out", tmp_path / "grid", "--scheduler", cluster.address, "--overwrite"]
         assert ("are read here" in run("ingest", *options).stderr) == (raster == on_the_client_alone)
-        (found,) = xr.open_zarr(tmp_path / "grid", consolidated=False).drop_vars("spatial_ref").data_vars.values()
-        assert np.array_equal(found, expected["z"])
+        (layer,) = xr.open_zarr(tmp_path / "grid", consolidated=False).drop_vars("spatial_ref").data_vars.values()
+        assert np.array_equal(layer, expected["z"])
 
 
 DYING_CLIENT = """
@@ -409,8 +400,8 @@ main(sys.argv[2:])
 """
 
 
-def test_a_worker_does_not_wait_for_chunks_from_a_dead_client(large, cluster, out, on_the_client_alone):
-    arguments = large.command(out, "--raster", on_the_client_alone, "--scheduler", cluster.address)
+def test_a_worker_does_not_wait_for_chunks_from_a_dead_client(large, cluster, s3_out, on_the_client_alone):
+    arguments = large.command(s3_out, "--raster", on_the_client_alone, "--scheduler", cluster.address)
     dying = [sys.executable, "-c", DYING_CLIENT, large.raster, *arguments]
     assert subprocess.run(list(map(str, dying)), capture_output=True, check=False).returncode == 9
     with Client(cluster.address, set_as_default=False) as client:
@@ -421,4 +412,4 @@ def test_a_worker_does_not_wait_for_chunks_from_a_dead_client(large, cluster, ou
         assert busy()
         wait_for(lambda: not busy())
     run(*arguments)
-    assert_same_draws(large, out)
+    assert_same_draws(large, s3_out)

@@ -50,7 +50,8 @@ def test_an_animal_reads_only_its_window_and_stage_two_no_grid(fit, tmp_path, mo
     tracks = pd.concat(
         [fixes_at(a, r + rng.integers(60, size=50), c + rng.integers(60, size=50)) for a, (r, c) in corners.items()]
     )
-    chunks, payloads = {}, []
+    chunks = {}
+    payloads = []
 
     def counted(task):
         def counting(argument, *more):
@@ -62,7 +63,8 @@ def test_an_animal_reads_only_its_window_and_stage_two_no_grid(fit, tmp_path, mo
             return result
 
         # The scheduler pickles tasks, and this must arrive by name to reach our lists.
-        counting.__module__, counting.__qualname__ = coordinator.__name__, task.__name__
+        counting.__module__ = coordinator.__name__
+        counting.__qualname__ = task.__name__
         monkeypatch.setattr(coordinator, task.__name__, counting)
 
     counted(tasks.fit_one_animal)
@@ -99,7 +101,9 @@ def test_the_embedded_cluster_listens_on_loopback_only_and_leaves_the_environmen
     before = dict(os.environ)
     with cluster.connect(kind, 1):
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        hosts = {each.laddr.ip for process in family for each in process.net_connections() if each.status == "LISTEN"}
+        hosts = set()
+        for process in family:
+            hosts |= {socket.laddr.ip for socket in process.net_connections() if socket.status == "LISTEN"}
     assert hosts == {"127.0.0.1"}
     assert dict(os.environ) == before
 
@@ -265,10 +269,8 @@ def test_a_failed_animal_stops_no_other_and_is_never_dropped_silently(fit, study
     with pytest.raises(dmove.RunError, match="A2: ZeroDivisionError"):
         fit(study.tracks, study.raster, model, out=study.out)
     status = json.loads(run("status", study.out, "--format", "json").stdout)
-    assert (status["state"], [each["state"] for each in status["animals"]]) == (
-        "failed",
-        ["done", "done", "failed", "done", "done", "done"],
-    )
+    assert status["state"] == "failed"
+    assert [row["state"] for row in status["animals"]] == ["done", "done", "failed", "done", "done", "done"]
     assert "has not finished" in run("summary", study.out, status=2).stderr
     result = fit(study.tracks, study.raster, model, out=study.out, skip_failed=True)
     assert len(result.animals()) == 5
@@ -276,7 +278,7 @@ def test_a_failed_animal_stops_no_other_and_is_never_dropped_silently(fit, study
 
 
 def test_a_run_whose_store_is_taken_over_writes_no_result(fit, study):
-    """As when the first run was suspended for so long that it passed for dead."""
+    """This happens when the first run was suspended for so long that it passed for dead."""
 
     def usurped(animal, lease=f"{study.out}/lease"):
         storage.write_label(lease, storage.read_label(lease) | {"token": "another"})

@@ -40,13 +40,15 @@ def printed(program, **environment):
 
 
 def test_blas_is_limited_while_any_task_runs_and_then_as_the_user_had_it():
-    own, *later = printed(HANDOVERS, OPENBLAS_NUM_THREADS="2")
-    assert own == "[2]" or os.cpu_count() == 1
-    assert later == ["[1]", own] * 2
+    original, *later = printed(HANDOVERS, OPENBLAS_NUM_THREADS="2")
+    assert original == "[2]" or os.cpu_count() == 1
+    assert later == ["[1]", original] * 2
 
 
 def test_tasks_wait_for_a_brief_one_and_not_for_a_long_one(monkeypatch):
-    shared, inside, together = worker_threads.Turns(), [], threading.Barrier(4, timeout=60)
+    shared = worker_threads.Turns()
+    inside = []
+    together = threading.Barrier(4, timeout=60)
 
     def brief(number):
         with shared.taken():

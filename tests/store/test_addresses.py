@@ -62,23 +62,25 @@ def test_a_suffix_is_told_from_other_colons(source, suffix):
 
 @pytest.mark.parametrize("root", ["", "memory://"])
 def test_a_pattern_skips_hidden_files_and_takes_a_folder_with_brackets_as_it_is(tmp_path, root):
-    files, folder = fsspec.filesystem("memory" if root else "file"), f"{tmp_path}/Study [2021]"
+    files = fsspec.filesystem("memory" if root else "file")
+    folder = f"{tmp_path}/Study [2021]"
     files.makedirs(folder)
     for name in ("a1.csv", "a2.csv", "._a1.csv", "~$a1.csv", "b[1].csv"):
         files.pipe_file(f"{folder}/{name}", b"x")
 
-    def found(pattern):
-        return [each.rsplit("/", 1)[1] for each in inputs.expand_pattern(f"{root}{folder}/{pattern}")]
+    def matches(pattern):
+        return [path.rsplit("/", 1)[1] for path in inputs.expand_pattern(f"{root}{folder}/{pattern}")]
 
-    assert found("*.csv") == ["a1.csv", "a2.csv", "b[1].csv"]
-    assert found("*[1].csv") == ["b[1].csv"]
-    assert found("a[23]*") == ["a2.csv"]
-    assert found("._*") == ["._a1.csv"]
+    assert matches("*.csv") == ["a1.csv", "a2.csv", "b[1].csv"]
+    assert matches("*[1].csv") == ["b[1].csv"]
+    assert matches("a[23]*") == ["a2.csv"]
+    assert matches("._*") == ["._a1.csv"]
 
 
 def test_parts_of_files_by_the_names_that_gdal_gives_them(study, monkeypatch):
     monkeypatch.chdir(study.folder)
-    elev, centres = study.layers["elev"].astype("float32"), CELL * (np.arange(15) + 0.5)
+    elev = study.layers["elev"].astype("float32")
+    centres = CELL * (np.arange(15) + 0.5)
     layers = {"elev": (("y", "x"), elev), "deep": (("depth", "y", "x"), np.ones((2, 15, 15)))}
     xr.Dataset(layers, {"y": TOP - centres, "x": LEFT + centres}, {"crs": CRS}).to_netcdf("all.nc")
     with zipfile.ZipFile("all.zip", "w") as archive:

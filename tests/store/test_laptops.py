@@ -51,7 +51,7 @@ def test_an_output_that_stays_in_use_is_kept_and_named(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "replace", now_and_then_in_use(os.replace))
     with pytest.raises(dmove.InputError, match="no program has it open"):
         write("second")
-    assert {each.name: each.read_text() for each in tmp_path.iterdir()} == {"paths.csv": "first"}
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"paths.csv": "first"}
 
 
 def test_an_output_is_made_in_a_folder_that_is_as_open_as_any(tmp_path):
@@ -73,7 +73,7 @@ def test_a_folder_with_only_a_file_browsers_traces_is_empty(study):
 
 def test_a_formula_is_not_expanded_as_a_path_on_windows(study, monkeypatch):
     monkeypatch.setattr(click.core, "os", types.SimpleNamespace(**vars(os) | {"name": "nt"}))
-    monkeypatch.setattr(click.core, "_expand_args", lambda arguments: [each.replace("~", "C:/") for each in arguments])
+    monkeypatch.setattr(click.core, "_expand_args", lambda arguments: [word.replace("~", "C:/") for word in arguments])
     monkeypatch.setattr(sys, "argv", ["dmove", *study.command(formula="~elev", tracks=f"{study.folder}/*.csv")])
     main(standalone_mode=False)
     assert dmove.open(study.out).record["model"]["formula"] == "~elev"

@@ -88,7 +88,7 @@ def test_a_whole_study_from_signed_links_which_are_never_stored(site, study):
     )
     assert np.array_equal(draws_of(dmove.open(out)), draws_of(dmove.open(f"{out}2")))
     assert "SECRET" not in said
-    assert not any(b"SECRET" in each.read_bytes() for each in out.rglob("*") if each.is_file())
+    assert not any(b"SECRET" in path.read_bytes() for path in out.rglob("*") if path.is_file())
 
 
 def test_a_link_is_never_opened_again_without_its_query(site, study):

@@ -40,9 +40,12 @@ def test_every_flipped_bit_of_metadata_is_noticed_or_harmless(tmp_path):
     values = ARRAYS["ragged_chunks"][1][:1, :12]
     sealed.write(str(tmp_path / "group"), {}, {"x": (("a", "b", "c"), values)})
     path = tmp_path / "group/x/zarr.json"
-    whole, noticed = path.read_bytes(), 0
-    for place in range(len(whole)):
-        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1 << place % 3]) + whole[place + 1 :])
+    whole = path.read_bytes()
+    noticed = 0
+    for index in range(len(whole)):
+        flipped = bytearray(whole)
+        flipped[index] ^= 1 << (index % 3)
+        path.write_bytes(flipped)
         if sealed.is_whole(str(tmp_path / "group")):
             assert np.array_equal(zarr.open_array(path.parent, mode="r")[...], values)
         else:
