@@ -1,4 +1,4 @@
-"""From the kind that a stored run names to the reader of its model."""
+"""The built-in models' readers, looked up by the kind of model that a stored run names."""
 
 from dmove.common.errors import InputError
 
@@ -14,9 +14,11 @@ BUILT_IN = (RsfReader, SsfReader, CtdsReader, TableReader, DrawsReader, CustomRe
 
 
 def reader_of(kind: str) -> type[Reader]:
+    """Return the class that reads stored runs of this kind of model."""
     if kind not in READERS:
         raise InputError(
             f"The run's model is {kind!r}, which this dmove does not know. Upgrade dmove, or from Python first import "
-            "the module that defines that model."
+            "the module that defines that model.",
+            code="unknown-model",
         )
     return READERS[kind]

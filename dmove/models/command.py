@@ -9,11 +9,21 @@ import click
 
 @dataclass(frozen=True)
 class ModelCommand:
+    """One subcommand of `dmove fit`.
+
+    Attributes:
+        name: The subcommand's name.
+        model: The name of the model's public class, whose fields have the names of the options.
+        help: The text of `--help`.
+        options: A `click.option` for each of the model's options.
+        takes_tracks: If false, the command takes one file, which the model reads itself, and no rasters.
+    """
+
     name: str
-    model: str  # The name of the public class. Its fields have the names of the options.
+    model: str
     help: str
-    options: Sequence[Callable[[Any], Any]]  # Each is a `click.option`.
-    takes_tracks: bool = True  # If not, it takes one file, which the model reads itself, and no rasters.
+    options: Sequence[Callable[[Any], Any]]
+    takes_tracks: bool = True
 
 
 DEPENDENCE = click.option(

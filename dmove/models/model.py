@@ -15,41 +15,59 @@ from .fitted.reader import Reader
 from .job import Job
 from .record import Settings, StudyChoices
 
-Chosen = TypeVar("Chosen", bound=StudyChoices)
+# The record of what a model decides once for the whole study.
+StudyChoicesT = TypeVar("StudyChoicesT", bound=StudyChoices)
 
 
 @dataclass(frozen=True)
 class Preparation:
-    tracks: Tracks  # The fixes that will be used.
+    """A study that is ready to be fitted.
+
+    Attributes:
+        tracks: The fixes that will be used.
+        jobs: The job of each animal that can be fitted.
+        refused: For each of the other animals, why it cannot be.
+        choices: What was decided once for the whole study.
+    """
+
+    tracks: Tracks
     jobs: Mapping[str, Job]
-    refused: dict[str, str]  # Animals that cannot be fitted, and why.
+    refused: dict[str, str]
     choices: StudyChoices = field(default_factory=StudyChoices)
 
 
-class Model(ABC, Generic[Chosen]):
-    """Its methods are for dmove's own use."""
+class Model(ABC, Generic[StudyChoicesT]):
+    """The base of all models. Its methods are for dmove's own use."""
 
     reader: ClassVar[type[Reader]]
 
     @property
     def needs_grid(self) -> bool:
+        """Whether the model reads rasters."""
         return True
 
     def read(self, source: Any, animals: AnimalSource | None) -> Tracks:
-        """The study's data, from what `fit` was given."""
+        """Return the study's data, from what `fit` was given."""
         return as_tracks(source, animals)
 
     def with_defaults_of(self, run_format: int) -> Self:
-        """For updating a run that was begun in this format: options that were not given mean what they did then."""
+        """Return the model with which to update a run that was begun in this format.
+
+        Options that were not given then mean what they did in that format.
+        """
         return self
 
     @abstractmethod
-    def settings(self) -> Settings: ...
+    def settings(self) -> Settings:
+        """Return the user's options, in the form that the run stores."""
 
     @abstractmethod
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
-        """What the model wants of the rasters, which have these `layers`."""
+        """Return what the model needs of the rasters, which have these `layers`."""
 
     @abstractmethod
-    def prepare(self, tracks: Tracks, grid: Grid, earlier: Chosen | None) -> Preparation:
-        """The tracks are in the grid's CRS. `earlier` holds the choices of the run that is being updated, if any."""
+    def prepare(self, tracks: Tracks, grid: Grid, earlier: StudyChoicesT | None) -> Preparation:
+        """Check the study, and return a job for each animal.
+
+        The tracks are in the grid's CRS. `earlier` holds the choices of the run that is being updated, if any.
+        """

@@ -5,19 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from dmove.formulas.columns import indicators
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
-from dmove.inference.likelihood import Rows
-from dmove.inference.stage_one.animal import fit_animal
-from dmove.inference.stage_one.compact import Design, take_pilot
 from dmove.landscape.building.needs import Needs
 from dmove.landscape.domain import Cells
-from dmove.models.fitted.availability import validation_arrays
-from dmove.models.job import AnimalFit
 from dmove.models.model import Model, Preparation
 from dmove.models.preparing.checks import emptied_animals, on_usable_cells
 from dmove.models.record import FormulaChoices, FormulaSettings, HabitatDetails, layer_ranges
+from dmove.models.selection.choice_sets import ChoiceSetPart, ModelExtras, SharedStratum
+from dmove.models.selection.job import SelectionJob
 from dmove.models.selection.reader import SelectionReader
 from dmove.store.storage import digest
 
@@ -53,40 +49,40 @@ class Nearby(Model):
     def prepare(self, tracks, grid, earlier):
         formula = Formula(self.formula)
         tracks, at_fixes = on_usable_cells(tracks, grid, formula.variables)
-        animal_of_fix = tracks.fixes["animal"].factorize()[0]
-        choices = FormulaChoices(formula.learn(Scope(at_fixes), animal_of_fix, earlier and earlier.formula))
-        jobs = {animal: NearbyJob(self, choices, own[["x", "y"]].to_numpy()) for animal, own in tracks.by_animal()}
-        return Preparation(tracks, jobs, emptied_animals(tracks), choices)
+        animal_of_fix, _ = tracks.fixes["animal"].factorize()
+        design_info = formula.learn(Scope(at_fixes), animal_of_fix, earlier and earlier.formula)
+        jobs = {}
+        for animal, fixes in tracks.by_animal():
+            disc = Disc(formula.variables, fixes[["x", "y"]].to_numpy(), self.radius)
+            jobs[animal] = SelectionJob(formula, design_info, disc)
+        return Preparation(tracks, jobs, emptied_animals(tracks), FormulaChoices(design_info))
 
 
 @dataclass(frozen=True)
-class NearbyJob:
-    model: Nearby
-    choices: FormulaChoices
+class Disc:
+    form = SharedStratum
+    layers: list[str]
     points: np.ndarray
+    radius: float
 
     def fingerprint(self):
         return digest(self.points)
 
-    def fit(self, grid, size, rng):
-        formula, choices = Formula(self.model.formula), self.choices.formula
-        disc = shapely.Point(np.median(self.points, axis=0)).buffer(self.model.radius)
-        cells = Cells(grid, formula.variables, disc, *grid.geometry.cell_of(*self.points.T))
+    def choice_sets(self, grid):
+        outline = shapely.Point(np.median(self.points, axis=0)).buffer(self.radius)
+        return DiscCells(Cells(grid, self.layers, outline, *grid.geometry.cell_of(*self.points.T)))
 
-        def scope(layers):
-            return Scope(dict(zip(formula.variables, layers.values, strict=True)))
 
-        def rows(layers):
-            return Rows(formula.matrix(scope(layers), columns, choices, layers.weight.shape), layers.weight)
+@dataclass(frozen=True)
+class DiscCells(SharedStratum):
+    cells: Cells
 
-        columns = formula.columns(formula.levels(map(scope, cells), choices), choices)
-        terms = tuple(column.name for column in columns)
-        design = Design(terms, indicators(columns), lambda: rows(cells.used), lambda: map(rows, cells))
-        pilot = take_pilot(design, rng)
-        return AnimalFit(
-            fit_animal(design, size, rng, pilot),
-            [column.order for column in columns],
-            {"fixes": len(self.points)},
-            validation_arrays(design.used_rows.values, pilot.rows, rng),
-            HabitatDetails(layer_ranges(each for block in cells for each in scope(block).values.items())),
-        )
+    def used(self):
+        return ChoiceSetPart.of_layers(self.cells.layers, self.cells.used)
+
+    def available(self):
+        return (ChoiceSetPart.of_layers(self.cells.layers, block) for block in self.cells)
+
+    def extras(self):
+        samples = (layer for part in self.available() for layer in part.variables.values.items())
+        return ModelExtras({"fixes": len(self.cells.fix_row)}, HabitatDetails(layer_ranges(samples)))

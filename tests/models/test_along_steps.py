@@ -11,7 +11,7 @@ from walks import START
 
 import dmove
 from dmove.landscape.reading.grid import Grid
-from dmove.models.ssf.on_the_way import mean_along
+from dmove.models.ssf.variables import mean_along
 
 VALUES = np.random.default_rng(0).uniform(-1, 1, (200, 200)).astype("float32")
 EAST = LEFT + np.arange(0, 20_000, 700) + 33
@@ -35,16 +35,18 @@ def test_a_mean_along_a_step_weights_each_cell_by_the_length_in_it(tmp_path):
     cells = shapely.box(column, row, column + 1, row + 1)[~np.isnan(values)]
     lengths = shapely.length(shapely.intersection(shapely.linestrings(ends)[:, None], cells))
     on_map = ends * [CELL, -CELL] + [LEFT, TOP]
-    found = mean_along(grid, ["z"], on_map[:, 0], on_map[:, 1])["z"]
+    means = mean_along(grid, ["z"], on_map[:, 0], on_map[:, 1])["z"]
     with np.errstate(invalid="ignore"):
-        np.testing.assert_allclose(found, lengths @ values[~np.isnan(values)] / lengths.sum(axis=1), atol=1e-7)
+        np.testing.assert_allclose(means, lengths @ values[~np.isnan(values)] / lengths.sum(axis=1), atol=1e-7)
 
 
 def walk(steps, crossing, along, rng):
-    """By rejection, with each step's mean taken from many points."""
-    points, shares = [np.array([LEFT + 1e4, TOP - 1e4])], (np.arange(300)[:, None] + 0.5) / 300
+    """Simulate by rejection, with each step's mean taken from many points."""
+    points = [np.array([LEFT + 1e4, TOP - 1e4])]
+    shares = (np.arange(300)[:, None] + 0.5) / 300
     while len(points) <= steps:
-        here, bearing = points[-1], rng.uniform(0, 2 * np.pi)
+        here = points[-1]
+        bearing = rng.uniform(0, 2 * np.pi)
         end = here + rng.gamma(2, 130) * np.array([np.cos(bearing), np.sin(bearing)])
         column, row = ((here + shares * (end - here) - [LEFT, TOP]) // [CELL, -CELL]).astype(int).T
         if min(column.min(), row.min()) >= 0 and max(column.max(), row.max()) < 200:
@@ -57,22 +59,20 @@ def walk(steps, crossing, along, rng):
 
 def test_both_are_recovered_and_mapped(fit, client, tmp_path):
     rasters = {"z": write_raster(tmp_path / "z.tif", VALUES), "fences": dmove.Distance(FENCES)}
-    tracks, model = (
-        walk(1000, -1.0, 1.5, np.random.default_rng(2)),
-        dmove.SSF("crosses(fences) + along(z) + z", controls=31),
-    )
+    tracks = walk(1000, -1.0, 1.5, np.random.default_rng(2))
+    model = dmove.SSF("crosses(fences) + along(z) + z", controls=31)
     result = fit(tracks, rasters, model)
-    found = rows_of(result, "beta")
+    beta = rows_of(result, "beta")
     for term, truth in {"crosses(fences)": -1.0, "along(z)": 1.5, "z": 0.0}.items():
-        assert abs(found.loc[term, "mean"] - truth) < LIMIT * found.loc[term, "sd"] < 0.9
+        assert abs(beta.loc[term, "mean"] - truth) < LIMIT * beta.loc[term, "sd"] < 0.9
     assert np.array_equal(draws_of(fit(tracks, dmove.ingest(rasters, tmp_path / "grid"), model)), draws_of(result))
 
     with rasterio.open(result.predict(tmp_path / "map.tif", client=client)) as written:
         assert "crosses(fences) = 0" in written.tags()["TIFFTAG_IMAGEDESCRIPTION"]
         slope = np.polyfit(VALUES.ravel(), np.log(written.read(4)).ravel(), 1)[0]
-    assert slope == pytest.approx(found.loc[["along(z)", "z"], "mean"].sum(), abs=0.05)
+    assert slope == pytest.approx(beta.loc[["along(z)", "z"], "mean"].sum(), abs=0.05)
     ratio = result.relative_selection({"crosses(fences)": 1}, {"crosses(fences)": 0})
-    assert ratio["log_mean"].iloc[-1] == pytest.approx(found.loc["crosses(fences)", "mean"])
+    assert ratio["log_mean"].iloc[-1] == pytest.approx(beta.loc["crosses(fences)", "mean"])
 
 
 @pytest.mark.parametrize(
@@ -92,8 +92,13 @@ def test_the_pronghorn_give_the_independent_fence_coefficients(shared, tmp_path)
     files = [data / "tracks.csv", "--distance", f"fences={data}/fences.gpkg", "--out", tmp_path / "run"]
     run("fit", "ssf", *files, "--formula", "crosses(fences)", "--dependence", "none")
     result = dmove.open(tmp_path / "run")
-    known = {"102_2014": (-0.48, 0.06), "103_2014": (-0.63, 0.06), "416_2014": (-0.07, 0.1), "419_2014": (-0.31, 0.09)}
-    for animal, (mean, error) in known.items():
+    expected = {
+        "102_2014": (-0.48, 0.06),
+        "103_2014": (-0.63, 0.06),
+        "416_2014": (-0.07, 0.1),
+        "419_2014": (-0.31, 0.09),
+    }
+    for animal, (mean, error) in expected.items():
         alone = result._run.animal_fit(animal).stage_one.draws[:, 0]
         assert (alone.mean(), alone.std()) == (pytest.approx(mean, abs=error / 2), pytest.approx(error, abs=0.01))
     assert "nothing to map" in run("predict", tmp_path / "run", "--out", tmp_path / "map.tif", status=2).stderr

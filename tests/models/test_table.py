@@ -15,8 +15,9 @@ KINDS = np.array(["bog", "heath", "wood"])
 
 
 def steps(animals=1, strata=60, seed=0):
-    """As amt writes them, with strata of unequal size whose numbers start again in each animal."""
-    rng, parts = np.random.default_rng(seed), []
+    """Return steps as amt writes them, with strata of unequal size whose numbers start again in each animal."""
+    rng = np.random.default_rng(seed)
+    parts = []
     for animal in range(animals):
         stratum = np.repeat(np.arange(1, strata + 1), rng.integers(2, 9, strata))
         rows = pd.DataFrame({"id": f"00{animal}", "step_id_": stratum, "elev": rng.normal(stratum % 5, 1)})
@@ -27,14 +28,16 @@ def steps(animals=1, strata=60, seed=0):
 
 
 def error(result, rows, strata, against=None, sets_of=itertools.combinations):
-    """For one animal. Its prior is so wide that the likelihood is its posterior."""
-    flat, rng = np.concatenate(draws_of(result)[:, :, 0]), np.random.default_rng(1)
+    """Return one animal's worst error against its likelihood, which under so wide a prior is its posterior."""
+    flat = np.concatenate(draws_of(result)[:, :, 0])
+    rng = np.random.default_rng(1)
     noise = rng.standard_normal((20_000, 2))
     b = flat.mean(axis=0) + 2 * flat.std(axis=0) * noise
-    scores, used = b @ np.array([rows["elev"], rows["kind"] == "wood"]), rows["case_"].to_numpy()
+    scores = b @ np.array([rows["elev"], rows["kind"] == "wood"])
+    used = rows["case_"].to_numpy()
     if strata:
-        sets = (list(sets_of(own, used[own].sum())) for own in rows.groupby(strata).indices.values())
-        logs = sum(-special.logsumexp(scores[:, each].sum(axis=2), axis=1) for each in sets)
+        sets = (list(sets_of(stratum, used[stratum].sum())) for stratum in rows.groupby(strata).indices.values())
+        logs = sum(-special.logsumexp(scores[:, subsets].sum(axis=2), axis=1) for subsets in sets)
     else:
         logs = -used.sum() * special.logsumexp(scores[:, ~used if against is None else against], axis=1)
     logs += scores[:, used].sum(axis=1) + np.square(noise).sum(axis=1) / 2
@@ -42,8 +45,9 @@ def error(result, rows, strata, against=None, sets_of=itertools.combinations):
 
 
 def test_strata_make_a_conditional_logit_and_without_them_the_available_rows_alone_count(fit):
-    rows, formula = steps(strata=150), "elev + I(kind == 'wood')"
-    conditional, together = (fit(rows, None, dmove.Table(formula, stratum_col=each)) for each in (None, ""))
+    rows = steps(strata=150)
+    formula = "elev + I(kind == 'wood')"
+    conditional, together = (fit(rows, None, dmove.Table(formula, stratum_col=column)) for column in (None, ""))
     assert error(conditional, rows, "step_id_") < LIMIT < error(conditional, rows, None)
     assert error(together, rows, None) < LIMIT < error(together, rows, None, against=slice(None))
 
@@ -51,8 +55,8 @@ def test_strata_make_a_conditional_logit_and_without_them_the_available_rows_alo
 def test_several_used_rows_in_a_stratum_are_one_choice_among_sets(fit):
     rows = steps(strata=60).eval("pair = step_id_ // 2")
     result = fit(rows, None, dmove.Table("elev + I(kind == 'wood')", stratum_col="pair"))
-    assert any("In the 29 such strata" in each for each in result.warnings)
-    breslow = error(result, rows, "pair", sets_of=lambda own, count: itertools.product(own, repeat=count))
+    assert any("In the 29 such strata" in warning for warning in result.warnings)
+    breslow = error(result, rows, "pair", sets_of=lambda stratum, count: itertools.product(stratum, repeat=count))
     assert error(result, rows, "pair") < LIMIT < breslow
 
 
@@ -61,7 +65,8 @@ def test_the_command_reads_what_r_writes_and_the_order_of_rows_changes_nothing(t
     rows.loc[rows.index[rows["case_"]][0], "elev"] = np.nan
     written = rows.assign(case_=rows["case_"].map({True: "TRUE", False: "FALSE"}))
     written.sample(frac=1, random_state=0).to_csv(tmp_path / "steps.csv", na_rep="NA", index=False)
-    formula, out = "elev + C(kind, base='bog') + elev:tod", tmp_path / "run"
+    formula = "elev + C(kind, base='bog') + elev:tod"
+    out = tmp_path / "run"
     command = ["fit", "table", tmp_path / "steps.csv", "--formula", formula, "--out", out, "--fixed", "elev:tod + kind"]
     done = run(*command)
     assert "1 no elev" in done.stderr and "in a stratum with no used row" in done.stderr
@@ -91,14 +96,16 @@ def test_tables_are_split_validated_and_compared_in_other_processes(tmp_path, st
         ("other", "other", "elev"),
     ]:
         options = ["--formula", formula, "--stratum-col", strata, "--split", "year", "--out", tmp_path / name]
-        run("fit", "table", tmp_path / f"{file}.csv", *options, *["--scheduler", "processes"] * (name == "large"))
+        if name == "large":
+            options += ["--scheduler", "processes"]
+        run("fit", "table", tmp_path / f"{file}.csv", *options)
     done = run("compare", tmp_path / "small", tmp_path / "large", "--format", "csv", "--scheduler", "processes")
-    found = table(done.stdout)
-    assert found["run"][0].endswith("large") and found["difference"][1] < -2 * found["se"][1]
+    comparison = table(done.stdout)
+    assert comparison["run"][0].endswith("large") and comparison["difference"][1] < -2 * comparison["se"][1]
     assert "take their fixes as independent" in done.stderr
     # Each animal is predicted better than by chance, and not perfectly.
     sizes = rows.groupby(["id", strata or "year"])["case_"].agg(["sum", "size"])
-    assert -sizes["sum"] @ np.log(sizes["size"] - (0 if strata else sizes["sum"])) < found["elpd"][0] < 0
+    assert -sizes["sum"] @ np.log(sizes["size"] - (0 if strata else sizes["sum"])) < comparison["elpd"][0] < 0
     assert "the column elev" in run("compare", tmp_path / "small", tmp_path / "other", status=2).stderr
     assert table(run("validate", tmp_path / "large", "--format", "csv").stdout)["boyce"].min() > 0.5
 
@@ -107,13 +114,14 @@ def test_a_large_file_is_read_as_a_small_one_and_each_task_gets_only_its_rows(tm
     rows = steps(3)
     rows.loc[5, "elev"] = np.nan
     rows.to_csv(path := tmp_path / "steps.csv", index=False, na_rep="NA")
-    model, options = dmove.Table("elev + kind"), {"draws": 10, "max_sweeps": 10}
+    model = dmove.Table("elev + kind")
+    options = {"draws": 10, "max_sweeps": 10}
     small = fit(path, None, model, **options)
     monkeypatch.setattr(large, "LARGE_BYTES", 4096)
     monkeypatch.setattr(large, "read_table", None)
     assert np.array_equal(draws_of(fit(path, None, model, **options)), draws_of(small))
     jobs = model.prepare(model.read(rows.dropna(), None), None, None).jobs
-    assert {animal: len(job.used) for animal, job in jobs.items()} == dict(
+    assert {animal: len(job.data.is_used) for animal, job in jobs.items()} == dict(
         small.animals().set_index("animal").eval("fixes + available")
     )
 
@@ -122,7 +130,7 @@ def test_a_class_that_was_used_and_never_available_stays_bounded(fit):
     rows = steps(strata=100).drop(columns="step_id_")
     rows.loc[rows.index[rows["case_"]][:3], "kind"] = "cliff"
     result = fit(rows, None, dmove.Table("kind"))
-    assert any("in no available row" in each for each in result.warnings)
+    assert any("in no available row" in warning for warning in result.warnings)
     assert 0 < rows_of(result, "beta").at["kind[cliff]", "mean"] < 3
 
 
@@ -171,8 +179,8 @@ def test_classes_interact_with_what_a_stratum_shares_and_used_rows_are_not_avail
     result = fit(rows, None, dmove.Table("elev + C(kind, base='heath') * tod"), by="available(elev)", draws=100)
     assert len(rows_of(result, "mu")) == 5
     whole = rows[rows.groupby(["id", "step_id_"])["case_"].transform("any")]
-    known = whole[~whole["case_"]].groupby("id")["elev"].mean().to_dict()
-    assert result._run.members.availability["available(elev)"].available == pytest.approx(known)
+    expected = whole[~whole["case_"]].groupby("id")["elev"].mean().to_dict()
+    assert result._run.members.availability["available(elev)"].available == pytest.approx(expected)
     with pytest.raises(dmove.InputError, match=r"infinite|undefined"):
         dmove.pool(result, by="log(available(kind == 'bog'))")
 

@@ -1,14 +1,14 @@
-"""`dmove fit rsf`."""
+"""The options of `dmove fit rsf`."""
 
 import click
 
 from dmove.models.command import DEPENDENCE, ModelCommand
 
 COMMAND = ModelCommand(
-    "rsf",
-    "RSF",
-    "Resource selection: which habitat is used more than its share of each animal's domain.",
-    [
+    name="rsf",
+    model="RSF",
+    help="Resource selection: which habitat is used more than its share of each animal's domain.",
+    options=[
         click.option(
             "--domain",
             metavar="mcp[:95]|kde[:95]|bbox|raster|FILE[:TRAIT]",

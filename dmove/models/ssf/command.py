@@ -1,19 +1,19 @@
-"""`dmove fit ssf`."""
+"""The options of `dmove fit ssf`."""
 
 import click
 
 from dmove.models.command import DEPENDENCE, ModelCommand
 
 COMMAND = ModelCommand(
-    "ssf",
-    "SSF",
-    """Step selection, for GPS tracks with regular fixes.
+    name="ssf",
+    model="SSF",
+    help="""Step selection, for GPS tracks with regular fixes.
 
     step, log_step and cos_turn are always in the model. Habitat is read at a step's end, or with start(elev) at its
     start. The clock and the tracks' columns may be used in interactions, as in elev:tod. along(elev) is the
     mean along the step, and crosses(fences) says whether it meets a feature of --distance fences=FILE.
     """,
-    [
+    options=[
         click.option(
             "--interval",
             metavar="TIME[,TIME...]",

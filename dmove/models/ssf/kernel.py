@@ -1,11 +1,15 @@
-"""A step-selection function's movement kernel in the user's terms.
+"""A step-selection function's movement kernel, as the parameters of a gamma and a von Mises distribution.
 
-Without habitat, length has the density l^(shape - 1) exp(-l / scale), so shape = 1 + b[log_step] and
-scale = -1 / b[step]. Where movement interacts with something, the coefficients are those at that thing's mean.
+Without habitat, the length l has a density proportional to l^(shape - 1) exp(-l / scale), and the turn v one
+proportional to exp(concentration cos v). So
+
+    shape = 1 + b[log_step],    scale = -1 / b[step],    mean step = shape scale,    concentration = b[cos_turn].
+
+Where movement interacts with something, the coefficients are those at that thing's mean.
 """
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,21 +18,36 @@ from dmove.inference.diagnostics import diagnose
 from dmove.inference.summaries import STATISTICS, describe
 
 from .record import SsfDetails
-from .terms import MOVEMENT, full_formula
-from .timing import Timing, of_kind
+from .terms import full_formula
+from .timing import Timing, with_duration
+from .variables import MOVEMENT
 
-KERNEL, MEAN_STEP = "kernel", "mean step (km)"
-NAMES = (MEAN_STEP, "gamma shape", "gamma scale (km)", "turn concentration")
-IMPROPER = "no gamma in some draws"
+KERNEL = "kernel"  # The parameter that these rows have in the summary.
+IMPROPER_FLAG = "no gamma in some draws"
 
 
 def has_gamma_kernel(formula: str) -> bool:
-    """False if a term bends a movement term, as I(step**2) or step:cos_turn does."""
+    """Return false if a term bends a movement term, as I(step**2) or step:cos_turn does."""
     for term in full_formula(formula).terms:
         moving = [factor for factor in term if set(factor.variables) & set(MOVEMENT)]
-        if len(moving) > 1 or any(factor.is_class or not isinstance(factor.node, ast.Name) for factor in moving):
+        if len(moving) > 1:
+            return False
+        if any(factor.is_class or not isinstance(factor.node, ast.Name) for factor in moving):
             return False
     return True
+
+
+def movement_slopes(details: Mapping[str, SsfDetails], label: str, terms: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the matrix, (3, terms), that turns coefficients into those of step, log_step and cos_turn.
+
+    There is one for each unit that has steps of the duration `label`.
+    """
+    names = [with_duration(name, label) for name in MOVEMENT]
+    slopes = {}
+    for unit, stored in details.items():
+        if names[0] in stored.kernel:
+            slopes[unit] = np.array([[stored.kernel[name].get(term, 0) for term in terms] for name in names])
+    return slopes
 
 
 def kernel_rows(
@@ -38,37 +57,59 @@ def kernel_rows(
     units: pd.DataFrame,
     timing: Timing,
 ) -> pd.DataFrame:
-    """Where an animal has periods, its slopes are their mean over its steps, as the population's are."""
-    terms, rows = list(posterior["term"]), []
+    """Return the summary's rows for the kernel of the population mean and of each animal, for each duration.
+
+    Where an animal has periods, its slopes are their mean over its steps, as the population's are.
+    """
     # The coefficients' effective sizes allow for stage one's finite pools, so they cap those of these derived rows.
-    moving = summary["term"].str.split(":").str[0].isin(MOVEMENT)
-    most = summary[summary["parameter"].isin(["mu", "beta"]) & moving].groupby("animal")["ess_bulk"].max()
-    for label in timing.kinds:
-        names = [of_kind(name, label) for name in MOVEMENT]
-        slopes = {
-            unit: np.array([[each.kernel[name].get(term, 0) for term in terms] for name in names])
-            for unit, each in details.items()
-            if names[0] in each.kernel
-        }
-        having = units.loc[list(slopes)]
-        sources = [("", posterior["mu"], having)] if "mu" in posterior and slopes else []
-        sources += [
-            (animal, posterior["beta"][:, :, list(posterior["animal"]).index(animal)], own)
-            for animal, own in having.groupby("animal", sort=False)
-        ]
-        for animal, draws, own in sources:
-            slope = np.average([slopes[unit] for unit in own.index], axis=0, weights=own["steps"])
-            described = _described(draws @ slope.T, most.get(animal, np.inf))
-            rows += [[KERNEL, animal, of_kind(name, label), *each] for name, each in zip(NAMES, described, strict=True)]
+    is_movement = summary["term"].str.split(":").str[0].isin(MOVEMENT)
+    is_coefficient = summary["parameter"].isin(["mu", "beta"])
+    max_effective_size = summary[is_coefficient & is_movement].groupby("animal")["ess_bulk"].max()
+
+    rows = []
+    for label in timing.duration_classes:
+        slopes = movement_slopes(details, label, list(posterior["term"]))
+        for animal, draws, members in _kernel_owners(posterior, units.loc[list(slopes)]):
+            mean_slopes = np.average([slopes[unit] for unit in members.index], axis=0, weights=members["steps"])
+            statistics = _kernel_statistics(draws @ mean_slopes.T, max_effective_size.get(animal, np.inf))
+            for name, values in statistics.items():
+                rows.append([KERNEL, animal, with_duration(name, label), *values])
     return pd.DataFrame(rows, columns=["parameter", "animal", "term", *STATISTICS, "flag"])
 
 
-def _described(coefficients: np.ndarray, most_size: float) -> Iterator[list[float | str]]:
-    step, log_step, cos_turn = np.moveaxis(coefficients, -1, 0)
-    shape, scale = 1 + log_step, -1 / step
-    proper = (shape > 0) & (scale > 0)
-    for name, values in zip(NAMES, (shape * scale, shape, scale, cos_turn), strict=True):
-        valid = proper | (name == NAMES[3])
-        size, r_hat = diagnose(np.where(valid, values, np.finfo(float).max / 4))
-        described = describe(values[valid][None]) if valid.mean() > 0.5 else np.full(len(STATISTICS) - 2, np.nan)
-        yield [*described, min(float(size), most_size), float(r_hat), "" if valid.mean() > 0.99 else IMPROPER]
+def _kernel_owners(
+    posterior: dict[str, np.ndarray],
+    units: pd.DataFrame,
+) -> Iterator[tuple[str, np.ndarray, pd.DataFrame]]:
+    """Yield the name, the draws and the units of the population, whose name is "", and then of each animal."""
+    if "mu" in posterior and len(units):
+        yield "", posterior["mu"], units
+    for animal, members in units.groupby("animal", sort=False):
+        position = list(posterior["animal"]).index(animal)
+        yield animal, posterior["beta"][:, :, position], members
+
+
+def _kernel_statistics(coefficients: np.ndarray, max_effective_size: float) -> dict[str, list[float | str]]:
+    """Return the `STATISTICS` and the flag of each parameter. `coefficients` is (chains, draws, 3)."""
+    b_step, b_log_step, b_cos_turn = np.moveaxis(coefficients, -1, 0)
+    shape = 1 + b_log_step
+    scale = -1 / b_step
+    is_gamma = (shape > 0) & (scale > 0)
+    return {
+        "mean step (km)": _statistics(shape * scale, is_gamma, max_effective_size),
+        "gamma shape": _statistics(shape, is_gamma, max_effective_size),
+        "gamma scale (km)": _statistics(scale, is_gamma, max_effective_size),
+        "turn concentration": _statistics(b_cos_turn, np.ones_like(is_gamma), max_effective_size),
+    }
+
+
+def _statistics(draws: np.ndarray, is_valid: np.ndarray, max_effective_size: float) -> list[float | str]:
+    """Return the `STATISTICS` of the valid draws, if most are valid, and a flag unless nearly all are."""
+    # For the diagnostics, the draws that are not valid rank above all others.
+    effective_size, r_hat = diagnose(np.where(is_valid, draws, np.finfo(float).max / 4))
+    valid_share = is_valid.mean()
+    description = np.full(len(STATISTICS) - 2, np.nan)
+    if valid_share > 0.5:
+        description = describe(draws[is_valid][None])
+    flag = "" if valid_share > 0.99 else IMPROPER_FLAG
+    return [*description, min(float(effective_size), max_effective_size), float(r_hat), flag]

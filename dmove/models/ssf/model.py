@@ -1,10 +1,9 @@
-"""Integrated step selection (Avgar et al. 2016).
+"""The public class of integrated step selection (Avgar et al. 2016), which checks a study and finds its steps.
 
-A step of length l (km) and turn t has a density proportional to exp(x'b), where x holds l, log l and cos t beside
-the habitat. Without habitat that is a gamma times a von Mises.
+The likelihood is in `likelihood.py`.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -14,31 +13,44 @@ import shapely
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import Severity, note, warn
-from dmove.formulas.columns import Column, Levels, require_finite
-from dmove.formulas.expressions import Scope
+from dmove.formulas.columns import Levels, require_finite
 from dmove.formulas.formula import Formula
-from dmove.inference.likelihood import Rows
 from dmove.landscape.building.needs import Needs
 from dmove.landscape.reading.grid import Grid
 from dmove.models.fitted.reader import Reader
 from dmove.models.model import Preparation
-from dmove.models.preparing import checks
+from dmove.models.preparing.checks import (
+    Spread,
+    check_bases,
+    emptied_animals,
+    on_usable_cells,
+    warn_of_ignored_errors,
+    warn_of_sparse_animals,
+)
 from dmove.models.preparing.layer_use import check_layers
-from dmove.models.preparing.occasions import Occasions, layers_of
-from dmove.models.selection.dependence import SPATIAL, AllowsForDependence
+from dmove.models.preparing.occasions import Occasions, split_variables
+from dmove.models.selection.choice_sets import AnimalDesign
+from dmove.models.selection.dependence import AllowsForDependence
+from dmove.models.selection.job import SelectionJob
 from dmove.tracks.plausibility.motion import warn_of_jitter
-from dmove.tracks.tracks import Tracks, seconds_of
+from dmove.tracks.tracks import Tracks
 from dmove.tracks.variables import from_clock, with_values
 
-from .controls import LONGEST_CONTROL
-from .job import FIRST_ROWS, StepJob, Steps
-from .on_the_way import on_the_way
+from .choice_sets import INITIAL_ROWS, StepData, StepStrata
+from .likelihood import MAX_LENGTH_FACTOR, StepsWithControls
 from .reader import SsfReader
 from .record import SsfChoices, SsfSettings
-from .terms import INTERVAL, MOVEMENT, check_terms_vary, full_formula, step_scope
+from .steps import StepsTaken, steps_by_animal, times_by_animal, variables_of_steps_taken
+from .terms import check_terms_vary, full_formula
 from .timing import Times, Timing, better_intervals, default_interval, intervals_in_seconds, usual_interval
+from .variables import INTERVAL, MOVEMENT
 
-FEWEST_STEPS = 3
+MIN_CONTROLS = 3
+MAX_CONTROLS = 10_000
+# Whether terms can be estimated is judged on so many of an animal's steps, with so many rows each.
+MAX_CHECKED_STEPS = 2000
+CHECKED_ROWS = 16
+LONG_STEP_FACTOR = 20  # A step is suspect if it is this many times as long as the animal's 95th percentile.
 
 
 @dataclass(frozen=True)
@@ -66,201 +78,210 @@ class SSF(AllowsForDependence[SsfChoices]):
     dependence: str | None = None
 
     def __post_init__(self) -> None:
+        # Making these refuses a bad formula or option at once.
         full_formula(self.formula)
         self.settings()
-        if self.controls is not None and self.controls not in range(3, 10_001):
-            raise InputError(f"--controls is {self.controls!r}. Give a whole number from 3 to 10000.")
+        if self.controls is not None and self.controls not in range(MIN_CONTROLS, MAX_CONTROLS + 1):
+            raise InputError(
+                f"--controls is {self.controls!r}. Give a whole number from {MIN_CONTROLS} to {MAX_CONTROLS}.",
+                code="bad-option-value",
+            )
 
     def settings(self) -> SsfSettings:
-        first, *longer = [None] if self.interval is None else intervals_in_seconds(self.interval)
-        tolerance = None if self.tolerance is None else units.seconds(self.tolerance, "--tolerance")
-        controls, longer = self.controls and int(self.controls), list(filter(None, longer))
-        return SsfSettings(self.formula, first, tolerance, controls, longer, dependence=self.stated_dependence)
+        """Return the options, in the form that the run stores."""
+        intervals = [] if self.interval is None else intervals_in_seconds(self.interval)
+        return SsfSettings(
+            formula=self.formula,
+            interval=intervals[0] if intervals else None,
+            tolerance=None if self.tolerance is None else units.seconds(self.tolerance, "--tolerance"),
+            controls=int(self.controls) if self.controls else self.controls,
+            longer_intervals=intervals[1:],
+            dependence=self.checked_dependence(),
+        )
 
-    def _variables(self, layers: Collection[str], tracks: Tracks) -> tuple[list[str], list[str]]:
-        """The formula's layers, and the variables of the fixes."""
-        formula, own = full_formula(self.formula), [*MOVEMENT, *[INTERVAL] * bool(self.settings().longer_intervals)]
-        names = layers_of(formula, layers, tracks, own)
-        return names, [name for name in formula.variables if name not in (*names, *own)]
+    @property
+    def _is_uneven(self) -> bool:
+        return bool(self.settings().longer_intervals)
+
+    @property
+    def _step_variables(self) -> tuple[str, ...]:
+        """The variables that the model supplies itself."""
+        return (*MOVEMENT, INTERVAL) if self._is_uneven else MOVEMENT
 
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
-        names, shared = self._variables(layers, tracks)
-        tracks.with_clock_times("Step selection")
-        formula = full_formula(self.formula, (), shared, bool(self.settings().longer_intervals))
+        """Return the layers that the formula reads. Steps need a grid whose unit is a length."""
+        layer_names, fix_variables = split_variables(full_formula(self.formula), layers, tracks, self._step_variables)
+        tracks.with_clock_times("Step selection")  # It refuses tracks that have none.
+        formula = full_formula(self.formula, (), fix_variables, self._is_uneven)
         check_terms_vary(formula)
-        return Needs(names, [name for name in formula.class_layers if name in names], metric=True)
+        class_layers = [name for name in formula.class_layers if name in layer_names]
+        return Needs(layer_names, class_layers, metric=True)
 
     def prepare(self, tracks: Tracks, grid: Grid, earlier: SsfChoices | None) -> Preparation:
-        layers, names = self._variables(grid.layers, tracks)
-        tracks = with_values(tracks.with_clock_times("Step selection").one_per_time(), names)
-        tracks, at_fixes = checks.on_usable_cells(tracks, grid, layers)
-        occasions = Occasions.of_fixes(tracks, names, grid, layers)
-        formula = full_formula(self.formula, occasions.texts, names, bool(self.settings().longer_intervals))
+        """Check the study, and return a job for each animal that has enough regular steps."""
+        # Keep the fixes that can be used.
+        layers, fix_variables = split_variables(full_formula(self.formula), grid.layers, tracks, self._step_variables)
+        tracks = tracks.with_clock_times("Step selection").one_per_time()
+        tracks, layers_at_fixes = on_usable_cells(with_values(tracks, fix_variables), grid, layers)
+        covariates = Occasions.of_fixes(tracks, fix_variables, grid, layers)
+        formula = full_formula(self.formula, covariates.texts, fix_variables, self._is_uneven)
         check_layers(formula, grid)
-        checks.warn_of_ignored_errors(tracks, "Step selection")
+        warn_of_ignored_errors(tracks, "Step selection")
         warn_of_jitter(tracks, longest_step=4 * 3600)
-        times = _times_by_animal(tracks)
-        timing = self._timing(tracks, list(times.values()), earlier)
 
-        steps, refused = _steps_by_animal(tracks, times, occasions, timing, grid.geometry.unit_metres)
-        refused |= checks.emptied_animals(tracks)
+        # Join them into steps.
+        times = times_by_animal(tracks)
+        timing = self._timing(tracks, list(times.values()), earlier)
+        steps, refused = steps_by_animal(tracks, times, covariates, timing, grid.geometry.unit_metres)
+        refused |= emptied_animals(tracks)
         if not steps:
             return Preparation(tracks, {}, refused)
-        features = _features(formula, grid)
-        near = {animal: _within_reach(features, own, grid.geometry.unit_metres) for animal, (own, _) in steps.items()}
-        on_ways = [
-            on_the_way(formula, near[animal], grid, own.start, own.end, own.occasions[:, 1].dates)
-            for animal, (own, _) in steps.items()
-        ]
-        taken, animal_of_step = _taken(steps, at_fixes, on_ways)
-        known = occasions.codings(grid, layers)
-        choices = formula.learn(taken, animal_of_step, earlier.formula if earlier else None, known)
-        levels = formula.levels([taken], choices)
-        columns = formula.columns(levels, choices)
-        require_finite(formula.matrix(taken, columns, choices, animal_of_step.shape), columns, "at some fixes")
-        dependent = self.stated_dependence == SPATIAL
-        jobs = {
-            animal: StepJob(formula, choices, layers, own, self.controls, dependent, near[animal], timing.kinds)
-            for animal, (own, _) in steps.items()
-        }
-        _require_steps_of_each(timing, levels)
-        checks.check_bases(formula, choices, levels, (job.levels(grid, FIRST_ROWS) for job in jobs.values()))
-        _check_estimable(jobs, grid, columns)
-        checks.warn_of_sparse_animals({animal: len(job.steps.length) for animal, job in jobs.items()}, "steps")
+        features = _features_within_reach(formula, grid, steps.values())
+
+        # Settle the formula's base classes and knots from the steps of all animals.
+        taken = variables_of_steps_taken(formula, grid, list(steps.values()), features, layers_at_fixes)
+        step_counts = {animal: len(steps[animal]) for animal in steps}
+        animal_of_step = np.repeat(np.arange(len(steps)), list(step_counts.values()))
+        codings = covariates.codings(grid, layers)
+        design_info = formula.learn(taken, animal_of_step, earlier.formula if earlier else None, codings)
+        used_classes = formula.levels([taken], design_info)
+        design = AnimalDesign(formula, design_info, formula.columns(used_classes, design_info), StepStrata.rows_text)
+        require_finite(design.matrix(taken, animal_of_step.shape), design.columns, "at some fixes")
+
+        data = {}
+        for animal, nearby in zip(steps, features, strict=True):
+            with_controls = StepsWithControls(steps[animal], formula, layers, nearby)
+            data[animal] = StepData(with_controls, self.controls, timing.duration_classes)
+        jobs = {animal: SelectionJob(formula, design_info, data[animal], self.measures_clustering) for animal in data}
+
+        _require_steps_of_each_duration(timing, used_classes)
+        available_classes = (jobs[animal].classes_met(StepStrata(data[animal], grid, INITIAL_ROWS)) for animal in jobs)
+        check_bases(formula, design_info, used_classes, available_classes)
+        _check_estimable(design, data.values(), grid)
+        warn_of_sparse_animals(step_counts, "steps")
         _warn_of_long_steps(tracks, steps)
-        in_steps = np.concatenate([triples.ravel() for _, triples in steps.values()])
-        unused = ~np.isin(np.arange(len(tracks.fixes)), in_steps) & tracks.fixes["animal"].isin(list(steps))
-        tracks = tracks.without(unused, "in no regular step")
-        first, *longer = zip(timing.intervals, timing.tolerances, strict=True)
-        chosen = SsfChoices(choices, *first, longer, text_columns=occasions.texts, from_clock=from_clock(tracks, names))
-        return Preparation(tracks, jobs, refused, chosen)
+
+        tracks = tracks.without(_is_in_no_step(tracks, steps), "in no regular step")
+        shortest, *longer = zip(timing.intervals, timing.tolerances, strict=True)
+        clock_variables = from_clock(tracks, fix_variables)
+        choices = SsfChoices(design_info, *shortest, longer, text_columns=covariates.texts, from_clock=clock_variables)
+        return Preparation(tracks, jobs, refused, choices)
 
     def _timing(self, tracks: Tracks, times: list[Times], earlier: SsfChoices | None) -> Timing:
-        settings, gaps = self.settings(), tracks.intervals()
+        """Return the steps' durations: the user's, or else those of the run that is updated, or else the default."""
+        settings = self.settings()
+        tolerance = settings.tolerance
+        gaps = tracks.intervals()
         if len(gaps) == 0:
             remedy = "Widen --where." if tracks.cuts else "Check --time-col."
-            raise InputError(f"No animal has successive fixes at different times, so there are no steps. {remedy}")
-        tolerance = settings.tolerance
-        interval = settings.interval or (earlier.interval if earlier else _default_interval(times, gaps, tolerance))
-        if (tolerance or 0) >= interval:
-            raise InputError(f"--tolerance must be less than the interval, {units.duration_text(interval)}.")
-        timing = Timing.of([interval, *settings.longer_intervals], tolerance)
-        note(f"Steps take {timing.text(', give or take ')}.")
-        if not timing.is_uneven and (better := better_intervals(times, timing, tolerance)):
-            warn(
-                f"Many steps are lost to missed fixes or to other schedules. --interval {','.join(better[0].labels)} "
-                f"would keep {better[1] - 1:.0%} more, and give each duration its own movement terms.",
-                code="steps-lost",
-                severity=Severity.MINOR,
+            raise InputError(
+                f"No animal has successive fixes at different times, so there are no steps. {remedy}",
+                code="no-steps",
             )
+        if settings.interval:
+            interval = settings.interval
+        elif earlier:
+            interval = earlier.interval
+        else:
+            interval = _default_interval(times, gaps, tolerance)
+        if tolerance is not None and tolerance >= interval:
+            raise InputError(
+                f"--tolerance must be less than the interval, {units.duration_text(interval)}.",
+                code="tolerance-too-wide",
+            )
+        timing = Timing.of([interval, *settings.longer_intervals], tolerance)
+        note(f"Steps take {timing.text(', give or take ')}.", code="step-duration")
+        if not timing.is_uneven:
+            _warn_of_lost_steps(times, timing, tolerance)
         return timing
 
 
-def _times_by_animal(tracks: Tracks) -> dict[str, Times]:
-    seconds = seconds_of(tracks.fixes)
-    return {a: Times(seconds[own], np.cumsum(tracks.is_cut(a, seconds[own]))) for a, own in tracks.spans().items()}
-
-
 def _default_interval(times: list[Times], gaps: np.ndarray, tolerance: float | None) -> float:
-    interval = default_interval(times, commonest := usual_interval(gaps), tolerance)
+    """Return the default interval, with a note if it is not the commonest."""
+    commonest = usual_interval(gaps)
+    interval = default_interval(times, commonest, tolerance)
     if abs(commonest - interval) > interval / 10:
         note(
             f"The commonest interval is {units.duration_text(commonest)}, but {units.duration_text(interval)} serves "
-            "more animals or more of their time. Set another with --interval."
+            "more animals or more of their time. Set another with --interval.",
+            code="interval-not-commonest",
         )
     return interval
 
 
-def _require_steps_of_each(timing: Timing, levels: Levels) -> None:
-    if timing.is_uneven and (missing := [each for each in timing.labels if each not in levels[INTERVAL]]):
-        raise InputError(
-            f"No step takes {listing(missing)}, where a shorter one would not do. Leave it out of --interval."
-        )
-
-
-def _steps_by_animal(
-    tracks: Tracks, times: dict[str, Times], occasions: Occasions, timing: Timing, unit_metres: float
-) -> tuple[dict[str, tuple[Steps, np.ndarray]], dict[str, str]]:
-    """Each animal's steps, with the places in the tracks of the three fixes of each."""
-    found, refused, offset = {}, {}, 0
-    for animal, fixes in tracks.by_animal():
-        time, points = times[animal].seconds, fixes[["x", "y"]].to_numpy()
-        triples, bursts = timing.triples(times[animal])
-        legs = np.diff(points[triples], axis=1)
-        moved = legs.any(axis=2).all(axis=1)
-        triples, legs = triples[moved], legs[moved]
-        heading = np.arctan2(legs[..., 1], legs[..., 0])
-        places = offset + triples
-        offset += len(fixes)
-        if len(triples) < FEWEST_STEPS:
-            gaps = np.diff(time)
-            usual = f"; its usual interval is {units.duration_text(usual_interval(gaps))}" if len(gaps) else ""
-            refused[animal] = (
-                f"it has {len(triples)} regular steps with a turn{usual}. Add to --interval, or widen --tolerance"
-            )
-            continue
-        length, turn = (
-            np.hypot(*legs[:, 1].T) * unit_metres / 1000,
-            (np.diff(heading)[:, 0] + np.pi) % (2 * np.pi) - np.pi,
-        )
-        own, kind = occasions[places[:, 1:]], np.full(len(triples), "")
-        if timing.is_uneven:
-            kind = timing.label_of(np.diff(time[triples[:, 1:]])[:, 0])
-            own.values[INTERVAL] = np.column_stack([kind, kind])
-        start, end, fixes_used = points[triples[:, 1]], points[triples[:, 2]], len(np.unique(triples))
-        found[animal] = (
-            Steps(time[triples[:, 1]], start, end, heading[:, 0], length, turn, kind, own, fixes_used, bursts),
-            places,
-        )
-    return found, refused
-
-
-def _features(formula: Formula, grid: Grid) -> dict[str, shapely.STRtree]:
-    """Any crosses() makes the run a grid of its own, so the client has the sources open."""
-    if not (names := formula.crossings):
-        return {}
-    assert grid.maker is not None
-    return {name: shapely.STRtree(grid.maker.features(formula.derived[name].inputs[0])) for name in names}
-
-
-def _within_reach(features: dict[str, shapely.STRtree], steps: Steps, unit_metres: float) -> dict[str, np.ndarray]:
-    reach = 1.01 * LONGEST_CONTROL * steps.length.max() * 1000 / unit_metres
-    box = shapely.box(*(steps.start.min(axis=0) - reach), *(steps.start.max(axis=0) + reach))
-    return {name: tree.geometries[np.sort(tree.query(box))] for name, tree in features.items()}
-
-
-def _taken(
-    steps: dict[str, tuple[Steps, np.ndarray]], at_fixes: dict[str, np.ndarray], on_ways: list[dict[str, np.ndarray]]
-) -> tuple[Scope, np.ndarray]:
-    own = [each for each, _ in steps.values()]
-    _, first, last = np.vstack([triples for _, triples in steps.values()]).T
-    end, start = ({name: values[place] for name, values in at_fixes.items()} for place in (last, first))
-    for name in own[0].occasions.values:
-        start[name], end[name] = np.concatenate([each.occasions.values[name] for each in own]).T
-    end |= {name: np.concatenate([each[name] for each in on_ways]) for name in on_ways[0]}
-    length, turn = np.concatenate([each.length for each in own]), np.concatenate([each.turn for each in own])
-    return step_scope(end, start, np.log(length), turn), np.repeat(
-        np.arange(len(own)), [len(each.turn) for each in own]
+def _warn_of_lost_steps(times: list[Times], timing: Timing, tolerance: float | None) -> None:
+    proposal = better_intervals(times, timing, tolerance)
+    if proposal is None:
+        return
+    better, gain = proposal
+    warn(
+        f"Many steps are lost to missed fixes or to other schedules. `--interval {','.join(better.labels)}` "
+        f"would keep {gain - 1:.0%} more, and give each duration its own movement terms.",
+        code="steps-lost",
+        severity=Severity.MINOR,
     )
 
 
-def _check_estimable(jobs: dict[str, StepJob], grid: Grid, columns: list[Column]) -> None:
-    spread, excused = checks.Spread(), [column.name for column in columns if column.has_classes]
-    for job in jobs.values():
-        for block in job.strata(grid, columns, 16, most_steps=2000):
-            # Only differences within a step inform the fit, so each row is taken relative to the step taken.
-            rows = (block.values - block.values[:, :, :1]).transpose(1, 0, 2).reshape(len(columns), -1)
-            spread.add([column.name for column in columns], [Rows(rows, np.ones(rows.shape[1]))])
-        if spread.fault(excused) is None:
+def _require_steps_of_each_duration(timing: Timing, used_classes: Levels) -> None:
+    if not timing.is_uneven:
+        return
+    missing = [label for label in timing.labels if label not in used_classes[INTERVAL]]
+    if missing:
+        raise InputError(
+            f"No step takes {listing(missing)}, where a shorter one would not do. Leave it out of --interval.",
+            code="interval-without-steps",
+        )
+
+
+def _features_within_reach(formula: Formula, grid: Grid, animals: Iterable[StepsTaken]) -> list[dict[str, np.ndarray]]:
+    """Return for each animal, and each crosses() of the formula, the features that its controls could meet.
+
+    Any crosses() makes the run a grid of its own, so the client has the sources open.
+    """
+    trees = {}
+    for name in formula.crossings:
+        layer = formula.derived[name].inputs[0]
+        trees[name] = shapely.STRtree(grid.features(layer))
+    features = []
+    for steps in animals:
+        reach = 1.01 * MAX_LENGTH_FACTOR * steps.length.max() * 1000 / grid.geometry.unit_metres
+        south_west = steps.start.min(axis=0) - reach
+        north_east = steps.start.max(axis=0) + reach
+        box = shapely.box(*south_west, *north_east)
+        features.append({name: tree.geometries[np.sort(tree.query(box))] for name, tree in trees.items()})
+    return features
+
+
+def _check_estimable(design: AnimalDesign, animals: Iterable[StepData], grid: Grid) -> None:
+    """Refuse terms that are constant or collinear within the choice sets. Animals are read until none is."""
+    may_be_constant = [column.name for column in design.columns if column.has_classes]
+    spread = Spread()
+    for data in animals:
+        for block in data.animal.blocks(grid, CHECKED_ROWS, MAX_CHECKED_STEPS):
+            spread.add(design.terms, [design.contrasts(block)])
+        if spread.fault(may_be_constant) is None:
             return
-    raise InputError(spread.fault(excused))
+    raise InputError(spread.fault(may_be_constant), code="term-not-estimable")
 
 
-def _warn_of_long_steps(tracks: Tracks, steps: dict[str, tuple[Steps, np.ndarray]]) -> None:
-    odd = [
-        f"{animal} ({own.length.max():,.1f} km; {tracks.where(tracks.fixes.index[triples[own.length.argmax(), 2]])})"
-        for animal, (own, triples) in steps.items()
-        if own.length.max() > 20 * np.quantile(own.length, 0.95, method="lower")
-    ]
-    if odd:
-        warn(f"A step is far longer than the others of {listing(odd, 4)}. If its fix is an error, give --max-speed.")
+def _warn_of_long_steps(tracks: Tracks, animals: Mapping[str, StepsTaken]) -> None:
+    suspects = []
+    for animal, steps in animals.items():
+        longest = steps.length.argmax()
+        if steps.length[longest] > LONG_STEP_FACTOR * np.quantile(steps.length, 0.95, method="lower"):
+            end_fix = tracks.fixes.index[steps.fix_indices[longest, 2]]
+            suspects.append(f"{animal} ({steps.length[longest]:,.1f} km; {tracks.where(end_fix)})")
+    if suspects:
+        warn(
+            f"A step is far longer than the others of {listing(suspects, 4)}. If its fix is an error, give "
+            "--max-speed.",
+            code="very-long-step",
+        )
+
+
+def _is_in_no_step(tracks: Tracks, animals: Mapping[str, StepsTaken]) -> np.ndarray:
+    """Return which fixes of the animals that are fitted belong to no step or turn."""
+    is_unused = tracks.fixes["animal"].isin(list(animals)).to_numpy(copy=True)
+    for steps in animals.values():
+        is_unused[steps.fix_indices] = False
+    return is_unused

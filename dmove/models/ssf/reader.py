@@ -15,21 +15,24 @@ from dmove.models.fitted.estimates import span_text
 from dmove.models.fitted.reader import Heading, ReadDraws
 from dmove.models.fitted.terms import Conditions
 from dmove.models.fitted.walking import Study, Walker
-from dmove.models.selection.reader import SelectionReader
+from dmove.models.selection.dependence import DependenceReader
 
 from .kernel import KERNEL, has_gamma_kernel, kernel_rows
 from .record import SsfChoices, SsfDetails, SsfSettings
-from .terms import MOVEMENT, StepTerms, full_formula
-from .timing import of_kind
+from .terms import StepTerms, full_formula
+from .timing import with_duration
+from .variables import MOVEMENT
 
-CROSSING = Words(
+CROSSING_WORDS = Words(
     ("{who} favour{s} crossing.", "{who} avoid{s} crossing.", "No clear effect of crossing."),
     ("favoured", "avoided", "not clear"),
     "A step that crosses is {ratio} as likely to be taken as one that does not.",
 )
 
 
-class SsfReader(SelectionReader):
+class SsfReader(DependenceReader):
+    """The results of a step-selection function."""
+
     kind = "ssf"
     title = "Step selection"
     simulates = True
@@ -53,19 +56,26 @@ class SsfReader(SelectionReader):
 
     @cached_property
     def terms(self) -> StepTerms:
+        """The study's terms, with those of movement."""
         formula = full_formula(self.formula, self.choices.text_columns, is_uneven=self.choices.timing.is_uneven)
         return StepTerms.of(formula, self.choices.formula, self.order, self.details.values())
 
     def plots(self) -> set[str]:
-        return super().plots() | {"fixes", "kernel"} | ({"map"} if self.terms.mapped_layers else set())
+        """Return the kinds of plot that can be drawn."""
+        kinds = super().plots() | {"fixes", "kernel"}
+        if self.terms.mapped_layers:
+            kinds.add("map")
+        return kinds
 
     def derived_rows(self, summary: pd.DataFrame, posterior: ReadDraws) -> pd.DataFrame | None:
+        """Return the summary's rows for the movement kernel, if that is a gamma times a von Mises."""
         if not has_gamma_kernel(self.formula):
             return None
         draws = posterior("mu", "beta", "term", "animal")
         return kernel_rows(draws, summary, self.details, self.animals, self.choices.timing)
 
     def predicted(self, unit: str, arrays: ReadDraws, cells: Geometry | None) -> dict[Aspect, object]:
+        """Return what two runs must share for their likelihoods of this unit to be comparable."""
         return {
             Aspect("their steps' durations", "Fit both with the same --interval and --tolerance."): self.choices.timing,
             **place_of_fixes(arrays("fixes"), cells),
@@ -75,44 +85,54 @@ class SsfReader(SelectionReader):
 
     @property
     def typical_step(self) -> float:
+        """The length of a typical step, in km."""
         return float(self.terms.typical["step"])
 
     def step_terms(self, held: Conditions, length: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        return self.terms.change({**held, "step": length, "cos_turn": np.cos(turn)}, held, length.shape)
+        """Return the terms x for which exp(x'b) is proportional to a step's density, where all habitat is alike."""
+        conditions = {**held, "step": length, "cos_turn": np.cos(turn)}
+        return self.terms.change(conditions, held, length.shape)
 
     def walker(self, study: Study) -> Walker:
+        """Return the simulator of paths."""
         from .walker import StepWalker  # Every command loads the readers, and only this needs SciPy.
 
-        return StepWalker.of(self.terms, self.choices.timing, self.details.values(), study)
+        return StepWalker.of(self.terms, self.choices.timing, self.details, study)
 
     def check_map(self) -> None:
+        """Refuse a formula whose only habitat is crossings."""
         if self.terms.ranges and not self.terms.mapped_layers:
             raise InputError(
                 "The formula has only crossings, which belong to steps and not to cells, so there is nothing to map. "
-                "Add a layer to it, such as the distance to those features."
+                "Add a layer to it, such as the distance to those features.",
+                code="nothing-to-map",
             )
 
     def effects(self) -> Iterator[Effect]:
-        for each in super().effects():
-            yield (
-                each._replace(words=CROSSING, values=(0, 1)) if each.variable in self.terms.formula.crossings else each
-            )
-
-    def limits(self) -> list[str]:
-        return self.settings.independence_notes()
+        """Yield the effect of each layer, and of each crossing in its own words."""
+        for effect in super().effects():
+            if effect.variable in self.terms.formula.crossings:
+                yield effect._replace(words=CROSSING_WORDS, values=(0, 1))
+            else:
+                yield effect
 
     def notes(self) -> list[str]:
+        """Return the number of steps with their controls' noise, and the caution on independence."""
         timing = self.choices.timing
-        counts = (f"{self.animals[of_kind('steps', label)].sum():,} of {label}" for label in timing.labels)
-        each = f" ({', '.join(counts)})" if timing.is_uneven else ""
+        by_duration = ""
+        if timing.is_uneven:
+            counts = [f"{self.animals[with_duration('steps', label)].sum():,} of {label}" for label in timing.labels]
+            by_duration = f" ({', '.join(counts)})"
         return [
-            f"{self.animals['steps'].sum():,} steps of {timing.text(', give or take ')}{each}. "
+            f"{self.animals['steps'].sum():,} steps of {timing.text(', give or take ')}{by_duration}. "
             f"The controls' noise is at most {self.animals['control_noise'].max():.2f} posterior SDs.",
-            *self.settings.independence_notes(),
+            *self.limits(),
         ]
 
     def methods(self) -> Iterator[str]:
-        timing, steps = self.choices.timing, self.animals["steps"].sum()
+        """Yield the sentences that say how each animal was fitted."""
+        timing = self.choices.timing
+        steps = self.animals["steps"].sum()
         yield (
             f"For each animal we fitted an integrated step-selection function (Avgar et al. 2016) of {self.formula}, "
             f"with gamma step lengths and von Mises turns, to steps of {timing.text(' ± ')} ({steps:,} in all), each "
@@ -120,4 +140,4 @@ class SsfReader(SelectionReader):
         )
         if timing.is_uneven:
             yield "Each duration had its own movement terms and control steps (Hofmann et al. 2024)."
-        yield from self.settings.independence_methods()
+        yield from self.independence_methods()

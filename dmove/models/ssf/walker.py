@@ -1,11 +1,16 @@
-"""Paths from a step-selection function. The next place has a density proportional to exp(x'b), in length and turn.
+"""Paths from a step-selection function. The next step has a density proportional to exp(x'b), in length and turn.
 
-Candidate steps i = 1, 2, ... come from a density g, at the times T_i of a Poisson process. With w = exp(x'b) / g, the
-one with the least T_i / w_i is an exact draw. The race is stopped once a later winner is unlikely. Some races are run
-much further, and the share of those whose winner changes measures how often a step is not the exact one.
+Each step is drawn by Gumbel-max sampling, in the Poisson-process form that A* sampling uses. Candidate steps
+i = 1, 2, ... come from a density g (`proposal.py`), at the arrival times T_i of a Poisson process of rate one. With the
+weights w_i = exp(x_i'b) / g_i, the candidate with the least
+
+    score_i = log T_i - log w_i
+
+is an exact draw. No bound on w is known, so candidates are added only until a later winner is unlikely. For some steps
+many more are added, and the share of those whose winner changes measures how often a step is not the exact one.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -15,10 +20,16 @@ import numpy as np
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
-from dmove.formulas.expressions import ALONG, Scope
+from dmove.formulas.expressions import Scope
 from dmove.landscape.reading.ground import Ground
-from dmove.models.fitted import walking
+from dmove.models.fitted.terms import Terms
 from dmove.models.fitted.walking import (
+    NEVER_USED,
+    OPEN,
+    PATHS,
+    STEPS,
+    TURNED_BACK,
+    UNKNOWN,
     Event,
     Moment,
     Party,
@@ -31,298 +42,453 @@ from dmove.models.fitted.walking import (
     uniforms,
 )
 
-from .controls import LONGEST_CONTROL
-from .kernel import has_gamma_kernel
-from .on_the_way import mean_along
+from .kernel import has_gamma_kernel, movement_slopes
+from .likelihood import MAX_LENGTH_FACTOR
+from .proposal import StepProposal
 from .record import SsfDetails
-from .terms import INTERVAL, MOVEMENT, between
-from .timing import Timing, of_kind
+from .timing import Timing
+from .variables import (
+    INTERVAL,
+    MOVEMENT,
+    CrossingTest,
+    StepLines,
+    length_km,
+    on_the_way,
+    step_scope,
+    typical_movement,
+)
 
-FEWEST_CANDIDATES, MOST_CANDIDATES = 16, 1024  # With which a race begins.
-LONGEST_RACE = 1 << 14
-AT_ONCE = 1 << 14  # Candidates: their arrays stay in the processor's cache.
-HEADROOM = 3.0  # A race goes on while a candidate with this many times the best weight so far could still win.
-CHECKED_EVERY, CHECK_FACTOR = 61, 16  # A prime, so that checks fall at all times of the day.
+# The candidates in a step's first round. Each later round brings their number to four times as many.
+MIN_CANDIDATES = 16
+MAX_CANDIDATES = 1024
+MAX_TOTAL_CANDIDATES = 1 << 14  # No round is begun once a step has had this many.
+MAX_CANDIDATES_AT_ONCE = 1 << 14  # Of all paths together, so that their arrays stay in the processor's cache.
+HEADROOM = 3.0  # Rounds go on while a candidate with this many times the greatest weight so far could still win.
+
+CHECKED_EVERY = 61  # In steps. It is a prime, so that checks fall at all times of the day.
+CHECK_FACTOR = 16  # A checked step has at least this many times the first round's candidates.
 TRIAL_STEPS = 12
-AIMED_MISSES, MOST_MISSES = 0.004, 0.01
-FLAT = 100.0  # A logistic of this width is even in log length.
-SHORTEST = 1e-6  # As a share of the usual step.
-CHECKED, MISSED = "checked", "missed"
-STRANDED = Event(walking.PATHS, "ended early, with no usable cell within reach.", 0)
+# The share of checked steps whose winner changes: the aim of the trial, and the most that passes without a warning.
+AIMED_MISS_RATE = 0.004
+MAX_MISS_RATE = 0.01
+
+# What is counted in the tally.
+CHECKED = "checked"
+MISSED = "missed"
+STRANDED = Event(PATHS, "ended early, with no usable cell within reach.", 0)
 NO_GAMMA = Event(
-    walking.STEPS,
+    STEPS,
     "began where the animal's step lengths follow no gamma, and had only the limits on length to bound them. "
     "Fewer interactions with step and log_step would mend it.",
     0.01,
 )
 TOO_LONG = Event(
-    walking.STEPS,
+    STEPS,
     "were longer than any real step. If the animals are too few to say how pace varies, give its terms to --fixed.",
     0.02,
 )
 
 
-class _Setting(NamedTuple):
-    """All that the next step of some paths depends on. Each array has a row for each path, and one column."""
+class _PathStates(NamedTuple):
+    """All that the next step of some paths depends on. Arrays are (paths, 1) unless said otherwise.
+
+    Attributes:
+        keys: The keys of the paths' random numbers.
+        position: As x + iy.
+        heading: The direction of the last step, as a complex number of length one.
+        coefficients: (paths, 1, terms).
+        at_start: The variables at the position.
+        at_end: Those of the step's end that are the same for all candidates, such as the clock.
+        dates: The date of each dated layer at the step's end.
+        in_feature: For each crosses(), whether the position is in one of its polygons.
+    """
 
     keys: np.ndarray
-    place: np.ndarray  # x + iy
-    heading: np.ndarray  # Of length one.
-    coefficients: np.ndarray  # paths by 1 by terms
-    start: dict[str, np.ndarray]  # The variables there.
-    end: dict[str, np.ndarray]  # Those of the end that are the same for all candidates.
+    position: np.ndarray
+    heading: np.ndarray
+    coefficients: np.ndarray
+    at_start: dict[str, np.ndarray]
+    at_end: dict[str, np.ndarray]
     dates: dict[str, np.ndarray]
-    covered: dict[str, np.ndarray]  # For each crosses(), whether the start is in a polygon.
-    proposal: dict[str, np.ndarray]
+    in_feature: dict[str, np.ndarray]
 
-    def __call__(self, which: np.ndarray) -> "_Setting":
-        return _Setting._make({k: v[which] for k, v in e.items()} if isinstance(e, dict) else e[which] for e in self)
+    def take(self, paths: np.ndarray) -> "_PathStates":
+        """Return the states of some of the paths."""
+        return _PathStates(
+            self.keys[paths],
+            self.position[paths],
+            self.heading[paths],
+            self.coefficients[paths],
+            _indexed(self.at_start, paths),
+            _indexed(self.at_end, paths),
+            _indexed(self.dates, paths),
+            _indexed(self.in_feature, paths),
+        )
+
+
+class _WeightedCandidates(NamedTuple):
+    """One round's candidates. Arrays are (paths, candidates).
+
+    Attributes:
+        displacement: As x + iy.
+        log_weight: log w. One that is closed has the weight that it would have with the habitat of the start.
+        why_closed: Why it cannot be taken, or `OPEN`.
+        wait: T_i less the arrival time of the candidate before.
+    """
+
+    displacement: np.ndarray
+    log_weight: np.ndarray
+    why_closed: np.ndarray
+    wait: np.ndarray
+
+
+class _GumbelMaxSampler:
+    """The best candidate so far for the next step of each of some paths. Arrays are (paths,)."""
+
+    def __init__(self, path_count: int) -> None:
+        self.displacement = np.full(path_count, np.nan, complex)
+        self.best_score = np.full(path_count, np.inf)
+        self.last_arrival = np.zeros(path_count)
+        self.max_log_weight = np.full(path_count, -np.inf)
+
+    def add(self, paths: np.ndarray, candidates: _WeightedCandidates, tally: Tally | None) -> None:
+        """Take in more candidates for some paths. Given a `tally`, count those that would have won but are closed."""
+        arrival = self.last_arrival[paths, None] + candidates.wait.cumsum(axis=1)
+        log_weight = candidates.log_weight
+        score = np.log(arrival) - log_weight
+        rows = np.arange(len(paths))
+        if tally is not None:
+            why_closed = candidates.why_closed[rows, score.argmin(axis=1)]
+            counts = np.bincount(why_closed, minlength=1 + len(TURNED_BACK))
+            tally.update({event: int(counts[reason]) for reason, event in TURNED_BACK.items()})
+        is_closed = candidates.why_closed != OPEN
+        score[is_closed] = np.inf
+        log_weight[is_closed] = -np.inf
+
+        winner = score.argmin(axis=1)
+        winning_score = score[rows, winner]
+        is_better = winning_score < self.best_score[paths]
+        self.best_score[paths[is_better]] = winning_score[is_better]
+        self.displacement[paths[is_better]] = candidates.displacement[rows, winner][is_better]
+        self.last_arrival[paths] = arrival[:, -1]
+        self.max_log_weight[paths] = np.maximum(self.max_log_weight[paths], log_weight.max(axis=1))
+
+    def is_decided(self) -> np.ndarray:
+        """Return for which paths no later candidate could win, even with `HEADROOM` times the greatest weight."""
+        with np.errstate(invalid="ignore"):
+            return self.best_score + self.max_log_weight < np.log(self.last_arrival / HEADROOM)
 
 
 @dataclass(frozen=True)
 class StepWalker(Walker):
+    """Simulates paths by steps of one duration.
+
+    Attributes:
+        duration_class: The label of that duration if the study has several, and else "".
+        slopes: Turns coefficients into those of the movement variables in the study's mean conditions, (3, terms).
+        mean_length: That of the real steps, in km.
+        max_length: The longest candidate, in km.
+        never_used: Which terms are of a class that no animal used. Paths do not enter those.
+        candidates: The number in a step's first round, or None until a trial has set it.
+        checked_every: The number of steps from one check to the next.
+    """
+
     own_variables: ClassVar[tuple[str, ...]] = (*MOVEMENT, INTERVAL)
 
-    label: str  # Of the steps' duration, if the study has several.
-    slopes: np.ndarray  # From coefficients to those of MOVEMENT in the study's mean conditions.
-    usual: float  # The mean step, in km.
-    longest: float
-    never_used: np.ndarray  # By term.
+    duration_class: str
+    slopes: np.ndarray
+    mean_length: float
+    max_length: float
+    never_used: np.ndarray
     candidates: int | None
     checked_every: int = CHECKED_EVERY
 
     @classmethod
-    def of(cls, terms: walking.Terms, timing: Timing, details: Collection[SsfDetails], study: Study) -> Self:
-        kind = 0 if study.interval is None else int(np.abs(np.subtract(timing.intervals, study.interval)).argmin())
-        interval, tolerance, label = timing.intervals[kind], timing.tolerances[kind], timing.kinds[kind]
-        if study.interval is not None and abs(study.interval - interval) > 0.005 * interval:
+    def of(cls, terms: Terms, timing: Timing, details: Mapping[str, SsfDetails], study: Study) -> Self:
+        """Return the walker for the duration that the user asked for, or else for the shortest."""
+        duration = _fitted_duration(timing, study.interval)
+        interval = timing.intervals[duration]
+        tolerance = timing.tolerances[duration]
+        label = timing.duration_classes[duration]
+        if study.candidates is not None and study.candidates not in range(2, MAX_CANDIDATES + 1):
             raise InputError(
-                f"Selection and movement were fitted for steps of {listing(timing.labels)}, and hold for no others. "
-                f"Leave out --interval {units.duration_text(study.interval)}, or fit the model with it."
+                f"--candidates is {study.candidates!r}. Give a whole number from 2 to {MAX_CANDIDATES}.",
+                code="bad-option-value",
             )
-        if study.candidates is not None and study.candidates not in range(2, MOST_CANDIDATES + 1):
-            raise InputError(f"--candidates is {study.candidates!r}. Give a whole number from 2 to {MOST_CANDIDATES}.")
-        kernels = [each.kernel for each in details if of_kind(MOVEMENT[0], label) in each.kernel]
-        slopes = [
-            [[own[of_kind(name, label)].get(column.name, 0) for column in terms.columns] for name in MOVEMENT]
-            for own in kernels
-        ]
-        legs = []
-        for own in study.fixes:
-            first, last = regular_pairs(own[:, 0], interval, tolerance)
-            legs.append(np.hypot(*(own[last, 1:] - own[first, 1:]).T) * study.unit_metres / 1000)
+        slopes = movement_slopes(details, label, [column.name for column in terms.columns])
+
         # Only the steps' starts are stored, so the last step of each burst is not among these.
-        lengths = np.concatenate([*legs, [each.held["step"] for each in details]]).astype(float)
-        closing = [c.name in study.never_used and c.is_indicator and terms.involves_habitat(c) for c in terms.columns]
-        ends = float(lengths.mean()), LONGEST_CONTROL * float(lengths.max())
+        real_lengths = []
+        for fixes in study.fixes:
+            first, last = regular_pairs(fixes[:, 0], interval, tolerance)
+            east, north = (fixes[last, 1:] - fixes[first, 1:]).T
+            real_lengths.append(length_km(east, north, study.unit_metres))
+        median_lengths = [stored.held["step"] for stored in details.values()]
+        lengths = np.concatenate([*real_lengths, median_lengths]).astype(float)
+
+        never_used = [
+            column.name in study.never_used and column.is_indicator and terms.involves_habitat(column)
+            for column in terms.columns
+        ]
         return cls(
-            terms, interval, tolerance, label, np.mean(slopes, axis=0), *ends, np.array(closing), study.candidates
+            terms=terms,
+            interval=interval,
+            tolerance=tolerance,
+            duration_class=label,
+            slopes=np.mean(list(slopes.values()), axis=0),
+            mean_length=float(lengths.mean()),
+            max_length=MAX_LENGTH_FACTOR * float(lengths.max()),
+            never_used=np.array(never_used),
+            candidates=study.candidates,
         )
 
     @cached_property
-    def _is_gamma(self) -> bool:
+    def _has_gamma_kernel(self) -> bool:
         return has_gamma_kernel(self.terms.formula.text)
 
     def can_move(self, coefficients: np.ndarray) -> np.ndarray:
-        step, log_step, _ = np.moveaxis(coefficients @ self.slopes.T, -1, 0)
-        return (step < 0) & (log_step > -1) | (not self._is_gamma)
+        """Return which rows of coefficients make a proper gamma. All pass if the formula's kernel is no gamma."""
+        b_step, b_log_step, _ = np.moveaxis(coefficients @ self.slopes.T, -1, 0)
+        is_proper = (b_step < 0) & (b_log_step > -1)
+        return is_proper | (not self._has_gamma_kernel)
 
-    def can_start(self, ground: Ground, moment: Moment, place: np.ndarray) -> np.ndarray:
-        cells = ground.geometry.cell_of(*place.T)
-        layers = ground.sample(ground.layers, *cells, moment.dates)
-        here = layers | self._at_rest(moment.values)
-        scope = between(here, here)
-        rows = self.terms.matrix(scope, place.shape[:1])
-        is_odd = self.terms.unknown_classes(scope) | ~np.isfinite(rows).all(axis=0) | rows[self.never_used].any(axis=0)
-        return (self.closed(ground, *cells, layers) == walking.OPEN) & ~is_odd
+    def can_start(self, ground: Ground, moment: Moment, points: np.ndarray) -> np.ndarray:
+        """Return whether paths may be at these points, which are x and y, (paths, 2)."""
+        row, column = ground.geometry.cell_of(*points.T)
+        layers = ground.sample(ground.layers, row, column, moment.dates)
+        here = layers | self._with_typical_step(moment.values)
+        variables = step_scope(here, here)
+        matrix = self.terms.matrix(variables, points.shape[:1])
+        is_undefined = self.terms.unknown_classes(variables) | ~np.isfinite(matrix).all(axis=0)
+        is_never_used = matrix[self.never_used].any(axis=0)
+        is_open = self.closed(ground, row, column, layers) == OPEN
+        return is_open & ~is_undefined & ~is_never_used
 
-    def _at_rest(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """With a usual step that crosses nothing."""
-        own = dict(zip(MOVEMENT, (self.usual, np.log(self.usual), 0.0), strict=True))
-        own |= dict.fromkeys(self.terms.formula.crossings, 0.0) | ({INTERVAL: self.label} if self.label else {})
-        return values | {name: np.array(each) for name, each in own.items()}
+    def _with_typical_step(self, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return the variables, with those of a step of the mean length that crosses nothing."""
+        typical: dict[str, float | str] = {**typical_movement(self.mean_length)}
+        for name in self.terms.formula.crossings:
+            typical[name] = 0.0
+        if self.duration_class:
+            typical[INTERVAL] = self.duration_class
+        return variables | {name: np.array(value) for name, value in typical.items()}
 
     def tuned(self, grounds: Sequence[Ground], party: Party) -> "StepWalker":
-        count = self.candidates or FEWEST_CANDIDATES
-        while self.candidates is None and count < MOST_CANDIDATES:
+        """Return the walker with its candidates doubled until a short trial seldom misses, unless the user set them."""
+        if self.candidates is not None:
+            return self
+        count = MIN_CANDIDATES
+        while count < MAX_CANDIDATES:
             trial = replace(self, candidates=count, checked_every=1)
-            tallies = [trial.walk(each, party, TRIAL_STEPS).tally for each in grounds]
-            if all(each[MISSED] <= AIMED_MISSES * each[CHECKED] for each in tallies):
+            tallies = [trial.walk(ground, party, TRIAL_STEPS).tally for ground in grounds]
+            if all(tally[MISSED] <= AIMED_MISS_RATE * tally[CHECKED] for tally in tallies):
                 break
             count *= 2
         return replace(self, candidates=count)
 
     def report(self, tally: Tally) -> None:
-        missed, checked = tally[MISSED], tally[CHECKED]
-        said = (
+        """Tell the user how often a checked step missed the exact draw, and warn if that was clearly too often."""
+        missed = tally[MISSED]
+        checked = tally[CHECKED]
+        text = (
             f"Each step was chosen from {self.candidates} candidates or more. Of {checked:,} steps that were checked, "
             f"{missed / max(checked, 1):.1%} would have gone elsewhere with {CHECK_FACTOR} times as many."
         )
-        if missed > MOST_MISSES * checked + 2 * np.sqrt(MOST_MISSES * checked):
-            warn(f"{said} That weakens selection, so give more --candidates.")
+        tolerated = MAX_MISS_RATE * checked
+        if missed > tolerated + 2 * np.sqrt(tolerated):
+            warn(f"{text} That weakens selection, so give more --candidates.", code="too-few-candidates")
         else:
-            note(said)
+            note(text, code="candidates-checked")
 
     def walk(self, ground: Ground, party: Party, steps: int) -> Walked:
-        walked, who = Walked.begun(party, steps), np.arange(len(party.keys))
+        """Return the paths of a batch of animals, each of so many `steps` unless it ends early."""
+        walked = Walked.begun(party, steps)
+        paths = np.arange(len(party.keys))  # Those that have not ended.
+        start_time = party.start[:, 0]
+        start_points = party.start[:, 1:]
         heading = np.exp(2j * np.pi * uniforms(party.keys, 0)[:, 0])
-        before = party.moment(self.terms, ground, who, party.start[:, 0], party.start[:, 1:])
-        start = ground.sample(ground.layers, *ground.geometry.cell_of(*party.start[:, 1:].T), before.dates)
-        start |= before.values
+        moment = party.moment(self.terms, ground, paths, start_time, start_points)
+        start_x, start_y = start_points.T
+        at_start = _layers_at(ground, start_x, start_y, moment.dates) | moment.values
+
         for step in range(1, steps + 1):
             # As in the fit, all candidates share the clock of the step's end, and a step belongs to the period there.
-            place = walked.points[who, step - 1]
-            now = party.moment(self.terms, ground, who, party.start[who, 0] + step * self.interval, place)
-            setting = _Setting(
-                party.keys[who, None],
-                place.view(complex),
-                heading[:, None],
-                np.where(self.never_used, 0, now.coefficients)[:, None],
-                as_columns(start),
-                as_columns(now.values),
-                as_columns(now.dates),
-                {name: each.cover(place)[:, None] for name, each in ground.features(self.usual).items()},
-                {},
-            )
-            if not (going := walked.going_on(now)).all():
-                who, setting = who[going], setting(going)
-            if not len(who):
+            points = walked.points[paths, step - 1]
+            moment = party.moment(self.terms, ground, paths, start_time[paths] + step * self.interval, points)
+            states = self._states(ground, party.keys[paths], points, heading, at_start, moment)
+            goes_on = walked.going_on(moment)
+            if not goes_on.all():
+                paths = paths[goes_on]
+                states = states.take(goes_on)
+            if len(paths) == 0:
                 break
-            setting = setting._replace(proposal=self._proposal(setting, walked.tally))
-            leg = self._race(ground, setting, step, walked.tally)
-            if not (going := ~np.isnan(leg)).all():
-                walked.tally[STRANDED] += int((~going).sum())
-                who, setting, leg = who[going], setting(going), leg[going]
-            if not len(who):
+
+            displacement = self._draw_steps(ground, states, step, walked.tally)
+            goes_on = ~np.isnan(displacement)
+            if not goes_on.all():
+                walked.tally[STRANDED] += int((~goes_on).sum())
+                paths = paths[goes_on]
+                states = states.take(goes_on)
+                displacement = displacement[goes_on]
+            if len(paths) == 0:
                 break
-            end, heading = setting.place[:, 0] + leg, leg / np.abs(leg)
-            km = np.abs(leg) * ground.geometry.unit_metres / 1000
-            walked.tally[TOO_LONG] += int((km > self.longest / LONGEST_CONTROL).sum())
-            walked.points[who, step] = end.view(float).reshape(-1, 2)
-            dates, start = ({name: each[:, 0] for name, each in own.items()} for own in (setting.dates, setting.end))
-            start |= ground.sample(ground.layers, *ground.geometry.cell_of(end.real, end.imag), dates)
+
+            end = states.position[:, 0] + displacement
+            walked.points[paths, step] = _as_xy(end)
+            distance = np.abs(displacement)
+            heading = displacement / distance
+            km = distance * ground.geometry.unit_metres / 1000
+            walked.tally[TOO_LONG] += int((km > self.max_length / MAX_LENGTH_FACTOR).sum())
+            dates = _indexed(states.dates, np.s_[:, 0])
+            at_start = _indexed(states.at_end, np.s_[:, 0]) | _layers_at(ground, end.real, end.imag, dates)
         return walked
 
-    def _proposal(self, setting: _Setting, tally: Tally) -> dict[str, np.ndarray]:
-        """g is a logistic in log length times a wrapped Cauchy in the turn, which have heavier tails than the kernel.
-
-        They are the envelopes of Cheng (1977) for a gamma, and of Best and Fisher (1979) for a von Mises.
-        """
-        here = self._at_rest(setting.start | setting.end)
-        here |= {name: here[name] + change for name, change in zip(MOVEMENT, np.eye(4)[1:], strict=True)}
-        heights = self._log_weights(between(setting.start, here), setting, 4)[0]
-        step, log_step, cos_turn = np.nan_to_num(heights[:, 1:] - heights[:, :1], posinf=0, neginf=0).T[..., None]
-        is_gamma = (step < 0) & (log_step > -1) & self._is_gamma
-        is_improper = ~is_gamma & self._is_gamma
-        tally[NO_GAMMA] += int(is_improper.sum())
-        shape = np.where(is_gamma, 1 + log_step, 1)
-        centre = np.log(np.where(is_gamma, shape / np.where(is_gamma, -step, 1), self.usual))
-        centre = centre.clip(*(ends := np.log([SHORTEST * self.usual, self.longest])))
-        width = 1 / np.sqrt(np.where(shape > 1, 2 * shape - 1, shape**2))
-        width[is_improper] = FLAT  # Such a kernel piles up at the shortest or the longest step.
-        low, high = (1 / (1 + np.exp(((centre - each) / width).clip(-700, 700))) for each in ends)
-        tau = 1 + np.sqrt(1 + 4 * cos_turn**2)
-        rho = 2 * cos_turn / (tau + np.sqrt(2 * tau))
-        bend, half = (1 - rho) / (1 + rho), np.angle(setting.heading) / 2
-        # The turn's quantiles are counted from due east, and not from the heading. Then a path that was turned aside on
-        # one of two landscapes soon runs beside its twin again, and their difference has less noise.
-        east = np.arctan2(-np.sin(half), bend * np.cos(half))
-        lengths = {"centre": centre, "width": width, "low": low, "span": high - low}
-        return lengths | {"bend": bend, "east": east, "is_proper": ~is_improper}
-
-    def _race(self, ground: Ground, setting: _Setting, step: int, tally: Tally) -> np.ndarray:
-        """Each path's step, as x + iy, or NaN if it has nowhere to go."""
-        size, first = len(setting.keys), self.candidates or FEWEST_CANDIDATES
-        best, elapsed, heaviest = np.full(size, np.inf), np.zeros(size), np.full(size, -np.inf)
-        leg, racing, done = np.full(size, np.nan, complex), np.arange(size), 0
-        is_checked = (step - 1) % self.checked_every == 0
-        stopped_with, is_settled = best.copy(), np.zeros(size, dtype=bool)
-        while len(racing) and done < LONGEST_RACE:
-            numbers = np.arange(done, 4 * done or first)
-            for part in np.array_split(racing, min(len(racing), 1 + len(racing) * len(numbers) // AT_ONCE)):
-                own = setting if len(part) == size else setting(part)
-                legs, log_weight, closed, waits = self._candidates(ground, own, step, numbers)
-                times, rows = elapsed[part, None] + waits.cumsum(axis=1), np.arange(len(part))
-                scores = np.log(times) - log_weight
-                if not done:
-                    turned = np.bincount(closed[rows, scores.argmin(axis=1)], minlength=1 + len(walking.TURNED_BACK))
-                    tally.update({event: int(turned[why]) for why, event in walking.TURNED_BACK.items()})
-                scores[closed > 0], log_weight[closed > 0] = np.inf, -np.inf
-                winner = scores.argmin(axis=1)
-                wins = scores[rows, winner] < best[part]
-                best[part[wins]], leg[part[wins]] = scores[rows, winner][wins], legs[rows, winner][wins]
-                elapsed[part], heaviest[part] = times[:, -1], np.maximum(heaviest[part], log_weight.max(axis=1))
-            done += len(numbers)
-            with np.errstate(invalid="ignore"):
-                settles = ~is_settled & (best + heaviest < np.log(elapsed / HEADROOM))
-            stopped_with[settles], is_settled = best[settles], is_settled | settles
-            racing = np.flatnonzero(~is_settled | (is_checked and done < CHECK_FACTOR * first))
-        if is_checked:  # A step with no gamma has a warning of its own, and more candidates would not mend it.
-            counted = np.isfinite(best) & setting.proposal["is_proper"][:, 0]
-            tally.update({CHECKED: int(counted.sum()), MISSED: int((best != stopped_with)[counted].sum())})
-        return leg
-
-    def _candidates(
-        self, ground: Ground, setting: _Setting, step: int, numbers: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """As paths by candidates: the step, log w, why it is closed, and the wait since the candidate before."""
-        counter, g, geometry = (step << 20) + 2 * numbers, setting.proposal, ground.geometry
-        chances, waits = uniforms(setting.keys, counter), -np.log(uniforms(setting.keys, counter + 1)[..., 0])
-        quantile = g["low"] + g["span"] * chances[..., 0]
-        log_length = g["centre"] + g["width"] * np.log(quantile / (1 - quantile))
-        cauchy = np.tan(np.pi * chances[..., 1] + g["east"])
-        half = g["bend"] * cauchy  # The tangent of half the turn.
-        length, cos_squared = np.exp(log_length), 1 / (1 + half * half)
-        cos_turn = 2 * cos_squared - 1
-        # 1 / g, up to a factor for each path. The density of l is that of log l, over l.
-        log_weight = np.log(length * (1 + cauchy * cauchy) * cos_squared / (quantile * (1 - quantile)))
-        reach = length * (1000 / geometry.unit_metres)
-        legs = np.empty(reach.shape, complex)
-        legs.real, legs.imag = reach * cos_turn, 2 * reach * half * cos_squared
-        legs *= setting.heading
-        ends = setting.place + legs
-        row, column = geometry.cell_of(ends.real, ends.imag)
-        layers = ground.sample(ground.layers, row, column, setting.dates)
-        closed = self.closed(ground, row, column, layers)
-        layers |= self._on_the_way(ground, setting, ends, closed == walking.OPEN, layers)
-        if closed.any():  # Given the habitat of the start, these show how often a step is turned back.
-            layers |= {name: np.where(closed, setting.start[name], layers[name]) for name in ground.layers}
-        end = self._at_rest(setting.end) | layers | dict(zip(MOVEMENT, (length, log_length, cos_turn), strict=True))
-        scope = between(setting.start, end)
-        heights, is_never_used = self._log_weights(scope, setting, len(numbers))
-        is_undefined = ~np.isfinite(heights)
-        closed[(closed == walking.OPEN) & (is_undefined | self.terms.unknown_classes(scope))] = walking.UNKNOWN
-        closed[(closed == walking.OPEN) & is_never_used] = walking.NEVER_USED
-        return legs, np.where(is_undefined, -np.inf, heights + log_weight), closed, waits
-
-    def _log_weights(self, scope: Scope, setting: _Setting, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """x'b; and where a class occurs that no animal used."""
-        rows = self.terms.matrix(scope, (len(setting.keys), count))
-        with np.errstate(invalid="ignore"):
-            return (setting.coefficients @ rows.transpose(1, 0, 2))[:, 0], rows[self.never_used].any(axis=0)
-
-    def _on_the_way(
+    def _states(
         self,
         ground: Ground,
-        setting: _Setting,
-        ends: np.ndarray,
-        is_open: np.ndarray,
-        at_ends: dict[str, np.ndarray],
-    ) -> dict[str, np.ndarray]:
-        def points(which: np.ndarray) -> list[np.ndarray]:
-            return [
-                np.broadcast_to(each, ends.shape)[which].view(float).reshape(-1, 2) for each in (setting.place, ends)
-            ]
+        keys: np.ndarray,
+        points: np.ndarray,
+        heading: np.ndarray,
+        at_start: dict[str, np.ndarray],
+        moment: Moment,
+    ) -> _PathStates:
+        """Return the states of paths that are at `points`, (paths, 2), and whose next step ends at `moment`."""
+        features = ground.features(self.mean_length)
+        return _PathStates(
+            keys=keys[:, None],
+            position=points.view(complex),
+            heading=heading[:, None],
+            coefficients=np.where(self.never_used, 0, moment.coefficients)[:, None],
+            at_start=as_columns(at_start),
+            at_end=as_columns(moment.values),
+            dates=as_columns(moment.dates),
+            in_feature={name: segments.cover(points)[:, None] for name, segments in features.items()},
+        )
 
-        found = {}
-        if names := [name for name, made in self.terms.formula.derived.items() if made.function == ALONG]:
-            dates = {name: np.broadcast_to(each, ends.shape)[is_open] for name, each in setting.dates.items()}
-            start, end = points(is_open)
-            for name, means in mean_along(ground, names, start, end, dates).items():
-                found[name] = whole = at_ends[name].copy()
-                whole[is_open] = np.where(np.isnan(means), whole[is_open], means)
-        for name, features in ground.features(self.usual).items():
-            found[name] = np.zeros(ends.shape) + setting.covered[name]
-            outside = is_open & ~setting.covered[name]
-            found[name][outside] = features.are_crossed(*points(outside))
-        return found
+    def _proposal(self, states: _PathStates) -> StepProposal:
+        """Return the density g that envelopes each path's movement kernel, in the habitat where it is."""
+        # Four trial steps: a typical one, and the same with each movement variable raised by one. The changes in x'b
+        # are the variables' coefficients here, with all their interactions.
+        trial = self._with_typical_step(states.at_start | states.at_end)
+        for name, increase in zip(MOVEMENT, np.eye(4)[1:], strict=True):
+            trial[name] = trial[name] + increase
+        predictor, _ = self._linear_predictor(step_scope(states.at_start, trial), states, 4)
+        changes = np.nan_to_num(predictor[:, 1:] - predictor[:, :1], posinf=0, neginf=0)
+        coefficients = changes.T[..., None]
+        return StepProposal.envelope(
+            coefficients, states.heading, self._has_gamma_kernel, self.mean_length, self.max_length
+        )
+
+    def _draw_steps(self, ground: Ground, states: _PathStates, step: int, tally: Tally) -> np.ndarray:
+        """Return each path's next displacement as x + iy, by Gumbel-max sampling, or NaN if it has nowhere to go."""
+        proposal = self._proposal(states)
+        tally[NO_GAMMA] += int((~proposal.is_proper).sum())
+        path_count = len(states.keys)
+        first_round = self.candidates or MIN_CANDIDATES
+        is_checked = (step - 1) % self.checked_every == 0
+
+        sampler = _GumbelMaxSampler(path_count)
+        is_decided = np.zeros(path_count, dtype=bool)
+        score_when_decided = np.full(path_count, np.inf)
+        active = np.arange(path_count)
+        drawn = 0
+        while len(active) and drawn < MAX_TOTAL_CANDIDATES:
+            is_first_round = drawn == 0
+            numbers = np.arange(drawn, first_round if is_first_round else 4 * drawn)
+            batch_count = min(len(active), 1 + len(active) * len(numbers) // MAX_CANDIDATES_AT_ONCE)
+            for paths in np.array_split(active, batch_count):
+                if len(paths) == path_count:  # This saves copying the states.
+                    candidates = self._candidates(ground, states, proposal, step, numbers)
+                else:
+                    candidates = self._candidates(ground, states.take(paths), proposal.take(paths), step, numbers)
+                sampler.add(paths, candidates, tally if is_first_round else None)
+            drawn += len(numbers)
+
+            is_newly_decided = ~is_decided & sampler.is_decided()
+            score_when_decided[is_newly_decided] = sampler.best_score[is_newly_decided]
+            is_decided |= is_newly_decided
+            is_still_checking = is_checked and drawn < CHECK_FACTOR * first_round
+            active = np.flatnonzero(~is_decided | is_still_checking)
+
+        if is_checked:
+            # A step with no gamma has a warning of its own, and more candidates would not mend it.
+            is_counted = np.isfinite(sampler.best_score) & proposal.is_proper[:, 0]
+            is_missed = sampler.best_score != score_when_decided
+            tally.update({CHECKED: int(is_counted.sum()), MISSED: int(is_missed[is_counted].sum())})
+        return sampler.displacement
+
+    def _candidates(
+        self,
+        ground: Ground,
+        states: _PathStates,
+        proposal: StepProposal,
+        step: int,
+        numbers: np.ndarray,
+    ) -> _WeightedCandidates:
+        """Return the candidates with these `numbers` for one step of each path."""
+        # Each candidate of each step has two counters of its own, so a path's random numbers never depend on others.
+        counter = (step << 20) + 2 * numbers
+        drawn = proposal.draw(uniforms(states.keys, counter), states.heading, ground.geometry.unit_metres)
+        wait = -np.log(uniforms(states.keys, counter + 1)[..., 0])
+        ends = states.position + drawn.displacement
+
+        row, column = ground.geometry.cell_of(ends.real, ends.imag)
+        layers = ground.sample(ground.layers, row, column, states.dates)
+        why_closed = self.closed(ground, row, column, layers)
+        lines = StepLines(_as_xy(states.position[:, 0]), _as_xy(ends), why_closed == OPEN, states.dates)
+        crossing_tests = {
+            name: CrossingTest(segments.are_crossed, states.in_feature[name])
+            for name, segments in ground.features(self.mean_length).items()
+        }
+        layers |= on_the_way(self.terms.formula, ground, lines, layers, crossing_tests)
+        if why_closed.any():  # Given the habitat of the start, these show how often a step is turned back.
+            for name in ground.layers:
+                layers[name] = np.where(why_closed, states.at_start[name], layers[name])
+
+        variables = step_scope(states.at_start, self._with_typical_step(states.at_end) | layers, drawn.movement)
+        predictor, is_never_used = self._linear_predictor(variables, states, len(numbers))
+        is_undefined = ~np.isfinite(predictor)
+        is_unknown = is_undefined | self.terms.unknown_classes(variables)
+        why_closed[(why_closed == OPEN) & is_unknown] = UNKNOWN
+        why_closed[(why_closed == OPEN) & is_never_used] = NEVER_USED
+        log_weight = np.where(is_undefined, -np.inf, predictor + drawn.log_inverse_density)
+        return _WeightedCandidates(drawn.displacement, log_weight, why_closed, wait)
+
+    def _linear_predictor(self, variables: Scope, states: _PathStates, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return x'b for `count` steps of each path, and which of them meet a class that no animal used."""
+        matrix = self.terms.matrix(variables, (len(states.keys), count))
+        with np.errstate(invalid="ignore"):
+            predictor = (states.coefficients @ matrix.transpose(1, 0, 2))[:, 0]
+            return predictor, matrix[self.never_used].any(axis=0)
+
+
+def _fitted_duration(timing: Timing, wanted: float | None) -> int:
+    """Return the index of the fitted interval that the user asked for, and refuse one that was not fitted."""
+    if wanted is None:
+        return 0
+    nearest = int(np.abs(np.subtract(timing.intervals, wanted)).argmin())
+    interval = timing.intervals[nearest]
+    if abs(wanted - interval) > 0.005 * interval:
+        raise InputError(
+            f"Selection and movement were fitted for steps of {listing(timing.labels)}, and hold for no others. "
+            f"Leave out `--interval {units.duration_text(wanted)}`, or fit the model with it.",
+            code="interval-not-fitted",
+        )
+    return nearest
+
+
+def _layers_at(ground: Ground, x: np.ndarray, y: np.ndarray, dates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    row, column = ground.geometry.cell_of(x, y)
+    return ground.sample(ground.layers, row, column, dates)
+
+
+def _indexed(arrays: dict[str, np.ndarray], index: np.ndarray | tuple[slice, int]) -> dict[str, np.ndarray]:
+    return {name: values[index] for name, values in arrays.items()}
+
+
+def _as_xy(points: np.ndarray) -> np.ndarray:
+    """Return contiguous complex points as x and y along a last axis, without a copy."""
+    return points.view(float).reshape(*points.shape, 2)
+
+
+FEWEST_CANDIDATES = MIN_CANDIDATES  # TEMP
