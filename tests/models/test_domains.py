@@ -25,7 +25,8 @@ def raster(tmp_path):
 def test_a_share_of_the_convex_polygon_leaves_out_the_farthest_fixes(fit, raster):
     result = fit(TRACKS, raster, dmove.RSF("z", domain="mcp:70"), draws=20)
     central = POINTS[np.argsort(np.hypot(*(POINTS - POINTS.mean(axis=0)).T))[:280]]
-    in_hull, cell = spatial.Delaunay(central).find_simplex(CENTRES) >= 0, (POINTS // CELL @ [1, 200]).astype(int)
+    in_hull = spatial.Delaunay(central).find_simplex(CENTRES) >= 0
+    cell = (POINTS // CELL @ [1, 200]).astype(int)
     kept = (spatial.Delaunay(central).find_simplex(POINTS, tol=1e-9) >= 0) | in_hull[cell]
     assert result.record["dropped"] == {"A": {"outside the domain": 400 - kept.sum()}}
     assert result.animals()["cells"].item() == len({*np.flatnonzero(in_hull), *cell[kept]})

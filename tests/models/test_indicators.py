@@ -32,11 +32,12 @@ def rare(tmp_path):
 )
 def test_it_has_the_posterior_of_a_class(fit, rare, formula):
     expected = fit(*rare, dmove.RSF("C(cover == 41, base=0)", domain="raster"))
-    found = fit(*rare, dmove.RSF(formula, domain="raster"))
+    result = fit(*rare, dmove.RSF(formula, domain="raster"))
     reference = {name: np.concatenate(draws_of(expected, name)) for name in ("mu", "sigma", "beta")}
-    assert worst_error(found, reference, reference_size=expected.summary()["ess_bulk"].min()) < LIMIT
-    as_number = fit(*rare, dmove.RSF("I(1.0001 * marsh)", domain="raster")) if formula == "marsh" else None
-    assert not as_number or worst_error(as_number, reference, reference_size=1000) > LIMIT
+    assert worst_error(result, reference, reference_size=expected.summary()["ess_bulk"].min()) < LIMIT
+    if formula == "marsh":
+        as_number = fit(*rare, dmove.RSF("I(1.0001 * marsh)", domain="raster"))
+        assert worst_error(as_number, reference, reference_size=1000) > LIMIT
 
 
 @pytest.mark.parametrize(("formula", "label"), [("I(cover == 41)", "41"), ("marsh", "1")])
@@ -45,13 +46,13 @@ def test_its_curve_finding_and_calibration_are_those_of_a_class(fit, rare, tmp_p
     mu = rows_of(result, "mu").iloc[0]
     assert abs(mu["mean"] + 1) < LIMIT * mu["sd"]
     axes = result.plot("response").axes[0]
-    assert [each.get_text() for each in axes.get_xticklabels()] == ["other", label]
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ["other", label]
     assert axes.lines[-2].get_ydata() == pytest.approx([1, np.exp(mu["q50"])])
     page = Path(result.report(tmp_path / "report.html")).read_text()
     assert f"a cell of class {label} is {np.exp(mu['q50']):.2f} times" in page
     result.validate(client=client)
     labels = result.plot("calibration").axes[0].get_xticklabels()
-    assert [each.get_text() for each in labels] == ["elsewhere", "in this class"]
+    assert [tick.get_text() for tick in labels] == ["elsewhere", "in this class"]
 
 
 def test_or_binds_as_it_does_in_r(fit, rare):
@@ -67,7 +68,8 @@ def test_an_interaction_with_it_that_is_never_used_is_flagged(fit, tmp_path, nev
     periods = np.resize(["day", "night"], 151)
     walks = [ssf_walk(n, marsh, 150, rng, 2, 0.15, 0.2, 0) for n in "ABC"]
     for walk in walks:
-        row, column = ((5e6 - walk["y"]) // 100).astype(int), ((walk["x"] - 5e5) // 100).astype(int)
+        row = ((5e6 - walk["y"]) // 100).astype(int)
+        column = ((walk["x"] - 5e5) // 100).astype(int)
         walk["tod"] = np.where(marsh[row, column], {"day": "night", "night": "day"}[never_in], periods)
     model = dmove.SSF("I(marsh == 1) + I(marsh == 1):C(tod, base='day')")
     result = fit(pd.concat(walks), write_raster(tmp_path / "marsh.tif", marsh), model, draws=100, max_sweeps=200)

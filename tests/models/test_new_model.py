@@ -23,7 +23,8 @@ def toy(fit, study):
 
 def test_it_goes_through_fit_summary_report_map_and_validation(toy, fit, study, client):
     twin = fit(study.tracks, study.raster, dmove.RSF(FORMULA, domain="raster"))
-    ours, theirs = table(run("summary", study.out, "--format", "csv").stdout), twin.summary()
+    ours = table(run("summary", study.out, "--format", "csv").stdout)
+    theirs = twin.summary()
     error = theirs["sd"] * (1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"]) ** 0.5
     assert list(ours["term"]) == list(theirs["term"])
     assert ((ours["mean"] - theirs["mean"]).abs() / error).max() < 4.5

@@ -145,10 +145,10 @@ def test_animals_that_cannot_be_fitted_are_named_first_and_never_skipped_silentl
 
 def test_autocorrelated_fixes_get_a_warning_if_taken_as_independent(fit, tmp_path):
     rng = np.random.default_rng(0)
-    place = np.full((3000, 2), 30.0)
+    position = np.full((3000, 2), 30.0)
     for step in range(1, 3000):
-        place[step] = 30 + 0.9 * (place[step - 1] - 30) + rng.normal(0, 2.5, 2)
-    tracks = fixes_at("A", *place.T).assign(time=pd.date_range("2020", periods=3000, freq="h"))
+        position[step] = 30 + 0.9 * (position[step - 1] - 30) + rng.normal(0, 2.5, 2)
+    tracks = fixes_at("A", *position.T).assign(time=pd.date_range("2020", periods=3000, freq="h"))
     raster = write_raster(tmp_path / "east.tif", np.tile(np.arange(60), (60, 1)))
     (warning,) = fit(tracks, raster, dmove.RSF("east", dependence="none")).warnings
     assert "Give --dependence spatial" in warning

@@ -1,3 +1,5 @@
+"""Step selection, against simulated truths and exact likelihoods."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,7 @@ def habitat(tmp_path):
 
 
 def errors(rows, truth):
+    """Return the estimates' distances from the truth, in posterior SDs."""
     return ((rows["mean"] - pd.Series(truth)) / rows["sd"]).dropna().to_numpy()
 
 
@@ -34,7 +37,7 @@ def test_kernels_come_back_though_animals_differ_greatly(fit, habitat):
     tracks = pd.concat([ssf_walk(animal, habitat[0], 800, rng, *kernel, 0.8) for animal, kernel in kernels.items()])
     result = fit(tracks, habitat[1], dmove.SSF("z"))
     summary = result.summary().set_index(["parameter", "animal", "term"]).sort_index()
-    found = []
+    z_scores = []
     for animal, (shape, scale, concentration) in kernels.items():
         natural = {"z": 0.8, "step": -1 / scale, "log_step": shape - 1, "cos_turn": concentration}
         usual = {
@@ -43,10 +46,10 @@ def test_kernels_come_back_though_animals_differ_greatly(fit, habitat):
             "gamma scale (km)": scale,
             "turn concentration": concentration,
         }
-        found += [*errors(summary.loc["beta", animal], natural), *errors(summary.loc["kernel", animal], usual)]
+        z_scores += [*errors(summary.loc["beta", animal], natural), *errors(summary.loc["kernel", animal], usual)]
     assert not result.problems
-    assert len(found) == 32
-    assert np.abs(found).max() < LIMIT
+    assert len(z_scores) == 32
+    assert np.abs(z_scores).max() < LIMIT
     assert summary.loc[("mu", "", "z"), "q2.5"] > 0.3
     assert len(summary.loc["kernel", ""]) == 4
     assert (result.animals()["control_noise"] <= 0.15).all()
@@ -85,18 +88,17 @@ def test_compact_strata_match_all_of_them_with_rare_and_unused_classes():
     chance = np.array([0.5, 0.005, 0.05])[:, None] > rng.random((3, 1500))
     values[:, 2:] = chance.T[..., None] & (rng.random((1500, 3, 32)) < 0.3)
     picked = (np.array([0.5, -1, 0.7, 1, -99]) @ values + rng.gumbel(size=(1500, 32))).argmax(axis=1)
-    values[np.arange(1500), :, 0], values[np.arange(1500), :, picked] = (
-        values[np.arange(1500), :, picked],
-        values[:, :, 0].copy(),
-    )
+    first_rows = values[:, :, 0].copy()
+    values[:, :, 0] = values[np.arange(1500), :, picked]
+    values[np.arange(1500), :, picked] = first_rows
     blocks = [Strata(part, np.zeros((len(part), 32))) for part in np.array_split(values, 3)]
-    one = fit_strata(
-        tuple("abcde"), lambda: blocks, find_peak(lambda: blocks, np.arange(5) >= 2, np.zeros(5)), 2000, rng
-    )
-    likelihood, draws = one.components[0].likelihood, one.draws[:100]
+    peak = find_peak(lambda: blocks, np.arange(5) >= 2, np.zeros(5))
+    stage_one = fit_strata(tuple("abcde"), lambda: blocks, peak, 2000, rng)
+    likelihood = stage_one.components[0].likelihood
+    draws = stage_one.draws[:100]
     assert len(likelihood.log_weight) < values[:, 0].size / 10
     assert np.std(likelihood(draws) - StrataLikelihood(lambda: blocks)(draws)) < 0.05
-    assert np.quantile(one.draws[:, 4], 0.1) < -12  # The one-sided term reaches far out.
+    assert np.quantile(stage_one.draws[:, 4], 0.1) < -12  # The one-sided term reaches far out.
 
 
 @pytest.mark.parametrize("steps", [25, 60, 200])
@@ -109,17 +111,20 @@ def test_short_tracks_with_many_terms_are_accurate_too(steps):
     log_weight[:, 0] = 0
     blocks = [Strata(values, log_weight)]
     peak = find_peak(lambda: blocks, np.arange(10) >= 3, np.zeros(10))
-    one = fit_strata(tuple("abcdefghij"), lambda: blocks, peak, 1000, rng)
-    errors = one.components[0].likelihood(one.draws[:200]) - StrataLikelihood(lambda: blocks)(one.draws[:200])
+    stage_one = fit_strata(tuple("abcdefghij"), lambda: blocks, peak, 1000, rng)
+    errors = stage_one.components[0].likelihood(stage_one.draws[:200]) - StrataLikelihood(lambda: blocks)(
+        stage_one.draws[:200]
+    )
     assert errors.std() < 0.05
-    assert one.likelihood_error == pytest.approx(errors[:JUDGED_DRAWS].std(), abs=1e-4)
+    assert stage_one.likelihood_error == pytest.approx(errors[:JUDGED_DRAWS].std(), abs=1e-4)
 
 
 def test_both_routes_agree_on_strata_with_a_rare_class(fit, habitat, tmp_path):
     rng = np.random.default_rng(5)
     tracks = pd.concat([ssf_walk(animal, habitat[0], 150, rng, 1 + n, 0.3, n, 0.5) for n, animal in enumerate("ABC")])
     cover = write_raster(tmp_path / "cover.tif", habitat[0] < -0.93)
-    model, prior = dmove.SSF("C(cover, base=0)"), dmove.Prior.paper()
+    model = dmove.SSF("C(cover, base=0)")
+    prior = dmove.Prior.paper()
     resampled, joint = (
         fit(tracks, cover, model, prior=prior, stage_two=route, draws=1500) for route in ("resample", "joint")
     )

@@ -23,6 +23,7 @@ SIDE = 24
 
 
 def errors(rows, truth):
+    """Return the estimates' distances from the truth, in posterior SDs."""
     assert set(rows.index) >= set(truth)
     return np.array([(rows.at[term, "mean"] - value) / rows.at[term, "sd"] for term, value in truth.items()])
 
@@ -32,8 +33,10 @@ def cells_of(fixes, side=SIDE):
 
 
 def test_an_rsf_has_a_normaliser_for_each_date_and_time_of_day(fit, tmp_path):
-    rng, time = np.random.default_rng(0), pd.date_range(START, periods=500, freq="5h")
-    ndvi, cover = weekly(16, SIDE, rng), rng.choice([1, 2, 3, 4], (SIDE, SIDE), p=[0.6, 0.3, 0.09, 0.01])
+    rng = np.random.default_rng(0)
+    time = pd.date_range(START, periods=500, freq="5h")
+    ndvi = weekly(16, SIDE, rng)
+    cover = rng.choice([1, 2, 3, 4], (SIDE, SIDE), p=[0.6, 0.3, 0.09, 0.01])
     ndvi[3, :10] = np.nan  # A cloud.
     rasters = {"ndvi": write_weekly(tmp_path / "ndvi", ndvi), "cover": write_raster(tmp_path / "cover.tif", cover)}
     now = ndvi[nearest_week(time)]
@@ -45,9 +48,9 @@ def test_an_rsf_has_a_normaliser_for_each_date_and_time_of_day(fit, tmp_path):
 
     result = fit(fixes, rasters, dmove.RSF("ndvi + C(cover, base=1) * C(tod, base='day')", domain="raster"), draws=200)
     night = (clock_at(fixes, "tod")["tod"] == "night")[:, None]
-    classes = [np.broadcast_to(cover.ravel() == each, (len(time), SIDE**2)) for each in (2, 3, 4)]
-    terms = np.array([np.nan_to_num(now).reshape(len(time), -1), *classes, *(each * night for each in classes)])
-    names = ["ndvi", *(f"cover[{each}]{by}" for by in ("", ":tod[night]") for each in (2, 3, 4))]
+    classes = [np.broadcast_to(cover.ravel() == code, (len(time), SIDE**2)) for code in (2, 3, 4)]
+    terms = np.array([np.nan_to_num(now).reshape(len(time), -1), *classes, *(in_class * night for in_class in classes)])
+    names = ["ndvi", *(f"cover[{code}]{by}" for by in ("", ":tod[night]") for code in (2, 3, 4))]
     exact = choice_likelihood(terms, cells_of(fixes), np.where(np.isnan(now), -np.inf, 0).reshape(len(time), -1))
     misses = compact_error(result, exact, names)
     assert np.abs(misses.mean()) < 0.1  # The constant is right too.
@@ -61,8 +64,10 @@ def test_an_rsf_has_a_normaliser_for_each_date_and_time_of_day(fit, tmp_path):
 
 
 def test_an_rsf_bins_continuous_variables_finely_enough(fit, tmp_path):
-    rng, time = np.random.default_rng(1), pd.date_range(START, periods=900, freq="187min")
-    z, heat = field(16, 2, rng), rng.exponential(size=len(time))
+    rng = np.random.default_rng(1)
+    time = pd.date_range(START, periods=900, freq="187min")
+    z = field(16, 2, rng)
+    heat = rng.exponential(size=len(time))
     hour = clock_at(fixes_at("A", [0], [0]).merge(pd.DataFrame({"time": time}), "cross"), "hour")["hour"]
     fixes = choose("A", time, z * (1.5 * np.cos(np.pi * hour / 12) - 0.5 * heat)[:, None, None], rng).assign(heat=heat)
     raster = {"z": write_raster(tmp_path / "z.tif", z)}
@@ -81,7 +86,8 @@ def test_an_rsf_bins_continuous_variables_finely_enough(fit, tmp_path):
 
 @pytest.mark.slow
 def test_a_step_reads_its_end_and_its_start_on_their_own_dates(fit, tmp_path):
-    rng, side = np.random.default_rng(2), 120
+    rng = np.random.default_rng(2)
+    side = 120
     ndvi = np.tanh(weekly(25, side, rng)).astype("float32").astype(float)
     time = START + pd.to_timedelta(2 * np.arange(2001), unit="h")
     week = nearest_week(time)
@@ -101,11 +107,12 @@ def habitat(tmp_path_factory):
 
 
 def test_each_duration_of_step_has_its_own_movement(fit, habitat):
-    rng, tracks = np.random.default_rng(3), []
+    rng = np.random.default_rng(3)
+    tracks = []
     for animal, share in {"regular": 0, "gappy": 0.4, "slow": 1}.items():
         is_long = rng.random(700) < share
         fixes = ssf_walk(
-            animal, habitat[0], 700, rng, 1.5, lambda step, own=is_long: 0.3 if own[step] else 0.1, 0.5, 0.8
+            animal, habitat[0], 700, rng, 1.5, lambda step, is_long=is_long: 0.3 if is_long[step] else 0.1, 0.5, 0.8
         )
         tracks.append(fixes.assign(time=START + pd.to_timedelta(np.append(0, np.cumsum(4 + 4 * is_long)), unit="h")))
     with (
@@ -140,15 +147,16 @@ def test_nothing_moves_across_what_where_removes(fit, habitat, model, fact):
     kept = fixes[fixes["state"] == "fine"]
     apart = kept.assign(time=kept["time"] + pd.to_timedelta(kept.index // 10 * 30, unit="D"))
     cut, far, joined = (
-        fit(each, habitat[1], model, draws=100).animals()[fact].item()
-        for each in (dmove.read_tracks(fixes, where="state == 'fine'"), apart, kept)
+        fit(tracks, habitat[1], model, draws=100).animals()[fact].item()
+        for tracks in (dmove.read_tracks(fixes, where="state == 'fine'"), apart, kept)
     )
     assert cut == far < joined
 
 
 def changing_walk(rate_at, hours, side, rng):
-    """By thinning. `rate_at` gives the rate of each move out of a cell at an hour, which is at most one."""
-    times, cells = [0.0], [np.array([side // 2, side // 2])]
+    """Simulate by thinning. `rate_at` gives the rate, at most one, of each move out of a cell at an hour."""
+    times = [0.0]
+    cells = [np.array([side // 2, side // 2])]
     for hour in np.sort(rng.uniform(0, hours, rng.poisson(4 * hours))):
         there = cells[-1] + WAYS[rng.integers(4)]
         if rng.random() < rate_at(hour, *cells[-1]) and (there >= 0).all() and (there < side).all():
@@ -160,7 +168,8 @@ def changing_walk(rate_at, hours, side, rng):
 @pytest.fixture(scope="module")
 def nocturnal(tmp_path_factory):
     """An animal that moves three times as fast at night, and slowly where this week's NDVI is high."""
-    rng, side = np.random.default_rng(5), 100
+    rng = np.random.default_rng(5)
+    side = 100
     ndvi = np.tanh(weekly(14, side, rng)).astype("float32").astype(float)
     minutes = pd.DataFrame({"time": pd.date_range(START, periods=60 * 2100, freq="min")})
     night = clock_at(fixes_at("A", [side // 2], [side // 2]).merge(minutes, "cross"), "tod")["tod"] == "night"
@@ -190,11 +199,14 @@ def test_stays_are_split_where_the_sun_or_the_date_changes(fit, nocturnal):
     fixes["heat"] = np.random.default_rng(8).normal(size=len(fixes))
     result = fit(fixes, rasters, dmove.CTDS("C(tod, base='day') + ndvi + heat + ndvi:sun", path="linear"), draws=200)
     # The same straight path, read every four seconds.
-    seconds, known = np.arange(0, 395 * 3600 + 1, 4), (fixes["time"] - START).dt.total_seconds()
-    path = pd.DataFrame({axis: np.interp(seconds, known, fixes[axis]) for axis in "xy"})
+    seconds = np.arange(0, 395 * 3600 + 1, 4)
+    fix_seconds = (fixes["time"] - START).dt.total_seconds()
+    path = pd.DataFrame({axis: np.interp(seconds, fix_seconds, fixes[axis]) for axis in "xy"})
     path["time"] = START + pd.to_timedelta(seconds, unit="s")
-    (row, column), clock = np.divmod(cells_of(path, 100), 100), clock_at(path, "tod", "sun")
-    green, heat = ndvi[nearest_week(path["time"]), row, column], fixes["heat"].to_numpy()[seconds // 18000]
+    (row, column) = np.divmod(cells_of(path, 100), 100)
+    clock = clock_at(path, "tod", "sun")
+    green = ndvi[nearest_week(path["time"]), row, column]
+    heat = fixes["heat"].to_numpy()[seconds // 18000]
     terms = np.array([np.ones(len(path)), clock["tod"] == "night", green, heat, green * clock["sun"]])[:, :-1]
     moves = np.abs(np.diff(row)) + np.abs(np.diff(column))
 
@@ -225,29 +237,32 @@ def test_what_cannot_work_is_refused(fit, habitat, model, message):
 
 @pytest.mark.slow
 def test_a_slow_animals_interval_is_widened_for_a_layer_that_changes(fit, tmp_path, monkeypatch):
-    rng, time, side = np.random.default_rng(9), pd.date_range(START, periods=1100, freq="6h"), 32
-    place = signal.lfilter([1], [1, -0.93], rng.normal(0, 1, (2, len(time))), axis=1)
-    row, column = (stats.norm.cdf(place / place.std()) * side).astype(int)  # In the long run it is anywhere alike.
+    rng = np.random.default_rng(9)
+    time = pd.date_range(START, periods=1100, freq="6h")
+    side = 32
+    position = signal.lfilter([1], [1, -0.93], rng.normal(0, 1, (2, len(time))), axis=1)
+    row, column = (stats.norm.cdf(position / position.std()) * side).astype(
+        int
+    )  # In the long run it is anywhere alike.
     week = nearest_week(time)
 
     def series():
         return np.array([field(2 * side, 6, rng)[:side, :side] for _ in range(week.max() + 1)])
 
     def square_score(layer):
-        return (layer[week, row, column] - layer.mean(axis=(1, 2))[week]).sum() ** 2 / layer.var(axis=(1, 2))[
-            week
-        ].sum()
+        score = (layer[week, row, column] - layer.mean(axis=(1, 2))[week]).sum()
+        return score**2 / layer.var(axis=(1, 2))[week].sum()
 
     def measured(layer):
         rasters = {"z": write_weekly(tmp_path / "z", layer)}
         result = fit(fixes_at("A", row, column).assign(time=time), rasters, dmove.RSF("z", domain="raster"), draws=50)
         return result._run.animal_fit("A").stage_one.clustering.inflation[0, 0]
 
-    known = np.array([square_score(series()) for _ in range(600)])
+    expected = np.array([square_score(series()) for _ in range(600)])
 
     def miss():
-        found = np.array([measured(series()) for _ in range(8)])
-        return abs(found.mean() - known.mean()) / np.hypot(stats.sem(found), stats.sem(known))
+        inflations = np.array([measured(series()) for _ in range(8)])
+        return abs(inflations.mean() - expected.mean()) / np.hypot(stats.sem(inflations), stats.sem(expected))
 
     assert miss() < LIMIT
     monkeypatch.setattr("dmove.inference.dependence.clustering._with_spells", lambda by_place, *_: by_place)
