@@ -345,8 +345,3 @@ def _fault_message(faults: Mapping[str, str], remedy: str) -> str:
     first_fault = next(iter(faults.values()))
     nodes = [node for node, fault in faults.items() if fault == first_fault]
     return f"On the cluster, {listing(nodes, 3)} {first_fault}. {remedy}"
-
-
-def check_workers(client: Client, needed: Mapping[str, str | None], *waiting: Any) -> None:
-    """Check the workers of a bare client. `open_cluster` does this and more."""
-    Cluster(client).check_workers(needed, *waiting)
