@@ -1,6 +1,7 @@
 """A study's design matrices for the peers, and running them. Building these is not timed."""
 
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ import rasterio
 import shapely
 
 from dmove.formulas.columns import indicators
-from dmove.landscape.building.placing import place, with_settled_crs
+from dmove.landscape.building.placing import place_tracks, with_settled_crs
 from dmove.landscape.reading.grid import Grid
+from dmove.models.ssf.choice_sets import StepStrata
 
 HERE = Path(__file__).parent
 AVAILABLE_PER_FIX = 10
@@ -46,16 +48,14 @@ def write_steps(tracks, grid, model, folder):
     """dmove's own steps, each with ten controls."""
     grid = Grid(grid)
     rows, first = [], 0
-    placed = place(with_settled_crs(tracks, grid.geometry, grid.source_crs), grid.geometry)
+    placed = place_tracks(with_settled_crs(tracks, grid.geometry, grid.source_crs), grid.geometry)
     jobs = model.prepare(placed, grid, None).jobs
-    met = {
-        each
-        for job in jobs.values()
-        for each in job.formula.columns(job.levels(grid, 1 + AVAILABLE_PER_FIX), job.choices)
-    }
+    strata = {animal: StepStrata(job.data, grid, 1 + AVAILABLE_PER_FIX) for animal, job in jobs.items()}
+    designs = {animal: job.design(strata[animal]) for animal, job in jobs.items()}
+    met = {column for design in designs.values() for column in design.columns}
     columns = sorted(met, key=lambda column: column.order)
-    for animal, job in jobs.items():
-        for block in job.strata(grid, columns, 1 + AVAILABLE_PER_FIX):
+    for animal, design in designs.items():
+        for block in map(replace(design, columns=columns).strata, strata[animal].blocks()):
             stratum, row = np.nonzero(np.isfinite(block.log_weight))
             table = pd.DataFrame(block.values[stratum, :, row], columns=[f"x{n}" for n in range(len(columns))])
             rows.append(

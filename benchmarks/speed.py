@@ -25,7 +25,7 @@ import studies
 import zarr
 
 import dmove
-from dmove.models.rsf import job as rsf
+from dmove.models.selection import job
 from dmove.runs import cluster, tasks
 
 ALL_PEERS = {"clogit", "glmmTMB", "numpyro", "nutpie"}
@@ -265,7 +265,7 @@ def many(folder, options):
 
         setattr(module, name, call)
 
-    for module, name in [(rsf, "take_pilot"), (rsf, "fit_animal"), (tasks, "pool_animals"), (tasks, "read_animal")]:
+    for module, name in [(job, "take_pilot"), (job, "fit_animal"), (tasks, "pool_animals"), (tasks, "read_animal")]:
         time_inside(module, name)
     with cluster.connect("threads", 1) as client:
         model = dmove.RSF("x1 + x2", domain=folder / "200/domains.gpkg")

@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from .api.result import Fit, open
     from .api.study import fit
     from .inference.stage_two.prior import Prior
-    from .landscape.sources.distances import Distance
-    from .landscape.sources.features import Classes
+    from .landscape.sources.given import Classes, Distance
     from .models.ctds.model import CTDS
     from .models.foreign.custom import Custom
     from .models.foreign.draws import Draws

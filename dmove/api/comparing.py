@@ -51,6 +51,3 @@ def open_runs(sources: Iterable[Run | Iterable[Run] | Mapping[str, Run]]) -> dic
                 f"Cannot compare a {type(source).__name__}. Give runs or their addresses.", code="not-a-run"
             )
     return runs
-
-
-by_name = open_runs  # TEMP

@@ -239,6 +239,3 @@ def _note_outliers(animals: list[DrawnAnimal], are_listed: bool) -> None:
     if not are_listed:
         message += " `--outliers FILE` lists them."
     note(message, code="outlying-fixes")
-
-
-Request = PathRequest  # TEMP

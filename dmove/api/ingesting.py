@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dmove.common import units
 from dmove.landscape.building.ingest import Rasters, ingest_rasters
 from dmove.landscape.building.workers import Workers
-from dmove.landscape.sources.declared import Declared
+from dmove.landscape.sources.declared import Declarations
 from dmove.store import storage
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def ingest(
             By default this process does.
         overwrite: replace a finished grid at `out`.
     """
-    declared = Declared.of(nodata, raster_crs, legend, match)
+    declared = Declarations.of(nodata, raster_crs, legend, match)
     wanted = Rasters(rasters, cell_size, crs, declared)
     class_layers = [classes] if isinstance(classes, str) else classes
     return ingest_on(client, None, wanted, out, class_layers, overwrite)

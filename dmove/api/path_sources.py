@@ -161,6 +161,3 @@ def study_of_run(run: FinishedRun, seed: int, exclude: Iterable[str], files: Exi
             fix_times[unit] = fixes[:, 0]
     options = run.plan.inputs.track_options
     return PathStudy(fix_times, {}, options, prepare_animal, reaches_beyond_fixes=False, periods=run.plan.periods)
-
-
-run_named = open_if_run  # TEMP

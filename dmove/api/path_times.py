@@ -13,7 +13,7 @@ from dmove.common.errors import InputError, listing
 from dmove.common.notices import warn
 from dmove.store import storage
 from dmove.tables.files import read_table
-from dmove.tables.table import Table, as_text, frame_table
+from dmove.tables.table import SourceTable, as_text, frame_table
 from dmove.tracks import columns
 from dmove.tracks.times.reading import read_times
 from dmove.tracks.tracks import seconds_of
@@ -121,7 +121,7 @@ def _times_from_table(at: storage.Address | pd.DataFrame, study: PathStudy) -> d
     animals = list(units_of_animal)
 
     id_column = columns.find_id(table)
-    time_columns = columns.find_time(table, columns.Overrides())
+    time_columns = columns.find_time(table, columns.ColumnOverrides())
     lacks_ids = id_column is None and len(animals) > 1
     if not time_columns or table.rows.empty or lacks_ids:
         raise InputError(
@@ -136,7 +136,7 @@ def _times_from_table(at: storage.Address | pd.DataFrame, study: PathStudy) -> d
     return times
 
 
-def _read_animals(table: Table, id_column: str | None, animals: list[str]) -> pd.Series:
+def _read_animals(table: SourceTable, id_column: str | None, animals: list[str]) -> pd.Series:
     """Return the animal of each row. Without a column of ids there must be only one animal."""
     if not id_column:
         return pd.Series(animals[0], table.rows.index)
@@ -150,7 +150,7 @@ def _read_animals(table: Table, id_column: str | None, animals: list[str]) -> pd
     return animal_of_row
 
 
-def _read_row_times(table: Table, time_columns: tuple[str, ...], study: PathStudy) -> pd.DataFrame:
+def _read_row_times(table: SourceTable, time_columns: tuple[str, ...], study: PathStudy) -> pd.DataFrame:
     """Return a frame with each row's `time`. Unless they are ISO times, they have the format of the tracks' times."""
     first_column = table.rows[time_columns[0]]
     is_iso = as_text(first_column).str.match(r"\d{4}-").all()

@@ -186,9 +186,11 @@ class Fit:
             baseline: "own", or rasters or a grid. The map is then the change in use from it to `covariates`.
             candidates: for SSF, the fewest candidates for each step; by default set by a trial.
         """
-        from dmove.results.simulating import Request, simulate
+        from dmove.results.simulating import SimulationRequest, simulate
 
-        request = Request(steps, paths, covariates, baseline, hold, date, area, start, interval, candidates, seed)
+        request = SimulationRequest(
+            steps, paths, covariates, baseline, hold, date, area, start, interval, candidates, seed
+        )
         return simulate(self._run, out, request, resolution, client, None, overwrite)
 
     def validate(self, *, client: "Client | str | None" = None) -> pd.DataFrame:

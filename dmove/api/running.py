@@ -16,7 +16,7 @@ from dmove.inference.stage_two.prior import Prior
 from dmove.runs.attempt import Execution
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
-from dmove.tracks.traits import read_animal_table
+from dmove.tracks.animal_table import read_animal_table
 
 from .result import Fit
 
@@ -90,9 +90,6 @@ def open_and_warn(execution: Execution) -> FinishedRun | None:
     if execution.detach:
         return None
     run = storage.retry(FinishedRun.open)(execution.out)
-    for notice in run.own_warnings:
+    for notice in run.fitting_warnings:
         announce(notice)
     return run
-
-
-changed = with_changes  # TEMP

@@ -18,7 +18,7 @@ from dmove.landscape.building.habitat import Habitat
 from dmove.landscape.building.ingest import Rasters
 from dmove.landscape.building.needs import Needs
 from dmove.landscape.reading.grid import Grid
-from dmove.landscape.sources.declared import Declared
+from dmove.landscape.sources.declared import Declarations
 from dmove.models.model import Model, Preparation
 from dmove.models.record import StudyChoices
 from dmove.runs.attempt import Execution, attempting
@@ -28,11 +28,11 @@ from dmove.runs.plan import FORMAT, Inputs, Plan, Pooling
 from dmove.runs.store import KEY_LENGTH, RunStore
 from dmove.store import storage
 from dmove.store.records import fields_to_fingerprint
-from dmove.tracks.clock import CLOCK
-from dmove.tracks.periods import by_animal, in_periods
+from dmove.tracks.animal_table import constant_columns
+from dmove.tracks.clock import CLOCK_VARIABLES
+from dmove.tracks.periods import dropped_by_animal, in_periods
 from dmove.tracks.subsets import apply_where
 from dmove.tracks.tracks import Tracks, dropped_text
-from dmove.tracks.traits import constant_columns
 
 from .result import Fit
 from .running import AnimalTable, as_names, as_prior, open_and_warn, run_for_python, table_traits
@@ -104,7 +104,7 @@ def _with_declarations(
     covariates: Any, legend: Mapping[str, Any] | None, match: str | Mapping[str, str] | None
 ) -> Grid | Rasters:
     """Return the covariates together with the names of their classes and the rule for matching their dates."""
-    declared = Declared.of(legend=legend, match=match)
+    declared = Declarations.of(legend=legend, match=match)
     grid = Grid.if_any(covariates)
     if not grid:
         return Rasters(covariates, declared=declared)
@@ -163,7 +163,7 @@ def fit_study(
             inputs=replace(plan.inputs, tracks=list(prepared.tracks.sources)),
             animals=_stage_one_keys(plan, prepared, grid_fingerprint),
             choices=prepared.choices,
-            dropped=by_animal(prepared.tracks.dropped, plan.periods),
+            dropped=dropped_by_animal(prepared.tracks.dropped, plan.periods),
             refused=prepared.refused,
             warnings=list(dict.fromkeys([*tracks.warnings, *warnings])),
         )
@@ -187,7 +187,7 @@ def _with_traits(plan: Plan, tracks: Tracks, animals: AnimalTable) -> Plan:
     from_table = table_traits(animals, {unit: plan.animal_of(unit) for unit in units})
     plan = replace(plan, traits=constant.to_dict() | from_table | dict(tracks.traits))
     # Each variable that is no trait is given with a unit in which it varies. The clock's vary in all.
-    not_traits = dict.fromkeys(CLOCK, units[0]) | varying
+    not_traits = dict.fromkeys(CLOCK_VARIABLES, units[0]) | varying
     check_members(plan, units, not_traits)
     return plan
 

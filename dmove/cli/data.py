@@ -80,16 +80,16 @@ def paths(out: str, **options: Any) -> None:
     from contextlib import ExitStack
     from dataclasses import fields
 
-    from dmove.api.imputed_paths import Request
-    from dmove.api.path_sources import run_named
+    from dmove.api.imputed_paths import PathRequest
+    from dmove.api.path_sources import open_if_run
     from dmove.results import path_files
     from dmove.store.addresses import absolute
 
-    request = Request(**{field.name: options[field.name] for field in fields(Request)})
+    request = PathRequest(**{field.name: options[field.name] for field in fields(PathRequest)})
     written = [absolute(file) for file in (out, request.plot, request.outliers) if file]
     if len(set(written)) < len(written):
         raise InputError("--out, --plot and --outliers need different files.", code="same-output-twice")
-    run = run_named(options["tracks"][0])
+    run = open_if_run(options["tracks"][0])
     if run is not None:
         reading_options = options.keys() - vars(request).keys() - {"tracks"}
         if any(options[name] for name in reading_options) or len(options["tracks"]) > 1:

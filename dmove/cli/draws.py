@@ -12,9 +12,9 @@ from dmove.models.foreign.draw_files import DrawFile
 from dmove.models.foreign.draws import PRIOR_FORMS, Draws
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
-from dmove.store.inputs import expand, kind_of_store
+from dmove.store.inputs import expand_pattern, kind_of_store
 from dmove.tables.files import read_table
-from dmove.tables.table import Table, as_text
+from dmove.tables.table import SourceTable, as_text
 from dmove.tracks import columns
 
 from .options import Options, split_name
@@ -52,7 +52,7 @@ def _named_paths(arguments: Sequence[str]) -> Iterator[tuple[str | None, str]]:
     """Yield each file that the arguments match, after the animal that was named for it or None."""
     for argument in arguments:
         animal, pattern = split_name(argument)
-        for path in expand(pattern):
+        for path in expand_pattern(pattern):
             yield animal, str(path)
 
 
@@ -64,7 +64,7 @@ def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[DrawFile]]:
         file = draw_files.load(path)
         if animal is not None:
             chains.setdefault(animal, []).append(file)
-        elif isinstance(file.content, Table) and draw_files.ANIMAL_COLUMN in file.content.rows:
+        elif isinstance(file.content, SourceTable) and draw_files.ANIMAL_COLUMN in file.content.rows:
             for listed_animal, table in draw_files.split_by_animal(file.content).items():
                 chains.setdefault(listed_animal, []).append(DrawFile(path, table))
         else:
@@ -88,7 +88,7 @@ def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[DrawFile]]:
 
 
 def _stem(path: str) -> str:
-    with_slashes = storage.shown(path).replace("\\", "/")
+    with_slashes = storage.redacted(path).replace("\\", "/")
     return PurePosixPath(with_slashes.removesuffix(".gz")).stem
 
 
@@ -105,7 +105,7 @@ def _refuse_chains_as_animals(files: dict[str, DrawFile]) -> None:
 def _looks_like_a_chain(stem: str, file: DrawFile) -> bool:
     if re.search(r"(?i)chain[-_]?\d+$", stem):
         return True
-    if not isinstance(file.content, Table):
+    if not isinstance(file.content, SourceTable):
         return False
     chain_id = file.content.notes.get("id", "1")  # Stan writes it among the file's comments.
     return chain_id != "1" and bool(re.search(rf"[-_]{chain_id}\b", stem))

@@ -73,9 +73,9 @@ def fit_from_options(name: str, options: Options) -> "FinishedRun | None":
 
 def _show(result: "FinishedRun | None", options: Options) -> None:
     from dmove.results.text import summary_text
-    from dmove.store.addresses import shown
+    from dmove.store.addresses import redacted
 
-    run = as_argument(shown(options["out"]))
+    run = as_argument(redacted(options["out"]))
     if result is None:
         tell(f"Submitted. Follow it with: dmove status {run}")
         return

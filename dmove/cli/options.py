@@ -129,7 +129,7 @@ def split_name(text: str) -> tuple[str | None, str]:
 def as_rasters(options: Options) -> "Rasters":
     """Return the rasters that the options name, with all that they declare of them. The name "" stands for all."""
     from dmove.landscape.building.ingest import Rasters
-    from dmove.landscape.sources.declared import Declared
+    from dmove.landscape.sources.declared import Declarations
 
     nodata: dict[str, list[str]] = {}
     for text in options["nodata"]:
@@ -144,7 +144,7 @@ def as_rasters(options: Options) -> "Rasters":
         crs_by_layer[name] = crs
 
     legends = {name or "": source for name, source in map(split_name, options["legend"])}
-    declared = Declared.of(nodata, crs_by_layer, legends, _match_rules(options))
+    declared = Declarations.of(nodata, crs_by_layer, legends, _match_rules(options))
     return Rasters(_raster_sources(options), options["cell_size"], options["grid_crs"], declared)
 
 
@@ -171,7 +171,7 @@ def _raster_sources(options: Options) -> list[Any]:
 
 def _distance(text: str) -> Any:
     """Return the `Distance` for SOURCE, SOURCE:CLASSES or SOURCE:COLUMN=VALUES."""
-    from dmove.landscape.sources.distances import Distance
+    from dmove.landscape.sources.given import Distance
     from dmove.store.inputs import split_suffix
 
     source, selection = split_suffix(text)
@@ -189,7 +189,7 @@ def _distance(text: str) -> Any:
 def as_covariates(options: Options) -> Any:
     """Return the rasters or the grid that the options name."""
     from dmove.landscape.reading.grid import Grid
-    from dmove.landscape.sources.declared import Declared
+    from dmove.landscape.sources.declared import Declarations
 
     has_none = not (options["raster"] or options["distance"] or options["grid"])
     has_both = options["raster"] and options["grid"]
@@ -203,7 +203,7 @@ def as_covariates(options: Options) -> Any:
             f"A grid is used as it is. Give {listing(raster_flags)} to `dmove ingest`, or use --raster.",
             code="grid-is-final",
         )
-    declared = Declared.of(match=_match_rules(options))
+    declared = Declarations.of(match=_match_rules(options))
     return Grid(options["grid"]).matched(declared.match)
 
 
@@ -222,19 +222,19 @@ def as_held(hold: tuple[str, ...]) -> dict[str, str]:
 
 def as_pooling(options: Options, base: "Pooling") -> "Pooling":
     """Return the options of stage two: those of `base`, changed by any that were given."""
-    from dmove.api.running import as_prior, changed
+    from dmove.api.running import as_prior, with_changes
 
     prior = base.prior if options["prior"] is None else as_prior(options["prior"])
-    prior = changed(prior, covariance=base.prior.covariance, standardize=base.prior.standardize)
-    prior = changed(prior, covariance=options["covariance"], standardize=options["standardize"])
-    sampling = changed(
+    prior = with_changes(prior, covariance=base.prior.covariance, standardize=base.prior.standardize)
+    prior = with_changes(prior, covariance=options["covariance"], standardize=options["standardize"])
+    sampling = with_changes(
         base.sampling,
         route=options["stage_two"],
         chains=options["chains"],
         draws=options["draws"],
         max_sweeps=options["max_sweeps"],
     )
-    return changed(
+    return with_changes(
         base,
         prior=prior,
         sampling=sampling,

@@ -35,9 +35,9 @@ def show_notice(notice: Notice) -> None:
     if notice.severity is Severity.NOTE:
         tell(notice.for_command)
     elif notice.severity is Severity.ERROR:
-        from dmove.store.addresses import shown
+        from dmove.store.addresses import redacted
 
-        tell(shown(f"Error: {notice.for_command} [{notice.code}]"))
+        tell(redacted(f"Error: {notice.for_command} [{notice.code}]"))
     else:
         heading = "Problem" if notice.severity is Severity.PROBLEM else "Warning"
         tell(f"{heading}: {notice.for_command} [{notice.code}]")
@@ -106,10 +106,10 @@ class Command(click.Command):
             tell("Interrupted. Finished animals are kept; run the same command again to resume.")
             sys.exit(INTERRUPTED)
         except Exception as error:
-            from dmove.store.addresses import shown
+            from dmove.store.addresses import redacted
 
             if debug:
-                tell(shown(traceback.format_exc()))
+                tell(redacted(traceback.format_exc()))
             if isinstance(error, DmoveError):
                 show_notice(error.notice)
             else:

@@ -20,11 +20,11 @@ def report(run: str, out: str, locations: bool, validates: bool, overwrite: bool
     """Write findings, plots, tables and methods as one HTML file."""
     from dmove.results.report import write_report
     from dmove.runs.finished import FinishedRun
-    from dmove.store.addresses import shown
+    from dmove.store.addresses import redacted
 
     finished = FinishedRun.open(run)
     write_report(finished, out, locations, overwrite, validates)
-    tell(f"Wrote {shown(out)}.")
+    tell(f"Wrote {redacted(out)}.")
     exit_if_unconverged(finished)
 
 
@@ -58,7 +58,7 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
     from dmove.results.drawing.map_picture import is_picture
     from dmove.results.maps import prediction
     from dmove.runs.finished import FinishedRun
-    from dmove.store.addresses import shown
+    from dmove.store.addresses import redacted
 
     held = shared.as_held(hold)
     finished = FinishedRun.open(run)
@@ -77,7 +77,7 @@ def predict(run: str, out: str, of: str, hold: tuple[str, ...], overwrite: bool,
         classes=options["classes"],
     )
     hint = "" if is_picture(out) else "; a GIS will show it. For a picture, give --out a .png"
-    tell(f"Wrote {shown(out)}{hint}.")
+    tell(f"Wrote {redacted(out)}{hint}.")
     exit_if_unconverged(finished)
 
 
@@ -107,17 +107,17 @@ def simulate(run: str, out: str, resolution: str | None, overwrite: bool, **opti
     """Simulate new animals from an SSF or CTDS run: their paths, or a map of where they spend their time."""
     from dmove.results import simulating
     from dmove.runs.finished import FinishedRun
-    from dmove.store.addresses import shown
+    from dmove.store.addresses import redacted
 
     finished = FinishedRun.open(run)
     passed_as_given = ("steps", "paths", "baseline", "date", "area", "start", "interval", "candidates", "seed")
-    request = simulating.Request(
+    request = simulating.SimulationRequest(
         covariates=shared.as_landscape(options),
         hold=shared.as_held(options["hold"]),
         **{name: options[name] for name in passed_as_given},
     )
     simulating.simulate(finished, out, request, resolution, options["scheduler"], options["workers"], overwrite)
-    tell(f"Wrote {shown(out)}.")
+    tell(f"Wrote {redacted(out)}.")
     exit_if_unconverged(finished)
 
 
@@ -141,7 +141,7 @@ def validate(
     from contextlib import ExitStack
 
     from dmove.common.text import to_csv
-    from dmove.results import text
+    from dmove.results.score_text import validation_text
     from dmove.results.validation import scores as validation
     from dmove.runs.finished import FinishedRun
     from dmove.store import outputs
@@ -160,7 +160,7 @@ def validate(
     if output_format == "csv":
         click.echo(to_csv(scores), nl=False)
     else:
-        click.echo(text.validation_text(finished, scores))
+        click.echo(validation_text(finished, scores))
     exit_if_unconverged(finished)
 
 
@@ -170,16 +170,16 @@ def validate(
 @shared.cluster
 def compare(runs: tuple[str, ...], output_format: str, scheduler: str, workers: int | None) -> None:
     """Rank runs of the same data by how well each predicts an animal that was left out."""
-    from dmove.api.comparing import by_name
+    from dmove.api.comparing import open_runs
     from dmove.common.text import to_csv
-    from dmove.results import text
+    from dmove.results.score_text import comparison_text
     from dmove.results.validation import comparison
 
-    finished = by_name(runs)
+    finished = open_runs(runs)
     table = comparison.compare(finished, scheduler, workers)
     if output_format == "csv":
         click.echo(to_csv(table), nl=False)
     else:
-        click.echo(text.comparison_text(table))
+        click.echo(comparison_text(table))
     for run in finished.values():
         exit_if_unconverged(run)

@@ -11,7 +11,7 @@ from affine import Affine
 from scipy.ndimage import distance_transform_edt
 
 from dmove.inference.arrays import softmax
-from dmove.models.ctds.crossings import DIRECTIONS
+from dmove.models.ctds.terms import DIRECTIONS
 from dmove.tracks.location_errors import NOMINAL_SD
 
 CRS = "EPSG:32613"

@@ -84,7 +84,7 @@ class DesignInfo:
         """Return the values of each of a factor's named classes."""
         return self.legends.get(factor.layer or "", {})
 
-    def merged(self, factor: Factor, values: Any) -> Any:
+    def merge_classes(self, factor: Factor, values: Any) -> Any:
         """Return a factor's values, with those that share a name replaced by the lowest of them."""
         replacements = []
         for class_values in self.legend_of(factor).values():
@@ -213,6 +213,3 @@ def require_finite(matrix: np.ndarray, columns: list[Column], where: str) -> Non
         "for a layer with zeros.",
         code="term-not-finite",
     )
-
-
-Choices = DesignInfo  # TEMP

@@ -27,7 +27,7 @@ class Derivation:
     radius: float = 0.0  # In metres, for focal().
 
     @property
-    def is_of_a_step(self) -> bool:
+    def describes_step(self) -> bool:
         """Whether it describes the line of a step, and not a cell."""
         return self.function in (ALONG, CROSSES)
 
@@ -57,7 +57,7 @@ def derivation(name: str) -> Derivation | None:
     if not inputs or (function == CROSSES and not isinstance(argument, ast.Name)):
         raise InputError(f"The term {name} must name a layer, as {example} does.", code="term-without-layer")
     for inner in map(derivation, inputs):
-        if inner and inner.is_of_a_step:
+        if inner and inner.describes_step:
             raise InputError(
                 f"In the term {name}, along() and crosses() cannot be inside {function}(). Put them outside.",
                 code="misplaced-function",

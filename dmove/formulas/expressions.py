@@ -398,6 +398,3 @@ def _operands(node: ast.AST) -> list[ast.expr]:
     if isinstance(node, ast.Call):
         return node.args
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
-
-
-from dmove.formulas.transforms import STATEFUL_TRANSFORMS as LEARNING  # noqa: E402, F401  # TEMP

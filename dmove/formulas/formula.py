@@ -92,7 +92,7 @@ class Formula:
                 derived[name] = recipe
         has_steps = any(function.is_for_steps for function in self.functions)
         for name, recipe in derived.items():
-            if recipe.is_of_a_step and not has_steps:
+            if recipe.describes_step and not has_steps:
                 raise InputError(
                     f"The term {name} describes a step, so only step selection can use it.", code="term-needs-steps"
                 )
@@ -135,7 +135,7 @@ class Formula:
         keeping = _value_keeping(self.functions)
         return not any(expressions.reads(factor.node, varying, keeping) for factor in factors)
 
-    def require(self, names: Collection[str], kind: str = "layer") -> None:
+    def require_variables(self, names: Collection[str], kind: str = "layer") -> None:
         """Refuse a formula that needs a variable which is not among `names`. `kind` says what those are."""
         for variable in self.variables:
             for root in roots(variable, names):
@@ -189,7 +189,7 @@ class Formula:
                     )
         return {label: sorted(levels) for label, levels in seen.items()}
 
-    def learn(
+    def learn_design_info(
         self, used: Scope, animal: np.ndarray, earlier: DesignInfo | None, codings: Mapping[str, Coding] = {}
     ) -> DesignInfo:
         """Return the study's design info.
@@ -250,7 +250,7 @@ class Formula:
         if level_text(base) in design_info.legend_of(factor):  # A name that looks like a number wins.
             base = level_text(base)
         values = codings[factor.layer].values_named(base, factor.layer) if isinstance(base, str) else [base]
-        classes = np.unique(design_info.merged(factor, np.array(values))).tolist()
+        classes = np.unique(design_info.merge_classes(factor, np.array(values))).tolist()
         if len(classes) > 1:
             raise InputError(
                 f"The classes {listing(map(level_text, classes))} of {label} are all {base!r}. Give one as base.",
@@ -328,7 +328,7 @@ class Formula:
     def _evaluate(self, factor: Factor, scope: Scope, design_info: DesignInfo) -> Any:
         try:
             values = expressions.evaluate(factor.node, scope, design_info.states)
-            return design_info.merged(factor, values)
+            return design_info.merge_classes(factor, values)
         except (TypeError, OverflowError) as error:
             raise InputError(
                 f"The term {factor.label} mixes text and numbers. Check its arithmetic.", code="text-in-arithmetic"
@@ -452,6 +452,3 @@ def _labels(term: Iterable[Factor]) -> list[str]:
 
 def _value_keeping(functions: Sequence[ModelFunction]) -> list[str]:
     return [function.name for function in functions if function.keeps_values]
-
-
-OwnFunction = ModelFunction  # TEMP

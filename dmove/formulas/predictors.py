@@ -84,7 +84,7 @@ class TraitDesign:
         levels = formula.levels([scope], DesignInfo())
         # The first class is the base, as in R, so that it does not depend on which animals are in.
         first_classes = DesignInfo(bases={label: classes[0] for label, classes in levels.items()})
-        design_info = formula.learn(scope, np.arange(len(units)), first_classes)
+        design_info = formula.learn_design_info(scope, np.arange(len(units)), first_classes)
         for label, base in design_info.bases.items():
             if base not in levels[label] or len(levels[label]) < 2:
                 classes = listing(map(level_text, levels[label]))
@@ -140,7 +140,7 @@ def _check_traits_exist(formula: Formula, traits: Traits, varying: Mapping[str, 
             raise InputError(
                 f"--by takes traits of the animals, and {name} is a layer. Put it in --formula.", code="layer-as-trait"
             )
-    formula.require(traits, "trait")
+    formula.require_variables(traits, "trait")
 
 
 def _trait_values(name: str, by_unit: Mapping[str, str], units: Sequence[str], is_class: bool) -> np.ndarray:

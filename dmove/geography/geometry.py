@@ -212,14 +212,14 @@ class Geometry:
         """Return points of shape (n, 2) with their x `wrapped`."""
         return np.column_stack([self.wrapped(points[:, 0]), points[:, 1]])
 
-    def place_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def position_in_cells(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and column of each point, with their fractions. A cell's centre is at a half."""
         row = (self.top - y) / self.height
         column = (x - self.left) / self.width
         return row, column
 
     def points_at(self, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the x and y at rows and columns with fractions. This is the inverse of `place_of`."""
+        """Return the x and y at rows and columns with fractions. This is the inverse of `position_in_cells`."""
         x = self.left + column * self.width
         y = self.top - row * self.height
         return x, y
@@ -229,7 +229,7 @@ class Geometry:
 
         Off the grid they only say on which side the point is: -1, or the number of rows or columns. NaN gives -1.
         """
-        row, column = self.place_of(x, y)
+        row, column = self.position_in_cells(x, y)
         row = np.minimum(np.fmax(np.floor(row), -1), self.rows)
         column = np.minimum(np.fmax(np.floor(column), -1), self.columns)
         return row.astype(np.int64), column.astype(np.int64)
@@ -245,7 +245,7 @@ class Geometry:
 
     def nearest_centres(self, x: np.ndarray, y: np.ndarray, split: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Return the x and y of the centre of each point's cell, if each cell were cut into `split` by `split`."""
-        row, column = self.place_of(x, y)
+        row, column = self.position_in_cells(x, y)
         row = (np.floor(row * split) + 0.5) / split
         column = (np.floor(column * split) + 0.5) / split
         return self.points_at(row, column)

@@ -129,7 +129,7 @@ class SegmentIndex:
             bucket = (cut.row & modulo_side) * HASH_SIDE + (cut.column & modulo_side)
             yield batch[cut.step], bucket
 
-    def cover(self, points: np.ndarray) -> np.ndarray:
+    def in_polygons(self, points: np.ndarray) -> np.ndarray:
         """Return whether each point of shape (n, 2) is in a polygon, so that any step from it meets one."""
         is_covered = np.zeros(len(points), dtype=bool)
         if len(self._polygons):
@@ -183,8 +183,3 @@ def _segments_of(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _as_complex(points: np.ndarray) -> np.ndarray:
     """Return points of shape (n, 2) as the n numbers x + iy."""
     return np.ascontiguousarray(points).view(complex)[:, 0]
-
-
-Segments = SegmentIndex  # TEMP
-batches = step_batches  # TEMP
-pieces = cut_at_cell_edges  # TEMP

@@ -16,7 +16,7 @@ import shapely
 from dmove.common.errors import InputError, listing, template_of
 from dmove.store import inputs, storage
 from dmove.store.addresses import is_web
-from dmove.store.faults import explained, web_page
+from dmove.store.faults import explaining_read_errors, web_page_error
 
 from .crs import parse_crs, transform_points
 
@@ -64,7 +64,7 @@ class Vectors:
 def is_vector(source: Any) -> bool:
     """Return whether a source is a vector file by its suffix, or an object of shapely or GeoPandas."""
     if isinstance(source, str | os.PathLike):
-        return storage.shown(source).lower().endswith(VECTOR_SUFFIXES)
+        return storage.redacted(source).lower().endswith(VECTOR_SUFFIXES)
     return _is_vector_object(source)
 
 
@@ -110,7 +110,7 @@ def _read_file(source: str | os.PathLike | bytes, name: str, points: bool) -> Ve
             content = source
         else:
             address = storage.absolute(source)
-            name = storage.shown(source)
+            name = storage.redacted(source)
             content = _download(address) if storage.is_remote(address) else address
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*non conformant file extension")
@@ -144,9 +144,9 @@ def _read_only_layer(content: str | bytes, name: str, points: bool) -> Vectors:
 
 def _download(address: str) -> bytes:
     """Return a remote file's content. A shapefile's parts are zipped, which is how GDAL takes them from memory."""
-    with explained(address):
-        if inputs.details(address)["type"] == "directory" and is_web(address):
-            raise web_page(address)
+    with explaining_read_errors(address):
+        if inputs.file_info(address)["type"] == "directory" and is_web(address):
+            raise web_page_error(address)
         shapefile = re.fullmatch(r"(?i)([^?]*)\.shp(\?.*|)", address)
         if shapefile is None:
             return _content_of(address)
@@ -155,14 +155,11 @@ def _download(address: str) -> bytes:
         with zipfile.ZipFile(zipped, "w") as archive:
             for suffix in SHAPEFILE_SUFFIXES:
                 part = stem + suffix + query
-                if inputs.details_if_file(part):
+                if inputs.info_if_file(part):
                     archive.writestr(f"layer{suffix}", _content_of(part))
         return zipped.getvalue()
 
 
 def _content_of(address: str) -> bytes:
     filesystem, path = storage.filesystem(address)
-    return bytes(storage.patient(filesystem.cat_file)(path))
-
-
-SUFFIXES = VECTOR_SUFFIXES  # TEMP
+    return bytes(storage.retry(filesystem.cat_file)(path))

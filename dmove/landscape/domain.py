@@ -281,6 +281,3 @@ class AvailableCells:
         for part in window.blocks(part_side, part_side):
             is_inside[part.within(window)] = self._centres_inside(part, part_side)
         return is_inside
-
-
-Cells = AvailableCells  # TEMP

@@ -93,7 +93,7 @@ def chunk_shape(geometry: Geometry) -> tuple[int, int]:
     return min(CHUNK, geometry.rows), min(CHUNK, geometry.columns)
 
 
-@storage.patient
+@storage.retry
 def write_coordinates(address: str, geometry: Geometry) -> None:
     """Write what xarray and GDAL need to place a group's arrays."""
     x, y = geometry.centres(geometry.window)
@@ -130,7 +130,7 @@ class ArrayWriter:
             dimensions = (time_key(key), *dimensions)
             shape = (len(timeline.dates), *shape)
             chunks = (1, *chunks)
-        compression = zarr_arrays.COMPACT if whole_numbers else zarr_arrays.QUICK
+        compression = zarr_arrays.COMPACT_LEVEL if whole_numbers else zarr_arrays.QUICK_LEVEL
         self._layout = zarr_arrays.Layout(dimensions, shape, dtype, chunks, compression)
 
     @classmethod
@@ -149,7 +149,7 @@ class ArrayWriter:
             time_axis = zarr_arrays.Layout.of([name], dates)
             objects |= time_axis.header(name, {"units": "seconds since 1970-01-01"})
             objects |= time_axis.encoded(name, dates)
-        storage.patient(storage.put)(self._address, objects)
+        storage.retry(storage.put)(self._address, objects)
 
     def encoded(self, window: Window, values: np.ndarray, date: float | None = None) -> dict[str, bytes]:
         """Return the compressed chunks of a window, by their names in the store."""
@@ -160,4 +160,4 @@ class ArrayWriter:
 
     def write(self, window: Window, values: np.ndarray, date: float | None = None) -> None:
         """Store the values of a window."""
-        storage.patient(storage.put)(self._address, self.encoded(window, values, date))
+        storage.retry(storage.put)(self._address, self.encoded(window, values, date))

@@ -58,7 +58,7 @@ def original_polygons(grid: Grid, names: Sequence[str], files: ExitStack) -> lis
     wanted = set()
     for name in names:
         wanted.update(roots(name, grid.recipe.methods))
-    sources = grid.maker.sources.values() if grid.maker is not None else _reopen_polygons(grid, files)
+    sources = grid.reader.sources.values() if grid.reader is not None else _reopen_polygons(grid, files)
     return [layer for layer in sources if layer.polygons and layer.name in wanted]
 
 
@@ -83,11 +83,11 @@ class FineBarriers:
     """Barriers as the layers' own files have them. A cell of another size or CRS can be usable and yet hold some.
 
     Attributes:
-        not_at_hand: The resampled layers whose files cannot be opened here.
+        unavailable_layers: The resampled layers whose files cannot be opened here.
     """
 
     def __init__(self, grid: Grid, layers: Sequence[str], files: ExitStack) -> None:
-        self.not_at_hand: list[str] = []
+        self.unavailable_layers: list[str] = []
         originals = []
         for name in dict.fromkeys(layers):
             info = grid.layers[name]
@@ -95,13 +95,13 @@ class FineBarriers:
                 continue
             raster = original_raster(grid, name, files)
             if raster is None:
-                self.not_at_hand.append(name)
+                self.unavailable_layers.append(name)
             else:
                 originals.append(raster)
         originals += original_polygons(grid, layers, files)
         self._readers = [point_reader(layer, grid.geometry) for layer in originals]
 
-    def hold(self, points: Floats) -> Bools:
+    def are_blocked(self, points: Floats) -> Bools:
         """Return whether each point is on no-data in a layer that the grid resampled, or outside a map of polygons.
 
         The last axis of `points` holds x and y, and the result has the shape of the others.

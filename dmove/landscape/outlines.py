@@ -293,7 +293,3 @@ def _match_by_trait(
 
 def _are_numbers(texts: Iterable[str]) -> bool:
     return all(re.fullmatch(r"[-+\d.]+", text) for text in texts)
-
-
-BuiltIn = BuiltInDomain  # TEMP
-outline = domain_outline  # TEMP

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from dmove.landscape.building.needs import Needs
 from dmove.landscape.reading.grid import Grid
+from dmove.tracks.animal_table import AnimalSource
 from dmove.tracks.reading import as_tracks
 from dmove.tracks.tracks import Tracks
-from dmove.tracks.traits import AnimalSource
 
 from .fitted.reader import Reader
 from .job import Job

@@ -42,7 +42,7 @@ Scorer = Callable[[FinishedRun, str, Prospect, np.random.Generator], Score]
 class HeldOutResult(Generic[Score]):
     """What the scorer returned for one animal, and the R-hat of the population that was pooled without it."""
 
-    found: Score
+    score: Score
     r_hat: float
 
 
@@ -114,12 +114,12 @@ class FoldInputs:
 
     Attributes:
         run: The run.
-        ones: Each unit's stage one.
+        stage_ones: Each unit's stage one.
         start: Some of the run's posterior draws of the units' coefficients, as draws by units by terms.
     """
 
     run: FinishedRun
-    ones: dict[str, StageOne]
+    stage_ones: dict[str, StageOne]
     start: Floats
 
     @classmethod
@@ -141,8 +141,10 @@ class _FoldTask(Generic[Score]):
         """Pool the other animals, and return the result for each of those that are held out."""
         run = inputs.run
         plan = run.plan
-        kept = {unit: stage_one for unit, stage_one in inputs.ones.items() if plan.animal_of(unit) not in held_out}
-        is_kept = [unit in kept for unit in inputs.ones]
+        kept = {
+            unit: stage_one for unit, stage_one in inputs.stage_ones.items() if plan.animal_of(unit) not in held_out
+        }
+        is_kept = [unit in kept for unit in inputs.stage_ones]
         kept_members = Members(plan, list(kept), {})
         rng = generator(plan.pooling.seed, "validation", *held_out)
         results = {}
@@ -167,6 +169,3 @@ def _predictive_distribution(
         if group in kept_members.groups:
             group_index = kept_members.groups.index(group)
     return prospect(model, trace, predictors, group_index)
-
-
-_Study = FoldInputs  # TEMP

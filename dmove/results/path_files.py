@@ -101,6 +101,3 @@ def write_plot(path: Path, animals: Sequence[DrawnAnimal], run: FinishedRun | No
         outliers = drawn.fixes[drawn.outliers.index]
         panels.append(PathPanel(drawn.animal, drawn.plane, drawn.fixes, drawn.lines, outliers))
     path_panels(panels, run, None).savefig(path, dpi=130)
-
-
-stamps = timestamps  # TEMP

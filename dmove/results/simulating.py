@@ -19,7 +19,7 @@ from dmove.geography.crs import LON_LAT, crs_name, from_wkt, transform
 from dmove.geography.geometry import Geometry
 from dmove.landscape.building.describing import nodata_warnings
 from dmove.landscape.reading.layer_reader import add_extremes
-from dmove.landscape.sources.survey import Extremes
+from dmove.landscape.sources.survey import ExtremeValues
 from dmove.results import path_files
 from dmove.runs.cluster import open_cluster
 from dmove.runs.finished import FinishedRun
@@ -81,7 +81,7 @@ def simulate(
 
 def _is_map(out: storage.Address) -> bool:
     """Return whether `out` names a map and not a table, or raise an `InputError` if it names neither."""
-    name = storage.shown(out).lower().rstrip("/")
+    name = storage.redacted(out).lower().rstrip("/")
     if not name.endswith(TABLE_SUFFIXES + MAP_SUFFIXES):
         raise InputError(
             f"--out is {name!r}. End it in .csv for paths, or in .tif, .zarr or .png for a map of use.",
@@ -113,12 +113,12 @@ def _simulated_batches(
     plan: SimulationPlan, client: Client | str | None, workers: int | None, map_cells: Geometry | None
 ) -> Iterator[SimulatedBatch]:
     """Yield the batches in the order of their paths, so that no sum depends on the workers. Then report on them."""
-    tallies = [LandscapeTally() for _ in plan.terrains]
-    extremes: dict[str, Extremes] = {}
+    tallies = [LandscapeTally() for _ in plan.landscapes]
+    extremes: dict[str, ExtremeValues] = {}
     distances = []
     with ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(client, workers))
-        if not all(cluster.all_pass(source.is_within_reach) for source in plan.terrains):
+        if not all(cluster.all_pass(source.is_within_reach) for source in plan.landscapes):
             note(
                 "The workers cannot read this landscape, so the paths are simulated on this machine.",
                 code="simulated-on-client",
@@ -145,7 +145,7 @@ def _simulated_batches(
     report_events(tallies, plan.paths)
     plan.walker.report(sum((tally.events for tally in tallies), Counter()))
     if plan.roaming is not None:
-        plan.roaming.judge(np.concatenate(distances), plan.walker.interval)
+        plan.roaming.warn_if_too_far(np.concatenate(distances), plan.walker.interval)
 
 
 def _crs_of_paths(run: FinishedRun, cells: Geometry) -> pyproj.CRS | None:
@@ -162,7 +162,7 @@ def _crs_of_paths(run: FinishedRun, cells: Geometry) -> pyproj.CRS | None:
 
 def _table(plan: SimulationPlan, batch: SimulatedBatch, crs: pyproj.CRS | None) -> pd.DataFrame:
     """Return a batch's fixes, with the columns animal, time, x and y."""
-    points = batch.found
+    points = batch.result
     assert isinstance(points, np.ndarray)
     path, step = np.nonzero(~np.isnan(points[..., 0]))
     x, y = points[path, step].T
@@ -171,8 +171,5 @@ def _table(plan: SimulationPlan, batch: SimulatedBatch, crs: pyproj.CRS | None) 
     digits = len(str(plan.paths))
     numbers = range(batch.first_path + 1, batch.first_path + 1 + len(points))
     names = np.array([f"sim{number:0{digits}}" for number in numbers], dtype=object)
-    time = path_files.stamps(batch.start_times[path] + step * plan.walker.interval)
+    time = path_files.timestamps(batch.start_times[path] + step * plan.walker.interval)
     return pd.DataFrame({"animal": names[path], "time": time, "x": x, "y": y})
-
-
-Request = SimulationRequest  # TEMP

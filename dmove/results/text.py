@@ -167,7 +167,3 @@ def _json_value(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
-
-
-from dmove.results.score_text import comparison_text  # noqa: E402, F401, I001  # TEMP
-from dmove.results.score_text import validation_text  # noqa: E402, F401  # TEMP

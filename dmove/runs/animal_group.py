@@ -11,7 +11,7 @@ from dmove.inference.stage_one.animal import Clustering, Moments, StageOne
 from dmove.models.job import AnimalFit
 from dmove.models.record import Details
 from dmove.store import sealed, storage
-from dmove.store.records import typed
+from dmove.store.records import record_from_json
 from dmove.store.zarr_arrays import Arrays
 
 STAGE_ONE_ARRAYS = ("draws", "log_prior", "auxiliary", "nodes", "errors")
@@ -109,7 +109,9 @@ def read_animal(address: str, details: type[Details], extras: tuple[str, ...] | 
         else:
             model_arrays[name] = (dimensions, values)
     stage_one = _stage_one_from(label, stage_one_arrays)
-    return AnimalFit(stage_one, label["order"], label["facts"], model_arrays, typed(label["details"], details))
+    return AnimalFit(
+        stage_one, label["order"], label["facts"], model_arrays, record_from_json(label["details"], details)
+    )
 
 
 def _stage_one_from(label: dict[str, Any], arrays: dict[str, np.ndarray]) -> StageOne:

@@ -8,7 +8,7 @@ from distributed import Client
 
 from dmove.common.errors import InputError, listing
 from dmove.common.progress import Progress
-from dmove.landscape.building.run_grid import Setting, stored_grid
+from dmove.landscape.building.run_grid import GridSetting, stored_grid
 from dmove.models.job import Job
 from dmove.store import storage
 
@@ -17,7 +17,7 @@ from .coordinator import Work, coordinate, detach
 from .lease import Lease, check_held, live_lease, read_lease
 from .plan import FORMAT, Plan
 from .store import LABEL, RunStore
-from .tasks import Context
+from .tasks import TaskContext
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Attempt:
         """The plan of the run that this attempt updates, or None if it begins one or replaces one."""
         return None if self.execution.overwrite else self.previous_plan
 
-    def grid_setting(self) -> Setting:
+    def grid_setting(self) -> GridSetting:
         """Return where and how to write this attempt's grid.
 
         It gets a new group inside the run, so that an earlier grid stays whole until this attempt has finished.
@@ -67,7 +67,7 @@ class Attempt:
         previous_grid = None
         if self.previous_plan and self.previous_plan.inputs.grid_options:
             previous_grid = self.store.grid_address(self.previous_plan)
-        return Setting(
+        return GridSetting(
             self.store.part("grids", token),
             token,
             self.cluster if has_other_processes else None,
@@ -84,7 +84,7 @@ class Attempt:
         storage.retry(check_held)(self.store, plan.token)
         self.has_begun = True
         self.store.write_plan(plan)
-        context = Context(self.store, plan.token, grid, plan.pooling.seed, plan.pooling.pool_size)
+        context = TaskContext(self.store, plan.token, grid, plan.pooling.seed, plan.pooling.pool_size)
         work = Work(context, plan, jobs, self.execution.skip_failed)
         if self.execution.detach:
             detach(self.cluster.client, work, self.lease)

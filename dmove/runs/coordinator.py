@@ -18,8 +18,8 @@ from dmove.common.errors import InputError, RunError, listing, template_of
 from dmove.common.notices import announce, note
 from dmove.common.progress import Progress
 from dmove.landscape.building.run_grid import late_warnings
+from dmove.landscape.reading.chunks import Chunk
 from dmove.landscape.reading.grid import Grid
-from dmove.landscape.reading.supply import Chunk
 from dmove.models.job import Job
 from dmove.store import storage
 
@@ -27,7 +27,7 @@ from .cluster import Cluster
 from .lease import MAX_SILENCE_SECONDS, Lease, StoppedError, check_held, read_lease
 from .plan import Plan
 from .store import Ending
-from .tasks import AnimalTask, Context, Failure, fit_one_animal, pool_stored_animals
+from .tasks import AnimalTask, Failure, TaskContext, fit_one_animal, pool_stored_animals
 
 POLL_SECONDS = 0.2
 MAX_CAUSES_SHOWN = 20
@@ -38,7 +38,7 @@ KILLED_WORKER_CAUSE = "it killed its worker every time, probably by running out 
 class Work:
     """All that is needed to carry out a plan. `jobs` has one job for each animal, or each period."""
 
-    context: Context
+    context: TaskContext
     plan: Plan
     jobs: Mapping[str, Job]
     skip_failed: bool
@@ -99,7 +99,7 @@ def detach(client: Client, work: Work, lease: Lease) -> None:
         note("The cluster has no workers yet. The run is queued, and begins when one joins.", code="run-queued")
 
 
-def _coordinate_on_worker(context: Context, pickled_work: bytes) -> None:
+def _coordinate_on_worker(context: TaskContext, pickled_work: bytes) -> None:
     store = context.store
     storage.retry(check_held)(store, context.token)
     secede()  # This frees the task's thread, so that a cluster of one thread can still fit the animals.
@@ -153,7 +153,7 @@ class _Coordinator:
         context = self.work.context
         if not context.grid:
             return None
-        return storage.retry(Grid)(context.grid, context.ask_for)
+        return storage.retry(Grid)(context.grid, context.ask_for_chunks)
 
     @property
     def failures(self) -> dict[str, Failure]:
@@ -214,10 +214,10 @@ class _Coordinator:
     def check_rasters(self) -> None:
         """Check the parts of the rasters that the animals read, which are known only after stage one."""
         grid = self._grid
-        if grid is None or grid.supply is None:
+        if grid is None or grid.lazy_store is None:
             return
-        if grid.maker is not None:
-            changed_files = grid.supply.recipe.rewritten_files()
+        if grid.reader is not None:
+            changed_files = grid.lazy_store.recipe.rewritten_files()
             if changed_files:
                 raise RunError(
                     f"{listing(changed_files)} changed during the run. Run the same command again.",
@@ -290,8 +290,8 @@ class _Coordinator:
 
     def _serve_chunk_requests(self) -> None:
         """Store the chunks that tasks have asked for, from rasters that only this process can read."""
-        while self._chunk_requests and self._grid and self._grid.supply:
-            self._grid.supply.fill(self._chunk_requests.popleft(), for_others=True)
+        while self._chunk_requests and self._grid and self._grid.lazy_store:
+            self._grid.lazy_store.fill(self._chunk_requests.popleft(), for_others=True)
 
     def _check_failures(self) -> None:
         """Raise if any animal failed, unless failed animals may be left out and some others remain."""

@@ -94,7 +94,7 @@ class FinishedRun:
         return self._result.left_out
 
     @property
-    def own_warnings(self) -> list[Notice]:
+    def fitting_warnings(self) -> list[Notice]:
         """The warnings that came from fitting. The plan holds those about the input."""
         if not self.left_out:
             return list(self.verdict.warnings)
@@ -105,7 +105,7 @@ class FinishedRun:
     @property
     def warnings(self) -> list[Notice]:
         """All warnings, about the input and from fitting."""
-        return [*self.plan.warnings, *self.own_warnings]
+        return [*self.plan.warnings, *self.fitting_warnings]
 
     # Its model and grid
 
@@ -152,7 +152,7 @@ class FinishedRun:
         has_same_layers = self.plan.inputs.layer_fingerprints.items() <= checksums.items()
         if grid.geometry != self.cells or not has_same_layers:
             raise InputError(
-                f"The grid {storage.shown(grid.address)} has changed since the run was fitted. {remedy}",
+                f"The grid {storage.redacted(grid.address)} has changed since the run was fitted. {remedy}",
                 code="grid-changed",
             )
         return grid

@@ -152,6 +152,3 @@ class Lease:
         except Exception as error:
             if not is_transient(error):  # A lease that cannot be removed lapses by itself.
                 raise
-
-
-BEAT_SECONDS = HEARTBEAT_SECONDS  # TEMP

@@ -258,6 +258,3 @@ def _check_fixed(plan: Plan) -> None:
     if isinstance(plan.model, FormulaSettings):
         added_terms = [*plan.reader.given_terms, *plan.model.added_terms]
         check_fixed_names(plan.pooling.fixed, plan.model.formula, added_terms)
-
-
-availability_of = study_terms  # TEMP

@@ -7,7 +7,7 @@ from dmove.common.notices import Notice
 from dmove.common.term_records import TermRecord
 from dmove.models.record import Details, Facts, Order
 from dmove.models.selection.functional_response import HabitatMeans
-from dmove.store.records import typed
+from dmove.store.records import record_from_json
 
 from .plan import Plan
 
@@ -72,8 +72,8 @@ class Result:
         """Return the result that `to_json` stored, in any format."""
         plan = Plan.from_json(stored["plan"])
         details_type = plan.reader.record_types().details
-        details = {unit: typed(fields, details_type) for unit, fields in stored["details"].items()}
-        return cls(plan, stored["basis"], stored["left_out"], typed(stored, Verdict), details)
+        details = {unit: record_from_json(fields, details_type) for unit, fields in stored["details"].items()}
+        return cls(plan, stored["basis"], stored["left_out"], record_from_json(stored, Verdict), details)
 
     def to_json(self) -> dict[str, Any]:
         """Return the stored form, in which the verdict's fields stand beside the others."""

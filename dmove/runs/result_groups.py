@@ -53,7 +53,7 @@ def keep_if_current(store: RunStore, plan: Plan, basis: str, left_out: dict[str,
     if earlier["basis"] != basis:
         return False
     label = earlier | {"plan": plan.to_json(), "left_out": left_out}
-    storage.patient(sealed.relabel)(summary, label)
+    storage.retry(sealed.relabel)(summary, label)
     return True
 
 

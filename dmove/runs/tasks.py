@@ -21,19 +21,19 @@ from dmove.landscape.reading.grid import Grid
 from dmove.landscape.reading.open_sources import opened_once
 from dmove.models.job import AnimalFit, Job
 from dmove.store import sealed, storage
-from dmove.store.records import essentials
+from dmove.store.records import fields_to_fingerprint
 
 from . import result_groups
 from .animal_group import read_animal, write_animal
-from .lease import BEAT_SECONDS, check_held, live_lease
-from .members import Members, availability_of, term_order
+from .lease import HEARTBEAT_SECONDS, check_held, live_lease
+from .members import Members, study_terms, term_order
 from .numerics import computing
 from .plan import Plan, generator
 from .store import RunStore
 from .worker_threads import Turns, free_threads, waiting_for_store
 
 MIN_REPORT_SECONDS = 0.25  # The least time between two messages of progress from one task.
-LEASE_CHECK_SECONDS = BEAT_SECONDS / 2
+LEASE_CHECK_SECONDS = HEARTBEAT_SECONDS / 2
 
 _turns = Turns()
 
@@ -91,7 +91,7 @@ class TaskContext:
 
     def check_lease(self) -> None:
         """Raise if the run was cancelled, or another attempt has taken it over."""
-        storage.patient(check_held)(self.store, self.token)
+        storage.retry(check_held)(self.store, self.token)
 
     def open_grid(self) -> Grid | None:
         """Return the run's grid, which its tasks on one worker share, and with it its cached chunks."""
@@ -100,14 +100,14 @@ class TaskContext:
             return None
         # The token keeps it from a later run, by when the grid may have changed.
         key = (self.token, address)
-        return opened_once("grid being fitted", key, lambda: storage.patient(Grid)(address, self.ask_for))
+        return opened_once("grid being fitted", key, lambda: storage.retry(Grid)(address, self.ask_for_chunks))
 
-    def ask_for(self, chunks: list[Chunk], is_repeat: bool) -> None:
+    def ask_for_chunks(self, chunks: list[Chunk], is_repeat: bool) -> None:
         """Have the client store chunks of rasters that only it can read."""
         self.tell("chunks", chunks)
         if not is_repeat:
             return
-        lease = storage.patient(live_lease)(self.store) or {}
+        lease = storage.retry(live_lease)(self.store) or {}
         if lease.get("token") != self.token:
             raise RunError(
                 "The client, which alone can read the rasters, has stopped. Run the same command again.",
@@ -157,9 +157,9 @@ def fit_one_animal(task: AnimalTask) -> str | Failure:
         if not isinstance(error, InputError | RunError):
             cause = f"{type(error).__name__}: {cause}"
         return Failure(
-            cause=storage.shown(cause),
+            cause=storage.redacted(cause),
             is_bad_input=isinstance(error, InputError),
-            details=storage.shown(traceback.format_exc()),
+            details=storage.redacted(traceback.format_exc()),
         )
     return "fitted"
 
@@ -199,13 +199,13 @@ def pool_stored_animals(context: TaskContext, plan: Plan, failed: dict[str, str]
     context.check_lease()
     store = context.store
     keys = {animal: key for animal, key in plan.animals.items() if animal not in failed}
-    fingerprint = storage.digest(keys, essentials(plan.pooling), plan.traits, plan.versions["dmove"])
+    fingerprint = storage.digest(keys, fields_to_fingerprint(plan.pooling), plan.traits, plan.versions["dmove"])
     left_out = plan.refused | failed
 
     if not result_groups.keep_if_current(store, plan, fingerprint, left_out):
         fits = _read_animals(store, plan, keys)
         with computing(), telling_of_compiling(context.token), lending(free_threads()):
-            members = Members(plan, list(fits), availability_of(plan, fits))
+            members = Members(plan, list(fits), study_terms(plan, fits))
             stage_ones = {unit: fit.stage_one for unit, fit in fits.items()}
             hierarchy = members.hierarchy(stage_ones, list(term_order(fits)))
             rng = generator(plan.pooling.seed, "stage two")
@@ -249,6 +249,3 @@ def _progress_reporter(context: TaskContext) -> Report:
             next_lease_check = time.monotonic() + LEASE_CHECK_SECONDS
 
     return report
-
-
-Context = TaskContext  # TEMP

@@ -167,7 +167,3 @@ def _anonymous_without_keys(files: Any) -> Any:
         return files
     options = files.storage_options | {"anon": True}
     return type(files)(**options)
-
-
-shown = redacted  # TEMP
-recorded = address_to_record  # TEMP

@@ -139,8 +139,3 @@ def explaining_write_errors(address: Address) -> Iterator[None]:
             f"Cannot write to {redacted(address)}: {redacted(str(error))}. Check {suspect}, or choose another --out.",
             code="cannot-write",
         ) from None
-
-
-explained = explaining_read_errors  # TEMP
-explained_write = explaining_write_errors  # TEMP
-web_page = web_page_error  # TEMP

@@ -149,9 +149,3 @@ def _readings_of_brackets(path: str) -> list[str]:
 def _is_hidden(path: str) -> bool:
     file_name = re.split(r"[\\/]", path)[-1]
     return file_name.startswith((".", "~$"))
-
-
-details = file_info  # TEMP
-details_if_file = info_if_file  # TEMP
-stamp = modification_stamp  # TEMP
-expand = expand_pattern  # TEMP

@@ -43,7 +43,3 @@ def fields_to_fingerprint(record: Any) -> Any:
 
 def _default_of(field: dataclasses.Field) -> Any:
     return field.default_factory() if callable(field.default_factory) else field.default
-
-
-typed = record_from_json  # TEMP
-essentials = fields_to_fingerprint  # TEMP

@@ -258,7 +258,3 @@ def _remove_objects(address: str) -> None:
         is_root_of_store = "kind" in label
         if not is_root_of_store:
             write_label(address, None)
-
-
-patient = retry  # TEMP
-shown = redacted  # TEMP

@@ -233,8 +233,3 @@ def _fetch(address: str, keys: Sequence[str]) -> list[bytes]:
             raise DamagedStoreError(f"the {kind} {key} is missing")
         contents.append(content)
     return contents
-
-
-COMPACT = COMPACT_LEVEL  # TEMP
-QUICK = QUICK_LEVEL  # TEMP
-decoded = decode_chunk  # TEMP

@@ -19,11 +19,10 @@ import pandas as pd
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note
-from dmove.geography.vectors import SUFFIXES as VECTOR_SUFFIXES
-from dmove.geography.vectors import read_vectors
+from dmove.geography.vectors import VECTOR_SUFFIXES, read_vectors
 from dmove.store import inputs, storage
 from dmove.store.addresses import is_web
-from dmove.store.faults import explained, web_page
+from dmove.store.faults import explaining_read_errors, web_page_error
 
 from .delimited import parse_text
 from .gps_exchange import is_gps_exchange, parse_gps_exchange
@@ -75,12 +74,12 @@ DAMAGE_ERRORS = (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError, zipf
 
 def read_tables(address: storage.Address, is_header: IsHeader) -> list[SourceTable]:
     """Return a file's table, or those of an archive or workbook. `is_header` recognises the row of column names."""
-    name = storage.shown(address)
+    name = storage.redacted(address)
     with within_memory(name):
         content = read_bytes(address)
         tables = list(_parse_any(decompress(content, name), name, is_header, address))
 
-    full_address = storage.shown(storage.absolute(address))
+    full_address = storage.redacted(storage.absolute(address))
     identified = []
     for table in tables:
         checksum = table.sha256 or hashlib.sha256(content).hexdigest()
@@ -93,7 +92,7 @@ def read_table(address: storage.Address, is_header: IsHeader) -> SourceTable:
     tables = read_tables(address, is_header)
     if len(tables) > 1:
         raise InputError(
-            f"{storage.shown(address)} holds {len(tables)} tables. Save the one wanted on its own.",
+            f"{storage.redacted(address)} holds {len(tables)} tables. Save the one wanted on its own.",
             code="several-tables",
         )
     return tables[0]
@@ -115,14 +114,14 @@ def read_bytes(address: storage.Address) -> bytes:
     """Return the content of a local or remote file, unless it is too large for a table."""
     full_address = storage.absolute(address)
     filesystem, path = storage.filesystem(full_address)
-    with explained(address):
-        details = inputs.details(full_address)
+    with explaining_read_errors(address):
+        details = inputs.file_info(full_address)
         if details["type"] == "directory" and is_web(full_address):
-            raise web_page(address)
-        _check_size(details["size"] or 0, storage.shown(address))
+            raise web_page_error(address)
+        _check_size(details["size"] or 0, storage.redacted(address))
         read = filesystem.cat_file
         if storage.is_remote(full_address):
-            read = storage.patient(read)
+            read = storage.retry(read)
         return bytes(read(path))
 
 

@@ -28,7 +28,7 @@ def read_large_table(address: storage.Address, is_header: IsHeader, is_label: Ca
 
     `is_label` says of a column's name that its cells must stay text, whatever they look like.
     """
-    name = storage.shown(address)
+    name = storage.redacted(address)
     with within_memory(name):
         content = read_bytes(address)
         # The expanded text gets no name here, so that it is freed before any second reading.
@@ -36,7 +36,7 @@ def read_large_table(address: storage.Address, is_header: IsHeader, is_label: Ca
     if rows is None:
         return read_table(address, is_header)
     checksum = hashlib.sha256(content).hexdigest()
-    full_address = storage.shown(storage.absolute(address))
+    full_address = storage.redacted(storage.absolute(address))
     return SourceTable(name, rows, checksum, address=full_address)
 
 

@@ -217,6 +217,3 @@ def _with_plain_marks(text: pd.Series) -> pd.Series:
     if points_mark_thousands:
         text = text.str.replace(r"\.(?=\d{3}(?:\D|$))", "", regex=True)
     return text.str.replace(",", ".")
-
-
-Table = SourceTable  # TEMP

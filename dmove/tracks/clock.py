@@ -173,8 +173,3 @@ def _parse_season(part: str) -> tuple[int, str]:
             code="unreadable-seasons",
         ) from error
     return 100 * first_day.month + first_day.day, name
-
-
-CLOCK = CLOCK_VARIABLES  # TEMP
-OF_THE_DAY = TIME_OF_DAY_VARIABLES  # TEMP
-OF_THE_DATE = DATE_VARIABLES  # TEMP

@@ -432,6 +432,3 @@ def zone_of(table: SourceTable, names: Sequence[str], timezone: str | None) -> s
         if is_local(heading):
             break
     return timezone
-
-
-Overrides = ColumnOverrides  # TEMP

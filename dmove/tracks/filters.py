@@ -197,6 +197,3 @@ def _longest_possible_chain(time: np.ndarray, points: np.ndarray, speed: float) 
         in_chain[fix] = True
         fix = predecessor[fix]
     return in_chain
-
-
-moment = parse_time  # TEMP

@@ -146,6 +146,3 @@ def dropped_by_animal(dropped: DroppedCounts, periods: Mapping[str, Period]) -> 
     """Return the counts of dropped rows, with those of each period counted for its animal."""
     animal_of = {unit: period.animal for unit, period in periods.items()}
     return merge_dropped(dropped, animal_of)
-
-
-by_animal = dropped_by_animal  # TEMP

@@ -13,7 +13,7 @@ from dmove.common.errors import InputError, listing
 from dmove.common.notices import collecting_warnings, note
 from dmove.geography.crs import parse_crs
 from dmove.store import storage
-from dmove.store.inputs import expand
+from dmove.store.inputs import expand_pattern
 from dmove.tables.files import read_tables, within_memory
 from dmove.tables.table import SourceTable, frame_table
 
@@ -148,7 +148,7 @@ def _source_tables(sources: TrackSource | Sequence[TrackSource], overrides: Colu
         if isinstance(source, pd.DataFrame):
             yield frame_table(source, "table" if len(listed) == 1 else f"table {number}")
         elif isinstance(source, str | os.PathLike):
-            for address in expand(source):
+            for address in expand_pattern(source):
                 yield from read_tables(address, overrides.is_header)
         else:
             raise InputError(
@@ -238,7 +238,3 @@ def _require_fixes(tracks: Tracks) -> None:
         raise InputError(
             f"No fixes are left in {files} ({cause}). Check the file and its columns.", code="no-fixes-left"
         )
-
-
-MOST_ANIMALS = MAX_ANIMALS  # TEMP
-from dmove.tracks.filters import without_animals  # noqa: E402, F401  # TEMP

@@ -8,7 +8,8 @@ import numpy as np
 from dmove.common.errors import InputError, choices_hint, listing, template_of
 from dmove.common.notices import warn
 from dmove.formulas import expressions
-from dmove.formulas.expressions import LEARNING, Scope
+from dmove.formulas.expressions import Scope
+from dmove.formulas.transforms import STATEFUL_TRANSFORMS
 from dmove.tables.table import as_text
 
 from .clock import Clock
@@ -62,7 +63,7 @@ def _parse_condition(text: str, tracks: Tracks) -> tuple[ast.expr, list[str]]:
     # A function that learns from the data, such as a scaling, has no meaning for one fix.
     identifiers = {node.id for node in ast.walk(condition) if isinstance(node, ast.Name)}
     functions = identifiers - set(names)
-    if not names or not functions.isdisjoint(LEARNING):
+    if not names or not functions.isdisjoint(STATEFUL_TRANSFORMS):
         raise InputError(
             f"--where is {text!r}. Compare a variable with a value, as in \"season == 'winter'\".",
             code="not-a-condition",

@@ -132,6 +132,3 @@ def _column_values(tracks: Tracks, name: str) -> np.ndarray:
 def fix_values(tracks: Tracks, names: Collection[str]) -> tuple[Tracks, dict[str, np.ndarray]]:
     """Return the tracks as they are, and their `values_at_fixes`."""
     return tracks, values_at_fixes(tracks, names)
-
-
-moments = covariate_times  # TEMP

@@ -17,7 +17,7 @@ SCOPE = Scope({"a": A, "b": B, "cover": COVER, "my layer": A, "dist.road": B})
 
 def columns_of(text, scope=SCOPE, design_info=None):
     formula = Formula(text)
-    design_info = design_info or formula.learn(scope, np.zeros(6), DesignInfo())
+    design_info = design_info or formula.learn_design_info(scope, np.zeros(6), DesignInfo())
     columns = formula.columns(formula.levels([scope], design_info), design_info)
     matrix = formula.matrix(scope, columns, design_info, scope.values["a"].shape)
     return dict(zip((column.name for column in columns), matrix, strict=True))
@@ -48,7 +48,7 @@ def test_terms_are_named_as_typed_and_have_their_values(text, expected):
 
 @pytest.mark.parametrize("text", ["scale(a)", "center(log(a))", "poly(a, 2)", "bs(a, df=4)", "cr(a, df=3)"])
 def test_a_transform_keeps_the_state_of_the_whole_study(text):
-    design_info = Formula(text).learn(SCOPE, np.zeros(6), DesignInfo())
+    design_info = Formula(text).learn_design_info(SCOPE, np.zeros(6), DesignInfo())
     stored = DesignInfo(**json.loads(json.dumps(asdict(design_info))))
     whole = columns_of(text)
     part = columns_of(text, Scope({"a": np.append(A[:2], 99)}), stored)

@@ -30,7 +30,7 @@ CODINGS = {"land": Coding(names=LEGEND, legend=LEGEND), "marsh": Coding(is_indic
 
 def terms_of(text):
     formula = Formula(text, text_variables=["tod"])
-    design_info = formula.learn(SCOPE, np.zeros(ROWS), None, CODINGS)
+    design_info = formula.learn_design_info(SCOPE, np.zeros(ROWS), None, CODINGS)
     columns = formula.columns(formula.levels([SCOPE], design_info), design_info)
     order = {column.name: column.order for column in columns}
     ranges = layer_ranges((name, LAYERS[name]) for name in formula.variables if name in LAYERS)

@@ -104,7 +104,7 @@ def test_chunks_are_asked_for_together_and_once(grid_address, requests):
     grid = Grid(grid_address)
     grid.sample(["z"], ROW, COLUMN)
     grid.read("z", grid.geometry.window)
-    RasterSource.of_grid(grid, is_runs_own=True).ground().sample(["z"], ROW, COLUMN)
+    RasterSource.of_grid(grid, is_runs_own=True).raster_cache().sample(["z"], ROW, COLUMN)
     assert list(map(len, requests)) == [4]
 
 
@@ -140,7 +140,7 @@ def test_a_simulation_is_the_same_with_a_tiny_cache(fitted, raster, client, monk
 
 def test_a_full_lookup_table_is_emptied_before_it_takes_in_more(grid_address, monkeypatch):
     monkeypatch.setattr(raster_cache, "MAX_PACKED_BYTES", 2 * CHUNK_BYTES)
-    landscape = RasterSource.of_grid(Grid(grid_address), is_runs_own=True).ground()
+    landscape = RasterSource.of_grid(Grid(grid_address), is_runs_own=True).raster_cache()
     for row, column in zip(ROW[:20, None], COLUMN[:20, None], strict=True):
         assert landscape.sample(["z"], row, column)["z"] == VALUES[row, column]
         assert landscape._tables["z"]._values.nbytes <= 4 * CHUNK_BYTES  # Two slots are never used, and it doubles.
@@ -176,7 +176,7 @@ def test_a_reader_keeps_only_a_few_dates_open(tmp_path, monkeypatch):
     reader = LayerReader.reopened(grid.recipe, grid.geometry)
     for week in (0, 1, 2, 3, 0):
         date = grid.layers["ndvi"].dates[week]
-        assert np.array_equal(reader.make("ndvi", grid.geometry.window, date).values, weeks[week])
+        assert np.array_equal(reader.read("ndvi", grid.geometry.window, date).values, weeks[week])
     assert len(reader._dated_aligners) == 2
 
 

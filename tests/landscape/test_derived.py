@@ -17,7 +17,7 @@ from walks import field, ssf_walk
 
 import dmove
 from dmove.geography.geometry import Window
-from dmove.landscape.building.describing import Surveyed
+from dmove.landscape.building.describing import SurveyedLayers
 from dmove.landscape.building.ingest import Rasters
 from dmove.landscape.originals import FineBarriers
 from dmove.landscape.reading.grid import Grid
@@ -39,7 +39,11 @@ def computed(rasters, name, window=None):
     wanted = Rasters(rasters)
     with wanted.opened() as layers:
         cells = native_geometry(layers[0])
-        return Surveyed.of(layers, wanted.declared, [name], [], cells).maker.make(name, window or cells.window).values
+        return (
+            SurveyedLayers.of(layers, wanted.declared, [name], [], cells)
+            .reader.read(name, window or cells.window)
+            .values
+        )
 
 
 def neighbourhood(function, values, footprint):
@@ -166,7 +170,7 @@ def test_the_gaps_under_a_coarsened_derived_layer_are_still_barriers(tmp_path):
     with ExitStack() as files:
         barriers = FineBarriers(Grid(dmove.open(tmp_path / "run")._run.grid_address), ["slope(z)"], files)
         points = np.array([LEFT, TOP]) + CELL * np.array([[100.5, -256.5], [110.5, -256.5]])
-        assert barriers.hold(points).tolist() == [True, False]
+        assert barriers.are_blocked(points).tolist() == [True, False]
 
 
 MODELS = {

@@ -174,4 +174,4 @@ def test_a_map_of_polygons_that_is_too_large_is_covered_only_around_the_fixes(op
     part = cells()
     assert part.window.size < whole.window.size / 100
     assert part.holds(fixes["x"].to_numpy(), fixes["y"].to_numpy()).all()
-    assert np.array_equal(np.array(whole.place_of(part.left, part.top)) % 1, [0, 0])
+    assert np.array_equal(np.array(whole.position_in_cells(part.left, part.top)) % 1, [0, 0])

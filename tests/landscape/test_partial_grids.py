@@ -154,7 +154,7 @@ def test_workers_that_cannot_see_the_raster_ask_the_client(fit, raster, expected
     def without_the_clients_files(grid, address, ask=None):
         opened(grid, address, ask)
         if threading.current_thread() is not threading.main_thread():
-            grid.supply = LazyChunkStore(grid.address, grid.geometry, grid.layers, grid.recipe, ask_client=ask)
+            grid.lazy_store = LazyChunkStore(grid.address, grid.geometry, grid.layers, grid.recipe, ask_client=ask)
 
     monkeypatch.setattr(Grid, "__init__", without_the_clients_files)
     monkeypatch.setattr(Recipe, "is_of_files", False)

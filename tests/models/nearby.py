@@ -8,7 +8,7 @@ import shapely
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.landscape.building.needs import Needs
-from dmove.landscape.domain import Cells
+from dmove.landscape.domain import AvailableCells
 from dmove.models.model import Model, Preparation
 from dmove.models.preparing.checks import emptied_animals, on_usable_cells
 from dmove.models.record import FormulaChoices, FormulaSettings, HabitatDetails, layer_ranges
@@ -43,14 +43,14 @@ class Nearby(Model):
 
     def needs(self, layers, tracks):
         formula = Formula(self.formula)
-        formula.require(layers)
+        formula.require_variables(layers)
         return Needs(formula.variables, formula.class_variables, metric=True)
 
     def prepare(self, tracks, grid, earlier):
         formula = Formula(self.formula)
         tracks, at_fixes = on_usable_cells(tracks, grid, formula.variables)
         animal_of_fix, _ = tracks.fixes["animal"].factorize()
-        design_info = formula.learn(Scope(at_fixes), animal_of_fix, earlier and earlier.formula)
+        design_info = formula.learn_design_info(Scope(at_fixes), animal_of_fix, earlier and earlier.formula)
         jobs = {}
         for animal, fixes in tracks.by_animal():
             disc = Disc(formula.variables, fixes[["x", "y"]].to_numpy(), self.radius)
@@ -70,18 +70,18 @@ class Disc:
 
     def choice_sets(self, grid):
         outline = shapely.Point(np.median(self.points, axis=0)).buffer(self.radius)
-        return DiscCells(Cells(grid, self.layers, outline, *grid.geometry.cell_of(*self.points.T)))
+        return DiscCells(AvailableCells(grid, self.layers, outline, *grid.geometry.cell_of(*self.points.T)))
 
 
 @dataclass(frozen=True)
 class DiscCells(SharedStratum):
-    cells: Cells
+    cells: AvailableCells
 
     def used(self):
-        return ChoiceSetPart.of_layers(self.cells.layers, self.cells.used)
+        return ChoiceSetPart.layer_dates(self.cells.layers, self.cells.used)
 
     def available(self):
-        return (ChoiceSetPart.of_layers(self.cells.layers, block) for block in self.cells)
+        return (ChoiceSetPart.layer_dates(self.cells.layers, block) for block in self.cells)
 
     def extras(self):
         samples = (layer for part in self.available() for layer in part.variables.values.items())

@@ -190,8 +190,8 @@ def test_a_fold_forgets_the_animal_that_it_starts_with(fit, client, tmp_path, ro
     z = rng.standard_normal((12, 12))
     tracks = pd.concat([select(f"A{n}", b * z, 150, rng) for n, b in enumerate([*rng.normal(0.5, 0.1, 9), -2])])
     whole = fit(tracks, write_raster(tmp_path / "z.tif", {"z": z}), dmove.RSF("z", domain="raster", dependence="none"))
-    study = folds._Study.of(whole._run)
-    model = study.run.members.hierarchy(dict(list(study.ones.items())[:-1]), ["z"])
+    study = folds.FoldInputs.of(whole._run)
+    model = study.run.members.hierarchy(dict(list(study.stage_ones.items())[:-1]), ["z"])
     trace = pool_again(model, study.start[:, :-1], route, rng).trace
     found = {"mu": trace.coefficients[:, :, 0, 0], "sigma": np.sqrt(trace.covariance[:, :, 0, 0, 0])}
 

@@ -177,7 +177,7 @@ def test_draws_whose_steps_have_no_limit_widen_the_mean_step_and_leave_the_turns
     coefficients = np.tile([-2.0, 1.0], (100, 1))
     coefficients[:unlimited, 0] = 0.1
     kernel = kernel_densities(model, {}, coefficients)
-    mean_step = replace(Estimate.of_draws(1000 * kernel.mean_step), sd=10)
+    mean_step = replace(Estimate.from_draws(1000 * kernel.mean_step), sd=10)
     assert kernel.is_proper
     assert mean_step.cell() == f"500 (500 to {high})"
     von_mises_share = 2 * stats.vonmises.cdf(np.pi / 2, 1) - 1

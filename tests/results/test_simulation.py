@@ -19,11 +19,11 @@ from scipy import stats
 from walks import START, ctds_walk, field, observe, ssf_walk
 
 import dmove
-from dmove.geography.segments import Segments
-from dmove.models.fitted.walking import Party, uniforms
+from dmove.geography.segments import SegmentIndex
+from dmove.models.fitted.walking import PathBatch, uniforms
 from dmove.models.ssf import walker as step_walker
-from dmove.models.ssf.on_the_way import crosses
-from dmove.results.simulation.animals import Population
+from dmove.models.ssf.variables import crosses
+from dmove.results.simulation.animals import PopulationDraws
 from dmove.results.simulation.landscapes import fitted_landscape
 from dmove.results.simulation.likeness import likeness
 from dmove.results.simulation.planning import walker_of
@@ -63,9 +63,9 @@ def walk(fitted, coefficients, start, steps, **changes):
     keys = np.random.default_rng(0).integers(2**64, size=len(start), dtype=np.uint64)
     clock = Clock(finished.plan.inputs.track_options.seasons)
     running = finished.model.choices.from_clock
-    party = Party(keys, start, lambda who, _: (b[who], who >= 0), clock, running, {})
+    party = PathBatch(keys, start, lambda who, _: (b[who], who >= 0), clock, running, {})
     walker = replace(walker_of(finished, real_fixes(finished)), **changes)
-    landscape = fitted_landscape(finished, finished.model).ground()
+    landscape = fitted_landscape(finished, finished.model).raster_cache()
     walker = walker.tuned([landscape], party)
     walked = walker.walk(landscape, party, steps)
     time = pd.to_datetime((start[:, :1] + walker.interval * np.arange(steps + 1)).ravel(), unit="s")
@@ -184,7 +184,7 @@ def test_a_ctds_map_has_the_known_law_and_tells_its_uncertainty_from_its_noise(h
 
 
 def test_without_posterior_spread_all_error_is_called_noise(hopper, tmp_path, client, monkeypatch):
-    monkeypatch.setattr(Population, "possible_draws", lambda *_: np.array([0]))
+    monkeypatch.setattr(PopulationDraws, "possible_draws", lambda *_: np.array([0]))
     with pytest.warns(dmove.DmoveWarning, match="noise"):
         use_map = bands(hopper.simulate(tmp_path / "a.tif", steps=20, paths=400, interval="1h", client=client))
     other = bands(hopper.simulate(tmp_path / "b.tif", steps=20, paths=400, interval="1h", seed=1, client=client))
@@ -248,12 +248,12 @@ def test_crossings_are_those_of_the_fit(usual):
     shapes = np.array([*winding[2:], shapely.multilinestrings(winding[:2]), *others])
     start = rng.uniform(-2000, 2000, (20_000, 2))
     end = start + rng.normal(0, 1, start.shape) * rng.exponential(150, (len(start), 1))
-    segments = Segments(shapes, usual)
+    segments = SegmentIndex(shapes, usual)
     expected = crosses(shapes, start, end)
     assert 0.1 < expected.mean() < 0.5
-    assert 0 < segments.cover(start).mean() < 0.1
-    assert np.array_equal(segments.are_crossed(start, end) | segments.cover(start), expected)
-    assert not Segments(shapes[:0], usual).are_crossed(start, end).any()
+    assert 0 < segments.in_polygons(start).mean() < 0.1
+    assert np.array_equal(segments.are_crossed(start, end) | segments.in_polygons(start), expected)
+    assert not SegmentIndex(shapes[:0], usual).are_crossed(start, end).any()
 
 
 def test_a_path_that_was_turned_aside_runs_beside_its_twin_again(herd):
@@ -290,7 +290,7 @@ def test_the_commands_paths_can_be_fitted_again(herd, folder, tmp_path):
 
 def new_animals(fitted, count, traits=(), changing=()):
     rng = np.random.default_rng(0)
-    population = Population.of(fitted._run, dict(traits), changing)
+    population = PopulationDraws.of(fitted._run, dict(traits), changing)
     draws = rng.integers(len(population.means), size=count)
     like = rng.integers(len(fitted._run.unit_ids), size=count)
     return population.animals(draws, like, lambda b: np.ones(len(b), dtype=bool), rng)
@@ -416,7 +416,7 @@ def test_classes_columns_intervals_and_dates_have_their_rules(tmp_path, fit, cli
 
 def test_kernels_that_are_no_gamma(herd, lone):
     walker = walker_of(herd._run, real_fixes(herd._run))
-    population = Population.of(herd._run, {}, [])
+    population = PopulationDraws.of(herd._run, {}, [])
     varied = replace(population, between=30 * population.between)
     for variant in (varied, replace(population, within=varied.between)):  # Between animals, and between their periods.
         animals = variant.animals(np.arange(500), np.zeros(500, int), walker.can_move, np.random.default_rng(0))
@@ -430,7 +430,7 @@ def test_kernels_that_are_no_gamma(herd, lone):
     assert endless.tally[step_walker.NO_GAMMA] == 100
     assert endless.paths["x"].notna().all()
     assert endless.tally[step_walker.TOO_LONG] > 10
-    assert endless.walker.candidates == step_walker.FEWEST_CANDIDATES
+    assert endless.walker.candidates == step_walker.MIN_CANDIDATES
 
 
 def test_what_cannot_be_simulated_is_refused_with_its_reason(herd, hopper, study, folder, tmp_path, fit):

@@ -55,16 +55,16 @@ def test_animals_left_out_together_are_predicted_from_the_rest(fitted, client, m
     monkeypatch.setattr(folds, "MAX_FOLDS", len(run.animal_ids))
     (alone,) = folds.leave_each_out([run], population, client, None)
     for animal in set(run.animal_ids) - {OUTLIER, TYPICAL}:
-        assert np.array_equal(grouped[animal].found["mu"], alone[animal].found["mu"])
+        assert np.array_equal(grouped[animal].score["mu"], alone[animal].score["mu"])
 
     # To lose a typical animal as well changes nothing that can be seen, and to lose the outlier as well does.
-    assert worst_error(grouped[OUTLIER].found, alone[OUTLIER].found) < LIMIT
-    assert worst_error(grouped[TYPICAL].found, alone[TYPICAL].found) > LIMIT
+    assert worst_error(grouped[OUTLIER].score, alone[OUTLIER].score) < LIMIT
+    assert worst_error(grouped[TYPICAL].score, alone[TYPICAL].score) > LIMIT
 
     without_both = dmove.pool(fitted, exclude=[OUTLIER, TYPICAL], client=client)
     reference = {name: draws_of(without_both, name)[..., 0] for name in ("mu", "sigma")}
     for animal in (OUTLIER, TYPICAL):
-        assert worst_error(grouped[animal].found, reference) < LIMIT
+        assert worst_error(grouped[animal].score, reference) < LIMIT
 
 
 @pytest.mark.parametrize("count", [3, 30, 31, 100])

@@ -24,10 +24,9 @@ def bases_never_used(stage_one: StageOne) -> list[Floats]:
     """
     moments = stage_one.moments
     assert moments is not None
-    factors = stage_one.factors
-    factors = factors or _factors_from_names(stage_one.terms)  # TEMP
+    indicators = np.flatnonzero(_are_varying_indicators(moments)).tolist()
     directions: list[Floats] = []
-    for parent, members in _families(factors, np.flatnonzero(_are_varying_indicators(moments)).tolist()):
+    for parent, members in _families(stage_one.factors, indicators):
         # An indicator's mean is its share of the uses.
         share_to_cover = 1.0 if parent is None else moments.mean[parent]
         if share_to_cover > 0 and np.isclose(moments.mean[members].sum(), share_to_cover, rtol=1e-9):
@@ -86,12 +85,3 @@ def _family_key(factors: TermFactors) -> Hashable:
         last = with_classes[-1]
         key[last] = factors[last].label
     return tuple(key)
-
-
-def _factors_from_names(terms: Sequence[str]) -> tuple[TermFactors, ...]:  # TEMP
-    """Serve the jobs that do not yet give their stage one its factors before they measure clustering."""
-    factors = []
-    for term in terms:
-        parts = [(name, *name.partition("[")) for name in term.split(":")]
-        factors.append(tuple(FactorRecord(label, name, level or None) for name, label, _, level in parts))
-    return tuple(factors)

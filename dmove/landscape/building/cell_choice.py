@@ -217,7 +217,3 @@ def _median_side(native: Geometry, x: np.ndarray, y: np.ndarray) -> float:
     scale_x, scale_y, _ = native.ground_steps(thinned(x, MAX_MEASURED_FIXES), thinned(y, MAX_MEASURED_FIXES))
     area = np.median(scale_x * scale_y) * native.width * native.height
     return float(f"{np.sqrt(area):.2g}")
-
-
-SAME_SIZE = MAX_SAME_SIZE_RATIO  # TEMP
-as_asked = requested_cells  # TEMP

@@ -15,14 +15,15 @@ from dmove.geography.geometry import Geometry
 from dmove.landscape.layout import LayerInfo
 from dmove.landscape.reading.layer_reader import LayerReader
 from dmove.landscape.reading.recipe import Recipe
-from dmove.landscape.sources.declared import Declared
+from dmove.landscape.sources.declared import Declarations
 from dmove.landscape.sources.layers import Layer
-from dmove.landscape.sources.legends import own_legend
-from dmove.landscape.sources.survey import ANGLE_NAMES, Extremes, Survey
-from dmove.landscape.sources.warp import AS_NUMBERS, own_geometry
+from dmove.landscape.sources.legends import default_legend
+from dmove.landscape.sources.native_cells import native_geometry
+from dmove.landscape.sources.resampling import AS_NUMBERS
+from dmove.landscape.sources.survey import ANGLE_NAMES, ExtremeValues, ValueSurvey
 from dmove.landscape.timeline import NEAREST
 
-from .cell_choice import SAME_SIZE
+from .cell_choice import MAX_SAME_SIZE_RATIO
 
 MAX_DEGREES_FROM_NORTH = 10  # If a raster's top points further from true north, its aspects get a warning.
 
@@ -57,20 +58,20 @@ class SurveyedLayers:
     """Layers that are ready to be read, with what a first look at their sources showed.
 
     Attributes:
-        maker: Their reader.
+        reader: Their reader.
         surveys: The first look at each given layer.
         takes_own_legends: Whether classes are named as the files name them. A grid of format 1 did not do so.
     """
 
-    maker: LayerReader
-    surveys: Mapping[str, Survey]
+    reader: LayerReader
+    surveys: Mapping[str, ValueSurvey]
     takes_own_legends: bool = True
 
     @classmethod
     def of(
         cls,
         layers: Sequence[Layer],
-        declared: Declared,
+        declared: Declarations,
         names: Sequence[str],
         classes: Collection[str],
         cells: Geometry,
@@ -90,7 +91,7 @@ class SurveyedLayers:
                 )
 
         sources = [layer for layer in layers if layer.name in needed]
-        surveys = {layer.name: Survey.of(layer) for layer in sources}
+        surveys = {layer.name: ValueSurvey.of(layer) for layer in sources}
         for name, call in _derivations(names, given).items():
             for input_name in call.inputs:
                 if input_name in given:
@@ -106,7 +107,7 @@ class SurveyedLayers:
 
     def draft(self, name: str, key: str) -> LayerInfo:
         """Return all that is known of a layer before any of its values has been computed."""
-        reader = self.maker
+        reader = self.reader
         aligner = reader.aligners[name]
         legends = reader.recipe.legends
         info = LayerInfo(
@@ -117,7 +118,7 @@ class SurveyedLayers:
             sha256="",
             looks_like_classes=False,
             warnings=[],
-            is_coarsened=aligner.covered > SAME_SIZE**2,
+            is_coarsened=aligner.covered > MAX_SAME_SIZE_RATIO**2,
             declared_legends={root: legends[root] for root in roots(name, reader.sources) if root in legends},
             timeline=reader.timeline(name),
         )
@@ -125,9 +126,9 @@ class SurveyedLayers:
             return self._draft_of_given(name, info)
         return self._draft_of_derived(name, info)
 
-    def finished(self, name: str, draft: LayerInfo, sha256: str, extremes: Mapping[str, Extremes]) -> LayerInfo:
+    def finished(self, name: str, draft: LayerInfo, sha256: str, extremes: Mapping[str, ExtremeValues]) -> LayerInfo:
         """Return a draft with its checksum and what the sources' `extremes` show, and note any resampling."""
-        reader = self.maker
+        reader = self.reader
         survey = self.surveys.get(name)
         method = reader.aligners[name].method
         if method != "copy":
@@ -149,7 +150,7 @@ class SurveyedLayers:
         )
 
     def _draft_of_derived(self, name: str, info: LayerInfo) -> LayerInfo:
-        sources = self.maker.sources
+        sources = self.reader.sources
         compared_with_numbers = set()
         for call in _derivations([name], sources).values():
             for _, variable, value in equalities(call.argument, ()):
@@ -162,7 +163,7 @@ class SurveyedLayers:
         return replace(info, coded_inputs=coded_inputs, files=list(files))
 
     def _draft_of_given(self, name: str, info: LayerInfo) -> LayerInfo:
-        source = self.maker.sources[name]
+        source = self.reader.sources[name]
         survey = self.surveys[name]
         ingested = source.ingested
         has_declared_legend = name in info.declared_legends
@@ -170,7 +171,7 @@ class SurveyedLayers:
 
         legend = info.declared_legends.get(name) or {}
         if not legend and self.takes_own_legends and may_have_names:
-            legend = own_legend(source)
+            legend = default_legend(source)
 
         info = replace(
             info,
@@ -218,7 +219,7 @@ def describe_dates(layers: Mapping[str, LayerInfo]) -> None:
             )
 
 
-def nodata_warnings(extremes: Mapping[str, Extremes]) -> list[Notice]:
+def nodata_warnings(extremes: Mapping[str, ExtremeValues]) -> list[Notice]:
     """Return a warning for each layer whose extreme values look like undeclared no-data codes."""
     warnings = []
     for name, layer_extremes in extremes.items():
@@ -240,7 +241,7 @@ def _nodata_text(code: float) -> str:
     return text.removesuffix(".0")
 
 
-def _check_input(name: str, call: Derivation, layer: Layer, surveys: Mapping[str, Survey]) -> None:
+def _check_input(name: str, call: Derivation, layer: Layer, surveys: Mapping[str, ValueSurvey]) -> None:
     """Warn or raise if the given `layer` does not suit the derived layer `name`."""
     if call.function in (FOCAL, ALONG) and isinstance(call.argument, ast.Name):
         _check_can_be_averaged(name, layer, surveys[layer.name])
@@ -264,7 +265,7 @@ def _check_input(name: str, call: Derivation, layer: Layer, surveys: Mapping[str
         _check_elevation(name, call, layer)
 
 
-def _check_can_be_averaged(name: str, layer: Layer, survey: Survey) -> None:
+def _check_can_be_averaged(name: str, layer: Layer, survey: ValueSurvey) -> None:
     if survey.looks_like_classes:
         warn(
             f"The layer {layer.name!r} has a few whole values, like classes, but {name} averages them. For the "
@@ -280,7 +281,7 @@ def _check_can_be_averaged(name: str, layer: Layer, survey: Survey) -> None:
 
 def _check_elevation(name: str, call: Derivation, layer: Layer) -> None:
     """Warn if a projected raster's unit or orientation would make its slope or aspect wrong."""
-    cells = own_geometry(layer)
+    cells = native_geometry(layer)
     if cells.is_geographic or not cells.is_on_earth:
         return
     if call.function == "slope" and cells.unit_metres != 1 and name == f"slope({layer.name})":
@@ -301,6 +302,3 @@ def _check_elevation(name: str, call: Derivation, layer: Layer) -> None:
             "true north. For true bearings, give that raster in a local projection or in degrees.",
             code="raster-not-north-up",
         )
-
-
-Surveyed = SurveyedLayers  # TEMP

@@ -15,7 +15,7 @@ from dmove.landscape.sources.layers import Layer
 from dmove.landscape.sources.native_cells import native_geometry
 from dmove.landscape.sources.resampling import AS_CLASSES
 from dmove.tracks.tracks import Tracks
-from dmove.tracks.variables import moments
+from dmove.tracks.variables import covariate_times
 
 from .placing import fix_coordinates, thinned
 
@@ -104,7 +104,7 @@ def _dates_at_fixes(grid: Grid, name: str, placed: Tracks) -> dict[str, np.ndarr
     """Return a time-varying layer's date at each fix, under its name. For any other layer, return nothing."""
     if not grid.layers[name].timeline:
         return {}
-    return grid.dates_at([name], moments(placed))
+    return grid.dates_at([name], covariate_times(placed))
 
 
 def _values_on_grid(grid: Grid, name: str, placed: Tracks, dates: dict[str, np.ndarray]) -> np.ndarray:

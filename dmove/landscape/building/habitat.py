@@ -16,21 +16,21 @@ from dmove.landscape.layout import CHUNK, LayerInfo
 from dmove.landscape.reading.grid import Grid
 from dmove.landscape.reading.open_sources import sharing
 from dmove.landscape.sources.layers import IN_MEMORY, Layer
-from dmove.landscape.sources.own_grids import require_whole
-from dmove.landscape.sources.warp import cells_at, own_geometry
+from dmove.landscape.sources.native_cells import native_cells_at, native_geometry
+from dmove.landscape.sources.raster_files import require_whole_grid
 from dmove.landscape.timeline import Timeline
 from dmove.store import storage
 from dmove.tracks.subsets import apply_where
 from dmove.tracks.tracks import Tracks
-from dmove.tracks.variables import moments
+from dmove.tracks.variables import covariate_times
 
-from . import metric_grid, vector_grid
-from .cell_choice import as_asked
+from . import vector_grid
+from .cell_choice import check_metric, is_metric, metric_cells, requested_cells
 from .describing import SurveyedLayers, describe_dates, with_inputs
 from .fix_checks import check_layers_at_fixes
 from .ingest import Rasters, require_few_enough_cells, write_all_chunks, write_grid
 from .needs import Needs
-from .placing import SAMPLE, place, with_settled_crs
+from .placing import MAX_SAMPLED_FIXES, place_tracks, with_settled_crs
 from .run_grid import MAX_COPIED_CELLS, GridSetting, should_be_partial, write_first_chunks
 
 MAX_SURVEYED_CHUNKS = 12
@@ -115,11 +115,11 @@ class Habitat:
         layers = _surveyed_near_fixes(stack.enter_context(rasters.opened()), tracks)
         first_layer = layers[0]
         needs = needs_of([layer.name for layer in layers], tracks)
-        source_cells = needs.own_cells(layers)
+        source_cells = needs.native_cells(layers)
         if source_cells is None:
             tracks = vector_grid.with_settled_crs(tracks, layers)
         else:
-            tracks = with_settled_crs(tracks, source_cells, first_layer.crs, first_layer.lacks_crs)
+            tracks = with_settled_crs(tracks, source_cells, first_layer.crs, first_layer.no_crs_message)
         return cls(
             apply_where(tracks),
             needs,
@@ -131,7 +131,7 @@ class Habitat:
 
     @classmethod
     def _of_grid(cls, grid: Grid, tracks: Tracks, needs_of: NeedsOf, stack: ExitStack) -> "Habitat":
-        require_whole(grid.address, grid.is_partial)
+        require_whole_grid(grid.address, grid.is_partial)
         needs = needs_of(grid.layers, tracks)
         used_layers, _ = with_inputs(needs.layers, (), grid.layers)
         for name in used_layers:
@@ -140,7 +140,7 @@ class Habitat:
                     announce(warning)
 
         tracks = apply_where(with_settled_crs(tracks, grid.geometry, grid.source_crs))
-        has_right_cells = not needs.metric or metric_grid.is_metric(grid.geometry, tracks)
+        has_right_cells = not needs.metric or is_metric(grid.geometry, tracks)
         if has_right_cells and grid.layers.keys() >= set(needs.layers):
             return cls(tracks, needs, grid)
 
@@ -152,7 +152,7 @@ class Habitat:
             needs,
             rasters=rasters,
             layers=layers,
-            source_cells=own_geometry(layers[0]),
+            source_cells=native_geometry(layers[0]),
             source_crs=grid.source_crs,
             has_raster=grid.has_raster,
         )
@@ -174,7 +174,7 @@ class Habitat:
         source_cells = self.source_cells
         if setting.follows_format_1 and source_cells is not None:  # It surveyed whole rasters.
             layers = [replace(layer, near_fixes=()) for layer in layers]
-            source_cells = self.needs.own_cells(layers)
+            source_cells = self.needs.native_cells(layers)
 
         geometry = self._choose_cells(self.rasters, source_cells, earlier_cells)
         require_few_enough_cells(geometry)
@@ -184,7 +184,7 @@ class Habitat:
         )
         surveyed = replace(surveyed, takes_own_legends=not setting.follows_format_1)
 
-        is_partial = should_be_partial(surveyed.maker, setting)
+        is_partial = should_be_partial(surveyed.reader, setting)
         if is_partial:
             write_layers = partial(write_first_chunks, surveyed, setting, self._tracks_on(geometry))
         else:
@@ -203,12 +203,12 @@ class Habitat:
             "has_raster": has_raster,
             "has_old_ways": setting.follows_format_1,
             "is_partial": is_partial,
-            "recipe": asdict(surveyed.maker.recipe),
+            "recipe": asdict(surveyed.reader.recipe),
             "landscape": map_cells,
         }
         write_grid(surveyed, setting.address, attributes, write_layers)
-        stack.enter_context(sharing(setting.address, surveyed.maker))
-        return storage.patient(Grid)(setting.address)
+        stack.enter_context(sharing(setting.address, surveyed.reader))
+        return storage.retry(Grid)(setting.address)
 
     def placed_on(self, grid: Grid) -> Tracks:
         """Return the tracks in the grid's CRS, and tell the user of anything odd about the layers at the fixes."""
@@ -233,7 +233,7 @@ class Habitat:
     def _tracks_on(self, geometry: Geometry) -> Tracks:
         """Return the tracks in the CRS of these cells. They are projected once, since millions of fixes take long."""
         if geometry not in self._placed_tracks:
-            self._placed_tracks[geometry] = place(self.tracks, geometry)
+            self._placed_tracks[geometry] = place_tracks(self.tracks, geometry)
         return self._placed_tracks[geometry]
 
     def _choose_cells(self, rasters: Rasters, source_cells: Geometry | None, earlier: Geometry | None) -> Geometry:
@@ -242,18 +242,18 @@ class Habitat:
         needs = self.needs
         if source_cells is None:
             geometry = vector_grid.around_tracks(self.layers, tracks, needs, rasters.cell_size, rasters.crs, earlier)
-        elif needs.metric and rasters.crs is None and not metric_grid.is_metric(source_cells, tracks):
-            geometry = metric_grid.metric_geometry(source_cells, tracks, rasters.cell_size, earlier)
+        elif needs.metric and rasters.crs is None and not is_metric(source_cells, tracks):
+            geometry = metric_cells(source_cells, tracks, rasters.cell_size, earlier)
         else:
-            geometry = as_asked(source_cells, rasters.cell_size, rasters.crs)
+            geometry = requested_cells(source_cells, rasters.cell_size, rasters.crs)
         if needs.metric:
-            metric_grid.check_chosen(geometry, tracks)
+            check_metric(geometry, tracks)
         return geometry
 
 
 def _surveyed_near_fixes(layers: Sequence[Layer], tracks: Tracks) -> list[Layer]:
     """Return the layers, marked with the places and dates of the fixes, so that their survey reads no others."""
-    stride = 1 + len(tracks.fixes) // SAMPLE
+    stride = 1 + len(tracks.fixes) // MAX_SAMPLED_FIXES
     x, y = tracks.fixes[["x", "y"]].to_numpy()[::stride].T
     possible_crs = [tracks.crs or layers[0].crs]
     if tracks.crs is None and looks_like_degrees(x, y):
@@ -265,7 +265,7 @@ def _surveyed_near_fixes(layers: Sequence[Layer], tracks: Tracks) -> list[Layer]
         layer = _with_chunks_at(layer, x, y, possible_crs)
         if layer.timeline is not None:
             if time is None:
-                time = moments(tracks)
+                time = covariate_times(tracks)
             dates = np.unique(layer.timeline.at(time))
             layer = replace(layer, dates_of_fixes=tuple(dates[~np.isnan(dates)].tolist()))
         marked.append(layer)
@@ -280,7 +280,7 @@ def _with_chunks_at(layer: Layer, x: np.ndarray, y: np.ndarray, possible_crs: Se
         return layer
 
     for crs in possible_crs:
-        row, column = cells_at(layer, x, y, crs)
+        row, column = native_cells_at(layer, x, y, crs)
         is_on_layer = layer.window.holds(row, column)
         if not is_on_layer.any():
             continue

@@ -21,16 +21,16 @@ from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import FEATURES, FORMAT, WRITE_BLOCK, ArrayWriter, LayerInfo, time_key, write_coordinates
 from dmove.landscape.reading.layer_reader import GDAL_CACHE_BYTES, ExtremeCounts, LayerReader, add_extremes
 from dmove.landscape.reading.recipe import Recipe
-from dmove.landscape.sources.declared import Declared
+from dmove.landscape.sources.declared import Declarations
 from dmove.landscape.sources.layers import Layer
+from dmove.landscape.sources.native_cells import native_geometry
 from dmove.landscape.sources.opening import open_layers
-from dmove.landscape.sources.survey import Extremes
-from dmove.landscape.sources.warp import own_geometry
+from dmove.landscape.sources.survey import ExtremeValues
 from dmove.store import storage
 
-from .cell_choice import as_asked
+from .cell_choice import requested_cells
 from .describing import SurveyedLayers, describe_dates
-from .vector_grid import extent_of
+from .vector_grid import cells_over_features
 from .workers import Workers
 
 MAX_GRID_CELLS = 2 * 10**11
@@ -45,7 +45,7 @@ class Rasters:
     sources: Any
     cell_size: units.Distance | None = None
     crs: Any = None
-    declared: Declared = field(default_factory=Declared)
+    declared: Declarations = field(default_factory=Declarations)
 
     @contextmanager
     def opened(self) -> Iterator[list[Layer]]:
@@ -77,7 +77,7 @@ def ingest_rasters(
     earlier_label = storage.claim(address, "grid", FORMAT)
     if earlier_label and earlier_label["complete"] and not overwrite:
         raise InputError(
-            f"{storage.shown(out)} already holds a grid. Choose another --out, or give --overwrite.",
+            f"{storage.redacted(out)} already holds a grid. Choose another --out, or give --overwrite.",
             code="output-exists",
         )
 
@@ -89,20 +89,20 @@ def ingest_rasters(
                 raise InputError(f"--classes names the unknown layer {name!r}. {hint}", code="unknown-layer")
 
         first_layer = layers[0]
-        source_cells = extent_of(layers) if first_layer.on_grid else own_geometry(first_layer)
-        geometry = as_asked(source_cells, rasters.cell_size, rasters.crs)
+        source_cells = cells_over_features(layers) if first_layer.on_grid else native_geometry(first_layer)
+        geometry = requested_cells(source_cells, rasters.cell_size, rasters.crs)
         require_few_enough_cells(geometry)
         surveyed = SurveyedLayers.of(layers, rasters.declared, names, classes, geometry)
 
         def write_layers(drafts: Mapping[str, LayerInfo]) -> dict[str, LayerInfo]:
             infos = write_all_chunks(surveyed, address, drafts, workers_for(address))
-            return {name: _write_features(surveyed.maker, name, info, address) for name, info in infos.items()}
+            return {name: _write_features(surveyed.reader, name, info, address) for name, info in infos.items()}
 
         attributes = {
             "source_wkt": wkt_of(first_layer.crs),
             "has_raster": not all(layer.on_grid and layer.features for layer in layers),
             "is_partial": False,
-            "recipe": asdict(surveyed.maker.recipe),
+            "recipe": asdict(surveyed.reader.recipe),
         }
         infos = write_grid(surveyed, address, attributes, write_layers, earlier_label)
 
@@ -149,8 +149,8 @@ def write_grid(
         write_layers: Given the layers' drafts, writes their chunks and returns the drafts finished.
         earlier_label: That of a grid at the address. It stays whole until the new layers are all written.
     """
-    geometry = surveyed.maker.geometry
-    names = surveyed.maker.recipe.names
+    geometry = surveyed.reader.geometry
+    names = surveyed.reader.recipe.names
     label = {"kind": "grid", "format": FORMAT, "version": __version__, "complete": False}
     storage.start_store(address, earlier_label or label)
 
@@ -182,7 +182,7 @@ def write_grid(
     write_coordinates(address, geometry)
     label |= {"complete": True, "geometry": asdict(geometry), **attributes}
     label["layers"] = {name: asdict(info) for name, info in infos.items()}
-    storage.patient(storage.write_label)(address, label)
+    storage.retry(storage.write_label)(address, label)
     _remove_arrays(address, old_keys)
     return infos
 
@@ -215,7 +215,7 @@ def _write_features(reader: LayerReader, name: str, info: LayerInfo, address: st
     on_grid = features[np.sort(shapely.STRtree(features).query(extent))]
     kept = on_grid if len(on_grid) else features[:1]
     content = shapely.to_wkb(shapely.geometrycollections(kept))
-    storage.patient(storage.put)(address, {f"{info.key}/{FEATURES}": content})
+    storage.retry(storage.put)(address, {f"{info.key}/{FEATURES}": content})
     return replace(info, has_features=True)
 
 
@@ -250,7 +250,7 @@ class _BlockWriter:
         for name, info in self.layers.items():
             array = ArrayWriter.of(self.address, self.geometry, info)
             for date in info.dates:
-                values, extremes = reader.make(name, window, date)
+                values, extremes = reader.read(name, window, date)
                 array.write(window, values, date)
                 checksums[name].update(np.ascontiguousarray(values).data)
                 if not np.isnan(values).all():
@@ -264,7 +264,7 @@ def write_all_chunks(
     surveyed: SurveyedLayers, address: str, drafts: Mapping[str, LayerInfo], workers: Workers | None = None
 ) -> dict[str, LayerInfo]:
     """Write every chunk of every layer, on the workers if they see the rasters, and return the drafts finished."""
-    reader = surveyed.maker
+    reader = surveyed.reader
     writer = _BlockWriter(address, reader.geometry, drafts, reader.recipe)
     windows = list(reader.geometry.window.blocks(*WRITE_BLOCK))
     if workers is not None and not workers.all_pass(reader.recipe.is_within_reach):
@@ -279,7 +279,7 @@ def write_all_chunks(
 
     digests = {}
     layers_with_data: set[str] = set()
-    extremes: dict[str, Extremes] = {}
+    extremes: dict[str, ExtremeValues] = {}
     with Progress() as progress:
         for done, block in enumerate(blocks, 1):
             digests[block.window] = block.digests

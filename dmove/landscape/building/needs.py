@@ -36,7 +36,7 @@ class Needs(NamedTuple):
         names = [layer.name for layer in layers]
         return with_inputs(self.layers, self.classes, names)
 
-    def own_cells(self, layers: Sequence[Layer]) -> Geometry | None:
+    def native_cells(self, layers: Sequence[Layer]) -> Geometry | None:
         """Return the cells that the rasters give, before options or the need for squares change them.
 
         It is None for a study that has only vector layers.

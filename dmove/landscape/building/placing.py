@@ -45,7 +45,7 @@ def with_settled_crs(
 ) -> Tracks:
     """Return the tracks with their CRS settled, and refuse tracks that miss the raster.
 
-    Tracks that name no CRS get `source_crs`, or longitude and latitude if only those fit. `lacks_crs` begins the
+    Tracks that name no CRS get `source_crs`, or longitude and latitude if only those fit. `no_crs_message` begins the
     message about a grid that has none.
     """
     x, y = fix_coordinates(tracks)
@@ -158,7 +158,3 @@ def _fitting_utm_zone(x: np.ndarray, y: np.ndarray, geometry: Geometry) -> pypro
         if _share_on_grid(x, y, zone, geometry) > MIN_FITTING_SHARE:
             return zone
     return None
-
-
-SAMPLE = MAX_SAMPLED_FIXES  # TEMP
-place = place_tracks  # TEMP

@@ -17,10 +17,10 @@ from dmove.landscape.reading.grid import Grid
 from dmove.landscape.reading.layer_reader import LayerReader, add_extremes
 from dmove.landscape.reading.lazy_store import LazyChunkStore
 from dmove.landscape.reading.recipe import Recipe
-from dmove.landscape.sources.survey import Extremes
+from dmove.landscape.sources.survey import ExtremeValues
 from dmove.store import storage
 from dmove.tracks.tracks import Tracks
-from dmove.tracks.variables import moments
+from dmove.tracks.variables import covariate_times
 
 from .describing import SurveyedLayers, nodata_warnings
 from .workers import Workers
@@ -70,7 +70,7 @@ def stored_grid(address: str | None) -> Grid | None:
     if not address:
         return None
     try:
-        return storage.patient(Grid)(address)
+        return storage.retry(Grid)(address)
     except (InputError, storage.DamagedStoreError):
         return None
 
@@ -119,7 +119,7 @@ def write_first_chunks(
 
     It computes the chunks under the fixes, and those that the stored attempt read, to see whether they have changed.
     """
-    reader = surveyed.maker
+    reader = surveyed.reader
     drafts = {name: replace(info, is_in_place=_can_be_read_in_place(reader, name)) for name, info in drafts.items()}
     earlier_checksums = _earlier_checksums(setting.stored, reader.geometry, list(drafts))
 
@@ -131,7 +131,7 @@ def write_first_chunks(
     _fill(store, sorted(wanted, key=reading_order), setting.workers)
 
     fingerprints = {}
-    extremes: dict[str, Extremes] = {}
+    extremes: dict[str, ExtremeValues] = {}
     for name in drafts:
         intact = {chunk: checksum for chunk, checksum in store.checksums(name).items() if checksum}
         add_extremes(extremes, [checksum.extremes for checksum in intact.values()])
@@ -155,12 +155,12 @@ def _earlier_checksums(
     stored: Grid | None, geometry: Geometry, names: Sequence[str]
 ) -> dict[str, dict[Chunk, str | None]]:
     """Return, by layer, the SHA-256 of each chunk that a partial grid on the same cells read. None is a damaged one."""
-    if stored is None or stored.supply is None or stored.geometry != geometry:
+    if stored is None or stored.lazy_store is None or stored.geometry != geometry:
         return {}
     by_layer = {}
     for name in names:
         if name in stored.layers:
-            checksums = stored.supply.checksums(name)
+            checksums = stored.lazy_store.checksums(name)
             by_layer[name] = {chunk: checksum.sha256 if checksum else None for chunk, checksum in checksums.items()}
     return by_layer
 
@@ -180,7 +180,7 @@ def _chunks_under_fixes(layers: Mapping[str, LayerInfo], geometry: Geometry, pla
             pairs = [(number, None) for number in np.unique(chunk_number).tolist()]
         else:
             if time is None:
-                time = moments(placed)[is_on_grid]
+                time = covariate_times(placed)[is_on_grid]
             table = pd.DataFrame({"chunk": chunk_number, "date": info.timeline.at(time)})
             pairs = list(table.dropna().drop_duplicates().itertuples(index=False))
         for number, date in pairs:
@@ -212,15 +212,12 @@ def _fill_on_worker(
 
 def late_warnings(grid: Grid) -> list[Notice]:
     """Return warnings of no-data codes in the chunks that were first read by the animals' tasks."""
-    if grid.supply is None:
+    if grid.lazy_store is None:
         return []
-    extremes: dict[str, Extremes] = {}
+    extremes: dict[str, ExtremeValues] = {}
     already_given: set[Notice] = set()
     for name, info in grid.layers.items():
-        checksums = grid.supply.checksums(name).values()
+        checksums = grid.lazy_store.checksums(name).values()
         add_extremes(extremes, [checksum.extremes for checksum in checksums if checksum])
         already_given.update(info.warnings)
     return [warning for warning in nodata_warnings(extremes) if warning not in already_given]
-
-
-Setting = GridSetting  # TEMP

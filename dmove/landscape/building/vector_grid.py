@@ -65,7 +65,7 @@ def cells_over_features(layers: Sequence[Layer]) -> Geometry:
 
 
 def _no_crs_error(layer: Layer) -> InputError:
-    return InputError(f"{layer.lacks_crs}. Give it with `--raster-crs EPSG:CODE`.", code="layer-without-crs")
+    return InputError(f"{layer.no_crs_message}. Give it with `--raster-crs EPSG:CODE`.", code="layer-without-crs")
 
 
 def with_settled_crs(tracks: Tracks, layers: Sequence[Layer]) -> Tracks:
@@ -76,7 +76,7 @@ def with_settled_crs(tracks: Tracks, layers: Sequence[Layer]) -> Tracks:
             raise _no_crs_error(first)
         if first.crs is None:
             warn(
-                f"{first.lacks_crs}. It is taken to be that of the tracks. If not, give `--raster-crs EPSG:CODE`.",
+                f"{first.no_crs_message}. It is taken to be that of the tracks. If not, give `--raster-crs EPSG:CODE`.",
                 code="layer-crs-assumed",
             )
         return tracks
@@ -243,6 +243,3 @@ def _cells_around(points: np.ndarray, margin: float, side: float, crs: pyproj.CR
     west, south = np.floor((points.min(axis=0) - margin) / side) * side
     east, north = np.ceil((points.max(axis=0) + margin) / side) * side
     return Geometry.spanning(crs, side, (west, south, east, north))
-
-
-extent_of = cells_over_features  # TEMP

@@ -15,11 +15,11 @@ from dmove.common.errors import InputError, template_of
 from dmove.geography.crs import from_wkt
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import CHUNK, FORMAT, LayerInfo, chunk_shape
-from dmove.landscape.sources.declared import Declared
+from dmove.landscape.sources.declared import Declarations
 from dmove.landscape.timeline import NO_DATES, Dates, Match, Timeline
 from dmove.store import storage, zarr_arrays
 from dmove.store.inputs import kind_of_store
-from dmove.store.records import typed
+from dmove.store.records import record_from_json
 
 from .chunks import MAX_CHUNKS_PER_REQUEST, Chunk, chunk_cache
 from .layer_reader import LayerReader
@@ -43,8 +43,8 @@ class Grid:
         follows_format_1: Whether its run was begun with a grid of format 1.
         landscape: The rasters' own cells, if dmove chose another CRS for the grid.
         recipe: How its layers were made. A grid of format 1 has none.
-        maker: The client's reader of the sources, in the client's process while the run is under way.
-        supply: The lazy store of a partial grid, and None for a whole one.
+        reader: The client's reader of the sources, in the client's process while the run is under way.
+        lazy_store: The lazy store of a partial grid, and None for a whole one.
         declared: The rules of --match that were given for it.
         token: The name of its chunks in the cache.
     """
@@ -54,20 +54,22 @@ class Grid:
         label = storage.require_label(self.address, "grid", FORMAT)
         if not label["complete"]:
             raise InputError(
-                f"The grid {storage.shown(address)} was never finished. Run `dmove ingest` again.",
+                f"The grid {storage.redacted(address)} was never finished. Run `dmove ingest` again.",
                 code="grid-unfinished",
             )
         self.geometry = Geometry(**label["geometry"])
-        self.layers = {name: typed(info, LayerInfo) for name, info in label["layers"].items()}
+        self.layers = {name: record_from_json(info, LayerInfo) for name, info in label["layers"].items()}
         self.has_raster: bool = label.get("has_raster", True)
         self.follows_format_1: bool = label.get("has_old_ways", label["format"] == 1)
         self.landscape = Geometry(**label["landscape"]) if label.get("landscape") else None
-        self.recipe = typed(label["recipe"], Recipe) if "recipe" in label else None
-        self.maker: LayerReader | None = shared_by_client(self.address)
-        self.supply: LazyChunkStore | None = None
+        self.recipe = record_from_json(label["recipe"], Recipe) if "recipe" in label else None
+        self.reader: LayerReader | None = shared_by_client(self.address)
+        self.lazy_store: LazyChunkStore | None = None
         if self.recipe is not None and label["is_partial"]:
-            self.supply = LazyChunkStore(self.address, self.geometry, self.layers, self.recipe, self.maker, ask_client)
-        self.declared = Declared()
+            self.lazy_store = LazyChunkStore(
+                self.address, self.geometry, self.layers, self.recipe, self.reader, ask_client
+            )
+        self.declared = Declarations()
         self.token = new_token()  # The address will not do, since the grid there may be replaced.
         self._source_wkt: str | None = label["source_wkt"]
 
@@ -83,7 +85,7 @@ class Grid:
     @property
     def is_partial(self) -> bool:
         """Whether it stores only the chunks that one run read."""
-        return self.supply is not None
+        return self.lazy_store is not None
 
     @property
     def source_crs(self) -> pyproj.CRS | None:
@@ -102,8 +104,8 @@ class Grid:
 
         Only the client of a run can ask, since it alone has the vector files open.
         """
-        assert self.maker is not None
-        return self.maker.features(layer_name)
+        assert self.reader is not None
+        return self.reader.features(layer_name)
 
     # Dates
 
@@ -117,7 +119,7 @@ class Grid:
 
     def matched(self, match: Mapping[str, Match]) -> "Grid":
         """Return a copy with the rules of --match, which `Declared` checks and applies as it does for rasters."""
-        declared = Declared(match=match)
+        declared = Declarations(match=match)
         timelines = self.timelines_of(self.layers)
         declared.require_dated(timelines)
         grid = self.with_timelines({name: declared.matched([name], timeline) for name, timeline in timelines.items()})
@@ -140,8 +142,8 @@ class Grid:
     def usual_date(self, name: str) -> float | None:
         """Return a date of a layer to show: of a partial grid the one that was read most, and else the middle one."""
         dates = self.layers[name].dates
-        if self.supply is not None and len(dates) > 1:
-            chunks_per_date = Counter(chunk.date for chunk in self.supply.read_so_far(name))
+        if self.lazy_store is not None and len(dates) > 1:
+            chunks_per_date = Counter(chunk.date for chunk in self.lazy_store.read_so_far(name))
             if chunks_per_date:
                 return chunks_per_date.most_common(1)[0][0]
         return dates[len(dates) // 2]
@@ -214,7 +216,7 @@ class Grid:
 
     def _blocks_to_plot(self, name: str, window: Window, date: float | None) -> Iterable[Window]:
         """Return blocks that cover the window, or only the run's own chunks if the others would cost too much."""
-        store = self.supply
+        store = self.lazy_store
         if store is None or (window.size <= MAX_CELLS_COMPUTED_FOR_PLOT and store.reader() is not None):
             return window.blocks(BLOCK, BLOCK)
         chunks = [chunk for chunk in store.read_so_far(name) if chunk.date == date]
@@ -296,10 +298,10 @@ class Grid:
     # Chunks
 
     def _chunks(self, wanted: Sequence[Chunk]) -> dict[Chunk, np.ndarray]:
-        load = self._fetch if self.supply is None else self.supply.chunks
+        load = self._fetch if self.lazy_store is None else self.lazy_store.chunks
         return chunk_cache.get(self.token, wanted, load)
 
-    @storage.patient
+    @storage.retry
     def _fetch(self, wanted: list[Chunk]) -> dict[Chunk, np.ndarray]:
         """Read chunks of a whole grid, in one request for each type of number."""
         values: dict[Chunk, np.ndarray] = {}
@@ -310,7 +312,7 @@ class Grid:
                 arrays = zarr_arrays.read_chunks(self.address, keys, dtype, chunk_shape(self.geometry))
             except storage.DamagedStoreError as error:
                 raise InputError(
-                    f"The grid {storage.shown(self.address)} is damaged: {template_of(error)}. Ingest it again.",
+                    f"The grid {storage.redacted(self.address)} is damaged: {template_of(error)}. Ingest it again.",
                     code="grid-damaged",
                 ) from error
             values.update(zip(chunks, arrays, strict=True))

@@ -17,11 +17,11 @@ from dmove.common.notices import silenced
 from dmove.formulas.derivations import derivation, roots
 from dmove.formulas.expressions import CROSSES
 from dmove.geography.geometry import Geometry, Window
-from dmove.landscape.sources.derived import derive
-from dmove.landscape.sources.features import Burner, parts_on
-from dmove.landscape.sources.layers import DATES_OPEN, Layer, on_cells
-from dmove.landscape.sources.survey import Counts, Extremes
-from dmove.landscape.sources.warp import AS_NUMBERS, Aligner, Methods
+from dmove.landscape.sources.derived import derived_layer
+from dmove.landscape.sources.features import Rasterizer, feature_parts
+from dmove.landscape.sources.layers import MAX_OPEN_DATES, Layer, computed_layer
+from dmove.landscape.sources.resampling import AS_NUMBERS, ResampledLayer, ResamplingMethods
+from dmove.landscape.sources.survey import ExtremeValues, ValueCounts
 from dmove.landscape.timeline import Timeline
 
 from .open_sources import opened_once
@@ -31,7 +31,7 @@ GDAL_CACHE_BYTES = 1 << 27
 MARGIN_CELLS = 2048  # It is more than the longest radius of a neighbourhood, and a whole number of chunks.
 
 # By given layer, the lowest and highest values that were read, and how many cells had each. They reveal no-data codes.
-ExtremeCounts = dict[str, Counts]
+ExtremeCounts = dict[str, ValueCounts]
 
 
 class WindowValues(NamedTuple):
@@ -46,11 +46,11 @@ class WindowValues(NamedTuple):
         return self.values.nbytes
 
 
-def add_extremes(totals: dict[str, Extremes], readings: Iterable[ExtremeCounts]) -> None:
+def add_extremes(totals: dict[str, ExtremeValues], readings: Iterable[ExtremeCounts]) -> None:
     """Add the extremes of some readings to each given layer's total, in place."""
     for reading in readings:
         for name, counts in reading.items():
-            totals.setdefault(name, Extremes()).merge(counts)
+            totals.setdefault(name, ExtremeValues()).merge(counts)
 
 
 class LayerReader:
@@ -67,10 +67,10 @@ class LayerReader:
         self.recipe = recipe
         self.geometry = geometry
         self.sources = {source.name: source for source in sources}
-        self._methods = {name: Methods(*methods) for name, methods in recipe.methods.items()}
-        self._extremes: dict[str, Extremes] = {}
+        self._methods = {name: ResamplingMethods(*methods) for name, methods in recipe.methods.items()}
+        self._extremes: dict[str, ExtremeValues] = {}
         self._undated_layers: dict[str, Layer] = {}
-        self._dated_aligners: dict[tuple[str, float], Aligner] = {}  # The least recently used is first.
+        self._dated_aligners: dict[tuple[str, float], ResampledLayer] = {}  # The least recently used is first.
         self.aligners = {name: self._new_aligner(name, None) for name in recipe.names}
         # rasterio finds a remote file through the context in which it was opened.
         self._context = contextvars.copy_context()
@@ -120,7 +120,7 @@ class LayerReader:
             )
         return next(iter(timelines.values()), None)
 
-    def make(self, name: str, window: Window, date: float | None = None) -> WindowValues:
+    def read(self, name: str, window: Window, date: float | None = None) -> WindowValues:
         """Return a window of a layer. A layer that changes with time needs one of its dates."""
         with self._lock, rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES):
             values = self._context.run(lambda: self._aligner(name, date).read(window))
@@ -142,9 +142,9 @@ class LayerReader:
                 f"crosses({name}) needs features, given as `--distance {name}=FILE`.{remedy}",
                 code="crossing-needs-features",
             )
-        return parts_on(vectors, self.geometry)[0]
+        return feature_parts(vectors, self.geometry)[0]
 
-    def _aligner(self, name: str, date: float | None) -> Aligner:
+    def _aligner(self, name: str, date: float | None) -> ResampledLayer:
         """Return a layer's aligner. Only those of the latest few dates are kept, since each holds a file open."""
         if date is None:
             return self.aligners[name]
@@ -152,13 +152,13 @@ class LayerReader:
         if aligner is None:
             aligner = self._new_aligner(name, date)
         self._dated_aligners[name, date] = aligner
-        for key in list(self._dated_aligners)[:-DATES_OPEN]:
+        for key in list(self._dated_aligners)[:-MAX_OPEN_DATES]:
             del self._dated_aligners[key]
         return aligner
 
-    def _new_aligner(self, name: str, date: float | None) -> Aligner:
+    def _new_aligner(self, name: str, date: float | None) -> ResampledLayer:
         layer = self._layer(name, date)  # This comes first, since it sets the methods of a derived layer.
-        return Aligner.choose(layer, self.geometry, self._methods[name])
+        return ResampledLayer.choose(layer, self.geometry, self._methods[name])
 
     def _layer(self, name: str, date: float | None) -> Layer:
         """Return a given or derived layer, on whatever cells it has before it is aligned."""
@@ -178,7 +178,7 @@ class LayerReader:
         layer = source.on_grid(source, self.geometry) if source.on_grid else source
         if source.on_grid and not source.polygons:
             return layer
-        extremes = self._extremes.setdefault(source.name, Extremes())
+        extremes = self._extremes.setdefault(source.name, ExtremeValues())
 
         def read_noting_extremes(window: Window) -> np.ndarray:
             values = layer.read(window)
@@ -203,12 +203,12 @@ class LayerReader:
         self._methods[name] = AS_NUMBERS
         if call.function != CROSSES:
             inputs = [self._input_layer(input_name, date) for input_name in call.inputs]
-            return derive(name, call, inputs, self._methods, self.geometry)
+            return derived_layer(name, call, inputs, self._methods, self.geometry)
 
         crossed = call.inputs[0]
         if crossed not in self.sources:
             raise InputError(f"The term {name} needs features, given with --distance.", code="crossing-needs-features")
         # Steps are tested against the features themselves. These cells only show them in plots.
-        touched = Burner(self.features(crossed), 1, self.geometry, all_touched=True)
+        touched = Rasterizer(self.features(crossed), 1, self.geometry, all_touched=True)
         template = replace(self.sources[crossed], name=name)
-        return on_cells(template, self.geometry, functools.partial(touched, elsewhere=0.0))
+        return computed_layer(template, self.geometry, functools.partial(touched, elsewhere=0.0))

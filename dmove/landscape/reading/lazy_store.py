@@ -146,7 +146,7 @@ class LazyChunkStore:
             if name in dates:
                 chunks = [chunk for chunk in chunks if chunk.date == dates[name]]
             for chunk, stored in self._read_checksums(chunks).items():
-                reading = reader.make(name, chunk.window(self.geometry), chunk.date)
+                reading = reader.read(name, chunk.window(self.geometry), chunk.date)
                 if stored is None or ChunkChecksum.of(reading).sha256 != stored.sha256:
                     raise layer_changed_error(name, info)
 
@@ -159,7 +159,7 @@ class LazyChunkStore:
             if content is None:
                 continue
             with suppress(storage.DamagedStoreError):
-                values[chunk] = zarr_arrays.decoded(key, content, self.layers[chunk.layer].dtype, shape)
+                values[chunk] = zarr_arrays.decode_chunk(key, content, self.layers[chunk.layer].dtype, shape)
         return values
 
     def read_stored(self, name: str, window: Window, date: float | None) -> np.ndarray:
@@ -177,7 +177,7 @@ class LazyChunkStore:
         """Return the chunks of a layer that have a checksum, in reading order."""
         info = self.layers[name]
         chunks = []
-        for stored_name in storage.patient(storage.children)(f"{self.address}/{info.key}"):
+        for stored_name in storage.retry(storage.children)(f"{self.address}/{info.key}"):
             match = CHECKSUM_NAME.fullmatch(stored_name)
             if match:
                 date = info.dates[int(match["date"] or 0)]
@@ -203,7 +203,7 @@ class LazyChunkStore:
         return self.layers[chunk.layer].chunk_key(chunk.date, chunk.row, chunk.column, prefix)
 
     def _get(self, keys: Sequence[str]) -> list[bytes | None]:
-        return storage.patient(storage.get)(self.address, keys) if keys else []
+        return storage.retry(storage.get)(self.address, keys) if keys else []
 
     def _read_checksums(self, chunks: Sequence[Chunk]) -> dict[Chunk, ChunkChecksum | None]:
         keys = [self._key(chunk, CHECKSUM_PREFIX) for chunk in chunks]
@@ -221,7 +221,7 @@ class LazyChunkStore:
         for chunk, earlier in self._read_checksums(wanted).items():
             info = self.layers[chunk.layer]
             window = chunk.window(self.geometry)
-            reading = reader.make(chunk.layer, window, chunk.date)
+            reading = reader.read(chunk.layer, window, chunk.date)
             values[chunk] = reading.values
 
             checksum = ChunkChecksum.of(reading)
@@ -236,7 +236,7 @@ class LazyChunkStore:
 
         for objects in (new_checksums, new_chunks):  # In this order no chunk is there before its checksum.
             if self._is_writable and objects:
-                storage.patient(storage.put)(self.address, objects)
+                storage.retry(storage.put)(self.address, objects)
         return values
 
     def _from_client(self, wanted: list[Chunk], ask_client: AskClient) -> dict[Chunk, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from dmove.geography.geometry import Geometry
-from dmove.geography.segments import Segments
+from dmove.geography.segments import SegmentIndex
 from dmove.landscape.layout import CHUNK, LayerInfo
 from dmove.landscape.timeline import NO_DATES, Dates, Timeline
 
@@ -48,7 +48,7 @@ class RasterCache:
         self.layers = list(layers)
         self.timelines = {name: info.timeline for name, info in layers.items() if info.timeline}
         self._features = features
-        self._segments: dict[str, Segments] = {}
+        self._segments: dict[str, SegmentIndex] = {}
         self._tables = {
             name: _PackedChunks(geometry, name, info.timeline, info.dtype, read_chunk) for name, info in layers.items()
         }
@@ -59,12 +59,12 @@ class RasterCache:
             read_area = partial(_centres_in_shape, shape, geometry)
             self._area_table = _PackedChunks(geometry, "area", None, "float32", read_area)
 
-    def features(self, usual_km: float) -> dict[str, Segments]:
+    def features(self, usual_km: float) -> dict[str, SegmentIndex]:
         """Return the features of each crosses() of the formula, indexed for steps of about this length."""
         if not self._segments:
             usual_length = usual_km * 1000 / self.geometry.unit_metres
             for name, wkb in self._features.items():
-                self._segments[name] = Segments(shapely.from_wkb(wkb), usual_length)
+                self._segments[name] = SegmentIndex(shapely.from_wkb(wkb), usual_length)
         return self._segments
 
     def dates_at(self, time: np.ndarray) -> dict[str, np.ndarray]:

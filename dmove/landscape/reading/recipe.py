@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 
 from dmove.common.errors import InputError, template_of
 from dmove.geography.crs import wkt_of
-from dmove.landscape.sources.declared import EVERY_LAYER, Declared
-from dmove.landscape.sources.layers import Given, Layer
-from dmove.landscape.sources.legends import DECLARED
-from dmove.landscape.sources.opening import as_given, open_layers
+from dmove.landscape.sources.declared import EVERY_LAYER, Declarations
+from dmove.landscape.sources.given import from_stored_form
+from dmove.landscape.sources.layers import GivenSource, Layer
+from dmove.landscape.sources.legends import DECLARED_LEGEND
+from dmove.landscape.sources.opening import open_layers
 from dmove.store import storage
-from dmove.store.inputs import stamp
+from dmove.store.inputs import modification_stamp
 
 
 def new_token() -> str:
@@ -36,7 +37,7 @@ class Recipe:
     """
 
     names: list[str]
-    given: list[Given]
+    given: list[GivenSource]
     nodata: dict[str, list[float]]
     crs: dict[str, str]
     legends: dict[str, dict[str, list[float]]]
@@ -50,7 +51,7 @@ class Recipe:
         names: Sequence[str],
         sources: Sequence[Layer],
         first_layer: Layer,
-        declared: Declared,
+        declared: Declarations,
         methods: Mapping[str, tuple[str, str]],
     ) -> "Recipe":
         """Return the recipe for the layers `names`, which come from the given layers `sources`."""
@@ -106,11 +107,11 @@ class Recipe:
         if not all(given.address for given in self.given):
             raise InputError("Some layers were given as objects in memory.", code="layers-in-memory")
         legends = {layer: _names_by_value(legend) for layer, legend in self.legends.items()}
-        declared = Declared.of(self.nodata, self.crs, legends)
+        declared = Declarations.of(self.nodata, self.crs, legends)
         try:
-            return open_layers(list(map(as_given, self.given)), declared, files)
+            return open_layers(list(map(from_stored_form, self.given)), declared, files)
         except OSError as error:
-            cause = storage.shown(template_of(error))
+            cause = storage.redacted(template_of(error))
             raise InputError(f"The rasters cannot be opened again ({cause}).", code="rasters-unreachable") from error
 
 
@@ -119,7 +120,7 @@ def _declared_legends(sources: Sequence[Layer]) -> dict[str, dict[str, list[floa
     legends = {}
     for source in sources:
         for layer in filter(None, (source, source.measured_on)):
-            legend = layer.legends().get(DECLARED)
+            legend = layer.legends().get(DECLARED_LEGEND)
             if legend:
                 legends[layer.name] = legend
     return legends
@@ -138,6 +139,6 @@ def _stamps(addresses: Iterable[str]) -> dict[str, str | None]:
 
 def _stamp(address: str) -> str | None:
     try:
-        return stamp(address)
+        return modification_stamp(address)
     except Exception:  # Every file system has its own errors for missing credentials or an unknown host.
         return None

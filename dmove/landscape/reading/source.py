@@ -44,7 +44,7 @@ class _Origin:
         if read_on_client is not None:
             return read_on_client(name, window, date)
         if self.recipe is not None:
-            return LayerReader.on_worker(self.recipe, geometry).make(name, window, date)
+            return LayerReader.on_worker(self.recipe, geometry).read(name, window, date)
         return _from_grid(self._grid_on_worker().read, name, window, date)
 
     def is_within_reach(self) -> bool:
@@ -56,7 +56,7 @@ class _Origin:
         if self.grid_address is None:
             return False
         try:
-            lazy_store = self._grid_on_worker().supply
+            lazy_store = self._grid_on_worker().lazy_store
         except InputError:
             return False
         return lazy_store is None or lazy_store.reader() is not None
@@ -64,7 +64,7 @@ class _Origin:
     def _grid_on_worker(self) -> Grid:
         # One simulation can read the run's grid and another by turns, so a worker keeps both open.
         kind = "run's grid" if self.is_runs_own else "other grid"
-        return opened_once(kind, self.token, lambda: storage.patient(Grid)(str(self.grid_address)))
+        return opened_once(kind, self.token, lambda: storage.retry(Grid)(str(self.grid_address)))
 
 
 def _from_grid(read: ReadGrid, name: str, window: Window, date: float | None) -> WindowValues:
@@ -110,7 +110,7 @@ class RasterSource:
     @classmethod
     def of_files(cls, reader: LayerReader, layers: Mapping[str, LayerInfo]) -> "RasterSource":
         """Return layers that are computed from their sources, without a grid."""
-        origin = _Origin(new_token(), reader.make, recipe=reader.recipe)
+        origin = _Origin(new_token(), reader.read, recipe=reader.recipe)
         return cls(reader.geometry, layers, dict.fromkeys(layers, origin))
 
     def with_only(self, names: Iterable[str]) -> "RasterSource":
@@ -161,7 +161,7 @@ class RasterSource:
         reading = chunk_cache.get(origin.token, [chunk], load)[chunk]
         return self._recoded(chunk.layer, reading)
 
-    def ground(self, extremes: list[ExtremeCounts] | None = None) -> RasterCache:
+    def raster_cache(self, extremes: list[ExtremeCounts] | None = None) -> RasterCache:
         """Return a table in which one thread looks up scattered cells. `extremes` gathers those of all it reads."""
 
         def read_values(chunk: Chunk) -> np.ndarray:

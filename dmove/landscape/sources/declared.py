@@ -66,7 +66,7 @@ class Declarations:
         for name in sorted(self.legend):
             source = self.legend[name]
             file = source if isinstance(source, str | os.PathLike) else ""
-            parts.append(f"legend {name}={storage.shown(file)}")
+            parts.append(f"legend {name}={storage.redacted(file)}")
         for name, match in sorted(self.match.items()):
             parts.append(f"match {name}={match.rule}:{match.limit}")
         return "; ".join(parts)
@@ -181,6 +181,3 @@ def _equals_code(values: np.ndarray, code: float) -> np.ndarray:
     if abs(code) < 1e15 and code.is_integer():
         return values == code
     return np.isclose(values, code, rtol=1e-6, atol=0)
-
-
-Declared = Declarations  # TEMP

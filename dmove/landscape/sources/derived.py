@@ -263,6 +263,3 @@ def _focal_mean(padded: np.ndarray, circle: _Circle) -> np.ndarray:
 
     total, count = totals
     return np.where(np.isnan(tile), np.nan, total / np.maximum(count, 1))
-
-
-derive = derived_layer  # TEMP

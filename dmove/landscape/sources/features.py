@@ -14,7 +14,6 @@ from dmove.geography.geometry import Geometry, Window
 from dmove.geography.vectors import Vectors
 from dmove.tables.table import as_numbers, as_text
 
-from .given import Classes  # noqa: F401  # TEMP
 from .layers import ClassNames, Layer, PolygonMap, computed_layer
 
 
@@ -155,7 +154,3 @@ class PolygonLookup:
         last_shape = np.full(len(x), -1)
         np.maximum.at(last_shape, point, shape)
         return np.where(last_shape >= 0, self._values[last_shape], np.nan)
-
-
-Burner = Rasterizer  # TEMP
-parts_on = feature_parts  # TEMP

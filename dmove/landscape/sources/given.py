@@ -11,8 +11,8 @@ import pandas as pd
 from dmove.common.errors import InputError
 from dmove.geography.vectors import is_vector
 from dmove.store import storage
-from dmove.store.addresses import recorded
-from dmove.store.inputs import expand, split_suffix
+from dmove.store.addresses import address_to_record
+from dmove.store.inputs import expand_pattern, split_suffix
 from dmove.tables.table import as_text
 
 from .layers import GivenSource
@@ -77,7 +77,7 @@ def named_sources(rasters: Any) -> Iterator[NamedSource]:
     elif is_vector(rasters) and not _is_raster_geopackage(rasters):
         yield NamedSource(None, Distance(rasters))
     elif isinstance(rasters, str | os.PathLike):
-        for address in expand(rasters):
+        for address in expand_pattern(rasters):
             yield NamedSource(None, address)
     elif rasters is not None:
         yield NamedSource(None, rasters)
@@ -88,7 +88,7 @@ def _as_polygon_map(source: Any) -> Classes | None:
     if not isinstance(source, str | os.PathLike):
         return None
     address, column = split_suffix(source)
-    is_zipped = storage.shown(address).lower().endswith(".zip")
+    is_zipped = storage.redacted(address).lower().endswith(".zip")
     if column and (is_vector(address) or is_zipped):
         return Classes(address, column)
     return None
@@ -96,7 +96,7 @@ def _as_polygon_map(source: Any) -> Classes | None:
 
 def _is_raster_geopackage(source: Any) -> bool:
     """Return whether a source is a GeoPackage that holds tiles in place of features."""
-    if not isinstance(source, str | os.PathLike) or not storage.shown(source).lower().endswith(".gpkg"):
+    if not isinstance(source, str | os.PathLike) or not storage.redacted(source).lower().endswith(".gpkg"):
         return False
     try:
         with ExitStack() as files:
@@ -109,7 +109,7 @@ def to_stored_form(names: Sequence[str] | None, source: Any) -> GivenSource:
     """Return a source and its names as they are stored with a grid."""
     stored_names = None if names is None else list(names)
     file = source.source if isinstance(source, Distance | Classes) else source
-    address = recorded(file) if isinstance(file, str | os.PathLike) else None
+    address = address_to_record(file) if isinstance(file, str | os.PathLike) else None
     if isinstance(source, Classes):
         return GivenSource(stored_names, address, column=source.column)
     if not isinstance(source, Distance):

@@ -136,7 +136,7 @@ class Layer:
         return self.timeline is not None and len(self.timeline.dates) > 1
 
     @property
-    def lacks_crs(self) -> str:
+    def no_crs_message(self) -> str:
         """The start of a message that says that it has no CRS."""
         if self.unreadable_crs is None:
             return f"{self.origin} has no CRS"
@@ -202,9 +202,3 @@ def float_type(stored: Any, is_scaled: bool = False) -> np.dtype:
     if is_scaled:
         return np.dtype("float64")
     return np.result_type(stored, "float32")
-
-
-DATES_OPEN = MAX_OPEN_DATES  # TEMP
-Given = GivenSource  # TEMP
-Read = ReadWindow  # TEMP
-on_cells = computed_layer  # TEMP

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dmove.common.errors import InputError, choices_hint, listing
 from dmove.store import storage
-from dmove.store.addresses import recorded
+from dmove.store.addresses import address_to_record
 from dmove.store.inputs import split_suffix
 from dmove.tables.files import read_table
 from dmove.tables.table import as_numbers, as_text
@@ -58,8 +58,8 @@ def read_legend(source: Any, layer: Layer) -> ClassNames:
     title = f"The legend of {layer.name}"
     if isinstance(source, str | os.PathLike):
         file, column = split_suffix(source)
-        title = storage.shown(file)
-        if recorded(file) in dict(layer.files) or file == layer.name:
+        title = storage.redacted(file)
+        if address_to_record(file) in dict(layer.files) or file == layer.name:
             legends = layer.legends()
         else:
             legends = _legends_in_table(read_table(file, _is_header).rows, title, column)
@@ -147,7 +147,3 @@ def _value_column(numeric_columns: Sequence[str], title: str) -> str:
 def _values_named_twice(legend: ClassNames) -> list[float]:
     counts = Counter(itertools.chain.from_iterable(legend.values()))
     return sorted(value for value, count in counts.items() if count > 1)
-
-
-DECLARED = DECLARED_LEGEND  # TEMP
-own_legend = default_legend  # TEMP

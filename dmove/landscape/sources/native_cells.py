@@ -128,7 +128,7 @@ def window_under(layer: Layer, grid: Geometry) -> Window | None:
     if not np.allclose([back_x, back_y], [native_x, native_y], rtol=0, atol=tolerance):
         return None
 
-    row, column = grid.place_of(grid.wrapped(x), y)
+    row, column = grid.position_in_cells(grid.wrapped(x), y)
     if layer.crs == grid.crs:
         # An edge that lies on one of the grid's lines must not add a cell.
         return window_around(row, column, margin=-1e-3)

@@ -26,7 +26,6 @@ from .declared import Declarations
 from .distances import distance_to_classes, distance_to_features
 from .features import features_where, polygon_map, polygons_of_classes, rasterize_polygons
 from .given import Classes, Distance, NamedSource, named_sources, to_stored_form
-from .given import from_stored_form as as_given  # noqa: F401  # TEMP
 from .layers import IN_MEMORY, GivenSource, Layer
 from .raster_files import raster_layers
 from .tiles import show_same_place
@@ -69,7 +68,7 @@ def _with_assumed_crs(layer: Layer, like: Layer | None) -> Layer:
     if layer.crs is not None or like is None or like.crs is None:
         return layer
     warn(
-        f"{layer.lacks_crs}. It is taken to be that of {like.origin}, {crs_name(like.crs)}. If it has another, give "
+        f"{layer.no_crs_message}. It is taken to be that of {like.origin}, {crs_name(like.crs)}. If it has another, give "
         f"`--raster-crs {layer.name}=EPSG:CODE`.",
         code="layer-crs-assumed",
     )
@@ -165,7 +164,7 @@ def _open_series(names: LayerNames, sources: Sequence[Any], declared: Declaratio
     """Return time-varying layers if the files have dates in their names and show one place, and otherwise none."""
     if not all(isinstance(source, str | os.PathLike) for source in sources):
         return []
-    parsed = dates_in_names([storage.shown(storage.absolute(source)) for source in sources])
+    parsed = dates_in_names([storage.redacted(storage.absolute(source)) for source in sources])
     if parsed is None:
         return []
 
@@ -234,7 +233,7 @@ def _first_layer(layers: Mapping[str, Layer]) -> Layer | None:
 
 def _layer_without_cells(given: GivenSource) -> Layer:
     """Return an empty layer that is named by the user, or else after its column, or else after its vector file."""
-    origin = storage.shown(given.address or IN_MEMORY)
+    origin = storage.redacted(given.address or IN_MEMORY)
     if given.names and len(given.names) == 1:
         name = given.names[0]
     elif not given.names and given.column:

@@ -18,10 +18,10 @@ from dmove.common.errors import InputError
 from dmove.geography.vectors import Vectors
 from dmove.landscape.layout import FEATURES, FORMAT, LayerInfo
 from dmove.store import inputs, storage
-from dmove.store.addresses import GdalName, has_query, is_web, recorded
-from dmove.store.faults import explained, web_page
+from dmove.store.addresses import GdalName, address_to_record, has_query, is_web
+from dmove.store.faults import explaining_read_errors, web_page_error
 from dmove.store.ranged_files import RangedFiles
-from dmove.store.records import typed
+from dmove.store.records import record_from_json
 
 from .gdal_layers import gdal_layers
 from .layers import IN_MEMORY, ClassNames, Layer
@@ -35,7 +35,7 @@ def raster_layers(source: Any, files: ExitStack) -> list[Layer]:
     """Return the layers of a path, a URL or an xarray object. They can be read until `files` is closed."""
     if not isinstance(source, str | os.PathLike):
         return xarray_layers(source, IN_MEMORY, "")
-    address = recorded(source)
+    address = address_to_record(source)
     layers = _layers_in_file(source, files)
     return [replace(layer, files=((address, index),)) for index, layer in enumerate(layers)]
 
@@ -43,7 +43,7 @@ def raster_layers(source: Any, files: ExitStack) -> list[Layer]:
 def _layers_in_file(source: storage.Address, files: ExitStack) -> list[Layer]:
     address = storage.absolute(source)
     name = GdalName.of(address)
-    origin = storage.shown(address)
+    origin = storage.redacted(address)
     zarr_format = inputs.zarr_format(address)
     if zarr_format is not None:
         dataset = files.enter_context(open_zarr(address, zarr_format))
@@ -58,7 +58,7 @@ def _layers_in_file(source: storage.Address, files: ExitStack) -> list[Layer]:
             code="zarr-link-with-query",
         )
     if not inputs.exists(address):
-        raise InputError(f"There is no raster {storage.shown(source)}. Check the path.", code="missing-raster")
+        raise InputError(f"There is no raster {storage.redacted(source)}. Check the path.", code="missing-raster")
     if storage.is_remote(name.file):
         return _remote_layers(name, files)
     return _netcdf_or_gdal_layers(name, None, files)
@@ -69,7 +69,7 @@ def _remote_layers(name: GdalName, files: ExitStack) -> list[Layer]:
     remote = RangedFiles(name.file, files)
     with remote.checked():
         if is_web(name.file) and not remote.isfile(remote.name):
-            raise web_page(name.file)
+            raise web_page_error(name.file)
         layers = _netcdf_or_gdal_layers(name, remote, files)
 
     def with_checks(layer: Layer) -> Layer:
@@ -85,12 +85,12 @@ def _remote_layers(name: GdalName, files: ExitStack) -> list[Layer]:
 def _stem(name: GdalName) -> str:
     """Return the name, without folder or suffix, of the part of a file that is read, or else of the file."""
     part = re.split(r'[:"}]', name.after)[-1]
-    path = part or storage.shown(name.file)
+    path = part or storage.redacted(name.file)
     return PurePosixPath(path.replace("\\", "/")).stem
 
 
 def _netcdf_or_gdal_layers(name: GdalName, remote: RangedFiles | None, files: ExitStack) -> list[Layer]:
-    origin = storage.shown(name.around(name.file))
+    origin = storage.redacted(name.around(name.file))
     variable = _netcdf_variable(name)
     is_netcdf_file = not name.before and origin.lower().endswith(NETCDF_SUFFIXES)
     # GDAL would lose the dates of a NetCDF variable, and its CRS if that is only implied by lon and lat.
@@ -115,7 +115,7 @@ def _open_with_gdal(name: GdalName, remote: RangedFiles | None, origin: str, fil
     path = name.around(name.file)
     options: dict[str, Any] = {}
     if remote and name.before:
-        with explained(name.file):
+        with explaining_read_errors(name.file):
             path = name.around(remote.local_copy(remote.name))
     elif remote:
         path = remote.name
@@ -138,7 +138,7 @@ def require_whole_grid(address: str, is_partial: bool) -> None:
     """Refuse to take a run's partial grid as a source of layers."""
     if is_partial:
         raise InputError(
-            f"The grid {storage.shown(address)} holds only what one run needed. Give the rasters, or a grid from "
+            f"The grid {storage.redacted(address)} holds only what one run needed. Give the rasters, or a grid from "
             "`dmove ingest`.",
             code="partial-grid",
         )
@@ -161,7 +161,7 @@ def _layers_of_grid(arrays: Sequence[Layer], address: str) -> list[Layer]:
     for array in arrays:
         if array.name not in stored:
             continue
-        info = typed(stored[array.name], LayerInfo)
+        info = record_from_json(stored[array.name], LayerInfo)
         features = partial(_stored_features, address, info, array) if info.has_features else None
         legends = partial(_stored_legends, info, array.name)
         layers.append(replace(array, timeline=info.timeline, ingested=info, legends=legends, features=features))
@@ -174,11 +174,11 @@ def _stored_legends(info: LayerInfo, name: str) -> dict[str, ClassNames]:
 
 
 def _stored_features(address: str, info: LayerInfo, layer: Layer) -> Vectors:
-    (content,) = storage.patient(storage.get)(address, [f"{info.key}/{FEATURES}"])
+    (content,) = storage.retry(storage.get)(address, [f"{info.key}/{FEATURES}"])
     collection = None if content is None else shapely.from_wkb(content, on_invalid="ignore")
     if collection is None:
         raise InputError(
-            f"The grid {storage.shown(address)} has lost the features of {layer.name}. Ingest it again.",
+            f"The grid {storage.redacted(address)} has lost the features of {layer.name}. Ingest it again.",
             code="damaged-grid",
         )
     shapes = shapely.get_parts(collection)

@@ -220,8 +220,3 @@ class ExtremeValues:
         could_be_threshold = codes == [0] and gap <= min(spread / 2, MAX_ZERO_THRESHOLD)
         is_wide = gap > MIN_WIDE_GAP * spread and not could_be_threshold
         return is_usual_code or (are_repeated and is_wide)
-
-
-Counts = ValueCounts  # TEMP
-Extremes = ExtremeValues  # TEMP
-Survey = ValueSurvey  # TEMP

@@ -67,7 +67,7 @@ def open_netcdf(file: Any, address: str, variable: str | None) -> Any:
     if variable not in rasters:
         dataset.close()
         raise InputError(
-            f"{storage.shown(address)} names no raster in that file. {choices_hint(variable, rasters)}",
+            f"{storage.redacted(address)} names no raster in that file. {choices_hint(variable, rasters)}",
             code="unknown-layer",
         )
     chosen = dataset.drop_vars(set(rasters) - {variable})
@@ -84,7 +84,7 @@ def _explaining_errors(address: str) -> Iterator[None]:
     except (OSError, ValueError, KeyError, ImportError) as error:
         first_line = str(error).partition("\n")[0]
         raise InputError(
-            f"xarray cannot open {storage.shown(address)} ({storage.shown(first_line)}). Export the raster as GeoTIFF.",
+            f"xarray cannot open {storage.redacted(address)} ({storage.redacted(first_line)}). Export the raster as GeoTIFF.",
             code="unreadable-raster",
         ) from error
 

@@ -11,7 +11,7 @@ from dmove.common.units import duration_text, seconds
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.errors import Fixes
-from dmove.landscape.barriers import FineBarriers
+from dmove.landscape.originals import FineBarriers
 from dmove.landscape.reading.grid import Grid
 
 from .cost import MAX_BYTES, MAX_SECONDS, Cost, CostEstimator
@@ -117,7 +117,7 @@ def warn_of_partial_cells(animals: Mapping[str, Fixes], grid: Grid, layers: list
     within_cell = (lattice + 0.5) / PROBES_PER_SIDE
     probes = to_map_units(cells[:, None] + within_cell, grid.geometry)
     with ExitStack() as files:
-        is_barrier = FineBarriers(grid, layers, files).hold(probes)
+        is_barrier = FineBarriers(grid, layers, files).are_blocked(probes)
 
     is_partial = is_barrier.any(axis=1) & ~is_barrier.all(axis=1)
     share = is_partial.mean()

@@ -29,7 +29,7 @@ import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.common.notices import Notice, Severity
-from dmove.formulas.columns import Choices, Column, indicators, require_finite
+from dmove.formulas.columns import Column, DesignInfo, indicators, require_finite
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.arrays import Bools, Floats, Ints
@@ -44,7 +44,7 @@ from dmove.inference.likelihood import Rows
 from dmove.inference.paths.errors import Fixes
 from dmove.inference.paths.source import SplinePaths
 from dmove.landscape.reading.grid import Grid
-from dmove.models.fitted.availability import VALIDATION_ROWS, validation_arrays
+from dmove.models.fitted.availability import MAX_VALIDATION_ROWS, validation_arrays
 from dmove.models.job import AnimalFit
 from dmove.store.zarr_arrays import Arrays
 
@@ -111,7 +111,7 @@ class StateSpace:
     grid: Grid
     layers: list[str]
     formula: Formula
-    choices: Choices
+    choices: DesignInfo
     schedule: Schedule = field(default_factory=Schedule)
 
     @property
@@ -400,7 +400,7 @@ def _validation_sample(
 
     The terms of which the animal's data say nothing are set to zero.
     """
-    count = min(round(moves.sum()), VALIDATION_ROWS)
+    count = min(round(moves.sum()), MAX_VALIDATION_ROWS)
     weight = moves + 1e-99  # It must not sum to zero.
     sampled = rng.choice(len(moves), count, p=weight / weight.sum())
     used = chain.values[:, sampled] * is_informed[:, None]

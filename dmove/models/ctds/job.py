@@ -6,7 +6,7 @@ import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.common.notices import Notice, Severity
-from dmove.formulas.columns import Choices, Column
+from dmove.formulas.columns import Column, DesignInfo
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.errors import Fixes
@@ -72,7 +72,7 @@ class MovementJob:
     """One animal's data and model. Its track is cut at gaps of over `max_gap` seconds."""
 
     formula: Formula
-    choices: Choices
+    choices: DesignInfo
     layers: list[str]
     fixes: Fixes
     max_gap: float

@@ -35,7 +35,7 @@ import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.common.notices import Notice, Severity
-from dmove.formulas.columns import Choices, Column, indicators, require_finite
+from dmove.formulas.columns import Column, DesignInfo, indicators, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
@@ -131,7 +131,7 @@ def poisson_rows(
     neighbourhoods: Neighbourhoods,
     formula: Formula,
     columns: list[Column],
-    choices: Choices,
+    choices: DesignInfo,
 ) -> PathRows:
     """Return the rows of one path's likelihood.
 

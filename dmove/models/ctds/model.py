@@ -14,7 +14,7 @@ import pandas as pd
 from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.common.notices import note
-from dmove.formulas.columns import Choices, require_finite
+from dmove.formulas.columns import DesignInfo, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
@@ -142,10 +142,12 @@ class CTDS(Model[CtdsChoices]):
         max_gap = self._choose_max_gap(tracks, earlier)
 
         # No path has been imputed yet, so the formula learns its scales and classes at the fixes.
-        formula = move_formula(self.formula, covariates.texts)
+        formula = move_formula(self.formula, covariates.text_variables)
         exits = _exits_at_fixes(tracks, grid, layers, covariates)
         earlier_choices = earlier.formula if earlier else None
-        choices = formula.learn(exits.scope, exits.animal, earlier_choices, covariates.codings(grid, layers))
+        choices = formula.learn_design_info(
+            exits.scope, exits.animal, earlier_choices, covariates.codings(grid, layers)
+        )
         _check_estimable(formula, choices, exits)
 
         animals, refused = self._fixes_by_animal(tracks, grid, max_gap, set(exits.animal))
@@ -165,7 +167,7 @@ class CTDS(Model[CtdsChoices]):
                 impute = self._path == SPLINE
                 jobs[animal] = KnownPathJob(formula, choices, layers, fixes, max_gap, sources, impute, self.imputations)
 
-        chosen = CtdsChoices(choices, max_gap, text_columns=covariates.texts, from_clock=clock_variables)
+        chosen = CtdsChoices(choices, max_gap, text_columns=covariates.text_variables, from_clock=clock_variables)
         return Preparation(tracks, jobs, refused, chosen)
 
     def _usable_tracks(self, tracks: Tracks, grid: Grid, layers: list[str], fix_variables: list[str]) -> Tracks:
@@ -272,7 +274,7 @@ def _exits_at_fixes(tracks: Tracks, grid: Grid, layers: list[str], covariates: T
     return _Exits(scope, animal_of_fix[on_grid[index]])
 
 
-def _check_estimable(formula: Formula, choices: Choices, exits: _Exits) -> None:
+def _check_estimable(formula: Formula, choices: DesignInfo, exits: _Exits) -> None:
     """Refuse a formula whose base classes are missing, or whose terms are infinite, constant or collinear."""
     levels = formula.levels([exits.scope], choices)
     checks.check_bases(formula, choices, levels, [levels])

@@ -13,7 +13,7 @@ from dmove.geography.geometry import Geometry
 from dmove.inference.arrays import Bools, Floats, Ints
 from dmove.inference.hidden.chain import Path
 from dmove.inference.paths.errors import Fixes
-from dmove.landscape.barriers import FineBarriers
+from dmove.landscape.originals import FineBarriers
 from dmove.models.fitted.reader import MakePaths, ReadDraws
 
 from .hidden_path import TRACK_ARRAYS, HiddenTrack, StateSpace, settle_track, stored_track
@@ -27,9 +27,9 @@ EDGE_MARGIN = 1e-3  # In cells. A point keeps off its cell's edges, so that roun
 def path_sources(space: StateSpace, max_gap: float, files: ExitStack) -> MakePaths:
     """Return a function that makes an animal's source of paths from its stored arrays and its posterior draws."""
     barriers = FineBarriers(space.grid, space.layers, files)
-    if barriers.not_at_hand:
+    if barriers.unavailable_layers:
         warn(
-            f"The file that {listing(barriers.not_at_hand)} came from is not at hand. The paths keep off unusable "
+            f"The file that {listing(barriers.unavailable_layers)} came from is not at hand. The paths keep off unusable "
             "cells, but not off no-data that covers only part of a cell.",
             code="barrier-file-missing",
         )
@@ -116,7 +116,7 @@ class HiddenPathSource:
 
     def _move_off_barriers(self, points: Floats, cell: Ints, mean: Floats, sd: Floats) -> None:
         """Move, in place, each point that is on no-data to a part of its cell that has data."""
-        blocked = np.flatnonzero(self.barriers.hold(points))
+        blocked = np.flatnonzero(self.barriers.are_blocked(points))
         for tries in RETRIES:
             if len(blocked) == 0:
                 break
@@ -126,7 +126,7 @@ class HiddenPathSource:
             position = _quantile_within_cell(cell[blocked], mean[blocked], wider_sd, quantile)
             candidates = to_map_units(position, self.geometry)
 
-            is_free = ~self.barriers.hold(candidates)
+            is_free = ~self.barriers.are_blocked(candidates)
             first_free = is_free.argmax(axis=0)
             points[blocked] = candidates[first_free, np.arange(len(blocked))]
             blocked = blocked[~is_free.any(axis=0)]

@@ -16,11 +16,11 @@ from dmove.formulas.expressions import Scope
 from dmove.geography.geometry import Geometry
 from dmove.landscape.reading.grid import Grid
 from dmove.models.fitted.availability import Availability
-from dmove.models.fitted.comparing import NO_DATA, Aspect, lattice, place_of_fixes
+from dmove.models.fitted.comparing import NO_DATA, Aspect, aspects_of_cells, aspects_of_fixes
 from dmove.models.fitted.effects import Effect, Words
 from dmove.models.fitted.estimates import Estimate, span_text
 from dmove.models.fitted.habitat_reader import CalibrationAxes, HabitatReader, Stay, Surface
-from dmove.models.fitted.reader import MakePaths, ReadDraws, Unused
+from dmove.models.fitted.reader import MakePaths, ReadDraws, UnusedClassWording
 from dmove.models.fitted.scores import Prediction, Scores, boyce_index, quantile_cuts
 from dmove.models.fitted.terms import Conditions
 from dmove.models.fitted.walking import Walker, WalkerInputs
@@ -82,7 +82,7 @@ class CtdsReader(HabitatReader):
     title = "Movement from cell to cell"
     simulates = True
     ratio_name = "Relative residence time"
-    unused = Unused(
+    unused = UnusedClassWording(
         "never left",
         "No move was seen out of {}. Stays there have only a lower bound, and the prior sets their size.",
         _never_left,
@@ -200,8 +200,8 @@ class CtdsReader(HabitatReader):
         aspects = {
             Aspect("--path", "Fit both with the same."): self.settings.path,
             Aspect("where tracks were cut", "Fit both with the same --max-gap."): self.choices.max_gap,
-            **lattice(cells),
-            **place_of_fixes(arrays("fixes"), cells),
+            **aspects_of_cells(cells),
+            **aspects_of_fixes(arrays("fixes"), cells),
         }
         if self.settings.path == LINEAR:
             moves_and_time = self.animals.loc[unit, ["moves", "time_left_out"]]
@@ -307,7 +307,7 @@ def score_stays(sample: Availability, moves: float, predicted: Prediction, rng: 
 
     # Each hour counts once for each of a cell's four exits.
     hours_in_bin = hours @ is_in_bin / 4
-    coefficients = np.vstack([predicted.mean, predicted.possible])
+    coefficients = np.vstack([predicted.mean, predicted.draws])
     rates = np.exp(np.minimum(coefficients @ exits, 20))
     expected = (hours * rates) @ is_in_bin
     most, fewest = np.percentile(rng.poisson(expected[1:]), [97.5, 2.5], axis=0)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dmove.formulas.columns import Choices
+from dmove.formulas.columns import DesignInfo
 from dmove.formulas.formula import Formula
 from dmove.geography.crs import LON_LAT, transform
 from dmove.geography.geometry import Geometry
@@ -120,7 +120,7 @@ class ScheduleSources:
         max_gap: float,
         geometry: Geometry,
         formula: Formula,
-        choices: Choices,
+        choices: DesignInfo,
     ) -> Schedule:
         """Return the animal's schedule. Gaps of over `max_gap` seconds get no intervals of their own."""
         if not (self.columns or self.clock_variables or self.timelines):
@@ -144,7 +144,7 @@ class ScheduleSources:
         bins = TimeVaryingCovariates(values, dates).binned(formula, choices, durations, len(fixes.time))
 
         changes = np.flatnonzero(np.diff(bins.number, prepend=-1))
-        return Schedule(begins[changes], bins.number[changes], bins.occasions, bins.error)
+        return Schedule(begins[changes], bins.number[changes], bins.covariates, bins.error)
 
     def _fixes_and_date_changes(self, fixes: Fixes) -> Floats:
         """Return, in order, the times of the fixes and those between them at which a layer's date begins or ends."""

@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from dmove.formulas.columns import INTERCEPT, Choices, Column
+from dmove.formulas.columns import INTERCEPT, Column, DesignInfo
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Formula, OwnFunction
+from dmove.formulas.formula import Formula, ModelFunction
 from dmove.geography.geometry import Geometry
 from dmove.landscape.reading.grid import Grid
 from dmove.models.fitted.terms import Conditions, Terms, typed_conditions
@@ -24,12 +24,12 @@ STEPS = np.vstack([DIRECTIONS, (0, 0)])
 COSINES = np.vstack([DIRECTIONS @ DIRECTIONS.T, np.zeros(4)])
 
 PERSISTENCE = "persistence"
-GRAD = OwnFunction("grad", keeps_values=False)
+GRAD = ModelFunction("grad", keeps_values=False)
 
 
 def to_cell_units(points: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Return points (n, 2) of x and y as rows and columns with fractions. It is `Geometry.place_of` for one array."""
-    return np.column_stack(geometry.place_of(*points.T))
+    """Return points (n, 2) of x and y as rows and columns with fractions. It is `Geometry.position_in_cells` for one array."""
+    return np.column_stack(geometry.position_in_cells(*points.T))
 
 
 def to_map_units(position: np.ndarray, geometry: Geometry) -> np.ndarray:
@@ -60,7 +60,7 @@ def move_scope(here: Conditions, there: Conditions) -> Scope:
     return Scope(here, {GRAD.name: lambda inner: inner(Scope(there)) - inner(Scope(here))})
 
 
-def design_columns(formula: Formula, choices: Choices, scopes: Iterable[Scope]) -> list[Column]:
+def design_columns(formula: Formula, choices: DesignInfo, scopes: Iterable[Scope]) -> list[Column]:
     """Return the columns of an animal's design matrix: the intercept, and the terms with the classes that it met."""
     levels = formula.levels(scopes, choices)
     return [INTERCEPT, *formula.columns(levels, choices)]

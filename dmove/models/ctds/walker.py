@@ -19,7 +19,7 @@ import numpy as np
 from dmove.common import units
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
-from dmove.landscape.reading.ground import Ground
+from dmove.landscape.reading.raster_cache import RasterCache
 from dmove.models.fitted import walking
 from dmove.models.fitted.terms import Terms
 from dmove.models.fitted.walking import (
@@ -33,7 +33,7 @@ from dmove.models.fitted.walking import (
     as_columns,
     uniforms,
 )
-from dmove.tracks.clock import OF_THE_DAY
+from dmove.tracks.clock import TIME_OF_DAY_VARIABLES
 
 from .terms import COSINES, DIRECTIONS, NO_MOVE, PERSISTENCE, STEPS, move_scope, to_map_units
 
@@ -144,7 +144,7 @@ class CellWalker(Walker):
             track[:, 1:] = to_map_units(position, cells)
         return replace(self, interval=interval, tolerance=interval / 8), coarsened
 
-    def can_start(self, ground: Ground, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
+    def can_start(self, ground: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
         """Return whether each point is in a cell that has an open exit."""
         cell = _cells_of(points, ground.geometry)
         is_inside = ground.holds(*cell.T)
@@ -152,9 +152,9 @@ class CellWalker(Walker):
         rates, _ = self._exit_rates(ground, conditions, cell, np.full(len(cell), NO_MOVE))
         return is_inside & rates.any(axis=1)
 
-    def walk(self, ground: Ground, batch: PathBatch, steps: int) -> SimulatedPaths:
+    def walk(self, ground: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
         """Return the batch's paths. Each round takes every path to its own next event: a move, or the end of a tick."""
-        simulated = SimulatedPaths.begun(batch, steps)
+        simulated = SimulatedPaths.at_starts(batch, steps)
         changes_with_time = bool(batch.running or ground.timelines)
         ticks_per_step = math.ceil(self.interval / self._longest_tick(ground, batch))
         tick_hours = self.interval / ticks_per_step / 3600
@@ -162,7 +162,7 @@ class CellWalker(Walker):
         def conditions_of(some: _ActivePaths) -> PathConditions:
             time = batch.start[some.number, 0] + (some.tick + 0.5) * tick_hours * 3600
             centres = to_map_units(some.cell + 0.5, ground.geometry)
-            return batch.moment(self.terms, ground, some.number, time, centres)
+            return batch.conditions_at(self.terms, ground, some.number, time, centres)
 
         count = len(batch.keys)
         paths = _ActivePaths(
@@ -173,7 +173,7 @@ class CellWalker(Walker):
             hours_left=np.full(count, tick_hours),
         )
         conditions = conditions_of(paths)
-        goes_on = simulated.going_on(conditions)
+        goes_on = simulated.count_endings(conditions)
         counter = 0  # Events take the even counters of the random numbers, and fixes the odd ones.
         while goes_on.any():
             if not goes_on.all():
@@ -198,14 +198,14 @@ class CellWalker(Walker):
                 due = np.flatnonzero(ends_tick & goes_on)
                 if len(due):
                     later = conditions_of(paths[due])
-                    goes_on[due] = simulated.going_on(later)
+                    goes_on[due] = simulated.count_endings(later)
                     conditions.overwrite(due, later)
         return simulated
 
-    def _longest_tick(self, ground: Ground, batch: PathBatch) -> float:
+    def _longest_tick(self, ground: RasterCache, batch: PathBatch) -> float:
         """Return the longest time, in seconds, for which one reading of the clock may hold."""
         longest: float
-        if set(batch.running) & set(OF_THE_DAY):
+        if set(batch.running) & set(TIME_OF_DAY_VARIABLES):
             longest = MAX_TICK_SECONDS_BY_DAYTIME
         elif batch.running or ground.timelines:
             longest = MAX_TICK_SECONDS_BY_DATE
@@ -217,7 +217,7 @@ class CellWalker(Walker):
 
     def _exit_rates(
         self,
-        ground: Ground,
+        ground: RasterCache,
         conditions: PathConditions,
         cell: np.ndarray,
         entered: np.ndarray,
@@ -229,7 +229,7 @@ class CellWalker(Walker):
         shared = as_columns(conditions.values)
         shared[PERSISTENCE] = COSINES[entered]
 
-        closed = self.closed(ground, row, column, layers)
+        closed = self.closure_reasons(ground, row, column, layers)
         if self.terms.formula.classes:
             variables = layers | shared | {PERSISTENCE: 0.0}
             is_unknown = self.terms.unknown_classes(move_scope(variables, variables))

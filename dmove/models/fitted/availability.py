@@ -106,6 +106,3 @@ class Availability:
         """The available rows of all strata, (terms, strata * rows)."""
         term_count = self.available.shape[1]
         return self.available.transpose(1, 0, 2).reshape(term_count, -1)
-
-
-VALIDATION_ROWS = MAX_VALIDATION_ROWS  # TEMP

@@ -35,7 +35,3 @@ def aspects_of_cells(cells: Geometry | None) -> dict[Aspect, object]:
     x_offset = round(cells.left / cells.width, 4) % 1
     y_offset = round(cells.top / cells.height, 4) % 1
     return {CELLS: [f"{cells.width:.9g}", f"{cells.height:.9g}", f"{x_offset:.4f}", f"{y_offset:.4f}"]}
-
-
-place_of_fixes = aspects_of_fixes  # TEMP
-lattice = aspects_of_cells  # TEMP

@@ -27,13 +27,13 @@ class Estimate:
     flag: str
 
     @classmethod
-    def each_of(cls, rows: pd.DataFrame) -> list["Estimate"]:
+    def from_summary_rows(cls, rows: pd.DataFrame) -> list["Estimate"]:
         """Return an estimate for each of some rows of the summary."""
         columns = rows[["term", "q2.5", "q50", "q97.5", "sd", "flag"]]
         return [cls(*row) for row in columns.itertuples(index=False)]
 
     @classmethod
-    def of_draws(cls, draws: np.ndarray, flag: str = "") -> "Estimate":
+    def from_draws(cls, draws: np.ndarray, flag: str = "") -> "Estimate":
         """Return the estimate from some draws. An infinite draw counts, and one that is undefined does not."""
         draws = draws[~np.isnan(draws)] if np.isfinite(draws).any() else np.full(1, np.nan)
         percentiles = np.percentile(draws.clip(-HUGE, HUGE), [2.5, 25, 50, 75, 97.5])
@@ -121,6 +121,3 @@ def span_text(values: pd.Series) -> str:
     if values.min() == values.max():
         return f"{values.min():,.0f}"
     return f"{values.min():,.0f} to {values.max():,.0f}"
-
-
-Row = FindingRow  # TEMP

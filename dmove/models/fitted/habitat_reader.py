@@ -20,7 +20,7 @@ from .reader import Reader
 from .scores import Prediction, Scores
 from .term_records import describe_terms
 from .terms import Conditions, Terms
-from .walking import Study, Walker
+from .walking import Walker, WalkerInputs
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class HabitatReader(Reader):
     def check_map_cells(self, fitted: Geometry, mapped: Geometry) -> None:
         """Refuse another landscape's cells if the estimates do not hold for them."""
 
-    def walker(self, study: Study) -> Walker:
+    def walker(self, study: WalkerInputs) -> Walker:
         """Return what simulates paths, for a model that `simulates`."""
         raise NotImplementedError
 

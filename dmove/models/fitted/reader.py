@@ -161,6 +161,3 @@ class Reader(ABC):
         The last two show the animals' arrays of that name.
         """
         return set()
-
-
-Unused = UnusedClassWording  # TEMP

@@ -14,11 +14,11 @@ class Prediction(NamedTuple):
 
     Attributes:
         mean: Its mean, (terms,).
-        possible: Draws from it, (draws, terms).
+        draws: Draws from it, (draws, terms).
     """
 
     mean: np.ndarray
-    possible: np.ndarray
+    draws: np.ndarray
 
 
 class Scores(NamedTuple):

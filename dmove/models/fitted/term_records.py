@@ -14,7 +14,7 @@ from .terms import Terms
 def describe_terms(terms: Terms, movement_variables: Collection[str]) -> list[TermRecord]:
     """Return a record for each of a run's columns. `movement_variables` are the model's own, such as log_step."""
     zero_or_one = dict.fromkeys(_zero_or_one_variables(terms), (0.0, 1.0))
-    expander = Expander(terms.formula, terms.choices, zero_or_one)
+    expander = Expander(terms.formula, terms.design_info, zero_or_one)
     records = []
     for column in terms.columns:
         polynomial = expander.column(column)
@@ -39,7 +39,7 @@ def _zero_or_one_variables(terms: Terms) -> list[str]:
     """Return the variables that make a factor an indicator by holding only zeros and ones."""
     names: list[str] = []
     for factor in terms.formula.factors:
-        if factor.label in terms.choices.indicators and not factor.says_yes_or_no and len(factor.variables) == 1:
+        if factor.label in terms.design_info.indicators and not factor.says_yes_or_no and len(factor.variables) == 1:
             names += factor.variables
     return names
 

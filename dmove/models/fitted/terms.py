@@ -22,7 +22,7 @@ class Terms:
 
     Attributes:
         formula: With all that the model adds to it.
-        choices: The study's design info.
+        design_info: The study's design info.
         columns: One for each coefficient, in the run's order.
         ranges: The least and the greatest value of each layer, over what was available.
         typical: A typical value of every variable.
@@ -30,7 +30,7 @@ class Terms:
     """
 
     formula: Formula
-    choices: DesignInfo
+    design_info: DesignInfo
     columns: list[Column]
     ranges: dict[str, tuple[float, float]]
     typical: dict[str, Any]
@@ -96,12 +96,12 @@ class Terms:
     def marked_values(self, name: str) -> list[float]:
         """Return the values of a variable that indicators pick out, if the formula does nothing else with it."""
         factors = [factor for factor in self.formula.factors if name in factor.variables]
-        if name in self.formula.class_variables or not all(map(self.choices.is_indicator, factors)):
+        if name in self.formula.class_variables or not all(map(self.design_info.is_indicator, factors)):
             return []
         marked: set[Any] = set()
         for key, variable, value in self.formula.equalities:
             if variable == name:
-                named_class = self.choices.states.get(key)
+                named_class = self.design_info.states.get(key)
                 marked.update(named_class["values"] if named_class else [value])
         if marked:
             return sorted(marked)
@@ -110,7 +110,7 @@ class Terms:
 
     def levels(self, label: str) -> list[Level]:
         """Return the classes that the run knows, of the factor with this label."""
-        levels = {self.choices.bases[label]}
+        levels = {self.design_info.bases[label]}
         for column in self.columns:
             for factor in column.factor_records:
                 if factor.label == label and factor.level is not None:
@@ -119,15 +119,15 @@ class Terms:
 
     def level_names(self, variable: str | None, levels: Iterable[Level]) -> list[str]:
         """Return the names of some classes of a variable."""
-        return [self.choices.level_name(variable, level) for level in levels]
+        return [self.design_info.level_name(variable, level) for level in levels]
 
-    def with_values(self, conditions: Conditions) -> Conditions:
+    def with_class_values(self, conditions: Conditions) -> Conditions:
         """Return the conditions with a value in place of each class's name."""
         converted = dict(conditions)
         for variable, value in conditions.items():
             is_name = isinstance(value, str) and not value.isdigit()
-            if is_name and variable in self.choices.legends:
-                coding = Coding(names=self.choices.legends[variable])
+            if is_name and variable in self.design_info.legends:
+                coding = Coding(names=self.design_info.legends[variable])
                 converted[variable] = coding.values_named(value, variable)[0]
         return converted
 
@@ -137,7 +137,7 @@ class Terms:
 
     def matrix(self, scope: Scope, shape: tuple[int, ...] = ()) -> np.ndarray:
         """Return the design matrix, shaped (term, *shape)."""
-        matrix = self.formula.matrix(scope, self.columns, self.choices, shape or (1,))
+        matrix = self.formula.matrix(scope, self.columns, self.design_info, shape or (1,))
         return matrix.reshape(len(self.columns), *shape)
 
     def change(self, conditions: Conditions, reference: Conditions, shape: tuple[int, ...] = ()) -> np.ndarray:
@@ -151,7 +151,7 @@ class Terms:
     def unknown_classes(self, scope: Scope) -> Any:
         """Return where a class occurs that the run never met. Its columns would all be zero, as if it were the base."""
         is_unknown: Any = np.False_
-        for label, values in self.formula.class_values(scope, self.choices).items():
+        for label, values in self.formula.class_values(scope, self.design_info).items():
             is_unknown = is_unknown | ~np.isin(values, self.levels(label))
         return is_unknown
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmove.geography.crs import LON_LAT, transform
 from dmove.geography.geometry import Geometry
-from dmove.landscape.reading.ground import Ground
+from dmove.landscape.reading.raster_cache import RasterCache
 from dmove.tracks.clock import Clock
 
 from .terms import Conditions, Terms
@@ -26,12 +26,12 @@ class Event(NamedTuple):
     Attributes:
         of: STEPS or PATHS.
         text: The end of a sentence that begins with a count, such as "12 of 1,000 paths".
-        tolerated: The largest share that gets a note. A larger share gets a warning.
+        max_share_without_warning: The largest share that gets a note. A larger share gets a warning.
     """
 
     of: str
     text: str
-    tolerated: float
+    max_share_without_warning: float
 
 
 NO_DATE = Event(
@@ -179,10 +179,10 @@ class PathBatch:
     running: Sequence[str]
     held: Conditions
 
-    def moment(
+    def conditions_at(
         self,
         terms: Terms,
-        ground: Ground,
+        ground: RasterCache,
         paths: np.ndarray,
         time: np.ndarray,
         points: np.ndarray,
@@ -223,13 +223,13 @@ class SimulatedPaths:
     tally: Tally = field(default_factory=Counter)
 
     @classmethod
-    def begun(cls, batch: PathBatch, steps: int) -> "SimulatedPaths":
+    def at_starts(cls, batch: PathBatch, steps: int) -> "SimulatedPaths":
         """Return paths that have only their starts so far."""
         points = np.full((len(batch.keys), steps + 1, 2), np.nan)
         points[:, 0] = batch.start[:, 1:]
         return cls(points)
 
-    def going_on(self, conditions: PathConditions) -> np.ndarray:
+    def count_endings(self, conditions: PathConditions) -> np.ndarray:
         """Count the paths that end under these conditions, and return which go on."""
         for reason, has_ended in conditions.ended.items():
             self.tally[reason] += int(has_ended.sum())
@@ -254,22 +254,22 @@ class Walker(ABC):
     tolerance: float
 
     @abstractmethod
-    def walk(self, ground: Ground, batch: PathBatch, steps: int) -> SimulatedPaths:
+    def walk(self, ground: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
         """Return the batch's paths, each followed for this many intervals or until it ends."""
 
     @abstractmethod
-    def can_start(self, ground: Ground, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
+    def can_start(self, ground: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
         """Return whether a path may begin at each of the points, shaped (paths, 2)."""
 
     def can_move(self, coefficients: np.ndarray) -> np.ndarray:
         """Return, for each row of coefficients, whether it gives a proper distribution of movement."""
         return np.ones(coefficients.shape[:-1], dtype=bool)
 
-    def tuned(self, grounds: Sequence[Ground], batch: PathBatch) -> "Walker":
+    def tuned(self, grounds: Sequence[RasterCache], batch: PathBatch) -> "Walker":
         """Return the walker with its accuracy set by a short trial of this batch."""
         return self
 
-    def beside(
+    def for_comparison(
         self,
         fixes: Sequence[np.ndarray],
         cells: Geometry,
@@ -282,16 +282,12 @@ class Walker(ABC):
         """Tell the user how accurate the simulation was."""
         return
 
-    def closed(self, ground: Ground, row: np.ndarray, column: np.ndarray, layers: Conditions) -> np.ndarray:
+    def closure_reasons(
+        self, ground: RasterCache, row: np.ndarray, column: np.ndarray, layers: Conditions
+    ) -> np.ndarray:
         """Return EDGE, NO_DATA or OPEN for each cell, given the layers' values there."""
         reason = np.zeros(row.shape, np.int8)
         for values in layers.values():
             reason[np.isnan(values)] = NO_DATA
         reason[~ground.holds(row, column)] = EDGE
         return reason
-
-
-Moment = PathConditions  # TEMP
-Party = PathBatch  # TEMP
-Study = WalkerInputs  # TEMP
-Walked = SimulatedPaths  # TEMP

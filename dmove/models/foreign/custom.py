@@ -12,7 +12,7 @@ from dmove.common import units
 from dmove.common.errors import InputError, choices_hint
 from dmove.formulas.derivations import derivation, roots
 from dmove.landscape.building.needs import Needs
-from dmove.landscape.outlines import BuiltIn, outline
+from dmove.landscape.outlines import BuiltInDomain, domain_outline
 from dmove.landscape.reading.grid import Grid
 from dmove.landscape.timeline import Dates
 from dmove.models.fitted.reader import Reader
@@ -55,7 +55,7 @@ class CustomAnimal:
         if grid is None:
             raise InputError("There is no window to read, because `fit` was given no rasters.", code="no-rasters")
         x, y = self.fixes[["x", "y"]].to_numpy().T
-        box = outline(BuiltIn("bbox"), x, y, units.metres(buffer, "buffer"), grid.geometry)
+        box = domain_outline(BuiltInDomain("bbox"), x, y, units.metres(buffer, "buffer"), grid.geometry)
         window = grid.geometry.covering(box.bounds)
 
         undated = [name for name in self._layers if not grid.layers[name].timeline]
@@ -103,7 +103,7 @@ class Custom(Model[StudyChoices]):
         covariates = self.covariates or ()
         for name in covariates:
             derived = None if name in layers else derivation(name)
-            if derived and derived.is_of_a_step:
+            if derived and derived.describes_step:
                 raise InputError(
                     f"{derived.function}() describes a step, so only step selection can use it.",
                     code="step-term-needs-ssf",

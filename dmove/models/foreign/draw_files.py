@@ -16,7 +16,7 @@ from dmove.common.errors import InputError, listing
 from dmove.store import storage
 from dmove.tables.delimited import parse_text
 from dmove.tables.files import decompress, read_bytes
-from dmove.tables.table import Table, as_numbers, as_text, frame_table
+from dmove.tables.table import SourceTable, as_numbers, as_text, frame_table
 
 # The draws of each scalar variable, shaped (chain, draw).
 Chains = dict[str, np.ndarray]
@@ -46,7 +46,7 @@ def read_chains(source: Any, names: Sequence[str] | None = None) -> Chains:
     if isinstance(source, pd.DataFrame):
         source = frame_table(source, "the draws")
 
-    if isinstance(source, Table):
+    if isinstance(source, SourceTable):
         return _from_table(source)
     if hasattr(source, "posterior"):
         return _from_xarray(source.posterior)
@@ -66,7 +66,7 @@ def _is_list_of_sources(source: Any) -> bool:
 
 def load(address: storage.Address) -> DrawFile:
     """Return a file's content, which is read according to its suffix: as ArviZ's, as NumPy's, or else as text."""
-    name = storage.shown(address)
+    name = storage.redacted(address)
     absolute = storage.absolute(address)
     if name.lower().rstrip("/").endswith((".nc", ".nc4", ".zarr")):
         return DrawFile(address, _read_arviz(absolute, name))
@@ -76,7 +76,7 @@ def load(address: storage.Address) -> DrawFile:
         return DrawFile(address, _read_numpy(content, name))
 
     rows, stan_settings = _read_text(content, name)
-    table = Table(name, rows, storage.digest(content), address=storage.shown(absolute), notes=stan_settings)
+    table = SourceTable(name, rows, storage.digest(content), address=storage.redacted(absolute), notes=stan_settings)
     return DrawFile(address, table)
 
 
@@ -143,7 +143,7 @@ def _has_several_fields(fields: Iterable[str]) -> bool:
     return sum(1 for text in fields if text) > 1
 
 
-def split_by_animal(table: Table) -> dict[str, Table]:
+def split_by_animal(table: SourceTable) -> dict[str, SourceTable]:
     """Return each animal's draws, from a table that has the column `animal`."""
     animals = as_text(table.rows[ANIMAL_COLUMN])
     unnamed = animals[animals == ""]
@@ -170,7 +170,7 @@ def _element_name(variable: object, indices: Sequence[object]) -> str:
     return f"{variable}[{','.join(map(str, indices))}]"
 
 
-def _from_table(table: Table) -> Chains:
+def _from_table(table: SourceTable) -> Chains:
     """Return the chains of a table that has a column for each variable, and perhaps one for the chain."""
     rows = table.rows
     if all(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", name) for name in rows.columns):
@@ -200,7 +200,7 @@ def _from_table(table: Table) -> Chains:
     return _join_chains(parts)
 
 
-def _columns_as_numbers(table: Table, names: list[str]) -> np.ndarray:
+def _columns_as_numbers(table: SourceTable, names: list[str]) -> np.ndarray:
     """Return the columns as numbers, shaped (draws, variables)."""
     # Taking thousands of columns one by one is slow, so that is done only if some cell is odd.
     with suppress(ValueError, TypeError):

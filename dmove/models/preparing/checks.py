@@ -6,7 +6,7 @@ import numpy as np
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import Severity, note, warn
-from dmove.formulas.columns import Choices, Levels
+from dmove.formulas.columns import DesignInfo, Levels
 from dmove.formulas.formula import Formula
 from dmove.inference.likelihood import Rows
 from dmove.landscape.reading.grid import Grid
@@ -138,7 +138,7 @@ def warn_of_sparse_animals(counts: dict[str, int], what: str) -> None:
         )
 
 
-def check_bases(formula: Formula, choices: Choices, used: Levels, available: Iterable[Levels]) -> None:
+def check_bases(formula: Formula, choices: DesignInfo, used: Levels, available: Iterable[Levels]) -> None:
     """Check that the base class of each factor occurs and was used, and say which it is.
 
     `available` may be costly to compute, so it is read only if some base class was never used.
@@ -232,7 +232,3 @@ class WithinAnimalScatter:
             involved = [self.names[index] for index in varying[is_involved]]
             return f"The terms {listing(involved)} are collinear: one is a combination of the others. Leave one out."
         return None
-
-
-FEW_FIXES = MIN_FIXES_WITHOUT_WARNING  # TEMP
-Spread = WithinAnimalScatter  # TEMP

@@ -7,7 +7,7 @@ from dmove.common.errors import InputError
 from dmove.common.notices import warn
 from dmove.formulas.formula import Formula
 from dmove.landscape.layout import LayerInfo
-from dmove.landscape.sources.warp import AS_NUMBERS
+from dmove.landscape.sources.resampling import AS_NUMBERS
 from dmove.tracks.tracks import Tracks
 from dmove.tracks.variables import from_clock, variable_names
 
@@ -22,7 +22,7 @@ def split_variables(
 
     `own` names the variables that the model supplies itself, such as a step's length. They are in neither list.
     """
-    formula.require([*layers, *own, *variable_names(tracks)], "layer or track column")
+    formula.require_variables([*layers, *own, *variable_names(tracks)], "layer or track column")
     if "year" not in layers and from_clock(tracks, ["year"]):
         _refuse_bare_year(formula)
 

@@ -10,12 +10,12 @@ import pandas as pd
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note
 from dmove.formulas import expressions
-from dmove.formulas.columns import Choices, Coding
+from dmove.formulas.columns import Coding, DesignInfo
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.arrays import Floats, Ints, group_columns
 from dmove.landscape.reading.grid import Grid
-from dmove.tracks.clock import CLOCK
+from dmove.tracks.clock import CLOCK_VARIABLES
 from dmove.tracks.tracks import Tracks
 from dmove.tracks.variables import covariate_times, values_at_fixes
 
@@ -53,7 +53,7 @@ class TimeVaryingCovariates:
         """Return the covariates at the fixes, each of which must have a value of each variable and layer."""
         values = values_at_fixes(tracks, names)
         _require_change_within_animals(tracks, values)
-        if columns := [name for name in names if name not in CLOCK]:
+        if columns := [name for name in names if name not in CLOCK_VARIABLES]:
             note(
                 f"{listing(columns)}: read from the tracks' own columns, since there is no such layer.",
                 code="variable-from-tracks",
@@ -71,13 +71,13 @@ class TimeVaryingCovariates:
         return TimeVaryingCovariates(values, dates)
 
     @property
-    def texts(self) -> list[str]:
+    def text_variables(self) -> list[str]:
         """The names of the variables whose values are text."""
         return [name for name, values in self.values.items() if values.dtype.kind == "U"]
 
     @property
     def _numbers(self) -> dict[str, np.ndarray]:
-        texts = self.texts
+        texts = self.text_variables
         return {name: values for name, values in self.values.items() if name not in texts}
 
     @property
@@ -106,7 +106,7 @@ class TimeVaryingCovariates:
         arrays = [*self.values.values(), *self.dates.values()]
         return [array.tolist() for array in arrays]
 
-    def binned(self, formula: Formula, choices: Choices, weight: Floats, events: float) -> "TimeBins":
+    def binned(self, formula: Formula, choices: DesignInfo, weight: Floats, events: float) -> "TimeBins":
         """Return bins of times that are nearly alike. Each has its weighted mean of each continuous variable.
 
         Suppose that this misplaces the time-varying part of a term by a share e of its SD. An estimate then moves by
@@ -150,7 +150,7 @@ class TimeVaryingCovariates:
 
     def _split_for_binning(self, formula: Formula, parts: Floats) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
         """Return the arrays of numbers that must be constant within a bin, and the variables that may vary in it."""
-        class_names = {*self.texts, *formula.class_layers}
+        class_names = {*self.text_variables, *formula.class_layers}
         exact_keys = list(self.dates.values())
         continuous = {}
         for name, values in self.values.items():
@@ -161,7 +161,7 @@ class TimeVaryingCovariates:
         exact_keys += [part for part in parts if len(np.unique(part)) <= MIN_BINS]
         return exact_keys, continuous
 
-    def _term_parts(self, formula: Formula, choices: Choices, size: int) -> Floats:
+    def _term_parts(self, formula: Formula, choices: DesignInfo, size: int) -> Floats:
         """Return each largest part of a term that reads these variables and nothing else, shaped (parts, size)."""
         other_variables = set(formula.variables) - self.values.keys()
         # A model's function, such as start(), only says where its argument is read, so here it does nothing.
@@ -183,12 +183,12 @@ class TimeBins(NamedTuple):
     """Times that have been joined into bins.
 
     Attributes:
-        occasions: The covariates in each bin. Bins with the same dates are side by side.
+        covariates: The covariates in each bin. Bins with the same dates are side by side.
         number: The bin of each of the times that were joined.
         error: How far binning is expected to move an estimate, in posterior SDs.
     """
 
-    occasions: TimeVaryingCovariates
+    covariates: TimeVaryingCovariates
     number: Ints
     error: float
 
@@ -207,7 +207,7 @@ def _require_change_within_animals(tracks: Tracks, variables: Mapping[str, np.nd
                 code="variable-never-changes",
             )
         options = f"`--by {name}`"
-        if name in CLOCK:
+        if name in CLOCK_VARIABLES:
             options = f"`--split {name}` {options}"
         raise InputError(
             f"The column {name!r} never changes within an animal. To compare animals by it, give {options}.",

@@ -13,7 +13,7 @@ from dmove.geography.geometry import Geometry
 from dmove.inference.dependence.clustering import Points
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.animal import StageOne
-from dmove.landscape.domain import Cells
+from dmove.landscape.domain import AvailableCells
 from dmove.models.selection.choice_sets import AnimalDesign, ChoiceSetPart
 
 SAMPLED_CELLS_PER_FIX = 64
@@ -33,14 +33,14 @@ def sampling_stride(outline: Any, geometry: Geometry, fix_count: int) -> int:
     return max(1, round(cell_count / wanted))
 
 
-def domain_points(cells: Cells, design: AnimalDesign, stage_one: StageOne, b: np.ndarray) -> Points:
+def domain_points(cells: AvailableCells, design: AnimalDesign, stage_one: StageOne, b: np.ndarray) -> Points:
     """Return a sample of the cells, weighted to stand for all, and after them the fixes, which have no weight."""
     positions, sample = _sample_cells(cells, design, stage_one, b)
     fix_count = len(cells.fix_row)
     layers = np.hstack([sample.values, cells.used.values])
     weight = np.append(sample.weight, np.zeros(fix_count))
     log_weight = np.append(np.log(sample.weight), np.full(fix_count, -np.inf))
-    matrix = design.rows(ChoiceSetPart.of_layers(cells.layers, Rows(layers, weight))).values
+    matrix = design.rows(ChoiceSetPart.layer_dates(cells.layers, Rows(layers, weight))).values
     return Points(
         places=np.hstack([positions, [cells.fix_row, cells.fix_column]]) + 0.5,
         values=matrix,
@@ -52,7 +52,9 @@ def domain_points(cells: Cells, design: AnimalDesign, stage_one: StageOne, b: np
     )
 
 
-def _sample_cells(cells: Cells, design: AnimalDesign, stage_one: StageOne, b: np.ndarray) -> tuple[np.ndarray, Rows]:
+def _sample_cells(
+    cells: AvailableCells, design: AnimalDesign, stage_one: StageOne, b: np.ndarray
+) -> tuple[np.ndarray, Rows]:
     """Return the rows and columns of some cells, and their layers.
 
     They are the even sample, unless the animal favours a few cells so strongly that it would pass for clustering.
@@ -64,7 +66,7 @@ def _sample_cells(cells: Cells, design: AnimalDesign, stage_one: StageOne, b: np
     log_normaliser = (b @ likelihood.used_sum - likelihood(b[None])[0]) / fix_count
 
     def rows_of(layers: Rows) -> Rows:
-        return design.rows(ChoiceSetPart.of_layers(cells.layers, layers))
+        return design.rows(ChoiceSetPart.layer_dates(cells.layers, layers))
 
     def expected_fixes(rows: Rows) -> np.ndarray:
         log_density = np.minimum(b @ rows.values - log_normaliser, 50)

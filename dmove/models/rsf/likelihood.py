@@ -44,16 +44,16 @@ import numpy as np
 import shapely
 
 from dmove.formulas import expressions
-from dmove.formulas.columns import Choices
+from dmove.formulas.columns import DesignInfo
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.inference.dependence.clustering import Points
 from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.animal import StageOne
 from dmove.inference.stage_one.reservoir import SLICE_ROWS
-from dmove.landscape.domain import Cells
+from dmove.landscape.domain import AvailableCells
 from dmove.landscape.reading.grid import Grid
-from dmove.models.preparing.occasions import Bins, Occasions
+from dmove.models.preparing.time_varying import TimeBins, TimeVaryingCovariates
 from dmove.models.record import Facts, HabitatDetails, LayerRange, layer_ranges
 from dmove.models.selection.choice_sets import (
     AnimalChoiceSets,
@@ -94,9 +94,9 @@ class FixesInDomain:
     time: np.ndarray
     x: np.ndarray
     y: np.ndarray
-    covariates: Occasions
+    covariates: TimeVaryingCovariates
     formula: Formula
-    design_info: Choices
+    design_info: DesignInfo
     has_intercept: bool
     keeps_sample: bool
 
@@ -116,9 +116,9 @@ class FixesInDomain:
         """Return the domain D, whose cells are read as they are streamed."""
         row, column = grid.geometry.cell_of(self.x, self.y)  # c(i)
         if self.covariates:
-            return TimeVaryingDomain(self, Cells(grid, self.layers, self.outline, row, column))
+            return TimeVaryingDomain(self, AvailableCells(grid, self.layers, self.outline, row, column))
         stride = sampling_stride(self.outline, grid.geometry, len(self.x)) if self.keeps_sample else 0
-        return StaticDomain(self, Cells(grid, self.layers, self.outline, row, column, stride))
+        return StaticDomain(self, AvailableCells(grid, self.layers, self.outline, row, column, stride))
 
 
 @dataclass(frozen=True)
@@ -126,17 +126,17 @@ class StaticDomain(SharedStratum):
     """The choice set of (1) and (2): all fixes against the same cells."""
 
     fixes: FixesInDomain
-    cells: Cells
+    cells: AvailableCells
 
     def used(self) -> ChoiceSetPart:
         """Return the cells c(i) of the fixes."""
-        return ChoiceSetPart.of_layers(self.fixes.layers, self.cells.used)
+        return ChoiceSetPart.layer_dates(self.fixes.layers, self.cells.used)
 
     def available(self) -> Iterator[ChoiceSetPart]:
         """Yield the cells of D, weighted by a_c. Those with equal layers may come as one, with their areas summed."""
         for block in self.cells:
             for cells in block.slices(SLICE_ROWS):
-                yield ChoiceSetPart.of_layers(self.fixes.layers, cells)
+                yield ChoiceSetPart.layer_dates(self.fixes.layers, cells)
 
     @property
     def has_intercept(self) -> bool:
@@ -162,10 +162,10 @@ class TimeVaryingDomain(TimeStrata):
     """The choice sets of (3): each fix against the cells as they were at its time."""
 
     fixes: FixesInDomain
-    cells: Cells
+    cells: AvailableCells
 
     @cached_property
-    def _bins(self) -> Bins:
+    def _bins(self) -> TimeBins:
         """The strata: the covariates of each, and the stratum of each fix."""
         fixes = self.fixes
         count = len(fixes.x)
@@ -183,7 +183,7 @@ class TimeVaryingDomain(TimeStrata):
     def variables(self, layers: np.ndarray, strata: int | np.ndarray) -> Scope:
         """Return the variables from which x_gc is made: the layers of cell c, and the covariates of stratum g."""
         of_cells = dict(zip(self.fixes.layers, layers, strict=True))
-        of_strata = self._bins.occasions[strata].values
+        of_strata = self._bins.covariates[strata].values
         return Scope(of_cells | of_strata)
 
     @cached_property
@@ -242,7 +242,7 @@ class TimeVaryingDomain(TimeStrata):
 
     def _cells_by_date(self) -> Iterator[tuple[list[int], np.ndarray, Rows]]:
         """Yield strata that share the layers' dates, some cells' rows and columns, and their layers at those dates."""
-        covariates = self._bins.occasions
+        covariates = self._bins.covariates
 
         def dates_of(stratum: int) -> list[float]:
             return [dates[stratum] for dates in covariates.dates.values()]
@@ -252,14 +252,14 @@ class TimeVaryingDomain(TimeStrata):
         for group, positions, cells in self.cells.by_date(dates_by_group):
             yield groups[group], positions, cells
 
-    def _surveyed_cells(self) -> Cells:
+    def _surveyed_cells(self) -> AvailableCells:
         """Return the cells after one whole pass, which is what counts them and finds the areas at the fixes."""
         if not self.cells.count:
             deque(self._cells_by_date(), maxlen=0)
         return self.cells
 
 
-def _extras(fixes: FixesInDomain, cells: Cells, layers_at_fixes: np.ndarray, more_facts: Facts) -> ModelExtras:
+def _extras(fixes: FixesInDomain, cells: AvailableCells, layers_at_fixes: np.ndarray, more_facts: Facts) -> ModelExtras:
     """Return an animal's counts, fixes and outline, and each layer's range in the domain and typical used value."""
     used_ranges = layer_ranges(zip(fixes.layers, layers_at_fixes, strict=True))
     ranges = {}

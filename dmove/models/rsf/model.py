@@ -15,27 +15,27 @@ import shapely
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import warn
-from dmove.formulas.columns import INTERCEPT, Choices, require_finite
+from dmove.formulas.columns import INTERCEPT, DesignInfo, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import read_vectors
 from dmove.inference.likelihood import Rows
 from dmove.landscape.building.needs import Needs
-from dmove.landscape.outlines import BuiltIn, outline, polygons_by_animal
+from dmove.landscape.outlines import BuiltInDomain, domain_outline, polygons_by_animal
 from dmove.landscape.reading.grid import Grid
 from dmove.models.fitted.reader import Reader
 from dmove.models.model import Preparation
 from dmove.models.preparing.checks import (
-    Spread,
+    WithinAnimalScatter,
     check_bases,
     emptied_animals,
     on_usable_cells,
     warn_of_ignored_errors,
     warn_of_sparse_animals,
 )
-from dmove.models.preparing.layer_use import check_layers
-from dmove.models.preparing.occasions import Occasions, split_variables
+from dmove.models.preparing.layer_use import check_layers, split_variables
+from dmove.models.preparing.time_varying import TimeVaryingCovariates
 from dmove.models.record import FormulaChoices
 from dmove.models.selection.choice_sets import SharedStratum, TimeStrata
 from dmove.models.selection.dependence import AllowsForDependence
@@ -91,15 +91,15 @@ class RSF(AllowsForDependence[FormulaChoices]):
             )
         if self._domain_is_file and not inputs.exists(self._polygons.source):
             raise InputError(
-                f"`--domain {storage.shown(self.domain)!r}` is no file. Give mcp, bbox, raster, kde, a share "
+                f"`--domain {storage.redacted(self.domain)!r}` is no file. Give mcp, bbox, raster, kde, a share "
                 "such as mcp:95, or a file of polygons.",
                 code="unknown-domain",
             )
 
     @property
-    def _built_in(self) -> BuiltIn | None:
+    def _built_in(self) -> BuiltInDomain | None:
         """The kind of domain, unless it is given as polygons."""
-        return BuiltIn.named(self.domain)
+        return BuiltInDomain.named(self.domain)
 
     @property
     def _domain_is_file(self) -> bool:
@@ -120,7 +120,7 @@ class RSF(AllowsForDependence[FormulaChoices]):
         if self._built_in:
             domain = str(self._built_in)
         elif self._domain_is_file:
-            domain = storage.shown(storage.absolute(self.domain))
+            domain = storage.redacted(storage.absolute(self.domain))
         else:
             polygons = shapely.to_wkb(read_vectors(self.domain).shapes)
             domain = f"polygons {storage.digest(*polygons)[:16]}"
@@ -153,12 +153,12 @@ class RSF(AllowsForDependence[FormulaChoices]):
             layers_at_fixes = {name: values[~is_outside] for name, values in layers_at_fixes.items()}
 
         # Settle the formula's base classes and knots from the fixes of all animals.
-        covariates = Occasions.of_fixes(tracks, fix_variables, grid, layers)
-        formula = Formula(self.formula, text_variables=covariates.texts, shared=fix_variables)
+        covariates = TimeVaryingCovariates.of_fixes(tracks, fix_variables, grid, layers)
+        formula = Formula(self.formula, text_variables=covariates.text_variables, shared=fix_variables)
         codings = covariates.codings(grid, layers)
         at_fixes = Scope(layers_at_fixes | covariates.values)
         animal_of_fix, _ = tracks.fixes["animal"].factorize()
-        design_info = formula.learn(at_fixes, animal_of_fix, earlier.formula if earlier else None, codings)
+        design_info = formula.learn_design_info(at_fixes, animal_of_fix, earlier.formula if earlier else None, codings)
         used_classes = formula.levels([at_fixes], design_info)
         columns = formula.columns(used_classes, design_info)
         used_matrix = formula.matrix(at_fixes, columns, design_info, animal_of_fix.shape)
@@ -183,11 +183,11 @@ class RSF(AllowsForDependence[FormulaChoices]):
         warn_of_ignored_errors(tracks, "Resource selection")
         if not self.measures_clustering:
             warn_of_autocorrelation(tracks, used_matrix)
-        if self._built_in in (BuiltIn("mcp"), BuiltIn("bbox")):
+        if self._built_in in (BuiltInDomain("mcp"), BuiltInDomain("bbox")):
             warn_of_strays(tracks, grid.geometry)
 
         clock_variables = from_clock(tracks, fix_variables)
-        choices = FormulaChoices(design_info, text_columns=covariates.texts, from_clock=clock_variables)
+        choices = FormulaChoices(design_info, text_columns=covariates.text_variables, from_clock=clock_variables)
         return Preparation(tracks, jobs, refused, choices)
 
     def _outlines(self, tracks: Tracks, grid: Grid) -> dict[str, Any]:
@@ -207,7 +207,7 @@ class RSF(AllowsForDependence[FormulaChoices]):
         outlines = {}
         for animal, fixes in tracks.by_animal():
             _, x, y, _ = _sorted_fixes(fixes)
-            outlines[animal] = outline(domains[animal], x, y, float(self.buffer), grid.geometry)
+            outlines[animal] = domain_outline(domains[animal], x, y, float(self.buffer), grid.geometry)
         return outlines
 
     def _animals(
@@ -216,9 +216,9 @@ class RSF(AllowsForDependence[FormulaChoices]):
         outlines: dict[str, Any],
         grid: Grid,
         formula: Formula,
-        design_info: Choices,
+        design_info: DesignInfo,
         layers: list[str],
-        covariates: Occasions,
+        covariates: TimeVaryingCovariates,
     ) -> tuple[dict[str, FixesInDomain], dict[str, str]]:
         """Return the data of each animal that can be fitted, and for each of the others why it cannot be."""
         animals = {}
@@ -328,12 +328,12 @@ def _check_estimable(terms: list[str], contrasts: np.ndarray, jobs: Iterable[Sel
     `contrasts` has the terms at each fix, less what they would then have been at another of the animal's fixes. Terms
     that can be told apart there can be in the domains too, so the domains are read only if that fails.
     """
-    at_fixes = Spread()
+    at_fixes = WithinAnimalScatter()
     at_fixes.add(terms, [Rows(contrasts, np.ones(contrasts.shape[1]))])
     if terms and at_fixes.fault() is None:
         return
 
-    in_domains = Spread()
+    in_domains = WithinAnimalScatter()
     may_be_constant: set[str] = set()
     for job in jobs:
         domain = job.data.choice_sets(grid)

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dmove.geography.geometry import Geometry
-from dmove.landscape.outlines import BuiltIn
-from dmove.models.fitted.comparing import NO_DATA, Aspect, lattice, place_of_fixes
+from dmove.landscape.outlines import BuiltInDomain
+from dmove.models.fitted.comparing import NO_DATA, Aspect, aspects_of_cells, aspects_of_fixes
 from dmove.models.fitted.reader import ReadDraws
-from dmove.models.preparing.occasions import binning_notes
+from dmove.models.preparing.time_varying import binning_notes
 from dmove.models.selection.dependence import DependenceReader, DependenceSettings
 
 # How the methods paragraph names a domain that holds all fixes, and one that holds a percentage of them.
@@ -54,8 +54,8 @@ class RsfReader(DependenceReader):
         stored = arrays("fixes", "outline")
         return {
             Aspect("--intercept", "Fit both with the same."): self.settings.intercept,
-            **lattice(cells),
-            **place_of_fixes(stored, cells),
+            **aspects_of_cells(cells),
+            **aspects_of_fixes(stored, cells),
             Aspect("their domains", "Fit both with the same --domain and --buffer."): stored["outline"].tobytes(),
             Aspect("the cells that were available", NO_DATA): self.animals.at[unit, "cells"],
         }
@@ -76,7 +76,7 @@ class RsfReader(DependenceReader):
             form = "as Poisson counts with a pooled intercept"
         yield f"For each animal we fitted an exponential resource selection function of {self.formula}, {form}."
 
-        built_in = BuiltIn.named(settings.domain)
+        built_in = BuiltInDomain.named(settings.domain)
         if built_in is None:
             area = "the given polygons"
         elif built_in.percent == 100:

@@ -24,7 +24,7 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dmove.formulas.columns import Choices, Column, indicators, require_finite
+from dmove.formulas.columns import Column, DesignInfo, indicators, require_finite
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
@@ -56,7 +56,7 @@ class ChoiceSetPart:
     located_layers: np.ndarray | None = None
 
     @classmethod
-    def of_layers(cls, names: Sequence[str], cells: Rows) -> Self:
+    def layer_dates(cls, names: Sequence[str], cells: Rows) -> Self:
         """Return the part for some cells, whose `values` are the named layers."""
         layers = dict(zip(names, cells.values, strict=True))
         return cls(Scope(layers), cells.weight)
@@ -100,7 +100,7 @@ class AnimalDesign:
     """
 
     formula: Formula
-    design_info: Choices
+    design_info: DesignInfo
     columns: list[Column]
     rows_text: str
 

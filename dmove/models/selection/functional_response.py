@@ -108,17 +108,17 @@ def habitat_as_sum(terms: Terms, columns: Sequence[Column], expression: str) -> 
 
 def _solve(terms: Terms, columns: Sequence[Column], habitat: Formula) -> tuple[float, dict[str, float]] | None:
     """Return the constant and the weights, or None if the habitat is no such sum or does not vary."""
-    states = dict(terms.choices.states)
+    states = dict(terms.design_info.states)
     for key, variable, value in habitat.equalities:
         if isinstance(value, str) and key not in states:
-            coding = Coding(names=terms.choices.legends.get(variable, {}))
+            coding = Coding(names=terms.design_info.legends.get(variable, {}))
             states[key] = {"values": coding.values_named(value, variable)}
     node = habitat.factors[0].node
     for part in ast.walk(node):
         if expressions.called(part) in STATEFUL_TRANSFORMS and ast.unparse(part) not in states:
             return None  # It has no centre or scale in this run.
 
-    expander = Expander(terms.formula, replace(terms.choices, states=states), _finite_values(terms))
+    expander = Expander(terms.formula, replace(terms.design_info, states=states), _finite_values(terms))
     target = expander.expression(node)
     if target.is_constant:
         return None
@@ -152,8 +152,8 @@ def _class_values(terms: Terms, layer: str) -> list[float]:
     """
     levels = terms.levels(layer)
     values = set(map(float, levels))
-    for merged_values in terms.choices.legends.get(layer, {}).values():
+    for merged_values in terms.design_info.legends.get(layer, {}).values():
         if min(merged_values) in levels:
             values.update(merged_values)
-    base = float(terms.choices.bases[layer])
+    base = float(terms.design_info.bases[layer])
     return [base, *sorted(values - {base})]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dmove.formulas.columns import INTERCEPT, Choices, Level
+from dmove.formulas.columns import INTERCEPT, DesignInfo, Level, term_factors
 from dmove.formulas.formula import Formula
 from dmove.inference.dependence.clustering import measure_clustering
 from dmove.inference.stage_one.animal import fit_animal
@@ -42,7 +42,7 @@ class SelectionJob:
     """
 
     formula: Formula
-    design_info: Choices
+    design_info: DesignInfo
     data: ChoiceData
     measures_clustering: bool = False
     _fit_stage_one: FitStageOne = field(init=False, repr=False)
@@ -74,6 +74,7 @@ class SelectionJob:
         stage_one = choice_sets.reviewed(fitted.design, fitted.stage_one)
         order = [column.order for column in fitted.design.columns]
         if self.measures_clustering:
+            stage_one = replace(stage_one, factors=term_factors(fitted.design.columns))
             clustering = measure_clustering(stage_one, fitted.clustering_points, order, rng)
             stage_one = replace(stage_one, clustering=clustering)
         extras = fitted.extras

@@ -201,7 +201,7 @@ def clustering_points(
     y = np.vstack([block.y for block in blocks if block.y is not None])
     use_count, rows_per_use = x.shape
     points = Points(
-        places=np.array(geometry.place_of(x.ravel(), y.ravel())),
+        places=np.array(geometry.position_in_cells(x.ravel(), y.ravel())),
         values=values_of(design.columns),
         habitat=values_of(habitat_parts) * has_habitat[:, None],
         modifiers=values_of(modifiers or [INTERCEPT]),

@@ -127,7 +127,7 @@ class SelectionReader(HabitatReader):
         used_score = b @ sample.used - stratum_mean
         available_score = (scores - stratum_mean[:, None]).ravel()
         boyce = boyce_index(used_score, available_score, available_share)
-        curves = self._calibration_curves(sample, available_share, predicted.possible, rng)
+        curves = self._calibration_curves(sample, available_share, predicted.draws, rng)
         return Scores({"boyce": boyce}, curves)
 
     def _calibration_curves(

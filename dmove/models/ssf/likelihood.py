@@ -249,7 +249,7 @@ class StepsWithControls:
         log_weight = np.where(is_usable, lattice.log_weight, -np.inf)
 
         # along() and crosses().
-        if any(derivation.is_of_a_step for derivation in self.formula.derived.values()):
+        if any(derivation.describes_step for derivation in self.formula.derived.values()):
             lines = StepLines(start, np.stack([x, y], axis=2), is_usable, covariates_at_end.dates)
             at_end |= on_the_way(self.formula, grid, lines, at_end, crossing_tests(self.features))
         # A row of no weight takes the habitat of the step taken, so that its terms stay finite.

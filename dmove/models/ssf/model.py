@@ -20,15 +20,15 @@ from dmove.landscape.reading.grid import Grid
 from dmove.models.fitted.reader import Reader
 from dmove.models.model import Preparation
 from dmove.models.preparing.checks import (
-    Spread,
+    WithinAnimalScatter,
     check_bases,
     emptied_animals,
     on_usable_cells,
     warn_of_ignored_errors,
     warn_of_sparse_animals,
 )
-from dmove.models.preparing.layer_use import check_layers
-from dmove.models.preparing.occasions import Occasions, split_variables
+from dmove.models.preparing.layer_use import check_layers, split_variables
+from dmove.models.preparing.time_varying import TimeVaryingCovariates
 from dmove.models.selection.choice_sets import AnimalDesign
 from dmove.models.selection.dependence import AllowsForDependence
 from dmove.models.selection.job import SelectionJob
@@ -123,8 +123,8 @@ class SSF(AllowsForDependence[SsfChoices]):
         layers, fix_variables = split_variables(full_formula(self.formula), grid.layers, tracks, self._step_variables)
         tracks = tracks.with_clock_times("Step selection").one_per_time()
         tracks, layers_at_fixes = on_usable_cells(with_values(tracks, fix_variables), grid, layers)
-        covariates = Occasions.of_fixes(tracks, fix_variables, grid, layers)
-        formula = full_formula(self.formula, covariates.texts, fix_variables, self._is_uneven)
+        covariates = TimeVaryingCovariates.of_fixes(tracks, fix_variables, grid, layers)
+        formula = full_formula(self.formula, covariates.text_variables, fix_variables, self._is_uneven)
         check_layers(formula, grid)
         warn_of_ignored_errors(tracks, "Step selection")
         warn_of_jitter(tracks, longest_step=4 * 3600)
@@ -143,7 +143,7 @@ class SSF(AllowsForDependence[SsfChoices]):
         step_counts = {animal: len(steps[animal]) for animal in steps}
         animal_of_step = np.repeat(np.arange(len(steps)), list(step_counts.values()))
         codings = covariates.codings(grid, layers)
-        design_info = formula.learn(taken, animal_of_step, earlier.formula if earlier else None, codings)
+        design_info = formula.learn_design_info(taken, animal_of_step, earlier.formula if earlier else None, codings)
         used_classes = formula.levels([taken], design_info)
         design = AnimalDesign(formula, design_info, formula.columns(used_classes, design_info), StepStrata.rows_text)
         require_finite(design.matrix(taken, animal_of_step.shape), design.columns, "at some fixes")
@@ -164,7 +164,9 @@ class SSF(AllowsForDependence[SsfChoices]):
         tracks = tracks.without(_is_in_no_step(tracks, steps), "in no regular step")
         shortest, *longer = zip(timing.intervals, timing.tolerances, strict=True)
         clock_variables = from_clock(tracks, fix_variables)
-        choices = SsfChoices(design_info, *shortest, longer, text_columns=covariates.texts, from_clock=clock_variables)
+        choices = SsfChoices(
+            design_info, *shortest, longer, text_columns=covariates.text_variables, from_clock=clock_variables
+        )
         return Preparation(tracks, jobs, refused, choices)
 
     def _timing(self, tracks: Tracks, times: list[Times], earlier: SsfChoices | None) -> Timing:
@@ -255,7 +257,7 @@ def _features_within_reach(formula: Formula, grid: Grid, animals: Iterable[Steps
 def _check_estimable(design: AnimalDesign, animals: Iterable[StepData], grid: Grid) -> None:
     """Refuse terms that are constant or collinear within the choice sets. Animals are read until none is."""
     may_be_constant = [column.name for column in design.columns if column.has_classes]
-    spread = Spread()
+    spread = WithinAnimalScatter()
     for data in animals:
         for block in data.animal.blocks(grid, CHECKED_ROWS, MAX_CHECKED_STEPS):
             spread.add(design.terms, [design.contrasts(block)])

@@ -9,12 +9,12 @@ import pandas as pd
 
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry
-from dmove.models.fitted.comparing import NO_DATA, Aspect, place_of_fixes
+from dmove.models.fitted.comparing import NO_DATA, Aspect, aspects_of_fixes
 from dmove.models.fitted.effects import Effect, Words
 from dmove.models.fitted.estimates import span_text
 from dmove.models.fitted.reader import Heading, ReadDraws
 from dmove.models.fitted.terms import Conditions
-from dmove.models.fitted.walking import Study, Walker
+from dmove.models.fitted.walking import Walker, WalkerInputs
 from dmove.models.selection.dependence import DependenceReader
 
 from .kernel import KERNEL, has_gamma_kernel, kernel_rows
@@ -78,7 +78,7 @@ class SsfReader(DependenceReader):
         """Return what two runs must share for their likelihoods of this unit to be comparable."""
         return {
             Aspect("their steps' durations", "Fit both with the same --interval and --tolerance."): self.choices.timing,
-            **place_of_fixes(arrays("fixes"), cells),
+            **aspects_of_fixes(arrays("fixes"), cells),
             Aspect("their controls", "Fit both with the same --controls, or neither with any."): self.settings.controls,
             Aspect("the controls that were usable", NO_DATA): self.details[unit].usable_controls,
         }
@@ -93,7 +93,7 @@ class SsfReader(DependenceReader):
         conditions = {**held, "step": length, "cos_turn": np.cos(turn)}
         return self.terms.change(conditions, held, length.shape)
 
-    def walker(self, study: Study) -> Walker:
+    def walker(self, study: WalkerInputs) -> Walker:
         """Return the simulator of paths."""
         from .walker import StepWalker  # Every command loads the readers, and only this needs SciPy.
 

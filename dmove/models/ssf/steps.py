@@ -10,7 +10,7 @@ from dmove.common import units
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.landscape.reading.grid import Grid
-from dmove.models.preparing.occasions import Occasions
+from dmove.models.preparing.time_varying import TimeVaryingCovariates
 from dmove.tracks.tracks import Tracks, seconds_of
 
 from .timing import Times, Timing, usual_interval
@@ -55,7 +55,7 @@ class StepsTaken:
     length: np.ndarray
     turn: np.ndarray
     duration_class: np.ndarray
-    covariates: Occasions
+    covariates: TimeVaryingCovariates
     burst_count: int
 
     def __len__(self) -> int:
@@ -80,7 +80,7 @@ def times_by_animal(tracks: Tracks) -> dict[str, Times]:
 def steps_by_animal(
     tracks: Tracks,
     times: Mapping[str, Times],
-    covariates: Occasions,
+    covariates: TimeVaryingCovariates,
     timing: Timing,
     unit_metres: float,
 ) -> tuple[dict[str, StepsTaken], dict[str, str]]:

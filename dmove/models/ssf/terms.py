@@ -44,7 +44,7 @@ def reads_at_end(node: ast.AST, names: Collection[str]) -> bool:
 
 def check_terms_vary(formula: Formula) -> None:
     """Refuse a start() of what belongs to a whole step, and a term that is the same for a step and its controls."""
-    of_whole_step = [name for name, derivation in formula.derived.items() if derivation.is_of_a_step]
+    of_whole_step = [name for name, derivation in formula.derived.items() if derivation.describes_step]
     for term in formula.terms:
         typed = ":".join(factor.label for factor in term)
         nodes = [node for factor in term for node in ast.walk(factor.node)]

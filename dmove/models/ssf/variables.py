@@ -17,15 +17,15 @@ import numpy as np
 import shapely
 
 from dmove.formulas.expressions import ALONG, Scope
-from dmove.formulas.formula import Formula, OwnFunction
-from dmove.geography.segments import batches, pieces
+from dmove.formulas.formula import Formula, ModelFunction
+from dmove.geography.segments import cut_at_cell_edges, step_batches
 from dmove.landscape.reading.grid import Grid
-from dmove.landscape.reading.ground import Ground
+from dmove.landscape.reading.raster_cache import RasterCache
 from dmove.landscape.timeline import NO_DATES, Dates
 
 MOVEMENT = ("step", "log_step", "cos_turn")
 INTERVAL = "interval"  # With several intervals, the class of a step's duration.
-START = OwnFunction("start", keeps_values=True, is_for_steps=True)
+START = ModelFunction("start", keeps_values=True, is_for_steps=True)
 
 
 def bearing_of(east: np.ndarray, north: np.ndarray) -> np.ndarray:
@@ -130,7 +130,7 @@ class CrossingTest(NamedTuple):
 
 def on_the_way(
     formula: Formula,
-    grid: Grid | Ground,
+    grid: Grid | RasterCache,
     lines: StepLines,
     at_ends: Mapping[str, np.ndarray],
     crossing_tests: Mapping[str, CrossingTest],
@@ -159,7 +159,7 @@ def on_the_way(
 
 
 def mean_along(
-    grid: Grid | Ground,
+    grid: Grid | RasterCache,
     names: Sequence[str],
     start: np.ndarray,
     end: np.ndarray,
@@ -175,9 +175,9 @@ def mean_along(
     start = (start - corner) / cell_size
     end = (end - corner) / cell_size
     means = {name: np.full(len(start), np.nan) for name in names}
-    for batch in batches(start, end):
+    for batch in step_batches(start, end):
         # A piece is the part of one step in one cell.
-        step, share, column, row = pieces(start[batch], end[batch])
+        step, share, column, row = cut_at_cell_edges(start[batch], end[batch])
         dates_of_pieces = {name: dates[name][batch][step] for name in names if name in dates}
         for name, values in grid.sample(names, row, column, dates_of_pieces).items():
             weight = np.where(np.isnan(values), 0, share)

@@ -21,7 +21,7 @@ from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
 from dmove.formulas.expressions import Scope
-from dmove.landscape.reading.ground import Ground
+from dmove.landscape.reading.raster_cache import RasterCache
 from dmove.models.fitted.terms import Terms
 from dmove.models.fitted.walking import (
     NEVER_USED,
@@ -31,12 +31,12 @@ from dmove.models.fitted.walking import (
     TURNED_BACK,
     UNKNOWN,
     Event,
-    Moment,
-    Party,
-    Study,
+    PathBatch,
+    PathConditions,
+    SimulatedPaths,
     Tally,
-    Walked,
     Walker,
+    WalkerInputs,
     as_columns,
     regular_pairs,
     uniforms,
@@ -204,7 +204,7 @@ class StepWalker(Walker):
     checked_every: int = CHECKED_EVERY
 
     @classmethod
-    def of(cls, terms: Terms, timing: Timing, details: Mapping[str, SsfDetails], study: Study) -> Self:
+    def of(cls, terms: Terms, timing: Timing, details: Mapping[str, SsfDetails], study: WalkerInputs) -> Self:
         """Return the walker for the duration that the user asked for, or else for the shortest."""
         duration = _fitted_duration(timing, study.interval)
         interval = timing.intervals[duration]
@@ -252,7 +252,7 @@ class StepWalker(Walker):
         is_proper = (b_step < 0) & (b_log_step > -1)
         return is_proper | (not self._has_gamma_kernel)
 
-    def can_start(self, ground: Ground, moment: Moment, points: np.ndarray) -> np.ndarray:
+    def can_start(self, ground: RasterCache, moment: PathConditions, points: np.ndarray) -> np.ndarray:
         """Return whether paths may be at these points, which are x and y, (paths, 2)."""
         row, column = ground.geometry.cell_of(*points.T)
         layers = ground.sample(ground.layers, row, column, moment.dates)
@@ -261,7 +261,7 @@ class StepWalker(Walker):
         matrix = self.terms.matrix(variables, points.shape[:1])
         is_undefined = self.terms.unknown_classes(variables) | ~np.isfinite(matrix).all(axis=0)
         is_never_used = matrix[self.never_used].any(axis=0)
-        is_open = self.closed(ground, row, column, layers) == OPEN
+        is_open = self.closure_reasons(ground, row, column, layers) == OPEN
         return is_open & ~is_undefined & ~is_never_used
 
     def _with_typical_step(self, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -273,7 +273,7 @@ class StepWalker(Walker):
             typical[INTERVAL] = self.duration_class
         return variables | {name: np.array(value) for name, value in typical.items()}
 
-    def tuned(self, grounds: Sequence[Ground], party: Party) -> "StepWalker":
+    def tuned(self, grounds: Sequence[RasterCache], party: PathBatch) -> "StepWalker":
         """Return the walker with its candidates doubled until a short trial seldom misses, unless the user set them."""
         if self.candidates is not None:
             return self
@@ -300,23 +300,23 @@ class StepWalker(Walker):
         else:
             note(text, code="candidates-checked")
 
-    def walk(self, ground: Ground, party: Party, steps: int) -> Walked:
+    def walk(self, ground: RasterCache, party: PathBatch, steps: int) -> SimulatedPaths:
         """Return the paths of a batch of animals, each of so many `steps` unless it ends early."""
-        walked = Walked.begun(party, steps)
+        walked = SimulatedPaths.at_starts(party, steps)
         paths = np.arange(len(party.keys))  # Those that have not ended.
         start_time = party.start[:, 0]
         start_points = party.start[:, 1:]
         heading = np.exp(2j * np.pi * uniforms(party.keys, 0)[:, 0])
-        moment = party.moment(self.terms, ground, paths, start_time, start_points)
+        moment = party.conditions_at(self.terms, ground, paths, start_time, start_points)
         start_x, start_y = start_points.T
         at_start = _layers_at(ground, start_x, start_y, moment.dates) | moment.values
 
         for step in range(1, steps + 1):
             # As in the fit, all candidates share the clock of the step's end, and a step belongs to the period there.
             points = walked.points[paths, step - 1]
-            moment = party.moment(self.terms, ground, paths, start_time[paths] + step * self.interval, points)
+            moment = party.conditions_at(self.terms, ground, paths, start_time[paths] + step * self.interval, points)
             states = self._states(ground, party.keys[paths], points, heading, at_start, moment)
-            goes_on = walked.going_on(moment)
+            goes_on = walked.count_endings(moment)
             if not goes_on.all():
                 paths = paths[goes_on]
                 states = states.take(goes_on)
@@ -345,12 +345,12 @@ class StepWalker(Walker):
 
     def _states(
         self,
-        ground: Ground,
+        ground: RasterCache,
         keys: np.ndarray,
         points: np.ndarray,
         heading: np.ndarray,
         at_start: dict[str, np.ndarray],
-        moment: Moment,
+        moment: PathConditions,
     ) -> _PathStates:
         """Return the states of paths that are at `points`, (paths, 2), and whose next step ends at `moment`."""
         features = ground.features(self.mean_length)
@@ -362,7 +362,7 @@ class StepWalker(Walker):
             at_start=as_columns(at_start),
             at_end=as_columns(moment.values),
             dates=as_columns(moment.dates),
-            in_feature={name: segments.cover(points)[:, None] for name, segments in features.items()},
+            in_feature={name: segments.in_polygons(points)[:, None] for name, segments in features.items()},
         )
 
     def _proposal(self, states: _PathStates) -> StepProposal:
@@ -379,7 +379,7 @@ class StepWalker(Walker):
             coefficients, states.heading, self._has_gamma_kernel, self.mean_length, self.max_length
         )
 
-    def _draw_steps(self, ground: Ground, states: _PathStates, step: int, tally: Tally) -> np.ndarray:
+    def _draw_steps(self, ground: RasterCache, states: _PathStates, step: int, tally: Tally) -> np.ndarray:
         """Return each path's next displacement as x + iy, by Gumbel-max sampling, or NaN if it has nowhere to go."""
         proposal = self._proposal(states)
         tally[NO_GAMMA] += int((~proposal.is_proper).sum())
@@ -419,7 +419,7 @@ class StepWalker(Walker):
 
     def _candidates(
         self,
-        ground: Ground,
+        ground: RasterCache,
         states: _PathStates,
         proposal: StepProposal,
         step: int,
@@ -434,7 +434,7 @@ class StepWalker(Walker):
 
         row, column = ground.geometry.cell_of(ends.real, ends.imag)
         layers = ground.sample(ground.layers, row, column, states.dates)
-        why_closed = self.closed(ground, row, column, layers)
+        why_closed = self.closure_reasons(ground, row, column, layers)
         lines = StepLines(_as_xy(states.position[:, 0]), _as_xy(ends), why_closed == OPEN, states.dates)
         crossing_tests = {
             name: CrossingTest(segments.are_crossed, states.in_feature[name])
@@ -477,7 +477,9 @@ def _fitted_duration(timing: Timing, wanted: float | None) -> int:
     return nearest
 
 
-def _layers_at(ground: Ground, x: np.ndarray, y: np.ndarray, dates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _layers_at(
+    ground: RasterCache, x: np.ndarray, y: np.ndarray, dates: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
     row, column = ground.geometry.cell_of(x, y)
     return ground.sample(ground.layers, row, column, dates)
 
@@ -489,6 +491,3 @@ def _indexed(arrays: dict[str, np.ndarray], index: np.ndarray | tuple[slice, int
 def _as_xy(points: np.ndarray) -> np.ndarray:
     """Return contiguous complex points as x and y along a last axis, without a copy."""
     return points.view(float).reshape(*points.shape, 2)
-
-
-FEWEST_CANDIDATES = MIN_CANDIDATES  # TEMP

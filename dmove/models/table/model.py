@@ -21,10 +21,16 @@ from dmove.formulas.formula import Formula
 from dmove.inference.stage_one.reservoir import SLICE_ROWS
 from dmove.landscape.building.needs import Needs
 from dmove.landscape.reading.grid import Grid
-from dmove.landscape.sources.survey import Extremes, Survey
+from dmove.landscape.sources.survey import ExtremeValues, ValueSurvey
 from dmove.models.fitted.reader import Reader
 from dmove.models.model import Model, Preparation
-from dmove.models.preparing.checks import LARGE_LOSS, Spread, check_bases, emptied_animals, warn_of_sparse_animals
+from dmove.models.preparing.checks import (
+    LARGE_LOSS,
+    WithinAnimalScatter,
+    check_bases,
+    emptied_animals,
+    warn_of_sparse_animals,
+)
 from dmove.models.record import FormulaChoices
 from dmove.models.selection.job import SelectionJob
 from dmove.tracks.record import TrackOptions
@@ -125,7 +131,7 @@ class Table(Model[FormulaChoices]):
         # Settle the formula's base classes and knots from the used rows of all animals.
         at_uses = Scope({name: column.to_numpy()[is_used] for name, column in rows.others.items()})
         animal_of_use, _ = used_rows.fixes["animal"].factorize()
-        design_info = formula.learn(at_uses, animal_of_use, earlier.formula if earlier else None, codings)
+        design_info = formula.learn_design_info(at_uses, animal_of_use, earlier.formula if earlier else None, codings)
         jobs = {animal: SelectionJob(formula, design_info, data) for animal, data in animals.items()}
 
         used_classes = formula.levels([at_uses], design_info)
@@ -148,7 +154,7 @@ def _with_numeric_variables(
 
     The coding of a column of text has its classes as a legend.
     """
-    formula.require(rows.others.columns, "column")
+    formula.require_variables(rows.others.columns, "column")
     variables = {}
     codings = {}
     for name in formula.variables:
@@ -181,13 +187,13 @@ def _warn_of_misread_numbers(name: str, values: np.ndarray, formula: Formula) ->
     if is_used_as_number:
         sample = values[::part_count]
         distinct = np.unique(sample[np.isfinite(sample)])
-        if Survey(name, distinct).looks_like_classes:
+        if ValueSurvey(name, distinct).looks_like_classes:
             warn(
                 f"The column {name!r} has a few whole values, like classes, but is used as a number. For classes, "
                 f"write C({name}).",
                 code="classes-as-numbers",
             )
-    extremes = Extremes()
+    extremes = ExtremeValues()
     for part in np.array_split(values, part_count):
         extremes.add(part)
     codes = [f"{code:g}" for code in extremes.likely_codes()]
@@ -333,7 +339,7 @@ def _warn_of_few_available_rows(animals: Mapping[str, AnimalRows]) -> None:
 
 def _check_estimable(jobs: Mapping[str, SelectionJob], animals: Mapping[str, AnimalRows]) -> None:
     """Refuse terms that are constant or collinear within the choice sets. Animals are read until none is."""
-    spread = Spread()
+    spread = WithinAnimalScatter()
     may_be_constant: set[str] = set()
     for animal, data in animals.items():
         all_rows = np.arange(len(data.is_used))

@@ -11,9 +11,10 @@ import pandas as pd
 from dmove.common.errors import InputError, as_argument, listing
 from dmove.common.notices import collecting_warnings, note, warn
 from dmove.tables.large import read_large_table
-from dmove.tables.table import Table, as_numbers, as_text, frame_table, is_missing
+from dmove.tables.table import SourceTable, as_numbers, as_text, frame_table, is_missing
 from dmove.tracks.columns import ANIMAL_IDS, OTHER_IDS, by_key, find_id, key, named, named_ids
-from dmove.tracks.reading import MOST_ANIMALS, without_animals
+from dmove.tracks.filters import without_animals
+from dmove.tracks.reading import MAX_ANIMALS
 from dmove.tracks.record import TrackFile, TrackOptions
 from dmove.tracks.tracks import Tracks
 
@@ -51,9 +52,9 @@ def read_rows(source: Any, settings: TableSettings, options: TrackOptions) -> Tr
         )
 
     animal_of_row, animals = fixes["animal"].factorize(sort=True)
-    if len(animals) > MOST_ANIMALS:
+    if len(animals) > MAX_ANIMALS:
         raise InputError(
-            f"{table.name} has {len(animals):,} animals; the limit is {MOST_ANIMALS:,}. Check --id-col.",
+            f"{table.name} has {len(animals):,} animals; the limit is {MAX_ANIMALS:,}. Check --id-col.",
             code="too-many-animals",
         )
     others = table.rows.drop(columns=used_col)
@@ -77,7 +78,7 @@ def read_rows(source: Any, settings: TableSettings, options: TrackOptions) -> Tr
     return rows
 
 
-def _open_table(source: Any, settings: TableSettings, id_col: str | None) -> Table:
+def _open_table(source: Any, settings: TableSettings, id_col: str | None) -> SourceTable:
     """Return the table. Columns that may name animals or strata stay text, however much they look like numbers."""
     if isinstance(source, pd.DataFrame):
         return frame_table(source, "the table")
@@ -99,7 +100,7 @@ def _open_table(source: Any, settings: TableSettings, id_col: str | None) -> Tab
     return read_large_table(source, is_header, stays_text)
 
 
-def _used_column(table: Table, given: str | None) -> str:
+def _used_column(table: SourceTable, given: str | None) -> str:
     """Return the name of the column that says which rows were used."""
     if given is None and AMT_USED not in table.rows:
         raise InputError(
@@ -110,7 +111,7 @@ def _used_column(table: Table, given: str | None) -> str:
     return named(table, given or AMT_USED, "--used-col")
 
 
-def _stratum_column(table: Table, given: str | None) -> str | None:
+def _stratum_column(table: SourceTable, given: str | None) -> str | None:
     """Return the user's column of strata, or else amt's. With neither, warn of a column that looks like one."""
     if given is not None:
         return given
@@ -132,7 +133,7 @@ def _distinct_texts(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     return codes, as_text(pd.Series(np.asarray(values), name=column.name))
 
 
-def _animal_ids(table: Table, id_col: str | None) -> pd.Series:
+def _animal_ids(table: SourceTable, id_col: str | None) -> pd.Series:
     if id_col is None:
         warn(
             f"No column of {table.name} was recognised as the animal, so it is all one animal. Name one with --id-col.",
@@ -142,7 +143,7 @@ def _animal_ids(table: Table, id_col: str | None) -> pd.Series:
     return named_ids(table, id_col)[0]
 
 
-def _uses(table: Table, used_col: str) -> pd.Series:
+def _uses(table: SourceTable, used_col: str) -> pd.Series:
     """Return 1 for each used row, 0 for an available one, and NaN where that is missing."""
     codes, texts = _distinct_texts(table.rows[used_col])
     uses = texts.str.lower().map(USE_VALUES)
@@ -156,7 +157,7 @@ def _uses(table: Table, used_col: str) -> pd.Series:
     return pd.Series(uses.to_numpy(np.float32)[codes], table.rows.index)
 
 
-def _stratum_numbers(table: Table, stratum_col: str) -> np.ndarray:
+def _stratum_numbers(table: SourceTable, stratum_col: str) -> np.ndarray:
     """Return a hash of each row's stratum, which does not depend on the order of the rows, or `NO_STRATUM`."""
     names = [stratum_col]
     if stratum_col not in table.rows:

@@ -222,7 +222,7 @@ def _central_range(values: np.ndarray) -> tuple[Any, Any]:
 
 def is_picture(out: storage.Address) -> bool:
     """Return whether an output's name asks for a picture, and not for a raster."""
-    return storage.shown(out).lower().endswith(".png")
+    return storage.redacted(out).lower().endswith(".png")
 
 
 @contextmanager
@@ -235,7 +235,3 @@ def saving_picture(out: storage.Address, overwrite: bool) -> Iterator[list[Plot]
         figures: list[Plot] = []
         yield figures
         figures[0].savefig(path, format="png", dpi=200)
-
-
-MOST_PIXELS = MAX_PIXELS  # TEMP
-saving = saving_picture  # TEMP

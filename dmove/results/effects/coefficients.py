@@ -99,9 +99,3 @@ def _predictor_shifts(run: FinishedRun, traits: Conditions) -> np.ndarray:
     assert members.design is not None
     unit_shifts = members.design.matrix(traits) - members.predictors.values
     return averaged(unit_shifts, members.nesting.animal)
-
-
-respelt = with_trait_spelling  # TEMP
-traits_among = trait_conditions  # TEMP
-mean_given = mean_at_traits  # TEMP
-changes_given = shifts_at_traits  # TEMP

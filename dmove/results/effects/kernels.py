@@ -121,7 +121,7 @@ def kernel_modifiers(situations: Situations) -> tuple[list[str], list[str]]:
     model = situations.run.habitat_model("A movement kernel")
     length_shape = partial(_marginal_shape, model, LENGTH_AXIS, TURN_AXIS)
     turn_shape = partial(_marginal_shape, model, TURN_AXIS, LENGTH_AXIS)
-    return situations.partners(length_shape, model.given_terms), situations.partners(turn_shape, model.given_terms)
+    return situations.modifiers(length_shape, model.given_terms), situations.modifiers(turn_shape, model.given_terms)
 
 
 def _marginal_shape(model: HabitatReader, axis: int, other_axis: int, held: Conditions) -> np.ndarray:

@@ -71,8 +71,8 @@ def _design_difference(run: FinishedRun, conditions: Conditions, reference: Cond
     """Return d, with one value for each term, and warn if it extrapolates."""
     model = run.habitat_model("Relative selection")
     terms = model.terms
-    conditions = terms.with_values(formula_conditions(run, conditions))
-    reference = terms.with_values(formula_conditions(run, reference))
+    conditions = terms.with_class_values(formula_conditions(run, conditions))
+    reference = terms.with_class_values(formula_conditions(run, reference))
 
     # What only one side names is the same on both, so that it sets the context of an interaction. An empty reference
     # stays empty, and stands for typical values.

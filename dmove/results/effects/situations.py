@@ -28,8 +28,8 @@ from dmove.common.errors import listing
 from dmove.formulas.columns import Level
 from dmove.models.fitted.effects import Effect
 from dmove.models.fitted.terms import Conditions
-from dmove.runs.evidence import HELD_BY_PRIOR
 from dmove.runs.finished import FinishedRun
+from dmove.runs.identifiability import HELD_BY_PRIOR
 
 from .coefficients import mean_at_traits, population_mean
 from .variables import Variable, Variables, trait_variables
@@ -165,7 +165,7 @@ class Situations:
             return means[:0]
         return thinned(means, max_animals)
 
-    def change_of(self, effect: Effect, values: np.ndarray, reference: Level) -> DesignDifference:
+    def design_difference(self, effect: Effect, values: np.ndarray, reference: Level) -> DesignDifference:
         """Return the function that gives d, as terms by values, for a variable's `values` against its `reference`."""
 
         def difference(held: Conditions) -> np.ndarray:
@@ -239,7 +239,7 @@ class Situations:
                 estimates.append(_FlaggedEstimate(index, str(row["flag"]), sd, is_trait_effect=True))
         return estimates
 
-    def partners(self, difference: DesignDifference, excluded: Collection[str]) -> list[str]:
+    def modifiers(self, difference: DesignDifference, excluded: Collection[str]) -> list[str]:
         """Return a result's modifiers: the variables that change its d, and then the traits that change its b.
 
         `excluded` names the result's own variables. Each of the others is tried at the values at which it is shown.
@@ -275,7 +275,7 @@ class Situations:
         If `by` names the trait of `--nest`, the last series has its groups.
         """
         varied = [name for name in modifiers if by is None or name in by]
-        combinations = math.prod(len(self._modifier(name).as_context) for name in varied)
+        combinations = math.prod(len(self._modifier(name).context_values) for name in varied)
         if combinations <= MAX_COMBINATIONS:
             all_series = [self._all_combinations(varied, modifiers)]
         else:
@@ -324,8 +324,5 @@ class Situations:
 
     def _shown_values(self, name: str) -> dict[str, Level]:
         """Return the values at which a modifier is shown, by their descriptions."""
-        values = self._modifier(name).as_context
+        values = self._modifier(name).context_values
         return dict(itertools.islice(values.items(), MAX_MODIFIER_VALUES))
-
-
-MOST_CROSSED = MAX_COMBINATIONS  # TEMP

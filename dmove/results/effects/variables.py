@@ -79,14 +79,14 @@ class Variable:
         return _rounded(value, spread, self.span)
 
     @property
-    def along_a_curve(self) -> np.ndarray:
+    def curve_values(self) -> np.ndarray:
         """The values at which a response to it is drawn."""
         if self.classes is None:
             return np.linspace(*self.span, CURVE_POINTS)
         return np.array(self.values)
 
     @property
-    def as_context(self) -> dict[str, Level]:
+    def context_values(self) -> dict[str, Level]:
         """The values at which other things are shown, by their descriptions."""
         values = self.values
         if self.classes is None and self.name not in SHOWN_AT:
@@ -172,7 +172,9 @@ class Variables:
         for label, factor in terms.formula.classes.items():
             if factor.layer == variable:
                 levels = terms.levels(label)
-                return Variable(name, phrase, levels, terms.choices.bases[label], terms.level_names(variable, levels))
+                return Variable(
+                    name, phrase, levels, terms.design_info.bases[label], terms.level_names(variable, levels)
+                )
         marked = terms.marked_values(variable)
         if marked:
             return self._with_marked_classes(name, variable, phrase, marked)
@@ -202,7 +204,7 @@ class Variables:
         rows: list[np.ndarray] = []
         for factor in terms.formula.factors:
             if variable in factor.variables:
-                result = expressions.evaluate(factor.node, scope, terms.choices.states)
+                result = expressions.evaluate(factor.node, scope, terms.design_info.states)
                 rows += result.values() if isinstance(result, dict) else [result]
         return np.array(rows, dtype=float).reshape(len(rows), len(values))
 
@@ -215,7 +217,7 @@ class Variables:
         for value, indicators in zip(marked, self._factor_values(variable, np.array(marked)).T, strict=True):
             alike.setdefault(indicators.tobytes(), []).append(value)
         values = [members[0] for members in alike.values()]
-        legend = terms.choices.legends.get(variable, {})
+        legend = terms.design_info.legends.get(variable, {})
         names = [_class_names(legend, members) for members in alike.values()]
 
         if variable == "tod" and len(marked) == 1:

@@ -90,7 +90,3 @@ def _window_of_centres(bounds: Sequence[float], cells: Geometry) -> Window:
     half_width = cells.width / 2
     half_height = cells.height / 2
     return cells.covering((west + half_width, south + half_height, east - half_width, north - half_height))
-
-
-NUMBER = NUMBER_PATTERN  # TEMP
-area_on = locate_area  # TEMP

@@ -12,8 +12,8 @@ from dmove.formulas.columns import level_text
 from dmove.geography.crs import LON_LAT, transform
 from dmove.geography.geometry import Geometry
 from dmove.landscape.timeline import Timeline, date_text
-from dmove.tracks.clock import OF_THE_DATE, Clock
-from dmove.tracks.filters import moment
+from dmove.tracks.clock import DATE_VARIABLES, Clock
+from dmove.tracks.filters import parse_time
 from dmove.tracks.record import TrackOptions
 
 NOON_SECONDS = 12 * 3600
@@ -34,13 +34,13 @@ class MapDate:
         if self.text is None:
             return
         timezone = options.timezone if self._has_time_of_day else None
-        time = moment(self.text, "--date", timezone)
+        time = parse_time(self.text, "--date", timezone)
         seconds = (time - np.datetime64(0, "s")) / np.timedelta64(1, "s")
         if not self._has_time_of_day:
             seconds += NOON_SECONDS
         self.seconds = np.array([seconds])
 
-    def of_layers(self, timelines: Mapping[str, Timeline | None]) -> dict[str, float]:
+    def layer_dates(self, timelines: Mapping[str, Timeline | None]) -> dict[str, float]:
         """Return which of its own dates each layer that changes is read at. A layer with no timeline is left out."""
         dates = {}
         for name, timeline in timelines.items():
@@ -65,12 +65,12 @@ class MapDate:
             )
         return date
 
-    def of_clock(self, names: list[str], cells: Geometry) -> dict[str, Any]:
+    def clock_values(self, names: list[str], cells: Geometry) -> dict[str, Any]:
         """Return the values of those of the clock's variables that the date decides, in the middle of the cells."""
         if not self.text:
             return {}
         if not self._has_time_of_day:
-            names = [name for name in names if name in OF_THE_DATE]
+            names = [name for name in names if name in DATE_VARIABLES]
         if not names:
             return {}
         longitude = np.zeros(1)
@@ -81,9 +81,9 @@ class MapDate:
         values = self._clock.read(names, self.seconds, longitude, latitude)
         return {name: value.item() for name, value in values.items()}
 
-    def of_periods(self, traits: Collection[str]) -> dict[str, str]:
+    def period_traits(self, traits: Collection[str]) -> dict[str, str]:
         """Return the values, as text, of those of the periods' traits that the date decides, such as the year."""
-        names = [name for name in OF_THE_DATE if name in traits]
+        names = [name for name in DATE_VARIABLES if name in traits]
         if not self._clock.seasons:
             names = [name for name in names if name != "season"]
         if not (self.text and names):

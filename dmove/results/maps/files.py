@@ -9,7 +9,7 @@ import rasterio
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import CHUNK, ArrayWriter, write_coordinates
-from dmove.landscape.reading.maker import GDAL_CACHE_BYTES
+from dmove.landscape.reading.layer_reader import GDAL_CACHE_BYTES
 from dmove.store import outputs, storage
 
 BANDS = ("mean", "sd", "q2.5", "q50", "q97.5", "outside_fitted_range")
@@ -27,13 +27,13 @@ def open_map(
 
     `meaning` is the sentence that is stored as the map's description, and `names` are those of its bands.
     """
-    file_name = storage.shown(out).lower().rstrip("/")
+    file_name = storage.redacted(out).lower().rstrip("/")
     if file_name.endswith(".zarr"):
         return _open_zarr(out, geometry, meaning, overwrite, names)
     if file_name.endswith((".tif", ".tiff")):
         return _open_geotiff(out, geometry, meaning, overwrite, names)
     raise InputError(
-        f"--out is {storage.shown(out)!r}. Give a name that ends in .tif, .zarr or .png.", code="unknown-map-format"
+        f"--out is {storage.redacted(out)!r}. Give a name that ends in .tif, .zarr or .png.", code="unknown-map-format"
     )
 
 
@@ -83,7 +83,7 @@ def _open_zarr(
     earlier_label = storage.claim(address, "map", FORMAT) or {}
     if earlier_label.get("complete") and not overwrite:
         raise InputError(
-            f"{storage.shown(out)} already holds a map. Choose another --out, or give --overwrite.",
+            f"{storage.redacted(out)} already holds a map. Choose another --out, or give --overwrite.",
             code="output-exists",
         )
     label = {"kind": "map", "format": FORMAT, "meaning": meaning}
@@ -102,7 +102,3 @@ def _open_zarr(
     yield write
     write_coordinates(address, geometry)
     storage.retry(storage.write_label)(address, label | {"complete": True})
-
-
-CLASS = CLASS_BAND  # TEMP
-Write = WriteBands  # TEMP

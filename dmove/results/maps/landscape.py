@@ -68,7 +68,7 @@ def _runs_own_layers(run: FinishedRun, model: HabitatReader, date: MapDate) -> M
     """Return the run's grid if that covers the rasters, and else the rasters themselves if they are unchanged."""
     grid = grid_of_run(run)
     names = model.terms.mapped_layers
-    dates = date.of_layers({name: grid.layers[name].timeline for name in names})
+    dates = date.layer_dates({name: grid.layers[name].timeline for name in names})
     covers_rasters = not grid.is_partial and grid.landscape is None
     if grid.recipe is None or not grid.layers or covers_rasters:
         return MapLayers(RasterSource.of_grid(grid, is_runs_own=True), grid.geometry)
@@ -92,10 +92,10 @@ def _reopen_if_unchanged(grid: Grid, recipe: Recipe, dates: Dates) -> LayerReade
     """Return a reader of a grid's sources, or raise an `InputError` unless they still give what the run read."""
     changed_files = recipe.changed_files()
     reader = LayerReader.reopened(recipe.restamped(), grid.geometry)
-    if grid.supply is None:
+    if grid.lazy_store is None:
         _require_same_as_grid(reader, grid, dates)
     else:
-        grid.supply.require_unchanged(reader, {} if changed_files else dates)
+        grid.lazy_store.require_unchanged(reader, {} if changed_files else dates)
     if changed_files:
         warn(
             f"{listing(changed_files)} has been written since the run. It is as it was where the animals were.",
@@ -109,7 +109,7 @@ def _require_same_as_grid(reader: LayerReader, grid: Grid, dates: Dates) -> None
     for window in grid.geometry.window.blocks(*WRITE_BLOCK):
         for name, info in grid.layers.items():
             date = dates.get(name, info.dates[0])
-            from_sources = reader.make(name, window, date).values
+            from_sources = reader.read(name, window, date).values
             if not np.array_equal(from_sources, grid.read(name, window, date), equal_nan=True):
                 raise layer_changed_error(name, info)
 
@@ -117,15 +117,15 @@ def _require_same_as_grid(reader: LayerReader, grid: Grid, dates: Dates) -> None
 def _stored_layers(grid: Grid, names: Sequence[str], dates: Dates, error: InputError) -> MapLayers:
     """Return what the run has stored of layers whose sources are changed or gone, as `error` says."""
     remedy = "To map the rasters as they are now, give them with --raster."
-    if grid.supply is None:
+    if grid.lazy_store is None:
         layers = MapLayers(RasterSource.of_grid(grid, is_runs_own=True), grid.geometry)
     else:
-        windows = _stored_windows(grid.supply, names, dates)
+        windows = _stored_windows(grid.lazy_store, names, dates)
         if not windows:
             raise InputError(
                 f"{template_of(error)} The run has no copy of it. {remedy}", code="layer-changed"
             ) from error
-        layers = MapLayers(RasterSource.of_part_of_grid(grid, grid.supply.read_stored), grid.geometry, windows)
+        layers = MapLayers(RasterSource.of_part_of_grid(grid, grid.lazy_store.read_stored), grid.geometry, windows)
     warn(
         f"{template_of(error)} So the map shows only the part around the animals, which the run has kept. {remedy}",
         code="map-of-stored-cells",

@@ -10,18 +10,18 @@ import shapely
 
 from dmove.common.errors import InputError, listing
 from dmove.geography.geometry import Geometry
-from dmove.landscape.building.cell_choice import as_asked
+from dmove.landscape.building.cell_choice import requested_cells
 from dmove.landscape.building.describing import SurveyedLayers
 from dmove.landscape.building.habitat import RasterRecord
 from dmove.landscape.building.ingest import Rasters, require_few_enough_cells
 from dmove.landscape.building.needs import Needs
-from dmove.landscape.building.vector_grid import extent_of
+from dmove.landscape.building.vector_grid import cells_over_features
 from dmove.landscape.layout import LayerInfo
 from dmove.landscape.reading.grid import Grid
 from dmove.landscape.reading.source import RasterSource
 from dmove.landscape.sources.layers import ClassNames, Layer
-from dmove.landscape.sources.legends import DECLARED
-from dmove.landscape.sources.own_grids import require_whole
+from dmove.landscape.sources.legends import DECLARED_LEGEND
+from dmove.landscape.sources.raster_files import require_whole_grid
 from dmove.landscape.timeline import Match
 from dmove.models.fitted.habitat_reader import HabitatReader
 from dmove.models.preparing.layer_use import check_layers
@@ -73,7 +73,7 @@ def _open(
             rasters = replace(rasters, cell_size=model.map_cell_metres(run.cells))
         return _open_rasters(run, model, rasters, choices, stack)
 
-    require_whole(grid.address, grid.is_partial)
+    require_whole_grid(grid.address, grid.is_partial)
     names = choices.choose_layers(grid.layers)
     if grid.layers.keys() >= set(names) and choices.choose_cells(names, grid.geometry) == grid.geometry:
         return RasterSource.of_grid(grid, is_runs_own=False).with_only(names)
@@ -90,11 +90,11 @@ def _open_rasters(
     needs = Needs(names, formula.class_layers)
 
     cell_size = rasters.cell_size
-    source_cells = needs.own_cells(layers)
+    source_cells = needs.native_cells(layers)
     if source_cells is None:  # There are only vectors.
-        source_cells = extent_of(layers)
+        source_cells = cells_over_features(layers)
         cell_size = cell_size or run.cells.cell_metres
-    cells = choices.choose_cells(names, as_asked(source_cells, cell_size, rasters.crs))
+    cells = choices.choose_cells(names, requested_cells(source_cells, cell_size, rasters.crs))
     require_few_enough_cells(cells)
 
     surveyed = SurveyedLayers.of(layers, rasters.declared, needs.layers, needs.classes, cells)
@@ -105,8 +105,8 @@ def _open_rasters(
         infos[name] = surveyed.finished(name, surveyed.draft(name, key=""), sha256="", extremes={})
         if choices.needs_features and name in formula.crossings:
             crossed = formula.derived[name].inputs[0]
-            features[name] = shapely.to_wkb(surveyed.maker.features(crossed))
-    return replace(RasterSource.of_files(surveyed.maker, infos), features=features)
+            features[name] = shapely.to_wkb(surveyed.reader.features(crossed))
+    return replace(RasterSource.of_files(surveyed.reader, infos), features=features)
 
 
 def _with_runs_match(info: LayerInfo, fitted: RasterRecord) -> LayerInfo:
@@ -123,10 +123,10 @@ def _with_runs_legend(layer: Layer, run: FinishedRun) -> Layer:
         if not legend:
             continue
         has_text_classes = layer.polygons and layer.legends()
-        if has_text_classes or DECLARED in layer.legends():
+        if has_text_classes or DECLARED_LEGEND in layer.legends():
             return layer
         _require_same_codes(layer.name, legend, layer.class_names())
-        return replace(layer, legends=partial(dict, {DECLARED: legend}))
+        return replace(layer, legends=partial(dict, {DECLARED_LEGEND: legend}))
     return layer
 
 

@@ -8,7 +8,7 @@ from dmove.models.fitted.habitat_reader import HabitatReader
 from dmove.models.fitted.terms import Conditions, Terms
 from dmove.results.drawing.canvas import Plot
 from dmove.results.drawing.map_picture import MapPanel, as_pixels, map_picture
-from dmove.results.effects.situations import MOST_CROSSED, Situations
+from dmove.results.effects.situations import MAX_COMBINATIONS, Situations
 from dmove.runs.finished import FinishedRun
 
 from .blocks import BlockPredictor
@@ -39,7 +39,7 @@ def overview(situations: Situations) -> Plot:
     availability = list(map(run.availability, run.some_units(MAX_AVAILABILITY_UNITS)))
     panels = []
     layers = None
-    for situation in shown[:MOST_CROSSED]:
+    for situation in shown[:MAX_COMBINATIONS]:
         held = _within_fitted_ranges(situation.held, terms)
         draws = _antithetic_draws(situations.coefficients(situation))
         is_flagged, is_unsettled = doubtful_classes(situations, situation)
@@ -63,8 +63,8 @@ def _interacting_variables(situations: Situations, model: HabitatReader) -> list
     for effect in model.effects():
         if effect.variable in terms.mapped_layers:
             variable = situations.variables[effect.variable]
-            change = situations.change_of(effect, np.array(variable.values), variable.reference)
-            partners.extend(situations.partners(change, terms.ranges))
+            change = situations.design_difference(effect, np.array(variable.values), variable.reference)
+            partners.extend(situations.modifiers(change, terms.ranges))
 
     # A step's length and start are no time or kind of animal, so the map keeps them typical.
     may_vary = terms.typical.keys() - set(model.given_terms)

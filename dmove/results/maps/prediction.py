@@ -22,11 +22,11 @@ from dmove.landscape.building.describing import nodata_warnings
 from dmove.landscape.layout import CHUNK
 from dmove.landscape.reading.chunks import chunk_window
 from dmove.landscape.reading.layer_reader import add_extremes
-from dmove.landscape.sources.survey import Extremes
+from dmove.landscape.sources.survey import ExtremeValues
 from dmove.landscape.timeline import Dates, date_text
 from dmove.models.fitted.habitat_reader import Surface
 from dmove.models.fitted.terms import Conditions, Terms
-from dmove.results.drawing.map_picture import MapPanel, as_pixels, is_picture, map_picture, saving
+from dmove.results.drawing.map_picture import MapPanel, as_pixels, is_picture, map_picture, saving_picture
 from dmove.results.effects.coefficients import (
     formula_conditions,
     mean_at_traits,
@@ -36,15 +36,15 @@ from dmove.results.effects.coefficients import (
 )
 from dmove.results.effects.situations import Situation, Situations
 from dmove.runs.cluster import Cluster, open_cluster
-from dmove.runs.evidence import ONLY_USED
 from dmove.runs.finished import FinishedRun
+from dmove.runs.identifiability import ONLY_USED
 from dmove.store import storage
 
-from .area import area_on
+from .area import locate_area
 from .blocks import FLAGGED_CLASS, OUTSIDE_RANGE, BlockBands, BlockPredictor
 from .classes import EqualAreas
 from .date import MapDate
-from .files import BANDS, CLASS, Write, open_map
+from .files import BANDS, CLASS_BAND, WriteBands, open_map
 from .landscape import MapLayers, open_map_layers
 
 SUBJECTS = {
@@ -80,7 +80,7 @@ def predict(
 
     map_date = MapDate(date, run.plan.inputs.track_options)
     trait_design = run.members.design
-    from_periods = map_date.of_periods(trait_design.values if trait_design and run.plan.periods else ())
+    from_periods = map_date.period_traits(trait_design.values if trait_design and run.plan.periods else ())
     given = {**from_periods, **with_trait_spelling(run, held)}
     traits = trait_conditions(run, given)
     held = formula_conditions(run, given)
@@ -96,8 +96,8 @@ def predict(
             windows = list(map_cells.window.blocks(CHUNK, CHUNK))
         equal_areas = None if classes is None else stack.enter_context(EqualAreas(classes, map_cells))
 
-        dates = map_date.of_layers({name: info.timeline for name, info in layers.source.layers.items()})
-        from_clock = map_date.of_clock(model.choices.from_clock, map_cells)
+        dates = map_date.layer_dates({name: info.timeline for name, info in layers.source.layers.items()})
+        from_clock = map_date.clock_values(model.choices.from_clock, map_cells)
         map_date.require_effect(dates | from_clock | from_periods, model.choices.from_clock)
         held = {**from_clock, **held}
         terms.require_known_classes(terms.scope(held))
@@ -111,7 +111,7 @@ def predict(
 
         cluster = stack.enter_context(open_cluster(client, workers))
         blocks = _predicted_blocks(predictor, windows, cluster, are_threads=client in (None, "threads"))
-        band_names = (*BANDS, CLASS) if equal_areas else BANDS
+        band_names = (*BANDS, CLASS_BAND) if equal_areas else BANDS
         if as_picture:
             write = stack.enter_context(_open_picture(out, map_cells, title, overwrite, surface))
         else:
@@ -158,7 +158,7 @@ def _extent(layers: MapLayers, area: Any) -> tuple[Geometry, bytes | None, list[
     window = layers.map_cells.window
     area_wkb = None
     if area is not None:
-        window, shape = area_on(area, layers.map_cells)
+        window, shape = locate_area(area, layers.map_cells)
         area_wkb = shapely.to_wkb(shape)
 
     if layers.windows_with_data is None:
@@ -285,13 +285,13 @@ class _CellCounts:
 def _write_blocks(
     blocks: Iterator[BlockBands],
     block_count: int,
-    write: Write,
+    write: WriteBands,
     equal_areas: EqualAreas | None,
     layer_names: Sequence[str],
-) -> tuple[_CellCounts, dict[str, Extremes]]:
+) -> tuple[_CellCounts, dict[str, ExtremeValues]]:
     """Write the blocks as they come and then any classes. Return the counts of cells, and the sources' extremes."""
     counts = _CellCounts()
-    extremes: dict[str, Extremes] = {}
+    extremes: dict[str, ExtremeValues] = {}
     with Progress() as progress:
         for done, block in enumerate(blocks, 1):
             bands = dict(zip(BANDS, block.bands, strict=True))
@@ -310,14 +310,14 @@ def _write_blocks(
             )
         if equal_areas:
             for window, class_numbers in equal_areas.classes():
-                write(window, {CLASS: class_numbers})
+                write(window, {CLASS_BAND: class_numbers})
     return counts, extremes
 
 
 @contextmanager
 def _open_picture(
     out: storage.Address, pixels: Geometry, title: str, overwrite: bool, surface: Surface
-) -> Iterator[Write]:
+) -> Iterator[WriteBands]:
     """Gather the blocks, and then draw the median or its classes, and beside it how well that is known."""
     images: dict[str, np.ndarray] = defaultdict(lambda: np.full(pixels.window.shape, np.nan))
 
@@ -325,12 +325,14 @@ def _open_picture(
         for name, band in bands.items():
             images[name][window.slices] = band
 
-    with saving(out, overwrite) as figures:
+    with saving_picture(out, overwrite) as figures:
         yield write
         is_doubtful = images[BANDS[-1]] > 0
         heading = "Estimate (median)"
-        if CLASS in images:
-            estimate = MapPanel(images[CLASS], "Equal-area class, from low to high", "classes", heading, is_doubtful)
+        if CLASS_BAND in images:
+            estimate = MapPanel(
+                images[CLASS_BAND], "Equal-area class, from low to high", "classes", heading, is_doubtful
+            )
         else:
             estimate = MapPanel(images["q50"], surface.meaning, surface.scale, heading, is_doubtful)
         interval_ratio = images["q97.5"] / images["q2.5"]

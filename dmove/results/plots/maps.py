@@ -258,7 +258,7 @@ def _numbered_classes(terms: Terms, layer: str, image: np.ndarray) -> tuple[np.n
     """Return an image with its classes numbered from 0, as the formula merges them, and the classes' names."""
     for factor in terms.formula.classes.values():
         if factor.layer == layer:
-            image = terms.choices.merged(factor, image)
+            image = terms.design_info.merge_classes(factor, image)
             break
     classes = np.unique(image[np.isfinite(image)])
     numbers = np.where(np.isnan(image), np.nan, np.searchsorted(classes, image))

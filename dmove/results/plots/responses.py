@@ -63,8 +63,8 @@ def response_panels(situations: Situations, layer: Names = None, by: Names = Non
     all_modifiers = []
     for name in select_names(layer, list(effects), "layer"):
         variable = situations.variables[name]
-        difference = situations.change_of(effects[name], variable.along_a_curve, variable.reference)
-        modifiers = situations.partners(difference, [name])
+        difference = situations.design_difference(effects[name], variable.curve_values, variable.reference)
+        modifiers = situations.modifiers(difference, [name])
         responses.append((variable, difference, modifiers))
         all_modifiers += modifiers
     by = select_modifiers(situations.run, by, all_modifiers)
@@ -142,7 +142,7 @@ def _set_axes(axes: Any, variable: Variable, log_limits: np.ndarray, ratio_name:
 def _draw_response(axes: Any, situations: Situations, response: ResponsePanel) -> list[float]:
     """Draw a response in each situation, and return the logs of some ratios that the panel should include."""
     variable = response.variable
-    values = variable.along_a_curve
+    values = variable.curve_values
     count = len(response.series.situations)
     # The animals are drawn only beside a single curve.
     animal_means = situations.animal_means(MAX_ANIMAL_LINES if count == 1 else 0)
@@ -188,7 +188,7 @@ def _range_worth_showing(variable: Variable, bands: np.ndarray, animals: np.ndar
 
     The 95% band may be far wider at the rare ends of a range. It is cut off there, or it would flatten all else.
     """
-    values = variable.along_a_curve
+    values = variable.curve_values
     if variable.classes:
         is_common = np.full(len(values), True)
     else:

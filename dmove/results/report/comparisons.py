@@ -78,7 +78,7 @@ def _typical_gain(situations: Situations, effect: Effect, variable: Variable, te
     start = float(variable.reference)
     lowest, highest = variable.span
     gains = (highest - lowest) * np.geomspace(1e-5, 1, 200)
-    difference = situations.change_of(effect, start + gains, start)
+    difference = situations.design_difference(effect, start + gains, start)
     term_changes = difference({})[term_index]
     # An interaction may be zero under typical conditions. The gain itself then stands for the term.
     sizes = np.abs(term_changes) if term_changes.any() else gains
@@ -97,7 +97,7 @@ def turning_points(
     Each draw of b gives one value v at which d(v)'b is greatest, and one at which it is least. Such a point counts if
     its 95% interval reaches neither end of the variable's range and covers under half of it.
     """
-    values = variable.along_a_curve
+    values = variable.curve_values
     for situation, difference in zip(series.situations, differences, strict=True):
         curves = situations.coefficients(situation) @ difference
         extremes = {"highest": curves.argmax(axis=1), "lowest": curves.argmin(axis=1)}

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from dmove.models.fitted.effects import Effect, Words
-from dmove.models.fitted.estimates import Estimate, Finding, Row
+from dmove.models.fitted.estimates import Estimate, Finding, FindingRow
 from dmove.models.fitted.habitat_reader import HabitatReader
 from dmove.results.effects.situations import Situation, Situations
 from dmove.results.effects.variables import Variable
@@ -92,11 +92,11 @@ class _FindingWriter:
             values = np.array(effect.values)
         else:
             variable = situations.variables[name]
-            values = variable.along_a_curve
-        difference = situations.change_of(effect, values, variable.reference)
+            values = variable.curve_values
+        difference = situations.design_difference(effect, values, variable.reference)
         has_curve = variable.classes is None and not effect.is_of_a_move
 
-        modifiers = situations.partners(difference, [name])
+        modifiers = situations.modifiers(difference, [name])
         for series in situations.series(modifiers):
             # This is situations by terms by values.
             differences = np.array([difference(situation.held) for situation in series.situations])
@@ -118,7 +118,7 @@ class _FindingWriter:
         """Return the finding on one comparison, or None if it changes no term or makes one undefined."""
         situations = self._situations
         series = comparison.series
-        difference = situations.change_of(comparison.effect, np.array([comparison.value]), comparison.reference)
+        difference = situations.design_difference(comparison.effect, np.array([comparison.value]), comparison.reference)
         differences = [difference(situation.held)[:, 0] for situation in series.situations]
         if not np.any(differences) or not np.isfinite(differences).all():
             return None
@@ -129,7 +129,7 @@ class _FindingWriter:
         for situation, weights in zip(series.situations, differences, strict=True):
             log_ratios.append(situations.coefficients(situation) @ weights)
             flags.append(situations.flag(weights, situation))
-        estimates = list(map(Estimate.of_draws, log_ratios, flags))
+        estimates = list(map(Estimate.from_draws, log_ratios, flags))
 
         topic = wording.comparison_topic(comparison)
         if flags[0] and len(set(flags)) == 1:
@@ -160,7 +160,7 @@ class _FindingWriter:
             sentences.append(counts.sentence(estimate.median, "a ratio over 1", "a ratio under 1"))
         return " ".join(sentences)
 
-    def _ratio_row(self, words: Words, situation: Situation, estimate: Estimate, difference: np.ndarray) -> Row:
+    def _ratio_row(self, words: Words, situation: Situation, estimate: Estimate, difference: np.ndarray) -> FindingRow:
         """Return the table's row for a ratio in one of several situations."""
         verdict = estimate.by_sign(*words.verdicts)
         if estimate.flag:
@@ -168,11 +168,11 @@ class _FindingWriter:
             has_sign = estimate.flag == self._run.model.unused.flag and estimate.sign
             if not has_sign:
                 verdict = "no finding"
-            return Row(situation.label, estimate.state, f"{verdict} ({estimate.flag})")
+            return FindingRow(situation.label, estimate.state, f"{verdict} ({estimate.flag})")
         counts = self._animal_counts(difference, situation)
         above_words, below_words, _ = words.verdicts
         animals = "" if counts is None else counts.cell(above_words, below_words)
-        return Row(situation.label, estimate.state, verdict, estimate.ratio_cell(), animals)
+        return FindingRow(situation.label, estimate.state, verdict, estimate.ratio_cell(), animals)
 
     def _animal_counts(self, difference: np.ndarray, situation: Situation) -> AnimalCounts | None:
         """Return in how many animals d'b is clear by their own data.
@@ -210,7 +210,7 @@ class _FindingWriter:
     def _summary_estimates(self, parameter: str, terms: Sequence[str]) -> list[Estimate]:
         summary = self._summary
         is_wanted = (summary["parameter"] == parameter) & summary["term"].isin(terms)
-        return Estimate.each_of(summary[is_wanted])
+        return Estimate.from_summary_rows(summary[is_wanted])
 
     def term_finding(self, term: str) -> Finding:
         """Return the finding that quotes a term's coefficient."""

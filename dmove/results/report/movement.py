@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dmove.models.fitted.estimates import Estimate, Finding, Row
+from dmove.models.fitted.estimates import Estimate, Finding, FindingRow
 from dmove.models.fitted.habitat_reader import HabitatReader, Stay
 from dmove.results.effects.kernels import kernel_modifiers, series_kernels
 from dmove.results.effects.situations import Series, Situations
@@ -58,7 +58,7 @@ def _finding(
     """Return the finding for a positive quantity, from its draws and its flag in each situation of a series."""
     if all(flags):
         return Finding(topic, "prior", f"The data cannot settle this ({flags[0]}).")
-    estimates = list(map(Estimate.of_draws, draws, flags))
+    estimates = list(map(Estimate.from_draws, draws, flags))
     ending = hint + series.fixed_sentence
     if len(estimates) == 1:
         return Finding(topic, "clear", f"{lead} {estimates[0].interval()}.{ending}")
@@ -66,9 +66,9 @@ def _finding(
     rows = []
     for situation, estimate in zip(series.situations, estimates, strict=True):
         if estimate.flag:
-            rows.append(Row(situation.label, "prior", f"no finding ({estimate.flag})"))
+            rows.append(FindingRow(situation.label, "prior", f"no finding ({estimate.flag})"))
         else:
-            rows.append(Row(situation.label, "clear", "", estimate.cell()))
+            rows.append(FindingRow(situation.label, "clear", "", estimate.cell()))
     # An infinite draw has no ratio to another, so it is left out of the contrasts.
     logs = np.log(np.where(np.isinf(draws), np.nan, draws))
     contrasts = contrast_sentences(series, list(logs), flags, "it")

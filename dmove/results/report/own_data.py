@@ -16,7 +16,7 @@ import numpy as np
 from dmove.common.text import plural
 from dmove.inference.posterior import WorkingPrior
 from dmove.models.fitted.terms import Conditions
-from dmove.models.preparing.checks import FEW_FIXES
+from dmove.models.preparing.checks import MIN_FIXES_WITHOUT_WARNING
 from dmove.results.names import unit_parameter
 from dmove.runs.finished import FinishedRun
 
@@ -151,4 +151,4 @@ def _flagged_coefficients(run: FinishedRun) -> set[tuple[str, str, str]]:
 def _has_few_data(facts: Mapping[str, Any]) -> bool:
     """Return whether a unit has too few fixes, steps or moves, of those counts that its model records."""
     counts = [float(facts[name] or 0) for name in ("fixes", "steps", "moves") if name in facts]
-    return any(count < FEW_FIXES for count in counts)
+    return any(count < MIN_FIXES_WITHOUT_WARNING for count in counts)

@@ -77,7 +77,7 @@ def contrast_sentences(series: Series, log_results: Sequence[np.ndarray], flags:
     sentences = []
     for modifier, base in series.situations[0].parts.items():
         contrasts = series.contrasts(modifier, log_results, flags)
-        estimates = [Estimate.of_draws(contrast.draws) for contrast in contrasts]
+        estimates = [Estimate.from_draws(contrast.draws) for contrast in contrasts]
         for contrast, estimate in zip(contrasts, estimates, strict=True):
             if not estimate.sign and len(contrasts) > 1:
                 continue

@@ -255,7 +255,3 @@ def _correlation_root(deviations: np.ndarray) -> np.ndarray:
     sd = np.sqrt(np.square(flat).mean(axis=0))
     scaled = flat / np.where(sd > 0, sd, 1)
     return covariance_root(scaled.T @ scaled / len(flat))
-
-
-Animals = NewAnimals  # TEMP
-Population = PopulationDraws  # TEMP

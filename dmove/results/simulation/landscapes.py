@@ -15,8 +15,7 @@ from dmove.formulas.derivations import roots
 from dmove.formulas.formula import Formula
 from dmove.geography.crs import LON_LAT, centred_on, transform
 from dmove.geography.geometry import Geometry
-from dmove.landscape.building.cell_choice import as_asked
-from dmove.landscape.building.metric_grid import MOST_STRETCH
+from dmove.landscape.building.cell_choice import MAX_STRETCH, requested_cells
 from dmove.landscape.reading.grid import Grid
 from dmove.landscape.reading.layer_reader import LayerReader
 from dmove.landscape.reading.source import RasterSource
@@ -66,12 +65,12 @@ def _reopened_features(grid: Grid, formula: Formula, crossings: Sequence[str]) -
 
 def _require_same_features(grid: Grid, reader: LayerReader, crossings: Sequence[str]) -> None:
     """Raise an `InputError` unless the features touch the cells that they touched in the run."""
-    if grid.supply is not None:
-        grid.supply.require_unchanged(reader)
+    if grid.lazy_store is not None:
+        grid.lazy_store.require_unchanged(reader)
         return
     window = grid.geometry.window
     for name in crossings:
-        if not np.array_equal(reader.make(name, window).values, grid.read(name, window), equal_nan=True):
+        if not np.array_equal(reader.read(name, window).values, grid.read(name, window), equal_nan=True):
             raise InputError(
                 f"The features of {name} have changed since the run. Give them with --distance.", code="layer-changed"
             )
@@ -134,8 +133,8 @@ def _with_true_distances(cells: Geometry) -> Geometry:
     x, y = cells.points_at(np.array([cells.rows / 2]), np.array([cells.columns / 2]))
     if not cells.is_geographic:
         metres_per_unit = cells.ground_steps(x, y)[:2]
-        if np.allclose(metres_per_unit, cells.unit_metres, rtol=MOST_STRETCH):
+        if np.allclose(metres_per_unit, cells.unit_metres, rtol=MAX_STRETCH):
             return cells
     lon, lat = transform(x, y, cells.crs, LON_LAT)
     rounded_size = float(f"{cells.cell_metres:.2g}")
-    return as_asked(cells, rounded_size, centred_on(lon, lat, "laea"))
+    return requested_cells(cells, rounded_size, centred_on(lon, lat, "laea"))

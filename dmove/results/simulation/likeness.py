@@ -13,7 +13,7 @@ import pandas as pd
 from dmove.common import units
 from dmove.common.errors import InputError, template_of
 from dmove.common.notices import note
-from dmove.models.fitted.walking import Party, Walker, regular_pairs
+from dmove.models.fitted.walking import PathBatch, Walker, regular_pairs
 from dmove.runs.finished import FinishedRun
 from dmove.runs.numerics import computing
 from dmove.runs.plan import generator
@@ -132,7 +132,7 @@ def likeness(run: FinishedRun, predicted: Mapping[str, np.ndarray]) -> Likeness 
     """
     stored_fixes = real_fixes(run)
     rng = generator(run.plan.pooling.seed, "validation", "tracks")
-    walker, fixes = walker_of(run, stored_fixes).beside(stored_fixes, run.cells, rng)
+    walker, fixes = walker_of(run, stored_fixes).for_comparison(stored_fixes, run.cells, rng)
     km_per_unit = run.cells.unit_metres / 1000
     try:
         animal_of_path, points = _simulate(run, walker, fixes, [predicted[unit] for unit in run.unit_ids], rng)
@@ -186,9 +186,9 @@ def _simulate(
         by_unit = np.array([model.details[unit].held[name] for unit in run.unit_ids])
         held[name] = by_unit[unit_of_path]
 
-    def batch_of(paths: np.ndarray) -> Party:
+    def batch_of(paths: np.ndarray) -> PathBatch:
         batch_coefficients = coefficients[paths]
-        return Party(
+        return PathBatch(
             rng.integers(2**64, size=len(paths), dtype=np.uint64),
             start[paths],
             lambda walking, _: (batch_coefficients[walking], np.ones(len(walking), dtype=bool)),
@@ -198,9 +198,9 @@ def _simulate(
         )
 
     with computing():
-        landscape = fitted_landscape(run, model).ground()
+        landscape = fitted_landscape(run, model).raster_cache()
         all_paths = np.arange(len(start))
-        moment = batch_of(all_paths).moment(walker.terms, landscape, all_paths, start[:, 0], start[:, 1:])
+        moment = batch_of(all_paths).conditions_at(walker.terms, landscape, all_paths, start[:, 0], start[:, 1:])
         usable = np.flatnonzero(walker.can_move(coefficients) & walker.can_start(landscape, moment, start[:, 1:]))
         if len(usable):
             points = walker.walk(landscape, batch_of(usable), LAGS[-1]).points

@@ -16,16 +16,16 @@ from dmove.landscape.reading.raster_cache import RasterCache
 from dmove.landscape.reading.source import RasterSource
 from dmove.landscape.timeline import date_text
 from dmove.models.fitted.terms import Conditions
-from dmove.models.fitted.walking import Party, Walked, Walker
+from dmove.models.fitted.walking import PathBatch, SimulatedPaths, Walker
 from dmove.runs.numerics import computing
 from dmove.runs.plan import generator
 from dmove.tracks.clock import Clock
 
-from .animals import Animals, Population
-from .roaming import Roaming
+from .animals import NewAnimals, PopulationDraws
+from .roaming import DisplacementCheck
 from .starts import ANYWHERE, Starts
 from .tallies import ANIMAL_REDRAWN, OUTSIDE_FITTED_RANGE, START_REDRAWN, LandscapeTally
-from .use import Sums
+from .use import UseSums
 
 MAX_BATCH_PATHS = 1024
 MAX_BATCH_FIXES = 1 << 21
@@ -41,7 +41,7 @@ class SimulatedBatch(NamedTuple):
     Attributes:
         first_path: The number of its first path.
         start_times: When each path began, in seconds since 1970.
-        found: The paths' points, as paths by fixes by x and y, or else what a map needs of them.
+        result: The paths' points, as paths by fixes by x and y, or else what a map needs of them.
         tallies: What befell them on each landscape.
         extremes: Those of the sources that were read.
         distances: How far the paths got, for `Roaming`.
@@ -49,7 +49,7 @@ class SimulatedBatch(NamedTuple):
 
     first_path: int
     start_times: np.ndarray
-    found: np.ndarray | Sums
+    result: np.ndarray | UseSums
     tallies: list[LandscapeTally]
     extremes: list[ExtremeCounts]
     distances: np.ndarray
@@ -61,7 +61,7 @@ class SimulationPlan:
 
     Attributes:
         walker: How the model's animals move.
-        terrains: The landscape, and then the baseline if there is one.
+        landscapes: The landscape, and then the baseline if there is one.
         population: The posterior from which new animals are drawn.
         starts: Where and when paths may begin.
         clock: Gives the season, time of day and the like.
@@ -78,8 +78,8 @@ class SimulationPlan:
     """
 
     walker: Walker
-    terrains: Sequence[RasterSource]
-    population: Population
+    landscapes: Sequence[RasterSource]
+    population: PopulationDraws
     starts: Starts
     clock: Clock
     running: Sequence[str]
@@ -91,12 +91,12 @@ class SimulationPlan:
     seed: int
     draws: np.ndarray
     group_size: int
-    roaming: Roaming | None
+    roaming: DisplacementCheck | None
 
     @property
     def cells(self) -> Geometry:
         """The cells of the landscape, which are also those of the baseline."""
-        return self.terrains[0].geometry
+        return self.landscapes[0].geometry
 
     @property
     def group_sizes(self) -> np.ndarray:
@@ -118,7 +118,7 @@ class SimulationPlan:
     def with_tuned_walker(self, trial_draws: np.ndarray) -> "SimulationPlan":
         """Return the plan with the walker's accuracy set by a short trial, with a path for each of these draws."""
         with computing():
-            landscapes = [source.ground() for source in self.terrains]
+            landscapes = [source.raster_cache() for source in self.landscapes]
             trial, _ = self._draw_animals(trial_draws, landscapes, "trial")
             return replace(self, walker=self.walker.tuned(landscapes, trial))
 
@@ -136,7 +136,7 @@ class SimulationPlan:
     def simulate(self, map_cells: Geometry | None, path_numbers: range) -> SimulatedBatch:
         """Walk the same animals on each landscape. Return their points, or their use of `map_cells` if given."""
         extremes: list[ExtremeCounts] = []
-        landscapes = [source.ground(extremes) for source in self.terrains]
+        landscapes = [source.raster_cache(extremes) for source in self.landscapes]
         group = np.array(path_numbers) // self.group_size
         with computing():
             batch, redrawn_starts = self._draw_animals(self.draws[group], landscapes, str(path_numbers.start))
@@ -144,25 +144,25 @@ class SimulationPlan:
             tallies = [self._tally(landscape, batch, walk) for landscape, walk in zip(landscapes, walks, strict=True)]
 
             # The landscapes share their animals and starts, so these are counted once.
-            assert isinstance(batch.coefficients, Animals)
+            assert isinstance(batch.coefficients, NewAnimals)
             tallies[0].events[START_REDRAWN] += redrawn_starts
             tallies[0].events[ANIMAL_REDRAWN] += int(batch.coefficients.redrawn.sum())
 
-            result: np.ndarray | Sums = walks[0].points
+            result: np.ndarray | UseSums = walks[0].points
             if map_cells is not None:
                 after_start = [walk.points[:, 1:] for walk in walks]
-                result = Sums.of(after_start, group - group[0], map_cells)
+                result = UseSums.of(after_start, group - group[0], map_cells)
 
         distances = self.roaming.distances(walks[-1].points, self.cells) if self.roaming else np.empty(0)
         return SimulatedBatch(path_numbers.start, batch.start[:, 0], result, tallies, extremes, distances)
 
-    def _draw_animals(self, draws: np.ndarray, landscapes: Sequence[RasterCache], stream: str) -> tuple[Party, int]:
+    def _draw_animals(self, draws: np.ndarray, landscapes: Sequence[RasterCache], stream: str) -> tuple[PathBatch, int]:
         """Return a new animal with a usable start for each posterior draw, and how many starts were drawn again."""
         rng = generator(self.seed, "simulation", stream)
         units_like, start, redrawn_starts = self._draw_usable_starts(draws, landscapes, rng)
         animals = self.population.animals(draws, units_like, self.walker.can_move, rng)
         keys = rng.integers(2**64, size=len(draws), dtype=np.uint64)
-        return Party(keys, start, animals, self.clock, self.running, self.held), redrawn_starts
+        return PathBatch(keys, start, animals, self.clock, self.running, self.held), redrawn_starts
 
     def _draw_usable_starts(
         self, draws: np.ndarray, landscapes: Sequence[RasterCache], rng: np.random.Generator
@@ -183,7 +183,7 @@ class SimulationPlan:
             units_like, start = self.starts.draw(round_size, rng)
             animals = self.population.animals(np.resize(draws, round_size), units_like, self.walker.can_move, rng)
             # No step is taken, so any array of the right length serves as the random keys.
-            candidates = Party(units_like, start, animals, self.clock, self.running, self.held)
+            candidates = PathBatch(units_like, start, animals, self.clock, self.running, self.held)
             is_usable, bad_times = self._judge_starts(candidates, landscapes)
 
             bad_time_count += bad_times
@@ -212,20 +212,20 @@ class SimulationPlan:
             code="no-usable-start",
         )
 
-    def _judge_starts(self, candidates: Party, landscapes: Sequence[RasterCache]) -> tuple[np.ndarray, int]:
+    def _judge_starts(self, candidates: PathBatch, landscapes: Sequence[RasterCache]) -> tuple[np.ndarray, int]:
         """Return which starts are usable on every landscape, and how often one failed because of its time."""
         time = candidates.start[:, 0]
         points = candidates.start[:, 1:]
         is_usable = np.ones(len(time), dtype=bool)
         bad_times = 0
         for landscape in landscapes:
-            moment = candidates.moment(self.walker.terms, landscape, np.arange(len(time)), time, points)
+            moment = candidates.conditions_at(self.walker.terms, landscape, np.arange(len(time)), time, points)
             has_ended = np.array(list(moment.ended.values()))  # Reasons by paths.
             bad_times += int(has_ended.sum())
             is_usable &= self.walker.can_start(landscape, moment, points) & ~has_ended.any(axis=0)
         return is_usable, bad_times
 
-    def _tally(self, landscape: RasterCache, batch: Party, walk: Walked) -> LandscapeTally:
+    def _tally(self, landscape: RasterCache, batch: PathBatch, walk: SimulatedPaths) -> LandscapeTally:
         """Return a walk's events, and how many of its steps ended where the estimates are least to be trusted.
 
         Those are estimated from a random sample of the steps.
@@ -253,12 +253,14 @@ class SimulationPlan:
         return tally
 
     def _variables_at(
-        self, landscape: RasterCache, batch: Party, walk: Walked, path: np.ndarray, fix: np.ndarray
+        self, landscape: RasterCache, batch: PathBatch, walk: SimulatedPaths, path: np.ndarray, fix: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Return the layers and the other variables at some simulated fixes, each given by its path and number."""
         points = walk.points[path, fix]
         time = batch.start[path, 0] + fix * self.walker.interval
-        moment = replace(batch, coefficients=_no_coefficients).moment(self.walker.terms, landscape, path, time, points)
+        moment = replace(batch, coefficients=_no_coefficients).conditions_at(
+            self.walker.terms, landscape, path, time, points
+        )
         row, column = landscape.geometry.cell_of(*points.T)
         return moment.values | landscape.sample(landscape.layers, row, column, moment.dates)
 

@@ -17,19 +17,19 @@ from dmove.geography.geometry import Geometry
 from dmove.landscape.reading.source import RasterSource
 from dmove.models.fitted.habitat_reader import HabitatReader
 from dmove.models.fitted.terms import Conditions, typed_conditions
-from dmove.models.fitted.walking import Study, Walker, lon_lat
+from dmove.models.fitted.walking import Walker, WalkerInputs, lon_lat
 from dmove.results.effects.coefficients import trait_conditions, with_trait_spelling
-from dmove.results.maps.area import area_on
+from dmove.results.maps.area import locate_area
 from dmove.results.maps.date import MapDate
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import generator
-from dmove.tracks.clock import CLOCK, Clock
+from dmove.tracks.clock import CLOCK_VARIABLES, Clock
 from dmove.tracks.periods import split_names
 
-from .animals import Population
+from .animals import PopulationDraws
 from .landscapes import changed_landscape, fitted_landscape
 from .plan import MAX_BATCH_FIXES, MAX_BATCH_PATHS, TRIAL_PATHS, SimulationPlan
-from .roaming import Roaming
+from .roaming import DisplacementCheck
 from .starts import ANYWHERE, FIXES, Starts, real_fixes
 
 OWN_LANDSCAPE = "own"  # The user's word for the run's own landscape.
@@ -74,7 +74,7 @@ def plan_simulation(run: FinishedRun, request: SimulationRequest, is_map: bool, 
 
     period_variables = [name for name in _periods_set_by_clock(run, fixes, clock) if name not in given]
     formula_variables = [name for name in model.choices.from_clock if name not in held]
-    population = Population.of(run, traits, period_variables)
+    population = PopulationDraws.of(run, traits, period_variables)
 
     landscapes = _open_landscapes(run, model, request, stack)
     start_time = None if request.date is None else float(MapDate(request.date, track_options).seconds[0])
@@ -87,7 +87,7 @@ def plan_simulation(run: FinishedRun, request: SimulationRequest, is_map: bool, 
     flags = run.flags()
     plan = SimulationPlan(
         walker=walker,
-        terrains=landscapes,
+        landscapes=landscapes,
         population=population,
         starts=starts,
         clock=clock,
@@ -100,7 +100,7 @@ def plan_simulation(run: FinishedRun, request: SimulationRequest, is_map: bool, 
         seed=request.seed,
         draws=np.resize(draws, group_count),
         group_size=group_size,
-        roaming=Roaming.of(fixes, walker, request.steps, run.cells),
+        roaming=DisplacementCheck.of(fixes, walker, request.steps, run.cells),
     )
     return plan.with_tuned_walker(np.resize(draws, TRIAL_PATHS))
 
@@ -111,7 +111,7 @@ def walker_of(
     """Return the walker of a run's model. `fixes` has each unit's real ones, as rows of time, x and y."""
     model = run.habitat_model("Simulation")
     never_used = [term for term, flag in run.flags().items() if flag == model.unused.flag]
-    return model.walker(Study(fixes, run.cells.unit_metres, never_used, interval, candidates))
+    return model.walker(WalkerInputs(fixes, run.cells.unit_metres, never_used, interval, candidates))
 
 
 def track_variables(model: HabitatReader, walker: Walker) -> list[str]:
@@ -202,7 +202,7 @@ def _periods_set_by_clock(run: FinishedRun, fixes: Sequence[np.ndarray], clock: 
 
     One of the tracks' own columns may have such a name too, so the clock must agree at each period's middle fix.
     """
-    names = [name for name in split_names(run.plan.pooling.split) if name in CLOCK]
+    names = [name for name in split_names(run.plan.pooling.split) if name in CLOCK_VARIABLES]
     if not clock.seasons:
         names = [name for name in names if name != "season"]
     if not names:
@@ -245,7 +245,7 @@ def _open_landscapes(
 
     if request.area is None:
         return landscapes
-    _, shape = area_on(request.area, landscapes[0].geometry)
+    _, shape = locate_area(request.area, landscapes[0].geometry)
     area = shapely.to_wkb(shape)
     return [replace(source, area=area) for source in landscapes]
 

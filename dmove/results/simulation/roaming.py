@@ -54,7 +54,7 @@ class DisplacementCheck:
         km = np.hypot(*displacement.T) * cells.unit_metres / 1000
         return km[~np.isnan(km)]
 
-    def judge(self, distances: np.ndarray, interval: float) -> None:
+    def warn_if_too_far(self, distances: np.ndarray, interval: float) -> None:
         """Warn if these simulated distances are far longer than the real ones. A step lasts `interval` seconds."""
         if len(distances) < MIN_PATHS:
             return
@@ -67,6 +67,3 @@ class DisplacementCheck:
                 "animals could go. Fewer --steps or a smaller --area lessen this, but no option gives them a home.",
                 code="paths-roam-too-far",
             )
-
-
-Roaming = DisplacementCheck  # TEMP

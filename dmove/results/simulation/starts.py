@@ -12,7 +12,7 @@ from dmove.common.errors import InputError, template_of
 from dmove.geography.crs import LON_LAT, looks_like_degrees, transform
 from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import is_vector, read_vectors
-from dmove.results.maps.area import NUMBER, is_number_list, locate_area
+from dmove.results.maps.area import NUMBER_PATTERN, is_number_list, locate_area
 from dmove.runs.finished import FinishedRun
 from dmove.store import storage
 
@@ -79,7 +79,7 @@ class Starts:
             given = given.split(",")
 
         if isinstance(given, list | tuple | np.ndarray):
-            are_numbers = all(re.fullmatch(NUMBER, str(item)) for item in given)
+            are_numbers = all(re.fullmatch(NUMBER_PATTERN, str(item)) for item in given)
             if are_numbers and len(given) == 2:
                 return replace(self, places=_point_on(given, cells))
             if are_numbers and len(given) == 4:

@@ -67,7 +67,7 @@ def report_events(tallies: Sequence[LandscapeTally], paths: int) -> None:
                     continue
                 amount = f"{100 * share:.2g}% of" if share < 0.995 else "All"
 
-            is_warning = share > event.tolerated
+            is_warning = share > event.max_share_without_warning
             if (event, is_warning) in already_said:
                 continue
             already_said.add((event, is_warning))

@@ -141,6 +141,3 @@ class UseEstimate:
         sd = np.sqrt(max(self.variance.sum(), 0) / mean_squares)
         noise = np.sqrt(np.square(self.noise).sum() / mean_squares)
         return float(sd), float(noise)
-
-
-Sums = UseSums  # TEMP

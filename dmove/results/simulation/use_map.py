@@ -13,11 +13,11 @@ from dmove.common.errors import InputError
 from dmove.common.notices import note, warn
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import CHUNK
-from dmove.results.drawing.map_picture import MOST_PIXELS, MapPanel, is_picture, map_picture, saving
+from dmove.results.drawing.map_picture import MAX_PIXELS, MapPanel, is_picture, map_picture, saving_picture
 from dmove.results.maps.files import open_map
 from dmove.store import storage
 
-from .expedition import Expedition, Outcome
+from .plan import SimulatedBatch, SimulationPlan
 from .use import BASELINE, MEAN, NOISE, SD, UseEstimate, UseSums
 
 MAX_WHOLE_MAP_CELLS = 1 << 26  # A larger map is cut to where the paths went.
@@ -30,9 +30,9 @@ PICTURE_MARGIN = 0.1  # It reaches further by this share of its longer side.
 
 def write_use(
     out: storage.Address,
-    plan: Expedition,
+    plan: SimulationPlan,
     resolution: units.Distance | None,
-    simulate: Callable[[Geometry], Iterator[Outcome]],
+    simulate: Callable[[Geometry], Iterator[SimulatedBatch]],
     overwrite: bool,
 ) -> None:
     """Simulate the paths, write their map of use, and say how noisy it is.
@@ -46,7 +46,7 @@ def write_use(
     """
     mapped = _map_cells(plan, resolution)
     cell_metres = mapped.width * mapped.unit_metres
-    is_change = len(plan.terrains) > 1
+    is_change = len(plan.landscapes) > 1
     bands = [MEAN, SD, NOISE]
     quantity = "Share of time"
     if is_change:
@@ -59,7 +59,7 @@ def write_use(
 
     # Wherever the map's extent is known beforehand, the file is opened first, so that a refusal comes before the work.
     if is_picture(out):
-        with saving(out, overwrite) as figures:
+        with saving_picture(out, overwrite) as figures:
             use_map = simulated_map()
             window = use_map.window_for_picture()
             _check_picture_size(window, cell_metres)
@@ -83,10 +83,10 @@ def write_use(
     _report_noise(use_map.use, len(plan.draws), is_change, cell_metres)
 
 
-def _map_cells(plan: Expedition, resolution: units.Distance | None) -> Geometry:
+def _map_cells(plan: SimulationPlan, resolution: units.Distance | None) -> Geometry:
     """Return the map's cells, each of which joins a whole number of the landscape's."""
     cells = plan.cells
-    area = plan.terrains[0].area
+    area = plan.landscapes[0].area
     if area is not None:
         west, south, east, north = shapely.from_wkb(area).bounds
         half_width = cells.width / 2
@@ -112,9 +112,9 @@ def _map_cells(plan: Expedition, resolution: units.Distance | None) -> Geometry:
     )
 
 
-def _estimate_use(outcomes: Iterable[Outcome], plan: Expedition) -> UseEstimate:
+def _estimate_use(outcomes: Iterable[SimulatedBatch], plan: SimulationPlan) -> UseEstimate:
     """Return the use of each cell. The batches are added as they arrive, so that memory does not grow with them."""
-    by_batch = (outcome.found for outcome in outcomes if isinstance(outcome.found, UseSums))
+    by_batch = (outcome.result for outcome in outcomes if isinstance(outcome.result, UseSums))
     sums = functools.reduce(UseSums.plus, by_batch)
     if not len(sums.cells):
         raise InputError("No path could take a step, so there is nothing to map.", code="no-simulated-steps")
@@ -124,12 +124,12 @@ def _estimate_use(outcomes: Iterable[Outcome], plan: Expedition) -> UseEstimate:
 class _UseMap:
     """The values of the visited cells, which can be read as dense windows of the map."""
 
-    def __init__(self, use: UseEstimate, is_change: bool, mapped: Geometry, plan: Expedition) -> None:
+    def __init__(self, use: UseEstimate, is_change: bool, mapped: Geometry, plan: SimulationPlan) -> None:
         self.use = use
         self._bands = use.bands(is_change)
         self._mapped = mapped
         self._walker = plan.walker
-        self._ground = plan.terrains[0].ground()
+        self._ground = plan.landscapes[0].raster_cache()
         self._row, self._column = np.divmod(use.cells, mapped.columns)
         if not use.mean.any():
             self._weight = use.baseline
@@ -183,13 +183,13 @@ class _UseMap:
         if read_layers:
             undated = [name for name in ground.layers if name not in ground.timelines]
         layers = ground.sample(undated, row, column)
-        return self._walker.closed(ground, row, column, layers) > 0
+        return self._walker.closure_reasons(ground, row, column, layers) > 0
 
 
 def _check_picture_size(window: Window, cell_metres: float) -> None:
     longer_side = max(window.shape)
-    if longer_side > 4 * MOST_PIXELS:
-        metres = longer_side / MOST_PIXELS * cell_metres
+    if longer_side > 4 * MAX_PIXELS:
+        metres = longer_side / MAX_PIXELS * cell_metres
         raise InputError(
             f"The paths spread too far for a picture of such cells. Give `--resolution {metres:.0f}`.",
             code="picture-too-large",

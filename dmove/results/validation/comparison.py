@@ -105,7 +105,7 @@ def compare(runs: Mapping[str, FinishedRun], client: Client | str | None, worker
     folds = leave_each_out(list(runs.values()), _predict_animal, client, workers)
     predicted = {}
     for (name, run), by_animal in zip(runs.items(), folds, strict=True):
-        animals = {animal: fold.found for animal, fold in by_animal.items()}
+        animals = {animal: fold.score for animal, fold in by_animal.items()}
         predicted[name] = _PredictedRun(run.term_records, animals)
         _warn_of_rough_elpd(name, animals)
 

@@ -74,7 +74,7 @@ def _cross_validate(run: FinishedRun, client: Client | str | None, workers: int 
     curves_by_animal = []
     predictive_draws = {}
     for animal, result in results.items():
-        scored = result.found
+        scored = result.score
         rows.append({"animal": animal, **scored.scores.values, "r_hat": result.r_hat})
         curves_by_animal.append(scored.scores.curves)
         predictive_draws.update(scored.predictive_draws)

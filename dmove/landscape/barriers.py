@@ -1,1 +1,0 @@
-from dmove.landscape.originals import FineBarriers  # noqa: F401  # TEMP

@@ -1,1 +1,0 @@
-from dmove.landscape.reading.chunks import Chunk  # noqa: F401  # TEMP

@@ -1,1 +1,0 @@
-from dmove.models.ctds.terms import DIRECTIONS  # noqa: F401  # TEMP

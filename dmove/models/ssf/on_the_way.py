@@ -1,1 +1,0 @@
-from dmove.models.ssf.variables import crosses  # noqa: F401  # TEMP

@@ -1,1 +1,0 @@
-from dmove.runs.numerics import computing  # noqa: F401  # TEMP

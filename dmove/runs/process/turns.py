@@ -1,1 +1,0 @@
-from dmove.runs.worker_threads import Turns  # noqa: F401  # TEMP

@@ -1,1 +1,0 @@
-from dmove.runs.worker_threads import waiting_for_store as waiting  # noqa: F401  # TEMP
