@@ -1,9 +1,8 @@
 import os
-import warnings
 from pathlib import Path
 
 import pytest
-from helpers import Study
+from helpers import Study, warning_of
 
 import dmove
 from dmove.runs import cluster
@@ -27,14 +26,13 @@ def client():
 
 @pytest.fixture
 def fit(client):
-    """`dmove.fit` on the shared cluster. Its warnings are left to be read from the result."""
+    """`dmove.fit` on the shared cluster. It must give the warnings with the codes in `warns`, and no false alarm."""
 
-    def quietly(*arguments, **options):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", dmove.DmoveWarning)
+    def checked_fit(*arguments, warns=(), may_warn=(), **options):
+        with warning_of(*warns, maybe=may_warn):
             return dmove.fit(*arguments, **{"client": client, **options})
 
-    return quietly
+    return checked_fit
 
 
 @pytest.fixture

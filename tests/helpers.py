@@ -2,16 +2,22 @@
 
 import hashlib
 import io
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
 import rasterio
 from affine import Affine
 from click.testing import CliRunner
 from scipy import special
 
-from dmove.cli import main
+from dmove import DmoveWarning, InputError
+from dmove.cli import main, reporting
+from dmove.common.notices import Severity
 
 LEFT, TOP, CELL, CRS = 500_000.0, 5_000_000.0, 100.0, "EPSG:32633"
 # Of some hundreds of honest comparisons, the largest stays below this.
@@ -66,11 +72,73 @@ class Study:
         return ["fit", "rsf", *files, "--formula", formula, "--domain", "raster", *more]
 
 
-def run(*arguments, status=0):
-    result = CliRunner().invoke(main, [str(each) for each in arguments])
-    assert result.exit_code == status, result.output
+def _check_warnings(notices, expected, possible):
+    """Fail on a warning that was not expected, which is a false alarm, and on one that did not come."""
+    false_alarms = [notice for notice in notices if notice.code not in (*expected, *possible)]
+    assert not false_alarms, f"unexpected warnings: {false_alarms}"
+    missing = set(expected) - {notice.code for notice in notices}
+    assert not missing, f"these warnings did not come: {missing}"
+
+
+@contextmanager
+def warning_of(*codes, maybe=()):
+    """Require the block to give the warnings with these codes, and no others but those in `maybe`.
+
+    It yields a dict, which afterwards has the messages for each code as one text. Outside such a block any warning
+    is an error.
+    """
+    messages = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DmoveWarning)
+        yield messages
+    notices = [warning.message.notice for warning in caught if warning.category is DmoveWarning]
+    _check_warnings(notices, codes, maybe)
+    messages |= _by_code(notices, str)
+
+
+def _by_code(notices, worded):
+    codes = dict.fromkeys(notice.code for notice in notices)
+    return {code: "\n".join(worded(notice) for notice in notices if notice.code == code) for code in codes}
+
+
+@contextmanager
+def refused(code, *facts, kind=InputError):
+    """Require the block to raise the error with this code, whose message holds each of the `facts`."""
+    with pytest.raises(kind) as raised:
+        yield raised
+    assert raised.value.notice.code == code, raised.value.notice
+    for fact in facts:
+        assert fact in str(raised.value)
+
+
+def run(*arguments, status=None, error=None, warns=(), may_warn=()):
+    """Run the command, and require it to give just these warnings and problems, and the error with this code.
+
+    The status must be 0, or with an `error` 2, unless another is given. The result's `said` has the messages for each
+    code, notes among them.
+    """
+    notices = []
+    show = reporting.show_notice
+
+    def record(notice):
+        notices.append(notice)
+        show(notice)
+
+    with mock.patch.object(reporting, "show_notice", record):
+        result = CliRunner().invoke(main, [str(argument) for argument in arguments])
+    assert result.exit_code == ((2 if error else 0) if status is None else status), result.output
     assert "Traceback" not in result.stderr or "--debug" in arguments
+    errors = [notice.code for notice in notices if notice.severity is Severity.ERROR]
+    assert errors == ([error] if error else []), result.stderr
+    alarms = [notice for notice in notices if notice.severity not in (Severity.NOTE, Severity.ERROR)]
+    _check_warnings(alarms, warns, may_warn)
+    result.said = _by_code(notices, lambda notice: notice.for_command)
     return result
+
+
+def said(fit):
+    """Return the messages of a run's problems and warnings, as one text for each code."""
+    return _by_code(fit.notices, str)
 
 
 def table(text):

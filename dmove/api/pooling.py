@@ -11,6 +11,7 @@ from distributed import Client
 
 from dmove.common.errors import InputError, listing, require_known, template_of
 from dmove.common.notices import announce, collecting_warnings, note, warn
+from dmove.common.text import as_names
 from dmove.inference.stage_two.prior import Prior
 from dmove.models.foreign.draws import Draws, as_animal_fit, source_names
 from dmove.models.foreign.reader import DrawsReader
@@ -25,7 +26,7 @@ from dmove.runs.store import KEY_LENGTH
 from dmove.store import storage
 
 from .result import Fit
-from .running import AnimalTable, as_names, as_prior, open_and_warn, run_for_python, table_traits, with_changes
+from .running import AnimalTable, as_prior, open_and_warn, run_for_python, table_traits, with_changes
 
 Source = FinishedRun | Mapping[str, Draws]
 

@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -41,13 +41,6 @@ def table_traits(table: AnimalTable, animal_of_unit: Mapping[str, str]) -> dict[
     for name, value_of_animal in read_animal_table(table, animals).to_dict().items():
         traits[name] = {unit: value_of_animal[animal] for unit, animal in animal_of_unit.items()}
     return traits
-
-
-def as_names(names: str | int | Iterable[str]) -> list[str]:
-    """Return one name, or several, as a list of strings."""
-    if isinstance(names, str | int):
-        return [str(names)]
-    return [str(name) for name in names]
 
 
 def with_changes(options: Any, **changes: Any) -> Any:

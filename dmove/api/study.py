@@ -10,7 +10,7 @@ from distributed import Client
 
 from dmove.common.errors import InputError
 from dmove.common.notices import collecting_warnings, note
-from dmove.common.text import counted
+from dmove.common.text import as_names, counted
 from dmove.geography.crs import wkt_of
 from dmove.inference.stage_two.prior import Prior
 from dmove.inference.stage_two.sampling import Sampling
@@ -35,7 +35,7 @@ from dmove.tracks.subsets import apply_where
 from dmove.tracks.tracks import Tracks, dropped_text
 
 from .result import Fit
-from .running import AnimalTable, as_names, as_prior, open_and_warn, run_for_python, table_traits
+from .running import AnimalTable, as_prior, open_and_warn, run_for_python, table_traits
 
 # Raise this when a corrected stage one makes stored ones wrong, so that they are refitted.
 STAGE_ONE_REVISION = 1

@@ -5,10 +5,10 @@ import click
 from dmove.common.version import __version__
 
 from . import data, demo, fitting, results, runs
-from .reporting import Group
+from .reporting import CommandGroup
 
 
-@click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=CommandGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="dmove")
 def main() -> None:
     """What a population selects and how it moves, from collar tracks and habitat rasters.

@@ -14,7 +14,7 @@ from dmove.models.table import command as table
 from . import options as shared
 from . import track_options
 from .options import Options
-from .reporting import Command, Group, exit_if_unconverged, tell
+from .reporting import Command, CommandGroup, exit_if_unconverged, tell
 
 if TYPE_CHECKING:
     from dmove.runs.finished import FinishedRun
@@ -34,7 +34,7 @@ common = shared.bundle(
 )
 
 
-@click.group(cls=Group)
+@click.group(cls=CommandGroup)
 def fit() -> None:
     """Fit a model to each animal, and pool them."""
 

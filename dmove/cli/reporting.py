@@ -119,7 +119,7 @@ class Command(click.Command):
             sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 
-class Group(click.Group):
+class CommandGroup(click.Group):
     """A group of commands of the class above."""
 
     command_class = Command

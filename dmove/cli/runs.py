@@ -2,8 +2,10 @@
 
 import click
 
+from dmove.common.notices import announce
+
 from . import options as shared
-from .reporting import Command, exit_if_unconverged, show_notice, tell
+from .reporting import Command, exit_if_unconverged, tell
 
 
 @click.command(cls=Command)
@@ -23,7 +25,7 @@ def summary(run: str, output_format: str) -> None:
     else:
         click.echo(text.summary_text(finished))
     for notice in finished.warnings:
-        show_notice(notice)
+        announce(notice)
     exit_if_unconverged(finished)
 
 

@@ -21,6 +21,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {plural(count, noun)}"
 
 
+def as_names(names: str | int | Iterable[str]) -> list[str]:
+    """Return one name, or several, as a list of strings."""
+    if isinstance(names, str | int):
+        return [str(names)]
+    return [str(name) for name in names]
+
+
 def aligned(header: Sequence[str], rows: Iterable[Sequence[object]], left: Iterable[int] = (0,)) -> str:
     """Return a plain table. Its columns are aligned to the right, except those whose numbers are in `left`."""
     table = [[_on_one_line(value) for value in row] for row in [header, *rows]]

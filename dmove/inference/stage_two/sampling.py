@@ -42,10 +42,12 @@ class Sampling:
             value = getattr(self, name)
             if not isinstance(value, int | np.integer) or value < least:
                 option = f"--{name.replace('_', '-')}"
-                raise InputError(f"{option} is {value!r}, too few to judge convergence. Give at least {least}.")
+                raise InputError(
+                    f"{option} is {value!r}, too few to judge convergence. Give at least {least}.", code="too-few-draws"
+                )
             object.__setattr__(self, name, int(value))
         if self.route not in ROUTES:
-            raise InputError(f"--stage-two is {self.route!r}. Choose from: {', '.join(ROUTES)}.")
+            raise InputError(f"--stage-two is {self.route!r}. Choose from: {', '.join(ROUTES)}.", code="unknown-route")
 
     @property
     def too_short(self) -> bool:

@@ -16,20 +16,20 @@ def split_variables(
     formula: Formula,
     layers: Collection[str],
     tracks: Tracks,
-    own: Collection[str] = (),
+    supplied: Collection[str] = (),
 ) -> tuple[list[str], list[str]]:
     """Return the formula's variables that are layers, and those that belong to the fixes (columns and the clock).
 
-    `own` names the variables that the model supplies itself, such as a step's length. They are in neither list.
+    `supplied` names the variables that the model supplies itself, such as a step's length. They are in neither list.
     """
-    formula.require_variables([*layers, *own, *variable_names(tracks)], "layer or track column")
+    formula.require_variables([*layers, *supplied, *variable_names(tracks)], "layer or track column")
     if "year" not in layers and from_clock(tracks, ["year"]):
         _refuse_bare_year(formula)
 
     layer_names = []
     fix_variables = []
     for name in formula.variables:
-        if name in own:
+        if name in supplied:
             continue
         if name in layers or name in formula.derived:
             layer_names.append(name)
