@@ -58,10 +58,10 @@ def demo(out: Path | None, model: str, seed: int) -> None:
 
 def _refuse_to_replace_users_files(folder: Path, study: "DemoStudy") -> None:
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Choose another --out.", code="output-taken")
+        raise InputError(f"{folder} is a file. Choose another --out.", code="output-not-ours")
     taken = study.foreign_files(folder)
     if taken:
         raise InputError(
             f"{taken[0]} exists and is not this demo's, so it was left alone. Choose another --out.",
-            code="output-taken",
+            code="output-not-ours",
         )

@@ -72,7 +72,7 @@ def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[DrawFile]]:
             if stem in by_file_name:
                 raise InputError(
                     f"{by_file_name[stem].address} and {path} have the same name. Give each its animal, as in ID=FILE.",
-                    code="same-file-name",
+                    code="files-share-name",
                 )
             by_file_name[stem] = file
     _refuse_chains_as_animals(by_file_name)
@@ -83,7 +83,7 @@ def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[DrawFile]]:
             code="animal-given-twice",
         )
     if by_file_name:
-        note(f"Each file is one animal: {listing(by_file_name)}.", code="animals-from-file-names")
+        note(f"Each file is one animal: {listing(by_file_name)}.", code="animal-per-file")
     return chains | {stem: [file] for stem, file in by_file_name.items()}
 
 

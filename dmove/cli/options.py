@@ -201,7 +201,7 @@ def as_covariates(options: Options) -> Any:
     if raster_flags:
         raise InputError(
             f"A grid is used as it is. Give {listing(raster_flags)} to `dmove ingest`, or use --raster.",
-            code="grid-is-final",
+            code="grid-with-options",
         )
     declared = Declarations.of(match=_match_rules(options))
     return Grid(options["grid"]).matched(declared.match)

@@ -110,10 +110,10 @@ class DemoStudy:
         return {"tracks.csv": tracks, **self.other_texts}
 
 
-def smooth_field(shape: tuple[int, int], reach: float, rng: np.random.Generator) -> np.ndarray:
-    """Return white noise, blurred by a Gaussian with an SD of `reach` cells, and scaled to mean 0 and SD 1."""
+def smooth_field(shape: tuple[int, int], blur_sd: float, rng: np.random.Generator) -> np.ndarray:
+    """Return white noise, blurred by a Gaussian with an SD of `blur_sd` cells, and scaled to mean 0 and SD 1."""
     squared_frequency = np.fft.fftfreq(shape[0])[:, None] ** 2 + np.fft.rfftfreq(shape[1]) ** 2
-    gain = np.exp(-2 * (np.pi * reach) ** 2 * squared_frequency)
+    gain = np.exp(-2 * (np.pi * blur_sd) ** 2 * squared_frequency)
     noise = rng.standard_normal(shape)
     blurred = np.fft.irfft2(np.fft.rfft2(noise) * gain, shape)
     standardised = (blurred - blurred.mean()) / blurred.std()

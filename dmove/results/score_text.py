@@ -9,7 +9,7 @@ from dmove.runs.finished import FinishedRun
 
 CALIBRATION_MEANING = "the share of observed values inside the predicted 95% bands; a right model has about 0.95."
 R_HAT_MEANING = (
-    f"a check of the short computation without this animal; up to {MOST_R_HAT} is good enough for its scores."
+    f"a check that the refit without this animal converged; up to {MOST_R_HAT} is good enough for its scores."
 )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dmove.common.errors import listing, printable
+from dmove.common.option_names import for_command
 from dmove.common.text import aligned, counted, frame_text, rounded
 from dmove.runs.finished import WIDENED, FinishedRun
 from dmove.runs.plan import Plan
@@ -55,7 +56,7 @@ def summary_text(run: FinishedRun, brief: bool = False) -> str:
     sandwich_lines = _sandwich_lines(run)
     if sandwich_lines:
         sections.append("\n".join(sandwich_lines))
-    closing_lines = [*summary_notes(run), run.verdict.route_reason]
+    closing_lines = [*summary_notes(run), for_command(run.verdict.route_reason)]
     sections.append(printable("\n".join(closing_lines)))
     return "\n\n".join(sections)
 
@@ -108,7 +109,9 @@ def summary_notes(run: FinishedRun) -> list[str]:
     notes = []
     if run.verdict.fixed:
         notes.append(f"Fixed, with one coefficient for all: {listing(run.verdict.fixed, 30)}.")
-    return [*notes, *run.model.notes(), *time_notes(run.plan)]
+    notes += run.model.notes()
+    notes += time_notes(run.plan)
+    return [for_command(note) for note in notes]
 
 
 def time_notes(plan: Plan) -> list[str]:
@@ -142,6 +145,7 @@ def summary_json(run: FinishedRun) -> str:
         for notice in [*verdict.problems, *run.warnings]
     ]
     adjustments = verdict.widening or {}
+    causes_of_refusal = {unit: for_command(cause) for unit, cause in run.plan.refused.items()}
     content = {
         "route": verdict.route,
         "problems": [notice.for_command for notice in verdict.problems],
@@ -150,7 +154,7 @@ def summary_json(run: FinishedRun) -> str:
         "summary": _json_rows(run.summary()),
         "animals": _json_rows(run.animals()),
         "widening": [{"term": term, **asdict(adjustment)} for term, adjustment in adjustments.items()],
-        "record": run.record(),
+        "record": run.record() | {"refused": causes_of_refusal},
     }
     return json.dumps(content, indent=1)
 

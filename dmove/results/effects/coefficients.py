@@ -52,7 +52,7 @@ def trait_conditions(run: FinishedRun, conditions: Conditions) -> Conditions:
         elif not observed.min() <= value <= observed.max():
             warn(
                 f"The study's {name} is from {observed.min():.4g} to {observed.max():.4g}, so {value:g} extrapolates.",
-                code="trait-extrapolates",
+                code="extrapolation",
             )
         traits[name] = value
     return traits

@@ -35,7 +35,7 @@ def relative_selection(run: FinishedRun, conditions: Conditions, reference: Cond
     run.habitat_model("Relative selection")
     values = [*conditions.values(), *reference.values()]
     if any(np.ndim(value) for value in values):
-        raise InputError("Give one value for each variable, as in {'elev': 1200}.", code="several-values-given")
+        raise InputError("Give one value for each variable, as in {'elev': 1200}.", code="several-held-values")
     conditions = with_trait_spelling(run, conditions)
     reference = with_trait_spelling(run, reference)
     traits = _common_traits(run, conditions, reference)
@@ -61,7 +61,8 @@ def _common_traits(run: FinishedRun, conditions: Conditions, reference: Conditio
     differing = [name for name, value in reference_traits.items() if value != traits[name]]
     if differing:
         raise InputError(
-            f"{listing(differing)} says which animals choose, not what. Give one value for both sides.",
+            f"{listing(differing)} describes the animals, and not the places that are compared. Give one value for "
+            "both sides.",
             code="trait-differs-between-sides",
         )
     return traits
@@ -84,7 +85,7 @@ def _design_difference(run: FinishedRun, conditions: Conditions, reference: Cond
     if not np.isfinite(difference).all():
         raise InputError(
             "A term is infinite or undefined under these conditions. Keep within the layers' ranges.",
-            code="undefined-term",
+            code="term-not-finite",
         )
 
     outside: set[str] = set()
@@ -94,7 +95,7 @@ def _design_difference(run: FinishedRun, conditions: Conditions, reference: Cond
         warn(
             f"The value of {listing(sorted(outside))} is outside what was available to the animals, so this "
             "extrapolates.",
-            code="ratio-extrapolates",
+            code="extrapolation",
         )
     return difference
 

@@ -34,7 +34,7 @@ from .series import PosteriorBands, draw_curve
 
 CURVE_POINTS = 41
 MAX_HABITAT_TERMS = 3  # So many terms are shown for each habitat, unless they are named.
-MAX_LEVEL_CHARACTERS = 24  # The names of a trait's classes are turned upright if together they are longer.
+MAX_CLASS_CHARACTERS = 24  # The names of a trait's classes are turned upright if together they are longer.
 
 
 def plot_availability(run: FinishedRun, term: Names = None) -> Plot:
@@ -150,7 +150,7 @@ def _draw_classes(
     _draw_units(axes, unit_classes - 0.12 + offsets, unit_draws)
 
     axes.set_xlim(-0.5, len(names) - 0.5)
-    rotation = 90 if len("".join(names)) > MAX_LEVEL_CHARACTERS else 0
+    rotation = 90 if len("".join(names)) > MAX_CLASS_CHARACTERS else 0
     axes.set_xticks(range(len(names)), [class_label(name) for name in names], rotation=rotation)
 
 

@@ -5,7 +5,7 @@ at two of its values and b are the coefficients. A finding is "clear" if the 95%
 "unclear" if it does not. Its state is "prior" if it rests on an estimate that the data do not settle.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +33,7 @@ def findings(situations: Situations) -> list[Finding]:
     results = []
     if isinstance(model, HabitatReader):
         for effect in model.effects():
-            results += _with_unsettled_last(list(writer.effect_findings(effect)))
+            results += _with_unsettled_last(effect.variable, writer.effect_findings(effect))
 
     # Terms that no comparison has touched, as are all of another sampler's, are given by their coefficients.
     remaining = [term for term in run.verdict.order if term not in writer.compared_terms and model.has_finding(term)]
@@ -43,7 +43,7 @@ def findings(situations: Situations) -> list[Finding]:
     return results
 
 
-def _with_unsettled_last(variable_findings: list[Finding]) -> list[Finding]:
+def _with_unsettled_last(variable: str, variable_findings: Iterable[Finding]) -> list[Finding]:
     """Return one variable's findings, with the classes of which nothing can be said at the end.
 
     Those that have the same reason become one finding.
@@ -58,8 +58,8 @@ def _with_unsettled_last(variable_findings: list[Finding]) -> list[Finding]:
 
     for reason, topics in topics_by_reason.items():
         # A topic reads "variable: class", and occurs once for each series.
-        variable = topics[0].partition(": ")[0]
-        classes = list(dict.fromkeys(topic.partition(": ")[2] for topic in topics))
+        class_names = [topic.removeprefix(variable).removeprefix(": ") for topic in topics]
+        classes = list(dict.fromkeys(class_names))
         if len(classes) == 1:
             ordered.append(Finding(topics[0], "prior", reason))
         else:
@@ -230,10 +230,13 @@ class _FindingWriter:
 
     def trait_findings(self, terms: Sequence[str]) -> list[Finding]:
         """Return a finding for the effect of each predictor of `--by` on each of some terms."""
-        effect_names = []
+        predictors = self._run.members.predictors
+        is_slope = {}  # By the name of the effect.
         for term in terms:
-            effect_names += [f"{term}:{predictor}" for predictor in self._run.members.predictors.names]
-        return [_trait_finding(estimate) for estimate in self._summary_estimates("effect", effect_names)]
+            for predictor, is_numeric in zip(predictors.names, predictors.numeric, strict=True):
+                is_slope[f"{term}:{predictor}"] = is_numeric
+        estimates = self._summary_estimates("effect", list(is_slope))
+        return [_trait_finding(estimate, is_slope[estimate.term]) for estimate in estimates]
 
     def _flagged_finding(self, topic: str, estimate: Estimate) -> Finding:
         unused = self._run.model.unused
@@ -242,10 +245,10 @@ class _FindingWriter:
         return Finding(topic, "prior", wording.unsettled_sentence(estimate))
 
 
-def _trait_finding(estimate: Estimate) -> Finding:
+def _trait_finding(estimate: Estimate, is_slope: bool) -> Finding:
+    """Return the finding on one predictor's effect, which is a slope or else the contrast of a class with its base."""
     if estimate.flag:
         return Finding(estimate.term, "prior", wording.unsettled_sentence(estimate))
     verb = estimate.by_sign("raises", "lowers", "has no clear effect on")
-    # The predictor for a class of a trait is named as in sex[m].
-    unit = "against the base class" if estimate.term.endswith("]") else "per unit"
+    unit = "per unit" if is_slope else "against the base class"
     return Finding(estimate.term, estimate.state, f"This trait {verb} the coefficient: {estimate.interval()} {unit}.")

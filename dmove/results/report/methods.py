@@ -8,12 +8,14 @@ import pandas as pd
 
 from dmove.common import units
 from dmove.common.errors import listing
+from dmove.common.option_names import for_command
 from dmove.common.text import plural
 from dmove.formulas.columns import level_text
 from dmove.results.sandwich_text import SANDWICH_REFERENCES, sandwich_methods
 from dmove.results.text import time_notes
 from dmove.runs.finished import FinishedRun
 from dmove.runs.plan import Plan
+from dmove.tracks.clock import DATE_VARIABLES
 from dmove.tracks.location_errors import ERROR_SOURCES
 from dmove.tracks.tracks import NOT_DEPLOYED
 
@@ -26,7 +28,7 @@ REFERENCES = {
     "folding, and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16: 667-718.",
 }
 
-# The keys of these two are regular expressions, for the functions that derive layers and for the clock's variables.
+# The keys are regular expressions for functions, which may stand anywhere in a name such as focal(slope(elev), 500).
 DERIVED_LAYER_SENTENCES = {
     "slope|northness|eastness": "Terrain was derived by Horn's method on the elevation raster's own cells.",
     "tri": "Ruggedness (tri) was the mean absolute difference of a cell from its eight neighbours.",
@@ -38,7 +40,6 @@ CLOCK_SENTENCES = {
     "tod": "A time counted as night (tod) if the sun's centre was over 0.833 degrees below the horizon at that place.",
     "sun": "The variable sun was the sun's elevation in degrees.",
     "hour": "The variable hour was local mean solar time.",
-    "doy|year|season": "Dates were those of local mean solar time.",
 }
 
 
@@ -50,7 +51,7 @@ def methods_paragraph(run: FinishedRun) -> tuple[str, list[str]]:
         *_location_error_sentences(plan),
         *_layer_sentences(plan),
         *_time_sentences(plan),
-        *run.model.methods(),
+        *map(for_command, run.model.methods()),
         *sandwich_methods(run),
         *_hierarchy_sentences(run),
         _prior_sentence(run),
@@ -127,10 +128,12 @@ def _layer_sentences(plan: Plan) -> Iterator[str]:
 
 def _time_sentences(plan: Plan) -> Iterator[str]:
     yield from time_notes(plan)
-    clock_variables = " ".join(plan.choices.from_clock)
-    for names, sentence in CLOCK_SENTENCES.items():
-        if re.search(rf"\b({names})\b", clock_variables):
+    clock_variables = plan.choices.from_clock
+    for name, sentence in CLOCK_SENTENCES.items():
+        if name in clock_variables:
             yield sentence
+    if any(name in DATE_VARIABLES for name in clock_variables):
+        yield "Dates were those of local mean solar time."
 
 
 def _hierarchy_sentences(run: FinishedRun) -> Iterator[str]:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from dmove.common.errors import listing
 from dmove.common.notices import Severity
+from dmove.common.option_names import for_command
 from dmove.common.text import plural
 from dmove.runs.finished import FinishedRun
 
@@ -44,7 +45,7 @@ def assess_trust(run: FinishedRun, failures: list[str]) -> Trust:
         messages[notice.severity].append(notice.for_command)
     limits = messages[Severity.LIMITING]
     limits += failures
-    limits += run.model.limits()
+    limits += map(for_command, run.model.limits())
     if len(run.animal_ids) == 1:
         limits.append("There is one animal, so the results say nothing of its population.")
 

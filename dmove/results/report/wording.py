@@ -52,9 +52,7 @@ def _value_phrases(comparison: ValueComparison) -> dict[str, str]:
         other = "at other times" if variable.reference_is_rest else f"when it is {reference}"
         return {"what": f"{when} {preferred}", "one": f"{when} {value}", "other": other}
 
-    # A number that the formula cuts into ranges has those ranges as its classes.
-    is_number = variable.classes is None or variable.classes[0].startswith("under ")
-    if is_number:
+    if variable.classes is None or variable.is_banded:
         where = f"where {variable.phrase} is"
         return {
             "what": f"{noun}s {where} {preferred}",
