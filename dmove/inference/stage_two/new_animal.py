@@ -27,15 +27,28 @@ PROBED_SDS = 4.0
 
 @dataclass(frozen=True)
 class Prospect:
+    """The predictive distribution of a new animal's coefficients, b_u = m_us + R_s a + W_s e_u.
+
+    Validation, comparison and simulation all build b with it. Each draws a and e_u in its own way.
+    """
+
     means: Floats  # m, as units by states by terms
     shared: Floats  # R, by state
     own: Floats  # W
 
+    def animal_means(self, state: Ints, a: Floats) -> Floats:
+        """Return m + R a, shaped (units, n, terms), for n states and their `a`, shaped (n, terms)."""
+        return self.means[:, state] + times(self.shared[state], a)
+
+    def period_effects(self, state: Ints, e: Floats) -> Floats:
+        """Return W e, shaped (..., n, terms), for n states and their `e`, shaped (..., n, the columns of W)."""
+        return times(self.own[state], e)
+
     def draws(self, size: int, rng: np.random.Generator) -> Floats:
         """Units by draws by terms."""
         state = rng.integers(len(self.shared), size=size)
-        shared, *own = rng.standard_normal((1 + len(self.means), size, self.means.shape[2]))
-        return self.means[:, state] + _times(self.shared[state], shared) + _times(self.own[state], np.array(own))
+        normals = rng.standard_normal((1 + len(self.means), size, self.means.shape[2]))
+        return self.animal_means(state, normals[0]) + self.period_effects(state, normals[1:])
 
 
 def prospect(model: Hierarchy, trace: Trace, predictors: Floats, group: int | None) -> Prospect:
@@ -101,7 +114,7 @@ class _NormalForm:
         kept = identity - self._curvature @ loadings @ loadings.mT
         precision = identity + shared.mT @ (kept @ self._curvature).sum(axis=0) @ shared
         self._shared_root = np.linalg.inv(np.linalg.cholesky(precision)).mT
-        self._shared_pull = _times((shared @ self._shared_root).mT, _times(kept, self._slope(means)).sum(axis=0))
+        self._shared_pull = times((shared @ self._shared_root).mT, times(kept, self._slope(means)).sum(axis=0))
 
         # A normal integral is its integrand at the mode, times the root of the determinant of its covariance.
         everywhere = np.arange(len(shared))
@@ -119,12 +132,12 @@ class _NormalForm:
     def _coefficients(self, state: Ints, noise: Floats) -> tuple[Floats, Floats]:
         """Posterior draws of b from standard normals, and the log prior of their a and e."""
         prospect, own_root = self._prospect, self._own_root[:, state]
-        shared = _times(self._shared_root[state], self._shared_pull[state] + noise[0])
-        centre = prospect.means[:, state] + _times(prospect.shared[state], shared)
-        pull = _times(own_root.mT, _times(prospect.own[state].mT, self._slope(centre)))
-        own = _times(own_root, pull + noise[1:])
+        shared = times(self._shared_root[state], self._shared_pull[state] + noise[0])
+        centre = prospect.animal_means(state, shared)
+        pull = times(own_root.mT, times(prospect.own[state].mT, self._slope(centre)))
+        own = times(own_root, pull + noise[1:])
         log_prior = -(np.vecdot(shared, shared) + np.vecdot(own, own).sum(axis=0)) / 2
-        return centre + _times(prospect.own[state], own), log_prior
+        return centre + prospect.period_effects(state, own), log_prior
 
     def missed(self, state: Ints, noise: Floats) -> Floats:
         """The log-likelihood less the quadratics, at the draws that these normals give."""
@@ -146,5 +159,6 @@ def _quadratic(likelihood: Likelihood, prior: WorkingPrior) -> tuple[Floats, Flo
     return mode, gradient, inverse.T * np.minimum(along, np.diag(axes.T @ curvature @ axes)) @ inverse
 
 
-def _times(matrices: Floats, vectors: Floats) -> Floats:
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    """Return each matrix times its own vector, for arrays shaped (..., rows, columns) and (..., columns)."""
     return np.vecdot(matrices, vectors[..., None, :])

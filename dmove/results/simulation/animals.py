@@ -7,7 +7,7 @@ In one draw of the population, a new animal's coefficients in the period p are
 Here m is the mean of the population, or of the animal's group. z_p is the animal's predictors in that period, z_m is
 their mean among the study's animals of that group, and E is their effects. RR' is the covariance between animals, WW'
 is that between one animal's periods, and a and e_p are standard normal. An a or e_p is drawn again if it leaves the
-animal without a proper distribution of movement.
+animal without a proper distribution of movement. The terms in a and e_p come from `inference/stage_two/new_animal.py`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,6 +19,7 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.formulas.predictors import TraitDesign
 from dmove.inference.nesting import averaged, owners_of
+from dmove.inference.stage_two.new_animal import Prospect, times
 from dmove.inference.stage_two.quantities import covariance_root
 from dmove.models.fitted.terms import Conditions
 from dmove.runs.finished import FinishedRun
@@ -110,9 +111,9 @@ class PopulationDraws:
         is_possible = can_move(average)
         if is_possible.mean() < MIN_MOVING_SHARE:
             raise InputError(
-                f"In {1 - is_possible.mean():.0%} of the posterior, step lengths follow no gamma, so there is no "
-                "movement to simulate. See the kernel in `dmove summary`; more steps, or fewer terms of movement, may "
-                "mend it.",
+                f"In {1 - is_possible.mean():.0%} of the posterior, step lengths have no proper gamma distribution, "
+                "so there is no movement to simulate. See the movement kernel in the summary; more steps, or fewer "
+                "terms of movement, may mend it.",
                 code="improper-step-lengths",
             )
         return np.flatnonzero(is_possible)
@@ -126,29 +127,28 @@ class PopulationDraws:
     ) -> "NewAnimals":
         """Return a new animal for each of the `draws`, with the traits and the group of its entry in `units`."""
         means = self.means[draws, self.group_of_unit[units]]
+        # Its states are the animals, each in its own draw of the population.
+        predictive = Prospect(means[None], self.between[draws], self.within[draws])
+        effects = self.effects[draws]
         predictors, _ = self.predictors(units)
-        from_traits = _times(self.effects[draws].mT, predictors)
+        from_traits = times(effects.mT, predictors)
 
         lasting = means.copy()
         redrawn = np.zeros(len(draws), dtype=bool)
         pending = np.arange(len(draws))
         for _ in range(MAX_REDRAWS):
             noise = rng.standard_normal((len(pending), means.shape[1]))
-            lasting[pending] = means[pending] + _times(self.between[draws[pending]], noise)
+            lasting[pending] = predictive.animal_means(pending, noise)[0]
             pending = pending[~can_move(lasting[pending] + from_traits[pending])]
             redrawn[pending] = True
             if not len(pending):
                 break
 
-        # The animals need only their own draws of E and W from here on.
+        # From here on the animals need only their own draws of E, and `predictive`.
         by_animal = replace(
-            self,
-            means=self.means[:0],
-            between=self.between[:0],
-            effects=self.effects[draws],
-            within=self.within[draws],
+            self, means=self.means[:0], between=self.between[:0], effects=effects, within=self.within[:0]
         )
-        return NewAnimals(by_animal, lasting, units, int(rng.integers(2**63)), can_move, redrawn)
+        return NewAnimals(by_animal, predictive, lasting, units, int(rng.integers(2**63)), can_move, redrawn)
 
 
 class NewAnimals:
@@ -161,15 +161,17 @@ class NewAnimals:
     def __init__(
         self,
         population: PopulationDraws,
+        predictive: Prospect,
         lasting: np.ndarray,
         units: np.ndarray,
         seed: int,
         can_move: CanMove,
         redrawn: np.ndarray,
     ) -> None:
-        """`population` has one draw for each animal, and `lasting` is m - z_m E + R a, shaped (animals, terms)."""
+        """`population` has E, and `predictive` has W, for each animal. `lasting` is m - z_m E + R a, by animal."""
         self.redrawn = redrawn
         self._population = population
+        self._predictive = predictive
         self._lasting = lasting
         self._units = units
         self._seed = seed
@@ -196,9 +198,9 @@ class NewAnimals:
         population = self._population
         predictors, is_known_time = population.predictors(self._units[animals], clock)
         self._is_known_time[animals] = is_known_time
-        self._coefficients[animals] = self._lasting[animals] + _times(population.effects[animals].mT, predictors)
+        self._coefficients[animals] = self._lasting[animals] + times(population.effects[animals].mT, predictors)
         self._periods[animals] = periods
-        if population.within.size:
+        if self._predictive.own.size:
             for period in set(map(tuple, periods)):
                 is_in_period = (periods == np.array(period, object)).all(axis=1)
                 self._add_period_effect(animals[is_in_period], period)
@@ -206,22 +208,17 @@ class NewAnimals:
     def _add_period_effect(self, pending: np.ndarray, period: tuple[object, ...]) -> None:
         """Add W e_p to the coefficients of the animals with these indices."""
         rng = generator(self._seed, *map(str, period))
-        within = self._population.within
+        animal_count, _, column_count = self._predictive.own.shape
         for _ in range(MAX_REDRAWS):
             # Numbers are drawn for all animals, so that each one's do not depend on who else begins the period.
-            noise = rng.standard_normal((len(within), within.shape[2]))
-            proposed = self._coefficients[pending] + _times(within[pending], noise[pending])
+            noise = rng.standard_normal((animal_count, column_count))
+            proposed = self._coefficients[pending] + self._predictive.period_effects(pending, noise[pending])
             is_accepted = self._can_move(proposed)
             self._coefficients[pending[is_accepted]] = proposed[is_accepted]
             pending = pending[~is_accepted]
             if not len(pending):
                 break
             self.redrawn[pending] = True
-
-
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Return each matrix times its own vector, for arrays shaped (n, rows, columns) and (n, columns)."""
-    return np.vecdot(matrices, vectors[:, None])
 
 
 def _group_means(draws: Mapping[str, np.ndarray]) -> np.ndarray:
