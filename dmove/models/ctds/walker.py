@@ -47,8 +47,11 @@ TOO_FAST = Event(
     walking.STEPS,
     f"ended where the rate of moving had to be limited, to {MAX_RATE_RATIO} times that of the study's fastest animal.",
     0.01,
+    code="simulated-rate-capped",
 )
-STUCK = Event(walking.STEPS, "ended in a cell that had no way out at that time.", 0.01)
+STUCK = Event(
+    walking.STEPS, "ended in a cell that had no usable neighbour at that time.", 0.01, code="steps-without-exit"
+)
 ENDED_BESIDE = {
     reason: event._replace(text=event.text.replace("were turned back by", "ended beside"))
     for reason, event in walking.TURNED_BACK.items()
@@ -104,7 +107,7 @@ class CellWalker(Walker):
                 code="candidates-need-ssf",
             )
         if study.interval is not None and study.interval < 1:
-            raise InputError("--interval must be a second or more.", code="interval-too-short")
+            raise InputError("--interval must be a second or more.", code="bad-interval")
 
         followed_gaps = []
         rates = []
@@ -126,7 +129,7 @@ class CellWalker(Walker):
             max_rate=MAX_RATE_RATIO * max(rates),
         )
 
-    def beside(
+    def for_comparison(
         self,
         fixes: Sequence[np.ndarray],
         cells: Geometry,
@@ -255,7 +258,7 @@ class CellWalker(Walker):
         chances: np.ndarray,
         tick_hours: float,
     ) -> np.ndarray:
-        """Move each path, unless its tick ends first, and return whether it did. `chances` has the columns u and v."""
+        """Move each path unless its tick ends first, and return whose tick ended. `chances` has the columns u and v."""
         with np.errstate(divide="ignore"):
             stay = -np.log(chances[:, 0]) / np.minimum(cumulative_rates[:, -1], self.max_rate)
         moves = stay < paths.hours_left

@@ -27,32 +27,43 @@ class Event(NamedTuple):
         of: STEPS or PATHS.
         text: The end of a sentence that begins with a count, such as "12 of 1,000 paths".
         max_share_without_warning: The largest share that gets a note. A larger share gets a warning.
+        code: The code of that note or warning.
     """
 
     of: str
     text: str
     max_share_without_warning: float
+    code: str = "simulation-event"
 
 
 NO_DATE = Event(
     PATHS,
     "ended early, at a time for which a layer has no date. Give an earlier --date, or fewer --steps.",
     0,
+    code="paths-without-layer-date",
 )
 NO_SUCH_TIME = Event(
     PATHS,
-    "ended early, in a season or other class of time that the study never met. Give another --date, fewer --steps, or "
-    "--hold it.",
+    "ended early, in a season or other class of time that the study never met. Give another --date or fewer --steps, "
+    "or keep that class constant with --hold.",
     0,
+    code="paths-in-unknown-time",
 )
 
 # Whether a place is open to a path, and if not, why. OPEN is zero, so an array of these is true where it is closed.
 OPEN, EDGE, NO_DATA, UNKNOWN, NEVER_USED = range(5)
 TURNED_BACK = {
-    EDGE: Event(STEPS, "were turned back by the landscape's edge, so use near it is distorted.", 0.05),
-    NO_DATA: Event(STEPS, "were turned back by cells without data.", 1),
-    UNKNOWN: Event(STEPS, "were turned back by a class that no animal met, or by an undefined term.", 0.05),
-    NEVER_USED: Event(STEPS, "were turned back by a class that no animal used.", 1),
+    EDGE: Event(
+        STEPS, "were turned back by the landscape's edge, so use near it is distorted.", 0.05, code="steps-at-edge"
+    ),
+    NO_DATA: Event(STEPS, "were turned back by cells without data.", 1, code="steps-at-no-data"),
+    UNKNOWN: Event(
+        STEPS,
+        "were turned back by a class that no animal met, or by an undefined term.",
+        0.05,
+        code="steps-at-unknown-class",
+    ),
+    NEVER_USED: Event(STEPS, "were turned back by a class that no animal used.", 1, code="steps-at-unused-class"),
 }
 
 # How often each event happened, with any other counts that a walker keeps.

@@ -12,9 +12,19 @@ MIN_REPORTED_SHARE = 0.002  # What befalls a smaller share of the steps is not w
 MAX_FLAGGED_SHARE = 0.05  # If more of the steps end where a flagged term applies, that is a warning.
 MAX_LISTED_TERMS = 3
 
-ANIMAL_REDRAWN = Event(PATHS, "had their animal drawn again, since its step lengths followed no gamma.", 0.05)
-START_REDRAWN = Event(PATHS, "had their start drawn again, since it was not on a usable cell at a known time.", 1)
-OUTSIDE_FITTED_RANGE = Event(STEPS, "ended in conditions outside the fitted range.", 0.05)
+ANIMAL_REDRAWN = Event(
+    PATHS,
+    "had their animal drawn again, since its step lengths had no proper gamma distribution.",
+    0.05,
+    code="animals-redrawn",
+)
+START_REDRAWN = Event(
+    PATHS,
+    "had their start drawn again, since it was not on a usable cell at a known time.",
+    1,
+    code="starts-redrawn",
+)
+OUTSIDE_FITTED_RANGE = Event(STEPS, "ended in conditions outside the fitted range.", 0.05, code="extrapolation")
 
 
 @dataclass
@@ -49,7 +59,7 @@ class LandscapeTally:
                 f"ended where a term applies that the summary flags ({listing(terms, MAX_LISTED_TERMS)}), so use there "
                 "rests on the prior more than on the data. Merge rare classes, or leave such terms out."
             )
-            counts[Event(STEPS, text, MAX_FLAGGED_SHARE)] = self.flagged_steps
+            counts[Event(STEPS, text, MAX_FLAGGED_SHARE, code="steps-on-flagged-terms")] = self.flagged_steps
         return counts
 
 
@@ -73,6 +83,6 @@ def report_events(tallies: Sequence[LandscapeTally], paths: int) -> None:
             already_said.add((event, is_warning))
             message = f"{where}{amount} {event.of} {event.text}"
             if is_warning:
-                warn(message, code="simulation-event")
+                warn(message, code=event.code)
             else:
-                note(message, code="simulation-event")
+                note(message, code=event.code)
