@@ -44,6 +44,17 @@ def effective_number(weights: Floats) -> float:
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
+def expand_counts(counts: Ints) -> tuple[Ints, Ints]:
+    """Return the group of each item and its rank in that group, for groups with these numbers of items.
+
+    The counts [2, 0, 1] give the groups [0, 0, 2] and the ranks [0, 1, 0].
+    """
+    group = np.repeat(np.arange(len(counts)), counts)
+    first_item = np.cumsum(counts) - counts
+    rank = np.arange(len(group)) - first_item[group]
+    return group, rank
+
+
 def group_columns(values: np.ndarray) -> tuple[Ints, Ints]:
     """An order that puts equal columns side by side, and where each run of them starts."""
     if len(values) == 0:

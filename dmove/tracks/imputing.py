@@ -53,6 +53,11 @@ def too_short(fixes: pd.DataFrame) -> str | None:
     return None
 
 
+def time_order(fixes: pd.DataFrame) -> np.ndarray:
+    """Return the indices that sort an animal's fixes by time. Ties go by x and y, not by the file's order."""
+    return np.lexsort([fixes["y"], fixes["x"], seconds_of(fixes)])
+
+
 def as_fixes(fixes: pd.DataFrame, geometry: Geometry, tracks: Tracks) -> Fixes:
     """Return the path sampler's input for one animal of `tracks`, whose `fixes` are in the projection of `geometry`.
 
@@ -62,7 +67,7 @@ def as_fixes(fixes: pd.DataFrame, geometry: Geometry, tracks: Tracks) -> Fixes:
 
     The fixes with one class and one origin of their error are of one *kind*, for which the sampler learns a scale.
     """
-    fixes = fixes.sort_values(["time", "x", "y"])
+    fixes = fixes.iloc[time_order(fixes)]
     time = seconds_of(fixes)
     x = fixes["x"].to_numpy()
     y = fixes["y"].to_numpy()

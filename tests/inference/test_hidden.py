@@ -6,7 +6,7 @@ from scipy import linalg, sparse, special
 
 from dmove import Prior
 from dmove.inference.hidden import density
-from dmove.inference.hidden.chain import Chain, Ways
+from dmove.inference.hidden.chain import CellChain, Ways
 from dmove.inference.hidden.corridors import Corridors
 from dmove.inference.hidden.stretches import Stretched, Stretches
 from dmove.inference.posterior import Mode, Posterior, WorkingPrior
@@ -47,7 +47,7 @@ class Small:
         neighbours = np.where(neighbours[own] < 0, -1, neighbours[own] + SIDE**2 * occasion[:, None])
         values = values[:, own] * BY_OCCASION[occasion].T[..., None, None]
         ways = Ways(tuple("abcd"), np.zeros(4, dtype=bool), neighbours, values, np.ones(len(own), dtype=bool))
-        self.chain = Chain(stretched, ways, self.density.ravel(), top_rate)
+        self.chain = CellChain(stretched, ways, self.density.ravel(), top_rate)
 
     def moves(self):
         for cell, here in enumerate(self.places):

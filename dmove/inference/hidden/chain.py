@@ -52,7 +52,7 @@ class Path(NamedTuple):
     cell: Ints
 
 
-class Chain:
+class CellChain:
     """The cost goes with the highest rate, and fixes cannot time the shortest stays. So each state's rate of leaving R
     is held under a top rate, as R (1 + (R / top)^4)^(-1/4). At a fifth of the top, that changes it by 0.04%.
     """
@@ -95,7 +95,7 @@ class Chain:
             restarted=lanes.zeros(len(track.hours)),
         )
         kernel.backward(
-            self._graph, track, rates, found, self._scratch(found.ticks), sums, lanes.zeros(len(found.forward))
+            self._graph, track, rates, found, self._buffers(found.ticks), sums, lanes.zeros(len(found.forward))
         )
         edge = rates.edge[:-4].reshape(-1, 4, LANES)
         moves, hours = edge * sums.flow[:-4].reshape(edge.shape), sums.hours[:-1, None]
@@ -128,7 +128,7 @@ class Chain:
             walkers = kernel.Walkers(
                 state, ticks, np.zeros(LANES), np.zeros(LANES), place_of, np.zeros(self._states + 5)
             )
-            kernel.draw(self._graph, self._track, rates, found, self._scratch(found.ticks), entries, walkers, rng)
+            kernel.draw(self._graph, self._track, rates, found, self._buffers(found.ticks), entries, walkers, rng)
             for lane in range(min(LANES, len(draws) - number * LANES)):
                 own = lane, np.arange(entries.filled[lane])[::-1]
                 stretches, cell = self._stretched.stretches, self.cells[entries.cell[own]] % self._stretched.size
@@ -150,13 +150,13 @@ class Chain:
     def _forward(self, rates: kernel.Rates) -> kernel.Filtered:
         fixes, rows = len(self._track.hours), len(self._track.density) * self._graph.headings
         found = kernel.Filtered(lanes.zeros(rows), lanes.zeros(fixes), np.zeros(fixes, np.int64), np.zeros(fixes))
-        kernel.forward(self._graph, self._track, rates, found, self._scratch(found.ticks))
+        kernel.forward(self._graph, self._track, rates, found, self._buffers(found.ticks))
         return found
 
     def _log(self, found: kernel.Filtered) -> Floats:
         return np.log(found.evidence).sum(axis=0) + self._offset
 
-    def _scratch(self, ticks: Ints) -> kernel.Scratch:
+    def _buffers(self, ticks: Ints) -> kernel.PassBuffers:
         cells = np.diff(self._track.first)[::2]
         states = cells * self._graph.headings
         span = np.where(states * ticks < MOST_HISTORY, ticks + 1, np.sqrt(ticks).astype(np.int64) + 1)
@@ -164,7 +164,7 @@ class Chain:
         stay, marks, history = (
             lanes.zeros(each.max()) for each in (cells, states * (ticks // span + 1), states * span)
         )
-        return kernel.Scratch(old, new, ending, replayed_old, replayed_new, stay, span, marks, history)
+        return kernel.PassBuffers(old, new, ending, replayed_old, replayed_new, stay, span, marks, history)
 
 
 def _batches(draws: Floats) -> Iterator[Floats]:

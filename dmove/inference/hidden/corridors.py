@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from dmove.inference.arrays import Bools, Floats, Ints
+from dmove.inference.arrays import Bools, Floats, Ints, expand_counts
 
 # Cells by four directions: the number of each neighbour, or -1 if it is a barrier.
 Neighbours = Callable[[Ints], Ints]
@@ -19,10 +19,8 @@ def capsules(start: Floats, end: Floats, radius: Floats) -> tuple[Ints, Ints]:
     """The cells whose centres are within `radius` of each segment, as the segment's number, and a row and column."""
     low = np.ceil(np.minimum(start, end) - radius[:, None] - 0.5).astype(np.int64)
     sides = np.floor(np.maximum(start, end) + radius[:, None] + 0.5).astype(np.int64) - low
-    sizes = sides.prod(axis=1)
-    segment = np.repeat(np.arange(len(radius)), sizes)
-    nth = np.arange(len(segment)) - (np.cumsum(sizes) - sizes)[segment]
-    cell = low[segment] + np.column_stack(np.divmod(nth, sides[segment, 1]))
+    segment, rank = expand_counts(sides.prod(axis=1))
+    cell = low[segment] + np.column_stack(np.divmod(rank, sides[segment, 1]))
     offset, travel = cell + 0.5 - start[segment], (end - start)[segment]
     along = np.clip((offset * travel).sum(axis=1) / np.maximum(np.square(travel).sum(axis=1), 1e-12), 0, 1)
     near = np.hypot(*(offset - along[:, None] * travel).T) <= radius[segment]

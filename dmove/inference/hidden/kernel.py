@@ -64,7 +64,7 @@ class Expected(NamedTuple):
     restarted: Floats  # fixes by lanes
 
 
-class Scratch(NamedTuple):
+class PassBuffers(NamedTuple):
     """The first five are states by lanes, and are zero between uses."""
 
     old: Floats
@@ -131,7 +131,7 @@ def _clear(cells: Ints, headings: int, one: Floats, other: Floats) -> None:
 
 
 @compiled
-def _follow_leg(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int) -> None:
+def _follow_leg(graph: Graph, track: Track, rates: Rates, found: Filtered, work: PassBuffers, leg: int) -> None:
     """Add forward_(i-1) exp(Qt) to the leg's own part of `found.forward`."""
     headings, corridor, ends = graph.headings, _cells(track, 2 * leg), _cells(track, 2 * leg + 1)
     rate, old, new, first = 1e-300, work.old, work.new, track.first_place[leg]
@@ -158,7 +158,7 @@ def _follow_leg(graph: Graph, track: Track, rates: Rates, found: Filtered, work:
 
 
 @entry_point
-def forward(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch) -> None:
+def forward(graph: Graph, track: Track, rates: Rates, found: Filtered, work: PassBuffers) -> None:
     for leg in range(len(track.hours)):
         if track.hours[leg] >= 0:
             _follow_leg(graph, track, rates, found, work, leg)
@@ -177,7 +177,7 @@ def forward(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scr
 
 @compiled
 def _record(
-    graph: Graph, rates: Rates, cells: Ints, rate: float, work: Scratch, kept: Floats, count: int, apart: int
+    graph: Graph, rates: Rates, cells: Ints, rate: float, work: PassBuffers, kept: Floats, count: int, apart: int
 ) -> None:
     """Keep `count` steps of the chain that starts in `work.replayed_old`, this many ticks `apart`."""
     old, new = work.replayed_old, work.replayed_new
@@ -190,7 +190,7 @@ def _record(
 
 
 @compiled
-def _mark(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int) -> None:
+def _mark(graph: Graph, track: Track, rates: Rates, found: Filtered, work: PassBuffers, leg: int) -> None:
     starts, count = _starts(track, leg), found.ticks[leg] // work.span[leg] + 1
     _scatter(starts, graph.headings, found.forward, track.first_place[leg - 1], work.replayed_old)
     _record(graph, rates, _cells(track, 2 * leg), found.rate[leg], work, work.marks, count, work.span[leg])
@@ -198,7 +198,7 @@ def _mark(graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scrat
 
 @compiled
 def _recall(
-    graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, leg: int, n: int, first: int
+    graph: Graph, track: Track, rates: Rates, found: Filtered, work: PassBuffers, leg: int, n: int, first: int
 ) -> int:
     """Make the history hold tick n. It begins at tick `first`, or that is -1; its new first tick is returned."""
     corridor, mark = _cells(track, 2 * leg), n // work.span[leg]
@@ -217,7 +217,7 @@ def _tick_back(
     n: int,
     old: Floats,
     new: Floats,
-    work: Scratch,
+    work: PassBuffers,
     sums: Expected,
 ) -> None:
     """new = P old. The flow from s to t gains history_n(s) old(t) / r, and so do the hours in s for t = s."""
@@ -240,7 +240,14 @@ def _tick_back(
 
 @compiled
 def _retrace_leg(
-    graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, sums: Expected, backward: Floats, leg: int
+    graph: Graph,
+    track: Track,
+    rates: Rates,
+    found: Filtered,
+    work: PassBuffers,
+    sums: Expected,
+    backward: Floats,
+    leg: int,
 ) -> None:
     """For g, the leg's part of `backward`: h_n = Poisson(n) g + P h_(n+1), and the fix before gets h_0."""
     headings, corridor, ends = graph.headings, _cells(track, 2 * leg), _cells(track, 2 * leg + 1)
@@ -266,7 +273,7 @@ def _retrace_leg(
 
 @entry_point
 def backward(
-    graph: Graph, track: Track, rates: Rates, found: Filtered, work: Scratch, sums: Expected, later: Floats
+    graph: Graph, track: Track, rates: Rates, found: Filtered, work: PassBuffers, sums: Expected, later: Floats
 ) -> None:
     """`later` is shaped like `found.forward`. It gets the likelihood of the later fixes, given each state."""
     by_restart = every(1.0)
@@ -315,7 +322,7 @@ def _choose(weights: Floats, rng: np.random.Generator) -> int:
 
 
 @compiled
-def _was_in(work: Scratch, place_of: Ints, headings: int, size: int, n: int, state: int, lane: int) -> float:
+def _was_in(work: PassBuffers, place_of: Ints, headings: int, size: int, n: int, state: int, lane: int) -> float:
     place = place_of[state // headings]
     return work.history[(n * size + place) * headings + state % headings, lane] if place >= 0 else 0.0
 
@@ -337,7 +344,7 @@ def _draw_leg(
     track: Track,
     rates: Rates,
     found: Filtered,
-    work: Scratch,
+    work: PassBuffers,
     entries: Entries,
     walkers: Walkers,
     leg: int,
@@ -385,7 +392,7 @@ def draw(
     track: Track,
     rates: Rates,
     found: Filtered,
-    work: Scratch,
+    work: PassBuffers,
     entries: Entries,
     walkers: Walkers,
     rng: np.random.Generator,

@@ -11,7 +11,7 @@ from dmove.inference.likelihood import positive
 from dmove.inference.posterior import Mode, WorkingPrior
 from dmove.inference.stage_one.animal import WORKING_SD, Moments, working_prior
 
-from .chain import Chain, Smoothed, Ways
+from .chain import CellChain, Smoothed, Ways
 from .corridors import Corridors
 from .density import Densities, ErrorModel, Observations
 from .stretches import Stretched, Stretches
@@ -55,14 +55,14 @@ class Walk:
         place = np.column_stack(np.divmod(cell, self.landscape.columns))
         return Densities(self.seen, rows[rows % 2 == 1] // 2, place, centred)
 
-    def chain(self, corridors: Corridors, density: Floats, top_rate: float) -> Chain:
+    def chain(self, corridors: Corridors, density: Floats, top_rate: float) -> CellChain:
         stretched = Stretched.of(corridors, self.stretches, self.landscape.size)
-        return Chain(stretched, self.landscape.ways(stretched.cells), density, top_rate)
+        return CellChain(stretched, self.landscape.ways(stretched.cells), density, top_rate)
 
 
 @dataclass(frozen=True)
 class Settled:
-    chain: Chain
+    chain: CellChain
     errors: ErrorModel
     densities: Densities
     moments: Moments
@@ -84,7 +84,7 @@ def _focus(prior: WorkingPrior, moments: Moments) -> WorkingPrior:
     return replace(prior, root=prior.root * WORKING_SD / np.where(moments.indicator, CLASS_SD, NUMBER_SD)[:, None])
 
 
-def _climb(chain: Chain, prior: WorkingPrior, b: Floats, free: Bools) -> Mode:
+def _climb(chain: CellChain, prior: WorkingPrior, b: Floats, free: Bools) -> Mode:
     """Newton's steps for the `free` terms, until one is short. The next round goes on from there.
 
     Nearby points share a pass as its lanes: they give the curvature, and then the best length of the step.
@@ -148,7 +148,7 @@ def settle(walk: Walk, corridors: Corridors, rate: float, rng: np.random.Generat
     return found
 
 
-def _held_share(chain: Chain, smoothed: Smoothed) -> float:
+def _held_share(chain: CellChain, smoothed: Smoothed) -> float:
     """The share of the moves that are made near the top rate."""
     moves, rates = (each[:, 0].reshape(-1, 4).sum(axis=1) for each in (smoothed.moves, smoothed.rates))
     return float(moves[rates > 0.8 * chain.top_rate].sum() / (moves.sum() + 1e-9))
@@ -161,7 +161,7 @@ def _typical_rate(smoothed: Smoothed) -> float:
     return float(np.exp(np.average(np.log(rates[rates > 0]), weights=stays[rates > 0])))
 
 
-def _moments(chain: Chain, smoothed: Smoothed) -> tuple[Moments, WorkingPrior]:
+def _moments(chain: CellChain, smoothed: Smoothed) -> tuple[Moments, WorkingPrior]:
     """The terms over the moves that are expected, and over the time that each way out is open."""
     moves, hours = smoothed.moves[:, 0], smoothed.hours[:, 0] * chain.is_open
     stays = moves + hours * max(moves.sum(), 1) / hours.sum()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmove.inference.arrays import Bools, Floats, Ints
+from dmove.inference.arrays import Bools, Floats, Ints, expand_counts
 
 from .corridors import Corridors
 
@@ -49,8 +49,9 @@ class Stretched:
     def of(cls, corridors: Corridors, stretches: Stretches, size: int) -> "Stretched":
         rows = np.column_stack([2 * stretches.leg, 2 * stretches.leg + stretches.end_at_fixes]).ravel()
         counts = np.diff(corridors.sets.indptr)[rows]
-        first, run = np.concatenate([[0], np.cumsum(counts)]), np.repeat(np.arange(len(rows)), counts)
-        source = corridors.sets.indptr[rows][run] + np.arange(len(run)) - first[run]
+        first = np.concatenate([[0], np.cumsum(counts)])
+        run, rank = expand_counts(counts)
+        source = corridors.sets.indptr[rows][run] + rank
         own, occasion = corridors.cells[corridors.sets.indices[source]], np.append(stretches.occasion, 0)
         cells, cell = np.unique(own + size * occasion[run // 2], return_inverse=True)
         onward = np.searchsorted(cells, own + size * occasion[run // 2 + 1])

@@ -5,13 +5,17 @@
 the exit's terms (`terms.py`). Those rates make the generator Q(b), whose diagonal is minus each state's total rate R.
 
 **The fixes.** Let e_i be the vector of the densities of fix i for an animal in each state. It comes from a t error
-about a point in the cell. Leg i is the t_i hours from fix i - 1 to fix i. The forward algorithm gives
+about a uniform point in the cell, or about its centre if the fixes clearly say so. Leg i is the t_i hours from fix
+i - 1 to fix i. The forward algorithm gives
 
     u_i = (phi_(i-1) exp(Q t_i)) * e_i,        phi_i = u_i / sum(u_i),        log L(b) = sum over i of log sum(u_i)
 
 where phi_i is the row of the states' probabilities given the fixes so far, and * multiplies elementwise. If the time
-bin changes within a leg (`schedule.py`), exp(Q t_i) is the product of such factors over the leg's parts. Each piece of
-a track, which begins after a gap or where barriers leave no way, starts with all cells equally likely.
+bin changes within a leg (`schedule.py`), exp(Q t_i) is the product of such factors over the leg's parts.
+
+**Pieces.** A piece of track begins at the first fix, after a gap, and after a fix that is left out. There
+phi_(i-1) exp(Q t_i) is replaced by a 1 for each state, so all states are equally likely, though not normalised. Within
+a piece, 1e-60 is added to it for each state. That counts only where barriers block every route, and starts a piece too.
 
 **Approximations.** Only a corridor of cells near the track takes part, and what leaves it is lost. R is held under a
 top rate, as R (1 + (R / top)^4)^(-1/4). The errors' scales and tails are estimated, and then held fixed. Draws of b
@@ -33,7 +37,7 @@ from dmove.formulas.columns import Column, DesignInfo, indicators, require_finit
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
 from dmove.inference.arrays import Bools, Floats, Ints
-from dmove.inference.hidden.chain import Chain, Path, Ways
+from dmove.inference.hidden.chain import CellChain, Path, Ways
 from dmove.inference.hidden.corridors import Corridors, capsules
 from dmove.inference.hidden.density import Observations
 from dmove.inference.hidden.draws import fit_hidden
@@ -73,8 +77,8 @@ TRACK_ARRAYS = ("fixes", "fix_errors", "error_kinds", "cuts", "schedule")
 UNSETTLED = Notice(
     "hidden-path-unsettled",
     Severity.SERIOUS,
-    "The fit of {} did not settle on one path and one size of errors, so the estimates may be off. Try larger cells "
-    "or fewer terms.",
+    "In the fit of {}, the search for the path and the size of the location errors did not converge, so the estimates "
+    "may be off. Try larger cells or fewer terms.",
 )
 RATES_CAPPED = Notice(
     "rates-capped",
@@ -86,7 +90,7 @@ RATES_CAPPED = Notice(
 CUT_AT_BARRIER = Notice(
     "track-cut-at-barrier",
     Severity.SERIOUS,
-    "The barriers leave no way between some successive fixes of {}, so the track is cut there. Check that no-data "
+    "Barriers block every route between some successive fixes of {}, so the track is cut there. Check that no-data "
     "marks only what cannot be crossed. Cells that meet at a corner are not neighbours.",
 )
 MANY_OUTLIERS = Notice(
@@ -111,7 +115,7 @@ class StateSpace:
     grid: Grid
     layers: list[str]
     formula: Formula
-    choices: DesignInfo
+    design_info: DesignInfo
     schedule: Schedule = field(default_factory=Schedule)
 
     @property
@@ -171,14 +175,14 @@ class StateSpace:
             )
 
         scope = neighbourhoods.scope(cell_of_state[state], entry_of_state[state], direction)
-        columns = design_columns(self.formula, self.choices, [scope])
+        columns = design_columns(self.formula, self.design_info, [scope])
         if len(columns) > MAX_COLUMNS:
             raise InputError(
                 f"The formula makes {len(columns)} columns, and `--path hidden` takes {MAX_COLUMNS}. Merge classes.",
                 code="too-many-columns",
             )
         design = np.zeros((len(columns), len(cell_of_state), 4))
-        design[:, state, direction] = self.formula.matrix(scope, columns, self.choices, state.shape)
+        design[:, state, direction] = self.formula.matrix(scope, columns, self.design_info, state.shape)
         require_finite(design, columns, "in some cells that the animal may have visited")
 
         neighbours = cells[:, None] + DIRECTIONS @ [self.columns, 1]
@@ -223,7 +227,7 @@ class HiddenTrack:
 
     @property
     def is_blocked(self) -> Bools:
-        """For which legs the barriers leave no way."""
+        """For which legs the barriers block every route."""
         return self.settled.smoothed.restarted[:, 0] > 0.5
 
     @property
@@ -333,7 +337,7 @@ class HiddenPathJob(MovementJob):
     def fit(self, grid: Grid, size: int, rng: np.random.Generator) -> AnimalFit:
         """Return `size` draws of the animal's coefficients, with all that is stored beside them."""
         schedule = self.schedule(grid.geometry)
-        space = StateSpace(grid, self.layers, self.formula, self.choices, schedule)
+        space = StateSpace(grid, self.layers, self.formula, self.design_info, schedule)
         track = settle_track(self.fixes, self.max_gap, space, rng)
         settled = track.settled
         stage_one = fit_hidden(track.walk, settled, size, rng)
@@ -390,7 +394,7 @@ class HiddenPathJob(MovementJob):
 
 
 def _validation_sample(
-    chain: Chain,
+    chain: CellChain,
     moves: Floats,
     hours: Floats,
     is_informed: Bools,

@@ -72,7 +72,7 @@ class MovementJob:
     """One animal's data and model. Its track is cut at gaps of over `max_gap` seconds."""
 
     formula: Formula
-    choices: DesignInfo
+    design_info: DesignInfo
     layers: list[str]
     fixes: Fixes
     max_gap: float
@@ -87,7 +87,7 @@ class MovementJob:
 
     def schedule(self, geometry: Geometry) -> Schedule:
         """Return the time-varying covariates along the track."""
-        return self.sources.schedule(self.fixes, self.max_gap, geometry, self.formula, self.choices)
+        return self.sources.schedule(self.fixes, self.max_gap, geometry, self.formula, self.design_info)
 
     def animal_fit(
         self,

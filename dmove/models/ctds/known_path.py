@@ -39,6 +39,7 @@ from dmove.formulas.columns import Column, DesignInfo, indicators, require_finit
 from dmove.formulas.expressions import Scope
 from dmove.formulas.formula import Formula
 from dmove.geography.geometry import Geometry
+from dmove.inference.arrays import expand_counts
 from dmove.inference.likelihood import Rows
 from dmove.inference.paths.sampler import PathSampler
 from dmove.inference.stage_one.imputation import PathRows, fit_paths, rough_path_share
@@ -49,7 +50,7 @@ from dmove.models.record import Facts
 
 from .job import MAX_PLOTTED_PATHS, MovementJob, PathSummary, line_for_plots, no_usable_time
 from .record import PATH_SHARE_PREFIX
-from .schedule import Schedule, expand_counts
+from .schedule import Schedule
 from .terms import (
     EAST,
     NO_MOVE,
@@ -131,7 +132,7 @@ def poisson_rows(
     neighbourhoods: Neighbourhoods,
     formula: Formula,
     columns: list[Column],
-    choices: DesignInfo,
+    design_info: DesignInfo,
 ) -> PathRows:
     """Return the rows of one path's likelihood.
 
@@ -152,7 +153,7 @@ def poisson_rows(
         direction = direction[first_exit]
 
     scope = visits.scope(neighbourhoods, visit, direction)
-    design = formula.matrix(scope, columns, choices, visit.shape)  # Terms by exits.
+    design = formula.matrix(scope, columns, design_info, visit.shape)  # Terms by exits.
     require_finite(design, columns, "in some cells that the path visits")
 
     exit_of_move = np.repeat(np.arange(len(visit)), moves)
@@ -360,8 +361,8 @@ class KnownPathJob(MovementJob):
         cells = np.concatenate([path.cell for path in paths])
         visited = Neighbourhoods(grid, self.layers, schedule.covariates, cells)
         scopes = (path.scope(visited, *path.open_exits(visited)) for path in paths)
-        columns = design_columns(self.formula, self.choices, scopes)
-        rows = [poisson_rows(path, visited, self.formula, columns, self.choices) for path in paths]
+        columns = design_columns(self.formula, self.design_info, scopes)
+        rows = [poisson_rows(path, visited, self.formula, columns, self.design_info) for path in paths]
         if any(len(path.exposed.weight) == 0 for path in rows):
             raise no_usable_time()
         return visited, columns, rows

@@ -29,7 +29,7 @@ from dmove.models.preparing.layer_use import check_layers, split_variables
 from dmove.models.preparing.time_varying import TimeVaryingCovariates
 from dmove.tracks import imputing
 from dmove.tracks.clock import Clock
-from dmove.tracks.tracks import Tracks, seconds_of
+from dmove.tracks.tracks import Tracks
 from dmove.tracks.variables import from_clock, with_values
 
 from . import advice
@@ -66,7 +66,7 @@ class CTDS(Model[CtdsChoices]):
     max_gap: units.Duration | None = None
 
     def __post_init__(self) -> None:
-        self.settings()  # This checks max_gap.
+        self._given_max_gap()  # This refuses a bad duration.
         formula = self._formula
         if any(factor.is_class and formula.calls("grad", factor) for factor in formula.factors):
             raise InputError(
@@ -76,7 +76,7 @@ class CTDS(Model[CtdsChoices]):
         if self.path not in (None, HIDDEN, SPLINE, LINEAR):
             raise InputError(
                 f"--path is {self.path!r}. Choose 'hidden', 'spline' or 'linear'.",
-                code="unknown-path-method",
+                code="bad-option-value",
             )
         if self.imputations is not None:
             self._check_imputations()
@@ -90,7 +90,7 @@ class CTDS(Model[CtdsChoices]):
         if self.imputations not in range(1, MAX_IMPUTATIONS + 1):
             raise InputError(
                 f"--imputations is {self.imputations!r}. Give a whole number from 1 to {MAX_IMPUTATIONS}.",
-                code="bad-imputation-count",
+                code="number-out-of-range",
             )
         if self.path == LINEAR and self.imputations != 1:
             raise InputError(
@@ -108,6 +108,12 @@ class CTDS(Model[CtdsChoices]):
             return self.path
         return HIDDEN if self.imputations is None else SPLINE
 
+    def _given_max_gap(self) -> float | None:
+        """Return the user's longest gap in seconds, or None if it is left to dmove."""
+        if self.max_gap is None:
+            return None
+        return units.seconds(self.max_gap, "--max-gap")
+
     def with_defaults_of(self, run_format: int) -> Self:
         """Return the model with the defaults under which a run was begun. Format 1 had no hidden paths."""
         if self.path is not None or self.imputations is not None or run_format > 1:
@@ -121,9 +127,8 @@ class CTDS(Model[CtdsChoices]):
 
     def settings(self) -> CtdsSettings:
         """Return the user's settings, as a run stores them."""
-        max_gap = None if self.max_gap is None else units.seconds(self.max_gap, "--max-gap")
-        imputations = self.imputations and int(self.imputations)
-        return CtdsSettings(self.formula, self._path, imputations, max_gap)
+        imputations = None if self.imputations is None else int(self.imputations)
+        return CtdsSettings(self.formula, self._path, imputations, self._given_max_gap())
 
     def needs(self, layers: Collection[str], tracks: Tracks) -> Needs:
         """Return what the model asks of the grid, after checking that the formula and the tracks can serve."""
@@ -144,11 +149,10 @@ class CTDS(Model[CtdsChoices]):
         # No path has been imputed yet, so the formula learns its scales and classes at the fixes.
         formula = move_formula(self.formula, covariates.text_variables)
         exits = _exits_at_fixes(tracks, grid, layers, covariates)
-        earlier_choices = earlier.formula if earlier else None
-        choices = formula.learn_design_info(
-            exits.scope, exits.animal, earlier_choices, covariates.codings(grid, layers)
-        )
-        _check_estimable(formula, choices, exits)
+        earlier_info = earlier.formula if earlier else None
+        codings = covariates.codings(grid, layers)
+        design_info = formula.learn_design_info(exits.scope, exits.animal, earlier_info, codings)
+        _check_estimable(formula, design_info, exits)
 
         animals, refused = self._fixes_by_animal(tracks, grid, max_gap, set(exits.animal))
         if animals:
@@ -161,14 +165,14 @@ class CTDS(Model[CtdsChoices]):
         jobs: dict[str, Job] = {}
         for animal, fixes in animals.items():
             sources = ScheduleSources(columns[animal], clock_variables, clock, timelines)
+            shared = (formula, design_info, layers, fixes, max_gap, sources)
             if self._path == HIDDEN:
-                jobs[animal] = HiddenPathJob(formula, choices, layers, fixes, max_gap, sources)
+                jobs[animal] = HiddenPathJob(*shared)
             else:
-                impute = self._path == SPLINE
-                jobs[animal] = KnownPathJob(formula, choices, layers, fixes, max_gap, sources, impute, self.imputations)
+                jobs[animal] = KnownPathJob(*shared, impute=self._path == SPLINE, imputations=self.imputations)
 
-        chosen = CtdsChoices(choices, max_gap, text_columns=covariates.text_variables, from_clock=clock_variables)
-        return Preparation(tracks, jobs, refused, chosen)
+        choices = CtdsChoices(design_info, max_gap, text_columns=covariates.text_variables, from_clock=clock_variables)
+        return Preparation(tracks, jobs, refused, choices)
 
     def _usable_tracks(self, tracks: Tracks, grid: Grid, layers: list[str], fix_variables: list[str]) -> Tracks:
         """Return the fixes that have all that the model needs, with the tracks cut wherever a layer has no date."""
@@ -186,8 +190,9 @@ class CTDS(Model[CtdsChoices]):
 
     def _choose_max_gap(self, tracks: Tracks, earlier: CtdsChoices | None) -> float:
         """Return the longest gap, in seconds, across which a path is followed."""
-        if self.max_gap is not None:
-            return units.seconds(self.max_gap, "--max-gap")
+        given = self._given_max_gap()
+        if given is not None:
+            return given
         gaps = tracks.intervals()
         if len(gaps) == 0:
             remedy = "Widen --where." if tracks.cuts else "Check --time-col."
@@ -235,7 +240,8 @@ class CTDS(Model[CtdsChoices]):
             if ((gaps > 0) & (gaps <= max_gap)).any():
                 animals[animal] = fixes
             else:
-                refused[animal] = f"no two of its fixes are within --max-gap ({units.duration_text(max_gap)})"
+                limit = units.duration_text(max_gap)
+                refused[animal] = f"no two of its fixes are within {limit}, and tracks are cut at longer gaps"
         return animals, refused
 
     def _advise(self, animals: Mapping[str, Fixes], max_gap: float, grid: Grid, layers: list[str]) -> None:
@@ -274,13 +280,13 @@ def _exits_at_fixes(tracks: Tracks, grid: Grid, layers: list[str], covariates: T
     return _Exits(scope, animal_of_fix[on_grid[index]])
 
 
-def _check_estimable(formula: Formula, choices: DesignInfo, exits: _Exits) -> None:
+def _check_estimable(formula: Formula, design_info: DesignInfo, exits: _Exits) -> None:
     """Refuse a formula whose base classes are missing, or whose terms are infinite, constant or collinear."""
-    levels = formula.levels([exits.scope], choices)
-    checks.check_bases(formula, choices, levels, [levels])
+    levels = formula.levels([exits.scope], design_info)
+    checks.check_bases(formula, design_info, levels, [levels])
 
-    columns = formula.columns(levels, choices)
-    design = formula.matrix(exits.scope, columns, choices, exits.animal.shape)
+    columns = formula.columns(levels, design_info)
+    design = formula.matrix(exits.scope, columns, design_info, exits.animal.shape)
     require_finite(design, columns, "at some fixes")
 
     scatter = checks.WithinAnimalScatter()
@@ -300,6 +306,6 @@ def _columns_by_animal(
     spans = tracks.spans()
     columns = {}
     for animal, table in tracks.by_animal():
-        order = np.lexsort([table["y"], table["x"], seconds_of(table)])
+        order = imputing.time_order(table)
         columns[animal] = {name: covariates.values[name][spans[animal]][order] for name in names}
     return columns

@@ -29,8 +29,8 @@ def path_sources(space: StateSpace, max_gap: float, files: ExitStack) -> MakePat
     barriers = FineBarriers(space.grid, space.layers, files)
     if barriers.unavailable_layers:
         warn(
-            f"The file that {listing(barriers.unavailable_layers)} came from is not at hand. The paths keep off unusable "
-            "cells, but not off no-data that covers only part of a cell.",
+            f"The file that {listing(barriers.unavailable_layers)} came from cannot be opened. The paths keep off "
+            "unusable cells, but not off no-data that covers only part of a cell.",
             code="barrier-file-missing",
         )
 

@@ -14,7 +14,7 @@ from dmove.formulas.columns import DesignInfo
 from dmove.formulas.formula import Formula
 from dmove.geography.crs import LON_LAT, transform
 from dmove.geography.geometry import Geometry
-from dmove.inference.arrays import Floats, Ints
+from dmove.inference.arrays import Floats, Ints, expand_counts
 from dmove.inference.paths.errors import Fixes
 from dmove.landscape.timeline import Timeline
 from dmove.models.preparing.time_varying import TimeVaryingCovariates
@@ -23,17 +23,6 @@ from dmove.tracks.clock import Clock
 SMOOTH_VARIABLES = ("sun", "hour")  # The clock's other variables jump.
 TICK_SECONDS = 300  # The clock is read this often.
 BISECTIONS = 9  # These time a jump between two ticks to under a second.
-
-
-def expand_counts(counts: Ints) -> tuple[Ints, Ints]:
-    """Return the group of each item and its rank in that group, for groups with these numbers of items.
-
-    The counts [2, 0, 1] give the groups [0, 0, 2] and the ranks [0, 1, 0].
-    """
-    group = np.repeat(np.arange(len(counts)), counts)
-    first_item = np.cumsum(counts) - counts
-    rank = np.arange(len(group)) - first_item[group]
-    return group, rank
 
 
 @dataclass(frozen=True)
@@ -120,7 +109,7 @@ class ScheduleSources:
         max_gap: float,
         geometry: Geometry,
         formula: Formula,
-        choices: DesignInfo,
+        design_info: DesignInfo,
     ) -> Schedule:
         """Return the animal's schedule. Gaps of over `max_gap` seconds get no intervals of their own."""
         if not (self.columns or self.clock_variables or self.timelines):
@@ -141,7 +130,7 @@ class ScheduleSources:
         values = {name: column[fix_before] for name, column in self.columns.items()}
         values |= self._read_clock(self.clock_variables, middles, fixes, geometry)
         dates = {name: timeline.at(middles) for name, timeline in self.timelines.items()}
-        bins = TimeVaryingCovariates(values, dates).binned(formula, choices, durations, len(fixes.time))
+        bins = TimeVaryingCovariates(values, dates).binned(formula, design_info, durations, len(fixes.time))
 
         changes = np.flatnonzero(np.diff(bins.number, prepend=-1))
         return Schedule(begins[changes], bins.number[changes], bins.covariates, bins.error)

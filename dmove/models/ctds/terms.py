@@ -28,12 +28,12 @@ GRAD = ModelFunction("grad", keeps_values=False)
 
 
 def to_cell_units(points: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Return points (n, 2) of x and y as rows and columns with fractions. It is `Geometry.position_in_cells` for one array."""
+    """Return points (n, 2) of x and y as rows and columns with fractions, in one array."""
     return np.column_stack(geometry.position_in_cells(*points.T))
 
 
 def to_map_units(position: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Return positions (..., 2) of row and column as x and y. It is `Geometry.points_at` for one array."""
+    """Return positions (..., 2) of row and column as x and y, in one array."""
     x, y = geometry.points_at(position[..., 0], position[..., 1])
     return np.stack((x, y), axis=-1)
 
@@ -60,10 +60,10 @@ def move_scope(here: Conditions, there: Conditions) -> Scope:
     return Scope(here, {GRAD.name: lambda inner: inner(Scope(there)) - inner(Scope(here))})
 
 
-def design_columns(formula: Formula, choices: DesignInfo, scopes: Iterable[Scope]) -> list[Column]:
+def design_columns(formula: Formula, design_info: DesignInfo, scopes: Iterable[Scope]) -> list[Column]:
     """Return the columns of an animal's design matrix: the intercept, and the terms with the classes that it met."""
-    levels = formula.levels(scopes, choices)
-    return [INTERCEPT, *formula.columns(levels, choices)]
+    levels = formula.levels(scopes, design_info)
+    return [INTERCEPT, *formula.columns(levels, design_info)]
 
 
 class Neighbourhoods:

@@ -17,7 +17,7 @@ class Aspect(NamedTuple):
 
 
 NO_DATA = "If only one formula names a layer with no-data, name it in the other too, as in I(elev + 0 * ndvi)."
-ONE_GRID = "Put all layers on one grid with `dmove ingest`, and fit both with --grid."
+ONE_GRID = "Put all layers on one grid with `dmove ingest`, and give it to both fits as --grid."
 CELLS = Aspect("their cells", ONE_GRID)
 CRS = Aspect("their CRS", ONE_GRID)
 FIXES = Aspect("their fixes", f"Give both the same tracks, and the same options for reading them. {NO_DATA}")

@@ -149,8 +149,8 @@ class Reader(ABC):
         constant = self.details[unit].log_constant
         if constant is None:
             raise InputError(
-                "It was fitted by an earlier dmove, which did not keep the height of each likelihood. Fit it again, "
-                "with another --out.",
+                "It was fitted by an earlier dmove, which did not store the constant of each log-likelihood. Fit it "
+                "again, with another --out.",
                 code="run-too-old",
             )
         return constant

@@ -106,7 +106,7 @@ class Custom(Model[StudyChoices]):
             if derived and derived.describes_step:
                 raise InputError(
                     f"{derived.function}() describes a step, so only step selection can use it.",
-                    code="step-term-needs-ssf",
+                    code="term-needs-steps",
                 )
         for name in covariates:
             for root in roots(name, layers):

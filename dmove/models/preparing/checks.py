@@ -115,7 +115,7 @@ def warn_of_ignored_errors(tracks: Tracks, model: str) -> None:
             code="location-errors-ignored",
         )
     else:
-        note("Location errors: none; the fixes are taken as exact.", code="location-errors")
+        note("Location errors: none; the fixes are taken as exact.", code="location-errors-used")
 
 
 def emptied_animals(tracks: Tracks) -> dict[str, str]:
@@ -138,22 +138,22 @@ def warn_of_sparse_animals(counts: dict[str, int], what: str) -> None:
         )
 
 
-def check_bases(formula: Formula, choices: DesignInfo, used: Levels, available: Iterable[Levels]) -> None:
+def check_bases(formula: Formula, design_info: DesignInfo, used: Levels, available: Iterable[Levels]) -> None:
     """Check that the base class of each factor occurs and was used, and say which it is.
 
     `available` may be costly to compute, so it is read only if some base class was never used.
     """
-    unused = [label for label, base in choices.bases.items() if base not in used[label]]
+    unused = [label for label, base in design_info.bases.items() if base not in used[label]]
     occurring: dict[str, set] = {label: set() for label in unused}
     if unused:
         for levels in available:
             for label in unused:
                 occurring[label].update(levels[label])
 
-    for label, base in choices.bases.items():
-        used_names = [formula.level_name(label, level, choices) for level in used[label]]
+    for label, base in design_info.bases.items():
+        used_names = [formula.level_name(label, level, design_info) for level in used[label]]
         used_classes = listing(used_names, 30)
-        base_name = formula.level_name(label, base, choices)
+        base_name = formula.level_name(label, base, design_info)
         if label in unused and base not in occurring[label]:
             raise InputError(
                 f"The base class {base_name} of {label} does not occur. Choose one of: {used_classes}.",

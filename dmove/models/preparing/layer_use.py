@@ -38,11 +38,6 @@ def split_variables(
     return layer_names, fix_variables
 
 
-def layers_of(formula: Formula, layers: Collection[str], tracks: Tracks, supplied: Collection[str] = ()) -> list[str]:
-    """Return the formula's variables that are layers, as `split_variables` does."""
-    return split_variables(formula, layers, tracks, supplied)[0]
-
-
 def _refuse_bare_year(formula: Formula) -> None:
     """Refuse an interaction with the year as a plain number."""
     interactions = [term for term in formula.terms if len(term) > 1]
@@ -83,5 +78,5 @@ def check_layers(formula: Formula, grid: HasLayers) -> None:
             warn(
                 f"The layer {name!r} has a few whole values, like classes, but is used as a number. For classes, "
                 f"write C({name}).",
-                code="classes-used-as-number",
+                code="classes-as-numbers",
             )

@@ -106,7 +106,7 @@ class TimeVaryingCovariates:
         arrays = [*self.values.values(), *self.dates.values()]
         return [array.tolist() for array in arrays]
 
-    def binned(self, formula: Formula, choices: DesignInfo, weight: Floats, events: float) -> "TimeBins":
+    def binned(self, formula: Formula, design_info: DesignInfo, weight: Floats, events: float) -> "TimeBins":
         """Return bins of times that are nearly alike. Each has its weighted mean of each continuous variable.
 
         Suppose that this misplaces the time-varying part of a term by a share e of its SD. An estimate then moves by
@@ -117,13 +117,13 @@ class TimeVaryingCovariates:
 
         Args:
             formula: The formula whose terms must be kept accurate.
-            choices: What the formula has learnt from the study.
+            design_info: What the formula has learnt from the study.
             weight: The weight of each time, such as its duration.
             events: The number n of fixes or moves on which the estimates rest.
         """
         size = len(weight)
         share = weight / weight.sum()
-        parts = self._term_parts(formula, choices, size)
+        parts = self._term_parts(formula, design_info, size)
         variance = np.square(parts - parts @ share[:, None]) @ share
         variance = np.where(variance > 0, variance, 1)
         exact_keys, continuous = self._split_for_binning(formula, parts)
@@ -141,7 +141,7 @@ class TimeVaryingCovariates:
             for name, values in continuous.items():
                 in_bins.values[name] = _bin_means(values, share, number, example)
 
-            misfit = in_bins._term_parts(formula, choices, len(example))[:, number] - parts  # noqa: SLF001
+            misfit = in_bins._term_parts(formula, design_info, len(example))[:, number] - parts  # noqa: SLF001
             misplacement = float(np.sqrt(np.square(misfit) @ share / variance).max(initial=0))
             error = misplacement + misplacement**2 * np.sqrt(events)
             if error <= MAX_BINNING_ERROR or is_finest:
@@ -161,7 +161,7 @@ class TimeVaryingCovariates:
         exact_keys += [part for part in parts if len(np.unique(part)) <= MIN_BINS]
         return exact_keys, continuous
 
-    def _term_parts(self, formula: Formula, choices: DesignInfo, size: int) -> Floats:
+    def _term_parts(self, formula: Formula, design_info: DesignInfo, size: int) -> Floats:
         """Return each largest part of a term that reads these variables and nothing else, shaped (parts, size)."""
         other_variables = set(formula.variables) - self.values.keys()
         # A model's function, such as start(), only says where its argument is read, so here it does nothing.
@@ -173,7 +173,7 @@ class TimeVaryingCovariates:
             for node in expressions.parts_without(factor.node, other_variables):
                 if not expressions.reads(node, self.values):
                     continue
-                value = expressions.evaluate(node, scope, choices.states)
+                value = expressions.evaluate(node, scope, design_info.states)
                 columns = value.values() if isinstance(value, dict) else [value]
                 parts += [column for column in columns if column.dtype.kind != "U"]
         return np.reshape(parts, (-1, size))
@@ -208,7 +208,7 @@ def _require_change_within_animals(tracks: Tracks, variables: Mapping[str, np.nd
             )
         options = f"`--by {name}`"
         if name in CLOCK_VARIABLES:
-            options = f"`--split {name}` {options}"
+            options = f"`--split {name}` and {options}"
         raise InputError(
             f"The column {name!r} never changes within an animal. To compare animals by it, give {options}.",
             code="variable-never-changes",
