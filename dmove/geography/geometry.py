@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -197,6 +197,16 @@ class Geometry:
             height=self.height / split,
             rows=rows * split,
             columns=columns * split,
+        )
+
+    def coarsened(self, factor: int) -> "Geometry":
+        """Return the grid with each `factor` by `factor` cells joined. The last row and column may reach beyond it."""
+        return replace(
+            self,
+            width=self.width * factor,
+            height=self.height * factor,
+            rows=math.ceil(self.rows / factor),
+            columns=math.ceil(self.columns / factor),
         )
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:

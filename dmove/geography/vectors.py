@@ -88,7 +88,7 @@ def read_vectors(source: Any, name: str = "", points: bool = False) -> Vectors:
     if isinstance(source, str | os.PathLike | bytes):
         return _read_file(source, name, points)
     raise InputError(
-        f"A {type(source).__name__} is no vector layer. Give a file, or a GeoDataFrame.",
+        f"A {type(source).__name__} is not a vector layer. Give a file, or a GeoDataFrame.",
         code="not-a-vector-layer",
     )
 

@@ -77,7 +77,7 @@ def _check_polygons_are_kept(cells: Geometry, layer: Layer, placed: Tracks) -> N
     finer_metres = float(f"{cells.cell_metres / split:.2g}")
     warn(
         f"On the grid's cells of {cells.cell_metres:,.0f} m, {share:.0%} of the fixes get another polygon's value "
-        f"of {layer.name} than that of their own. That blurs the differences between classes. With "
+        f"of {layer.name}. That blurs the differences between classes. With "
         f"`--cell-size {finer_metres:g}`, few would.",
         code="polygons-blurred",
     )
@@ -94,8 +94,8 @@ def _check_resampled_classes(grid: Grid, name: str, sources: Sequence[Layer], pl
             _check_classes_are_kept(grid, original, name, placed)
         elif info.is_coarsened or info.resampling == AS_CLASSES.of_many:
             warn(
-                f"The classes of {name} were coarsened when the grid was made, which loses small patches. The layer as "
-                f"it was in {info.origin} is not at hand, so the fixes that changed class were not counted.",
+                f"The classes of {name} were coarsened when the grid was made, which loses small patches. The original "
+                f"in {info.origin} cannot be opened here, so the fixes that changed class were not counted.",
                 code="coarsened-classes-unchecked",
             )
 

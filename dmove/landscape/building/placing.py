@@ -41,7 +41,7 @@ def fixes_on_grid(geometry: Geometry, tracks: Tracks, max_count: int | None = No
 
 
 def with_settled_crs(
-    tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None, lacks_crs: str = "The grid has no CRS"
+    tracks: Tracks, geometry: Geometry, source_crs: pyproj.CRS | None, no_crs_message: str = "The grid has no CRS"
 ) -> Tracks:
     """Return the tracks with their CRS settled, and refuse tracks that miss the raster.
 
@@ -51,7 +51,7 @@ def with_settled_crs(
     x, y = fix_coordinates(tracks)
     crs = tracks.crs or source_crs
     if geometry.crs is None and tracks.crs is not None:
-        _assume_crs_of_tracks(tracks.crs, geometry, lacks_crs)
+        _assume_crs_of_tracks(tracks.crs, geometry, no_crs_message)
     elif tracks.crs is None and _fit_only_as_degrees(x, y, crs, geometry):
         crs = LON_LAT
         note_degrees_assumed()
@@ -70,17 +70,17 @@ def note_degrees_assumed() -> None:
     note("The coordinates are taken to be longitude and latitude.", code="degrees-assumed")
 
 
-def _assume_crs_of_tracks(crs: pyproj.CRS, geometry: Geometry, lacks_crs: str) -> None:
+def _assume_crs_of_tracks(crs: pyproj.CRS, geometry: Geometry, no_crs_message: str) -> None:
     """Warn that a grid without a CRS takes that of the tracks, or refuse it if only one of the two is in degrees."""
     west, south, east, north = geometry.bounds
     if crs.is_geographic != looks_like_degrees([west, east], [south, north]):
         raise InputError(
-            f"{lacks_crs}, so fixes in {crs_name(crs)} cannot be placed on it. Give its CRS with "
+            f"{no_crs_message}, so fixes in {crs_name(crs)} cannot be placed on it. Give its CRS with "
             "`--raster-crs EPSG:CODE`.",
             code="layer-without-crs",
         )
     warn(
-        f"{lacks_crs}. It is taken to be that of the tracks, {crs_name(crs)}. If it has another, give "
+        f"{no_crs_message}. It is taken to be that of the tracks, {crs_name(crs)}. If it has another, give "
         "`--raster-crs EPSG:CODE`.",
         code="layer-crs-assumed",
     )

@@ -86,7 +86,7 @@ def with_settled_crs(tracks: Tracks, layers: Sequence[Layer]) -> Tracks:
     if first.crs.is_geographic and not are_degrees:
         raise InputError(
             f"The fixes are not in degrees, as {first.origin} is. Give their CRS with --crs.",
-            code="tracks-without-crs",
+            code="crs-needed",
         )
     if are_degrees and not first.crs.is_geographic:
         note_degrees_assumed()

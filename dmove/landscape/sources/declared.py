@@ -46,7 +46,7 @@ class Declarations:
         """
         if legend is not None and not _has_layer_names(legend):
             raise InputError(
-                "A legend needs its layer's name, as in `--legend cover=FILE` or legend={'cover': FILE}.",
+                "A legend needs its layer's name, as in `--legend cover=FILE`.",
                 code="legend-without-layer",
             )
         return cls(
@@ -168,7 +168,7 @@ def _parse_codes(values: Any) -> list[float]:
         return np.array(values, dtype=float).ravel().tolist()
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"--nodata takes numbers, as in canopy=255 or lai=254,255 ({error}).",
+            f"No-data codes must be numbers, as in `--nodata canopy=255` or `--nodata lai=254,255` ({error}).",
             code="nodata-not-a-number",
         ) from error
 

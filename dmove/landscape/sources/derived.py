@@ -96,7 +96,7 @@ def _argument_reader(name: str, derivation: Derivation, inputs: Sequence[Resampl
             raise InputError(
                 f"The argument of {name} is infinite or undefined in some cells. Keep it in range, as in log(road + 1) "
                 "for a layer with zeros.",
-                code="non-finite-term",
+                code="term-not-finite",
             )
         return np.where(has_data, values, np.nan)
 
@@ -215,8 +215,8 @@ def _circle(name: str, radius: float, shape: CellShape) -> _Circle:
         )
     if reach < min(width.min(), height.min()):
         raise InputError(
-            f"The radius of {name} reaches no other cell: they are of {height.min():,.0f} m. Give a larger one, in "
-            "metres.",
+            f"The radius of {name} reaches no other cell, since cells are {height.min():,.0f} m across. Give a larger "
+            "one, in metres.",
             code="radius-too-small",
         )
     rows = math.floor(reach / (height * sine).min())

@@ -55,7 +55,7 @@ def polygon_map(vectors: Vectors, column: str) -> tuple[PolygonMap, ClassNames]:
     if not kept.any() or (shapely.get_dimensions(vectors.shapes) < 2).any():
         raise InputError(
             f"To give classes, {vectors.name} must hold polygons only, with values of {column}. For points and lines, "
-            "use --distance.",
+            "measure the distance to them, as in `--distance NAME=FILE`.",
             code="not-polygons",
         )
     numbers, unreadable = as_numbers(text)

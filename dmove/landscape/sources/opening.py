@@ -51,7 +51,10 @@ def open_layers(rasters: Any, declared: Declarations, files: ExitStack) -> list[
             raise _same_name_error(layers[layer.name], layer)
         layers[layer.name] = layer
     if not layers:
-        raise InputError("No layer was given. Give at least one, with --raster or --distance.", code="no-layer")
+        raise InputError(
+            "No layer was given. Give at least one, as in `--raster NAME=FILE` or `--distance NAME=FILE`.",
+            code="no-layer",
+        )
     return list(layers.values())
 
 
@@ -68,8 +71,8 @@ def _with_assumed_crs(layer: Layer, like: Layer | None) -> Layer:
     if layer.crs is not None or like is None or like.crs is None:
         return layer
     warn(
-        f"{layer.no_crs_message}. It is taken to be that of {like.origin}, {crs_name(like.crs)}. If it has another, give "
-        f"`--raster-crs {layer.name}=EPSG:CODE`.",
+        f"{layer.no_crs_message}. It is taken to be that of {like.origin}, {crs_name(like.crs)}. If it has another, "
+        f"give `--raster-crs {layer.name}=EPSG:CODE`.",
         code="layer-crs-assumed",
     )
     return replace(layer, crs=like.crs)
@@ -154,7 +157,7 @@ def _with_names(layers: list[Layer], names: LayerNames) -> list[Layer]:
             return [series]
     raise InputError(
         f"{layers[0].origin} has {len(layers)} layers ({listing(by_name)}), but the names given are {listing(names)}. "
-        "Give one name for each layer, as in A,B,C=PATH, or none. For one layer that changes, "
+        "Give one name for each layer, as in `--raster A,B,C=PATH`, or none. For one layer that changes, "
         "each band's name must hold its own date.",
         code="wrong-layer-names",
     )
@@ -205,7 +208,8 @@ def _open_computed(
     is_zipped = layer.origin.lower().endswith(".zip")
     if not (is_vector(source.source) or is_zipped or given.column):
         raise InputError(
-            f"To measure the distance within a raster, name its classes, as in `--distance {layer.name}=RASTER:41,42`.",
+            f"To measure the distance within a raster, name its classes, as in {layer.name}=RASTER:41,42, or in Python "
+            "dmove.Distance(RASTER, classes=[41, 42]).",
             code="distance-without-classes",
         )
     vectors = features_where(read_vectors(source.source), given.where)
@@ -285,7 +289,8 @@ def _open_distance_to_classes(
         return _with_distance_to_classes(replace(layer, given=(*target.given, given)), target)
     if is_vector(source):
         raise InputError(
-            f"To choose features, name their column too, as in `--distance {layer.name}=FILE:COLUMN=A,B`.",
+            f"To choose features, name their column too, as in {layer.name}=FILE:COLUMN=A,B, or in Python "
+            "dmove.Distance(FILE, where={'COLUMN': ['A', 'B']}).",
             code="distance-without-column",
         )
     bands = raster_layers(source, files)

@@ -179,7 +179,7 @@ def _stored_features(address: str, info: LayerInfo, layer: Layer) -> Vectors:
     if collection is None:
         raise InputError(
             f"The grid {storage.redacted(address)} has lost the features of {layer.name}. Ingest it again.",
-            code="damaged-grid",
+            code="grid-damaged",
         )
     shapes = shapely.get_parts(collection)
     attributes = pd.DataFrame(index=range(len(shapes)))

@@ -123,7 +123,7 @@ def _refuse_versions(tiles: Sequence[_PlacedTile]) -> None:
             layer = first.resampled.layer
             raise InputError(
                 f"{layer.origin} and {second.resampled.layer.origin} are both named {layer.name!r}, and have "
-                "different values for the same place, so they are no tiles of one layer. Give each its own name, "
+                "different values for the same place, so they are not tiles of one layer. Give each its own name, "
                 "or for a layer that changes, put its date in each file's name, as in ndvi_2005-01-31.tif.",
                 code="conflicting-tiles",
             )

@@ -83,8 +83,9 @@ def _explaining_errors(address: str) -> Iterator[None]:
         raise
     except (OSError, ValueError, KeyError, ImportError) as error:
         first_line = str(error).partition("\n")[0]
+        cause = storage.redacted(first_line)
         raise InputError(
-            f"xarray cannot open {storage.redacted(address)} ({storage.redacted(first_line)}). Export the raster as GeoTIFF.",
+            f"xarray cannot open {storage.redacted(address)} ({cause}). Export the raster as GeoTIFF.",
             code="unreadable-raster",
         ) from error
 
@@ -272,7 +273,7 @@ def _dates_of_axis(axis: Any) -> list[float] | None:
     has_cf_units = " since " in str(axis.attrs.get("units", ""))
     has_time_name = str(axis.name).lower() in TIME_NAMES
     if values.dtype.kind in "iuf" and has_cf_units:
-        encoded = xr.Dataset({"dates": ("place", values, axis.attrs)})
+        encoded = xr.Dataset({"dates": ("index", values, axis.attrs)})
         values = xr.decode_cf(encoded)["dates"].to_numpy()
     elif values.dtype.kind in "iufUO" and has_time_name and not hasattr(values[0], "year"):
         labels = [str(value).removesuffix(".0") for value in values]
