@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "CTDS": "models.ctds.model",
-    "Classes": "landscape.sources.features",
+    "Classes": "landscape.sources.given",
     "Custom": "models.foreign.custom",
-    "Distance": "landscape.sources.distances",
+    "Distance": "landscape.sources.given",
     "Draws": "models.foreign.draws",
     "Fit": "api.result",
     "Prior": "inference.stage_two.prior",
