@@ -1,6 +1,6 @@
 """CTDS with known and imputed paths: its stays and rows, its estimates, and the mixture over paths."""
 
-import re
+from collections import Counter
 
 import exact
 import numpy as np
@@ -9,7 +9,19 @@ import pyproj
 import pytest
 import rasterio
 from affine import Affine
-from helpers import LIMIT, draws_of, fixes_at, quantile_errors, rows_of, run, worst_error, write_raster
+from helpers import (
+    LIMIT,
+    draws_of,
+    fixes_at,
+    quantile_errors,
+    refused,
+    rows_of,
+    run,
+    said,
+    warning_of,
+    worst_error,
+    write_raster,
+)
 from scipy import special, stats
 from walks import START, ctds_walk, field, observe
 
@@ -19,10 +31,12 @@ from dmove.inference.likelihood import Rows
 from dmove.inference.stage_one.imputation import PathRows, fit_paths
 from dmove.inference.stage_two.hierarchy import Hierarchy, Predictors
 from dmove.inference.stage_two.sampling import Sampling, pool_animals
+from dmove.models.ctds import walker
 from dmove.models.ctds.known_path import find_stays
 from dmove.models.ctds.terms import DIRECTIONS, EAST, NO_MOVE, NORTH, SOUTH
+from dmove.models.fitted import walking
 from dmove.models.record import Details
-from dmove.results.simulation import use_map
+from dmove.results.simulation import tallies, use_map
 from dmove.runs.animal_group import read_animal
 
 UNIT_CELLS = Geometry(None, 0, 0, 1, 1, 100, 100)
@@ -66,13 +80,15 @@ def test_gaps_barriers_and_the_last_stay_follow_the_conventions(fit, tmp_path):
     tracks = fixes_at("A", np.zeros(8), [0, 1, 2, 3, 4, 5, 5, 4])
     tracks = tracks.assign(time=at_hours([0, 2, 4, 6, 8, 10, 30, 32]))
     model = dmove.CTDS("grad(z)", path="linear", max_gap="5h")
-    result = fit(tracks, write_raster(tmp_path / "z.tif", values), model, draws=20)
+    warns = ["much-time-in-gaps", "time-on-unusable-cells", "few-moves", "never-left", "not-converged"]
+    result = fit(tracks, write_raster(tmp_path / "z.tif", values), model, draws=20, warns=warns)
 
     facts = result.animals().iloc[0]
     assert facts["moves"] == 4
     assert facts["time_in_gaps"] == 20 / 32
     assert facts["time_left_out"] == 22 / 32
-    assert any(re.search("leave out 62% .* --max-gap 20.1h would keep 100%", warning) for warning in result.warnings)
+    for fact in ("62%", "max_gap='20.1h'", "100%"):
+        assert fact in said(result)["much-time-in-gaps"]
 
     stored = read_animal(f"{result.address}/animals/{result.record['animals']['A']}", Details)
     likelihood = stored.stage_one.components[0].likelihood
@@ -274,8 +290,8 @@ def noisy_study(tmp_path):
 def test_the_routes_agree_on_imputed_paths_whose_share_is_reported(fit, tmp_path):
     tracks, raster = noisy_study(tmp_path)
     model = dmove.CTDS("z", path="spline")
-    resampled = fit(tracks, raster, model, stage_two="resample")
-    joint = fit(tracks, raster, model, stage_two="joint")
+    resampled = fit(tracks, raster, model, stage_two="resample", warns=["cells-too-small"])
+    joint = fit(tracks, raster, model, stage_two="joint", warns=["cells-too-small"])
 
     animals = joint.animals()
     assert animals["path_share[Intercept]"].between(0.2, 0.9).all()
@@ -287,7 +303,9 @@ def test_the_routes_agree_on_imputed_paths_whose_share_is_reported(fit, tmp_path
 def test_a_class_that_is_never_left_is_not_called_unused(fit, tmp_path):
     tracks = fixes_at("A", np.zeros(8), [0, 1, 0, 1, 2, 3, 3, 3]).assign(time=at_hours(np.arange(8)))
     raster = write_raster(tmp_path / "cover.tif", [[1, 1, 1, 2]] * 2)
-    result = fit(tracks, raster, dmove.CTDS("C(cover, base=1)", path="linear"), draws=20)
+    result = fit(
+        tracks, raster, dmove.CTDS("C(cover, base=1)", path="linear"), draws=20, warns=["never-left", "not-converged"]
+    )
     assert rows_of(result, "beta").loc["cover[2]", "flag"] == "never left"
 
 
@@ -295,11 +313,11 @@ def test_small_cells_and_few_paths_get_warnings(tmp_path):
     tracks, raster = noisy_study(tmp_path)
     tracks.to_csv(tmp_path / "tracks.csv", index=False)
     options = ["--formula", "z", "--cell-size", "20", "--imputations", "2", "--draws", "20", "--out", tmp_path / "run"]
-    result = run("fit", "ctds", tmp_path / "tracks.csv", "--raster", raster, *options, status=3)
+    warns = ["cells-too-small", "few-imputations", "not-converged"]
+    result = run("fit", "ctds", tmp_path / "tracks.csv", "--raster", raster, *options, status=3, warns=warns)
 
-    assert "small beside the location error for A" in result.stderr
-    assert "and the distance between fixes for A" in result.stderr
-    assert "Too few paths" in result.stderr
+    for cause in ("location error", "distance between fixes"):
+        assert f"{cause} for A" in result.said["cells-too-small"]
     assert result.stderr.count("--cell-size") == 1
     assert "Time left out" in result.stdout
 
@@ -315,7 +333,7 @@ def test_a_long_track_over_the_antimeridian_gets_a_metric_grid(fit, tmp_path, as
     covariates = write_raster(tmp_path / "lon.tif", longitudes, "EPSG:4326", Affine(0.5, 0, 150, 0, -0.5, 65))
     if as_grid:
         covariates = dmove.ingest(covariates, tmp_path / "grid")
-    result = fit(tracks, covariates, dmove.CTDS("grad(lon)", path="linear"), draws=20)
+    result = fit(tracks, covariates, dmove.CTDS("grad(lon)", path="linear"), draws=20, warns=["not-converged"])
 
     facts = result.animals().iloc[0]
     cells = result.record["inputs"]["cells"]
@@ -326,19 +344,21 @@ def test_a_long_track_over_the_antimeridian_gets_a_metric_grid(fit, tmp_path, as
     assert rows_of(result, "beta").loc["grad(lon)", "q25"] > 0
 
 
-@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def test_a_huge_map_of_use_is_cut_to_its_paths_and_keeps_their_values(fit, tmp_path, client, monkeypatch):
     rng = np.random.default_rng(3)
     habitat = field(80, 2, rng)
     habitat[37:39, 35:45] = np.nan
     hours, cells = ctds_walk(habitat, 60, rng, static=0.5)
     tracks = observe("A", hours, cells, np.arange(0, hours[-1], 0.2))
-    result = fit(tracks, write_raster(tmp_path / "z.tif", habitat), dmove.CTDS("z", path="linear"), draws=20)
+    raster = write_raster(tmp_path / "z.tif", habitat)
+    result = fit(tracks, raster, dmove.CTDS("z", path="linear"), draws=20, warns=["not-converged"])
 
     options = {"steps": 30, "paths": 36, "client": client}
-    whole_path = result.simulate(tmp_path / "whole.tif", **options)
+    with warning_of("map-mostly-noise"):
+        whole_path = result.simulate(tmp_path / "whole.tif", **options)
     monkeypatch.setattr(use_map, "MAX_WHOLE_MAP_CELLS", 0)
-    cut_path = result.simulate(tmp_path / "cut.tif", **options)
+    with warning_of("map-mostly-noise"):
+        cut_path = result.simulate(tmp_path / "cut.tif", **options)
 
     with rasterio.open(whole_path) as whole, rasterio.open(cut_path) as cut:
         assert cut.width < whole.width
@@ -351,16 +371,31 @@ def test_a_huge_map_of_use_is_cut_to_its_paths_and_keeps_their_values(fit, tmp_p
     assert np.nansum(values[0]) == pytest.approx(1)
 
 
+def test_each_event_of_a_simulation_is_told_under_its_own_code():
+    events = [walker.TOO_FAST, walker.STUCK, walker.ENDED_BESIDE[walking.EDGE], tallies.OUTSIDE_FITTED_RANGE]
+    counts = Counter(dict(zip(events, [10, 20, 30, 40], strict=True)))
+    codes = ["simulated-rate-capped", "steps-without-exit", "steps-at-edge", "extrapolation"]
+    with warning_of(*codes) as messages:
+        tallies.report_events([tallies.LandscapeTally(counts, steps=100)], paths=5)
+    assert [messages[code].split()[0] for code in codes] == ["10%", "20%", "30%", "40%"]
+
+
+@pytest.mark.parametrize("count", ["abc", [3], 0, 2.5, float("nan")])
+def test_imputations_must_be_a_whole_number(count):
+    with refused("number-out-of-range", "`imputations`", repr(count)):
+        dmove.CTDS("z", imputations=count)
+
+
 @pytest.mark.parametrize(
-    ("more", "message"),
+    ("more", "code", "fact"),
     [
-        ([], "needs times"),
-        (["--path", "linear", "--imputations", "5"], "one path only"),
-        (["--path", "hidden", "--imputations", "5"], "imputes no paths"),
-        (["--max-gap", "12"], "with its unit"),
-        (["--formula", "C(grad(elev))"], "grad(cover == 41)"),
+        ([], "times-needed", "CTDS"),
+        (["--path", "linear", "--imputations", "5"], "imputations-need-spline", "--path linear"),
+        (["--path", "hidden", "--imputations", "5"], "imputations-need-spline", "--path hidden"),
+        (["--max-gap", "12"], "bad-duration", "--max-gap"),
+        (["--formula", "C(grad(elev))"], "gradient-as-classes", "grad(cover == 41)"),
     ],
 )
-def test_bad_input_is_explained(study, more, message):
+def test_bad_input_is_explained(study, more, code, fact):
     arguments = [study.tracks, "--raster", study.raster, "--formula", "elev", "--out", study.out, *more]
-    assert message in run("fit", "ctds", *arguments, status=2).stderr
+    assert fact in run("fit", "ctds", *arguments, error=code).said[code]

@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import warnings
 from pathlib import Path
 
 import geopandas
@@ -12,17 +11,35 @@ import pyproj
 import pytest
 import rasterio
 import shapely
-from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, fixes_at, rows_of, run, table, worst_error, write_raster
+from helpers import (
+    CELL,
+    CRS,
+    LEFT,
+    LIMIT,
+    TOP,
+    draws_of,
+    fixes_at,
+    rows_of,
+    run,
+    said,
+    table,
+    warning_of,
+    worst_error,
+    write_raster,
+)
 from scipy import stats
 from walks import START, blurred, ctds_walk, field, observe
 
 import dmove
 from dmove.landscape.reading.grid import Grid
+from dmove.models.ctds.advice import MAX_ERROR_IN_CELLS
 
 TRUTH = pd.Series({"Intercept": -1.0, "z": 0.6, "grad(z)": 0.5, "persistence": 0.6})
 FORMULA = "z + grad(z) + persistence"
 STORES = Path(__file__).parents[1] / "runs/stores"
 NO_DATA = -9999
+# The warnings of a fit with 20 draws, to a layer with a few whole values.
+OF_A_TINY_FIT = ("not-converged", "classes-as-numbers")
 
 
 def chi_square(fit):
@@ -38,11 +55,6 @@ def hourly(rows, columns):
     return fixes_at("A", rows, columns).assign(time=time, sd=1.0)
 
 
-def has_warning(result, phrase):
-    """Return whether one of the run's warnings holds the phrase."""
-    return any(phrase in warning for warning in result.warnings)
-
-
 @pytest.mark.parametrize(("per_move", "sd", "anywhere"), [(2, 1.0, True), (0.4, 0.05, True), (2, 0.3, False)])
 def test_noisy_or_sparse_fixes_give_back_what_imputed_paths_miss(fit, tmp_path, per_move, sd, anywhere):
     rng = np.random.default_rng(0)
@@ -53,7 +65,10 @@ def test_noisy_or_sparse_fixes_give_back_what_imputed_paths_miss(fit, tmp_path, 
     fixes = blurred(observe("A", hours, cells, at, rng if anywhere else None), sd, rng)
     raster = write_raster(tmp_path / "z.tif", habitat)
     hidden = fit(fixes, raster, dmove.CTDS(FORMULA))
-    imputed = fit(fixes, raster, dmove.CTDS(FORMULA, imputations=10))
+    warns = ["few-imputations"]
+    if sd > MAX_ERROR_IN_CELLS:
+        warns.append("cells-too-small")
+    imputed = fit(fixes, raster, dmove.CTDS(FORMULA, imputations=10), warns=warns)
 
     assert hidden.record["model"]["path"] == "hidden"
     assert imputed.record["model"]["path"] == "spline"
@@ -91,8 +106,8 @@ def coast(tmp_path_factory, client):
     grid = dmove.ingest(raster, folder / "grid.zarr", cell_size=CELL, nodata={"z": NO_DATA})
 
     model = dmove.CTDS("z + C(cover, base=1)")
-    with pytest.warns(dmove.DmoveWarning):
-        dmove.fit(folder / "tracks.csv", grid, model, out=folder / "run.zarr", client=client)
+    dmove.fit(folder / "tracks.csv", grid, model, out=folder / "run.zarr", client=client)
+    with warning_of("times-without-path"):
         dmove.paths(folder / "run.zarr", "1h", draws=1)
     return folder
 
@@ -119,10 +134,10 @@ def test_the_routes_agree_and_every_result_can_be_had(coast, client, tmp_path):
 
 
 def test_a_runs_paths_keep_off_barriers_even_within_a_cell(coast, tmp_path):
-    def draw_paths(source, *more):
+    def draw_paths(source, *more, warns=()):
         out = tmp_path / "paths.csv"
-        said = run("paths", source, "--at", "20min", "--draws", 9, "--out", out, *more).stderr
-        return table(out.read_text()), said
+        messages = run("paths", source, "--at", "20min", "--draws", 9, "--out", out, *more, warns=warns).said
+        return table(out.read_text()), messages
 
     def share_on_land(drawn):
         with rasterio.open(coast / "fine.tif") as raster:
@@ -133,13 +148,13 @@ def test_a_runs_paths_keep_off_barriers_even_within_a_cell(coast, tmp_path):
     splines, _ = draw_paths(coast / "tracks.csv")
     assert share_on_land(splines) > 0.02
 
-    drawn, said = draw_paths(coast / "run.zarr", "--exclude", "C", "--plot", tmp_path / "paths.png")
+    options = ["--exclude", "C", "--plot", tmp_path / "paths.png"]
+    drawn, messages = draw_paths(coast / "run.zarr", *options, warns=["times-without-path"])
     assert share_on_land(drawn) == 0
     assert set(drawn["animal"]) == {"A", "B"}
     assert set(drawn["draw"]) == set(range(9))
     assert set(pd.to_datetime(drawn["time"]).dt.minute) == {0, 20, 40}
-    assert "no path at some of the times" in said
-    assert "outliers: A (1), B (1)" in said
+    assert "A (1), B (1)" in messages["outlying-fixes"]
     assert (tmp_path / "paths.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -168,7 +183,9 @@ def test_a_runs_paths_come_in_the_tracks_own_coordinates(fit, tmp_path):
     to_degrees = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True)
     lon, lat = to_degrees.transform(tracks.pop("x"), tracks.pop("y"))
     raster = write_raster(tmp_path / "z.tif", field(12, 1, np.random.default_rng(0)))
-    result = fit(tracks.assign(lon=lon, lat=lat), raster, dmove.CTDS("focal(z, 150)"), draws=20)
+    result = fit(
+        tracks.assign(lon=lon, lat=lat), raster, dmove.CTDS("focal(z, 150)"), draws=20, warns=["not-converged"]
+    )
 
     drawn = dmove.paths(result, draws=10, summary=True)
     assert drawn[["x", "y"]].to_numpy() == pytest.approx(np.column_stack([lon, lat]), abs=5e-5)
@@ -181,20 +198,20 @@ def test_a_run_of_format_4_with_hidden_paths_opens_whole(tmp_path, client):
     expected = table((tmp_path / "summary.csv").read_text())
     assert result.summary()["mean"].to_numpy() == pytest.approx(expected["mean"].to_numpy())
 
-    with pytest.warns(dmove.DmoveWarning, match="Fewer than 3 animals"):
+    with warning_of("few-animals"):
         pooled = dmove.pool(result, stage_two="joint", draws=1000, client=client)
     assert not pooled.problems
     assert set(dmove.paths(pooled, draws=1)["animal"]) == {"A", "B"}
 
 
 def test_what_a_run_cannot_give_is_refused(coast, study, tmp_path):
-    def refusal(*arguments):
-        return run("paths", *arguments, "--out", tmp_path / "paths.csv", status=2).stderr
+    def refusal(code, *arguments):
+        return run("paths", *arguments, "--out", tmp_path / "paths.csv", error=code).said[code]
 
     run(*study.command())
-    assert "has no paths" in refusal(study.out)
-    assert "Give it alone" in refusal(coast / "run.zarr", "--thin", "2h")
-    assert "no animal 'D'" in refusal(coast / "run.zarr", "--exclude", "D")
+    refusal("model-has-no-paths", study.out)
+    refusal("run-with-track-options", coast / "run.zarr", "--thin", "2h")
+    assert "'D'" in refusal("unknown-animal", coast / "run.zarr", "--exclude", "D")
 
 
 @pytest.mark.parametrize("opening", [True, False])
@@ -203,11 +220,14 @@ def test_a_walk_goes_round_a_wall_and_is_cut_where_it_cannot(fit, tmp_path, open
     wall_length = 9 if opening else len(z)
     z[:wall_length, 5] = np.nan
     tracks = hourly([1, 2, 2, 1, 2, 2, 1, 2, 1, 2], [3, 3, 4, 4, 4, 6, 6, 7, 7, 6])
-    result = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20)
+    warns = list(OF_A_TINY_FIT)
+    if not opening:
+        warns += ["track-cut-at-barrier", "time-on-unusable-cells"]
+    result = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20, warns=warns)
 
     facts = result.animals().iloc[0]
     assert facts["cuts_at_barriers"] == (not opening)
-    assert has_warning(result, "leave no way") == (not opening)
+    assert ("track-cut-at-barrier" in said(result)) == (not opening)
     assert (facts["moves"] > 16 + 8) == opening
 
 
@@ -215,10 +235,11 @@ def test_time_off_the_raster_is_left_out(fit, tmp_path):
     at_home = np.arange(20) % 4
     columns = np.concatenate([at_home, np.arange(4, 24), np.arange(24, 4, -1), at_home])
     raster = write_raster(tmp_path / "z.tif", np.tile(np.arange(6.0), (5, 1)))
-    result = fit(hourly(np.full(len(columns), 2), columns), raster, dmove.CTDS("z"), draws=20)
+    tracks = hourly(np.full(len(columns), 2), columns)
+    result = fit(tracks, raster, dmove.CTDS("z"), draws=20, warns=[*OF_A_TINY_FIT, "time-on-unusable-cells"])
 
     assert result.animals()["time_left_out"][0] == pytest.approx((columns > 5).mean(), abs=0.02)
-    assert has_warning(result, "on unusable cells")
+    assert "for A." in said(result)["time-on-unusable-cells"]
 
 
 def test_a_haul_out_beside_the_water_is_left_out(fit, tmp_path):
@@ -227,7 +248,8 @@ def test_a_haul_out_beside_the_water_is_left_out(fit, tmp_path):
     at_sea = 1 + np.arange(20) % 3
     columns = np.concatenate([at_sea, np.full(20, 0.2), at_sea])
     tracks = hourly(3 + np.arange(60) // 30, columns)
-    result = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20)
+    warns = [*OF_A_TINY_FIT, "time-on-unusable-cells", "fixes-zigzag"]
+    result = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z"), draws=20, warns=warns)
 
     facts = result.animals().iloc[0]
     assert facts["time_left_out"] == pytest.approx(21 / 59, abs=1e-4)
@@ -242,10 +264,10 @@ def test_paths_keep_within_a_map_of_polygons(fit, tmp_path):
     rng = np.random.default_rng(0)
     tracks = hourly(rng.integers(3, 5, 40), np.abs(np.arange(40) % 12 - 6)).assign(sd=60.0)
     grid = dmove.ingest({"z": dmove.Classes(tmp_path / "sea.gpkg", "z")}, tmp_path / "grid", cell_size=CELL)
-    result = fit(tracks, grid, dmove.CTDS("z"), draws=20)
+    result = fit(tracks, grid, dmove.CTDS("z"), draws=20, warns=["cells-partly-barrier", "not-converged"])
 
     drawn = dmove.paths(result, draws=8)
-    assert has_warning(result, "partly barrier")
+    assert "cells-partly-barrier" in said(result)
     assert shapely.intersects_xy(sea, drawn["x"], drawn["y"]).all()
 
 
@@ -259,16 +281,17 @@ def test_too_costly_a_fit_is_refused_with_values_that_would_do(tmp_path):
     raster = write_raster(tmp_path / "z.tif", rng.random((1500, 1500)))
 
     options = ["--raster", raster, "--formula", "z + persistence", "--max-gap", "9d", "--out", tmp_path / "run"]
-    said = run("fit", "ctds", tmp_path / "tracks.csv", *options, status=2).stderr
-    size, gap = re.search(r"Give --cell-size (\d+), or --max-gap (\S+), which leaves out 21%", said).groups()
+    result = run("fit", "ctds", tmp_path / "tracks.csv", *options, error="hidden-path-too-costly")
+    remedies = r"--cell-size (\d+).* --max-gap (\S+), .* 21%"
+    size, gap = re.search(remedies, result.said["hidden-path-too-costly"]).groups()
     assert not (tmp_path / "run").exists()
 
-    for number, (cell_size, max_gap) in enumerate([(size, "9d"), (None, gap)]):
+    trials = [(size, "9d", []), (None, gap, ["persistence-unseen", "much-time-in-gaps"])]
+    for number, (cell_size, max_gap, codes) in enumerate(trials):
         grid = Grid(dmove.ingest(raster, tmp_path / f"grid{number}", cell_size=cell_size))
         model = dmove.CTDS("z + persistence", max_gap=max_gap)
-        with warnings.catch_warnings(record=True, action="always") as warned:
+        with warning_of(*codes):
             assert model.prepare(dmove.read_tracks(tracks), grid, None).jobs
-    assert [str(warning.message)[:17] for warning in warned] == ["The animals cross", "Gaps of over 1h l"]
 
 
 def test_a_run_from_before_hidden_paths_goes_on_with_splines(tmp_path, monkeypatch):
@@ -278,11 +301,12 @@ def test_a_run_from_before_hidden_paths_goes_on_with_splines(tmp_path, monkeypat
     before = draws_of(dmove.open("run.zarr"))
     command = ["fit", "ctds", "tracks.csv", "--raster", "z.tif", "--formula", "z", "--draws", 20, "--out", "run.zarr"]
     for _ in range(2):
-        said = run(*command, status=3).stderr
-        assert "2 of 2 animals were already fitted" in said
-        assert "goes on with --path spline" in said
+        messages = run(*command, status=3, warns=["earlier-release"]).said
+        assert "2 of 2" in messages["animals-reused"]
+        assert "--path spline" in messages["earlier-default-kept"]
     assert np.array_equal(draws_of(dmove.open("run.zarr")), before)
-    assert "Fit it with --path hidden" in run("paths", "run.zarr", "--out", "paths.csv", status=2).stderr
+    refusal = run("paths", "run.zarr", "--out", "paths.csv", error="needs-hidden-path")
+    assert "--path hidden" in refusal.said["needs-hidden-path"]
 
-    run(*command, "--overwrite", status=3)
+    run(*command, "--overwrite", status=3, warns=["few-animals", "not-converged"])
     assert dmove.open("run.zarr").record["model"]["path"] == "hidden"
