@@ -94,7 +94,7 @@ class CellChain:
             presence=np.zeros(len(track.cell)),
             restarted=lanes.zeros(len(track.hours)),
         )
-        kernel.backward(
+        kernel.backward_pass(
             self._graph, track, rates, found, self._buffers(found.ticks), sums, lanes.zeros(len(found.forward))
         )
         edge = rates.edge[:-4].reshape(-1, 4, LANES)
@@ -128,7 +128,7 @@ class CellChain:
             walkers = kernel.Walkers(
                 state, ticks, np.zeros(LANES), np.zeros(LANES), place_of, np.zeros(self._states + 5)
             )
-            kernel.draw(self._graph, self._track, rates, found, self._buffers(found.ticks), entries, walkers, rng)
+            kernel.draw_paths(self._graph, self._track, rates, found, self._buffers(found.ticks), entries, walkers, rng)
             for lane in range(min(LANES, len(draws) - number * LANES)):
                 own = lane, np.arange(entries.filled[lane])[::-1]
                 stretches, cell = self._stretched.stretches, self.cells[entries.cell[own]] % self._stretched.size
@@ -150,7 +150,7 @@ class CellChain:
     def _forward(self, rates: kernel.Rates) -> kernel.Filtered:
         fixes, rows = len(self._track.hours), len(self._track.density) * self._graph.headings
         found = kernel.Filtered(lanes.zeros(rows), lanes.zeros(fixes), np.zeros(fixes, np.int64), np.zeros(fixes))
-        kernel.forward(self._graph, self._track, rates, found, self._buffers(found.ticks))
+        kernel.forward_pass(self._graph, self._track, rates, found, self._buffers(found.ticks))
         return found
 
     def _log(self, found: kernel.Filtered) -> Floats:

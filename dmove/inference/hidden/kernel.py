@@ -4,6 +4,9 @@
 
 exp(Qt) comes from uniformisation: for any rate r above every state's, it is the sum over n of Poisson(n; rt) P^n, with
 P = I + Q / r. Only the cells of the leg's corridor take part, and what leaves them is lost.
+
+Numba's cache has an index for each entry point, which names the classes of its arguments and is read even when stale.
+So if one of those classes is renamed, the entry points must be renamed too, or an earlier release's cache will fail.
 """
 
 import math
@@ -158,7 +161,7 @@ def _follow_leg(graph: Graph, track: Track, rates: Rates, found: Filtered, work:
 
 
 @entry_point
-def forward(graph: Graph, track: Track, rates: Rates, found: Filtered, work: PassBuffers) -> None:
+def forward_pass(graph: Graph, track: Track, rates: Rates, found: Filtered, work: PassBuffers) -> None:
     for leg in range(len(track.hours)):
         if track.hours[leg] >= 0:
             _follow_leg(graph, track, rates, found, work, leg)
@@ -272,7 +275,7 @@ def _retrace_leg(
 
 
 @entry_point
-def backward(
+def backward_pass(
     graph: Graph, track: Track, rates: Rates, found: Filtered, work: PassBuffers, sums: Expected, later: Floats
 ) -> None:
     """`later` is shaped like `found.forward`. It gets the likelihood of the later fixes, given each state."""
@@ -387,7 +390,7 @@ def _draw_leg(
 
 
 @entry_point
-def draw(
+def draw_paths(
     graph: Graph,
     track: Track,
     rates: Rates,
