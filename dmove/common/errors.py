@@ -12,9 +12,9 @@ from .notices import Notice, Severity
 class DmoveError(Exception):
     """An error whose message is a `Notice`, so that it has a code and is worded for whoever reads it."""
 
-    def __init__(self, template: object = "", *, code: str = "uncoded") -> None:
-        super().__init__(template)
-        self.notice = Notice(code, Severity.ERROR, str(template))
+    def __init__(self, *args: object, code: str = "other") -> None:
+        super().__init__(*args)
+        self.notice = Notice(code, Severity.ERROR, super().__str__())
 
     def __str__(self) -> str:
         return str(self.notice)

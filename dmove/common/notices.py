@@ -79,12 +79,12 @@ _collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=No
 _is_silent: ContextVar[bool] = ContextVar("is_silent", default=False)
 
 
-def note(template: str, *, code: str = "uncoded") -> None:
+def note(template: str, *, code: str) -> None:
     """Tell the user what dmove did."""
     announce(Notice(code, Severity.NOTE, template))
 
 
-def warn(template: str, *, code: str = "uncoded", severity: Severity = Severity.SERIOUS) -> None:
+def warn(template: str, *, code: str, severity: Severity = Severity.SERIOUS) -> None:
     """Warn the user. Unless a milder `severity` is given, the report says that the estimates may be wrong."""
     announce(Notice(code, severity, template))
 

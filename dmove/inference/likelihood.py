@@ -39,47 +39,63 @@ class Rows:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """With s the sum of the used rows, and M_g(b) = sum_c w_c exp(x_c'b) over the nodes of stratum g:
+    """A log-linear likelihood, whose normalising constants are sums over weighted rows of the design matrix.
 
-    conditional logit   log L(b) = s'b - sum_g n_g log M_g(b),  with n_g uses in stratum g
-    Poisson             log L(b) = s'b - M(b),                  with one stratum
+    Stratum g has n_g uses, and rows c with the terms x_c and the weights w_c. With s the sum of x over all uses,
 
-    The first form also stands in for likelihoods of other kinds, with counts n_g of either sign.
+        M_g(b) = sum over the rows c of stratum g of w_c exp(x_c'b)
+
+        conditional logit   log L(b) = s'b - sum_g n_g log M_g(b)
+        Poisson             log L(b) = s'b - M(b),   with one stratum, and an intercept as the first term
+
+    The first form also serves as a surrogate for likelihoods of other kinds, with counts n_g of either sign.
+
+    Attributes:
+        used_sum: s.
+        used_counts: Each n_g.
+        nodes: The rows x_c, which are the quadrature points of M, as (terms, rows), stratum after stratum.
+        log_weight: Each log w_c.
+        poisson: Whether it has the Poisson form.
+        of_rates: Whether it is a surrogate for a model of rates, whose first term is an intercept.
     """
 
     used_sum: Floats
     used_counts: tuple[float, ...]
-    nodes: Floats  # terms by nodes
+    nodes: Floats
     log_weight: Floats
     poisson: bool = False
-    of_rates: bool = (
-        False  # It stands in for a model of rates, whose first term is an intercept as in the Poisson form.
-    )
+    of_rates: bool = False
 
     @property
     def has_intercept(self) -> bool:
+        """Whether the first term is an intercept."""
         return self.poisson or self.of_rates
 
     @property
     def rows(self) -> int:
-        """The number of nodes in each stratum; all have the same."""
+        """The number of rows in each stratum; all have the same."""
         return len(self.log_weight) // len(self.used_counts)
 
     def __call__(self, draws: Floats) -> Floats:
-        """log L at each row of `draws`."""
-        # One point, as in Newton's line search, needs double precision, which `log_mass` may not use.
+        """Return log L at each row b of `draws`."""
         if len(draws) == 1:
-            intensity = (draws[0] @ self.nodes + self.log_weight).reshape(-1, self.rows)
-            peak = exp_in_place(intensity)
-            return self.given_log_mass(draws, (peak + np.log(intensity.sum(axis=1)))[:, None])
-        uses = sum(map(abs, self.used_counts))
-        return self.given_log_mass(draws, log_mass(draws, self.nodes, self.log_weight, len(self.used_counts), uses).T)
+            # One point, as in Newton's line search, needs double precision, which `log_mass` may not use.
+            b = draws[0]
+            summands = (b @ self.nodes + self.log_weight).reshape(-1, self.rows)  # log (w_c exp(x_c'b)), by stratum
+            largest = exp_in_place(summands)  # Each summand becomes exp(summand - the largest of its stratum).
+            log_m = (largest + np.log(summands.sum(axis=1)))[:, None]
+        else:
+            # This is the same sum, arranged for speed.
+            uses = sum(map(abs, self.used_counts))
+            log_m = log_mass(draws, self.nodes, self.log_weight, len(self.used_counts), uses).T
+        return self.given_log_mass(draws, log_m)
 
-    def given_log_mass(self, draws: Floats, masses: Floats) -> Floats:
-        """`masses` is log M as strata by draws."""
+    def given_log_mass(self, draws: Floats, log_m: Floats) -> Floats:
+        """Return log L at each row b of `draws`, given log M_g(b) as (strata, draws)."""
+        used = draws @ self.used_sum  # s'b
         if self.poisson:
-            return draws @ self.used_sum - np.exp(np.minimum(masses[0], 600.0))
-        return draws @ self.used_sum - np.array(self.used_counts) @ masses
+            return used - np.exp(np.minimum(log_m[0], 600.0))  # The cap only prevents overflow.
+        return used - np.array(self.used_counts) @ log_m
 
     def derivatives(self, b: Floats) -> tuple[Floats, Floats]:
         """The gradient of log L and its negative Hessian, made `positive` if a count is negative."""

@@ -51,7 +51,6 @@ def worst_error(fit, name):
 def test_the_two_stages_give_the_posterior_of_the_joint_model(fit, raster, name, stage_two):
     study, model, prior = CASES[name]
     result = fit(tracks(study), raster, model, prior=prior, stage_two=stage_two)
-    print(name, result.route, worst_error(result, name), result.notices)
     assert worst_error(result, name) < LIMIT
 
 

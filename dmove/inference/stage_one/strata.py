@@ -34,11 +34,17 @@ class Strata:
         return self.values.transpose(1, 0, 2).reshape(self.values.shape[1], self.log_weight.size)
 
     def shares(self, b: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats]:
-        """Each row's probability within its stratum, and each stratum's log mass."""
-        share = b @ self.values[:, :, rows] + self.log_weight[:, rows]
-        peak = exp_in_place(share)
-        total = share.sum(axis=1)
-        return share / total[:, None], peak + np.log(total)
+        """Return each row's probability within its stratum, and each stratum's log sum_k w_k exp(x_k'b)."""
+        summands = b @ self.values[:, :, rows] + self.log_weight[:, rows]  # log (w_k exp(x_k'b))
+        largest = exp_in_place(summands)  # Each summand becomes exp(summand - the largest of its stratum).
+        total = summands.sum(axis=1)
+        return summands / total[:, None], largest + np.log(total)
+
+    def log_likelihood(self, b: Floats) -> float:
+        """Return the sum over the uses of x_0'b - log sum_k w_k exp(x_k'b), where row 0 of a stratum was used."""
+        used = self.values[:, :, 0] @ b
+        _, log_normaliser = self.shares(b)
+        return float(self.uses @ (used - log_normaliser))
 
     def means(self, share: Floats, rows: slice = slice(None)) -> Floats:
         return (self.values[:, :, rows] @ share[..., None])[..., 0]
@@ -49,13 +55,19 @@ Blocks = Callable[[], Iterable[Strata]]
 
 @dataclass(frozen=True)
 class StrataLikelihood:
+    """The conditional logit of strata t, in each of which row 0 was chosen from rows k with the weights w_tk:
+
+    log L(b) = sum_t [ x_t0'b - log sum_k w_tk exp(x_tk'b) ]
+    """
+
     blocks: Blocks
 
     def __call__(self, draws: Floats) -> Floats:
-        return sum(
-            np.array([block.uses @ (block.values[:, :, 0] @ b - block.shares(b)[1]) for b in draws])
-            for block in self.blocks()
-        )  # type: ignore[return-value]
+        """Return log L at each row b of `draws`."""
+        total = np.zeros(len(draws))
+        for block in self.blocks():
+            total += [block.log_likelihood(b) for b in draws]
+        return total
 
     def derivatives(self, b: Floats) -> tuple[Floats, Floats]:
         gradient, curvature = np.zeros(len(b)), np.zeros((len(b), len(b)))
@@ -120,7 +132,7 @@ def lost_constant(one: StageOne, blocks: Iterable[Strata], peak: Peak) -> tuple[
     """The log-likelihood of these strata less that of the compact form, and the number of rows that count in it."""
     constant, rows = -one.components[0].likelihood(peak.mode[None])[0], 0
     for block in blocks:
-        constant += block.uses @ (block.values[:, :, 0] @ peak.mode - block.shares(peak.mode)[1])
+        constant += block.log_likelihood(peak.mode)
         rows += int(np.isfinite(block.log_weight).sum())
     return float(constant), rows
 

@@ -12,7 +12,7 @@ from dmove.inference.nesting import Nesting, summed
 from dmove.inference.stage_one.animal import Moments, StageOne
 
 from .levels import stacked
-from .prior import Hyperprior, Prior, resolve
+from .prior import Hyperprior, Prior, TermMoments, resolve, standardizing_matrix
 
 LEAST_ERROR = 1e-6  # As a share of the units' own variance. It keeps the covariance of shared errors invertible.
 
@@ -118,22 +118,17 @@ class Hierarchy:
         return table
 
     def _standardizer(self, moments: list[Moments]) -> Floats:
-        """For terms (x - m) / s, the coefficients are b s, and an intercept gains m'b."""
-        share = np.array([each.count for each in moments]) / (sum(each.count for each in moments) or 1)
-        means = self.table([each.mean for each in moments])
-        mean = share @ means
-        sd = np.sqrt(share @ (self.table([each.sd for each in moments]) ** 2 + (means - mean) ** 2))
-        # A term that is the same at every use, such as a slope within an unused class, is scaled by its SD over what
-        # was available.
-        available_sd = self.table([each.available_sd for each in moments]).max(axis=0)
-        sd = np.where(sd > 1e-9 * np.abs(mean), sd, available_sd)
-        numeric = ~self.table([each.indicator for each in moments]).any(axis=0) & (sd > 0)
-        matrix = np.diag(np.where(numeric, sd, 1.0))
-        if self.units[0].components[0].likelihood.has_intercept:
-            intercept = self.columns[0][0]
-            centred = numeric & (self.varies[intercept] | ~self.varies)  # A fixed intercept must be so as typed too.
-            matrix[intercept, centred] = mean[centred]
-        return matrix
+        """Return the matrix that takes coefficients as typed to those of the standardised terms."""
+        stacked_moments = TermMoments(
+            uses=np.array([unit.count for unit in moments]),
+            mean=self.table([unit.mean for unit in moments]),
+            sd=self.table([unit.sd for unit in moments]),
+            available_sd=self.table([unit.available_sd for unit in moments]),
+            indicator=self.table([unit.indicator for unit in moments]),
+        )
+        has_intercept = self.units[0].components[0].likelihood.has_intercept
+        intercept = int(self.columns[0][0]) if has_intercept else None
+        return standardizing_matrix(stacked_moments, intercept, self.varies)
 
     def starting_beta(self, chains: int, rng: np.random.Generator) -> Floats:
         """A different stage-one draw of each unit for each chain, as typed. A fixed term starts at their median."""
