@@ -81,7 +81,7 @@ class PathRequest:
         min_draws = MIN_SUMMARY_DRAWS if self.summary else 1
         if not isinstance(self.draws, int | np.integer) or self.draws < min_draws:
             purpose = " for a summary" if self.summary else ""
-            raise InputError(f"--draws is {self.draws!r}. Give {min_draws} or more{purpose}.", code="bad-draws")
+            raise InputError(f"--draws is {self.draws!r}. Give {min_draws} or more{purpose}.", code="too-few-draws")
 
     def tables(self, source: Any, files: ExitStack) -> Iterator[pd.DataFrame]:
         """Check the input at once, and return an iterator over one draw, or the summary, of one animal at a time.

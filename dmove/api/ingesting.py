@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from dmove.common import units
+from dmove.common.text import as_names
 from dmove.landscape.building.ingest import Rasters, ingest_rasters
 from dmove.landscape.building.workers import Workers
 from dmove.landscape.sources.declared import Declarations
@@ -48,8 +49,7 @@ def ingest(
     """
     declared = Declarations.of(nodata, raster_crs, legend, match)
     wanted = Rasters(rasters, cell_size, crs, declared)
-    class_layers = [classes] if isinstance(classes, str) else classes
-    return ingest_on(client, None, wanted, out, class_layers, overwrite)
+    return ingest_on(client, None, wanted, out, as_names(classes), overwrite)
 
 
 def ingest_on(

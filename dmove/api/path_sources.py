@@ -12,7 +12,7 @@ import pyproj
 
 from dmove.common.errors import InputError, choices_hint
 from dmove.common.notices import note
-from dmove.geography.crs import LON_LAT, centred_on, from_wkt, looks_like_degrees, transform, wkt_of
+from dmove.geography.crs import LON_LAT, centred_on, from_wkt, looks_like_degrees, transform
 from dmove.geography.geometry import Geometry
 from dmove.inference.paths.source import PathSource, SplinePaths
 from dmove.models.preparing import checks
@@ -101,7 +101,7 @@ def study_of_tracks(tracks: Any, seed: int) -> PathStudy:
     if tracks.crs is None and looks_like_degrees(tracks.fixes["x"], tracks.fixes["y"]):
         raise InputError(
             "The coordinates could be degrees or metres, and location errors are in metres. Give --crs.",
-            code="unknown-crs",
+            code="crs-needed",
         )
     dropped = dropped_text(tracks.dropped.values())
     if dropped:
@@ -117,7 +117,7 @@ def study_of_tracks(tracks: Any, seed: int) -> PathStudy:
             longitude, latitude = transform(x, y, tracks.crs, LON_LAT)
             plane_crs = centred_on(longitude, latitude, "stere")
         plane_x, plane_y = transform(x, y, tracks.crs, plane_crs)
-        plane = Geometry(wkt_of(plane_crs), 0, 0, 1, 1, 1, 1)  # Only its CRS is used.
+        plane = Geometry.unit_cell(plane_crs)
         fixes_on_plane = imputing.as_fixes(fixes.assign(x=plane_x, y=plane_y), plane, tracks)
         source = SplinePaths(fixes_on_plane, generator(seed, "paths", animal))
         min_longitude = 0 if x.max() > 180 else -180

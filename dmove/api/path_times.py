@@ -71,8 +71,8 @@ def _warn_of_times_beyond_fixes(times: dict[str, np.ndarray], study: PathStudy) 
             animals.append(animal)
     if animals:
         warn(
-            f"Some times are before the first fix or after the last of {listing(animals)}. There the path is a free "
-            "walk.",
+            f"Some times are before the first fix or after the last of {listing(animals)}. There the path is "
+            "extrapolated, and soon becomes very uncertain.",
             code="times-beyond-track",
         )
 

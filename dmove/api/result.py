@@ -44,7 +44,7 @@ class Fit:
 
     @property
     def route(self) -> str:
-        """How stage two ran: "resample" (the paper's way) or "joint" (on the surrogate likelihoods)."""
+        """How stage two ran: "resample" (the paper's way) or "joint" (on the compact likelihoods)."""
         return self._run.verdict.route
 
     @property

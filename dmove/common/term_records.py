@@ -8,6 +8,11 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 
+def canonical_name(variable: str) -> str:
+    """Return a variable as canonical forms spell it. A name such as a*b gets backticks, not to pass for arithmetic."""
+    return variable if variable.isidentifier() else f"`{variable}`"
+
+
 class TermRole(StrEnum):
     """What a coefficient describes."""
 
@@ -74,12 +79,13 @@ class TermRecord:
 
     def is_affine_in(self, variable: str) -> bool:
         """Return whether the term is this one variable, perhaps in other units or with another zero."""
-        return self.variables == (variable,) and self.canonical == variable
+        return self.variables == (variable,) and self.canonical == canonical_name(variable)
 
     def is_equivalent_to(self, other: "TermRecord") -> bool:
         """Return whether each of two terms is a multiple of the other plus a constant, according to their formulas."""
         if self.name == other.name:
             return True
-        if not self.canonical or not other.canonical:
+        # The form "0" is a constant's, and also that of a difference so small that it was taken for rounding.
+        if self.canonical in ("", "0") or other.canonical in ("", "0"):
             return False
         return self.canonical in (other.canonical, other.complement) or self.complement == other.canonical

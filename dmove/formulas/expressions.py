@@ -236,6 +236,10 @@ def _checked_arguments(
     count = FUNCTIONS[name][1] if name in FUNCTIONS else 1
     if len(call.args) != count or call.keywords:
         raise InputError(f"In the term {term}, {name}() takes {counted(count, 'argument')}.", code="wrong-arguments")
+    if name in model_functions and name in map(called, ast.walk(call.args[0])):
+        raise InputError(
+            f"In the term {term}, {name}() cannot be inside {name}(). Use it once.", code="misplaced-function"
+        )
     return call.args
 
 
@@ -257,7 +261,10 @@ def evaluate(node: ast.expr, scope: Scope, states: dict[str, Any]) -> Any:
     def apply(function: Callable[..., Any], *operands: ast.expr) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = [evaluate(operand, scope, states) for operand in operands]
-            return np.asarray(function(*values), dtype=float)
+            result = np.asarray(function(*values))
+        if result.dtype.kind == "U":  # NumPy's + joins texts.
+            raise TypeError("The operands are text.")
+        return result.astype(float, copy=False)
 
     if isinstance(node, ast.Name):
         values = np.asarray(np.pi if node.id == "pi" else scope.values[node.id])

@@ -2,30 +2,43 @@
 
 An *atom* is a quantity that is not looked into, such as elev or log(road), or a test of one, such as [cover == 41],
 which is 1 where it holds and 0 elsewhere. symbolic.py turns a formula's columns into sums of products of atoms.
+
+A polynomial that would be huge, or whose coefficients could overflow or vanish, raises `NotExpandableError`. So the
+work is bounded whatever the formula, and no part of a term is lost unnoticed.
 """
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dmove.common.term_records import canonical_name
+
 CANCELLATION = 1e-9  # A sum is zero if it is less than this share of what was added.
-MAX_PRODUCTS = 2000  # A product of two sums that would have more parts than this is left as one atom.
+MAX_PRODUCTS = 2000  # Of pairs of monomials, in one multiplication.
+MAX_CHARACTERS = 10_000  # In all the atoms of one polynomial.
+MAX_COEFFICIENT = 1e150  # Between this and its inverse, the product or ratio of two coefficients is an ordinary float.
+
+
+class NotExpandableError(ArithmeticError):
+    """An expression is beyond the limits of this module, so nothing can be said of it by algebra."""
 
 
 class Atom(NamedTuple):
     """A quantity, or the indicator of a test of it."""
 
-    quantity: str  # Its text.
+    quantity: str  # A variable's name, or the text of an expression.
     variables: tuple[str, ...] = ()  # Those that it reads.
     test: str = ""  # "==", ">" or ">=", if it is an indicator.
     value: float | str = 0.0  # With which the test compares the quantity.
 
     def __str__(self) -> str:
+        is_variable = self.variables == (self.quantity,)
+        quantity = canonical_name(self.quantity) if is_variable else self.quantity
         if not self.test:
-            return self.quantity
-        value = repr(self.value) if isinstance(self.value, str) else number_text(self.value)
-        return f"[{self.quantity} {self.test} {value}]"
+            return quantity
+        # More digits than a coefficient has, since a class's code may be long.
+        value = repr(self.value) if isinstance(self.value, str) else f"{self.value + 0.0:.16g}"
+        return f"[{quantity} {self.test} {value}]"
 
 
 Monomial = tuple[Atom, ...]  # A product, sorted by text. An atom is repeated for a power, and the empty one is 1.
@@ -45,6 +58,13 @@ class Polynomial:
 
     coefficients: Mapping[Monomial, float]
 
+    def __post_init__(self) -> None:
+        characters = 0
+        for monomial, coefficient in self.coefficients.items():
+            characters += sum(len(atom.quantity) for atom in monomial)
+            if characters > MAX_CHARACTERS or not 1 / MAX_COEFFICIENT < abs(coefficient) < MAX_COEFFICIENT:
+                raise NotExpandableError
+
     @classmethod
     def constant(cls, value: float) -> "Polynomial":
         """Return a number as a polynomial."""
@@ -61,6 +81,13 @@ class Polynomial:
         variables = {name for argument in arguments for name in argument.variables}
         text = f"{function}({', '.join(map(str, arguments))})"
         return cls.of_atom(Atom(text, tuple(sorted(variables))))
+
+    def tested(self, test: str, value: float | str) -> "Polynomial":
+        """Return the indicator of a test of this whole polynomial, as one atom."""
+        for atom in self.atoms:
+            if not atom.test and self == Polynomial.of_atom(atom):
+                return Polynomial.of_atom(atom._replace(test=test, value=value))
+        return Polynomial.of_atom(Atom(str(self), self.variables, test, value))
 
     @property
     def atoms(self) -> set[Atom]:
@@ -114,9 +141,8 @@ class Polynomial:
 
     def __mul__(self, other: "Polynomial | float") -> "Polynomial":
         other = _as_polynomial(other)
-        sizes = [len(self.coefficients), len(other.coefficients)]
-        if min(sizes) > 1 and sizes[0] * sizes[1] > MAX_PRODUCTS:
-            return _unexpanded_product(self, other)
+        if len(self.coefficients) * len(other.coefficients) > MAX_PRODUCTS:
+            raise NotExpandableError
         product: dict[Monomial, float] = {}
         for left, left_coefficient in self.coefficients.items():
             for right, right_coefficient in other.coefficients.items():
@@ -151,23 +177,17 @@ def _add_to(total: dict[Monomial, float], monomial: Monomial, coefficient: float
         total[monomial] = value
 
 
-def _unexpanded_product(left: Polynomial, right: Polynomial) -> Polynomial:
-    text = "*".join(sorted([f"({left})", f"({right})"]))
-    checksum = hashlib.sha256(text.encode()).hexdigest()[:16]
-    variables = sorted({*left.variables, *right.variables})
-    return Polynomial.of_atom(Atom(f"product({checksum})", tuple(variables)))
-
-
 def _multiply_monomials(left: Monomial, right: Monomial) -> Monomial | None:
     """Return the product, with at most one test of each quantity, or None if its tests cannot all hold."""
     numbers = [atom for atom in left + right if not atom.test]
-    tests: dict[str, Atom] = {}
+    tests: dict[tuple[str, tuple[str, ...]], Atom] = {}
     for atom in left + right:
         if atom.test:
-            both = _conjunction(tests.get(atom.quantity, atom), atom)
+            tested = (atom.quantity, atom.variables)
+            both = _conjunction(tests.get(tested, atom), atom)
             if both is None:
                 return None
-            tests[atom.quantity] = both
+            tests[tested] = both
     return tuple(sorted([*numbers, *tests.values()], key=str))
 
 

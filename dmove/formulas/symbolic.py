@@ -2,16 +2,19 @@
 
 Arithmetic and logic are multiplied out, and constants are taken out of logs, powers and exponentials. Any other
 function becomes an atom. So equal polynomials mean equal functions, though an identity such as sin^2 + cos^2 = 1 is
-not seen.
+not seen. A column that is too large or too extreme to be multiplied out is one atom, which is known by its name.
 """
 
 import ast
+import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
+from dmove.common.term_records import canonical_name
 
 from . import expressions
 from .columns import Column, DesignInfo, Factor, Level
@@ -45,13 +48,21 @@ class Expander:
 
     def column(self, column: Column) -> Polynomial:
         """Return a column of the design matrix as a polynomial."""
-        product = ONE
-        for factor, part in zip(column.factors, column.parts, strict=True):
-            product *= self.factor(factor, part)
+        try:
+            product = ONE
+            for factor, part in zip(column.factors, column.parts, strict=True):
+                product *= self._factor(factor, part)
+            product.affine_form()  # Callers need this form, which must be within the limits too.
+        except ArithmeticError:
+            checksum = hashlib.sha256(repr((column.name, column.parts)).encode()).hexdigest()[:16]
+            return Polynomial.of_atom(Atom(f"unexpanded<{checksum}>", column.variables))
         return product
 
     def factor(self, factor: Factor, part: Level | None) -> Polynomial:
         """Return a factor, one class of it, or one column of its basis, as a polynomial."""
+        return self.column(Column.of((factor,), (part,), 0, self.design_info))
+
+    def _factor(self, factor: Factor, part: Level | None) -> Polynomial:
         if part is None:
             return self.expression(factor.node)
         if not factor.is_class:
@@ -63,7 +74,11 @@ class Expander:
         return self._is_among(factor.node, [part])
 
     def expression(self, node: ast.expr) -> Polynomial:
-        """Return an expression, which must not be a basis, as a polynomial."""
+        """Return an expression, which must not be a basis, as a polynomial.
+
+        Raises:
+            ArithmeticError: if it is too large or too extreme to be multiplied out.
+        """
         tabulated = self._tabulated(node)
         if tabulated is not None:
             return tabulated
@@ -85,7 +100,7 @@ class Expander:
         return Polynomial.of_atom(Atom(ast.unparse(node)))
 
     def _atom(self, variable: str) -> Atom:
-        text = f"{self.read_at}({variable})" if self.read_at else variable
+        text = f"{self.read_at}({canonical_name(variable)})" if self.read_at else variable
         return Atom(text, (variable,))
 
     def _tabulated(self, node: ast.expr) -> Polynomial | None:
@@ -139,15 +154,17 @@ class Expander:
         if name in FUNCTIONS:
             return _function(name, [self.expression(argument) for argument in node.args])
 
-        argument = self.expression(node.args[0])
+        argument = node.args[0]
         for function in self.formula.functions:
             if function.name == name:
-                elsewhere = replace(self, read_at=name).expression(node.args[0])
-                return elsewhere if function.keeps_values else elsewhere - argument
+                elsewhere = replace(self, read_at=name).expression(argument)
+                return elsewhere if function.keeps_values else elsewhere - self.expression(argument)
 
-        # What is left is scale() or center().
+        # What is left is scale() or center(). Their options may be numbers, lists of one number, or None.
         state = self.design_info.states[ast.unparse(node)]
-        return (argument - (state["center"] or 0.0)) / (state["scale"] or 1.0)
+        centre = float(np.ravel(state["center"] or 0.0)[0])
+        scale = float(np.ravel(state["scale"] or 1.0)[0])
+        return (self.expression(argument) - centre) / scale
 
     def _basis_column(self, node: ast.Call, number: int) -> Polynomial:
         argument = self.expression(node.args[0])
@@ -155,11 +172,14 @@ class Expander:
         if expressions.called(node) == "poly":
             return _orthogonal_polynomial(argument, number, state)
 
-        # A spline is the same in other units if its knots are.
+        # A spline is the same in other units if its knots are, and for cr() the constraint that centres it.
         core, scale, shift = argument.affine_form()
         knots = [number_text((knot - shift) / scale) for knot in state["knots"]]
-        options = [ast.unparse(keyword) for keyword in node.keywords if keyword.arg not in ("df", "knots")]
-        details = ", ".join([f"column {number}", *knots, *sorted(options)])
+        constraints = [number_text(value) for value in np.ravel(state.get("constraints") or [])]
+        # The second and third arguments are df and knots, which the knots themselves stand for.
+        positional = [ast.unparse(option) for option in node.args[3:]]
+        keywords = [ast.unparse(keyword) for keyword in node.keywords if keyword.arg not in ("df", "knots")]
+        details = ", ".join([f"column {number}", *knots, *constraints, *positional, *sorted(keywords)])
         return Polynomial.opaque(f"{expressions.called(node)}<{details}>", core)
 
 
@@ -243,8 +263,7 @@ def _function(name: str, arguments: list[Polynomial]) -> Polynomial:
         case "log" | "log2" | "log10":
             return (Polynomial.opaque("log", unit_x) + math.log(size)) / math.log(LOG_BASES[name])
         case "exp":
-            constant = _function("exp", [Polynomial.constant(x.constant_part)])
-            return Polynomial.opaque("exp", x - x.constant_part) * constant
+            return Polynomial.opaque("exp", x - x.constant_part) * _nonzero(math.exp(x.constant_part))
     return Polynomial.opaque(name, *arguments)
 
 
@@ -252,9 +271,12 @@ def _power(base: Polynomial, exponent: float) -> Polynomial:
     if exponent in range(MAX_EXPANDED_POWER + 1):
         return math.prod([base] * int(exponent), start=ONE)
     size, unit_base = _split_off_size(base)
-    as_polynomial = Polynomial.constant(exponent)
-    of_size = _constant_or_atom("power", np.power, [Polynomial.constant(size), as_polynomial])
-    return of_size * _constant_or_atom("power", np.power, [unit_base, as_polynomial])
+    return _constant_or_atom("power", np.power, [unit_base, Polynomial.constant(exponent)]) * _nonzero(size**exponent)
+
+
+def _nonzero(factor: float) -> Polynomial:
+    """Return a factor that cannot be zero. If it has underflowed, this raises, where a product would just vanish."""
+    return Polynomial({(): factor})
 
 
 def _split_off_size(polynomial: Polynomial) -> tuple[float, Polynomial]:
@@ -276,7 +298,7 @@ def _constant_or_atom(name: str, function: Callable[..., Any], arguments: list[P
 def _equals(quantity: Polynomial, value: Level) -> Polynomial:
     """Return the indicator that a quantity has a value."""
     if isinstance(value, str):
-        return Polynomial.of_atom(Atom(str(quantity), quantity.variables, "==", value))
+        return quantity.tested("==", value)
     if quantity.is_constant:
         return ONE if quantity.constant_part == value else ZERO
     is_zero_or_one = all(atom.test for atom in quantity.atoms) and quantity * quantity == quantity
@@ -298,5 +320,7 @@ def _exceeds_zero(quantity: Polynomial, or_equals: bool) -> Polynomial:
 def _test_of_core(quantity: Polynomial, test: str) -> Polynomial:
     """Return a test of `quantity` against zero as the same test of its core against a number."""
     core, scale, shift = quantity.affine_form()
-    value = float(f"{-shift / scale:.15g}") + 0.0  # So that x/10 > 0.3 is x > 3.
-    return Polynomial.of_atom(Atom(str(core), core.variables, test, value))
+    value = -shift / scale
+    if abs(scale) != 1 or not value.is_integer():
+        value = float(f"{value:.15g}")  # So that x/10 > 0.3 is x > 3.
+    return core.tested(test, value)

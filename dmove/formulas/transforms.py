@@ -39,7 +39,7 @@ def apply_transform(
     try:
         with np.errstate(all="ignore"):
             result = TRANSFORMS[name](values.ravel()[is_finite], *arguments, **options, _state=state)
-    except (ValueError, TypeError, RuntimeError, np.linalg.LinAlgError) as error:
+    except (ValueError, TypeError, RuntimeError, ZeroDivisionError, np.linalg.LinAlgError) as error:
         raise InputError(
             f"The term {term} cannot be computed ({error}). Check its arguments.", code="term-not-computable"
         ) from error

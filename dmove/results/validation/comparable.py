@@ -10,7 +10,7 @@ from dmove.models.fitted.comparing import Aspect
 from dmove.runs.finished import FinishedRun
 
 PredictedData = Mapping[str, Mapping[Aspect, object]]  # What identifies the data that one run predicts, by unit.
-EXCLUDE_THEM = "Leave those out with `dmove pool RUN --exclude ID`."
+EXCLUDE_THEM = "Leave those out, by giving `--exclude ID` to `dmove pool`."
 
 
 def check_comparable(runs: Mapping[str, FinishedRun]) -> None:
