@@ -41,7 +41,9 @@ def test_the_command_lists_outliers_and_draws_a_plot(tmp_path):
     tracks.loc[[30, 77], "lat"] += 0.5
     tracks.to_csv(tmp_path / "t.csv", index=False)
     command = ["paths", tmp_path / "t.csv", "--draws", 10, "--out", tmp_path / "out.csv"]
-    assert "=A (2), the first at 2020-01-02 01:10. --outliers FILE" in run(*command).stderr
+    message = run(*command).said["outlying-fixes"]
+    for fact in ("=A (2)", "2020-01-02 01:10", "--outliers FILE"):
+        assert fact in message
     more = ["--summary", "--outliers", tmp_path / "outliers.csv", "--plot", tmp_path / "paths.svg"]
     run(*command, *more)
     listed = table((tmp_path / "outliers.csv").read_text())
@@ -49,7 +51,7 @@ def test_the_command_lists_outliers_and_draws_a_plot(tmp_path):
     assert listed["y"].to_numpy() == pytest.approx(tracks["lat"][[30, 77]].to_numpy())
     assert len(table((tmp_path / "out.csv").read_text())) == len(tracks)
     assert "outliers" in (tmp_path / "paths.svg").read_text()
-    assert "--overwrite" in run(*command, *more, status=2).stderr
+    assert "--overwrite" in run(*command, *more, error="output-exists").said["output-exists"]
 
 
 def test_widened_draws_are_announced(tmp_path):
@@ -57,29 +59,29 @@ def test_widened_draws_are_announced(tmp_path):
 
     def said(tracks):
         tracks.to_csv(tmp_path / "t.csv", index=False)
-        return run("paths", tmp_path / "t.csv", "--draws", 1, "--out", tmp_path / "out.csv").stderr
+        return run("paths", tmp_path / "t.csv", "--draws", 1, "--out", tmp_path / "out.csv").said
 
     tracks = wandering(lc="B")
     noise = np.random.default_rng(1).normal(size=(2, 120))
-    assert "widened by a factor of 1.8" in said(tracks)
-    assert "widened" not in said(
-        tracks.assign(lon=tracks["lon"] + 0.2 * noise[0], lat=tracks["lat"] + 0.045 * noise[1])
-    )
+    noisy = tracks.assign(lon=tracks["lon"] + 0.2 * noise[0], lat=tracks["lat"] + 0.045 * noise[1])
+    assert "1.8" in said(tracks)["shared-location-errors"]
+    assert "shared-location-errors" not in said(noisy)
 
 
 @pytest.mark.parametrize(
-    ("more", "message"),
+    ("more", "code", "fact", "warns"),
     [
-        (["--at", "6"], "with its unit"),
-        (["--at", "0h"], "too many times"),
-        (["--at", "30w"], "No animal is left"),
-        (["--summary", "--draws", "2"], "10 or more for a summary"),
-        (["--plot", "paths.gif"], "ends in .png"),
-        (["--outliers", "out.csv"], "different files"),
+        (["--at", "6"], "bad-duration", "--at", []),
+        (["--at", "0h"], "too-many-times", "--at", []),
+        (["--at", "30w"], "no-animal-left", "--at", ["track-shorter-than-step"]),
+        (["--summary", "--draws", "2"], "too-few-draws", "10 or more", []),
+        (["--plot", "paths.gif"], "bad-output-suffix", ".png", []),
+        (["--outliers", "out.csv"], "same-output-twice", "--outliers", []),
     ],
 )
-def test_bad_options_are_explained_and_write_nothing(tmp_path, monkeypatch, more, message):
+def test_bad_options_are_explained_and_write_nothing(tmp_path, monkeypatch, more, code, fact, warns):
     monkeypatch.chdir(tmp_path)
     wandering().to_csv("t.csv", index=False)
-    assert message in run("paths", "t.csv", "--out", "out.csv", *more, status=2).stderr
+    result = run("paths", "t.csv", "--out", "out.csv", *more, error=code, warns=warns)
+    assert fact in result.said[code]
     assert [path.name for path in tmp_path.iterdir()] == ["t.csv"]

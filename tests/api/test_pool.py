@@ -2,14 +2,13 @@
 
 import json
 import shutil
-import warnings
 
 import exact
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import LIMIT, draws_of, run, snapshot, table, worst_error
+from helpers import LIMIT, draws_of, refused, run, said, snapshot, table, warning_of, worst_error
 from scipy import stats
 
 import dmove
@@ -56,8 +55,7 @@ def test_different_working_priors_cancel(client, reference):
 def test_slow_chains_are_not_mistaken_for_depleted_pools(client):
     """These need thousands of sweeps, and about one in three starts with a long stay where Sigma is near singular."""
     draws = {n: dmove.Draws(stage_one(n), "normal({}, {})".format(*WORKING[n])) for n in range(4)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dmove.DmoveWarning)
+    with warning_of(maybe=["not-converged", "depleted-draws"]):
         fits = [dmove.pool(draws, prior=PRIOR, client=client, seed=seed) for seed in range(1, 6)]
     assert all(not fit.problems or FinishedRun.open(fit.address).verdict.sweeps >= 16_000 for fit in fits)
     assert sum(not fit.problems for fit in fits) >= 3
@@ -79,8 +77,9 @@ def test_reported_sizes_allow_for_the_finite_pool(client):
     for seed in range(12):
         rng = np.random.default_rng(seed)
         draws = {n: dmove.Draws(rng.normal(estimate, 1, 150), "flat") for n, estimate in enumerate([-1.0, 0, 2])}
-        with pytest.warns(dmove.DmoveWarning, match="depleted|Not converged"):
+        with warning_of(maybe=["depleted-draws", "not-converged"]) as messages:
             fit = dmove.pool(draws, prior=dmove.Prior(mu_sd=3, wishart_scale=2), client=client)
+        assert messages
         scores.append(fit.summary().query("parameter == 'beta'")[["mean", "sd", "ess_bulk"]].to_numpy().T)
     mean, sd, size = np.moveaxis(scores, 1, 0)
     ratio = (mean.var(axis=0, ddof=1) / (sd**2 / size).mean(axis=0)).mean()
@@ -134,10 +133,7 @@ def test_every_format_gives_the_same_draws(tmp_path):
         fits.append(dmove.open(tmp_path / f"{number}.zarr"))
         assert draws_of(fits[-1]) == pytest.approx(draws_of(fits[0]))
     assert set(fits[0].summary().query("parameter == 'auxiliary'")["term"]) == {"tau"}
-    assert (
-        "look like chains"
-        in run("pool", *tmp_path.glob("0-*.csv"), *priors[:1], "--out", tmp_path / "x", status=2).stderr
-    )
+    run("pool", *tmp_path.glob("0-*.csv"), *priors[:1], "--out", tmp_path / "x", error="chains-as-animals")
 
 
 @pytest.mark.slow
@@ -158,35 +154,36 @@ def test_stan_files_with_a_column_for_each_observation(tmp_path):
 def test_depleted_foreign_draws_exit_3_with_advice(tmp_path):
     for n in range(10):
         np.save(tmp_path / f"A{n}.npy", np.random.default_rng(n).normal(0, 3, (1000, 5)))
-    result = run(
-        "pool", *tmp_path.glob("*.npy"), "--working-prior", "normal(0, 10)", "--out", tmp_path / "run", status=3
-    )
-    assert "depleted" in result.stderr
-    assert "more stage-one draws" in result.stderr
-    assert len(table(run("summary", tmp_path / "run", "--format", "csv", status=3).stdout)) > 50
+    failing = {"status": 3, "warns": ["depleted-draws", "not-converged"]}
+    files = sorted(tmp_path.glob("*.npy"))
+    result = run("pool", *files, "--working-prior", "normal(0, 10)", "--out", tmp_path / "run", **failing)
+    assert "more stage-one draws" in result.said["depleted-draws"]
+    assert len(table(run("summary", tmp_path / "run", "--format", "csv", **failing).stdout)) > 50
 
 
 def test_unconverged_foreign_chains_are_a_problem(client):
     apart = stage_one(0).reshape(2, -1, 2) + np.array([0, 2])[:, None, None]
-    with pytest.warns(dmove.DmoveWarning):
+    with warning_of("few-animals", "stage-one-not-converged", "depleted-draws", "not-converged"):
         fit = dmove.pool({"A": dmove.Draws(apart, "flat"), "B": dmove.Draws(stage_one(1), "flat")}, client=client)
-    assert "stage-one chains have not converged for A" in fit.problems[0]
+    message = said(fit)["stage-one-not-converged"]
+    assert "for A" in message
+    assert message in fit.problems
 
 
 @pytest.mark.parametrize(
-    ("draws", "message"),
+    ("draws", "code", "fact"),
     [
-        (dmove.Draws(stage_one(0), "normal(0, 0.01)"), "second number is the SD"),
-        (dmove.Draws(stage_one(0), "gaussian"), "not understood"),
-        (dmove.Draws(stage_one(0), stats.uniform(0, 1)), "finite log density"),
-        (dmove.Draws(stage_one(0).T, "flat"), r"Give \(draw, term\)"),
-        (dmove.Draws(np.full((100, 1), np.nan), "flat"), "missing or infinite"),
-        (dmove.Draws({"a": stage_one(0)[:, 0]}, "flat", terms=["b"]), "no variable 'b'"),
-        (stage_one(0), "Expected dmove.Draws"),
+        (dmove.Draws(stage_one(0), "normal(0, 0.01)"), "working-prior-mismatch", "is the SD"),
+        (dmove.Draws(stage_one(0), "gaussian"), "unknown-working-prior", "'gaussian'"),
+        (dmove.Draws(stage_one(0), stats.uniform(0, 1)), "working-prior-mismatch", "finite log density"),
+        (dmove.Draws(stage_one(0).T, "flat"), "bad-draws-shape", "(draw, term)"),
+        (dmove.Draws(np.full((100, 1), np.nan), "flat"), "draws-not-finite", ""),
+        (dmove.Draws({"a": stage_one(0)[:, 0]}, "flat", terms=["b"]), "unknown-draws-variable", "'b'"),
+        (stage_one(0), "not-draws", "dmove.Draws"),
     ],
 )
-def test_bad_draws_are_explained(draws, message):
-    with pytest.raises(dmove.InputError, match=f"Animal A: .*{message}"):
+def test_bad_draws_are_explained(draws, code, fact):
+    with refused(code, "Animal A: ", fact):
         dmove.pool({"A": draws})
 
 
@@ -210,13 +207,15 @@ def test_the_command_reads_each_file_of_draws_once(tmp_path, monkeypatch, suffix
         return load(address)
 
     monkeypatch.setattr(draw_files, "load", counting_load)
-    run("pool", *paths, "--working-prior", "flat", "--draws", 20, "--out", tmp_path / "run", status=3)
+    options = ["--working-prior", "flat", "--draws", 20, "--out", tmp_path / "run"]
+    run("pool", *paths, *options, status=3, warns=["not-converged"])
     assert loaded == [str(path) for path in paths]
 
 
 def test_the_working_prior_is_never_assumed(tmp_path):
     np.save(tmp_path / "A.npy", stage_one(0))
-    assert "--working-prior" in run("pool", tmp_path / "A.npy", "--out", tmp_path / "run", status=2).stderr
+    result = run("pool", tmp_path / "A.npy", "--out", tmp_path / "run", error="no-working-prior")
+    assert "--working-prior" in result.said["no-working-prior"]
 
 
 def test_a_users_function_runs_like_a_built_in_model(fit, study):

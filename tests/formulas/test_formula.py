@@ -3,11 +3,12 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
+from helpers import refused
 
 from dmove import InputError
 from dmove.formulas.columns import DesignInfo
 from dmove.formulas.expressions import Scope
-from dmove.formulas.formula import Formula
+from dmove.formulas.formula import Formula, ModelFunction
 
 A = np.array([1.0, 2, 4, 8, 9, 12])
 B = np.array([3.0, 1, 0, 2, 5, 7])
@@ -59,24 +60,34 @@ def test_a_transform_keeps_the_state_of_the_whole_study(text):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("text", "code", "fact"),
     [
-        ("used ~ a", "no response"),
-        ("a + (1 | id)", "(?i)random effects"),
-        ("a +", "cannot be read"),
-        ("log(a", "cannot be read"),
-        ("lg(a)", "Did you mean 'log'"),
-        ("factor(cover)", r"C\(layer\)"),
-        ("log(C(cover))", "outermost"),
-        ("C(cover, ref=2)", "base=41"),
-        ("a:2", "bare number"),
-        ("poly(a, 1000000)", "1 to 30"),
-        ("", "Write it like"),
+        ("used ~ a", "response-in-formula", "'used ~ a'"),
+        ("a + (1 | id)", "unreadable-formula", "Random effects"),
+        ("a +", "unreadable-formula", "'a +'"),
+        ("log(a", "unreadable-formula", "'log(a'"),
+        ("lg(a)", "unknown-function", "'log'"),
+        ("factor(cover)", "unknown-function", "C(layer)"),
+        ("log(C(cover))", "misplaced-function", "C()"),
+        ("grad(2 * grad(a))", "misplaced-function", "grad()"),
+        ("C(cover, ref=2)", "unreadable-term", "base=41"),
+        ("a:2", "bare-number", "I(2 * elev)"),
+        ("poly(a, 1000000)", "bad-basis-size", "1 to 30"),
+        ("", "empty-formula", "C(cover)"),
     ],
 )
-def test_bad_formulas_are_explained(text, message):
-    with pytest.raises(InputError, match=message):
-        Formula(text)
+def test_bad_formulas_are_explained(text, code, fact):
+    with refused(code, fact):
+        Formula(text, [ModelFunction("grad", keeps_values=False)])
+
+
+@pytest.mark.parametrize(
+    ("text", "code"), [("poly(b, 3)", "term-not-computable"), ("I(sex + sex)", "text-in-arithmetic")]
+)
+def test_a_term_that_cannot_be_computed_is_explained(text, code):
+    scope = Scope({"a": A, "b": np.ones(6), "sex": np.array(list("mfmfmf"))})
+    with refused(code, text):
+        columns_of(text, scope)
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from helpers import refused
 
-from dmove import InputError
 from dmove.common.term_records import TermRole
 from dmove.formulas.columns import Coding
 from dmove.formulas.expressions import Scope
@@ -23,7 +23,10 @@ LAYERS = {
     "land": RNG.choice([1.0, 2, 3, 4], ROWS),
     "marsh": RNG.choice([0.0, 1], ROWS),
 }
-SCOPE = Scope(LAYERS | {"tod": RNG.choice(["day", "night"], ROWS)})
+TIME_OF_DAY = RNG.choice(["day", "night"], ROWS)
+LAYERS["basin"] = 170101010100 + LAYERS["cover"]
+LAYERS["elev*road"] = RNG.random(ROWS)
+SCOPE = Scope(LAYERS | {"tod": TIME_OF_DAY})
 LEGEND = {"open": [1.0], "wood: [old]": [2.0, 3.0], "a:b": [4.0]}
 CODINGS = {"land": Coding(names=LEGEND, legend=LEGEND), "marsh": Coding(is_indicator=True)}
 
@@ -64,6 +67,7 @@ def test_a_record_has_the_structure_of_its_term():
         ("elev", "I(elev/100)"),
         ("elev", "center(elev)"),
         ("elev", "scale(elev)"),
+        ("elev", "scale(elev, center=[500])"),
         ("elev", "poly(elev, 2)"),
         ("elev", "I(5 - 1000 * elev + 0 * road)"),
         ("elev:road", "I(road/1000):elev"),
@@ -111,6 +115,39 @@ def test_different_terms_are_not_equivalent():
     records = records_of(" + ".join(texts))
     for record in records:
         assert [other.name for other in records if record.is_equivalent_to(other)] == [record.name]
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("exp(-((elev - 800)/20)**2)", "exp(-((elev - 700)/20)**2)"),  # Multiplied out, their coefficients underflow.
+        ("I((elev/900)**200)", "I((road/5000)**200)"),
+        ("I(basin == 170101010101)", "I(basin == 170101010102)"),
+        ("`elev*road`", "elev:road"),
+        ("bs(elev, 3)", "bs(elev, 4, None, 3, True)"),
+    ],
+)
+def test_terms_that_are_easily_confused_are_not_equivalent(first, second):
+    assert not records_of(first)[0].is_equivalent_to(records_of(second)[0])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "I((((sin(elev)**30)**30)**30)**30)",
+        "I((sin(elev) + sin(road) + cover + land + marsh)**30)",
+        "I(" + "tanh((" * 4 + "elev" + " + cover + land)**6)" * 4 + ")",
+    ],
+)
+def test_a_term_that_is_too_large_to_multiply_out_has_a_short_record(text):
+    (record,) = records_of(text)
+    assert len(record.canonical) < 100
+
+
+def test_an_odd_name_is_still_known_as_a_variable():
+    plain, cut = records_of("I(`elev*road`/10) + I(`elev*road` > 0.5)")
+    assert plain.is_affine_in("elev*road")
+    assert cut.cuts == {"elev*road": [0.5]}
 
 
 def test_a_record_has_the_cuts_that_its_formula_states():
@@ -164,9 +201,8 @@ def test_a_habitat_is_written_as_a_sum_of_terms(formula, habitat):
 )
 def test_a_habitat_that_is_no_such_sum_is_refused(formula, habitat):
     terms = terms_of(formula)
-    with pytest.raises(InputError) as refusal:
+    with refused("habitat-not-derivable", habitat):
         habitat_as_sum(terms, terms.columns, habitat)
-    assert refusal.value.notice.code == "habitat-not-derivable"
 
 
 def test_fixed_names_a_column_or_a_term():
@@ -180,5 +216,5 @@ def test_fixed_names_a_column_or_a_term():
     assert fixed("land[a:b]:tod") == ["land[a:b]:tod[night]"]
     assert fixed("tod:land") == [f"land[{name}]:tod[night]" for name in LEGEND]
     assert fixed("bs(road,df=3)") == [f"bs(road, df=3)[{number}]" for number in (1, 2, 3)]
-    with pytest.raises(InputError, match="unknown term 'road'"):
+    with refused("unknown-term", "'road'"):
         fixed("road")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LIMIT, draws_of, quantile_errors, rows_of, run, select, table, write_raster
+from helpers import LIMIT, draws_of, quantile_errors, rows_of, run, select, table, warning_of, write_raster
 from scipy import special
 from walks import ctds_walk, field, observe, ssf_walk
 
@@ -14,7 +14,6 @@ from dmove.inference.stage_two.again import pool_again
 from dmove.inference.stage_two.new_animal import Prospect, predictive_density
 from dmove.results import folds
 
-pytestmark = pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 PRIOR = dmove.Prior(mu_sd=2, covariance="diagonal")
 
 
@@ -82,7 +81,7 @@ def test_compare_matches_refits_without_each_animal(fit, client, tmp_path, optio
         formula: fit(tracks, raster, dmove.RSF(formula, domain="raster", dependence="none"), prior=PRIOR, **options)
         for formula in ("a", "a + b")
     }
-    with pytest.warns(dmove.DmoveWarning, match="take their fixes as independent"):
+    with warning_of("comparison-assumes-independence"):
         found = dmove.compare(runs, client=client)
     assert list(found.columns) == ["run", "elpd", "difference", "se"]
     assert list(found["run"]) == ["a + b", "a"]
@@ -119,9 +118,14 @@ def test_repeated_fixes_do_not_favour_noise_and_still_find_what_is_real(fit, cli
             each: fit(tracks, raster, dmove.RSF(each, domain="raster", dependence=dependence), draws=100)
             for each in formulas
         }
-        return np.diff(dmove.compare(runs, client=client).set_index("run").loc[list(formulas), "elpd"])
+        warns = ["comparison-assumes-independence"] if dependence == "none" else []
+        with warning_of(*warns):
+            ranking = dmove.compare(runs, client=client)
+        return np.diff(ranking.set_index("run").loc[list(formulas), "elpd"])
 
-    right, allowed, naive = gains(once, "none"), gains(often, "spatial"), gains(often, "none")
+    right = gains(once, "none")
+    allowed = gains(often, "spatial")
+    naive = gains(often, "none")
     assert allowed[0] == pytest.approx(right[0], rel=0.35)
     assert allowed[1] == pytest.approx(right[1], abs=2)
     assert naive[1] > right[1] + 10
@@ -148,23 +152,27 @@ def test_movement_models_gain_what_their_posteriors_imply(fit, client, tmp_path,
         tracks = pd.concat([observe(f"A{n}", *w, np.arange(0, w[0][-1], 0.5), rng) for n, w in enumerate(walks)])
         models = [dmove.CTDS(each, path=kind) for each in ("other", "other + z")]
     raster = write_raster(tmp_path / "layers.tif", layers)
-    small, large = fit(tracks, raster, models[0]), fit(tracks, raster, models[1], fixed="z")
-    found, slope = dmove.compare(small, large, client=client), rows_of(large, "mu").loc["z"]
+    small = fit(tracks, raster, models[0])
+    large = fit(tracks, raster, models[1], fixed="z")
+    with warning_of("comparison-assumes-independence"):
+        found = dmove.compare(small, large, client=client)
+    slope = rows_of(large, "mu").loc["z"]
     assert found["run"][0] == large.address
     assert -found["difference"][1] == pytest.approx((slope["mean"] / slope["sd"]) ** 2 / 2, rel=0.3)
 
 
 def test_the_command_ranks_runs_and_refuses_those_of_other_data(study, tmp_path):
-    def fitted(name, *more, **options):
+    def fitted(name, *more, warns=(), **options):
         study.out = tmp_path / name
-        run(*study.command("--draws", "10", "--max-sweeps", "10", *more, **options), status=3)
+        command = study.command("--draws", "10", "--max-sweeps", "10", *more, **options)
+        run(*command, status=3, warns=["not-converged", *warns])
         return study.out
 
     def refusal(*runs):
-        return run("compare", *runs, status=2).stderr
+        return run("compare", *runs, error="runs-differ").said["runs-differ"]
 
     first = fitted("first")
-    assert "two different runs" in refusal(first, first)
+    run("compare", first, first, error="too-few-runs")
     assert "their animals: A5" in refusal(first, fitted("fewer", "--exclude", "A5"))
     assert "their fixes, as for A0" in refusal(
         first, fitted("shorter", tracks=study.write(study.fixes[1:], "short.csv"))
@@ -176,10 +184,10 @@ def test_the_command_ranks_runs_and_refuses_those_of_other_data(study, tmp_path)
     )
     holed = np.where(unused.reshape(15, 15), np.nan, study.layers["cover"])
     more = ["--raster", f"ndvi={write_raster(tmp_path / 'ndvi.tif', holed)}"]
-    larger = fitted("larger", *more, formula="elev + ndvi")
+    larger = fitted("larger", *more, formula="elev + ndvi", warns=["classes-as-numbers"])
     assert "I(elev + 0 * ndvi)" in refusal(first, larger)
     masked = fitted("masked", *more, formula="I(elev + 0 * ndvi)")
-    found = table(run("compare", larger, masked, "--format", "csv", status=3).stdout)
+    found = table(run("compare", larger, masked, "--format", "csv", status=3, warns=["not-converged"]).stdout)
     assert (list(found["run"]), found["difference"][0]) == ([str(masked), str(larger)], 0)
 
 
