@@ -10,12 +10,14 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
-from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, rows_of, run, write_raster
+from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, refused, rows_of, run, said, write_raster
 
 import dmove
 
 X, Y = np.meshgrid(LEFT + CELL * (np.arange(15) + 0.5), TOP - CELL * (np.arange(15) + 0.5))
 LEGEND = pd.DataFrame({"Value": [10, 20, 30], "fine": ["Pine", "Meadow", "Oak"], "broad": ["Wood", "Open", "wood"]})
+# So few draws serve to compare two runs, but not to converge.
+SHORT = {"draws": 20, "warns": ["not-converged"]}
 
 
 def terms(result):
@@ -47,18 +49,19 @@ def test_a_legend_names_and_merges_classes(fit, client, study):
     assert len(np.unique(values[study.layers["cover"] != 20])) == 1
     assert "Against class Open" in Path(result.report(study.folder / "report.html")).read_text()
     again = study.command("--legend", f"cover={legend}:fine", formula="C(cover, base='open')")
-    assert "has no class 'open'" in run(*again, status=2).stderr
+    assert "'open'" in run(*again, error="unknown-class").said["unknown-class"]
 
 
 def test_a_legend_from_python_and_in_a_grid(fit, study):
     model = dmove.RSF("C(cover, base=30) + focal(cover == 'Open', 200)")
     names = {10: "Pine", 20: "Open"}
-    direct = fit(study.tracks, study.raster, model, legend={"cover": names}, draws=20)
+    warns = ["unnamed-class", "not-converged"]
+    direct = fit(study.tracks, study.raster, model, legend={"cover": names}, draws=20, warns=warns)
     assert terms(direct) == ["cover[Pine]", "cover[Open]", "focal(cover == 'Open', 200)"]
-    assert "no name for 30" in direct.warnings[0]
+    assert " 30." in said(direct)["unnamed-class"]
     table = LEGEND[["Value"]].assign(name=["Pine", "Open", ""])
     grid = dmove.ingest(study.raster, study.folder / "grid", legend={"cover": table})
-    assert np.array_equal(draws_of(fit(study.tracks, grid, model, draws=20)), draws_of(direct))
+    assert np.array_equal(draws_of(fit(study.tracks, grid, model, draws=20, warns=warns)), draws_of(direct))
 
 
 def with_table(path, table):
@@ -82,38 +85,38 @@ def test_an_attribute_table_is_the_legend_if_there_is_no_choice(fit, study):
     write_raster(path, study.layers["cover"], dtype="uint8")
     model = dmove.RSF("C(cover, base=20)")
     with_table(path, LEGEND[["Value", "broad"]])
-    assert terms(fit(study.tracks, path, model, draws=20)) == ["cover[Wood]"]
+    assert terms(fit(study.tracks, path, model, **SHORT)) == ["cover[Wood]"]
     with_table(path, LEGEND)
-    assert terms(fit(study.tracks, path, model, draws=20)) == ["cover[10]", "cover[30]"]
-    chosen = fit(study.tracks, path, model, legend={"cover": f"{path}:fine"}, draws=20)
+    assert terms(fit(study.tracks, path, model, **SHORT)) == ["cover[10]", "cover[30]"]
+    chosen = fit(study.tracks, path, model, legend={"cover": f"{path}:fine"}, **SHORT)
     assert terms(chosen) == ["cover[Pine]", "cover[Oak]"]
 
 
-@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def test_the_runs_legend_holds_for_another_raster_that_has_names_of_its_own(fit, client, study):
     path = study.folder / "cover.tif"
     write_raster(path, study.layers["cover"], dtype="uint8")
     with_table(path, LEGEND[["Value", "fine"]])
     model = dmove.RSF("C(cover) + focal(cover == 'Wood', 200)")
-    result = fit(study.tracks, path, model, legend={"cover": LEGEND[["Value", "broad"]]}, draws=20)
+    result = fit(study.tracks, path, model, legend={"cover": LEGEND[["Value", "broad"]]}, **SHORT)
     expected = mapped(result, study.folder, client)
     for covariates in (path, dmove.ingest(path, study.folder / "grid")):
         assert np.array_equal(mapped(result, study.folder, client, covariates), expected)
 
 
 @pytest.mark.parametrize(
-    ("text", "suffix", "message"),
+    ("text", "suffix", "code", "fact"),
     [
-        (LEGEND.to_csv(index=False), "", "several columns of names: fine, broad"),
-        (LEGEND.to_csv(index=False), ":brod", "Did you mean 'broad'"),
-        ("value,name\n10,a\n10,b\n", "", "several names to 10"),
-        ("10,a\n20,b\n", "", "no row of headings"),
-        ("a,b\nx,y\n", "", "heading `value`"),
+        (LEGEND.to_csv(index=False), "", "ambiguous-legend-column", "fine, broad"),
+        (LEGEND.to_csv(index=False), ":brod", "unknown-column", "'broad'?"),
+        ("value,name\n10,a\n10,b\n", "", "value-named-twice", " 10."),
+        ("10,a\n20,b\n", "", "legend-without-headings", "value,name"),
+        ("a,b\nx,y\n", "", "legend-without-values", "`value`"),
     ],
 )
-def test_a_bad_legend_is_explained(study, text, suffix, message):
+def test_a_bad_legend_is_explained(study, text, suffix, code, fact):
     (study.folder / "l.csv").write_text(text)
-    assert message in run(*study.command("--legend", f"cover={study.folder}/l.csv{suffix}"), status=2).stderr
+    result = run(*study.command("--legend", f"cover={study.folder}/l.csv{suffix}"), error=code)
+    assert fact in result.said[code]
 
 
 def test_another_raster_with_other_codes_is_matched_by_name_or_refused(fit, client, study):
@@ -124,14 +127,14 @@ def test_another_raster_with_other_codes_is_matched_by_name_or_refused(fit, clie
         with_table(study.folder / f"{name}.tif", legend)
     fitted = {"cover": study.folder / "a.tif"}
     other = {"cover": study.folder / "b.tif"}
-    declared = fit(study.tracks, fitted, dmove.RSF("C(cover)"), legend={"cover": names}, draws=20)
-    by_code = fit(study.tracks, fitted, dmove.RSF("focal(cover == 10, 200)"), draws=20)
+    declared = fit(study.tracks, fitted, dmove.RSF("C(cover)"), legend={"cover": names}, **SHORT)
+    by_code = fit(study.tracks, fitted, dmove.RSF("focal(cover == 10, 200)"), **SHORT)
     for result, covariates in [
         (declared, other),
         (declared, dmove.ingest(other, study.folder / "g")),
         (by_code, other),
     ]:
-        with pytest.raises(dmove.InputError, match="has other values for"):
+        with refused("class-codes-differ"):
             mapped(result, study.folder, client, covariates)
     named = dmove.ingest(other, study.folder / "named", legend={"cover": f"{other['cover']}:fine"})
     assert np.array_equal(mapped(declared, study.folder, client, named), mapped(declared, study.folder, client))
@@ -142,14 +145,15 @@ def test_polygons_that_coarse_cells_blur_get_a_warning_with_a_size_that_would_do
     polygons().to_file(path)
     study.write(study.fixes.assign(x=study.fixes["x"] + np.random.default_rng(0).uniform(-49, 49, 600)))
     command = study.command("--raster", f"{path}:kind", "--draws", 20, "--overwrite", formula="elev + C(kind)")
-    said = run(*command, status=3).stderr
-    size = re.search(r"another polygon's value of kind .* --cell-size ([\d.]+),", said)[1]
-    assert "another polygon's" not in run(*command, "--cell-size", size, status=3).stderr
+    warning = run(*command, status=3, warns=["polygons-blurred", "not-converged"]).said["polygons-blurred"]
+    assert "kind" in warning
+    size = re.search(r"--cell-size ([\d.]+),", warning)[1]
+    run(*command, "--cell-size", size, status=3, warns=["not-converged"])
 
 
 def test_codes_that_are_equal_only_as_numbers_stay_apart(fit, study):
     coded = dmove.Classes(polygons().assign(kind=["1.1", "1.10", "2"]), "kind")
-    result = fit(study.tracks, [study.raster, coded], dmove.RSF("C(kind, base='2')"), draws=20)
+    result = fit(study.tracks, [study.raster, coded], dmove.RSF("C(kind, base='2')"), **SHORT)
     assert terms(result) == ["kind[1.1]", "kind[1.10]"]
 
 
@@ -177,16 +181,25 @@ def test_classes_and_distances_from_a_map_of_polygons(study):
     for name, chosen in [("a", [2]), ("b", [1, 2]), ("d", [1])]:
         expected = shapely.distance(shapely.points(X, Y), shapes.geometry[chosen].union_all())
         np.testing.assert_allclose(grid[name], expected, atol=0.5)
-    for source, message in [("kind=Wod", "Did you mean 'Wood'"), ("knd=Wood", "Did you mean 'kind'"), ("1", "COLUMN=")]:
-        assert message in run(*study.command("--distance", f"d={path}:{source}"), status=2).stderr
+    for source, code, remedy in [
+        ("kind=Wod", "no-matching-feature", "'Wood'?"),
+        ("knd=Wood", "unknown-column", "'kind'?"),
+        ("1", "distance-without-column", "d=FILE:COLUMN=A,B"),
+    ]:
+        assert remedy in run(*study.command("--distance", f"d={path}:{source}"), error=code).said[code]
 
 
-@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
+def test_the_remedy_for_a_distance_is_one_that_python_takes(study):
+    with refused("distance-without-classes", "dmove.Distance(RASTER, classes=[41, 42])"):
+        dmove.ingest({"d": dmove.Distance(study.raster)}, study.folder / "grid")
+    with refused("distance-without-column", "dmove.Distance(FILE, where={'COLUMN': ['A', 'B']})"):
+        dmove.ingest({"d": dmove.Distance(polygons(), classes="Wood")}, study.folder / "grid")
+
+
 def test_another_map_of_polygons_is_matched_by_its_names(fit, client, study):
     shapes = polygons()
-    result = fit(
-        study.tracks, [study.raster, dmove.Classes(shapes, "kind")], dmove.RSF("C(kind, base='Open')"), draws=20
-    )
+    layers = [study.raster, dmove.Classes(shapes, "kind")]
+    result = fit(study.tracks, layers, dmove.RSF("C(kind, base='Open')"), **SHORT)
     assert terms(result) == ["kind[Water]", "kind[Wood]"]
     renamed = dmove.Classes(shapes.assign(kind=["Open", "Wood", "Bog"]), "kind")
     original = mapped(result, study.folder, client)
@@ -222,7 +235,7 @@ def test_resource_selection_with_vectors_and_no_raster(tmp_path):
     command = ["fit", "rsf", tmp_path / "t.csv", "--out", tmp_path / "run"]
     command += ["--distance", f"road={tmp_path}/road.geojson"]
     command += ["--formula", "I(road/1000)", "--dependence", "none"]
-    assert "needs a raster" in run(*command, "--domain", "raster", status=2).stderr
-    assert "There is no raster, so the cells are of 2 m" in run(*command, "--domain", "bbox").stderr
+    run(*command, "--domain", "raster", error="domain-needs-raster")
+    assert " 2 m," in run(*command, "--domain", "bbox").said["cell-size-chosen"]
     slope = rows_of(dmove.open(tmp_path / "run"), "beta").iloc[0]
     assert abs(slope["mean"] + 2) < LIMIT * slope["sd"] < 0.3

@@ -10,7 +10,7 @@ import rasterio
 import xarray as xr
 from affine import Affine
 from dated import choose, nearest_week, weekly, write_weekly
-from helpers import CELL, CRS, LEFT, TOP, draws_of, fixes_at, run, write_raster
+from helpers import CELL, CRS, LEFT, TOP, draws_of, fixes_at, refused, run, warning_of, write_raster
 from walks import START
 
 import dmove
@@ -179,7 +179,7 @@ def test_classes_are_named_by_all_dates_and_must_agree(tmp_path):
     before, after = (grid.read("to_burn", grid.geometry.window, date) for date in grid.layers["to_burn"].dates)
     assert np.isnan(before).all()
     assert after[0].tolist() == [pytest.approx(CELL * cells) for cells in (2**0.5, 1, 0, 1)]
-    with pytest.raises(dmove.InputError, match=r"0 is 'grass' in .*2020.tif, and 'forest'"):
+    with refused("classes-differ-by-date", "0 is 'grass'", "cover_2020.tif", "'forest'"):
         ingested(["forest", "grass"], ["grass", "forest", "burn"])
 
 
@@ -192,20 +192,23 @@ def test_an_animal_may_meet_only_the_base_class(fit):
         row, column = rng.integers([[SIDE], [columns]], size=(2, 60))
         tracks.append(fixes_at(animal, row, column).assign(time=time))
     fixes = pd.concat(tracks)
-    result = fit(fixes, {"cover": cube(cover)}, dmove.RSF("C(cover, base=1) * tod"), draws=100)
+    model = dmove.RSF("C(cover, base=1) * tod")
+    result = fit(fixes, {"cover": cube(cover)}, model, draws=100, warns=["few-animals", "not-converged"])
     assert result.summary().query("parameter == 'beta' and animal == 'west'")["flag"].tolist() == ["not available"] * 2
 
 
 def test_the_last_days_of_months_are_warned_of(tmp_path):
-    with pytest.warns(dmove.DmoveWarning, match="last days of months"):
+    with warning_of("dates-end-months"):
         dmove.ingest(cube(dates=pd.date_range(START, periods=WEEKS, freq="ME")), tmp_path / "grid.zarr")
 
 
 def test_a_map_beyond_the_days_of_the_fixes_says_so(fit, study, tmp_path):
-    result = fit(study[0], study[1], dmove.RSF("ndvi + ndvi:center(doy)", domain="raster"), draws=100)
-    with pytest.warns(dmove.DmoveWarning) as warned:
+    model = dmove.RSF("ndvi + ndvi:center(doy)", domain="raster")
+    result = fit(*study, model, draws=100, warns=["not-converged"])
+    with warning_of("extrapolation", "doubtful-map-cells", "map-mean-unreliable") as messages:
         result.predict(tmp_path / "map.tif", date="2020-02-05")
-    assert any("a map for 36 extrapolates" in str(warning.message) for warning in warned)
+    assert "doy" in messages["extrapolation"]
+    assert " 36 " in messages["extrapolation"]
     with rasterio.open(tmp_path / "map.tif") as raster:
         assert raster.read(6).all()
 
@@ -226,6 +229,7 @@ def test_derived_layers_and_distances_follow_the_date(fit, tmp_path):
             rasters | {"water": dmove.Distance("wet", classes=1)},
             dmove.Custom(function, covariates=names),
             draws=50,
+            warns=["not-converged"],
         )
         return np.load(seen)
 
@@ -268,13 +272,14 @@ def test_a_study_reads_only_its_dates_and_carries_them_through(fit, client, stud
     assert "matched to the nearest date, within 7d" in page
     assert "0.833 degrees" in page
 
-    with pytest.raises(dmove.InputError, match="a map needs a date"):
+    with refused("map-needs-date"):
         result.predict(tmp_path / "none.tif")
-    with pytest.raises(dmove.InputError, match="too far from any date"):
+    with refused("date-outside-layer"):
         result.predict(tmp_path / "none.tif", date="2021-01-01")
     # No animal needed this date.
-    said = run("predict", out, "--out", tmp_path / "map.tif", "--date", "2020-02-04 23:00").stderr
-    assert "with tod = night, with ndvi of 2020-02-05" in said
+    meaning = run("predict", out, "--out", tmp_path / "map.tif", "--date", "2020-02-04 23:00").said["map-meaning"]
+    assert "tod = night" in meaning
+    assert "ndvi of 2020-02-05" in meaning
     with rasterio.open(tmp_path / "map.tif") as raster:
         slope = np.polyfit(VALUES[5].ravel(), np.log(raster.read(4)).ravel(), 1)[0]
     terms = list(result.to_datatree()["posterior"]["term"].to_numpy())
@@ -293,25 +298,28 @@ def test_match_is_part_of_a_run(fit, study, tmp_path):
     assert period.mean() < 0.85 * nearest.mean()
     run(*command, "--grid", grid, "--match", "ndvi=period", "--out", tmp_path / "run.zarr")
     assert np.array_equal(draws_of(dmove.open(tmp_path / "run.zarr")), period)
-    assert "--overwrite" in run(*command, "--grid", grid, "--out", tmp_path / "run.zarr", status=2).stderr
+    run(*command, "--grid", grid, "--out", tmp_path / "run.zarr", error="would-replace-run")
 
 
 def test_what_is_wrong_with_dates_is_explained(fit, study, tmp_path):
     fixes, rasters = study
     model = dmove.RSF("ndvi", domain="raster")
 
-    def refused(message, fixes=fixes, rasters=rasters, model=model, **options):
-        with pytest.raises(dmove.InputError, match=message):
-            fit(fixes, rasters, model, **options)
-
-    refused("No fix has a date of ndvi", fixes.assign(time=fixes["time"] + pd.Timedelta(days=400)))
-    refused("needs times", fixes.drop(columns="time"))
-    refused("Did you mean 'ndvi'", match={"ndiv": "period"})
-    refused("NAME=nearest or NAME=period", match="closest")
-    refused("twice", rasters=cube(dates=DATES[[0, 1, 1, 2, 3, 4]]))
-    refused("different dates", rasters={"a": cube(), "b": cube()[1:]}, model=dmove.RSF("focal(a * b, 200)"))
+    with refused("fixes-without-layer-date", "ndvi"):
+        fit(fixes.assign(time=fixes["time"] + pd.Timedelta(days=400)), rasters, model)
+    with refused("times-needed"):
+        fit(fixes.drop(columns="time"), rasters, model)
+    with refused("match-without-dates", "'ndvi'?"):
+        fit(fixes, rasters, model, match={"ndiv": "period"})
+    with refused("unknown-match-rule", "nearest", "period"):
+        fit(fixes, rasters, model, match="closest")
+    with refused("repeated-raster-date", "2020-01-08"):
+        fit(fixes, cube(dates=DATES[[0, 1, 1, 2, 3, 4]]), model)
+    with refused("layer-dates-differ"):
+        fit(fixes, {"a": cube(), "b": cube()[1:]}, dmove.RSF("focal(a * b, 200)"))
     shutil.copy(tmp_path / "ndvi" / "ndvi_2020-01-08.tif", tmp_path / "ndvi" / "ndvi_mean.tif")
-    refused("put its date in each file's name")
+    with refused("conflicting-tiles", "ndvi_2005-01-31.tif"):  # The remedy is a date in each name.
+        fit(fixes, rasters, model)
 
 
 def test_a_run_of_format_4_with_dates_and_periods_opens_whole(tmp_path, client):

@@ -11,7 +11,7 @@ import rasterio
 import shapely
 import xarray as xr
 from affine import Affine
-from helpers import CELL, CRS, LEFT, TOP, draws_of, run, select, write_raster
+from helpers import CELL, CRS, LEFT, TOP, draws_of, run, said, select, warning_of, write_raster
 from scipy import ndimage
 from walks import field, ssf_walk
 
@@ -23,13 +23,19 @@ from dmove.landscape.originals import FineBarriers
 from dmove.landscape.reading.grid import Grid
 from dmove.landscape.sources.native_cells import native_geometry
 
-RNG = np.random.default_rng(0)
-ELEV = (1000 + 200 * field(300, 6, RNG)).astype("float32").astype(float)
-COVER = RNG.choice([11.0, 41, 42], (300, 300))
-# The gaps lie at the edges of chunks.
-ELEV[255:258, 100] = np.nan
-COVER[250:260, 254:258] = np.nan
-ELEV[20:30, 20:30] = 900
+
+def elevation_and_cover():
+    """Return a smooth elevation with one flat patch, and random classes. Both have gaps at the edges of chunks."""
+    rng = np.random.default_rng(0)
+    elevation = (1000 + 200 * field(300, 6, rng)).astype("float32").astype(float)
+    cover = rng.choice([11.0, 41, 42], (300, 300))
+    elevation[255:258, 100] = np.nan
+    cover[250:260, 254:258] = np.nan
+    elevation[20:30, 20:30] = 900
+    return elevation, cover
+
+
+ELEV, COVER = elevation_and_cover()
 HORN = np.array([[-1, 0, 1], [-2, 0, 2], [-1, 0, 1]]) / 8
 GEOD = pyproj.Geod(ellps="WGS84")
 
@@ -111,7 +117,8 @@ def test_a_plane_has_its_true_slope_and_a_circle_its_true_size_in_any_crs(tmp_pa
     bearing, _, away = GEOD.inv(
         np.full(x.shape, 15), np.full(x.shape, 60), *to_crs.transform(x, y, direction="INVERSE")
     )
-    layers = {"z": np.tan(np.radians(20)) * away * np.cos(np.radians(bearing - 50)), "v": RNG.normal(size=x.shape)}
+    plane = np.tan(np.radians(20)) * away * np.cos(np.radians(bearing - 50))
+    layers = {"z": plane, "v": np.random.default_rng(4).normal(size=x.shape)}
     raster = write_raster(tmp_path / "z.tif", layers, crs, Affine(size, 0, left, 0, -size, top), "float64")
     assert computed(raster, "slope(z)")[30, 30] == pytest.approx(20, abs=0.02)
     rings = np.unique(away[(away > 600) & (away < 800)])
@@ -140,7 +147,7 @@ def test_focal_means_do_not_depend_on_the_window(rasters, name, expected):
 
 
 def test_a_map_of_the_globe_has_no_seam(tmp_path):
-    values = RNG.normal(size=(20, 360))
+    values = np.random.default_rng(5).normal(size=(20, 360))
 
     def focal_mean_from(west):
         affine = Affine(1, 0, west, 0, -1, 10)
@@ -178,9 +185,15 @@ MODELS = {
     "ssf": lambda formula: dmove.SSF(formula, controls=15),
     "ctds": lambda formula: dmove.CTDS(formula.replace("I(", "grad("), path="linear"),
 }
+# The steps of the walk below are two cells long, and SSF has few controls for speed.
+MODEL_WARNINGS = {"rsf": [], "ssf": ["noisy-controls"], "ctds": ["cells-too-small"]}
+MAP_WARNINGS = {
+    "rsf": ["doubtful-map-cells", "map-mean-unreliable"],
+    "ssf": ["doubtful-map-cells"],
+    "ctds": ["doubtful-map-cells"],
+}
 
 
-@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 @pytest.mark.parametrize("kind", MODELS)
 def test_every_model_and_its_map_are_as_with_layers_made_beforehand(fit, client, tmp_path, kind):
     part = np.s_[100:160, 100:160]
@@ -189,16 +202,19 @@ def test_every_model_and_its_map_are_as_with_layers_made_beforehand(fit, client,
     layers = {"a": terrain(ELEV[part])["slope"], "b": focal(is_class(42)[part], 250), "c": is_class(41, 42)[part]}
     derived = "slope(elev) + I(focal(cover==42, 250)) + cover in (41, 42)"
     grid = dmove.ingest(given, tmp_path / "grid")
+    options = {"draws": 20, "warns": ["not-converged", *MODEL_WARNINGS[kind]]}
     fits = [
-        fit(tracks, write_raster(tmp_path / "ready.tif", layers), MODELS[kind]("a + I(b) + c"), draws=20),
-        fit(tracks, given, MODELS[kind](derived), draws=20),
-        fit(tracks, grid, MODELS[kind](derived), draws=20),
+        fit(tracks, write_raster(tmp_path / "ready.tif", layers), MODELS[kind]("a + I(b) + c"), **options),
+        fit(tracks, given, MODELS[kind](derived), **options),
+        fit(tracks, grid, MODELS[kind](derived), **options),
     ]
     assert {"slope(elev)", "cover in (41, 42)"} < set(fits[1].summary()["term"])
     maps = []
     for result, covariates in [(fits[0], None), (fits[1], None), (fits[2], None), (fits[1], given), (fits[1], grid)]:
         np.testing.assert_allclose(draws_of(result), draws_of(fits[0]), atol=1e-4)
-        with rasterio.open(result.predict(tmp_path / "map.tif", covariates, client=client, overwrite=True)) as written:
+        with warning_of(*MAP_WARNINGS[kind]):
+            path = result.predict(tmp_path / "map.tif", covariates, client=client, overwrite=True)
+        with rasterio.open(path) as written:
             maps.append(written.read(1))
         np.testing.assert_allclose(maps[-1], maps[0], rtol=1e-3)
 
@@ -208,43 +224,46 @@ def test_a_custom_model_gets_derived_layers(fit, rasters):
         return dmove.Draws(animal.rng.normal(animal.fixes["slope(elev)"].mean(), 1e-6, 5000), "flat")
 
     tracks = pd.DataFrame({"id": "A", "x": LEFT + CELL * np.array([50.5, 70.5]), "y": TOP - CELL * 60.5})
-    result = fit(tracks, rasters, dmove.Custom(sampler, covariates=["slope(elev)"]), draws=20)
+    result = fit(tracks, rasters, dmove.Custom(sampler, covariates=["slope(elev)"]), draws=20, warns=["not-converged"])
     assert draws_of(result).mean() == pytest.approx(terrain(ELEV)["slope"][60, [50, 70]].mean(), abs=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("formula", "message"),
+    ("formula", "code", "fact"),
     [
-        ("slope(elve)", "Did you mean 'elev'"),
-        ("focal(elev)", "Write it like focal(cover == 42, 500)"),
-        ("focal(elev, 3)", "reaches no other cell"),
-        ("focal(elev, '900km')", "over 2,000 cells"),
-        ("focal(log(elev), 200)", "infinite or undefined"),
-        ("focal(scale(elev), 200)", "Put it outside"),
-        ("focal(cover == 'Forest', 200)", "--legend"),
-        ("along(elev)", "only step selection"),
-        ("cover in ()", "cover in (41, 42)"),
+        ("slope(elve)", "unknown-variable", "'elev'?"),
+        ("focal(elev)", "unreadable-term", "focal(cover == 42, 500)"),
+        ("focal(elev, 3)", "radius-too-small", "100 m"),
+        ("focal(elev, '900km')", "radius-too-large", "2,000 cells"),
+        ("focal(log(elev), 200)", "term-not-finite", "focal(log(elev), 200)"),
+        ("focal(scale(elev), 200)", "misplaced-function", "scale()"),
+        ("focal(cover == 'Forest', 200)", "unknown-class", "--legend"),
+        ("along(elev)", "term-needs-steps", "along(elev)"),
+        ("cover in ()", "unreadable-term", "cover in (41, 42)"),
     ],
 )
-def test_bad_terms_are_explained(study, formula, message):
-    assert message in run(*study.command(formula=formula), status=2).stderr
+def test_bad_terms_are_explained(study, formula, code, fact):
+    assert fact in run(*study.command(formula=formula), error=code).said[code]
 
 
 def test_what_would_make_a_derived_layer_wrong_is_pointed_out(fit, study, tmp_path):
-    def warnings(raster, formula="slope(elev)"):
-        return " ".join(fit(study.tracks, raster, dmove.RSF(formula), draws=20).warnings)
+    def warning(code, raster, formula="slope(elev)"):
+        warns = [code, "not-converged"]
+        if not formula.startswith("focal"):
+            warns.append("fixes-off-raster")  # Terrain is unknown in the outermost cells of this small raster.
+        return said(fit(study.tracks, raster, dmove.RSF(formula), draws=20, warns=warns))[code]
 
     elev = {"elev": study.layers["elev"]}
     coded = {"elev": np.where(np.eye(15), -9999, elev["elev"])}
-    assert "--nodata elev=-9999" in warnings(write_raster(tmp_path / "coded.tif", coded))
-    assert "* 0.3048" in warnings(write_raster(tmp_path / "feet.tif", elev, "EPSG:2227"))
-    assert "from true north" in warnings(write_raster(tmp_path / "polar.tif", elev, "EPSG:3413"), "northness(elev)")
-    assert "averages them" in warnings(study.raster, "focal(cover, 200)")
-    assert "was resampled" in warnings(dmove.ingest(study.raster, tmp_path / "grid", cell_size=70))
+    assert "nodata={'elev': -9999}" in warning("undeclared-nodata", write_raster(tmp_path / "coded.tif", coded))
+    assert "* 0.3048" in warning("heights-may-be-feet", write_raster(tmp_path / "feet.tif", elev, "EPSG:2227"))
+    warning("raster-not-north-up", write_raster(tmp_path / "polar.tif", elev, "EPSG:3413"), "northness(elev)")
+    warning("classes-averaged", study.raster, "focal(cover, 200)")
+    warning("derived-from-resampled", dmove.ingest(study.raster, tmp_path / "grid", cell_size=70))
 
 
 def test_distances_to_many_features_and_to_far_classes(tmp_path):
-    """The grid spans several regions of features, and the classes lie several widenings away."""
+    """The grid spans several regions of features, and the classes lie far beyond the first window searched."""
     rng = np.random.default_rng(3)
     cover = np.zeros((20, 4500))
     cover[3, [5, 1800]] = 1

@@ -14,14 +14,22 @@ import rasterio
 import shapely
 import xarray as xr
 from affine import Affine
-from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, rows_of, run, select, write_raster
+from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, refused, rows_of, run, said, select, write_raster
 from walks import field, ssf_walk
 
 import dmove
 
-RNG = np.random.default_rng(0)
-SMOOTH = field(60, 3, RNG)
-PONDS = np.where(RNG.random((60, 60)) < 0.05, 3, 1 + (SMOOTH > 0))
+
+def smooth_and_ponds():
+    """Return a smooth field, and classes: 1 and 2 by its sign, with scattered ponds of class 3."""
+    rng = np.random.default_rng(0)
+    smooth = field(60, 3, rng)
+    return smooth, np.where(rng.random((60, 60)) < 0.05, 3, 1 + (smooth > 0))
+
+
+SMOOTH, PONDS = smooth_and_ponds()
+# So few draws serve to compare two runs, but not to converge.
+SHORT = {"draws": 20, "warns": ["not-converged"]}
 
 
 def cells_of(size, left=LEFT, top=TOP):
@@ -57,8 +65,9 @@ def test_no_layer_is_coarsened_in_any_order(fit, ponds):
 
 def test_classes_keep_their_edges_beside_finer_numbers_on_another_lattice(fit, ponds, tmp_path):
     tracks, rasters = ponds
-    fine = write_raster(tmp_path / "fine.tif", field(170, 9, RNG), transform=cells_of(37, LEFT - 55, TOP + 21))
-    result = fit(tracks, {"elev": fine, "cover": rasters["cover"]}, dmove.RSF("elev + C(cover)"), draws=20)
+    elevation = field(170, 9, np.random.default_rng(4))
+    fine = write_raster(tmp_path / "fine.tif", elevation, transform=cells_of(37, LEFT - 55, TOP + 21))
+    result = fit(tracks, {"elev": fine, "cover": rasters["cover"]}, dmove.RSF("elev + C(cover)"), **SHORT)
     grid = xr.open_zarr(f"{result.address}/{result.record['grid']}", consolidated=False)
     assert np.array_equal(grid["cover"], PONDS.repeat(3, axis=0).repeat(3, axis=1))
 
@@ -69,8 +78,8 @@ def test_a_wide_fine_layer_is_cropped_to_the_others(fit, ponds, tmp_path):
     )
     model = dmove.RSF("elev + C(cover)", domain="raster")
     tracks, rasters = ponds
-    cropped = fit(tracks, rasters | {"cover": wide}, model, draws=20)
-    assert np.array_equal(draws_of(cropped), draws_of(fit(tracks, rasters, model, draws=20)))
+    cropped = fit(tracks, rasters | {"cover": wide}, model, **SHORT)
+    assert np.array_equal(draws_of(cropped), draws_of(fit(tracks, rasters, model, **SHORT)))
     assert cropped.record["inputs"]["cells"]["rows"] == 60
 
 
@@ -82,7 +91,8 @@ def test_step_selection_does_not_depend_on_the_order_either(fit, ponds, tmp_path
     world = write_raster(tmp_path / "wide.tif", field(90, 2, rng), "EPSG:4326", cells_of(0.01, 14.6, 45.6))
     rasters = {"elev": world, "cover": ponds[1]["cover"]}
     model = dmove.SSF("elev + I(cover == 2)")
-    first, second = (fit(tracks, dict(order), model, draws=20) for order in itertools.permutations(rasters.items()))
+    options = {"draws": 20, "warns": ["few-animals", "not-converged"]}
+    first, second = (fit(tracks, dict(order), model, **options) for order in itertools.permutations(rasters.items()))
     assert np.array_equal(draws_of(first), draws_of(second))
     assert first.record["inputs"]["cells"]["width"] == CELL
 
@@ -92,24 +102,24 @@ def test_the_fixes_that_change_class_on_coarser_cells_are_counted(ponds, tmp_pat
     sources = []
     for name, path in rasters.items():
         sources += ["--raster", f"{name}={path}"]
-    assert "small patches are lost" in run("ingest", *sources, "--out", tmp_path / "grid").stderr
+    run("ingest", *sources, "--out", tmp_path / "grid", warns=["classes-coarsened"])
     coarse = xr.open_zarr(tmp_path / "grid", consolidated=False)["cover"].to_numpy()
     row = ((TOP - tracks["y"]) // CELL).astype(int)
     column = ((tracks["x"] - LEFT) // CELL).astype(int)
     changed = (coarse[row // 5, column // 5] != PONDS[row, column]).sum()
     in_ponds = (PONDS[row, column] == 3).sum()
 
-    def warnings(*covariates):
+    def stored_warning(code, *covariates):
         options = ["--formula", "elev + C(cover)", "--out", tmp_path / "run", "--overwrite"]
-        run("fit", "rsf", tmp_path / "tracks.csv", *covariates, *options)
-        return " ".join(dmove.open(tmp_path / "run").warnings)
+        run("fit", "rsf", tmp_path / "tracks.csv", *covariates, *options, warns=[code])
+        return said(dmove.open(tmp_path / "run"))[code]
 
     for covariates in (["--grid", tmp_path / "grid"], [*sources, "--cell-size", 5 * CELL]):
-        said = warnings(*covariates)
-        assert f"{changed:,} of 1,600 fixes" in said
-        assert f"class 3 loses {in_ponds} of {in_ponds}" in said
+        warning = stored_warning("classes-blurred", *covariates)
+        assert f"{changed:,} of 1,600 fixes" in warning
+        assert f"class 3 loses {in_ponds} of {in_ponds}" in warning
     (tmp_path / "cover.tif").unlink()
-    assert "were not counted" in warnings("--grid", tmp_path / "grid")
+    assert "cover.tif" in stored_warning("coarsened-classes-unchecked", "--grid", tmp_path / "grid")
 
 
 @pytest.mark.parametrize(("low", "turn"), [(0, 360), (-180, 360), (0, 2 * np.pi)])
@@ -143,11 +153,12 @@ def test_classes_on_two_lattices_cannot_both_be_kept_in_silence(fit, ponds, tmp_
         "burn": write_raster(tmp_path / "b.tif", SMOOTH > 0, transform=cells_of(CELL, LEFT - 40, TOP + 40)),
     }
     tracks[["x", "y"]] += np.random.default_rng(3).uniform(-CELL / 2, CELL / 2, (len(tracks), 2))
-    (warning,) = fit(tracks, rasters, dmove.RSF("C(cover) + C(burn)"), draws=20).warnings
+    model = dmove.RSF("C(cover) + C(burn)")
+    (warning,) = fit(tracks, rasters, model, draws=20, warns=["classes-misaligned", "not-converged"]).warnings
     assert "class 3 loses" in warning
-    assert "--cell-size 20" in warning
+    assert "cell_size=20`" in warning
     finer = dmove.ingest(rasters, tmp_path / "grid", cell_size=20)
-    assert fit(tracks, finer, dmove.RSF("C(cover) + C(burn)"), draws=20).warnings == []
+    assert fit(tracks, finer, model, **SHORT).warnings == []
 
 
 def test_tiles_that_name_different_values_alike_keep_them_all(fit, ponds, tmp_path):
@@ -158,8 +169,8 @@ def test_tiles_that_name_different_values_alike_keep_them_all(fit, ponds, tmp_pa
         )
         categories = "".join(f"<Category>{name}</Category>" for name in names)
         tiles.append(with_sidecar(tile, f"<CategoryNames>{categories}</CategoryNames>"))
-    named = fit(ponds[0], {"c": tiles}, dmove.RSF("I(c == 'Forest')"), draws=20)
-    valued = fit(ponds[0], {"c": tiles}, dmove.RSF("I(c < 3)"), draws=20)
+    named = fit(ponds[0], {"c": tiles}, dmove.RSF("I(c == 'Forest')"), **SHORT)
+    valued = fit(ponds[0], {"c": tiles}, dmove.RSF("I(c < 3)"), **SHORT)
     assert np.array_equal(draws_of(named), draws_of(valued))
 
 
@@ -179,38 +190,42 @@ def test_an_isolated_extreme_is_pointed_out_and_can_be_declared(tmp_path, values
     coded = values.astype(float)
     coded[:3] = np.resize(codes, (3, 60))
     raster = write_raster(tmp_path / "z.tif", coded)
-    said = run("ingest", "--raster", raster, "--out", tmp_path / "first").stderr
-    advice = re.search(r"give (--nodata \S+)\.(\s|$)", said)[1]
+    first = run("ingest", "--raster", raster, "--out", tmp_path / "first", warns=["undeclared-nodata"])
+    advice = re.search(r"(--nodata \S+)\.(\s|$)", first.said["undeclared-nodata"])[1]
     assert run("ingest", "--raster", raster, *advice.split(), "--out", tmp_path / "second").stderr == ""
     for grid in (xr.open_zarr(tmp_path / "second", consolidated=False), grid_of(tmp_path, raster, nodata={"z": codes})):
         assert np.array_equal(grid["z"].isnull(), np.isin(coded, codes))
 
 
-@pytest.mark.parametrize(
-    "values",
-    [
+def ordinary_layers():
+    """Return layers without no-data codes, whose values have gaps, long tails or heaps at one end."""
+    rng = np.random.default_rng(5)
+    return [
         CANOPY,
         np.where(CANOPY < 10, 0, CANOPY),
-        np.exp(3 * RNG.standard_normal((60, 60))),
-        np.round(np.exp(2 * RNG.standard_normal((60, 60)))),
+        np.exp(3 * rng.standard_normal((60, 60))),
+        np.round(np.exp(2 * rng.standard_normal((60, 60)))),
         np.round(127.5 + 127.5 * np.tanh(2 * SMOOTH)),
-        RNG.choice([42, 52, 71], (60, 60)),
-        RNG.choice([0, 255], (60, 60)),
+        rng.choice([42, 52, 71], (60, 60)),
+        rng.choice([0, 255], (60, 60)),
         np.maximum(SMOOTH, 0),
-        np.where(SMOOTH > 0, RNG.uniform(5, 30, (60, 60)), 0),
+        np.where(SMOOTH > 0, rng.uniform(5, 30, (60, 60)), 0),
         np.linspace(-999, 0, 3600).reshape(60, 60),
-        RNG.choice([11, 12, 21, 22, 31, *range(3001, 3040)], (60, 60)),
-    ],
-)
+        rng.choice([11, 12, 21, 22, 31, *range(3001, 3040)], (60, 60)),
+    ]
+
+
+@pytest.mark.parametrize("values", ordinary_layers())
 def test_ordinary_layers_get_no_such_warning(tmp_path, values):
     assert run("ingest", "--raster", write_raster(tmp_path / "z.tif", values), "--out", tmp_path / "grid").stderr == ""
 
 
 def test_declarations_are_checked_and_recorded(study):
-    assert "Did you mean 'elev'" in run(*study.command("--nodata", "elve=3"), status=2).stderr
-    assert "takes numbers" in run(*study.command("--nodata", "elev=x"), status=2).stderr
+    assert "'elev'?" in run(*study.command("--nodata", "elve=3"), error="unknown-layer").said["unknown-layer"]
+    run(*study.command("--nodata", "elev=x"), error="nodata-not-a-number")
     run(*study.command(formula="elev + C(cover)"))
-    assert "--overwrite" in run(*study.command("--nodata", "cover=30", formula="elev + C(cover)"), status=2).stderr
+    without_a_class = study.command("--nodata", "cover=30", formula="elev + C(cover)")
+    run(*without_a_class, error="would-replace-run", warns=["fixes-off-raster"])
 
 
 @pytest.mark.filterwarnings("ignore:'crs' was not provided")
@@ -219,10 +234,10 @@ def test_a_vector_without_a_crs_is_not_placed_in_silence(study):
     path = study.folder / "road.shp"
     road.to_crs(32632).set_crs(None, allow_override=True).to_file(path)
     command = study.command("--distance", f"road={path}", "--overwrite", formula="I(road/1000)")
-    said = run(*command).stderr
-    assert f"{path} has no CRS" in said
-    assert f"Nothing in {path} is near the fixes" in said
-    assert "Warning" not in run(*command, "--raster-crs", "road=EPSG:32632").stderr
+    misplaced = run(*command, warns=["layer-crs-assumed", "features-far-from-fixes"])
+    assert str(path) in misplaced.said["layer-crs-assumed"]
+    assert str(path) in misplaced.said["features-far-from-fixes"]
+    run(*command, "--raster-crs", "road=EPSG:32632")
     grid = xr.open_zarr(f"{study.out}/{dmove.open(study.out).record['grid']}", consolidated=False)
     expected = shapely.distance(shapely.points(*np.meshgrid(grid["x"], grid["y"])), road[0])
     assert grid["road"].to_numpy() == pytest.approx(expected, abs=0.5)
@@ -240,9 +255,9 @@ def test_a_projection_that_cannot_be_read_is_named_and_can_be_given(study):
     expected = draws_of(dmove.open(study.out))
     study.raster = header
     command = study.command("--overwrite", tracks=study.write(study.fixes[["id"]].assign(lon=lon, lat=lat), "ll.csv"))
-    said = run(*command, status=2).stderr
-    assert "+zone=33T" in said
-    assert "--raster-crs" in said
+    message = run(*command, error="layer-without-crs").said["layer-without-crs"]
+    assert "+zone=33T" in message
+    assert "--raster-crs" in message
     run(*command, "--raster-crs", "+proj=utm +zone=33 +datum=WGS84")
     assert draws_of(dmove.open(study.out)).mean(axis=(0, 1)) == pytest.approx(expected.mean(axis=(0, 1)), abs=0.02)
 
@@ -257,7 +272,7 @@ def test_tiles_are_one_layer(tmp_path):
     for rasters in ({"z": tiles}, [{"z": tile} for tile in reversed(tiles)], {"z": tmp_path / "t_*.tif"}):
         xr.testing.assert_identical(grid_of(tmp_path, rasters)["z"], whole["z"])
     assert grid_of(tmp_path, {"z": tiles[:2]})["z"].isnull().sum() == 40 * 29
-    with pytest.raises(dmove.InputError, match="different values for the same place"):
+    with refused("conflicting-tiles", "whole.tif", "next-year.tif"):
         grid_of(tmp_path, {"z": [tmp_path / "whole.tif", write_raster(tmp_path / "next-year.tif", SMOOTH + 1)]})
 
 
@@ -322,8 +337,8 @@ def test_classes_can_be_called_by_their_names(fit, ponds, tmp_path, named):
     rasters = {"cover": named(ponds[1]["cover"])}
     grid = dmove.ingest(rasters, tmp_path / "grid")
     for by_name, by_value in [('C(cover, base="water")', "C(cover, base=3)"), ("I(cover != 'Open')", "I(cover != 1)")]:
-        result = fit(tracks, grid, dmove.RSF(by_name), draws=20)
-        assert np.array_equal(draws_of(result), draws_of(fit(tracks, rasters, dmove.RSF(by_value), draws=20)))
+        result = fit(tracks, grid, dmove.RSF(by_name), **SHORT)
+        assert np.array_equal(draws_of(result), draws_of(fit(tracks, rasters, dmove.RSF(by_value), **SHORT)))
     assert result.relative_selection({"cover": 3}, {"cover": 1})["q50"][0] > 1
-    with pytest.raises(dmove.InputError, match="Did you mean 'Water'"):
+    with refused("unknown-class", "'Water'?"):
         fit(tracks, grid, dmove.RSF('C(cover, base="Watr")'))
