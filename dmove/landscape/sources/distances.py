@@ -18,7 +18,6 @@ from dmove.geography.vectors import Vectors
 from dmove.landscape.layout import CHUNK
 
 from .features import Rasterizer, feature_parts
-from .given import Distance as Distance  # `dmove.Distance` is looked up here.
 from .layers import Layer, computed_layer
 from .native_cells import native_cells_at, native_centres
 from .resampling import AS_CLASSES, ResampledLayer

@@ -14,7 +14,6 @@ from dmove.geography.geometry import Geometry, Window
 from dmove.geography.vectors import Vectors
 from dmove.tables.table import as_numbers, as_text
 
-from .given import Classes as Classes  # `dmove.Classes` is looked up here.
 from .layers import ClassNames, Layer, PolygonMap, computed_layer
 
 
