@@ -104,7 +104,7 @@ def attempting(execution: Execution, request: Plan, other_store: str | None = No
     """
     if execution.detach and is_embedded(execution.client):
         raise InputError(
-            "--detach needs a cluster that outlives this command. Give `--scheduler ADDRESS`.",
+            "--detach needs a cluster that outlives this process. Give `--scheduler ADDRESS`.",
             code="detach-needs-cluster",
         )
     store = RunStore(storage.absolute(execution.out))

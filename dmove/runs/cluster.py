@@ -243,7 +243,7 @@ def _remote_client(address: Any) -> Client:
     is_file = address.endswith(".json")
     if is_file and not Path(address).is_file():
         raise InputError(
-            f"--scheduler: there is no scheduler file {address}. Check the path.", code="no-scheduler-file"
+            f"There is no scheduler file {storage.redacted(address)}. Check --scheduler.", code="no-scheduler-file"
         )
     try:
         with warnings.catch_warnings():

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dmove.common.errors import InputError, listing, template_of
 from dmove.common.notices import Notice, Severity
+from dmove.common.option_names import for_command
 from dmove.common.term_records import TermRecord
 from dmove.geography.geometry import Geometry
 from dmove.inference.dependence.widening import widened
@@ -79,9 +80,10 @@ class FinishedRun:
         return self._result.plan
 
     def record(self) -> dict[str, Any]:
-        """Return the plan as users see it, with its warnings as text."""
+        """Return the plan as users see it, with its warnings and its causes of refusal as the command words them."""
         warnings = [notice.for_command for notice in self.plan.warnings]
-        return self.plan.to_json() | {"warnings": warnings}
+        refused = {unit: for_command(cause) for unit, cause in self.plan.refused.items()}
+        return self.plan.to_json() | {"warnings": warnings, "refused": refused}
 
     @property
     def verdict(self) -> Verdict:
@@ -90,7 +92,7 @@ class FinishedRun:
 
     @property
     def left_out(self) -> Mapping[str, str]:
-        """The animals that could not be fitted, and why."""
+        """The animals that could not be fitted, and why. Each cause is a template, as in `Notice`."""
         return self._result.left_out
 
     @property

@@ -27,6 +27,7 @@ FEW_PERIODS = "few periods"
 FEW_GROUPS = "few groups"
 
 MAX_POSTERIOR_SD = 0.5  # As a share of the prior's. Beyond it, the data barely inform a mean.
+MAX_VARIANCE_IN_SHRINKAGE = 0.5  # As a share of the prior's. Nearer 1, the estimated shrinkage would be all noise.
 MAX_SHRINKAGE = 0.5  # In posterior SDs. The prior holds an estimate back if it moves it by more.
 MIN_MEMBERS_FOR_SPREAD = 3  # Animals, periods or groups.
 MAX_HETEROGENEITY = 3.3  # In standard errors. Units that differ by more in a fixed term get a warning.
@@ -246,7 +247,7 @@ def _flags_against_prior(model: Hierarchy, result: StageTwo) -> np.ndarray:
     scaled = scaled.reshape(-1, model.prior.mean.size)
 
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled, rowvar=False)))
-    variances = np.minimum(variances, MAX_POSTERIOR_SD)  # Near 1, the ratio below would be all noise.
+    variances = np.minimum(variances, MAX_VARIANCE_IN_SHRINKAGE)
     shrinkage = axes @ (variances / (1 - variances) * (scaled.mean(axis=0) @ axes))
     sd = scaled.std(axis=0)
     is_mostly_prior = sd > MAX_POSTERIOR_SD

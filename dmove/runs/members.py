@@ -251,8 +251,8 @@ def _check_fixed(plan: Plan) -> None:
         )
     if plan.pooling.sampling.route == "resample":
         raise InputError(
-            "`--stage-two resample` cannot serve --fixed, since no two animals' draws hold the same value. Use "
-            "`--stage-two auto`.",
+            "`--stage-two resample` cannot estimate a --fixed term, since no two animals' draws hold the same value. "
+            "Use `--stage-two auto`.",
             code="fixed-needs-joint-route",
         )
     if isinstance(plan.model, FormulaSettings):

@@ -12,6 +12,7 @@ import numpy as np
 
 from dmove.common.errors import InputError
 from dmove.common.notices import Notice
+from dmove.common.text import as_names
 from dmove.common.version import __version__
 from dmove.geography.geometry import Geometry
 from dmove.inference.stage_two.prior import Prior
@@ -50,8 +51,7 @@ class Pooling:
             raise InputError(
                 "--split and --nest take text, such as 'year + season' and 'herd'.", code="bad-split-or-nest"
             )
-        given_terms = [self.fixed] if isinstance(self.fixed, str) else self.fixed
-        fixed_terms = {str(term).strip() for term in given_terms} - {""}
+        fixed_terms = {term.strip() for term in as_names(self.fixed)} - {""}
         split_variables = [name for name in split_names(self.split) if name]
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
             raise InputError(f"--seed is {self.seed!r}. Give a whole number, zero or more.", code="bad-seed")
@@ -141,7 +141,7 @@ class Plan:
         periods: With `--split`, each unit's period.
         traits: For each trait, its value for each unit.
         dropped: For each animal, the number of fixes that were dropped for each reason.
-        refused: The units that cannot be fitted, and why.
+        refused: The units that cannot be fitted, and why. Each cause is a template, as in `Notice`.
         warnings: The warnings about the input.
         begun_in_format: The format in which the run was begun. An update keeps the defaults of that release.
         token: The random name of this attempt.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dmove.common.errors import InputError, RunError
+from dmove.common.option_names import for_command
 from dmove.store import sealed, storage
 from dmove.store.faults import explaining_write_errors
 
@@ -29,7 +30,7 @@ DESCRIPTIONS = {
 
 @dataclass(frozen=True)
 class Status:
-    """How far a run is.
+    """How far a run is, worded for the command.
 
     Attributes:
         state: One of finished, running, queued, dead, failed and cancelled.
@@ -96,7 +97,7 @@ def _state_of_run(snapshot: _Snapshot) -> tuple[str, str]:
         return "finished", DESCRIPTIONS["finished"]
     if snapshot.ending:
         state = snapshot.ending.state
-        return state, DESCRIPTIONS.get(state, snapshot.ending.cause)
+        return state, DESCRIPTIONS.get(state, for_command(snapshot.ending.cause))
     state = "dead"
     if stale and stale["stage"] == "queued":
         state = "cancelled" if is_cancelled(snapshot.store, stale["token"]) else "queued"
@@ -123,7 +124,7 @@ def _states_of_animals(snapshot: _Snapshot) -> dict[str, tuple[str, str]]:
         else:
             states[animal] = ("waiting", "")
     for animal, cause in (plan.refused | _causes_of_failure(snapshot)).items():
-        states[animal] = ("failed", cause)
+        states[animal] = ("failed", for_command(cause))
     return dict(sorted(states.items()))
 
 

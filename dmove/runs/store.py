@@ -23,8 +23,8 @@ class Ending:
 
     Attributes:
         state: Either "failed" or "cancelled".
-        cause: The message of the error that ended it.
-        failed: The cause of each animal's failure.
+        cause: The template of the error that ended it.
+        failed: The same for each animal that failed.
     """
 
     state: str

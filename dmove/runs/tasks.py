@@ -86,7 +86,7 @@ class TaskContext:
         if self.version != __version__:
             raise RunError(
                 f"A worker has dmove {__version__}, not {self.version}. Install the same on every worker.",
-                code="worker-version-differs",
+                code="cluster-versions-differ",
             )
 
     def check_lease(self) -> None:
@@ -117,7 +117,7 @@ class TaskContext:
 
 @dataclass(frozen=True)
 class Failure:
-    """Why an animal could not be fitted. `details` is the traceback."""
+    """Why an animal could not be fitted. `cause` is a template, as in `Notice`, and `details` is the traceback."""
 
     cause: str
     is_bad_input: bool = False
@@ -226,7 +226,7 @@ def _read_animals(store: RunStore, plan: Plan, keys: dict[str, str]) -> dict[str
         except storage.DamagedStoreError as error:
             raise RunError(
                 f"The animal {animal} is damaged in {store}: {template_of(error)}. Run the same command again.",
-                code="animal-damaged",
+                code="run-damaged",
             ) from error
 
     fits = storage.concurrently(store.address, read, keys)

@@ -18,12 +18,13 @@ from dmove.inference.stage_two.sampling import (
 )
 from dmove.models.job import AnimalFit
 from dmove.models.record import Facts
+from dmove.store.migration import in_present_form
 
 from .result import TermWidening
 
 MAX_LIKELIHOOD_ERROR = 0.1  # The error of the surrogate log-likelihood, as stage one measured it against the exact one.
 MAX_STAGE_ONE_R_HAT = 1.05  # Only draws that came in chains have an R-hat.
-MAX_BLAMED_ANIMALS = 5
+MAX_BLAMED_ANIMALS = 5  # In a message about draws that are too few only when taken together.
 
 
 def animal_table(fits: dict[str, AnimalFit], result: StageTwo) -> dict[str, Facts]:
@@ -71,11 +72,15 @@ def widening_table(animals: list[str], model: Hierarchy, result: StageTwo) -> di
 
 
 def animal_warnings(fits: dict[str, AnimalFit]) -> list[Notice]:
-    """Return each warning of stage one once, naming all the animals that it is about."""
+    """Return each warning of stage one once, naming all the animals that it is about.
+
+    Animals that are reused from an earlier release are listed with the new ones that have the same warning.
+    """
+    distinct = dict.fromkeys(notice for fit in fits.values() for notice in fit.details.warnings)
     animals_by_notice: dict[Notice, list[str]] = {}
     for animal, fit in fits.items():
         for notice in fit.details.warnings:
-            animals_by_notice.setdefault(notice, []).append(animal)
+            animals_by_notice.setdefault(in_present_form(notice, distinct), []).append(animal)
     return [notice.about(listing(animals)) for notice, animals in animals_by_notice.items()]
 
 
@@ -93,7 +98,7 @@ def route_reason(animals: list[str], result: StageTwo, sampling: Sampling) -> st
     if result.resampling is None:
         return f"{joint}, since a fixed term cannot be resampled."
     if _depleted_animals(result):
-        return f"{joint}, since the population is too tight for resampling. The posterior is the same."
+        return f"{joint}, since resampling rested on too few distinct draws. The posterior is the same."
     return f"{joint}, since resampling mixed slowly."
 
 
@@ -202,8 +207,8 @@ def _depletion_problem(animals: list[str], depleted: list[int], model: Hierarchy
             "prior nearer the population, or pool fewer terms."
         )
     message = (
-        "The pools of stage-one draws are depleted, so the intervals may be wrong: "
-        f"{listing(descriptions, 5)}. {remedy}"
+        "Resampling has depleted the stage-one draws: so few distinct ones are kept that the intervals may be wrong. "
+        f"Most affected: {listing(descriptions, 5)}. {remedy}"
     )
     return Notice("depleted-draws", Severity.PROBLEM, message)
 

@@ -102,10 +102,17 @@ def redacted(address: Address, query: str = "") -> str:
         user = url["user"] or ""
         is_container = url["scheme"] in CONTAINER_SCHEMES and ":" not in user
         container = user if is_container else ""
-        ending = query if url["query"] else ""
+        ending = query + _closing_backtick(url) if url["query"] else ""
         return f"{url['scheme']}://{container}{url['location']}{ending}"
 
     return URL.sub(without_secrets, os.fspath(address))
+
+
+def _closing_backtick(url: re.Match[str]) -> str:
+    """Return the end of what was taken for a query, if it is a backtick that closes an option in a message."""
+    is_within_backticks = url.string.count("`", 0, url.start()) % 2 == 1
+    closing = re.search(r"`[.,;:)]*$", url["query"])
+    return closing[0] if is_within_backticks and closing else ""
 
 
 def address_to_record(address: Address) -> str:

@@ -4,7 +4,7 @@ import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dmove.common.errors import InputError, RunError
+from dmove.common.errors import InputError, RunError, template_of
 
 from .addresses import Address, has_query, is_remote, redacted
 
@@ -85,7 +85,7 @@ def ignoring_absence() -> Iterator[None]:
 def read_error(address: Address, error: Exception) -> InputError | RunError:
     """Return an error that gives the cause and the remedy of a failed read."""
     name = redacted(address)
-    cause = redacted(str(error)).strip() or type(error).__name__
+    cause = redacted(template_of(error)).strip() or type(error).__name__
     if isinstance(error, IsADirectoryError):
         return InputError(f"{name} is a folder. Name the files in it, as in FOLDER/*.csv.", code="input-is-folder")
     if isinstance(error, FileNotFoundError | NotADirectoryError):
@@ -135,7 +135,8 @@ def explaining_write_errors(address: Address) -> Iterator[None]:
     except Exception as error:
         suspect = "your credentials" if is_remote(str(address)) else "its permissions and that no program has it open"
         error_class = RunError if is_transient(error) else InputError
+        cause = redacted(template_of(error))
         raise error_class(
-            f"Cannot write to {redacted(address)}: {redacted(str(error))}. Check {suspect}, or choose another --out.",
+            f"Cannot write to {redacted(address)}: {cause}. Check {suspect}, or choose another --out.",
             code="cannot-write",
         ) from None

@@ -1,10 +1,13 @@
 """Bring the records of formats 1 and 4 up to date as they are read. The store itself is never rewritten."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
 from dmove.common.notices import Notice, Severity
+
+EARLIER_RELEASE = "earlier-release"  # The code of every message that was stored as bare text.
 
 # Those formats kept a warning as bare text, so its severity has to be told from its wording.
 _SEVERITY_BY_WORDING = {
@@ -21,6 +24,18 @@ _SEVERITY_BY_WORDING = {
     r"The legend of .* has no name for ": Severity.MINOR,
     r"Many steps are lost to missed fixes": Severity.MINOR,
     r"The controls add noise of ": Severity.MINOR,
+}
+# The warnings that were stored with an animal, and the code that each has when an animal is fitted today.
+CODE_BY_ANIMAL_WORDING = {
+    r"The fit of \{\} did not settle ": "hidden-path-unsettled",
+    r"In the fit of \{\}, many cells are crossed faster ": "rates-capped",
+    r"The barriers leave no way ": "track-cut-at-barrier",
+    r"Over \d+% of the fixes of \{\} were taken for outliers": "many-outliers",
+    r"Over a tenth of the time outside gaps is left out": "time-on-unusable-cells",
+    r"Fewer than 5 moves were seen for ": "few-moves",
+    r"Too few paths were imputed for ": "few-imputations",
+    r"The controls add noise of ": "noisy-controls",
+    r"A class occurs in used rows and in no available row ": "class-only-used",
 }
 
 
@@ -39,7 +54,7 @@ def _as_notice(message: Any, is_problem: bool) -> Any:
     if not isinstance(message, str):
         return message
     severity = Severity.PROBLEM if is_problem else _severity_of(message)
-    return asdict(Notice("earlier-release", severity, message))
+    return asdict(Notice(EARLIER_RELEASE, severity, message))
 
 
 def _severity_of(message: str) -> Severity:
@@ -47,3 +62,14 @@ def _severity_of(message: str) -> Severity:
         if re.match(wording, message, re.DOTALL):
             return severity
     return Severity.SERIOUS
+
+
+def in_present_form(notice: Notice, present: Iterable[Notice]) -> Notice:
+    """Return the one of `present` that says what an old animal's warning says, or else that warning itself."""
+    if notice.code != EARLIER_RELEASE:
+        return notice
+    codes = [code for wording, code in CODE_BY_ANIMAL_WORDING.items() if re.match(wording, notice.template)]
+    for candidate in present:
+        if candidate.code in codes:
+            return candidate
+    return notice

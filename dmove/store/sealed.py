@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from . import storage, zarr_arrays
+from .addresses import redacted
 from .faults import DamagedStoreError
 from .retries import retry
 from .zarr_arrays import Arrays, Layout
@@ -75,7 +76,7 @@ def read_label(address: str) -> dict[str, Any] | None:
     if label is None:
         return None
     if label.get("sha256") != storage.digest(_without_checksum(label)):
-        raise DamagedStoreError(f"the attributes of {storage.redacted(address)} fail their checksum")
+        raise DamagedStoreError(f"the attributes of {redacted(address)} fail their checksum")
     return label
 
 
@@ -83,7 +84,7 @@ def require_label(address: str) -> dict[str, Any]:
     """Return the label of a group that must have been finished."""
     label = read_label(address)
     if label is None:
-        raise DamagedStoreError(f"{storage.redacted(address)} is missing")
+        raise DamagedStoreError(f"{redacted(address)} is missing")
     return label
 
 

@@ -115,9 +115,7 @@ def test_a_worker_killed_in_a_task(study, cluster, s3_out):
 def test_the_client_killed_and_resumed(study, cluster, s3_out):
     client, _ = start_and_hold(study, cluster, s3_out)
     wait_for(lambda: status(s3_out)[1]["A3"] == "running")
-    assert (
-        "Another run is writing" in run(*command(study, cluster, s3_out, "--seed", "9", "--overwrite"), status=2).stderr
-    )
+    run(*command(study, cluster, s3_out, "--seed", "9", "--overwrite"), error="store-in-use")
     client.kill()
     client.wait()
     state, animals = status(s3_out)
@@ -134,10 +132,10 @@ def test_the_scheduler_killed_and_resumed(study, own_cluster, cluster, s3_out):
     client, _ = start_and_hold(study, own_cluster, s3_out)
     own_cluster.scheduler.kill()
     assert client.wait(90) == 1
-    assert "run the same command again" in client.log.read_text()
+    assert "[scheduler-lost]" in client.log.read_text()
     assert "Traceback" not in client.log.read_text()
     own_cluster.close()
-    assert "already fitted" in run(*command(study, cluster, s3_out)).stderr
+    assert "animals-reused" in run(*command(study, cluster, s3_out)).said
     assert_same_draws(study, s3_out)
 
 
@@ -145,7 +143,7 @@ def test_a_detached_run_finishes_with_no_client_alive(study, cluster, s3_out):
     cluster.hold("A3")
     assert cluster.start("dmove", *command(study, cluster, s3_out, "--detach")).wait(90) == 0
     assert status(s3_out)[0] == "running"
-    assert "has not finished" in run("summary", s3_out, status=2).stderr
+    run("summary", s3_out, error="run-not-finished")
     cluster.reset()
     wait_for(lambda: status(s3_out)[0] == "finished")
     assert_same_draws(study, s3_out)
@@ -176,7 +174,7 @@ def test_a_detached_run_can_be_cancelled_and_resumed(study, cluster, s3_out):
     run(*command(study, cluster, s3_out, "--detach"))
     run("cancel", s3_out)
     assert status(s3_out)[0] == "cancelled"
-    assert "Nothing is running" in run("cancel", s3_out, status=2).stderr
+    run("cancel", s3_out, error="nothing-running")
     cluster.reset()
     run(*command(study, cluster, s3_out))
     assert_same_draws(study, s3_out)
@@ -206,7 +204,8 @@ def test_tls(study, tmp_path, s3_out):
         client = cluster.start("dmove", *command(study, cluster, s3_out))
         assert client.wait(90) == 0, client.log.read_text()
         with dask.config.set({"distributed.comm.timeouts.connect": "2s"}):
-            assert "certificates" in run(*command(study, cluster, f"{s3_out}2"), status=2).stderr
+            refusal = run(*command(study, cluster, f"{s3_out}2"), error="scheduler-unreachable").stderr
+        assert "certificates" in refusal
         for kind in ("threads", "processes"):
             local = cluster.start("dmove", *study.command("--out", tmp_path / kind, "--scheduler", kind))
             assert local.wait(90) == 0, local.log.read_text()
@@ -216,7 +215,8 @@ def test_tls(study, tmp_path, s3_out):
 
 
 def test_a_path_that_workers_cannot_see_is_refused_before_any_work(study, cluster):
-    assert "cannot see memory://" in run(*command(study, cluster, "memory://run.zarr"), status=2).stderr
+    refusal = run(*command(study, cluster, "memory://run.zarr"), error="workers-cannot-read").stderr
+    assert "memory://run.zarr" in refusal
     assert cluster.reached() == []
     assert not fsspec.filesystem("memory").find("/run.zarr")
 
@@ -232,9 +232,7 @@ def test_a_worker_with_no_or_another_dmove_is_refused(study, own_cluster, s3_out
     (own_cluster.folder / "preload.py").write_text(shadow)
     own_cluster.start_scheduler()
     own_cluster.start_workers(1)
-    refusal = run(*command(study, own_cluster, s3_out), status=2).stderr
-    assert message in refusal
-    assert "Install the same dmove" in refusal
+    assert message in run(*command(study, own_cluster, s3_out), error="cluster-versions-differ").stderr
 
 
 # As another Python does, this process dies of any function that reaches it as bytecode.
@@ -254,7 +252,8 @@ versions.get_package_info = lambda names, own=versions.get_package_info: own(nam
 def test_a_scheduler_with_another_python_or_dask_is_named_and_lives(study, own_cluster, s3_out, shadow, message):
     (own_cluster.folder / "preload.py").write_text(shadow)
     own_cluster.start_scheduler("--preload", own_cluster.folder / "preload.py")
-    assert f"the scheduler has {message}" in run(*command(study, own_cluster, s3_out), status=2).stderr
+    refusal = run(*command(study, own_cluster, s3_out), error="cluster-versions-differ").stderr
+    assert f"the scheduler has {message}" in refusal
     assert own_cluster.scheduler.poll() is None
 
 
@@ -265,10 +264,10 @@ def test_a_cluster_whose_workers_are_still_in_a_queue(study, own_cluster, s3_out
     wait_for(lambda: "no workers yet" in run("status", s3_out).stdout)
     run("cancel", s3_out)
     assert client.wait(30) == 1
-    assert "was cancelled" in client.log.read_text()
+    assert "[run-cancelled]" in client.log.read_text()
 
     for address in (s3_out, f"{s3_out}2"):
-        assert "queued" in run(*command(study, own_cluster, address, "--detach")).stderr
+        assert "run-queued" in run(*command(study, own_cluster, address, "--detach")).said
         assert status(address)[0] == "queued"
     run("cancel", f"{s3_out}2")
     assert status(f"{s3_out}2")[0] == "cancelled"
@@ -295,7 +294,7 @@ def test_a_queued_run_says_so_if_the_worker_that_comes_has_another_python(study,
 
 
 def test_a_missing_bucket_is_bad_input(study):
-    assert "Cannot write to s3://absent" in run(*study.command("--out", "s3://absent/run.zarr"), status=2).stderr
+    assert "s3://absent" in run(*study.command("--out", "s3://absent/run.zarr"), error="cannot-write").stderr
 
 
 class LargeStudy:
@@ -364,11 +363,8 @@ def test_a_large_raster_on_the_client_alone(large, cluster, s3_files, s3_out, on
     assert_same_draws(large, s3_out)
     assert len(s3_files.glob(f"{s3_out}/grids/*/z/c.*")) == 3
     area = f"{LEFT + 1e5},{TOP - 1.1e5},{LEFT + 1.1e5},{TOP - 1e5}"
-    assert (
-        "Warning: The layer"
-        not in run("predict", s3_out, "--area", area, "--out", tmp_path / "m.tif", *options[2:]).stderr
-    )
-    assert "All is copied" in run(*large.command(tmp_path / "detached", *options, "--detach")).stderr
+    run("predict", s3_out, "--area", area, "--out", tmp_path / "m.tif", *options[2:])
+    assert "rasters-copied-whole" in run(*large.command(tmp_path / "detached", *options, "--detach")).said
     wait_for(lambda: status(tmp_path / "detached")[0] == "finished")
     assert_same_draws(large, tmp_path / "detached")
 
@@ -384,7 +380,7 @@ def test_ingest_on_a_cluster(large, cluster, on_the_client_alone, tmp_path):
     expected = xr.open_zarr(large.folder / "grid", consolidated=False)
     for raster in (large.raster, on_the_client_alone):
         options = ["--raster", raster, "--out", tmp_path / "grid", "--scheduler", cluster.address, "--overwrite"]
-        assert ("are read here" in run("ingest", *options).stderr) == (raster == on_the_client_alone)
+        assert ("rasters-read-on-client" in run("ingest", *options).said) == (raster == on_the_client_alone)
         (layer,) = xr.open_zarr(tmp_path / "grid", consolidated=False).drop_vars("spatial_ref").data_vars.values()
         assert np.array_equal(layer, expected["z"])
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import refused
 
 import dmove
 from dmove.api.imputed_paths import PathRequest
@@ -50,9 +51,8 @@ def test_after_a_failure_no_task_is_still_writing_and_the_rest_never_begin(clien
 def test_draws_that_would_not_fit_in_memory_are_refused_before_any_work(fit, study, monkeypatch):
     bytes_needed = 8 * 6 * 4000  # For one term of six animals.
     monkeypatch.setattr("dmove.api.study.MAX_BYTES_PER_TERM", bytes_needed - 1)
-    with pytest.raises(dmove.InputError) as raised:
+    with refused("too-many-draws"):
         fit(study.tracks, study.raster, dmove.RSF("elev", domain="raster"), out=study.out)
-    assert raised.value.notice.code == "too-many-draws"
     assert not Path(study.out).exists()
 
 

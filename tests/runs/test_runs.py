@@ -16,7 +16,7 @@ import pytest
 import xarray as xr
 from distributed import get_worker
 from fsspec.implementations.memory import MemoryFileSystem
-from helpers import draws_of, fixes_at, run, snapshot, table, write_raster
+from helpers import draws_of, fixes_at, refused, run, said, snapshot, table, warning_of, write_raster
 
 import dmove
 from dmove.landscape import domain
@@ -24,6 +24,7 @@ from dmove.runs import cluster, coordinator, tasks
 from dmove.store import storage
 
 MODEL = dmove.RSF("elev", domain="raster")
+SHORT = {"draws": 20, "warns": ["not-converged"]}
 
 
 class CountingFileSystem(MemoryFileSystem):
@@ -70,7 +71,7 @@ def test_an_animal_reads_only_its_window_and_stage_two_no_grid(fit, tmp_path, mo
     counted(tasks.fit_one_animal)
     counted(tasks.pool_stored_animals)
     with cluster.connect("threads", 1) as one_at_a_time:
-        fit(tracks, grid, dmove.RSF("elev", domain="bbox"), client=one_at_a_time, draws=20)
+        fit(tracks, grid, dmove.RSF("elev", domain="bbox"), client=one_at_a_time, **SHORT)
     assert chunks == {
         "A": ["/grid/elev/c.0.0"],
         "B": ["/grid/elev/c.2.0", "/grid/elev/c.2.1"],
@@ -85,7 +86,7 @@ def test_draws_depend_on_the_seed_and_not_on_the_scheduler_or_the_order(fit, stu
     expected = draws_of(fit(study.tracks, study.raster, model, seed=1))
     shuffled = study.fixes.sample(frac=1, random_state=0)
     assert np.array_equal(draws_of(fit(shuffled, study.raster, model, seed=1, client="processes")), expected)
-    assert not np.array_equal(draws_of(fit(study.tracks, study.raster, model, seed=2, draws=20)), expected[:, :20])
+    assert not np.array_equal(draws_of(fit(study.tracks, study.raster, model, seed=2, **SHORT)), expected[:, :20])
 
 
 def test_an_address_gives_the_same_draws(client, study):
@@ -122,7 +123,7 @@ def test_only_what_changed_is_fitted_again(fit, study):
 
     def refitted(fixes, **options):
         before = stage_ones(study.out)
-        fit(study.write(fixes), study.raster, model, out=study.out, draws=20, **options)
+        fit(study.write(fixes), study.raster, model, out=study.out, **SHORT, **options)
         return sorted(animal for animal, mark in stage_ones(study.out).items() if before.get(animal) != mark)
 
     assert refitted(study.fixes.query("id < 'A4'")) == ["A0", "A1", "A2", "A3"]
@@ -139,8 +140,8 @@ def test_only_what_changed_is_fitted_again(fit, study):
 
 
 def test_an_animals_stage_one_depends_on_no_other(fit, study, tmp_path):
-    fit(study.tracks, study.raster, MODEL, out=tmp_path / "all", draws=20)
-    fit(study.fixes.query("id == 'A3'"), study.raster, MODEL, out=tmp_path / "one", draws=20)
+    fit(study.tracks, study.raster, MODEL, out=tmp_path / "all", **SHORT)
+    fit(study.fixes.query("id == 'A3'"), study.raster, MODEL, out=tmp_path / "one", **SHORT)
     alone = snapshot(tmp_path / "one" / "animals")
     assert alone.items() < snapshot(tmp_path / "all" / "animals").items()
 
@@ -150,7 +151,7 @@ def test_out_spares_whatever_is_not_a_run(study):
     xr.Dataset({"a": 1}).to_zarr(study.folder / "theirs.zarr", consolidated=False)
     before = snapshot(study.folder)
     for out in (study.folder, study.tracks, grid, study.folder / "theirs.zarr"):
-        assert "not a dmove run" in run(*study.command("--out", out, "--overwrite"), status=2).stderr
+        run(*study.command("--out", out, "--overwrite"), error="output-not-ours")
     assert snapshot(study.folder) == before
 
 
@@ -165,8 +166,8 @@ def test_a_different_finished_run_is_replaced_only_when_asked_and_never_by_bad_i
         study.command("--prior", "paper"),
         study.command(tracks=other),
     ):
-        assert "--overwrite" in run(*command, status=2).stderr
-    run(*study.command("--overwrite", formula="log(elev)"), status=2)
+        assert "--overwrite" in run(*command, error="would-replace-run").stderr
+    run(*study.command("--overwrite", formula="log(elev)"), error="term-not-finite")
     assert snapshot(study.out) == before
     run(*study.command("--overwrite", formula="I(elev**2)"))
     assert set(dmove.open(study.out).summary()["term"]) == {"I(elev**2)"}
@@ -208,7 +209,7 @@ def test_a_newer_format_is_refused(study):
     run(*study.command())
     label = Path(study.out, "zarr.json")
     label.write_text(label.read_text().replace('"format": 5', '"format": 99'))
-    assert "Upgrade dmove" in run("summary", study.out, status=2).stderr
+    assert "99" in run("summary", study.out, error="newer-format").stderr
 
 
 def test_ids_and_paths_stay_text(study):
@@ -238,7 +239,7 @@ DAMAGE = [Path.unlink, truncate, flip, lambda path: path.write_bytes(b"")]
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damage_in_a_run_is_noticed_and_repaired(fit, study, damage):
-    expected = draws_of(fit(study.tracks, study.raster, MODEL, out=study.out, draws=20))
+    expected = draws_of(fit(study.tracks, study.raster, MODEL, out=study.out, **SHORT))
     for pattern in (
         "animals/*/draws/c.0.0",
         "animals/*/nodes/zarr.json",
@@ -246,18 +247,18 @@ def test_damage_in_a_run_is_noticed_and_repaired(fit, study, damage):
         "summary/statistics/c.0.0",
     ):
         damage(next(Path(study.out).glob(pattern)))
-    with pytest.raises(dmove.InputError, match="damaged"):
+    with refused("run-damaged", study.out):
         dmove.open(study.out).summary()
-    with pytest.raises(dmove.InputError, match="damaged"):
+    with refused("run-damaged", study.out):
         dmove.open(study.out).to_datatree()
-    assert np.array_equal(draws_of(fit(study.tracks, study.raster, MODEL, out=study.out, draws=20)), expected)
+    assert np.array_equal(draws_of(fit(study.tracks, study.raster, MODEL, out=study.out, **SHORT)), expected)
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damage_in_a_grid_never_passes_for_no_data(fit, study, damage):
     grid = dmove.ingest(study.raster, study.folder / "grid.zarr")
     damage(Path(grid, "elev", "c.0.0"))
-    with pytest.raises(dmove.InputError, match=r"grid .* is damaged"):
+    with refused("grid-damaged", grid):
         fit(study.tracks, grid, MODEL)
 
 
@@ -266,15 +267,15 @@ def test_a_failed_animal_stops_no_other_and_is_never_dropped_silently(fit, study
         return dmove.Draws(animal.rng.normal(animal.fixes["elev"].mean(), 0.1 / (animal.id != "A2"), 5000), "flat")
 
     model = dmove.Custom(sampler, version="1")
-    with pytest.raises(dmove.RunError, match="A2: ZeroDivisionError"):
+    with refused("animals-failed", "A2: ZeroDivisionError", kind=dmove.RunError):
         fit(study.tracks, study.raster, model, out=study.out)
     status = json.loads(run("status", study.out, "--format", "json").stdout)
     assert status["state"] == "failed"
     assert [row["state"] for row in status["animals"]] == ["done", "done", "failed", "done", "done", "done"]
-    assert "has not finished" in run("summary", study.out, status=2).stderr
-    result = fit(study.tracks, study.raster, model, out=study.out, skip_failed=True)
+    run("summary", study.out, error="run-not-finished")
+    result = fit(study.tracks, study.raster, model, out=study.out, skip_failed=True, warns=["animals-left-out"])
     assert len(result.animals()) == 5
-    assert "A2 (ZeroDivisionError" in result.warnings[0]
+    assert "A2 (ZeroDivisionError" in said(result)["animals-left-out"]
 
 
 def test_a_run_whose_store_is_taken_over_writes_no_result(fit, study):
@@ -284,7 +285,7 @@ def test_a_run_whose_store_is_taken_over_writes_no_result(fit, study):
         storage.write_label(lease, storage.read_label(lease) | {"token": "another"})
         return dmove.Draws(animal.rng.normal(size=5000), "flat")
 
-    with pytest.raises(dmove.RunError, match="taken over"):
+    with refused("store-taken-over", kind=dmove.RunError):
         fit(study.tracks, study.raster, dmove.Custom(usurped), out=study.out)
     assert not Path(study.out, "posterior").exists()
 
@@ -294,10 +295,10 @@ def test_an_update_that_fails_does_not_leave_the_old_result_standing_for_it(fit,
         return dmove.Draws(animal.rng.normal(size=5000) / (len(animal.fixes) // 100), "flat")
 
     model = dmove.Custom(sampler, version="1")
-    fit(study.tracks, None, model, out=study.out, draws=20)
-    with pytest.raises((dmove.InputError, dmove.RunError), match="A0"):
+    fit(study.tracks, None, model, out=study.out, **SHORT)
+    with refused("animals-failed", "A0", kind=(dmove.InputError, dmove.RunError)):
         fit(study.write(study.fixes[1:]), None, model, out=study.out, draws=20)
-    with pytest.raises(dmove.InputError, match="has not finished"):
+    with refused("run-not-finished"):
         dmove.open(study.out)
 
 
@@ -305,13 +306,13 @@ def test_a_streamed_window_gives_the_same_draws_as_one_held_in_memory(fit, tmp_p
     rng = np.random.default_rng(0)
     raster = write_raster(tmp_path / "z.tif", rng.normal(size=(600, 600)))
     arguments = (fixes_at("A", *rng.integers(600, size=(2, 50))), raster, dmove.RSF("z"))
-    held = draws_of(fit(*arguments, draws=20))
+    held = draws_of(fit(*arguments, **SHORT))
     monkeypatch.setattr(domain, "CACHE_BYTES", 0)
-    assert np.array_equal(draws_of(fit(*arguments, draws=20)), held)
+    assert np.array_equal(draws_of(fit(*arguments, **SHORT)), held)
 
 
 def test_an_unknown_protocol_is_not_taken_for_a_missing_run():
-    assert "Protocol not known" in run("summary", "unheard-of://bucket/run.zarr", status=2).stderr
+    assert "unheard-of" in run("summary", "unheard-of://bucket/run.zarr", error="unknown-protocol").stderr
 
 
 def test_passwords_and_signatures_are_cut_from_addresses():
@@ -321,17 +322,19 @@ def test_passwords_and_signatures_are_cut_from_addresses():
 
 def test_knots_are_set_anew_for_a_changed_raster_and_never_outgrown_silently(fit, study):
     model = dmove.RSF("bs(elev, df=3)", domain="raster")
-    fit(study.write(study.fixes.query("id == 'A0'")), study.raster, model, out=study.out, draws=20)
+    fit(study.write(study.fixes.query("id == 'A0'")), study.raster, model, out=study.out, **SHORT)
     write_raster(study.raster, {"elev": study.layers["elev"] + 100})
     low = study.fixes.query("id == 'A0'")[:12]
-    updated = fit(study.write(low), study.raster, model, out=study.out, draws=20)
-    assert np.array_equal(draws_of(updated), draws_of(fit(low, study.raster, model, draws=20)))
-    assert "beyond the knots" in fit(study.write(study.fixes), study.raster, model, out=study.out, draws=20).warnings[0]
+    updated = fit(study.write(low), study.raster, model, out=study.out, **SHORT)
+    assert np.array_equal(draws_of(updated), draws_of(fit(low, study.raster, model, **SHORT)))
+    warns = ["fixes-beyond-knots", "not-converged"]
+    assert "fixes-beyond-knots" in said(
+        fit(study.write(study.fixes), study.raster, model, out=study.out, draws=20, warns=warns)
+    )
 
 
-@pytest.mark.filterwarnings("ignore:.*cells are so uncertain")
-@pytest.mark.parametrize("number", [1, 4])
-def test_a_grid_and_run_of_each_format_open_whole(tmp_path, client, number):
+@pytest.mark.parametrize(("number", "map_warns"), [(1, []), (4, ["map-mean-unreliable"])])
+def test_a_grid_and_run_of_each_format_open_whole(tmp_path, client, number, map_warns):
     """`stores` has one archive for each format, as it was first written. Never write one again."""
     shutil.unpack_archive(Path(__file__).parent / f"stores/format-{number}.zip", tmp_path)
     result = dmove.open(tmp_path / "run.zarr")
@@ -342,21 +345,23 @@ def test_a_grid_and_run_of_each_format_open_whole(tmp_path, client, number):
     assert not pooled.problems
     assert pooled.record["model"]["dependence"] == ("none" if number == 1 else "spatial")
     assert "widened[elev]" not in pooled.animals()
-    assert Path(result.predict(tmp_path / "map.tif", client=client)).exists()
+    with warning_of(*map_warns):
+        assert Path(result.predict(tmp_path / "map.tif", client=client)).exists()
     assert "Population mean" in Path(result.report(tmp_path / "report.html")).read_text()
 
 
-@pytest.mark.parametrize("kind", ["rsf", "ssf"])
-def test_a_run_of_format_1_is_updated_as_it_was_begun(tmp_path, monkeypatch, kind):
+@pytest.mark.parametrize(("kind", "warns"), [("rsf", ["autocorrelated-fixes"]), ("ssf", [])])
+def test_a_run_of_format_1_is_updated_as_it_was_begun(tmp_path, monkeypatch, kind, warns):
     """The archive has short runs of the animals A and B, and the files that they came from."""
     shutil.unpack_archive(Path(__file__).parent / "stores/format-1-with-inputs.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
     options = ["--raster", "z.tif", "--formula", "z", "--draws", "20", "--out", f"{kind}.zarr"]
+    command = ["fit", kind, "ab.csv", "c.csv", *options]
     for reused in (2, 3):
-        said = run("fit", kind, "ab.csv", "c.csv", *options, status=3).stderr
-        assert f"{reused} of 3 animals were already fitted" in said
-        assert "goes on with --dependence none" in said
+        messages = run(*command, status=3, warns=["not-converged", *warns]).said
+        assert f"{reused} of 3" in messages["animals-reused"]
+        assert "--dependence none" in messages["earlier-default-kept"]
     assert dmove.open(f"{kind}.zarr").record["model"]["dependence"] == "none"
-    assert "--overwrite" in run("fit", kind, "ab.csv", "c.csv", *options, "--dependence", "spatial", status=2).stderr
-    run("fit", kind, "ab.csv", "c.csv", *options, "--overwrite", status=3)
+    assert "--overwrite" in run(*command, "--dependence", "spatial", error="would-replace-run").stderr
+    run(*command, "--overwrite", status=3, warns=["not-converged"])
     assert dmove.open(f"{kind}.zarr").record["model"]["dependence"] == "spatial"

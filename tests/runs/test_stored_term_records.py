@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import rows_of, select, write_raster
+from helpers import rows_of, select, warning_of, write_raster
 from walks import ctds_walk, field, observe, ssf_walk
 
 import dmove
@@ -15,7 +15,7 @@ from dmove.common.term_records import TermRecord, TermRole
 from dmove.results.effects.variables import Variables
 from dmove.runs.finished import FinishedRun
 
-QUICK = {"draws": 10, "max_sweeps": 10}
+QUICK = {"draws": 10, "max_sweeps": 10, "warns": ["not-converged"]}
 
 
 def test_records_are_stored_as_the_formula_gives_them(fit, study):
@@ -43,11 +43,12 @@ def test_a_run_of_an_earlier_format_gets_them_from_its_formula(tmp_path, archive
         assert stage_one.factors == tuple(run.term_records[term].factors for term in stage_one.terms)
 
 
-@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def test_draws_from_another_sampler_get_bare_records(client):
     rng = np.random.default_rng(0)
     draws = {f"A{n}": dmove.Draws({"a:b": rng.normal(n, 0.2, 4000)}, "flat") for n in range(3)}
-    assert dmove.pool(draws, client=client, **QUICK)._run.verdict.term_records == {"a:b": TermRecord("a:b")}
+    with warning_of("not-converged"):
+        pooled = dmove.pool(draws, client=client, draws=10, max_sweeps=10)
+    assert pooled._run.verdict.term_records == {"a:b": TermRecord("a:b")}
 
 
 def test_the_roles_of_the_terms_of_movement_models(fit, tmp_path):
@@ -89,7 +90,8 @@ def without_class_10(study, tmp_path):
 def test_an_unused_base_is_flagged_whatever_the_classes_are_called(fit, without_class_10, formula):
     legend = {"cover": {10: "water", 20: "wood [old]", 30: "urban: dense"}}
     model = dmove.RSF(formula, domain="raster", dependence="none")
-    flags = rows_of(fit(*without_class_10, model, legend=legend, **QUICK), "beta")["flag"]
+    options = QUICK | {"warns": ["few-animals", "not-converged"]}
+    flags = rows_of(fit(*without_class_10, model, legend=legend, **options), "beta")["flag"]
     for term in ("cover[wood [old]]", "cover[urban: dense]"):
         assert list(flags[term]) == ["base class never used", "base class never used", ""]
 
@@ -98,7 +100,8 @@ def test_a_class_named_other_is_not_all_other_values(fit, study):
     def cover_in(formula):
         legend = {"cover": {10: "other", 20: "wood", 30: "marsh"}}
         model = dmove.RSF(formula, domain="raster", dependence="none")
-        return Variables(fit(study.tracks, study.raster, model, legend=legend, **QUICK)._run)["cover"]
+        result = fit(study.tracks, study.raster, model, legend=legend, **QUICK)
+        return Variables(result._run)["cover"]
 
     as_base = cover_in("C(cover, base='other')")
     assert (as_base.text(as_base.reference), as_base.reference_is_rest) == ("other", False)
@@ -108,5 +111,5 @@ def test_a_class_named_other_is_not_all_other_values(fit, study):
 
 @pytest.mark.parametrize("formula", ["I(elev/10 > -0.1) + I(elev >= 1)", "C(floor(clip(elev, -2, 2)/2 + 0.5))"])
 def test_cuts_are_known_whether_or_not_the_formula_states_them(fit, study, formula):
-    run = fit(study.tracks, study.raster, dmove.RSF(formula, domain="raster", dependence="none"), **QUICK)._run
-    assert Variables(run)["elev"].classes == ["under -1", "-1 to 1", "over 1"]
+    result = fit(study.tracks, study.raster, dmove.RSF(formula, domain="raster", dependence="none"), **QUICK)
+    assert Variables(result._run)["elev"].classes == ["under -1", "-1 to 1", "over 1"]

@@ -34,7 +34,7 @@ def test_too_few_quadrature_points_are_a_problem_and_enough_are_none(command, tm
 
     monkeypatch.setattr(compact, "FEWEST_NODES", 48)
     monkeypatch.setattr(compact, "MOST_NODES", 48)
-    output = run(*command, "--out", tmp_path / "coarse", status=3).stderr
+    output = run(*command, "--out", tmp_path / "coarse", status=3, warns=["inaccurate-likelihood"]).stderr
     coarse = dmove.open(tmp_path / "coarse")
     (problem,) = [notice for notice in coarse.notices if notice.code == "inaccurate-likelihood"]
     assert problem.severity is Severity.PROBLEM
@@ -44,4 +44,4 @@ def test_too_few_quadrature_points_are_a_problem_and_enough_are_none(command, tm
     assert errors.max() > MAX_LIKELIHOOD_ERROR
     for animal, error in errors.items():
         assert (f"{animal} (" in problem.template) == (error > MAX_LIKELIHOOD_ERROR)
-    run("summary", tmp_path / "coarse", status=3)
+    run("summary", tmp_path / "coarse", status=3, warns=["inaccurate-likelihood"])

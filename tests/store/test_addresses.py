@@ -23,6 +23,9 @@ from dmove.store.addresses import GdalName, is_remote, redacted
         ("http://host:8000/a@2x.tif", "http://host:8000/a@2x.tif"),
         ('NETCDF:"https://host/a.nc?sig=SECRET":sst', 'NETCDF:"https://host/a.nc":sst'),
         ("403 for https://host/a?x=1&sig=SECRET and more", "403 for https://host/a and more"),
+        ("Give `--raster z=https://host/a?sig=SECRET`, or not.", "Give `--raster z=https://host/a`, or not."),
+        ("Give `--raster z=https://me:SEC`RET@host/a?sig=SEC`RET`.", "Give `--raster z=https://host/a`."),
+        ("https://host/a?sig=SECRET`", "https://host/a"),
     ],
 )
 def test_only_secrets_are_cut_from_an_address(address, expected):
@@ -93,5 +96,5 @@ def test_parts_of_files_by_the_names_that_gdal_gives_them(study, monkeypatch):
     monkeypatch.chdir(study.folder.parent)
     run("predict", study.folder / "2", "--out", study.folder / "map.tif")
     wrong = ["ingest", "--out", study.folder / "grid", "--raster"]
-    assert "Did you mean 'elev'" in run(*wrong, f"NETCDF:{study.folder}/all.nc:elv", status=2).stderr
-    assert "There is no raster" in run(*wrong, "/vsizip/absent.zip/elev.tif", status=2).stderr
+    assert "Did you mean 'elev'" in run(*wrong, f"NETCDF:{study.folder}/all.nc:elv", error="unknown-layer").stderr
+    assert "absent.zip" in run(*wrong, "/vsizip/absent.zip/elev.tif", error="missing-raster").stderr

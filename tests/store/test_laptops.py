@@ -9,8 +9,7 @@ from pathlib import Path
 
 import click.core
 import numpy as np
-import pytest
-from helpers import draws_of, run
+from helpers import draws_of, refused, run
 
 import dmove
 from dmove.cli import main
@@ -49,7 +48,7 @@ def test_an_output_that_stays_in_use_is_kept_and_named(tmp_path, monkeypatch):
     write("first")
     monkeypatch.setattr(retries, "IN_USE_PAUSES", ())
     monkeypatch.setattr(os, "replace", now_and_then_in_use(os.replace))
-    with pytest.raises(dmove.InputError, match="no program has it open"):
+    with refused("cannot-write", "paths.csv", "no program has it open"):
         write("second")
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"paths.csv": "first"}
 
@@ -66,7 +65,7 @@ def test_a_folder_with_only_a_file_browsers_traces_is_empty(study):
     Path(study.out).mkdir()
     for name in (".DS_Store", "._run", "Thumbs.db", "desktop.ini", ".notes"):
         Path(study.out, name).touch()
-    assert "left alone" in run(*study.command(), status=2).stderr
+    run(*study.command(), error="output-not-ours")
     Path(study.out, ".notes").unlink()
     run(*study.command())
 

@@ -12,7 +12,7 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
-from helpers import CELL, CRS, LEFT, TOP, draws_of, run, write_raster
+from helpers import CELL, CRS, LEFT, TOP, draws_of, refused, run, write_raster
 from services import Website
 
 import dmove
@@ -108,28 +108,32 @@ def test_a_server_that_fails_now_and_then_is_asked_again(site, name):
 
 @pytest.mark.parametrize("name", ["z.tif", "z.nc"])
 @pytest.mark.parametrize(
-    ("status", "kind", "words"), [(403, dmove.InputError, "expired"), (503, dmove.RunError, "503")]
+    ("status", "kind", "code"), [(403, dmove.InputError, "link-refused"), (503, dmove.RunError, "cannot-read")]
 )
 @pytest.mark.parametrize("from_byte", [0, 100_000])
-def test_a_link_that_fails_is_not_called_damage_and_keeps_its_secret(site, capfd, name, status, kind, words, from_byte):
+def test_a_link_that_fails_is_not_called_damage_and_keeps_its_secret(site, capfd, name, status, kind, code, from_byte):
     def answer(request):
         return status if int(request.headers["Range"][6:].split("-")[0]) >= from_byte else only_signed(request)
 
     site.answer = answer
-    with dask.config.set({"dmove.store-patience": "150ms"}), pytest.raises(kind, match=words) as raised:
+    with dask.config.set({"dmove.store-patience": "150ms"}), refused(code, f"HTTP {status}", kind=kind) as raised:
         ingested(site, name + SIGNED)
     said = "".join([*traceback.format_exception(raised.value), *capfd.readouterr()])
     assert "SECRET" not in said
+    assert "SECRET" not in raised.value.notice.template
     assert "damaged" not in str(raised.value)
 
 
 def test_what_is_no_file_is_named_for_what_it_is(site):
     (site.folder / "login.html").write_text("<!DOCTYPE html><p>Sign in</p>")
     site.answer = lambda request: 403 if "old" in request.path else None
-    for name, words in {"login.html": "is a web page", "absent": "There is no", f"old{SIGNED}": "expired"}.items():
-        assert words in run("tracks", f"{site.url}/{name}", status=2).stderr
-        assert words in run("ingest", "--raster", f"{site.url}/{name}", "--out", site.folder / "g", status=2).stderr
-    assert (
-        "can only be read"
-        in run("ingest", "--raster", site.folder / "z.tif", "--out", f"{site.url}/g", status=2).stderr
-    )
+    for name, as_tracks, as_raster in [
+        ("login.html", "link-is-web-page", "link-is-web-page"),
+        ("absent", "file-not-found", "missing-raster"),
+        (f"old{SIGNED}", "link-refused", "link-refused"),
+    ]:
+        link = f"{site.url}/{name}"
+        said = run("tracks", link, error=as_tracks).said[as_tracks]
+        said += run("ingest", "--raster", link, "--out", site.folder / "g", error=as_raster).said[as_raster]
+        assert "SECRET" not in said
+    run("ingest", "--raster", site.folder / "z.tif", "--out", f"{site.url}/g", error="output-is-web-address")

@@ -33,13 +33,14 @@ def expected(study):
 def test_an_animal_costs_few_requests(study, s3, s3_out, expected):
     def requests_of_each_animal(*options):
         s3.requests.clear()
-        said = run(*study.command("--out", s3_out, "--workers", 1, *options)).stderr
+        said = run(*study.command("--out", s3_out, "--workers", 1, *options)).said
         return sum(bool(re.search(r"animals(/|%2F)\w{32}", path)) for _, path in s3.requests) / 6, said
 
     assert requests_of_each_animal()[0] == 8
     assert np.array_equal(draws_of(dmove.open(s3_out)), expected)
     count, said = requests_of_each_animal()
-    assert (count, "6 of 6 animals were already fitted" in said) == (3, True)
+    assert count == 3
+    assert "6 of 6" in said["animals-reused"]
     assert requests_of_each_animal("--prior", "paper", "--overwrite")[0] == 6
 
 
@@ -54,7 +55,7 @@ def test_one_thread_waits_for_several_animals_at_once(study, s3, s3_out):
 
     s3.forbids = hold_labels_until_all_are_asked_for
     with dask.config.set({"dmove.store-patience": "0s"}):
-        assert "6 of 6 animals" in run(*study.command("--out", s3_out, "--workers", 1)).stderr
+        assert "6 of 6" in run(*study.command("--out", s3_out, "--workers", 1)).said["animals-reused"]
 
 
 @pytest.mark.slow
@@ -73,16 +74,16 @@ def test_packed_animals_hold_the_same_arrays_and_their_damage_is_repaired(study,
     first, second = s3_files.glob(f"{s3_out}/animals/*/packed/c.0")[:2]
     s3_files.pipe(first, s3_files.cat(second))
     s3_files.rm(second)
-    assert "4 of 6 animals" in run(*study.command("--out", s3_out)).stderr
+    assert "4 of 6" in run(*study.command("--out", s3_out)).said["animals-reused"]
     assert np.array_equal(draws_of(dmove.pool(dmove.open(s3_out))), expected)
 
 
 @pytest.mark.slow
 def test_without_permission_to_delete_a_run_finishes_and_is_replaced(study, s3, s3_out, expected):
     s3.forbids = lambda method, path: method == "DELETE" or "?delete" in path
-    run(*study.command("--out", s3_out, "--overwrite", formula="log(elev)"), status=2)
+    run(*study.command("--out", s3_out, "--overwrite", formula="log(elev)"), error="term-not-finite")
     run(*study.command("--out", s3_out, "--seed", 1))
-    assert "Nothing is running" in run("cancel", s3_out, status=2).stderr
+    run("cancel", s3_out, error="nothing-running")
     run(*study.command("--out", s3_out, "--overwrite"))
     assert json.loads(run("status", s3_out, "--format", "json").stdout)["state"] == "finished"
     assert np.array_equal(draws_of(dmove.open(s3_out)), expected)
@@ -95,7 +96,7 @@ def test_empty_folder_objects_do_not_block_out_but_a_file_does(study, s3_files, 
     for key in ("/", "/animals/", "/grids/old/"):
         put(key)
     put("/grids/old/notes.txt", b"mine")
-    assert "left alone" in run(*study.command("--out", s3_out), status=2).stderr
+    run(*study.command("--out", s3_out), error="output-not-ours")
     s3_files.rm_file(f"{s3_out}/grids/old/notes.txt")
     run(*study.command("--out", s3_out))
     assert len(RunStore(s3_out).listed_animals()) == 6
@@ -125,7 +126,7 @@ def test_inputs_that_may_be_read_but_not_listed(study, s3, s3_files, expected, m
         for option, name in [("--raster", "habitat.tif"), ("--grid", "grid.zarr"), ("--raster", "theirs.zarr")]:
             run(*options, study.folder / f"from-{name}", option, f"s3://bucket/in/{name}")
             assert np.array_equal(draws_of(dmove.open(study.folder / f"from-{name}")), expected)
-        assert "credentials" in run("tracks", "s3://bucket/in/private.csv", status=2).stderr
+        assert "credentials" in run("tracks", "s3://bucket/in/private.csv", error="read-refused").stderr
     finally:
         type(s3_files).clear_instance_cache()
 
@@ -148,6 +149,6 @@ def test_a_refusal_by_google_is_not_waited_out(tmp_path, monkeypatch, status):
         with pytest.raises(Exception, match=r"Forbidden|401"):
             storage.retry(storage.get)("gs://bucket/run.zarr", ["zarr.json"])
         assert len(site.asked) == len(set(site.asked))
-        assert "credentials" in run("status", "gs://bucket/run.zarr", status=2).stderr
-        assert "credentials" in run("tracks", "gs://bucket/tracks.csv", status=2).stderr
+        assert "credentials" in run("status", "gs://bucket/run.zarr", error="read-refused").stderr
+        assert "credentials" in run("tracks", "gs://bucket/tracks.csv", error="read-refused").stderr
         site.shutdown()
