@@ -78,10 +78,10 @@ class DiscCells(SharedStratum):
     cells: AvailableCells
 
     def used(self):
-        return ChoiceSetPart.layer_dates(self.cells.layers, self.cells.used)
+        return ChoiceSetPart.of_cells(self.cells.layers, self.cells.used)
 
     def available(self):
-        return (ChoiceSetPart.layer_dates(self.cells.layers, block) for block in self.cells)
+        return (ChoiceSetPart.of_cells(self.cells.layers, block) for block in self.cells)
 
     def extras(self):
         samples = (layer for part in self.available() for layer in part.variables.values.items())

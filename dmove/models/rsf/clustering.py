@@ -40,7 +40,7 @@ def domain_points(cells: AvailableCells, design: AnimalDesign, stage_one: StageO
     layers = np.hstack([sample.values, cells.used.values])
     weight = np.append(sample.weight, np.zeros(fix_count))
     log_weight = np.append(np.log(sample.weight), np.full(fix_count, -np.inf))
-    matrix = design.rows(ChoiceSetPart.layer_dates(cells.layers, Rows(layers, weight))).values
+    matrix = design.rows(ChoiceSetPart.of_cells(cells.layers, Rows(layers, weight))).values
     return Points(
         places=np.hstack([positions, [cells.fix_row, cells.fix_column]]) + 0.5,
         values=matrix,
@@ -66,7 +66,7 @@ def _sample_cells(
     log_normaliser = (b @ likelihood.used_sum - likelihood(b[None])[0]) / fix_count
 
     def rows_of(layers: Rows) -> Rows:
-        return design.rows(ChoiceSetPart.layer_dates(cells.layers, layers))
+        return design.rows(ChoiceSetPart.of_cells(cells.layers, layers))
 
     def expected_fixes(rows: Rows) -> np.ndarray:
         log_density = np.minimum(b @ rows.values - log_normaliser, 50)

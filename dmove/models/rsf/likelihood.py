@@ -3,7 +3,7 @@
     i = 1, ..., n   the animal's fixes, and c(i) the cell that holds fix i
     D               its domain: the cells whose centres lie in its outline, with those that hold a fix, less any in
                     which a layer has no data
-    a_c             the area of cell c; it is 1 on a grid whose cells are all alike
+    a_c             the area of cell c, as a multiple of that of a typical cell of D; it is 1 if all cells are alike
     x_c             the formula's terms in cell c: one row of the design matrix
     b               the coefficients
 
@@ -19,22 +19,23 @@ is Poisson with mean a_c exp(b_0 + x_c'b), independently:
 Conditioning (2) on n gives (1). In the code, b_0 is the coefficient of a first column of ones.
 
 **Time-varying** (`TimeVaryingDomain`). The terms may read dated layers, the clock, and columns of the tracks. Fixes
-that share all of those form a stratum g. Continuous variables are binned for that, and take their bin's mean, finely
-enough to move an estimate by about 0.05 posterior SDs at most (`Occasions.binned`). With g(i) the stratum of fix i,
-n_g the number of fixes in stratum g, and x_gc and D_g the terms and the domain under its conditions:
+that share the layers' dates and all those other values form a stratum g. For that, a continuous value of the clock or
+of a column is replaced by the mean of its bin, and bins are fine enough to move an estimate by about 0.05 posterior SDs
+at most (`TimeVaryingCovariates.binned`). Layers are never binned. With g(i) the stratum of fix i, n_g the number of
+fixes in stratum g, and x_gc and D_g the terms and the domain under its conditions:
 
     log L(b) = sum_i x_g(i)c(i)'b - sum_g n_g log M_g(b),    M_g(b) = sum over c in D_g of a_c exp(x_gc'b)       (3)
 
 All three leave out what does not depend on b, such as sum_i log a_c(i). The sums M run over every cell: no available
-points are sampled.
+points are sampled. If the outline holds only a share of the fixes, as that of mcp:95 does, those outside are not among
+the n. The allowance for fixes that are not independent is made afterwards, and is no part of these equations.
 
 Below, `used` gives the rows of the first sum, and `available` the rows of M with a_c as their weights. The class
-`Likelihood` in dmove/inference/likelihood.py evaluates all three forms. Stage one first replaces the rows of M by a
-coreset, whose error it measures against the sum over all cells, and reports.
+`Likelihood` in dmove/inference/likelihood.py evaluates all three forms. So that it is quick, stage one first replaces
+the rows of M by a coreset, whose error it measures against the sum over all cells, and reports.
 """
 
 import itertools
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -69,7 +70,8 @@ from dmove.store.zarr_arrays import Arrays
 
 from .clustering import domain_points, sampling_stride
 
-GOLDEN_RATIO = 0.618034  # Its multiples spread the strata's samples evenly between each other.
+# Its multiples, modulo 1, spread the strata's samples evenly between each other.
+INVERSE_GOLDEN_RATIO = 0.618034
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,8 @@ class FixesInDomain:
         layers: The names of the formula's layers.
         outline: A shapely geometry.
         time: The fixes' times in seconds, (n,).
-        x: Their coordinates, (n,).
-        y: The same.
+        x: Their eastings, (n,).
+        y: Their northings, (n,).
         covariates: What varies with time, at each fix. It is empty for a static model.
         formula: The formula, by which those covariates are binned.
         design_info: What was decided of the formula for the whole study.
@@ -130,13 +132,13 @@ class StaticDomain(SharedStratum):
 
     def used(self) -> ChoiceSetPart:
         """Return the cells c(i) of the fixes."""
-        return ChoiceSetPart.layer_dates(self.fixes.layers, self.cells.used)
+        return ChoiceSetPart.of_cells(self.fixes.layers, self.cells.used)
 
     def available(self) -> Iterator[ChoiceSetPart]:
         """Yield the cells of D, weighted by a_c. Those with equal layers may come as one, with their areas summed."""
         for block in self.cells:
             for cells in block.slices(SLICE_ROWS):
-                yield ChoiceSetPart.layer_dates(self.fixes.layers, cells)
+                yield ChoiceSetPart.of_cells(self.fixes.layers, cells)
 
     @property
     def has_intercept(self) -> bool:
@@ -206,7 +208,7 @@ class TimeVaryingDomain(TimeStrata):
         for strata, positions, cells in self._cells_by_date():
             located_layers = np.vstack([positions, cells.values])
             for stratum in strata:
-                offset = int(stratum * GOLDEN_RATIO % 1 * stride)
+                offset = int(stratum * INVERSE_GOLDEN_RATIO % 1 * stride)
                 for start in range(0, len(cells.weight), part_size):
                     taken = slice(start + offset, start + part_size, stride)
                     yield ChoiceSetPart(
@@ -240,22 +242,29 @@ class TimeVaryingDomain(TimeStrata):
     def _variables_at_fixes(self) -> Scope:
         return self.variables(self.layers_at_uses.located_layers[2:], self.stratum_of_use)
 
-    def _cells_by_date(self) -> Iterator[tuple[list[int], np.ndarray, Rows]]:
-        """Yield strata that share the layers' dates, some cells' rows and columns, and their layers at those dates."""
+    @cached_property
+    def _strata_by_date(self) -> list[list[int]]:
+        """The strata, in runs that share the dates of all layers."""
         covariates = self._bins.covariates
 
         def dates_of(stratum: int) -> list[float]:
             return [dates[stratum] for dates in covariates.dates.values()]
 
-        groups = [list(strata) for _, strata in itertools.groupby(range(self._stratum_count), dates_of)]
-        dates_by_group = [covariates[strata[0]].dates for strata in groups]
-        for group, positions, cells in self.cells.by_date(dates_by_group):
-            yield groups[group], positions, cells
+        return [list(strata) for _, strata in itertools.groupby(range(self._stratum_count), dates_of)]
+
+    @cached_property
+    def _dates(self) -> list[dict[str, Any]]:
+        """The layers' dates in each of those runs."""
+        return [self._bins.covariates[strata[0]].dates for strata in self._strata_by_date]
+
+    def _cells_by_date(self) -> Iterator[tuple[list[int], np.ndarray, Rows]]:
+        """Yield strata that share the layers' dates, some cells' rows and columns, and their layers at those dates."""
+        for run, positions, cells in self.cells.by_date(self._dates):
+            yield self._strata_by_date[run], positions, cells
 
     def _surveyed_cells(self) -> AvailableCells:
         """Return the cells after one whole pass, which is what counts them and finds the areas at the fixes."""
-        if not self.cells.count:
-            deque(self._cells_by_date(), maxlen=0)
+        self.cells.ensure_first_pass(self._dates)
         return self.cells
 
 

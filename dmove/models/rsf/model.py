@@ -269,7 +269,7 @@ class RSF(AllowsForDependence[FormulaChoices]):
                 "fixes, or give --cell-size"
             )
         if not grid.has_raster and not shapely.box(*grid.geometry.bounds).covers(shape):
-            return "its domain reaches beyond the grid, which no raster bounds; give its files in place of --grid"
+            return "its domain reaches beyond the ingested grid; give the layers' own files in place of that grid"
         if outside_count == fix_count:
             return "none of its fixes is inside the --domain polygons; check their CRS"
         return None
@@ -311,7 +311,7 @@ def _is_outside_domain(tracks: Tracks, outlines: dict[str, Any], geometry: Geome
     """Return which fixes are neither within their animal's outline nor in one of its domain's cells."""
     x, y = tracks.fixes[["x", "y"]].to_numpy().T
     row, column = geometry.cell_of(x, y)
-    centre_x, centre_y = geometry.points_at(row + 0.5, column + 0.5)
+    centre_x, centre_y = geometry.cell_centres(row, column)
     is_outside = np.zeros(len(x), bool)
     for animal, span in tracks.spans().items():
         shape = outlines[animal]

@@ -56,8 +56,8 @@ class ChoiceSetPart:
     located_layers: np.ndarray | None = None
 
     @classmethod
-    def layer_dates(cls, names: Sequence[str], cells: Rows) -> Self:
-        """Return the part for some cells, whose `values` are the named layers."""
+    def of_cells(cls, names: Sequence[str], cells: Rows) -> Self:
+        """Return the part for some cells, whose `values` are the named layers and whose weights are their areas."""
         layers = dict(zip(names, cells.values, strict=True))
         return cls(Scope(layers), cells.weight)
 
@@ -70,7 +70,7 @@ class ChoiceSets:
         variables: The formula's variables, raw layers among them. Each can be broadcast to (strata, rows).
         log_weight: Each row's log w. It is -inf for a row that could not be chosen, or that only fills up the block.
         x: Each row's coordinate in the grid's CRS, or None for a table.
-        y: The same.
+        y: Its other coordinate.
         start: If the rows are steps, the x and y from which those of each stratum set out, (strata, 2).
     """
 

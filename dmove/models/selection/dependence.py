@@ -65,7 +65,7 @@ class DependenceReader(SelectionReader):
             return []
         return [
             "The fixes were taken as independent, so intervals are too narrow if they cluster. "
-            "--dependence spatial allows for that."
+            "The default dependence, 'spatial', allows for that."
         ]
 
     def independence_methods(self) -> Iterator[str]:

@@ -132,7 +132,8 @@ def _solve(terms: Terms, columns: Sequence[Column], habitat: Formula) -> tuple[f
 def _finite_values(terms: Terms) -> dict[str, list[float]]:
     """Return all values that the layers of classes can have.
 
-    A layer of which the formula only picks out some values, as I(cover == 41) does, is taken to hold whole numbers.
+    A layer of which the formula only picks out some values, as I(cover == 41) does, is taken to hold whole numbers,
+    unless one of the values that the run stores of it is a fraction.
     """
     values = {}
     for layer, (low, high) in terms.ranges.items():
@@ -141,7 +142,10 @@ def _finite_values(terms: Terms) -> dict[str, list[float]]:
             values[layer] = _class_values(terms, layer)
         elif marked and high - low <= MAX_WHOLE_NUMBERS:
             whole_numbers = np.arange(round(low), round(high) + 1)
-            values[layer] = np.union1d(whole_numbers, marked).tolist()
+            possible = np.union1d(whole_numbers, marked)
+            typical = np.clip(terms.typical[layer], low, high)
+            if np.isin([low, typical, high], possible).all():
+                values[layer] = possible.tolist()
     return values
 
 

@@ -160,7 +160,7 @@ def _clustering_points_in_time(
     row, column, *layers = np.concatenate([at_uses.located_layers[..., None], drawn], axis=2)
     variables = choice_sets.variables(np.array(layers), strata[:, None])
     log_weight = -np.tensordot(b, design.matrix(variables, row.shape), 1)
-    x, y = at_uses.geometry.points_at(row + 0.5, column + 0.5)
+    x, y = at_uses.geometry.cell_centres(row, column)
     block = ChoiceSets(variables, log_weight, x, y)
     return clustering_points([block], design, at_uses.names, at_uses.geometry, at_uses.dates)
 

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from dmove.formulas.columns import Column
 from dmove.inference.diagnostics import diagnose
 from dmove.inference.summaries import STATISTICS, describe
 
@@ -53,6 +54,7 @@ def movement_slopes(details: Mapping[str, SsfDetails], label: str, terms: Sequen
 def kernel_rows(
     posterior: dict[str, np.ndarray],
     summary: pd.DataFrame,
+    columns: Sequence[Column],
     details: Mapping[str, SsfDetails],
     units: pd.DataFrame,
     timing: Timing,
@@ -62,7 +64,8 @@ def kernel_rows(
     Where an animal has periods, its slopes are their mean over its steps, as the population's are.
     """
     # The coefficients' effective sizes allow for stage one's finite pools, so they cap those of these derived rows.
-    is_movement = summary["term"].str.split(":").str[0].isin(MOVEMENT)
+    movement_terms = [column.name for column in columns if column.factors[0].label in MOVEMENT]
+    is_movement = summary["term"].isin(movement_terms)
     is_coefficient = summary["parameter"].isin(["mu", "beta"])
     max_effective_size = summary[is_coefficient & is_movement].groupby("animal")["ess_bulk"].max()
 

@@ -1,6 +1,7 @@
 """The likelihood of an integrated step-selection function (Avgar et al. 2016) for one animal, and its control steps.
 
-    t = 1, ..., n   the animal's steps, each with a known start and a known bearing of the step before
+    t = 1, ..., n   the animal's steps, each with a known start and a known bearing of the step before; so the first
+                    step of a burst is not among them, nor is a step of no length or the one after it
     l, v            a step's length in km, and its turn in radians
     x_t(l, v)       the terms of such a step from the start of step t: l, log l, cos v, and the formula's, whose
                     layers are read at its end, or with start() at its start, or with along() and crosses() on its way
@@ -12,13 +13,15 @@
 
 where its end is usable (on the grid, with data in every layer), and 0 elsewhere. Z_t is the integral that makes it a
 density, over all turns and over lengths from a hundredth of the animal's shortest step to three times its longest.
-Without habitat, f is a gamma density of l times a von Mises density of v.
+With no other terms than l, log l and cos v, f is a gamma density of l, cut to that range, times a von Mises density
+of v (see `kernel.py`).
 
 **The controls.** Z_t is never computed. Step t is compared with K - 1 control steps, which follow a known density
 
     g(l, v) = g_1(log l) g_2(v) / l                                                                              (2)
 
-with distribution functions G_1 and G_2. It is fitted roughly to the animal's own steps, and is then taken as fixed.
+with distribution functions G_1 and G_2. It is fitted roughly to the animal's own steps, and is then taken as fixed, as
+are the range of lengths and K. Unless the user sets K, it grows until the controls' noise is small (`choice_sets.py`).
 Row k = 0, ..., K - 1 of the choice set is the step (l_tk, v_tk) on a lattice through the step taken, which is row 0:
 
     G_1(log l_tk) = G_1(log l_t0) + k / K,      G_2(v_tk) = G_2(v_t0) + k a / K,      both modulo 1              (3)
@@ -34,7 +37,8 @@ never bring bias.
     log L(b) = sum_t [ x_t0'b - log sum_k w_tk exp(x_tk'b) ]                                                     (5)
 
 which leaves out sum_t log w_t0, since that does not depend on b. If steps have several durations, each duration has
-its own g, and its own coefficients of l, log l and cos v.
+its own coefficients of l, log l and cos v. It has its own g and its own range of lengths too, unless the animal has
+fewer than ten such steps; those are then taken from all its steps.
 
 Below, `ControlDensity` is (2) and makes (3), and `StepsWithControls.blocks` gives each row's variables and its weight
 (4). `StrataLikelihood` in dmove/inference/stage_one/strata.py evaluates (5). Stage one samples from a coreset of the
@@ -131,7 +135,7 @@ class ControlDensity:
         s = max(math.log(length.mean()) - np.log(length).mean(), 1e-3)
         shape = (3 - s + math.sqrt((s - 3) ** 2 + 24 * s)) / (12 * s)
         scale = length.mean() / shape
-        # The same for the von Mises concentration, from the mean cosine r.
+        # A close approximation to that of the von Mises concentration, from the mean cosine r.
         r = float(np.clip(np.cos(turn).mean(), -0.95, 0.95))
         concentration = r * (2 - r**2) / (1 - r**2)
 

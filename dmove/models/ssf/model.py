@@ -78,14 +78,13 @@ class SSF(AllowsForDependence[SsfChoices]):
     dependence: str | None = None
 
     def __post_init__(self) -> None:
-        # Making these refuses a bad formula or option at once.
-        full_formula(self.formula)
-        self.settings()
+        full_formula(self.formula)  # It refuses a bad formula.
         if self.controls is not None and self.controls not in range(MIN_CONTROLS, MAX_CONTROLS + 1):
             raise InputError(
                 f"--controls is {self.controls!r}. Give a whole number from {MIN_CONTROLS} to {MAX_CONTROLS}.",
-                code="bad-option-value",
+                code="number-out-of-range",
             )
+        self.settings()  # It refuses any other bad option.
 
     def settings(self) -> SsfSettings:
         """Return the options, in the form that the run stores."""
@@ -94,7 +93,7 @@ class SSF(AllowsForDependence[SsfChoices]):
             formula=self.formula,
             interval=intervals[0] if intervals else None,
             tolerance=None if self.tolerance is None else units.seconds(self.tolerance, "--tolerance"),
-            controls=int(self.controls) if self.controls else self.controls,
+            controls=None if self.controls is None else int(self.controls),
             longer_intervals=intervals[1:],
             dependence=self.checked_dependence(),
         )
@@ -148,10 +147,11 @@ class SSF(AllowsForDependence[SsfChoices]):
         design = AnimalDesign(formula, design_info, formula.columns(used_classes, design_info), StepStrata.rows_text)
         require_finite(design.matrix(taken, animal_of_step.shape), design.columns, "at some fixes")
 
+        controls = self.settings().controls
         data = {}
         for animal, nearby in zip(steps, features, strict=True):
             with_controls = StepsWithControls(steps[animal], formula, layers, nearby)
-            data[animal] = StepData(with_controls, self.controls, timing.duration_classes)
+            data[animal] = StepData(with_controls, controls, timing.duration_classes)
         jobs = {animal: SelectionJob(formula, design_info, data[animal], self.measures_clustering) for animal in data}
 
         _require_steps_of_each_duration(timing, used_classes)
@@ -178,7 +178,7 @@ class SSF(AllowsForDependence[SsfChoices]):
             remedy = "Widen --where." if tracks.cuts else "Check --time-col."
             raise InputError(
                 f"No animal has successive fixes at different times, so there are no steps. {remedy}",
-                code="no-steps",
+                code="no-successive-fixes",
             )
         if settings.interval:
             interval = settings.interval
@@ -230,7 +230,8 @@ def _require_steps_of_each_duration(timing: Timing, used_classes: Levels) -> Non
     missing = [label for label in timing.labels if label not in used_classes[INTERVAL]]
     if missing:
         raise InputError(
-            f"No step takes {listing(missing)}, where a shorter one would not do. Leave it out of --interval.",
+            f"No step takes {listing(missing)}: fixes are never that far apart, or shorter steps already join them. "
+            "Leave it out of --interval.",
             code="interval-without-steps",
         )
 
@@ -257,13 +258,13 @@ def _features_within_reach(formula: Formula, grid: Grid, animals: Iterable[Steps
 def _check_estimable(design: AnimalDesign, animals: Iterable[StepData], grid: Grid) -> None:
     """Refuse terms that are constant or collinear within the choice sets. Animals are read until none is."""
     may_be_constant = [column.name for column in design.columns if column.has_classes]
-    spread = WithinAnimalScatter()
+    scatter = WithinAnimalScatter()
     for data in animals:
         for block in data.animal.blocks(grid, CHECKED_ROWS, MAX_CHECKED_STEPS):
-            spread.add(design.terms, [design.contrasts(block)])
-        if spread.fault(may_be_constant) is None:
+            scatter.add(design.terms, [design.contrasts(block)])
+        if scatter.fault(may_be_constant) is None:
             return
-    raise InputError(spread.fault(may_be_constant), code="term-not-estimable")
+    raise InputError(scatter.fault(may_be_constant), code="term-not-estimable")
 
 
 def _warn_of_long_steps(tracks: Tracks, animals: Mapping[str, StepsTaken]) -> None:

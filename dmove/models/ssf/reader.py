@@ -72,7 +72,7 @@ class SsfReader(DependenceReader):
         if not has_gamma_kernel(self.formula):
             return None
         draws = posterior("mu", "beta", "term", "animal")
-        return kernel_rows(draws, summary, self.details, self.animals, self.choices.timing)
+        return kernel_rows(draws, summary, self.terms.columns, self.details, self.animals, self.choices.timing)
 
     def predicted(self, unit: str, arrays: ReadDraws, cells: Geometry | None) -> dict[Aspect, object]:
         """Return what two runs must share for their likelihoods of this unit to be comparable."""

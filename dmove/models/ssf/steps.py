@@ -38,7 +38,7 @@ class StepsTaken:
         fix_indices: Where in the study's fixes the fix before each step, its start and its end are, (steps, 3).
         time: The time of its start, in seconds.
         start: x and y, (steps, 2).
-        end: The same.
+        end: x and y, (steps, 2).
         previous_bearing: That of the step before, in radians.
         length: In km.
         turn: In radians.

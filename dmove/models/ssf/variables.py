@@ -68,11 +68,6 @@ class StepMovement(NamedTuple):
         bearing = previous_bearing + turn
         return cls(length, log_length, np.cos(turn), distance * np.cos(bearing), distance * np.sin(bearing))
 
-    @property
-    def bearing(self) -> np.ndarray:
-        """The steps' directions."""
-        return bearing_of(self.east, self.north)
-
 
 def movement_variables(length: Any, log_length: Any, cos_turn: Any) -> dict[str, Any]:
     """Return the three movement variables, or anything else that they have one each of, by their names."""

@@ -75,17 +75,19 @@ MAX_MISS_RATE = 0.01
 # What is counted in the tally.
 CHECKED = "checked"
 MISSED = "missed"
-STRANDED = Event(PATHS, "ended early, with no usable cell within reach.", 0)
+STRANDED = Event(PATHS, "ended early, with no usable cell within reach.", 0, code="paths-stranded")
 NO_GAMMA = Event(
     STEPS,
-    "began where the animal's step lengths follow no gamma, and had only the limits on length to bound them. "
-    "Fewer interactions with step and log_step would mend it.",
+    "began where the animal's coefficients give no gamma distribution of step lengths, so only the limits on length "
+    "bounded them. Fewer interactions with step and log_step would mend it.",
     0.01,
+    code="improper-step-lengths",
 )
 TOO_LONG = Event(
     STEPS,
     "were longer than any real step. If the animals are too few to say how pace varies, give its terms to --fixed.",
     0.02,
+    code="steps-too-long",
 )
 
 
@@ -204,30 +206,30 @@ class StepWalker(Walker):
     checked_every: int = CHECKED_EVERY
 
     @classmethod
-    def of(cls, terms: Terms, timing: Timing, details: Mapping[str, SsfDetails], study: WalkerInputs) -> Self:
+    def of(cls, terms: Terms, timing: Timing, details: Mapping[str, SsfDetails], inputs: WalkerInputs) -> Self:
         """Return the walker for the duration that the user asked for, or else for the shortest."""
-        duration = _fitted_duration(timing, study.interval)
+        duration = _fitted_duration(timing, inputs.interval)
         interval = timing.intervals[duration]
         tolerance = timing.tolerances[duration]
         label = timing.duration_classes[duration]
-        if study.candidates is not None and study.candidates not in range(2, MAX_CANDIDATES + 1):
+        if inputs.candidates is not None and inputs.candidates not in range(2, MAX_CANDIDATES + 1):
             raise InputError(
-                f"--candidates is {study.candidates!r}. Give a whole number from 2 to {MAX_CANDIDATES}.",
-                code="bad-option-value",
+                f"--candidates is {inputs.candidates!r}. Give a whole number from 2 to {MAX_CANDIDATES}.",
+                code="number-out-of-range",
             )
         slopes = movement_slopes(details, label, [column.name for column in terms.columns])
 
         # Only the steps' starts are stored, so the last step of each burst is not among these.
         real_lengths = []
-        for fixes in study.fixes:
+        for fixes in inputs.fixes:
             first, last = regular_pairs(fixes[:, 0], interval, tolerance)
             east, north = (fixes[last, 1:] - fixes[first, 1:]).T
-            real_lengths.append(length_km(east, north, study.unit_metres))
+            real_lengths.append(length_km(east, north, inputs.unit_metres))
         median_lengths = [stored.held["step"] for stored in details.values()]
         lengths = np.concatenate([*real_lengths, median_lengths]).astype(float)
 
         never_used = [
-            column.name in study.never_used and column.is_indicator and terms.involves_habitat(column)
+            column.name in inputs.never_used and column.is_indicator and terms.involves_habitat(column)
             for column in terms.columns
         ]
         return cls(
@@ -239,7 +241,7 @@ class StepWalker(Walker):
             mean_length=float(lengths.mean()),
             max_length=MAX_LENGTH_FACTOR * float(lengths.max()),
             never_used=np.array(never_used),
-            candidates=study.candidates,
+            candidates=inputs.candidates,
         )
 
     @cached_property
@@ -252,11 +254,11 @@ class StepWalker(Walker):
         is_proper = (b_step < 0) & (b_log_step > -1)
         return is_proper | (not self._has_gamma_kernel)
 
-    def can_start(self, ground: RasterCache, moment: PathConditions, points: np.ndarray) -> np.ndarray:
+    def can_start(self, ground: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
         """Return whether paths may be at these points, which are x and y, (paths, 2)."""
         row, column = ground.geometry.cell_of(*points.T)
-        layers = ground.sample(ground.layers, row, column, moment.dates)
-        here = layers | self._with_typical_step(moment.values)
+        layers = ground.sample(ground.layers, row, column, conditions.dates)
+        here = layers | self._with_typical_step(conditions.values)
         variables = step_scope(here, here)
         matrix = self.terms.matrix(variables, points.shape[:1])
         is_undefined = self.terms.unknown_classes(variables) | ~np.isfinite(matrix).all(axis=0)
@@ -273,14 +275,14 @@ class StepWalker(Walker):
             typical[INTERVAL] = self.duration_class
         return variables | {name: np.array(value) for name, value in typical.items()}
 
-    def tuned(self, grounds: Sequence[RasterCache], party: PathBatch) -> "StepWalker":
+    def tuned(self, grounds: Sequence[RasterCache], batch: PathBatch) -> "StepWalker":
         """Return the walker with its candidates doubled until a short trial seldom misses, unless the user set them."""
         if self.candidates is not None:
             return self
         count = MIN_CANDIDATES
         while count < MAX_CANDIDATES:
             trial = replace(self, candidates=count, checked_every=1)
-            tallies = [trial.walk(ground, party, TRIAL_STEPS).tally for ground in grounds]
+            tallies = [trial.walk(ground, batch, TRIAL_STEPS).tally for ground in grounds]
             if all(tally[MISSED] <= AIMED_MISS_RATE * tally[CHECKED] for tally in tallies):
                 break
             count *= 2
@@ -300,33 +302,34 @@ class StepWalker(Walker):
         else:
             note(text, code="candidates-checked")
 
-    def walk(self, ground: RasterCache, party: PathBatch, steps: int) -> SimulatedPaths:
+    def walk(self, ground: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
         """Return the paths of a batch of animals, each of so many `steps` unless it ends early."""
-        walked = SimulatedPaths.at_starts(party, steps)
-        paths = np.arange(len(party.keys))  # Those that have not ended.
-        start_time = party.start[:, 0]
-        start_points = party.start[:, 1:]
-        heading = np.exp(2j * np.pi * uniforms(party.keys, 0)[:, 0])
-        moment = party.conditions_at(self.terms, ground, paths, start_time, start_points)
+        simulated = SimulatedPaths.at_starts(batch, steps)
+        paths = np.arange(len(batch.keys))  # Those that have not ended.
+        start_time = batch.start[:, 0]
+        start_points = batch.start[:, 1:]
+        heading = np.exp(2j * np.pi * uniforms(batch.keys, 0)[:, 0])
+        conditions = batch.conditions_at(self.terms, ground, paths, start_time, start_points)
         start_x, start_y = start_points.T
-        at_start = _layers_at(ground, start_x, start_y, moment.dates) | moment.values
+        at_start = _layers_at(ground, start_x, start_y, conditions.dates) | conditions.values
 
         for step in range(1, steps + 1):
             # As in the fit, all candidates share the clock of the step's end, and a step belongs to the period there.
-            points = walked.points[paths, step - 1]
-            moment = party.conditions_at(self.terms, ground, paths, start_time[paths] + step * self.interval, points)
-            states = self._states(ground, party.keys[paths], points, heading, at_start, moment)
-            goes_on = walked.count_endings(moment)
+            points = simulated.points[paths, step - 1]
+            end_time = start_time[paths] + step * self.interval
+            conditions = batch.conditions_at(self.terms, ground, paths, end_time, points)
+            states = self._states(ground, batch.keys[paths], points, heading, at_start, conditions)
+            goes_on = simulated.count_endings(conditions)
             if not goes_on.all():
                 paths = paths[goes_on]
                 states = states.take(goes_on)
             if len(paths) == 0:
                 break
 
-            displacement = self._draw_steps(ground, states, step, walked.tally)
+            displacement = self._draw_steps(ground, states, step, simulated.tally)
             goes_on = ~np.isnan(displacement)
             if not goes_on.all():
-                walked.tally[STRANDED] += int((~goes_on).sum())
+                simulated.tally[STRANDED] += int((~goes_on).sum())
                 paths = paths[goes_on]
                 states = states.take(goes_on)
                 displacement = displacement[goes_on]
@@ -334,14 +337,14 @@ class StepWalker(Walker):
                 break
 
             end = states.position[:, 0] + displacement
-            walked.points[paths, step] = _as_xy(end)
+            simulated.points[paths, step] = _as_xy(end)
             distance = np.abs(displacement)
             heading = displacement / distance
             km = distance * ground.geometry.unit_metres / 1000
-            walked.tally[TOO_LONG] += int((km > self.max_length / MAX_LENGTH_FACTOR).sum())
+            simulated.tally[TOO_LONG] += int((km > self.max_length / MAX_LENGTH_FACTOR).sum())
             dates = _indexed(states.dates, np.s_[:, 0])
             at_start = _indexed(states.at_end, np.s_[:, 0]) | _layers_at(ground, end.real, end.imag, dates)
-        return walked
+        return simulated
 
     def _states(
         self,
@@ -350,18 +353,18 @@ class StepWalker(Walker):
         points: np.ndarray,
         heading: np.ndarray,
         at_start: dict[str, np.ndarray],
-        moment: PathConditions,
+        conditions: PathConditions,
     ) -> _PathStates:
-        """Return the states of paths that are at `points`, (paths, 2), and whose next step ends at `moment`."""
+        """Return the states of paths that are at `points`, (paths, 2), and whose next step ends in `conditions`."""
         features = ground.features(self.mean_length)
         return _PathStates(
             keys=keys[:, None],
             position=points.view(complex),
             heading=heading[:, None],
-            coefficients=np.where(self.never_used, 0, moment.coefficients)[:, None],
+            coefficients=np.where(self.never_used, 0, conditions.coefficients)[:, None],
             at_start=as_columns(at_start),
-            at_end=as_columns(moment.values),
-            dates=as_columns(moment.dates),
+            at_end=as_columns(conditions.values),
+            dates=as_columns(conditions.dates),
             in_feature={name: segments.in_polygons(points)[:, None] for name, segments in features.items()},
         )
 
@@ -395,8 +398,8 @@ class StepWalker(Walker):
         while len(active) and drawn < MAX_TOTAL_CANDIDATES:
             is_first_round = drawn == 0
             numbers = np.arange(drawn, first_round if is_first_round else 4 * drawn)
-            batch_count = min(len(active), 1 + len(active) * len(numbers) // MAX_CANDIDATES_AT_ONCE)
-            for paths in np.array_split(active, batch_count):
+            part_count = min(len(active), 1 + len(active) * len(numbers) // MAX_CANDIDATES_AT_ONCE)
+            for paths in np.array_split(active, part_count):
                 if len(paths) == path_count:  # This saves copying the states.
                     candidates = self._candidates(ground, states, proposal, step, numbers)
                 else:

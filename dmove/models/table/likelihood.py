@@ -9,17 +9,19 @@ All rows have the weight one.
 
     log L(b) = sum over r in U of x_r'b - n log sum over r in A of exp(x_r'b)                                    (1)
 
-The used rows are not in A, except those of a class that no available row has, whose coefficient would otherwise rise
-without limit.
+The used rows are not in A, except those with a class, or a value of an indicator, that no available row has. Their
+coefficient would otherwise grow without limit.
 
 **With strata** (`MatchedRows`). Stratum s has the rows R_s, of which u(s) was used. This is the conditional logit:
 
     log L(b) = sum_s [ x_u(s)'b - log sum over r in R_s of exp(x_r'b) ]                                          (2)
 
 **With several used rows in a stratum**, its m_s used rows U_s are one choice among all subsets S of m_s of its rows.
-With x_S the sum of x_r over S, the exact conditional likelihood is (2) with subsets in place of rows:
+With x(S) the sum of x_r over S, the exact conditional likelihood is (2) with subsets in place of rows:
 
-    log L(b) = sum_s [ x_U_s'b - log sum over S of exp(x_S'b) ]                                                  (3)
+    log L(b) = sum_s [ x(U_s)'b - log sum over S of exp(x(S)'b) ]                                                (3)
+
+A stratum that lacks a used row or an available one adds nothing to (2) or (3), and is left out when the table is read.
 
 The class `Likelihood` in dmove/inference/likelihood.py evaluates (1), and `StrataLikelihood` in
 dmove/inference/stage_one/strata.py evaluates (2) and (3). Stage one samples from a coreset, whose error it measures
@@ -209,7 +211,10 @@ class UnmatchedRows(SharedStratum):
         return is_unavailable
 
     def reviewed(self, design: AnimalDesign, stage_one: StageOne) -> StageOne:
-        """Refuse a fit whose likelihood is clearly above one, which no mixture of the available rows can have."""
+        """Refuse a fit whose likelihood is clearly above one.
+
+        If the mean of the used rows lies in the convex hull of A, then (1) is at most 0. If not, it has no maximum.
+        """
         component = stage_one.components[0]
         log_likelihood = component.likelihood(component.centre[None])[0]
         if log_likelihood > 1:
@@ -335,7 +340,7 @@ def _log_weight(is_real: np.ndarray) -> np.ndarray:
 
 
 def _subset_strata(blocks: list[Strata], layouts: list[_StrataLayout]) -> list[Strata]:
-    """Return the strata of (3), whose rows are the sums x_S. The first subset of each is that of its used rows."""
+    """Return the strata of (3), whose rows are the sums x(S). The first subset of each is that of its used rows."""
     shapes_by_block = []  # The number of rows, and of used rows, in each stratum.
     for layout in layouts:
         sizes = layout.is_real.sum(axis=1)

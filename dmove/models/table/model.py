@@ -14,6 +14,7 @@ from scipy.special import comb
 
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import note, warn
+from dmove.common.text import as_names
 from dmove.formulas import expressions
 from dmove.formulas.columns import Coding
 from dmove.formulas.expressions import Scope
@@ -92,8 +93,7 @@ class Table(Model[FormulaChoices]):
 
     def read(self, source: Any, animals: Any) -> Tracks:
         """Return the table's rows, as tracks that have no times and no places."""
-        excluded = [self.exclude] if isinstance(self.exclude, str | int) else self.exclude
-        options = TrackOptions(self.id_col, exclude=sorted(map(str, excluded)))
+        options = TrackOptions(self.id_col, exclude=sorted(as_names(self.exclude)))
         return read_rows(source, self.settings(), options)
 
     def settings(self) -> TableSettings:
@@ -201,7 +201,7 @@ def _warn_of_misread_numbers(name: str, values: np.ndarray, formula: Formula) ->
         warn(
             f"The column {name!r} holds {listing(codes)}, which looks like a no-data code but counts as a real value. "
             "If it is a code, write NA in its place.",
-            code="likely-nodata-code",
+            code="undeclared-nodata",
         )
 
 
@@ -218,7 +218,7 @@ def _check_text_terms(formula: Formula, text_columns: list[str]) -> None:
                 raise InputError(
                     f"The term {factor.label} takes {name} for a number, but it holds text. Write {name}, or "
                     f"I({name} == 'CLASS').",
-                    code="text-as-number",
+                    code="text-in-arithmetic",
                 )
 
 
@@ -323,7 +323,7 @@ def _require_variation_within(animals: Mapping[str, AnimalRows], unit_text: str)
         if not any(np.ptp(data.values[name]) for data in animals.values()):
             raise InputError(
                 f"The column {name!r} never changes within {unit_text}. To compare them by it, give `--by {name}`.",
-                code="constant-within-animal",
+                code="variable-never-changes",
             )
 
 
@@ -339,7 +339,7 @@ def _warn_of_few_available_rows(animals: Mapping[str, AnimalRows]) -> None:
 
 def _check_estimable(jobs: Mapping[str, SelectionJob], animals: Mapping[str, AnimalRows]) -> None:
     """Refuse terms that are constant or collinear within the choice sets. Animals are read until none is."""
-    spread = WithinAnimalScatter()
+    scatter = WithinAnimalScatter()
     may_be_constant: set[str] = set()
     for animal, data in animals.items():
         all_rows = np.arange(len(data.is_used))
@@ -347,13 +347,16 @@ def _check_estimable(jobs: Mapping[str, SelectionJob], animals: Mapping[str, Ani
         design = jobs[animal].design(choice_sets)
         may_be_constant |= design.class_interactions
         if isinstance(choice_sets, MatchedRows):
-            spread.add(design.terms, map(design.contrasts, choice_sets.blocks()))
+            scatter.add(design.terms, map(design.contrasts, choice_sets.blocks()))
         else:
-            spread.add(design.terms, map(design.rows, data.parts(all_rows)))
-        if spread.names and spread.fault(may_be_constant) is None:
+            scatter.add(design.terms, map(design.rows, data.parts(all_rows)))
+        if scatter.names and scatter.fault(may_be_constant) is None:
             return
-    fault = spread.fault(may_be_constant) or "The table holds one class only, so there is nothing to select."
-    if "constant" in fault:
+    fault = scatter.fault(may_be_constant)
+    collinearity = scatter.fault(scatter.names)  # With every term allowed to be constant, no other fault is left.
+    if fault is None:
+        fault = "The table holds one class only, so there is nothing to select."
+    elif fault != collinearity:
         fault += (
             " What varies only between animals belongs in --by, and what varies only between strata in an interaction."
         )

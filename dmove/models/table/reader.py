@@ -48,7 +48,7 @@ class TableReader(SelectionReader):
         """Refuse, since a table has no places."""
         raise InputError(
             "A table has no coordinates or rasters, so its run gives no map. Fit the tracks with `dmove fit rsf` or "
-            "`ssf`, or apply the coefficients of `dmove summary` to your rasters.",
+            "`dmove fit ssf`, or apply the coefficients in the run's summary to your rasters.",
             code="nothing-to-map",
         )
 
@@ -72,8 +72,8 @@ class TableReader(SelectionReader):
         """Return the numbers of rows, with the same caution and its remedy."""
         return [
             f"{self.animals['fixes'].sum():,} used and {self.animals['available'].sum():,} available rows. They were "
-            "taken as independent, so intervals are too narrow if the fixes cluster. Allowing for that needs the "
-            "tracks and rasters, with `dmove fit rsf` or `ssf`."
+            "taken as independent, so intervals are too narrow if the fixes cluster. To allow for that, fit resource "
+            "selection or step selection to the tracks and rasters."
         ]
 
     def methods(self) -> Iterator[str]:
