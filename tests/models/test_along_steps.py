@@ -76,13 +76,17 @@ def test_both_are_recovered_and_mapped(fit, client, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("formula", "message"),
-    [("crosses(z)", "--distance z=FILE"), ("z:start(along(z))", "cannot hold"), ("focal(along(z), 300)", "outside")],
+    ("formula", "code", "fact"),
+    [
+        ("crosses(z)", "crossing-needs-features", "--distance z=FILE"),
+        ("z:start(along(z))", "bad-start-term", "z:start(along(z))"),
+        ("focal(along(z), 300)", "misplaced-function", "focal(along(z), 300)"),
+    ],
 )
-def test_bad_terms_are_explained(tmp_path, formula, message):
+def test_bad_terms_are_explained(tmp_path, formula, code, fact):
     walk(20, 0, 0, np.random.default_rng(0)).to_csv(tmp_path / "t.csv", index=False)
     files = [tmp_path / "t.csv", "--raster", write_raster(tmp_path / "z.tif", VALUES), "--out", tmp_path / "run"]
-    assert message in run("fit", "ssf", *files, "--formula", formula, status=2).stderr
+    assert fact in run("fit", "ssf", *files, "--formula", formula, error=code).said[code]
 
 
 @pytest.mark.slow
@@ -101,5 +105,5 @@ def test_the_pronghorn_give_the_independent_fence_coefficients(shared, tmp_path)
     for animal, (mean, error) in expected.items():
         alone = result._run.animal_fit(animal).stage_one.draws[:, 0]
         assert (alone.mean(), alone.std()) == (pytest.approx(mean, abs=error / 2), pytest.approx(error, abs=0.01))
-    assert "nothing to map" in run("predict", tmp_path / "run", "--out", tmp_path / "map.tif", status=2).stderr
+    run("predict", tmp_path / "run", "--out", tmp_path / "map.tif", error="nothing-to-map")
     assert (result.validate()["boyce"].notna()).all()

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from helpers import CELL, CRS, LEFT, TOP, fixes_at, run, write_raster
+from helpers import CELL, CRS, LEFT, TOP, fixes_at, refused, run, write_raster
 from scipy import spatial, stats
 
 import dmove
@@ -15,6 +15,7 @@ RNG = np.random.default_rng(0)
 POINTS = np.vstack([RNG.normal([4000, 6000], [500, 300], (300, 2)), RNG.normal([14_000, 13_000], 400, (100, 2))])
 TRACKS = pd.DataFrame(POINTS * [1, -1] + [LEFT, TOP], columns=["x", "y"]).assign(id="A")
 CENTRES = CELL * (np.dstack(np.meshgrid(np.arange(200), np.arange(200))).reshape(-1, 2) + 0.5)
+SHORT = "not-converged"  # Twenty draws show a domain's cells, and cannot converge.
 
 
 @pytest.fixture
@@ -23,7 +24,7 @@ def raster(tmp_path):
 
 
 def test_a_share_of_the_convex_polygon_leaves_out_the_farthest_fixes(fit, raster):
-    result = fit(TRACKS, raster, dmove.RSF("z", domain="mcp:70"), draws=20)
+    result = fit(TRACKS, raster, dmove.RSF("z", domain="mcp:70"), draws=20, warns=[SHORT])
     central = POINTS[np.argsort(np.hypot(*(POINTS - POINTS.mean(axis=0)).T))[:280]]
     in_hull = spatial.Delaunay(central).find_simplex(CENTRES) >= 0
     cell = (POINTS // CELL @ [1, 200]).astype(int)
@@ -37,7 +38,7 @@ def test_a_kernel_domain_is_the_smallest_area_with_its_share(fit, raster, tmp_pa
     bandwidth = np.sqrt(POINTS.var(axis=0, ddof=1).mean()) * 400 ** (-1 / 6)
     across, down = (stats.norm.pdf(CENTRES[:200, 0], POINTS[:, [axis]], bandwidth) for axis in (0, 1))
     mass = np.sort(down.T @ across, axis=None)[::-1] * CELL**2 / 400
-    result = fit(TRACKS, raster, dmove.RSF("z", domain=domain), draws=20)
+    result = fit(TRACKS, raster, dmove.RSF("z", domain=domain), draws=20, warns=[SHORT])
     assert result.animals()["cells"].item() == pytest.approx(np.searchsorted(np.cumsum(mass), share), rel=0.01)
     assert f"the {100 * share:g}% isopleth" in " ".join(result._run.model.methods())
 
@@ -50,16 +51,18 @@ def test_polygons_are_matched_by_a_trait(fit, study):
     packs[["number", "geometry"]].rename(columns={"number": "area"}).to_file(path := study.folder / "packs.gpkg")
 
     def cells(domain, tracks=tracks, **options):
-        return list(fit(tracks, study.raster, dmove.RSF("elev", domain=domain), draws=20, **options).animals()["cells"])
+        model = dmove.RSF("elev", domain=domain)
+        result = fit(tracks, study.raster, model, draws=20, warns=["few-fixes", SHORT], **options)
+        return list(result.animals()["cells"])
 
     assert cells(packs, animals=traits) == cells(packs, tracks.merge(traits)) == [64, 16, 64]
     assert cells(f"{path}:den", animals=traits) == [64, 16, 64]
-    with pytest.raises(dmove.InputError, match=r"but not 3 \(East\)"):
+    with refused("animals-without-polygons", "not 3 (East)"):
         cells(packs, animals=traits.assign(pack=["North", "South", "East"]))
-    with pytest.raises(dmove.InputError, match="Did you mean 'pack'"):
+    with refused("unknown-trait", "Did you mean 'pack'"):
         cells(f"{path}:pak", animals=traits)
 
 
 @pytest.mark.parametrize("domain", ["mcp:0.95", "kde:100", "mcp:x"])
 def test_a_share_must_be_a_percentage(study, domain):
-    assert "Give a percentage" in run(*study.command("--domain", domain), status=2).stderr
+    run(*study.command("--domain", domain), error="bad-domain-percentage")

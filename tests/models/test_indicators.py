@@ -56,13 +56,19 @@ def test_its_curve_finding_and_calibration_are_those_of_a_class(fit, rare, tmp_p
 
 
 def test_or_binds_as_it_does_in_r(fit, rare):
-    meant = draws_of(fit(*rare, dmove.RSF("I((cover == 41) | (cover == 52))"), draws=20))
+    def draws(formula):
+        return draws_of(fit(*rare, dmove.RSF(formula), draws=20, warns=["not-converged"]))
+
+    meant = draws("I((cover == 41) | (cover == 52))")
     for typed in ("I(cover==41|cover==52)", "I(cover==52 | marsh)", "I(cover == 41 or cover == 52)"):
-        assert np.array_equal(draws_of(fit(*rare, dmove.RSF(typed), draws=20)), meant)
+        assert np.array_equal(draws(typed), meant)
 
 
-@pytest.mark.parametrize(("never_in", "flagged"), [("day", [True, True]), ("night", [False, True])])
-def test_an_interaction_with_it_that_is_never_used_is_flagged(fit, tmp_path, never_in, flagged):
+@pytest.mark.parametrize(
+    ("never_in", "code", "flagged"),
+    [("day", "base-class-never-used", [True, True]), ("night", "never-used", [False, True])],
+)
+def test_an_interaction_with_it_that_is_never_used_is_flagged(fit, tmp_path, never_in, code, flagged):
     rng = np.random.default_rng(2)
     marsh = (field(80, 1, rng) > 0.5).astype(float)
     periods = np.resize(["day", "night"], 151)
@@ -72,5 +78,6 @@ def test_an_interaction_with_it_that_is_never_used_is_flagged(fit, tmp_path, nev
         column = ((walk["x"] - 5e5) // 100).astype(int)
         walk["tod"] = np.where(marsh[row, column], {"day": "night", "night": "day"}[never_in], periods)
     model = dmove.SSF("I(marsh == 1) + I(marsh == 1):C(tod, base='day')")
-    result = fit(pd.concat(walks), write_raster(tmp_path / "marsh.tif", marsh), model, draws=100, max_sweeps=200)
+    raster = write_raster(tmp_path / "marsh.tif", marsh)
+    result = fit(pd.concat(walks), raster, model, draws=100, max_sweeps=200, warns=[code, "not-converged"])
     assert list(rows_of(result, "mu")["flag"][:2] != "") == flagged

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import rasterio
-from helpers import draws_of, run, table
+from helpers import draws_of, refused, run, table
 from nearby import Nearby
 
 import dmove
@@ -50,8 +50,9 @@ def test_it_is_resumed_pooled_again_and_run_in_other_processes(toy, fit, study, 
     elsewhere = fit(study.tracks, study.raster, Nearby(FORMULA, 5000), client="processes")
     assert (draws_of(elsewhere) == draws_of(toy)).all()
     fit(study.tracks, study.raster, Nearby(FORMULA, 5000), out=study.out)
-    assert "6 of 6 animals were already fitted" in caplog.text
-    with pytest.raises(dmove.InputError, match="another radius"):
+    notes = {record.notice.code: record.getMessage() for record in caplog.records if hasattr(record, "notice")}
+    assert "6 of 6" in notes["animals-reused"]
+    with refused("would-replace-run", "radius"):
         fit(study.tracks, study.raster, Nearby(FORMULA, 900), out=study.out)
     assert len(dmove.pool(toy, exclude="A0", client=client).animals()) == 5
 
@@ -59,7 +60,8 @@ def test_it_is_resumed_pooled_again_and_run_in_other_processes(toy, fit, study, 
 def test_its_run_is_refused_with_a_remedy_where_it_is_not_defined(toy):
     done = subprocess.run([sys.executable, "-m", "dmove", "summary", toy.address], capture_output=True, text=True)
     assert done.returncode == 2
-    assert "'nearby', which this dmove does not know" in done.stderr
+    assert "[unknown-model]" in done.stderr
+    assert "'nearby'" in done.stderr
 
 
 def test_the_manual_shows_it_as_it_is():

@@ -9,15 +9,17 @@ import pyproj
 import pytest
 import shapely
 from affine import Affine
-from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, fixes_at, rows_of, run, write_raster
+from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, fixes_at, refused, rows_of, run, said, write_raster
 
 import dmove
 
 TRIANGLE = fixes_at("A", [2, 2, 6, 3, 3], [2, 6, 2, 3, 4])
+SHORT = "not-converged"  # Twenty draws show a domain's cells, and cannot converge.
 
 
-def cells(fit, study, tracks=TRIANGLE, **options):
-    result = fit(tracks, study.raster, dmove.RSF("elev", **options), draws=20)
+def cells(fit, study, tracks=TRIANGLE, warns=(), **options):
+    """Return the number of cells in each animal's domain."""
+    result = fit(tracks, study.raster, dmove.RSF("elev", **options), draws=20, warns=[SHORT, *warns])
     return list(result.animals()["cells"])
 
 
@@ -45,16 +47,18 @@ def test_polygons_in_any_crs_serve_all_animals_or_one_each(fit, study, name):
     tracks = pd.concat([TRIANGLE, fixes_at("B", [10, 11, 12], [10, 12, 11])])
     polygons = geopandas.GeoDataFrame({"who": ["B", "A"]}, geometry=[box(9, 9, 4), box(0, 0, 8)], crs=CRS).to_crs(4326)
     polygons.to_file(study.folder / name)
-    assert cells(fit, study, tracks, domain=study.folder / name) == [64, 16]
-    assert cells(fit, study, tracks, domain=polygons.drop(columns="who")) == [80, 80]
-    with pytest.raises(dmove.InputError, match="but not B"):
+    tiny_study = ["few-fixes", "few-animals"]
+    assert cells(fit, study, tracks, tiny_study, domain=study.folder / name) == [64, 16]
+    assert cells(fit, study, tracks, tiny_study, domain=polygons.drop(columns="who")) == [80, 80]
+    with refused("animals-without-polygons", "not B"):
         cells(fit, study, tracks, domain=polygons[1:])
 
 
 def test_a_cell_with_a_fix_always_belongs(fit, study):
-    result = fit(TRIANGLE, study.raster, dmove.RSF("elev", domain=box(0, 0, 5)), draws=20)
+    model = dmove.RSF("elev", domain=box(0, 0, 5))
+    result = fit(TRIANGLE, study.raster, model, draws=20, warns=["fixes-outside-domain", SHORT])
     assert result.animals()["cells"].item() == 27
-    assert "A (2 of 5)" in result.warnings[0]
+    assert "A (2 of 5)" in said(result)["fixes-outside-domain"]
 
 
 def test_fixes_on_no_data_are_counted_and_do_not_shape_the_domain(fit, study):
@@ -62,7 +66,8 @@ def test_fixes_on_no_data_are_counted_and_do_not_shape_the_domain(fit, study):
     study.layers["cover"][2, 2] = -9999  # The formula does not name this layer.
     write_raster(study.raster, study.layers, nodata=-9999)
     tracks = pd.concat([TRIANGLE, fixes_at("A", [-1], [3])])
-    result = fit(tracks, study.raster, dmove.RSF("elev", domain="bbox"), draws=20)
+    model = dmove.RSF("elev", domain="bbox")
+    result = fit(tracks, study.raster, model, draws=20, warns=["fixes-off-raster", "few-fixes", SHORT])
     assert result.record["dropped"] == {"A": {"off the raster": 1, "on no-data": 1}}
     assert result.animals()[["fixes", "cells"]].to_numpy().tolist() == [[4, 9]]
 
@@ -99,48 +104,50 @@ def test_a_buffer_is_in_metres_whatever_the_rasters_unit(fit, tmp_path, crs, lef
     raster = write_raster(tmp_path / "z.tif", values, crs, Affine(size, 0, left, 0, -size, top))
     tracks = pd.DataFrame({"id": ["A"], "x": left + 10.5 * size, "y": top - 10.5 * size})
     buffer = 160 if crs == "EPSG:2263" else 167.3  # 525 ft; or 3 rows of 55.7 m and 5 columns of 27.9 m
-    assert (
-        fit(tracks, raster, dmove.RSF("z", domain="bbox", buffer=buffer), draws=20).animals()["cells"].item() == count
-    )
+    result = fit(tracks, raster, dmove.RSF("z", domain="bbox", buffer=buffer), draws=20, warns=["few-fixes", SHORT])
+    assert result.animals()["cells"].item() == count
 
 
 @pytest.mark.parametrize(
-    ("formula", "more", "message"),
+    ("formula", "more", "code", "fact"),
     [
-        ("elevation", [], "Did you mean 'elev'"),
-        ("log(elev)", [], "log(elev) is infinite or undefined"),
-        ("elev + I(2 * elev + 1)", [], "elev, I(2 * elev + 1) are collinear"),
-        ("cover + C(cover)", [], "collinear"),
-        ("elev + I(cover > 0)", [], "I(cover > 0) is constant"),
-        ("C(cover, base=11)", [], "Choose one of: 10, 20, 30"),
-        ("C(elev)", [], "too many for classes"),
-        ("elev", ["--crs", "EPSG:32632"], "(EPSG:32633); if that is right, leave out --crs"),
-        ("elev", ["--crs", "utm"], "not a known CRS"),
-        ("elev", ["--x-col", "y", "--y-col", "x"], "swapped"),
-        ("elev", ["--buffer", "far"], "--buffer"),
-        ("elev", ["--domain", "akde"], "mcp, bbox, raster"),
-        ("elev", ["--thin", "6h"], "--thin needs times"),
-        ("elev", ["--exclude", "A9"], "unknown animal 'A9'"),
-        ("elev", ["--chains", "0"], "--chains"),
-        ("elev", ["--seed", "-1"], "--seed"),
-        ("elev", ["--scheduler", "dask"], "threads, processes"),
-        ("elev", ["--detach"], "--scheduler ADDRESS"),
-        ("elev", ["--raster", "absent.tif"], "no raster absent.tif"),
+        ("elevation", [], "unknown-variable", "Did you mean 'elev'"),
+        ("log(elev)", [], "term-not-finite", "log(elev)"),
+        ("elev + I(2 * elev + 1)", [], "term-not-estimable", "elev, I(2 * elev + 1) are collinear"),
+        ("cover + C(cover)", [], "term-not-estimable", "collinear"),
+        ("elev + I(cover > 0)", [], "term-not-estimable", "I(cover > 0) is constant"),
+        ("C(cover, base=11)", [], "unknown-base-class", "10, 20, 30"),
+        ("C(elev)", [], "too-many-classes", "elev"),
+        ("elev", ["--crs", "EPSG:32632"], "no-fix-on-raster", "(EPSG:32633); if that is right, leave out --crs"),
+        ("elev", ["--crs", "utm"], "unknown-crs", "utm"),
+        ("elev", ["--x-col", "y", "--y-col", "x"], "no-fix-on-raster", "swapped"),
+        ("elev", ["--buffer", "far"], "bad-distance", "--buffer"),
+        ("elev", ["--domain", "akde"], "unknown-domain", "mcp, bbox, raster"),
+        ("elev", ["--thin", "6h"], "times-needed", "--thin"),
+        ("elev", ["--exclude", "A9"], "unknown-animal", "'A9'"),
+        ("elev", ["--chains", "0"], "too-few-draws", "--chains"),
+        ("elev", ["--seed", "-1"], "bad-seed", "--seed"),
+        ("elev", ["--scheduler", "dask"], "bad-scheduler", "threads, processes"),
+        ("elev", ["--detach"], "detach-needs-cluster", "--scheduler ADDRESS"),
+        ("elev", ["--raster", "absent.tif"], "missing-raster", "absent.tif"),
     ],
 )
-def test_bad_input_exits_2_and_leaves_nothing(study, formula, more, message):
-    assert message in run(*study.command(*more, formula=formula), status=2).stderr
+def test_bad_input_exits_2_and_leaves_nothing(study, formula, more, code, fact):
+    warns = ["classes-as-numbers"] if formula.startswith("cover") else []
+    assert fact in run(*study.command(*more, formula=formula), error=code, warns=warns).said[code]
     assert not Path(study.out).exists()
 
 
 def test_animals_that_cannot_be_fitted_are_named_first_and_never_skipped_silently(study):
     study.write(pd.concat([study.fixes, fixes_at("far", [99] * 3, [1, 2, 3]), fixes_at("pair", [1, 2], [1, 2])]))
-    refusal = run(*study.command("--domain", "mcp"), status=2).stderr
+    refusal = run(*study.command("--domain", "mcp"), error="animals-refused").said["animals-refused"]
     assert "far: no usable fix (3 off the raster)" in refusal
     assert "pair: its 2 fixes enclose no area" in refusal
     assert not Path(study.out).exists()
-    run(*study.command("--domain", "mcp", "--skip-failed"))
-    assert "Left out of the population: " in run("summary", study.out).stderr
+    run(*study.command("--domain", "mcp", "--skip-failed"), warns=["animals-left-out"])
+    left_out = run("summary", study.out, warns=["animals-left-out"]).said["animals-left-out"]
+    assert "far (" in left_out
+    assert "pair (" in left_out
 
 
 def test_autocorrelated_fixes_get_a_warning_if_taken_as_independent(fit, tmp_path):
@@ -150,14 +157,24 @@ def test_autocorrelated_fixes_get_a_warning_if_taken_as_independent(fit, tmp_pat
         position[step] = 30 + 0.9 * (position[step - 1] - 30) + rng.normal(0, 2.5, 2)
     tracks = fixes_at("A", *position.T).assign(time=pd.date_range("2020", periods=3000, freq="h"))
     raster = write_raster(tmp_path / "east.tif", np.tile(np.arange(60), (60, 1)))
-    (warning,) = fit(tracks, raster, dmove.RSF("east", dependence="none")).warnings
-    assert "Give --dependence spatial" in warning
+    independent = fit(tracks, raster, dmove.RSF("east", dependence="none"), warns=["autocorrelated-fixes"])
+    assert "`dependence='spatial'`" in said(independent)["autocorrelated-fixes"]
     allowed = fit(tracks, raster, dmove.RSF("east"))
     assert not allowed.warnings
     assert allowed.animals().at[0, "widened[east]"] > 2
 
 
 def test_classes_used_as_numbers_and_stray_fixes_get_warnings(fit, study):
-    assert "write C(cover)" in fit(study.tracks, study.raster, dmove.RSF("cover"), draws=20).warnings[0]
+    as_number = fit(study.tracks, study.raster, dmove.RSF("cover"), draws=20, warns=["classes-as-numbers", SHORT])
+    assert "C(cover)" in said(as_number)["classes-as-numbers"]
     huddle = fixes_at("A", [0, 0, 1, 1] * 10 + [14], [0, 1, 0, 1] * 10 + [14])
-    assert "table, row 40" in fit(huddle, study.raster, dmove.RSF("elev"), draws=20).warnings[0]
+    with_stray = fit(huddle, study.raster, dmove.RSF("elev"), draws=20, warns=["stray-fix", SHORT])
+    assert "table, row 40" in said(with_stray)["stray-fix"]
+
+
+def test_a_continuous_layer_is_not_taken_for_one_of_zeros_and_ones(fit, study):
+    """The mean of a share does not follow from how often it is zero."""
+    share = study.layers["elev"].clip(0, 1)
+    rasters = {"share": write_raster(study.folder / "share.tif", share)}
+    with refused("habitat-not-derivable", "share"):
+        fit(study.tracks, rasters, dmove.RSF("I(share == 0)"), by="available(share)")

@@ -3,12 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LIMIT, draws_of, rows_of, run, worst_error, write_raster
+from helpers import LIMIT, draws_of, refused, rows_of, run, worst_error, write_raster
+from scipy import stats
 from walks import field, ssf_walk
 
 import dmove
+from dmove.formulas.expressions import Scope
 from dmove.inference.stage_one.few_strata import JUDGED_DRAWS, fit_strata
 from dmove.inference.stage_one.strata import Strata, StrataLikelihood, find_peak
+from dmove.models.selection.choice_sets import ChoiceSets
+from dmove.models.ssf.likelihood import ControlDensity
 from dmove.models.ssf.timing import Times, Timing, usual_interval
 
 
@@ -31,11 +35,41 @@ def test_steps_are_regular_in_bursts_and_finer_tracks_are_resampled():
     assert usual_interval(np.array([14350.0, 14420, 14460, 28800, 60, 28790])) == 4 * 3600
 
 
+@pytest.mark.parametrize("row_count", [5, 64])
+def test_each_row_of_a_choice_set_gives_the_same_set(row_count):
+    """That is why the conditional likelihood is exact however few the controls are."""
+    rng = np.random.default_rng(0)
+    length = rng.gamma(2, 0.2, 100)
+    turn = rng.vonmises(0, 1, 100)
+    density = ControlDensity.fitted_to(length, turn)
+    first = np.array(density.lattice(length, turn, row_count))
+    for row in (1, row_count - 2):
+        through_row = density.lattice(np.exp(first[0, :, row]), first[1, :, row], row_count)
+        np.testing.assert_allclose(through_row, np.roll(first, -row, axis=2), atol=1e-8)
+
+
+def test_the_controls_weights_integrate_a_known_density_to_one():
+    rng = np.random.default_rng(0)
+    length = rng.gamma(2, 0.2, 100)
+    turn = rng.vonmises(0, 1, 100)
+    rows = ControlDensity.fitted_to(length, turn).lattice(length, turn, 1024)
+    density = stats.gamma.pdf(np.exp(rows.log_length), 3, scale=0.1) * stats.vonmises.pdf(rows.turn, 2)
+    np.testing.assert_allclose((density * np.exp(rows.log_weight)).mean(axis=1), 1, atol=0.005)
+
+
+def test_only_a_step_has_a_bearing():
+    x = np.array([[2.0, 1.0]])
+    y = np.array([[1.0, 3.0]])
+    steps = ChoiceSets(Scope({}), np.zeros((1, 2)), x, y, start=np.array([[1.0, 1.0]]))
+    assert steps.bearing.tolist() == [[0, np.pi / 2]]
+    assert ChoiceSets(Scope({}), np.zeros((1, 2)), x, y).bearing is None
+
+
 def test_kernels_come_back_though_animals_differ_greatly(fit, habitat):
     rng = np.random.default_rng(1)
     kernels = {"slow": (0.7, 0.03, 0.0), "usual": (1.5, 0.2, 1.0), "fast": (3.0, 0.9, 3.0), "other": (1.0, 0.5, 0.4)}
     tracks = pd.concat([ssf_walk(animal, habitat[0], 800, rng, *kernel, 0.8) for animal, kernel in kernels.items()])
-    result = fit(tracks, habitat[1], dmove.SSF("z"))
+    result = fit(tracks, habitat[1], dmove.SSF("z"), warns=["mostly-prior"])
     summary = result.summary().set_index(["parameter", "animal", "term"]).sort_index()
     z_scores = []
     for animal, (shape, scale, concentration) in kernels.items():
@@ -57,7 +91,8 @@ def test_kernels_come_back_though_animals_differ_greatly(fit, habitat):
 
 def test_few_controls_cost_precision_and_bring_no_bias(fit, habitat):
     tracks = ssf_walk("A", habitat[0], 6000, np.random.default_rng(2), 1.5, 0.2, 1.0, 1.2)
-    few, many = (fit(tracks, habitat[1], dmove.SSF("z", controls=count), draws=200) for count in (4, 255))
+    few = fit(tracks, habitat[1], dmove.SSF("z", controls=4), draws=200, warns=["noisy-controls"])
+    many = fit(tracks, habitat[1], dmove.SSF("z", controls=255), draws=200)
     truth = {"z": 1.2, "step": -5, "log_step": 0.5, "cos_turn": 1}
     for result in (few, many):
         assert np.abs(errors(rows_of(result, "beta"), truth)).max() < LIMIT
@@ -133,22 +168,33 @@ def test_both_routes_agree_on_strata_with_a_rare_class(fit, habitat, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("formula", "more", "message"),
+    ("formula", "more", "code", "fact"),
     [
-        ("start(z)", [], "so it cancels"),
-        ("z + dop", [], "log_step:dop"),
-        ("z:sex", [], "--by sex"),
-        ("z + I(2 * step)", [], "collinear"),
-        ("z", ["--interval", "3h"], "its usual interval is 2h"),
-        ("z", ["--tolerance", "2h"], "less than the interval"),
-        ("zz", [], "unknown layer or track column"),
+        ("start(z)", [], "term-cancels", "start(z)"),
+        ("z + dop", [], "term-cancels", "log_step:dop"),
+        ("z:sex", [], "variable-never-changes", "--by sex"),
+        ("z + I(2 * step)", [], "term-not-estimable", "I(2 * step), step are collinear"),
+        ("z", ["--interval", "3h"], "animals-refused", "its usual interval is 2h"),
+        ("z", ["--tolerance", "2h"], "tolerance-too-wide", "2h"),
+        ("zz", [], "unknown-variable", "'zz'"),
     ],
 )
-def test_bad_input_is_explained(habitat, tmp_path, formula, more, message):
+def test_bad_input_is_explained(habitat, tmp_path, formula, more, code, fact):
     tracks = ssf_walk("A", habitat[0], 50, np.random.default_rng(0), 1, 0.2, 0, 0)
     tracks.assign(dop=np.arange(51), sex="f").to_csv(tmp_path / "t.csv", index=False)
     arguments = [tmp_path / "t.csv", "--raster", habitat[1], "--formula", formula, "--out", tmp_path / "run", *more]
-    assert message in run("fit", "ssf", *arguments, status=2).stderr
+    assert fact in run("fit", "ssf", *arguments, error=code).said[code]
+
+
+@pytest.mark.parametrize("controls", ["many", 2, 7.5, float("nan")])
+def test_the_controls_must_be_a_whole_number(controls):
+    with refused("number-out-of-range", repr(controls), "from 3 to 10000"):
+        dmove.SSF("z", controls=controls)
+
+
+def test_a_whole_number_of_controls_may_be_a_float(fit, habitat):
+    tracks = ssf_walk("A", habitat[0], 50, np.random.default_rng(0), 1, 0.2, 0, 0)
+    assert fit(tracks, habitat[1], dmove.SSF("z", controls=31.0)).animals()["controls"].item() == 31
 
 
 def test_the_red_deer_gives_amts_published_coefficient(shared, tmp_path):

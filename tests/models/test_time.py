@@ -13,7 +13,7 @@ from dated import (
     weekly,
     write_weekly,
 )
-from helpers import CELL, LEFT, LIMIT, TOP, fixes_at, rows_of, write_raster
+from helpers import CELL, LEFT, LIMIT, TOP, fixes_at, refused, rows_of, warning_of, write_raster
 from scipy import signal, stats
 from walks import START, WAYS, field, observe, ssf_walk
 
@@ -46,7 +46,8 @@ def test_an_rsf_has_a_normaliser_for_each_date_and_time_of_day(fit, tmp_path):
     )
     fixes = choose("A", time, intensity, rng)
 
-    result = fit(fixes, rasters, dmove.RSF("ndvi + C(cover, base=1) * C(tod, base='day')", domain="raster"), draws=200)
+    model = dmove.RSF("ndvi + C(cover, base=1) * C(tod, base='day')", domain="raster")
+    result = fit(fixes, rasters, model, draws=200, warns=["never-used"])
     night = (clock_at(fixes, "tod")["tod"] == "night")[:, None]
     classes = [np.broadcast_to(cover.ravel() == code, (len(time), SIDE**2)) for code in (2, 3, 4)]
     terms = np.array([np.nan_to_num(now).reshape(len(time), -1), *classes, *(in_class * night for in_class in classes)])
@@ -115,12 +116,11 @@ def test_each_duration_of_step_has_its_own_movement(fit, habitat):
             animal, habitat[0], 700, rng, 1.5, lambda step, is_long=is_long: 0.3 if is_long[step] else 0.1, 0.5, 0.8
         )
         tracks.append(fixes.assign(time=START + pd.to_timedelta(np.append(0, np.cumsum(4 + 4 * is_long)), unit="h")))
-    with (
-        pytest.warns(dmove.DmoveWarning, match="--interval 4h,8h would keep"),
-        pytest.raises(dmove.InputError, match="slow"),
-    ):
+    with warning_of("steps-lost") as messages, refused("animals-refused", "slow"):
         dmove.fit(pd.concat(tracks), habitat[1], dmove.SSF("z", interval="4h"))
-    result = fit(pd.concat(tracks), habitat[1], dmove.SSF("z + log_step:tod", interval=["8h", "4h"]), draws=300)
+    assert "`interval='4h,8h'`" in messages["steps-lost"]
+    model = dmove.SSF("z + log_step:tod", interval=["8h", "4h"])
+    result = fit(pd.concat(tracks), habitat[1], model, draws=300, warns=["few-animals"])
     summary = result.summary().set_index(["parameter", "animal", "term"]).sort_index()
     assert result.animals().set_index("animal")["steps"].to_dict() == dict.fromkeys(["regular", "gappy", "slow"], 699)
     truth = {"z": 0.8, "step:interval[4h]": -10, "step:interval[8h]": -1 / 0.3, "cos_turn:interval[8h]": 0.5}
@@ -129,7 +129,7 @@ def test_each_duration_of_step_has_its_own_movement(fit, habitat):
     assert np.abs(errors(summary.loc["kernel", "gappy"], means)).max() < LIMIT
     assert "mean step (km) [4h]" not in summary.loc["kernel", "slow"].index
     assert sum(term.startswith("log_step:tod") for term in summary.loc["mu", ""].index) == 1
-    with pytest.warns(dmove.DmoveWarning):  # So few draws show the terms, and cannot converge.
+    with warning_of("few-animals", "not-converged"):  # So few draws show the terms, and cannot converge.
         alike = dmove.pool(result, fixed="cos_turn:interval", draws=10).summary()
     assert [name for name in alike.query("parameter == 'sigma'")["term"] if "cos_turn" in name] == []
     assert "cos_turn:interval[8h]" in set(alike.query("parameter == 'mu'")["term"])
@@ -146,11 +146,14 @@ def test_nothing_moves_across_what_where_removes(fit, habitat, model, fact):
         fixes = fixes.assign(time=START + pd.to_timedelta(np.cumsum(np.where(fixes.index % 10 == 4, 4, 2)), unit="h"))
     kept = fixes[fixes["state"] == "fine"]
     apart = kept.assign(time=kept["time"] + pd.to_timedelta(kept.index // 10 * 30, unit="D"))
-    cut, far, joined = (
-        fit(tracks, habitat[1], model, draws=100).animals()[fact].item()
-        for tracks in (dmove.read_tracks(fixes, where="state == 'fine'"), apart, kept)
-    )
-    assert cut == far < joined
+
+    def count(tracks, warns=()):
+        result = fit(tracks, habitat[1], model, draws=100, warns=["not-converged", *warns])
+        return result.animals()[fact].item()
+
+    cut = count(dmove.read_tracks(fixes, where="state == 'fine'"))
+    far = count(apart, warns=["much-time-in-gaps"] if fact == "moves" else [])
+    assert cut == far < count(kept)
 
 
 def changing_walk(rate_at, hours, side, rng):
@@ -194,7 +197,7 @@ def test_rates_change_between_the_fixes_of_a_hidden_path(fit, nocturnal):
 
 
 def test_stays_are_split_where_the_sun_or_the_date_changes(fit, nocturnal):
-    (walk, rasters, _, ndvi) = nocturnal
+    walk, rasters, _, ndvi = nocturnal
     fixes = observe("A", *walk, np.arange(0, 400, 5.0), np.random.default_rng(7))
     fixes["heat"] = np.random.default_rng(8).normal(size=len(fixes))
     result = fit(fixes, rasters, dmove.CTDS("C(tod, base='day') + ndvi + heat + ndvi:sun", path="linear"), draws=200)
@@ -203,7 +206,7 @@ def test_stays_are_split_where_the_sun_or_the_date_changes(fit, nocturnal):
     fix_seconds = (fixes["time"] - START).dt.total_seconds()
     path = pd.DataFrame({axis: np.interp(seconds, fix_seconds, fixes[axis]) for axis in "xy"})
     path["time"] = START + pd.to_timedelta(seconds, unit="s")
-    (row, column) = np.divmod(cells_of(path, 100), 100)
+    row, column = np.divmod(cells_of(path, 100), 100)
     clock = clock_at(path, "tod", "sun")
     green = ndvi[nearest_week(path["time"]), row, column]
     heat = fixes["heat"].to_numpy()[seconds // 18000]
@@ -219,19 +222,19 @@ def test_stays_are_split_where_the_sun_or_the_date_changes(fit, nocturnal):
 
 
 @pytest.mark.parametrize(
-    ("model", "message"),
+    ("model", "code", "fact"),
     [
-        (dmove.RSF("z + tod"), "cancels and cannot be estimated"),
-        (dmove.RSF("z:tod", intercept="pooled"), "cannot go with tod"),
-        (dmove.RSF("z:season"), "--seasons"),
-        (dmove.RSF("z:C(year)"), "never changes within an animal"),
-        (dmove.RSF("z * year"), "for the year 0"),
-        (dmove.SSF("z", interval="2h,5h"), "No step takes 5h"),
+        (dmove.RSF("z + tod"), "term-cancels", "tod"),
+        (dmove.RSF("z:tod", intercept="pooled"), "pooled-intercept-with-time", "tod"),
+        (dmove.RSF("z:season"), "seasons-needed", "`seasons"),
+        (dmove.RSF("z:C(year)"), "variable-never-changes", "'year'"),
+        (dmove.RSF("z * year"), "uncentred-year", "center(year)"),
+        (dmove.SSF("z", interval="2h,5h"), "interval-without-steps", "5h"),
     ],
 )
-def test_what_cannot_work_is_refused(fit, habitat, model, message):
+def test_what_cannot_work_is_refused(fit, habitat, model, code, fact):
     fixes = ssf_walk("A", habitat[0], 50, np.random.default_rng(4), 1.5, 0.1, 0.5, 0.8)
-    with pytest.raises(dmove.InputError, match=message):
+    with refused(code, fact):
         fit(fixes.assign(time=fixes["time"] + pd.Timedelta(days=9)), habitat[1], model)
 
 
@@ -241,9 +244,8 @@ def test_a_slow_animals_interval_is_widened_for_a_layer_that_changes(fit, tmp_pa
     time = pd.date_range(START, periods=1100, freq="6h")
     side = 32
     position = signal.lfilter([1], [1, -0.93], rng.normal(0, 1, (2, len(time))), axis=1)
-    row, column = (stats.norm.cdf(position / position.std()) * side).astype(
-        int
-    )  # In the long run it is anywhere alike.
+    # In the long run it is anywhere alike.
+    row, column = (stats.norm.cdf(position / position.std()) * side).astype(int)
     week = nearest_week(time)
 
     def series():
@@ -255,7 +257,8 @@ def test_a_slow_animals_interval_is_widened_for_a_layer_that_changes(fit, tmp_pa
 
     def measured(layer):
         rasters = {"z": write_weekly(tmp_path / "z", layer)}
-        result = fit(fixes_at("A", row, column).assign(time=time), rasters, dmove.RSF("z", domain="raster"), draws=50)
+        fixes = fixes_at("A", row, column).assign(time=time)
+        result = fit(fixes, rasters, dmove.RSF("z", domain="raster"), draws=50, warns=["not-converged"])
         return result._run.animal_fit("A").stage_one.clustering.inflation[0, 0]
 
     expected = np.array([square_score(series()) for _ in range(600)])
