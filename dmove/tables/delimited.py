@@ -41,7 +41,7 @@ def parse_text(content: bytes, name: str, is_header: IsHeader) -> pd.DataFrame:
     if not content or content.isspace():
         raise InputError(f"{name} is empty. Export it again.", code="empty-file")
 
-    header_line, separator = _find_header(lines, is_header)
+    header_line, separator = _find_header(lines, name, is_header)
     lines = lines[header_line:]
     header = _fields(lines[0], separator)
     width = max(len(_fields(line, separator)) for line in lines)
@@ -128,7 +128,7 @@ def _fields(line: str, separator: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def _find_header(lines: Sequence[str], is_header: IsHeader) -> tuple[int, str]:
+def _find_header(lines: Sequence[str], name: str, is_header: IsHeader) -> tuple[int, str]:
     """Return the index of the header's line, and the separator that splits it into the most fields."""
     for separators in (SEPARATORS, (SPACE,)):
         for index, line in enumerate(lines):
@@ -139,18 +139,23 @@ def _find_header(lines: Sequence[str], is_header: IsHeader) -> tuple[int, str]:
                     widths[separator] = len(fields)
             if widths:
                 return index, max(widths, key=widths.__getitem__)
-    return _first_wide_line(lines)
+    return _first_wide_line(lines, name)
 
 
-def _first_wide_line(lines: Sequence[str]) -> tuple[int, str]:
+def _first_wide_line(lines: Sequence[str], name: str) -> tuple[int, str]:
     """Return the index of the first line with the usual number of filled fields, and the separator that gives most."""
     widths = {}
     for separator in SEPARATORS:
         widths[separator] = [sum(map(bool, _fields(line, separator))) for line in lines]
     best = max(widths, key=lambda separator: np.median(widths[separator]))
     usual_width = max(1, np.median(widths[best]))
-    wide_lines = (index for index, width in enumerate(widths[best]) if width >= usual_width)
-    return next(wide_lines), best
+    for index, width in enumerate(widths[best]):
+        if width >= usual_width:
+            return index, best
+    raise InputError(
+        f"{name} has no column names in its first {MAX_LINES_BEFORE_HEADER} lines. Put them in the first line.",
+        code="not-a-table",
+    )
 
 
 def _read_cells(content: bytes, name: str, header_line: int, separator: str, width: int) -> pd.DataFrame:
@@ -208,4 +213,6 @@ def _is_cut_short(content: bytes, lines: Sequence[str], separator: str) -> bool:
     last_row = content[content.rfind(b"\n") + 1 :].decode()
     if not last_row.strip() or last_row.startswith("#"):
         return False
+    if len(lines) < 2:
+        return False  # The header was the last line searched, so there is no row to compare with.
     return len(_fields(last_row, separator)) < len(_fields(lines[1], separator))

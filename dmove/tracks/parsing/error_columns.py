@@ -27,7 +27,7 @@ from dmove.tracks.record import TrackOptions
 NO_COLUMN = "none"  # As --class-col or --error-col.
 # A degree is one of latitude. One of longitude is shorter by the factor cos(latitude).
 METRES_PER_UNIT = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "deg": np.pi / 180 * EARTH_RADIUS}
-UNIT_REMEDY = "Give `--error-unit m`, km or deg to settle it."
+UNIT_REMEDY = "State the unit (m, km or deg) with --error-unit."
 
 # An Argos ellipse is hundreds of metres long or more, and the errors of GPS are from metres to tens of metres.
 MIN_ARGOS_AXIS_METRES = 50.0
@@ -204,7 +204,7 @@ def _read_numbers(table: SourceTable, name: str, is_named: bool) -> pd.Series:
 
 
 def _stated_units(table: SourceTable, pair: Sequence[pd.Series], error_unit: str | None) -> list[str] | None:
-    """Return the units of two columns, or None if neither has one. A column that states none has its twin's."""
+    """Return the units of two columns, or None if neither has one. A column that states none has the other's."""
     first, second = (error_unit or columns.stated_unit(table.heading(str(column.name))) for column in pair)
     either = first or second
     if either is None:
@@ -222,7 +222,8 @@ def _ellipses_in_metres(
         unit = _likely_ellipse_unit(table, major, minor, is_argos)
         units = [unit, unit]
     heading_words = columns.words(table.heading(str(orientation.name)))
-    if "rad" in "".join(heading_words[1:]):
+    # "Grad", "grados" and "gradi" are degrees.
+    if any(re.search("(?<!g)rad", word) for word in heading_words[1:]):
         orientation = np.degrees(orientation)
     return {
         "semi_major": major * METRES_PER_UNIT[units[0]],
@@ -299,7 +300,8 @@ def _likely_sd_unit(
     median_step = _median_step_degrees(fixes, crs)
     if median_step is not None and typical < min(MAX_ERROR_DEGREES, 100 * median_step):
         note(
-            f"{table.name}: {name!r} and its twin are taken to be in degrees. Give another unit with --error-unit.",
+            f"{table.name}: going by {name!r}, the errors are taken to be in degrees. Give another unit with "
+            "--error-unit.",
             code="errors-read-as-degrees",
         )
         return "deg"
