@@ -19,6 +19,8 @@ import numpy as np
 
 from dmove.common.errors import InputError
 
+from .times.clocks import SECONDS_PER_DAY
+
 TIME_OF_DAY_VARIABLES = ("tod", "sun", "hour")
 DATE_VARIABLES = ("doy", "year", "season")
 CLOCK_VARIABLES = (*TIME_OF_DAY_VARIABLES, *DATE_VARIABLES)
@@ -56,7 +58,7 @@ def sun_elevation(seconds: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.n
 
     `seconds` are since 1970 in UTC, and `lon` and `lat` in degrees east and north.
     """
-    days = (seconds - J2000) / 86400
+    days = (seconds - J2000) / SECONDS_PER_DAY
     anomaly = np.radians(357.528 + 0.9856003 * days)
     mean_longitude = 280.460 + 0.9856474 * days
     ecliptic_longitude = np.radians(mean_longitude + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
@@ -110,7 +112,7 @@ class Clock:
         return {name: values[name] for name in names}
 
     def _date_variables(self, local_seconds: np.ndarray) -> dict[str, np.ndarray]:
-        day = (local_seconds // 86400).astype(np.int64).astype("datetime64[D]")
+        day = (local_seconds // SECONDS_PER_DAY).astype(np.int64).astype("datetime64[D]")
         month = day.astype("datetime64[M]")
         year = day.astype("datetime64[Y]")
         values = {

@@ -107,7 +107,9 @@ def parse_time(text: str, option: str, zone: str | None) -> np.datetime64:
         times = read_times(table, ["time"], None, zone)
     except InputError as error:
         raise InputError(
-            f"{option} is {text!r}, which is no single moment. {remedy}", code="unreadable-time-option"
+            f"{option} is {text!r}, which is not a valid time, or is one that daylight saving skips or repeats. "
+            f"{remedy}",
+            code="unreadable-time-option",
         ) from error
     return times["time"].to_numpy()[0]
 

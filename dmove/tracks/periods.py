@@ -80,7 +80,8 @@ def _require_variables(tracks: Tracks, names: list[str]) -> None:
     for name in names:
         if name not in allowed:
             raise InputError(
-                f"--split names {name!r}, which is no column and not from the clock. {choices_hint(name, allowed)}",
+                f"--split names {name!r}, which is neither a column nor a variable from the clock. "
+                f"{choices_hint(name, allowed)}",
                 code="unknown-variable",
             )
 

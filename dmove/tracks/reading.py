@@ -11,6 +11,7 @@ import pyproj
 from dmove.common import units
 from dmove.common.errors import InputError, listing
 from dmove.common.notices import collecting_warnings, note
+from dmove.common.text import as_names
 from dmove.geography.crs import parse_crs
 from dmove.store import storage
 from dmove.store.inputs import expand_pattern
@@ -71,7 +72,6 @@ def read_tracks(
         raise InputError(
             f"--error-unit is {error_unit!r}. Choose from: {listing(METRES_PER_UNIT)}.", code="unknown-error-unit"
         )
-    excluded = [exclude] if isinstance(exclude, str | int) else exclude
     options = TrackOptions(
         id_col=id_col,
         time_col=time_col,
@@ -82,13 +82,13 @@ def read_tracks(
         timezone=timezone,
         max_speed=None if max_speed is None else units.metres_per_second(max_speed, "--max-speed"),
         thin=None if thin is None else units.seconds(thin, "--thin"),
-        exclude=sorted(map(str, excluded)),
+        exclude=sorted(as_names(exclude)),
         from_=filters.limits_as_text(from_),
         until=filters.limits_as_text(until),
         class_col=class_col,
         error_col=error_col,
         error_unit=error_unit,
-        where=[where] if isinstance(where, str) else list(map(str, where or ())),
+        where=[] if where is None else as_names(where),
         seasons=seasons_as_text(seasons),
     )
     with collecting_warnings() as warnings, within_memory("the tracks"):
@@ -97,8 +97,7 @@ def read_tracks(
         tracks = within_deployments(tracks, animals)
         tracks = filters.without_animals(tracks, options.exclude)
         tracks = filters.within_times(tracks)
-        animal_count = tracks.fixes["animal"].nunique()
-        _check_limit(animal_count, MAX_ANIMALS, "animals", "Check that --id-col names the animals.")
+        _check_animal_count(tracks)
         tracks = _without_repeats(tracks)
         _require_fixes(tracks)
 
@@ -135,7 +134,7 @@ def _read_all(sources: TrackSource | Sequence[TrackSource], options: TrackOption
     tracks = _join_tables(tables, options)
     without_ids = [source.file for source in tracks.sources if source.id is None]
     if without_ids:
-        note(f"No id column in {listing(without_ids)}: each file is one animal.", code="animal-per-file")
+        note(f"No id column in {listing(without_ids)}: each file is one animal.", code="animals-from-file-names")
     return tracks
 
 
@@ -163,7 +162,11 @@ def _join_tables(tables: list[TrackTable], options: TrackOptions) -> Tracks:
     _require_one_crs(with_fixes)
     _require_distinct_file_names(with_fixes)
     row_count = sum(len(table.fixes) for table in tables)
-    _check_limit(row_count, MAX_ROWS, "rows", "Fit parts of the study apart.")
+    if row_count > MAX_ROWS:
+        raise InputError(
+            f"The tracks have {row_count:,} rows; the limit is {MAX_ROWS:,}. Fit parts of the study separately.",
+            code="tracks-too-large",
+        )
 
     fixes = pd.concat([table.fixes.assign(source=number) for number, table in enumerate(tables)], ignore_index=True)
     others = pd.concat([table.others for table in tables], ignore_index=True)
@@ -226,9 +229,13 @@ def _without_repeats(tracks: Tracks) -> Tracks:
     return tracks.without(is_repeat, "exact repeat")
 
 
-def _check_limit(count: int, limit: int, noun: str, remedy: str) -> None:
-    if count > limit:
-        raise InputError(f"The tracks have {count:,} {noun}; the limit is {limit:,}. {remedy}", code="tracks-too-large")
+def _check_animal_count(tracks: Tracks) -> None:
+    count = tracks.fixes["animal"].nunique()
+    if count > MAX_ANIMALS:
+        raise InputError(
+            f"The tracks have {count:,} animals; the limit is {MAX_ANIMALS:,}. Check that --id-col names the animals.",
+            code="too-many-animals",
+        )
 
 
 def _require_fixes(tracks: Tracks) -> None:

@@ -37,7 +37,7 @@ def apply_where(tracks: Tracks, may_wait: bool = False) -> Tracks:
             tracks = tracks.without(~is_met, FAILS_WHERE, cuts=True)
         if tracks.fixes.empty:
             raise InputError(
-                f"{_option(text)} leaves no fix ({dropped_text(tracks.dropped.values())}). Widen it.",
+                f"{_option(text)} leaves no fix ({dropped_text(tracks.dropped.values())}). Loosen the condition.",
                 code="no-fixes-left",
             )
     return replace(tracks, waiting=tuple(still_waiting))
@@ -78,9 +78,9 @@ def _require_variable(name: str, tracks: Tracks) -> None:
     if name == "time" or any(name in source.time for source in tracks.sources):
         hint = "For times, give --from and --until."
     else:
-        hint = f"{choices_hint(name, allowed)} Text goes in quotes, and an odd name in backticks."
+        hint = f"{choices_hint(name, allowed)} Put text in quotes, and a name with spaces or punctuation in backticks."
     raise InputError(
-        f"--where names {name!r}, which is no column of the tracks and not from the clock. {hint}",
+        f"--where names {name!r}, which is neither a column of the tracks nor a variable from the clock. {hint}",
         code="unknown-variable",
     )
 
@@ -95,7 +95,7 @@ def _evaluate(text: str, condition: ast.expr, names: list[str], tracks: Tracks) 
             _check_value_occurs(name, value, values[name], tracks)
     if any(map(_orders_text, ast.walk(condition))):
         raise InputError(
-            f"{_option(text)} puts text in order. Use == or in; for times, --from and --until.",
+            f"{_option(text)} compares text with < or >. Use == or in; for times, give --from and --until.",
             code="condition-orders-text",
         )
 

@@ -125,7 +125,7 @@ class Tracks:
         return sorted(animals)
 
     def cut_at(self, times: np.ndarray) -> "Tracks":
-        """Return the tracks with every animal's cut at these times too, which are in seconds."""
+        """Return the tracks with a further cut at each of these times (in seconds), for every animal."""
         if len(times) == 0:
             return self
         cut_times = dict(self.cuts)

@@ -30,7 +30,7 @@ def from_clock(tracks: Tracks, names: Collection[str]) -> list[str]:
 
 
 def option_with_variables(flag: str, text: str) -> str:
-    """Return an option and its value, marked for a message, where the value may have an odd name in backticks."""
+    """Return an option and its value, marked for a message, where the value may hold a name in backticks."""
     option = f"{flag} {text!r}"
     # The value's own backticks would be taken for the end of the mark.
     return option if "`" in text else f"`{option}`"
@@ -108,7 +108,10 @@ def values_at_fixes(tracks: Tracks, names: Collection[str]) -> dict[str, np.ndar
 
     shadowing = [name for name in column_names if name in CLOCK_VARIABLES]
     if shadowing:
-        note(f"{listing(shadowing)}: the tracks' own column is used, and not the clock.", code="column-replaces-clock")
+        note(
+            f"{listing(shadowing)}: the tracks' own column is used, and not the value computed from each fix's time.",
+            code="column-replaces-clock",
+        )
     for name in column_names:
         values[name] = _column_values(tracks, name)
     return {name: values[name] for name in names}
@@ -123,12 +126,7 @@ def _column_values(tracks: Tracks, name: str) -> np.ndarray:
     if len(words) < MAX_STRAY_WORD_SHARE * len(text):
         warn(
             f"The column {name!r} holds numbers, but also {words.iloc[0]!r} ({tracks.where(words.index[0])}), so each "
-            "value is a class. Mend such rows, or drop them with --where.",
+            "value is a class. Correct such rows, or drop them with --where.",
             code="text-among-numbers",
         )
     return text.to_numpy().astype(str)
-
-
-def fix_values(tracks: Tracks, names: Collection[str]) -> tuple[Tracks, dict[str, np.ndarray]]:
-    """Return the tracks as they are, and their `values_at_fixes`."""
-    return tracks, values_at_fixes(tracks, names)

@@ -24,7 +24,7 @@ MAX_SPIKE_SECONDS = 3 * 3600  # For each leg. In more time, an animal can go far
 
 
 def warn_of_speeds(tracks: Tracks, tolerated: float = 0.0) -> None:
-    """Warn of the animals for which more than the share `max_share_without_warning` of steps are impossible.
+    """Warn of the animals for which more than the share `tolerated` of steps are impossible.
 
     A step of length d and duration dt, between fixes with nominal SDs s1 and s2, is impossible if
 

@@ -38,7 +38,7 @@ def warn_of_still_ends(tracks: Tracks) -> None:
         # Of the signs of death, the one that covers the most fixes is reported.
         counts = {"on one spot": _final_stay_length(time[timed], points[timed], radius[timed])}
         for name, is_dead in signals.items():
-            counts[f"called dead in {name!r}"] = _final_signal_length(time[timed], is_dead[timed])
+            counts[f"marked as dead in {name!r}"] = _final_signal_length(time[timed], is_dead[timed])
         sign, count = max(counts.items(), key=lambda item: item[1])
         if count:
             ends[animal] = (timed[-count - 1], _describe(time[timed[-count:]], sign))
