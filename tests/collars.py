@@ -1,9 +1,8 @@
 """Plain tracks, and what dmove says as it reads them."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
+from helpers import warning_of
 
 import dmove
 
@@ -36,12 +35,16 @@ def in_degrees(track):
     return track.drop(columns=["x", "y"]).assign(lon=lon, lat=lat)
 
 
-def warned(source, **options):
-    """Return the tracks, and all their warnings as one text, worded as the command prints them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dmove.DmoveWarning)
+def warned(source, *codes, **options):
+    """Return tracks that must give just the warnings with these codes, and those as the command words them."""
+    with warning_of(*codes):
         tracks = dmove.read_tracks(source, **options)
     return tracks, "\n".join(notice.for_command for notice in tracks.warnings)
+
+
+def noted(caplog, code):
+    """Return the notes with this code that were logged, as one text."""
+    return "\n".join(record.getMessage() for record in caplog.records if record.notice.code == code)
 
 
 def rows(tracks):

@@ -8,7 +8,7 @@ import zipfile
 
 import pytest
 from collars import herd, in_degrees, rows
-from helpers import run
+from helpers import refused, run
 
 import dmove
 from dmove.tables import files
@@ -62,7 +62,7 @@ def test_gpx_and_kml(tmp_path, name):
     for path in (tmp_path / name, tmp_path / "packed.kmz"):
         assert rows(dmove.read_tracks(path, timezone="Europe/Oslo")) == HERD.to_numpy().tolist()
     (tmp_path / name).write_text(FILES[name][:-30])
-    assert "cut short" in run("tracks", tmp_path / name, status=2).stderr
+    run("tracks", tmp_path / name, error="damaged-file")
 
 
 @pytest.mark.parametrize("module", [gzip, bz2, lzma])
@@ -72,7 +72,7 @@ def test_a_table_past_the_limit_is_refused_without_being_held(tmp_path, monkeypa
     megabyte = module.compress(b"A,500000,600000\n" * (1 << 16))
     assert len(files.decompress(megabyte * 6, "t")) == 6 << 20
     tracemalloc.start()
-    with pytest.raises(dmove.InputError, match="the limit for one table"):
+    with refused("table-too-large"):
         files.decompress(megabyte * 400, "t")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -85,4 +85,4 @@ def test_running_out_of_memory_is_explained(tmp_path, monkeypatch):
 
     monkeypatch.setattr(files, "parse_text", exhausted)
     (tmp_path / "t.csv").write_text("id,x,y\n")
-    assert "not enough memory to read" in run("tracks", tmp_path / "t.csv", status=2).stderr
+    run("tracks", tmp_path / "t.csv", error="table-exceeds-memory")

@@ -7,8 +7,8 @@ import lzma
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import refused
 
-import dmove
 from dmove.tables import delimited, files, large
 from dmove.tables.table import as_numbers, as_text
 
@@ -85,6 +85,5 @@ def test_long_lines_shorten_the_search_for_the_header_until_they_are_refused(mon
     assert delimited.parse_text(content, "t", is_header).equals(expected)
 
     monkeypatch.setattr(delimited, "MAX_LINE_BYTES", 8)
-    with pytest.raises(dmove.InputError) as refusal:
+    with refused("line-too-long"):
         delimited.parse_text(content, "t", is_header)
-    assert refusal.value.notice.code == "line-too-long"

@@ -6,8 +6,8 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from collars import FIRST, herd, in_degrees, rows, saved, walk, warned
-from helpers import run, table
+from collars import FIRST, herd, in_degrees, noted, rows, saved, walk, warned
+from helpers import refused, run, table
 
 import dmove
 
@@ -90,7 +90,7 @@ def test_traits_are_no_flags():
     is_a = HERD["id"] == "A"
     traits = HERD.assign(case=is_a, fate=np.where(is_a, "dead", "alive"), group=np.where(is_a, "control", "case"))
     assert dmove.read_tracks(traits).dropped == {}
-    assert "'STATUS' tells used" in warned(HERD.assign(STATUS=EARLY.astype(int)))[1]
+    assert "'STATUS'" in warned(HERD.assign(STATUS=EARLY.astype(int)), "maybe-available-points")[1]
 
 
 def with_stay(track, stay_rows):
@@ -102,27 +102,29 @@ def with_stay(track, stay_rows):
 
 
 @pytest.mark.parametrize("convert", [in_degrees, pd.DataFrame])
-@pytest.mark.parametrize(("stay_rows", "verb"), [(range(40, 60), "end"), (range(20), "begin")])
-def test_a_track_that_ends_or_begins_on_one_spot(tmp_path, convert, stay_rows, verb):
+@pytest.mark.parametrize(
+    ("stay_rows", "code"), [(range(40, 60), "track-ends-still"), (range(20), "track-begins-still")]
+)
+def test_a_track_that_ends_or_begins_on_one_spot(tmp_path, convert, stay_rows, code):
     track = with_stay(HERD, list(stay_rows))
     track.loc[stay_rows[10], "x"] += 300
     path = saved(convert(track), tmp_path / "t.csv")
-    text = warned(path)[1]
-    assert re.search(rf"tracks {verb} .*: A \(20 fixes on one spot, over 38h\)\.", text)
+    _, text = warned(path, code)
+    assert ": A (20 fixes on one spot, over 38h)." in text
     trimmed = run("tracks", path, *remedy(text), "--format", "csv")
     assert list(table(trimmed.stdout)["animal"]).count("A") == 40
-    assert "Warning" not in trimmed.stderr
 
 
 def test_a_collar_that_was_fetched_while_it_recorded():
-    assert "A (64 fixes on one spot" in warned(with_stay(walk(count=124), list(range(60, 120))))[1]
+    _, text = warned(with_stay(walk(count=124), list(range(60, 120))), "track-ends-still")
+    assert "A (64 fixes on one spot" in text
 
 
 def test_rests_are_no_deaths():
-    assert warned(with_stay(walk(), list(range(52, 60))))[1] == ""
-    assert warned(with_stay(walk(), list(range(20, 40))))[1] == ""
-    assert warned(walk(step=4))[1] == ""
-    assert warned(walk().assign(Mortality=np.where(np.arange(60) == 30, "Yes", "No")))[1] == ""
+    assert not dmove.read_tracks(with_stay(walk(), list(range(52, 60)))).warnings
+    assert not dmove.read_tracks(with_stay(walk(), list(range(20, 40)))).warnings
+    assert not dmove.read_tracks(walk(step=4)).warnings
+    assert not dmove.read_tracks(walk().assign(Mortality=np.where(np.arange(60) == 30, "Yes", "No"))).warnings
 
 
 @pytest.mark.parametrize(
@@ -130,8 +132,9 @@ def test_rests_are_no_deaths():
     [("Mort. Status", "normal", "Mortality no radius"), ("dead", 0, 1), ("Zustand", "lebt", "tot")],
 )
 def test_a_mortality_signal(name, alive, dead):
-    text = warned(walk().assign(**{name: [alive] * 57 + [dead] * 3}))[1]
-    assert f"A (3 fixes called dead in {name!r}" in text
+    _, text = warned(walk().assign(**{name: [alive] * 57 + [dead] * 3}), "track-ends-still")
+    assert "A (3 fixes" in text
+    assert repr(name) in text
     assert remedy(text) == ["--until", "A=2021-03-14T16:00:00Z"]
 
 
@@ -139,10 +142,12 @@ def test_impossible_speeds(tmp_path):
     track = walk(every="10min")
     track.loc[30, "x"] += 300_000
     path = saved(track, tmp_path / "t.csv")
-    assert re.search(r"A \(300 km in 10min; .*t.csv, row 3[23]\)", run("tracks", path).stderr)
+    shown = run("tracks", path, warns=["impossible-speed"])
+    assert re.search(r"A \(300 km in 10min; .*t.csv, row 3[23]\)", shown.said["impossible-speed"])
     assert run("tracks", path, "--max-speed", "10km/h").stderr == ""
     track.loc[::5, "x"] += 300_000
-    assert "No animal moves" in run("paths", saved(track, path), "--draws", 1, "--out", tmp_path / "p.csv").stderr
+    command = ["paths", saved(track, path), "--draws", 1, "--out", tmp_path / "p.csv"]
+    run(*command, warns=["impossible-speed", "fixes-zigzag"])
 
 
 @pytest.mark.parametrize("later", ["0h", "47min", "400D"])
@@ -153,7 +158,7 @@ def test_one_id_in_two_files(tmp_path, later, timed):
     for site, track in parts.items():
         frame = track if timed else track.drop(columns="time")
         files.append(saved(frame, tmp_path / f"{site}.csv"))
-    text = warned(files)[1]
+    _, text = warned(files, "shared-id")
     assert re.search(r"'1' is in .*north.csv and .*south.csv", text)
     split = run("tracks", *files, *remedy(text), "--format", "csv")
     assert (set(table(split.stdout)["animal"]), split.stderr) == ({"north-1", "south-1"}, "")
@@ -163,7 +168,7 @@ def test_one_animal_in_two_files_is_one(tmp_path):
     track = walk(count=200)
     track["x"] += 500 * np.arange(200)
     for first, second in [(track[:100], track[100:]), (track[::2], track[1::2]), (track[:150], track[50:])]:
-        assert warned([saved(first, tmp_path / "a.csv"), saved(second, tmp_path / "b.csv")])[1] == ""
+        assert not dmove.read_tracks([saved(first, tmp_path / "a.csv"), saved(second, tmp_path / "b.csv")]).warnings
 
 
 def test_one_id_for_two_animals_in_one_file():
@@ -171,13 +176,17 @@ def test_one_id_for_two_animals_in_one_file():
     twin = walk("1", east=9000, seed=1)
     offset = twin.assign(time=twin["time"] + pd.Timedelta("47min"))
     next_year = twin.assign(time=twin["time"] + pd.Timedelta("365D"))
-    assert "two places" in warned(pd.concat([track, twin]).sort_values("time"))[1]
-    assert "two tracks at once" in warned(pd.concat([track, offset]))[1]
-    assert "under collar '5' and '6'" in warned(pd.concat([track.assign(collar=5), offset.assign(collar=6)]))[1]
-    assert warned(pd.concat([track.assign(collar=5, sex="F"), next_year.assign(collar=6, sex="female")]))[1] == ""
+    # Each kind of evidence names other facts: a count of clashes, the rows at which two runs begin, or two collars.
+    assert "60 times" in warned(pd.concat([track, twin]).sort_values("time"), "shared-id")[1]
+    assert re.search(r"row 0 .*row 60\)", warned(pd.concat([track, offset]), "shared-id")[1])
+    two_collars = pd.concat([track.assign(collar=5), offset.assign(collar=6)])
+    assert "collar '5' and '6'" in warned(two_collars, "shared-id")[1]
+    assert not dmove.read_tracks(
+        pd.concat([track.assign(collar=5, sex="F"), next_year.assign(collar=6, sex="female")])
+    ).warnings
     for name in ("study-name", "sex"):
         both = pd.concat([track.assign(**{name: "f"}), next_year.assign(**{name: "m"})])
-        assert remedy(warned(both)[1]) == ["--id-col", f"{name}+id"]
+        assert remedy(warned(both, "shared-id")[1]) == ["--id-col", f"{name}+id"]
         assert set(dmove.read_tracks(both, id_col=f"{name}+id").fixes["animal"]) == {"f-1", "m-1"}
 
 
@@ -187,19 +196,21 @@ def test_ids_are_found_by_their_contents(name, order, caplog):
     caplog.set_level("INFO", "dmove")
     frame = HERD.sort_values(order, kind="stable").assign(sex=lambda fixes: fixes["id"] == "A", night=EARLY)
     assert rows(dmove.read_tracks(frame.rename(columns={"id": name}))) == HERD.to_numpy().tolist()
-    assert f"ids are taken from {name!r}" in caplog.text
+    assert repr(name) in noted(caplog, "id-column-inferred")
 
 
 def test_animals_tracked_in_turn_are_not_merged():
     second = walk("B", start=FIRST + pd.Timedelta("400D"), east=9000, seed=1)
-    tracks, text = warned(pd.concat([walk(), second]).rename(columns={"id": "Wolf"}))
+    tracks, text = warned(pd.concat([walk(), second]).rename(columns={"id": "Wolf"}), "id-column-guessed")
     assert set(tracks.fixes["animal"]) == {"A", "B"}
     assert "--id-col 'Wolf'" in text
 
 
 def test_living_animals_seldom_seem_dead():
     steps = np.geomspace(5, 300, 300)
-    assert warned(pd.concat([walk(str(n), count=120, step=step, seed=n) for n, step in enumerate(steps)]))[1] == ""
+    assert not dmove.read_tracks(
+        pd.concat([walk(str(n), count=120, step=step, seed=n) for n, step in enumerate(steps)])
+    ).warnings
 
 
 def test_periods_and_states_of_one_animal_are_no_ids():
@@ -209,6 +220,6 @@ def test_periods_and_states_of_one_animal_are_no_ids():
 
 
 def test_utm_zones_under_a_bare_name():
-    with pytest.raises(dmove.InputError, match="UTM zones 12, 11"):
+    with refused("several-utm-zones", "12, 11"):
         dmove.read_tracks(HERD.assign(Zone=np.where(EARLY, "12T", "11T")))
     assert len(dmove.read_tracks(HERD.assign(Zone=np.where(EARLY, 1, 2))).fixes) == len(HERD)

@@ -4,7 +4,7 @@ import ephem
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run, table
+from helpers import refused, run, table, warning_of
 
 import dmove
 from dmove.tracks.clock import CLOCK_VARIABLES, Clock, sun_elevation
@@ -85,7 +85,7 @@ def test_a_date_without_a_time_keeps_its_day_far_from_greenwich(fixes):
     dated = fixes.iloc[::24].assign(time=lambda rows: rows["time"].dt.strftime("%Y-%m-%d"))
     tracks = dmove.read_tracks(dated)
     assert values_at_fixes(tracks, ["doy"])["doy"].tolist() == [334, 335, 336, 337] * 2
-    with pytest.raises(dmove.InputError, match="needs the time of day"):
+    with refused("time-of-day-needed", "tod"):
         with_values(tracks, ["tod"])
     for zone in ("Pacific/Auckland", "Pacific/Midway"):
         assert np.array_equal(covariate_times(dmove.read_tracks(dated, timezone=zone)), covariate_times(tracks))
@@ -95,8 +95,9 @@ def test_a_date_without_a_time_keeps_its_day_far_from_greenwich(fixes):
 
 def test_a_stray_word_among_numbers_is_named(fixes):
     fixes = fixes.assign(heat=["err", *map(str, range(191))], ok=["TRUE", "FALSE"] * 96)
-    with pytest.warns(dmove.DmoveWarning, match="holds numbers, but also 'err'"):
+    with warning_of("text-among-numbers") as messages:
         values_at_fixes(dmove.read_tracks(fixes), ["heat"])
+    assert "'err' (table, row 0)" in messages["text-among-numbers"]
     assert len(dmove.read_tracks(fixes, where=["heat != 'err'", "heat > 100 & ok == True"]).fixes) == 45
 
 
@@ -120,9 +121,9 @@ def test_where_keeps_and_counts(fixes, where, kept):
 
 
 def test_a_condition_with_an_odd_name_is_quoted_as_it_was_typed(fixes):
-    with pytest.raises(dmove.InputError) as refusal:
+    with refused("no-fixes-left") as refusal:
         dmove.read_tracks(fixes.rename(columns={"dop": "my dop"}), where="`my dop` > 100")
-    assert refusal.value.notice.for_command.startswith("--where '`my dop` > 100' leaves no fix")
+    assert refusal.value.notice.for_command.startswith("--where '`my dop` > 100' ")
 
 
 def test_a_column_wins_over_the_clock(fixes):
@@ -130,26 +131,26 @@ def test_a_column_wins_over_the_clock(fixes):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code", "facts"),
     [
-        ({"where": "season == 'winter'"}, "needs each season's first day"),
-        ({"where": "season != 'Winter'", "seasons": SEASONS}, "Did you mean 'winter'"),
-        ({"where": "tod == night"}, "Text goes in quotes"),
-        ({"where": "tod = 'night'"}, "cannot be read"),
-        ({"where": "time > '2020'"}, "--from and --until"),
-        ({"where": "state > 'a'"}, "puts text in order"),
-        ({"where": "state > 2"}, "mixes text and numbers"),
-        ({"where": "state != 2"}, "mixes text and numbers"),
-        ({"where": "dop"}, "not true or false"),
-        ({"where": "dop > 100"}, "leaves no fix"),
-        ({"where": "__import__('os').getcwd()"}, "cannot be read"),
-        ({"seasons": "winter=13-01,summer=05-15"}, "NAME=MONTH-DAY"),
-        ({"seasons": "winter=12-01"}, "two or more"),
-        ({"seasons": "winter=12-01,summer=12-01"}, "same day"),
+        ({"where": "season == 'winter'"}, "seasons-needed", ["seasons="]),
+        ({"where": "season != 'Winter'", "seasons": SEASONS}, "unknown-clock-value", ["'Winter'", "'winter'?"]),
+        ({"where": "tod == night"}, "unknown-variable", ["'night'", "in quotes"]),
+        ({"where": "tod = 'night'"}, "unreadable-condition", []),
+        ({"where": "time > '2020'"}, "unknown-variable", ["`from_`", "`until`"]),
+        ({"where": "state > 'a'"}, "condition-orders-text", []),
+        ({"where": "state > 2"}, "text-mixed-with-numbers", ["'rest'"]),
+        ({"where": "state != 2"}, "text-mixed-with-numbers", ["'rest'"]),
+        ({"where": "dop"}, "not-a-condition", []),
+        ({"where": "dop > 100"}, "no-fixes-left", ["where='dop > 100'"]),
+        ({"where": "__import__('os').getcwd()"}, "unreadable-condition", []),
+        ({"seasons": "winter=13-01,summer=05-15"}, "unreadable-seasons", ["'winter=13-01'", "NAME=MONTH-DAY"]),
+        ({"seasons": "winter=12-01"}, "too-few-seasons", []),
+        ({"seasons": "winter=12-01,summer=12-01"}, "seasons-share-start", ["winter", "summer"]),
     ],
 )
-def test_a_bad_subset_is_explained(fixes, options, message):
-    with pytest.raises(dmove.InputError, match=message):
+def test_a_bad_subset_is_explained(fixes, options, code, facts):
+    with refused(code, *facts):
         dmove.read_tracks(fixes, **options)
 
 
@@ -157,7 +158,7 @@ def test_no_path_is_drawn_across_what_was_removed(fixes, tmp_path):
     fixes.to_csv(tmp_path / "tracks.csv", index=False)
     given = [tmp_path / "tracks.csv", "--where", "tod == 'day'"]
     kept = table(run("tracks", *given, "--format", "csv").stdout)
-    run("paths", *given, "--at", "30min", "--draws", 1, "--out", tmp_path / "paths.csv")
+    run("paths", *given, "--at", "30min", "--draws", 1, "--out", tmp_path / "paths.csv", warns=["times-without-path"])
     drawn = table((tmp_path / "paths.csv").read_text())
     drawn_times = pd.to_datetime(drawn["time"]).to_numpy()
     kept_times = pd.to_datetime(kept["time"]).to_numpy()

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from collars import herd, in_degrees, saved, walk, warned
-from helpers import run, table
+from collars import herd, in_degrees, noted, saved, walk, warned
+from helpers import refused, run, table, warning_of
 
 import dmove
 from dmove.tracks.location_errors import NOMINAL_SD, nominal_errors
@@ -34,9 +34,9 @@ def test_what_only_resembles_classes():
     assert "class" not in dmove.read_tracks(GPS.assign(score=RNG.integers(-2, 4, 60), hdop=1.5)).fixes
     assert "class" not in dmove.read_tracks(GPS.assign(grade=CLASSES), class_col="none").fixes
     two = ARGOS.assign(first=CLASSES, second=CLASSES[::-1].to_numpy())
-    assert "--class-col" in warned(two)[1]
+    assert "--class-col" in warned(two, "several-class-columns")[1]
     assert list(dmove.read_tracks(two, class_col="first").fixes["class"]) == list(CLASSES)
-    with pytest.raises(dmove.InputError, match="no Argos class"):
+    with refused("not-argos-classes", "'good'"):
         dmove.read_tracks(GPS.assign(grade="good"), class_col="grade")
 
 
@@ -52,6 +52,15 @@ def test_an_ellipse_has_the_covariance_of_its_equation():
     assert covariance == pytest.approx(np.array([[east, between], [between, north]]))
 
 
+@pytest.mark.parametrize(
+    ("heading", "angle"),
+    [("eor (rad)", np.pi / 6), ("eor [radians]", np.pi / 6), ("eor (Grad)", 30), ("orientation (grados)", 30)],
+)
+def test_an_orientation_is_in_radians_only_if_its_heading_says_so(heading, angle):
+    frame = ARGOS.assign(lc=CLASSES, smaj=900, smin=200, **{heading: angle})
+    assert dmove.read_tracks(frame).fixes["orientation"].to_numpy() == pytest.approx(30)
+
+
 def test_ellipses_in_km():
     expected = pytest.approx(covariances(ARGOS.assign(lc=CLASSES, smaj=MAJOR, smin=MAJOR / 2, eor=30)))
 
@@ -61,7 +70,7 @@ def test_ellipses_in_km():
     assert covariances(in_km("smaj (km)", "smin (km)")) == expected
     assert covariances(in_km("semi_major_km", "semi_minor_km")) == expected
     assert covariances(in_km("a", "b", "c"), error_col="a+b+c", error_unit="km") == expected
-    with pytest.warns(dmove.DmoveWarning, match="too small for Argos"):
+    with warning_of("ellipses-read-as-km"):
         assert covariances(in_km("smaj", "smin")) == expected
 
 
@@ -72,33 +81,38 @@ def test_errors_in_degrees():
     assert covariances(track.assign(lonerr=0.5, laterr=1.5)) == expected
     assert covariances(track.assign(**{"sd_x [°]": 0.5, "sd_y [°]": 1.5})) == expected
     assert covariances(track.assign(u=0.5, v=1.5), error_col="u+v", error_unit="deg") == expected
-    assert "typically only 0.5" in warned(track.assign(x_sd=0.5, y_sd=1.5))[1]
-    assert "'lc' is 'GL'" in warned(track)[1]
-    assert "names no unit" in warned(GPS.assign(lon_error=8, lat_error=8))[1]
+    assert "0.5" in warned(track.assign(x_sd=0.5, y_sd=1.5), "error-unit-unclear")[1]
+    assert "'lc' is 'GL'" in warned(track, "fixes-maybe-not-gps")[1]
+    assert "'lon_error'" in warned(GPS.assign(lon_error=8, lat_error=8), "error-unit-unclear")[1]
 
 
 def test_an_unused_column_of_errors_is_spoken_of(caplog):
     caplog.set_level("INFO", "dmove")
     for name, value in [("Error radius", 900), ("uncertainty_km", 2), ("Fehler", 400), ("lat_se", 0.3)]:
-        assert f"{name!r} is typically" in warned(GPS.assign(**{name: value}))[1]
+        _, text = warned(GPS.assign(**{name: value}), "fixes-maybe-not-gps")
+        assert repr(name) in text
+        assert str(value) in text
     harmless = {"Horizontal accuracy": 8, "elev_sd": 300, "vertical error": 200, "terrain": 900}
-    assert warned(GPS.assign(**harmless))[1] == ""
-    assert "'Horizontal accuracy' is not used" in caplog.text
-    assert warned(GPS.assign(Fehler=400), error_col="none")[1] == ""
+    assert not dmove.read_tracks(GPS.assign(**harmless)).warnings
+    assert "'Horizontal accuracy'" in noted(caplog, "error-column-unused")
+    assert not dmove.read_tracks(GPS.assign(Fehler=400), error_col="none").warnings
     assert covariances(GPS.assign(Fehler=400), error_col="Fehler")[0] == pytest.approx(400**2 * np.eye(2))
 
 
 def test_paths_state_their_errors_and_notice_far_larger_ones(tmp_path):
-    def said(frame):
-        return run("paths", saved(frame, tmp_path / "t.csv"), "--draws", 1, "--out", tmp_path / "p.csv").stderr
+    def draw_paths(frame, warns=()):
+        return run("paths", saved(frame, tmp_path / "t.csv"), "--draws", 1, "--out", tmp_path / "p.csv", warns=warns)
 
-    assert said(ARGOS.assign(lq=CLASSES)) == "Location errors: Argos class for 60 fixes.\n"
-    assert said(GPS) == "Location errors: GPS (25 m assumed) for 60 fixes.\n"
-    assert "zigzag" in said(ARGOS)
+    for frame, errors in [(ARGOS.assign(lq=CLASSES), "Argos class"), (GPS, "GPS (25 m assumed)")]:
+        said = draw_paths(frame).said
+        assert list(said) == ["location-errors-used"]
+        assert said["location-errors-used"].endswith(f": {errors} for 60 fixes.")
+    draw_paths(ARGOS, warns=["fixes-zigzag"])
 
 
 def test_paths_skip_failed_animals(tmp_path):
     command = ["paths", saved(herd("AB")[:63], tmp_path / "t.csv"), "--draws", 1, "--out", tmp_path / "p.csv"]
-    assert "--skip-failed" in run(*command, status=2).stderr
-    assert "No path for B" in run(*command, "--skip-failed").stderr
+    assert "--skip-failed" in run(*command, error="animals-without-path").said["animals-without-path"]
+    skipped = run(*command, "--skip-failed", warns=["animals-without-path"])
+    assert " B" in skipped.said["animals-without-path"]
     assert set(table((tmp_path / "p.csv").read_text())["animal"]) == {"A"}

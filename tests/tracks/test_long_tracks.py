@@ -1,8 +1,8 @@
 """The shortcuts that only long tracks take give the same values as the ordinary ways, and no work is done twice."""
 
 import numpy as np
-import pytest
 from collars import herd, walk
+from helpers import refused
 
 import dmove
 from dmove.tracks import animal_table, filters, overview, reading
@@ -57,9 +57,8 @@ def test_the_speed_filter_bridges_any_run_of_errors_shorter_than_its_look_back(m
 
 def test_too_many_rows_are_refused(monkeypatch):
     monkeypatch.setattr(reading, "MAX_ROWS", 59)
-    with pytest.raises(dmove.InputError) as refusal:
+    with refused("tracks-too-large", "60 rows", "59"):
         dmove.read_tracks(walk())
-    assert refusal.value.notice.code == "tracks-too-large"
 
 
 def test_the_clock_projects_the_fixes_once(monkeypatch):

@@ -37,8 +37,8 @@ def test_times_are_read_rightly_or_refused_as_ambiguous(times, date, layout):
     try:
         outcome = times_of([time.strftime(layout.format(date)) for time in times])
     except InputError as error:
-        outcome = "--time-format" in str(error)
-    assert outcome == (True if ambiguous else times)
+        outcome = error.notice.code
+    assert outcome == ("ambiguous-dates" if ambiguous else times)
 
 
 @quick

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from collars import herd, rows, saved, walk, warned
+from collars import herd, noted, rows, saved, walk, warned
+from helpers import refused
 
 import dmove
 
@@ -85,7 +86,7 @@ def test_digits_without_leading_zeros():
     assert times(stamps, time_col="stamp", time_format="%Y%m%d %H%M") == times(stamps) == list(TIME)
     parts = PLACES.assign(date=DATES["spaces"], time=digits)
     assert times(parts, time_col="date+time", time_format="%Y %m %d %H%M") == list(TIME)
-    with pytest.raises(dmove.InputError, match="does not fit"):
+    with refused("time-format-mismatch"):
         times(PLACES.assign(time="2021111 0600"), time_format="%Y%m%d %H%M")
 
 
@@ -95,7 +96,7 @@ def test_spellings_may_differ_between_rows():
     )
     assert times(PLACES.assign(time=mixed)) == list(TIME)
     assert times(PLACES.assign(time=mixed), time_format="%d/%m/%Y %H:%M") == list(TIME)
-    with pytest.raises(dmove.InputError, match="does not fit"):
+    with refused("time-format-mismatch"):
         times(PLACES.assign(time=mixed), time_format="%m/%d/%Y %H:%M")
 
 
@@ -106,8 +107,11 @@ def test_an_hour_made_from_the_date_does_not_replace_its_clock():
 def test_parts_that_contradict_each_other():
     local = TIME - pd.Timedelta(hours=7)
     assert times(PLACES.assign(Date=spelled("%Y-%m-%d", local), Time=CLOCKS["the whole time"])) == list(TIME)
-    assert "different times of day" in warned(PLACES.assign(Date=local, Time=CLOCKS["plain"]))[1]
-    assert "different dates" in warned(PLACES.assign(Date=DATES["iso"], Time=TIME + pd.Timedelta(days=9)))[1]
+    # The clock is that of the clock's column and the date that of the date's. Each warning offers the other.
+    _, text = warned(PLACES.assign(Date=local, Time=CLOCKS["plain"]), "time-columns-disagree")
+    assert "--time-col 'Date'" in text
+    _, text = warned(PLACES.assign(Date=DATES["iso"], Time=TIME + pd.Timedelta(days=9)), "time-columns-disagree")
+    assert "--time-col 'Time'" in text
 
 
 @pytest.mark.parametrize("order", ["%d/%m/%Y", "%m/%d/%Y"])
@@ -121,7 +125,7 @@ def test_other_columns_and_headings_settle_day_and_month(order):
         frame.rename(columns={"Date": heading}),
     ):
         assert times(settled) == list(early)
-    with pytest.raises(dmove.InputError, match="no row settles"):
+    with refused("ambiguous-dates"):
         times(frame)
 
 
@@ -130,16 +134,15 @@ def test_other_columns_and_headings_settle_day_and_month(order):
 def test_dates_that_a_spreadsheet_half_swapped(tmp_path, order, time_format):
     cells = [t.replace(day=t.month, month=t.day) if t.day <= 12 else t.strftime(f"{order} %H:%M") for t in TIME]
     PLACES.assign(time=cells).to_excel(tmp_path / "t.xlsx", index=False)
-    tracks, text = warned(tmp_path / "t.xlsx", time_format=f"{order} %H:%M" if time_format else None)
+    tracks, _ = warned(tmp_path / "t.xlsx", "dates-swapped-back", time_format=f"{order} %H:%M" if time_format else None)
     assert rows(tracks) == TRACK.to_numpy().tolist()
-    assert "swapped day and month" in text
 
 
 def test_swapped_dates_are_noticed_when_all_are_spelled_alike():
     swapped = [t.replace(day=t.month, month=t.day) if t.day <= 12 else t for t in TIME]
-    assert "may have swapped" in warned(PLACES.assign(time=swapped))[1]
+    warned(PLACES.assign(time=swapped), "dates-maybe-swapped")
     for every in ("1D", "9D", "MS"):
-        assert warned(walk(every=every))[1] == ""
+        assert not dmove.read_tracks(walk(every=every)).warnings
 
 
 @pytest.mark.parametrize("names", [["GMT"], ["Date & Time [GMT]"], ["UTC Date", "UTC Time"], ["Date", "GMT"]])
@@ -159,18 +162,20 @@ def test_other_arrangements_of_parts():
     assert times(frame.assign(**{"AM/PM": spelled("%p")})) == list(TIME)
     assert times(frame.assign(time=TIME - TIME.dt.normalize())) == list(TIME)
     assert times(frame.assign(time=CLOCKS["plain"]), time_col="time+date") == list(TIME)
-    assert "dummy date" in warned(PLACES.assign(time=spelled("1899-12-31 %H:%M")))[1]
+    _, text = warned(PLACES.assign(time=spelled("1899-12-31 %H:%M")), "read-without-times")
+    assert "1899-12-31" in text
+    assert "--time-col DATE+TIME" in text
 
 
 def test_times_are_found_by_their_contents(caplog):
     caplog.set_level("INFO", "dmove")
     assert times(PLACES.assign(Zeitpunkt=TIME, capture="2021-01-15")) == list(TIME)
-    assert "taken from 'Zeitpunkt'" in caplog.text
+    assert "'Zeitpunkt'" in noted(caplog, "time-column-inferred")
     assert times(PLACES.assign(Datum=DATES["day first"], Uhrzeit=CLOCKS["plain"])) == list(TIME)
     assert times(PLACES.assign(Datum=DATES["serial"], Uhrzeit=CLOCKS["plain"])) == list(TIME)
     assert times(PLACES.assign(fecha=DATES["iso"], time=CLOCKS["plain"])) == list(TIME)
     assert times(PLACES.assign(epoch=(TIME - pd.Timestamp(0)).dt.total_seconds())) == list(TIME)
-    tracks, text = warned(PLACES.assign(one=TIME, other=TIME + pd.Timedelta(hours=1)))
+    tracks, text = warned(PLACES.assign(one=TIME, other=TIME + pd.Timedelta(hours=1)), "several-time-columns")
     assert "'one' or 'other'" in text
     assert tracks.fixes["time"].isna().all()
 
@@ -198,8 +203,10 @@ def test_from_and_until(tmp_path):
     assert tracks.dropped["B"] == {"before --from": 2, "after --until": 53}
     local = dmove.read_tracks(path, until={"A": "2021-03-10"}, timezone="UTC-07:00")
     assert local.dropped == {"A": {"after --until": 48}}
-    for bad, message in [("D=2021-03-10", "unknown animal"), ("10/03/2021", "such as"), ("2021-13-45", "no single")]:
-        with pytest.raises(dmove.InputError, match=message):
+    with refused("unknown-animal", "'D'"):
+        dmove.read_tracks(path, until="D=2021-03-10")
+    for bad in ("10/03/2021", "2021-13-45"):
+        with refused("unreadable-time-option", bad, "2021-05-01"):
             dmove.read_tracks(path, until=bad)
 
 

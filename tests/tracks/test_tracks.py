@@ -7,10 +7,12 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run, table
+from collars import warned
+from helpers import refused, run, table, warning_of
 
 import dmove
 from dmove.tables import files as table_files
+from dmove.tables.table import MAX_LINES_BEFORE_HEADER
 from dmove.tracks import reading
 
 CLEAN = (
@@ -50,7 +52,7 @@ def write(tmp_path):
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\r\n\r\n"),
         CLEAN.replace(",", "\t"),
@@ -98,26 +100,30 @@ def test_times_and_signs_in_parts(write, header, row):
 
 
 @pytest.mark.parametrize(
-    ("header", "row", "message"),
+    ("header", "row", "code", "remedy"),
     [
-        ("id,Date,Local Time,x,y", "7,2020-03-14,06:05,500,600", "--timezone"),
-        ("id,Time (PST),x,y", "7,2020-03-14 06:05,500,600", "--timezone"),
-        ("id,time,Timezone,x,y", "7,2020-03-14 06:05,MST,500,600", "--timezone"),
-        ("id,Date,Time taken,x,y", "7,2020-03-14,06:05,500,600", "dates only"),
-        ("AnimalID,CollarID,x,y", "Ada,1,500,600\nN/A,2,500,600\nN/A,3,500,600", "several tags"),
+        ("id,Date,Local Time,x,y", "7,2020-03-14,06:05,500,600", "local-times-as-utc", "--timezone"),
+        ("id,Time (PST),x,y", "7,2020-03-14 06:05,500,600", "local-times-as-utc", "--timezone"),
+        ("id,time,Timezone,x,y", "7,2020-03-14 06:05,MST,500,600", "local-times-as-utc", "--timezone"),
+        ("id,Date,Time taken,x,y", "7,2020-03-14,06:05,500,600", "read-with-dates-only", "'Date+Time taken'"),
+        (
+            "AnimalID,CollarID,x,y",
+            "Ada,1,500,600\nN/A,2,500,600\nN/A,3,500,600",
+            "placeholder-id",
+            "--id-col 'CollarID'",
+        ),
     ],
 )
-def test_what_may_be_misread_gets_a_warning(write, header, row, message):
-    with pytest.warns(dmove.DmoveWarning, match=message):
-        fixes(write(f"{header}\n{row}\n"))
+def test_what_may_be_misread_gets_a_warning(write, header, row, code, remedy):
+    _, text = warned(write(f"{header}\n{row}\n"), code)
+    assert remedy in text
 
 
 def test_a_legacy_code_page_is_read_with_a_warning(write):
-    with pytest.warns(dmove.DmoveWarning, match="not UTF-8"):
+    with warning_of("guessed-encoding"):
         assert fixes(write(CLEAN.encode("cp1252"))) == EXPECTED
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
     "name", ["t.xlsx", "t.parquet", "geo.parquet", "t.gpkg", "t.shp", "t.geojson", "shp.zip", "t.zip"]
 )
@@ -161,7 +167,9 @@ def test_other_kinds_of_file(tmp_path, name):
     ],
 )
 def test_real_exports_need_no_options(shared, name, count, animals, earliest):
-    printed = table(run("tracks", shared / "data/exports" / name, "--format", "csv").stdout)
+    # This collar's first 90 fixes are on one spot, over more than four days.
+    warns = ["track-begins-still"] if name == "vectronic_gsm_semicolon.csv" else []
+    printed = table(run("tracks", shared / "data/exports" / name, "--format", "csv", warns=warns).stdout)
     assert len(printed) == count
     assert printed["animal"].nunique() == animals
     assert printed["time"].min().startswith(earliest)
@@ -182,7 +190,7 @@ def test_every_dropped_row_is_counted_and_shown(write):
         "": {"no animal id": 1},
         "A": {"marked as an outlier": 1, "no position": 2, "exact repeat": 1},
     }
-    shown = run("tracks", path).stdout
+    shown = run("tracks", path, warns=["impossible-speed"]).stdout  # Two fixes at one time are a degree apart.
     for expected in (
         "individual-local-identifier",
         "EPSG:4326",
@@ -216,25 +224,26 @@ def test_a_file_with_no_id_is_one_animal_named_after_it(write, tmp_path):
     for name in ("ada.csv.gz", "bo.v2.csv"):
         write("x_,y_,t_\n500,600,2020-01-01 00:00:00\n", name)
     assert [row[0] for row in fixes(tmp_path / "*.csv*")] == ["ada", "bo.v2"]
-    with pytest.raises(dmove.InputError, match="same name"):
+    with refused("files-share-name", "bo.v2.csv"):
         fixes([tmp_path / "bo.v2.csv", write("x,y\n700,800\n", "other/bo.v2.csv")])
 
 
 def test_an_unknown_id_column_does_not_merge_animals_silently(write):
-    with pytest.warns(dmove.DmoveWarning, match="--id-col 'wolf'"):
-        fixes(write("wolf,x,y\n" + "".join(f"{name},{500 + n},600\n" for name in "ab" for n in range(9))))
+    path = write("wolf,x,y\n" + "".join(f"{name},{500 + n},600\n" for name in "ab" for n in range(9)))
+    assert "--id-col 'wolf'" in warned(path, "id-column-guessed")[1]
 
 
 def test_times_destroyed_by_a_spreadsheet_are_refused_where_needed(write):
     path = write("id,timestamp,x,y\nA,00:53.0,500,600\nA,01:12.0,510,600\n")
-    assert "without times" in run("tracks", path).stderr
-    error = run("tracks", path, "--thin", "1h", status=2).stderr.split("Error")[1]
-    assert "row 2 (and 1 more): timestamp is '00:53.0'" in error
+    run("tracks", path, warns=["read-without-times"])
+    thinned = run("tracks", path, "--thin", "1h", error="times-needed", warns=["read-without-times"])
+    assert "row 2 (and 1 more): timestamp is '00:53.0'" in thinned.said["times-needed"]
 
 
 def test_day_and_month_are_never_guessed(write):
     path = write("id,time,x,y\nA,01/02/2020 06:00,500,600\nA,02/02/2020 06:00,510,600\n")
-    assert "--time-format '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'" in run("tracks", path, status=2).stderr
+    message = run("tracks", path, error="ambiguous-dates").said["ambiguous-dates"]
+    assert "--time-format '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'" in message
     assert fixes(path, time_format="%d/%m/%Y %H:%M")[0][1] == pd.Timestamp("2020-02-01 06:00")
 
 
@@ -242,9 +251,9 @@ def test_local_times_across_a_clock_change(write):
     text = "id,local time,x,y\nA,2020-10-25 01:30,500,600\nA,2020-10-25 03:30,510,600\n"
     times = [row[1] for row in fixes(write(text), timezone="Europe/Oslo")]
     assert times == [pd.Timestamp("2020-10-24 23:30"), pd.Timestamp("2020-10-25 02:30")]
-    with pytest.raises(dmove.InputError, match=r"twice or never \(rows 4\)"):
+    with refused("time-at-clock-change", "(rows 4)"):
         fixes(write(text + "A,2020-10-25 02:30,520,600\n"), timezone="Europe/Oslo")
-    with pytest.warns(dmove.DmoveWarning, match="--timezone"):
+    with warning_of("local-times-as-utc"):
         fixes(write(text))
 
 
@@ -260,31 +269,40 @@ def test_thinning_and_the_speed_filter():
 
 
 def test_a_file_cut_short_loses_its_last_row_with_a_warning(write):
-    with pytest.warns(dmove.DmoveWarning, match="middle of row 3"):
+    with warning_of("last-row-incomplete") as messages:
         assert len(fixes(write("id,x,y,dop\nA,500100,6000100,2\nA,500200,600"))) == 1
+    assert "row 3" in messages["last-row-incomplete"]
+
+
+def test_a_header_in_the_last_line_that_is_searched(write):
+    title = "A title\n" * (MAX_LINES_BEFORE_HEADER - 1)
+    assert fixes(write(title + CLEAN.rstrip())) == EXPECTED
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "code", "fact"),
     [
-        ("", "is empty"),
-        ("id,x,y\n", "No fixes are left"),
-        ("id,across,up\nA,1,2\n", "--x-col and --y-col"),
-        ("id,x,y\nA,500,600\nA,5o0,600\n", "row 3: x is '5o0'"),
-        ("id,x,y\nA,500,600\nA,500,5,600,5\n", "row 3 has more fields"),
-        ("id,lon,lat\nA,45,-110\n", "look swapped"),
-        ("id,Easting,Northing,UTM Zone\nA,700000,6e6,32V\nA,300000,6e6,33V\n", "UTM zones 32, 33"),
-        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
-        (b"II*\x00\x08\x01\x02\x03", "not a table of text"),
+        ("", "empty-file", "tracks.csv"),
+        ('""\n""\n', "not-a-table", "tracks.csv"),
+        pytest.param("\n" * MAX_LINES_BEFORE_HEADER + CLEAN, "not-a-table", "300 lines", id="late header"),
+        ("id,x,y\n", "no-fixes-left", "tracks.csv"),
+        ("id,across,up\nA,1,2\n", "no-coordinate-columns", "--x-col and --y-col"),
+        ("id,x,y\nA,500,600\nA,5o0,600\n", "not-a-number", "row 3: x is '5o0'"),
+        ("id,x,y\nA,500,600\nA,500,5,600,5\n", "too-many-fields", "row 3"),
+        ("id,lon,lat\nA,45,-110\n", "impossible-degrees", "--x-col 'lat' --y-col 'lon'"),
+        ("id,Easting,Northing,UTM Zone\nA,700000,6e6,32V\nA,300000,6e6,33V\n", "several-utm-zones", "32, 33"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged-file", "tracks.csv"),
+        (b"II*\x00\x08\x01\x02\x03", "not-a-table", "tracks.csv"),
     ],
 )
-def test_bad_files_are_explained(write, content, message):
-    assert message in run("tracks", write(content), status=2).stderr
+def test_bad_files_are_explained(write, content, code, fact):
+    assert fact in run("tracks", write(content), error=code).said[code]
 
 
 def test_limits_are_refused_at_once(write, monkeypatch):
     monkeypatch.setattr(table_files, "MAX_TABLE_BYTES", 1000)
     for content in (CLEAN * 20, gzip.compress(CLEAN.encode() * 20)):
-        assert "the limit for one table" in run("tracks", write(content), status=2).stderr
+        run("tracks", write(content), error="table-too-large")
     monkeypatch.setattr(reading, "MAX_ANIMALS", 1)
-    assert "2 animals; the limit is 1" in run("tracks", write(CLEAN), status=2).stderr
+    message = run("tracks", write(CLEAN), error="too-many-animals").said["too-many-animals"]
+    assert "2 animals; the limit is 1" in message
