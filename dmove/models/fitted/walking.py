@@ -33,7 +33,7 @@ class Event(NamedTuple):
     of: str
     text: str
     max_share_without_warning: float
-    code: str = "simulation-event"
+    code: str
 
 
 NO_DATE = Event(
