@@ -173,9 +173,11 @@ def test_a_fixed_term_with_imputed_paths_is_the_limit_of_one_that_hardly_varies(
     z = field(80, 3, rng)
     walks = [ctds_walk(z, 150, rng, static=0.4) for _ in range(3)]
     tracks = pd.concat([observe(f"A{n}", *w, np.arange(0, w[0][-1], 2), rng) for n, w in enumerate(walks)])
-    fixed = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z", imputations=8), fixed="z")
+    warns = ["cells-too-small", "few-imputations"]
+    fixed = fit(tracks, write_raster(tmp_path / "z.tif", z), dmove.CTDS("z", imputations=8), fixed="z", warns=warns)
     prior = dmove.Prior(sigma_scale={"z": 1e-4})
-    limit = dmove.pool(fixed, fixed="", prior=prior, stage_two="joint", client=client)
+    with warning_of(*warns):
+        limit = dmove.pool(fixed, fixed="", prior=prior, stage_two="joint", client=client)
     ours = rows_of(fixed, "mu")
     theirs = rows_of(limit, "mu")
     error = np.sqrt(ours["sd"] ** 2 / ours["ess_bulk"] + theirs["sd"] ** 2 / theirs["ess_bulk"])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import refused
+from helpers import refused, warning_of
 
 from dmove.common.term_records import TermRole
 from dmove.formulas.columns import Coding
@@ -176,6 +176,11 @@ def test_a_record_has_the_cuts_that_its_formula_states():
         ("I(marsh == 1)", "marsh"),
         ("C(elev > 500)", "elev <= 500"),
         ("elev * C(cover, base=1)", "elev * (cover == 1)"),
+        ("bs(elev, df=4)", "elev"),
+        ("bs(elev/1000, df=5)", "(elev/100)**2"),
+        ("cr(log(road), df=3)", "log(road)"),
+        ("log(elev) + log(road)", "log(elev * road)"),
+        ("C(floor(elev/100))", "elev >= 300"),
     ],
 )
 def test_a_habitat_is_written_as_a_sum_of_terms(formula, habitat):
@@ -193,6 +198,8 @@ def test_a_habitat_is_written_as_a_sum_of_terms(formula, habitat):
         ("elev", "elev > 500"),
         ("elev", "scale(elev)"),
         ("elev:road", "elev"),
+        ("cr(elev, df=4)", "elev**2"),
+        ("I(elev/1000 >= 0.5)", "elev/1000 > 0.5"),
         ("I(elev + road)", "elev"),
         ("C(land)", "land == 2"),
         ("C(cover)", "cover == 9"),
@@ -203,6 +210,13 @@ def test_a_habitat_that_is_no_such_sum_is_refused(formula, habitat):
     terms = terms_of(formula)
     with refused("habitat-not-derivable", habitat):
         habitat_as_sum(terms, terms.columns, habitat)
+
+
+def test_a_spline_that_is_flat_beyond_its_knots_does_not_give_its_variable():
+    with warning_of("fixes-beyond-knots"):
+        terms = terms_of("bs(elev, df=4, upper_bound=800)")
+    with refused("habitat-not-derivable"):
+        habitat_as_sum(terms, terms.columns, "elev")
 
 
 def test_fixed_names_a_column_or_a_term():

@@ -20,7 +20,8 @@ PRIOR = dmove.Prior(mu_sd=2, covariance="diagonal")
 @pytest.mark.parametrize(("shared", "own"), [(0, 1.5), (1.0, 0.7), (0, 0)], ids=["flat", "periods", "fixed"])
 def test_the_predictive_density_of_one_sided_likelihoods(shared, own):
     """Neither period uses its second class, so no quadratic describes the likelihood."""
-    rng, nodes = np.random.default_rng(0), np.array([[0.0, 1, 0], [0, 0, 1]])
+    rng = np.random.default_rng(0)
+    nodes = np.array([[0.0, 1, 0], [0, 0, 1]])
     likelihoods = [Likelihood(np.array([used, 0.0]), (30,), nodes, np.zeros(3)) for used in (12, 20)]
     scale = np.exp(rng.normal(0, 0.5, (500, 1, 1))) * np.array([[1, 0], [0.5, 2]])
     prospect = Prospect(np.tile(rng.normal([0, -2], [0.5, 1], (500, 2)), (2, 1, 1)), shared * scale, own * scale)
@@ -46,7 +47,9 @@ def small_study(tmp_path):
 
 def by_refits(result, tracks, layers, client, with_spread=True):
     """Each animal's elpd from `pool` without it and plain Monte Carlo, and that estimate's variance."""
-    rng, terms, found = np.random.default_rng(1), list(result.summary().query("parameter == 'mu'")["term"]), []
+    rng = np.random.default_rng(1)
+    terms = list(result.summary().query("parameter == 'mu'")["term"])
+    found = []
     rows = np.array([layers[term].ravel() for term in terms])
     for animal, own in tracks.groupby("id"):
         others = dmove.pool(result, exclude=animal, client=client).to_datatree()["posterior"]
@@ -59,7 +62,8 @@ def by_refits(result, tracks, layers, client, with_spread=True):
             )
 
         centre = others["beta_group"].sel(nest=str(own["herd"].iloc[0])) if "nest" in others.dims else others["mu"]
-        mean, logs = centre.to_numpy() + spread("sigma"), 0
+        mean = centre.to_numpy() + spread("sigma")
+        logs = 0
         for _, period in own.groupby("year"):
             cells = ((5_000_000 - period["y"]) // 100 * 6 + (period["x"] - 500_000) // 100).astype(int)
             logs = logs + special.log_softmax((mean + spread("sigma_within")) @ rows, axis=-1)[..., cells].sum(axis=-1)
@@ -71,23 +75,23 @@ def by_refits(result, tracks, layers, client, with_spread=True):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"split": "year", "nest": "herd"}, {"fixed": "a"}],
+    ("options", "warns"),
+    [({}, []), ({"split": "year", "nest": "herd"}, ["few-groups"]), ({"fixed": "a"}, ["fixed-term-varies"])],
     ids=["animals", "periods and groups", "fixed"],
 )
-def test_compare_matches_refits_without_each_animal(fit, client, tmp_path, options):
+def test_compare_matches_refits_without_each_animal(fit, client, tmp_path, options, warns):
     tracks, raster, layers = small_study(tmp_path)
-    runs = {
-        formula: fit(tracks, raster, dmove.RSF(formula, domain="raster", dependence="none"), prior=PRIOR, **options)
-        for formula in ("a", "a + b")
-    }
+    runs = {}
+    for formula in ("a", "a + b"):
+        model = dmove.RSF(formula, domain="raster", dependence="none")
+        runs[formula] = fit(tracks, raster, model, prior=PRIOR, warns=warns, **options)
     with warning_of("comparison-assumes-independence"):
         found = dmove.compare(runs, client=client)
     assert list(found.columns) == ["run", "elpd", "difference", "se"]
     assert list(found["run"]) == ["a + b", "a"]
-    (small, small_variance), (large, large_variance) = (
-        by_refits(each, tracks, layers, client) for each in runs.values()
-    )
+    with warning_of(*warns):
+        small, small_variance = by_refits(runs["a"], tracks, layers, client)
+        large, large_variance = by_refits(runs["a + b"], tracks, layers, client)
     errors = np.sqrt([large_variance.sum(), small_variance.sum()])
     assert (np.abs(found["elpd"] - [large.sum(), small.sum()]) < LIMIT * errors).all()
     assert list(found["difference"]) == pytest.approx([0, np.diff(found["elpd"]).item()])
@@ -110,16 +114,19 @@ def test_repeated_fixes_do_not_favour_noise_and_still_find_what_is_real(fit, cli
     once = pd.concat(
         [select(f"A{n}", rng.normal(0.5, 0.3) * layers["z"] + 0.4 * layers["real"], 150, rng) for n in range(5)]
     )
-    raster, often = write_raster(tmp_path / "layers.tif", layers), once.iloc[np.repeat(np.arange(len(once)), 25)]
+    raster = write_raster(tmp_path / "layers.tif", layers)
+    often = once.iloc[np.repeat(np.arange(len(once)), 25)]
 
-    def gains(tracks, dependence):
-        formulas = ("z", "z + real", "z + real + noise")
-        runs = {
-            each: fit(tracks, raster, dmove.RSF(each, domain="raster", dependence=dependence), draws=100)
-            for each in formulas
-        }
-        warns = ["comparison-assumes-independence"] if dependence == "none" else []
-        with warning_of(*warns):
+    def gains(tracks, dependence, formulas=("z", "z + real", "z + real + noise")):
+        of_fits = ["not-converged"]
+        if tracks is often and dependence == "none":
+            of_fits.append("autocorrelated-fixes")
+        runs = {}
+        for formula in formulas:
+            model = dmove.RSF(formula, domain="raster", dependence=dependence)
+            runs[formula] = fit(tracks, raster, model, draws=100, warns=of_fits)
+        of_comparison = ["comparison-assumes-independence"] if dependence == "none" else []
+        with warning_of("not-converged", *of_comparison):
             ranking = dmove.compare(runs, client=client)
         return np.diff(ranking.set_index("run").loc[list(formulas), "elpd"])
 
@@ -129,12 +136,8 @@ def test_repeated_fixes_do_not_favour_noise_and_still_find_what_is_real(fit, cli
     assert allowed[0] == pytest.approx(right[0], rel=0.35)
     assert allowed[1] == pytest.approx(right[1], abs=2)
     assert naive[1] > right[1] + 10
-    respelt = {
-        each: fit(often, raster, dmove.RSF(each, domain="raster"), draws=100)
-        for each in ("I(1000 * z + 5 + 0 * noise) + real", "z + real + noise")
-    }
-    found = dmove.compare(respelt, client=client).set_index("run").loc[list(respelt), "elpd"]
-    assert np.diff(found)[0] == pytest.approx(allowed[1], abs=2)
+    respelt = gains(often, "spatial", ("I(1000 * z + 5 + 0 * noise) + real", "z + real + noise"))
+    assert respelt[0] == pytest.approx(allowed[1], abs=2)
 
 
 @pytest.mark.slow
