@@ -301,6 +301,8 @@ class LargeStudy:
     """Two animals, far apart on a cloud-optimised GeoTIFF. The buffer takes one into a chunk without a fix."""
 
     FORMULA = "z + slope(z)"
+    WARNS = ("few-animals",)
+    MAP_WARNS = ("map-mean-unreliable",)  # Two animals leave the population's mean very uncertain.
 
     def __init__(self, folder):
         rng = np.random.default_rng(0)
@@ -318,7 +320,7 @@ class LargeStudy:
         fixes = [fixes_at(animal, *(rng.integers(50, size=(2, 300)) + at)) for animal, at in corners.items()]
         pd.concat(fixes).to_csv(self.tracks, index=False)
         run("ingest", "--raster", self.raster, "--out", folder / "grid")
-        run(*self.command(folder / "run", "--grid", folder / "grid"))
+        run(*self.command(folder / "run", "--grid", folder / "grid"), warns=self.WARNS)
         self.expected = draws_of(dmove.open(folder / "run"))
 
     def command(self, out, *more):
@@ -335,15 +337,19 @@ def large(tmp_path_factory, s3_gateway):
 def test_a_large_raster_on_s3_is_read_only_near_the_animals(large, s3, cluster, s3_files, s3_out, name):
     s3_files.put(str(large.folder / name), f"bucket/large/{name}", recursive=True)
     s3.fetched.clear()
-    run(*large.command(s3_out, "--raster", f"s3://bucket/large/{name}", "--scheduler", cluster.address))
+    run(
+        *large.command(s3_out, "--raster", f"s3://bucket/large/{name}", "--scheduler", cluster.address),
+        warns=large.WARNS,
+    )
     fetched = sum(size for path, size in s3.fetched.items() if path.startswith("/bucket/large"))
     assert 3 * 256**2 * 3 < fetched < s3_files.du(f"bucket/large/{name}") / 2
     assert_same_draws(large, s3_out)
     assert len(s3_files.glob(f"{s3_out}/grids/*/z/c.*")) == (3 if name == "z.tif" else 0)
     maps = [large.folder / "a.tif", large.folder / "b.tif"]
     area = f"{LEFT + 1e5},{TOP - 1.3e5},{LEFT + 1.3e5},{TOP - 1e5}"
-    run("predict", s3_out, "--area", area, "--out", maps[0], "--overwrite", "--scheduler", cluster.address)
-    run("predict", large.folder / "run", "--area", area, "--out", maps[1], "--overwrite")
+    options = ["--area", area, "--overwrite"]
+    run("predict", s3_out, *options, "--out", maps[0], "--scheduler", cluster.address, warns=large.MAP_WARNS)
+    run("predict", large.folder / "run", *options, "--out", maps[1], warns=large.MAP_WARNS)
     with rasterio.open(maps[0]) as ours, rasterio.open(maps[1]) as local:
         assert np.array_equal(ours.read(), local.read())
 
@@ -359,11 +365,11 @@ def on_the_client_alone(large):
 
 def test_a_large_raster_on_the_client_alone(large, cluster, s3_files, s3_out, on_the_client_alone, tmp_path):
     options = ["--raster", on_the_client_alone, "--scheduler", cluster.address]
-    run(*large.command(s3_out, *options))
+    run(*large.command(s3_out, *options), warns=large.WARNS)
     assert_same_draws(large, s3_out)
     assert len(s3_files.glob(f"{s3_out}/grids/*/z/c.*")) == 3
     area = f"{LEFT + 1e5},{TOP - 1.1e5},{LEFT + 1.1e5},{TOP - 1e5}"
-    run("predict", s3_out, "--area", area, "--out", tmp_path / "m.tif", *options[2:])
+    run("predict", s3_out, "--area", area, "--out", tmp_path / "m.tif", *options[2:], warns=large.MAP_WARNS)
     assert "rasters-copied-whole" in run(*large.command(tmp_path / "detached", *options, "--detach")).said
     wait_for(lambda: status(tmp_path / "detached")[0] == "finished")
     assert_same_draws(large, tmp_path / "detached")
@@ -407,5 +413,5 @@ def test_a_worker_does_not_wait_for_chunks_from_a_dead_client(large, cluster, s3
 
         assert busy()
         wait_for(lambda: not busy())
-    run(*arguments)
+    run(*arguments, warns=large.WARNS)
     assert_same_draws(large, s3_out)
