@@ -35,8 +35,8 @@ class LayerInfo:
         files: Its files, each with its band.
         is_distance: Whether it is the distance to features or classes.
         has_own_crs: Whether its source had a CRS.
-        legend: The same, if each value has one name. These then are the classes.
-        declared_legends: Those from --legend, by given layer: this one, or those from which it is derived.
+        legend: The values of each named class, if no value has two names. These then are the classes.
+        declared_legends: The legends from --legend, by given layer: this one, or those from which it is derived.
         coded_inputs: For a derived layer, the class names of each given layer that it compares with a number, as in
             cover == 42.
         is_whole_numbers: Whether its source's values seemed all whole, and so compress well.

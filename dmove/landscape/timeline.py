@@ -42,7 +42,8 @@ class Match:
         rule, colon, limit = str(text).partition(":")
         if rule not in (NEAREST, PERIOD):
             raise InputError(
-                f"--match is {text!r}. Give NAME=nearest or NAME=period, or with a limit NAME=nearest:15d.",
+                f"--match has the unknown rule {text!r}. Give nearest or period, perhaps with a limit, as in "
+                "`--match NAME=nearest:15d`.",
                 code="unknown-match-rule",
             )
         if not colon:

@@ -85,7 +85,7 @@ def _is_map(out: storage.Address) -> bool:
     if not name.endswith(TABLE_SUFFIXES + MAP_SUFFIXES):
         raise InputError(
             f"--out is {name!r}. End it in .csv for paths, or in .tif, .zarr or .png for a map of use.",
-            code="unknown-output-format",
+            code="bad-output-suffix",
         )
     return name.endswith(MAP_SUFFIXES)
 

@@ -11,7 +11,7 @@ from dmove.common.notices import Notice, Severity, note, warn
 from dmove.formulas.derivations import Derivation, derivation, roots
 from dmove.formulas.expressions import ALONG, CROSSES, FOCAL, equalities
 from dmove.geography.crs import EARTH, LON_LAT, transform
-from dmove.geography.geometry import Geometry
+from dmove.geography.geometry import MAX_SAME_SIZE_RATIO, Geometry
 from dmove.landscape.layout import LayerInfo
 from dmove.landscape.reading.layer_reader import LayerReader
 from dmove.landscape.reading.recipe import Recipe
@@ -22,8 +22,6 @@ from dmove.landscape.sources.native_cells import native_geometry
 from dmove.landscape.sources.resampling import AS_NUMBERS
 from dmove.landscape.sources.survey import ANGLE_NAMES, ExtremeValues, ValueSurvey
 from dmove.landscape.timeline import NEAREST
-
-from .cell_choice import MAX_SAME_SIZE_RATIO
 
 MAX_DEGREES_FROM_NORTH = 10  # If a raster's top points further from true north, its aspects get a warning.
 
@@ -208,7 +206,7 @@ def describe_dates(layers: Mapping[str, LayerInfo]) -> None:
         if timeline.rule == NEAREST and timeline.names_periods:
             warn(
                 f"The dates of {name} are the first moments of periods, so with `--match nearest` the second half "
-                "of each is read from the next. If each date stands for its whole period, give period.",
+                "of each is read from the next. If each date stands for its whole period, give `--match period`.",
                 code="dates-begin-periods",
             )
         if timeline.are_ends_of_months and timeline.match.rule != NEAREST:

@@ -14,7 +14,7 @@ from dmove.geography.crs import LON_LAT, looks_like_degrees, wkt_of
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import CHUNK, LayerInfo
 from dmove.landscape.reading.grid import Grid
-from dmove.landscape.reading.open_sources import sharing
+from dmove.landscape.reading.open_sources import release_opened, sharing
 from dmove.landscape.sources.layers import IN_MEMORY, Layer
 from dmove.landscape.sources.native_cells import native_cells_at, native_geometry
 from dmove.landscape.sources.raster_files import require_whole_grid
@@ -30,7 +30,7 @@ from .describing import SurveyedLayers, describe_dates, with_inputs
 from .fix_checks import check_layers_at_fixes
 from .ingest import Rasters, require_few_enough_cells, write_all_chunks, write_grid
 from .needs import Needs
-from .placing import MAX_SAMPLED_FIXES, place_tracks, with_settled_crs
+from .placing import place_tracks, thinned, with_settled_crs
 from .run_grid import MAX_COPIED_CELLS, GridSetting, should_be_partial, write_first_chunks
 
 MAX_SURVEYED_CHUNKS = 12
@@ -165,8 +165,9 @@ class Habitat:
         Args:
             new_setting: Makes a place for a new grid. It is called only if one is needed.
             earlier_cells: Those of the run that is being updated.
-            stack: A partial grid can be filled until this closes.
+            stack: A partial grid can be filled until this closes. This process then lets go of the grid's memory.
         """
+        stack.callback(release_opened)
         if self.rasters is None:
             return self.grid
         setting = new_setting()
@@ -253,8 +254,7 @@ class Habitat:
 
 def _surveyed_near_fixes(layers: Sequence[Layer], tracks: Tracks) -> list[Layer]:
     """Return the layers, marked with the places and dates of the fixes, so that their survey reads no others."""
-    stride = 1 + len(tracks.fixes) // MAX_SAMPLED_FIXES
-    x, y = tracks.fixes[["x", "y"]].to_numpy()[::stride].T
+    x, y = thinned(tracks.fixes[["x", "y"]].to_numpy()).T
     possible_crs = [tracks.crs or layers[0].crs]
     if tracks.crs is None and looks_like_degrees(x, y):
         possible_crs.append(LON_LAT)

@@ -268,7 +268,10 @@ def write_all_chunks(
     writer = _BlockWriter(address, reader.geometry, drafts, reader.recipe)
     windows = list(reader.geometry.window.blocks(*WRITE_BLOCK))
     if workers is not None and not workers.all_pass(reader.recipe.is_within_reach):
-        note("The workers are not known to see all the rasters, so these are read here.", code="rasters-read-on-client")
+        note(
+            "The workers may not be able to open all the rasters, so these are read here.",
+            code="rasters-read-on-client",
+        )
         workers = None
 
     checksums = writer.new_checksums()

@@ -82,7 +82,8 @@ def should_be_partial(reader: LayerReader, setting: GridSetting) -> bool:
     workers = setting.workers
     if setting.is_detached and workers and not workers.all_pass(reader.recipe.is_within_reach):
         note(
-            "The workers are not known to see the rasters, and cannot ask for parts once detached. All is copied.",
+            "The workers may not be able to open the rasters, and this machine cannot read for them once the run is "
+            "detached. So the rasters are copied whole into the run.",
             code="rasters-copied-whole",
         )
         return False

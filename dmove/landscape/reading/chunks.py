@@ -1,7 +1,9 @@
 """The chunks into which layers are cut, and the cache of them that all readers in a process share."""
 
 import threading
-from collections import OrderedDict
+import uuid
+import weakref
+from collections import OrderedDict, deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -12,6 +14,11 @@ from dmove.landscape.layout import CHUNK
 
 MAX_CACHED_BYTES = 1 << 27  # That is 512 whole chunks of float32.
 MAX_CHUNKS_PER_REQUEST = 64
+
+
+def new_token() -> str:
+    """Return a random name, which keeps what is cached or held open for one source from serving another."""
+    return uuid.uuid4().hex
 
 
 def chunk_window(row: int, column: int, geometry: Geometry) -> Window:
@@ -62,13 +69,23 @@ class ChunkCache:
 
     A track comes back to its chunks, neighbouring animals share them, and every task of a simulation covers much the
     same area.
+
+    Each chunk is kept under the token of its owner, which is one opening of a grid or of some files. An address would
+    not do, since what is there may be replaced.
     """
 
     def __init__(self, max_bytes: int) -> None:
         self.max_bytes = max_bytes
         self.held_bytes = 0
         self._entries: OrderedDict[tuple[str, Chunk], Any] = OrderedDict()  # The least recently used is first.
+        self._discarded_owners: deque[str] = deque()
         self._lock = threading.Lock()
+
+    def token_for(self, owner: object) -> str:
+        """Return a new token, whose chunks are discarded when `owner` is no longer in use."""
+        token = new_token()
+        weakref.finalize(owner, self.discard, token)
+        return token
 
     def get(
         self,
@@ -90,6 +107,7 @@ class ChunkCache:
                 if (owner, chunk) in self._entries:
                     self._entries.move_to_end((owner, chunk))
                     values[chunk] = self._entries[owner, chunk]
+        self._drop_discarded()
 
         missing = [chunk for chunk in chunks if chunk not in values]
         if missing:
@@ -99,10 +117,23 @@ class ChunkCache:
         return values
 
     def discard(self, owner: str) -> None:
-        """Drop all the chunks of one owner."""
-        with self._lock:
-            for key in [key for key in self._entries if key[0] == owner]:
-                self.held_bytes -= self._entries.pop(key).nbytes
+        """Drop all the chunks of one owner.
+
+        The garbage collector may call this in a thread that holds the lock, so it never waits for it. Whoever holds
+        the lock drops the chunks afterwards.
+        """
+        self._discarded_owners.append(owner)
+        self._drop_discarded()
+
+    def _drop_discarded(self) -> None:
+        while self._discarded_owners and self._lock.acquire(blocking=False):
+            try:
+                while self._discarded_owners:
+                    owner = self._discarded_owners.popleft()
+                    for key in [key for key in self._entries if key[0] == owner]:
+                        self.held_bytes -= self._entries.pop(key).nbytes
+            finally:
+                self._lock.release()
 
     def _add(self, owner: str, loaded: Mapping[Chunk, _HasBytes]) -> None:
         with self._lock:
@@ -113,6 +144,7 @@ class ChunkCache:
             while self.held_bytes > self.max_bytes:
                 _, oldest = self._entries.popitem(last=False)
                 self.held_bytes -= oldest.nbytes
+        self._drop_discarded()
 
 
 chunk_cache = ChunkCache(MAX_CACHED_BYTES)

@@ -25,7 +25,7 @@ from .chunks import MAX_CHUNKS_PER_REQUEST, Chunk, chunk_cache
 from .layer_reader import LayerReader
 from .lazy_store import AskClient, LazyChunkStore
 from .open_sources import shared_by_client
-from .recipe import Recipe, new_token
+from .recipe import Recipe
 
 BLOCK = 2 * CHUNK  # The side, in cells, of the squares in which windows are streamed.
 MAX_CELLS_COMPUTED_FOR_PLOT = 1 << 22
@@ -43,10 +43,9 @@ class Grid:
         follows_format_1: Whether its run was begun with a grid of format 1.
         landscape: The rasters' own cells, if dmove chose another CRS for the grid.
         recipe: How its layers were made. A grid of format 1 has none.
-        reader: The client's reader of the sources, in the client's process while the run is under way.
         lazy_store: The lazy store of a partial grid, and None for a whole one.
         declared: The rules of --match that were given for it.
-        token: The name of its chunks in the cache.
+        token: The name of its chunks in the cache, where they stay only as long as this object is in use.
     """
 
     def __init__(self, address: storage.Address, ask_client: AskClient | None = None) -> None:
@@ -63,14 +62,13 @@ class Grid:
         self.follows_format_1: bool = label.get("has_old_ways", label["format"] == 1)
         self.landscape = Geometry(**label["landscape"]) if label.get("landscape") else None
         self.recipe = record_from_json(label["recipe"], Recipe) if "recipe" in label else None
-        self.reader: LayerReader | None = shared_by_client(self.address)
         self.lazy_store: LazyChunkStore | None = None
         if self.recipe is not None and label["is_partial"]:
             self.lazy_store = LazyChunkStore(
                 self.address, self.geometry, self.layers, self.recipe, self.reader, ask_client
             )
         self.declared = Declarations()
-        self.token = new_token()  # The address will not do, since the grid there may be replaced.
+        self.token = chunk_cache.token_for(self)
         self._source_wkt: str | None = label["source_wkt"]
 
     @classmethod
@@ -81,6 +79,14 @@ class Grid:
         if isinstance(covariates, str | os.PathLike) and kind_of_store(covariates) == "grid":
             return cls(covariates)
         return None
+
+    @property
+    def reader(self) -> LayerReader | None:
+        """The client's reader of the sources, in the client's process while the run is under way.
+
+        It is looked up and not kept, since it holds the user's arrays, and a grid may outlive its run.
+        """
+        return shared_by_client(self.address)
 
     @property
     def is_partial(self) -> bool:
@@ -110,15 +116,16 @@ class Grid:
     # Dates
 
     def with_timelines(self, timelines: Mapping[str, Timeline | None]) -> "Grid":
-        """Return a copy in which some layers have these timelines. They may differ only in their rule of matching."""
+        """Return a copy in which some layers have these timelines, each with as many dates as are stored."""
         grid = copy.copy(self)
+        grid.token = chunk_cache.token_for(grid)  # Chunks are cached by date, which may mean another chunk here.
         grid.layers = {
             name: replace(info, timeline=timelines.get(name, info.timeline)) for name, info in self.layers.items()
         }
         return grid
 
     def matched(self, match: Mapping[str, Match]) -> "Grid":
-        """Return a copy with the rules of --match, which `Declared` checks and applies as it does for rasters."""
+        """Return a copy with the rules of --match, which `Declarations` checks and applies as it does for rasters."""
         declared = Declarations(match=match)
         timelines = self.timelines_of(self.layers)
         declared.require_dated(timelines)
@@ -186,7 +193,7 @@ class Grid:
             values[layer_index, top : top + height, left : left + width] = from_corner[:height, :width]
         return values
 
-    def read_at_hand(self, name: str, window: Window, date: float | None) -> np.ndarray:
+    def read_where_possible(self, name: str, window: Window, date: float | None) -> np.ndarray:
         """Return a window of one layer, with NaN in the chunks that a partial grid can no longer compute."""
         values = np.full(window.shape, np.nan)
         for part in window.blocks(CHUNK, CHUNK):
@@ -196,7 +203,7 @@ class Grid:
         return values
 
     def overview(self, name: str, window: Window, step: int, has_lines: bool, date: float | None) -> np.ndarray:
-        """Return every `step`th cell, for a plot. Of a partial grid it shows what is at hand, and NaN elsewhere."""
+        """Return every `step`th cell, for a plot. A partial grid has NaN where cells cannot be had cheaply."""
         from scipy.ndimage import maximum_filter  # It is slow to import, and no fit needs it.
 
         rows = np.arange(window.top, window.bottom, step)

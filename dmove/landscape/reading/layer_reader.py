@@ -207,7 +207,9 @@ class LayerReader:
 
         crossed = call.inputs[0]
         if crossed not in self.sources:
-            raise InputError(f"The term {name} needs features, given with --distance.", code="crossing-needs-features")
+            raise InputError(
+                f"The term {name} needs features, given as `--distance NAME=FILE`.", code="crossing-needs-features"
+            )
         # Steps are tested against the features themselves. These cells only show them in plots.
         touched = Rasterizer(self.features(crossed), 1, self.geometry, all_touched=True)
         template = replace(self.sources[crossed], name=name)

@@ -228,7 +228,7 @@ class LazyChunkStore:
             if earlier is None:
                 new_checksums[self._key(chunk, CHECKSUM_PREFIX)] = json.dumps(checksum).encode()
             elif earlier.sha256 != checksum.sha256:
-                raise layer_changed_error(chunk.layer, info, "Run its command again.")
+                raise layer_changed_error(chunk.layer, info, "Fit the run again.")
 
             if self._is_writable and (for_others or not info.is_in_place):
                 writer = ArrayWriter.of(self.address, self.geometry, info)

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 Source = TypeVar("Source")
 
 _shared_by_client: dict[str, Any] = {}
-_latest_by_kind: dict[str, tuple[Hashable, Any]] = {}
+_opened_by_kind: dict[str, dict[Hashable, Any]] = {}  # Of each kind, the oldest is first.
 _locks_by_kind: dict[str, threading.Lock] = {}
 
 
@@ -24,7 +24,7 @@ def sharing(key: str, source: object) -> Iterator[None]:
     try:
         yield
     finally:
-        _shared_by_client.pop(key, None)  # A landscape and its baseline may share one grid.
+        _shared_by_client.pop(key, None)  # A landscape and its baseline may have the same key.
 
 
 def shared_by_client(key: str) -> Any:
@@ -32,13 +32,24 @@ def shared_by_client(key: str) -> Any:
     return _shared_by_client.get(key)
 
 
-def opened_once(kind: str, key: Hashable, open_source: Callable[[], Source]) -> Source:
-    """Return the source that `open_source` opens, calling it only if the last one of its kind had another key.
+def opened_once(kind: str, key: Hashable, open_source: Callable[[], Source], max_open: int = 1) -> Source:
+    """Return the source that `open_source` opens, calling it only if none of its kind is open under this key.
 
-    A worker keeps one source of each kind, so its open files and their memory do not grow from run to run.
+    A worker keeps only the latest `max_open` of each kind, so its open files and memory do not grow from run to run.
     """
     with _locks_by_kind.setdefault(kind, threading.Lock()):
-        if kind not in _latest_by_kind or _latest_by_kind[kind][0] != key:
-            _latest_by_kind.pop(kind, None)  # Its files are closed before the others are opened.
-            _latest_by_kind[kind] = (key, open_source())
-        return _latest_by_kind[kind][1]
+        sources = _opened_by_kind.setdefault(kind, {})
+        if key not in sources:
+            if len(sources) >= max_open:
+                del sources[next(iter(sources))]  # Its files are closed before the others are opened.
+            sources[key] = open_source()
+        return sources[key]
+
+
+def release_opened() -> None:
+    """Let go of all that `opened_once` keeps in this process, and so of its files and cached chunks.
+
+    The client calls this when its work ends, since its own threads may have been the workers. Work that is still under
+    way opens its sources again.
+    """
+    _opened_by_kind.clear()

@@ -1,6 +1,5 @@
 """How a grid's layers are made, in a form that can be stored, so that any machine that sees the sources can go on."""
 
-import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -15,10 +14,7 @@ from dmove.landscape.sources.opening import open_layers
 from dmove.store import storage
 from dmove.store.inputs import modification_stamp
 
-
-def new_token() -> str:
-    """Return a random name, which keeps what is cached or held open for one source from serving another."""
-    return uuid.uuid4().hex
+from .chunks import new_token
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,7 @@ class Recipe:
         legends: The declared values of each class, by layer.
         methods: How each given layer is resampled.
         stamps: The stamp of each file when the recipe was written. It changes whenever the file is written.
-        token: What is kept open for one recipe serves no other.
+        token: A random name, so that files that are kept open for one recipe serve no other.
     """
 
     names: list[str]

@@ -11,14 +11,18 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import LayerInfo
+from dmove.landscape.timeline import Timeline
 from dmove.store import storage
 
-from .chunks import Chunk, chunk_cache
+from .chunks import Chunk, chunk_cache, new_token
 from .grid import Grid
 from .layer_reader import ExtremeCounts, LayerReader, WindowValues
 from .open_sources import opened_once, shared_by_client, sharing
 from .raster_cache import RasterCache
-from .recipe import Recipe, new_token
+from .recipe import Recipe
+
+# A simulation reads its grids by turns: for the landscape and for the baseline, the run's own and another.
+MAX_GRIDS_OPEN_ON_WORKER = 4
 
 # From a layer's name, a window and a date, which is None unless the layer changes.
 ReadWindow = Callable[[str, Window, float | None], WindowValues]
@@ -26,13 +30,36 @@ ReadGrid = Callable[[str, Window, float | None], np.ndarray]
 
 
 @dataclass(frozen=True)
+class _GridReference:
+    """What a worker needs to open a grid just as the client has it."""
+
+    address: str
+    fingerprint: str
+    timelines: Mapping[str, Timeline]  # A run keeps its own dates, even if the grid is ingested again with others.
+
+    @classmethod
+    def of(cls, grid: Grid) -> "_GridReference":
+        """Return the reference to a grid that is open."""
+        return cls(grid.address, grid.fingerprint(grid.layers), grid.timelines_of(grid.layers))
+
+    def open(self) -> Grid:
+        """Return the grid, or raise an `InputError` if this machine has another at its address."""
+        grid = storage.retry(Grid)(self.address)
+        if grid.fingerprint(grid.layers) != self.fingerprint:
+            raise InputError(
+                f"The grid {storage.redacted(self.address)} has changed since it was opened. Try again.",
+                code="grid-changed",
+            )
+        return grid.with_timelines(self.timelines)
+
+
+@dataclass(frozen=True)
 class _Origin:
-    """Where some layers are kept. With neither a grid's address nor a recipe, only the client can read them."""
+    """Where some layers are kept. With neither a grid nor a recipe, only the client can read them."""
 
     token: str
     read_on_client: ReadWindow | None  # It holds open files, so a pickled copy has None.
-    grid_address: str | None = None
-    is_runs_own: bool = False
+    grid: _GridReference | None = None
     recipe: Recipe | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -53,7 +80,7 @@ class _Origin:
             return True
         if self.recipe is not None:
             return self.recipe.is_within_reach()
-        if self.grid_address is None:
+        if self.grid is None:
             return False
         try:
             lazy_store = self._grid_on_worker().lazy_store
@@ -62,9 +89,8 @@ class _Origin:
         return lazy_store is None or lazy_store.reader() is not None
 
     def _grid_on_worker(self) -> Grid:
-        # One simulation can read the run's grid and another by turns, so a worker keeps both open.
-        kind = "run's grid" if self.is_runs_own else "other grid"
-        return opened_once(kind, self.token, lambda: storage.retry(Grid)(str(self.grid_address)))
+        assert self.grid is not None
+        return opened_once("grid", self.token, self.grid.open, MAX_GRIDS_OPEN_ON_WORKER)
 
 
 def _from_grid(read: ReadGrid, name: str, window: Window, date: float | None) -> WindowValues:
@@ -96,9 +122,9 @@ class RasterSource:
     area: bytes | None = None
 
     @classmethod
-    def of_grid(cls, grid: Grid, is_runs_own: bool) -> "RasterSource":
+    def of_grid(cls, grid: Grid) -> "RasterSource":
         """Return all the layers of a grid. A partial one computes the chunks that it lacks."""
-        origin = _Origin(grid.token, partial(_from_grid, grid.read), grid.address, is_runs_own)
+        origin = _Origin(grid.token, partial(_from_grid, grid.read), _GridReference.of(grid))
         return cls(grid.geometry, grid.layers, dict.fromkeys(grid.layers, origin))
 
     @classmethod
@@ -156,7 +182,9 @@ class RasterSource:
 
         def load(_: list[Chunk]) -> dict[Chunk, WindowValues]:
             values, extremes = origin.read(chunk.layer, window, chunk.date, self.geometry)
-            return {chunk: WindowValues(values.copy(), extremes)}  # A view would keep a larger array in memory.
+            values = values.copy()  # A view would keep a larger array in memory.
+            values.flags.writeable = False
+            return {chunk: WindowValues(values, extremes)}
 
         reading = chunk_cache.get(origin.token, [chunk], load)[chunk]
         return self._recoded(chunk.layer, reading)

@@ -95,12 +95,7 @@ class BlockPredictor:
             points = group.to_numpy()
             rows = row[points]
             columns = column[points]
-            around = Window(
-                top=int(rows.min()) - margin,
-                bottom=int(rows.max()) + margin + 1,
-                left=int(columns.min()) - margin,
-                right=int(columns.max()) + margin + 1,
-            )
+            around = Window.enclosing(rows, columns).widened(margin, margin)
             layers = self._read_padded(around, extremes)
             for at_offset, (down, across) in zip(values, offsets, strict=True):
                 at_offset[:, points] = layers[:, rows + down - around.top, columns + across - around.left]

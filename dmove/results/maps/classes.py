@@ -33,7 +33,7 @@ class EqualAreas(AbstractContextManager["EqualAreas"]):
         if not (isinstance(count, int | np.integer) and 2 <= count <= MAX_CLASSES):
             raise InputError(
                 f"--classes is {count!r}. Give a whole number from 2 to {MAX_CLASSES}, such as 10.",
-                code="bad-class-count",
+                code="number-out-of-range",
             )
         self._class_count = count
         self._cell_areas = cell_areas(cells, cells.window)

@@ -96,7 +96,7 @@ class MapDate:
         if self.text is None or decided:
             return
         if clock_variables:
-            remedy = f"Give a time of day too, or `--hold {listing(clock_variables)}`."
+            remedy = f"Give a time of day too, or set {listing(clock_variables)} with --hold."
         else:
             remedy = "Leave it out."
         raise InputError(f"Nothing in this map changes with `--date {self.text}`. {remedy}", code="date-has-no-effect")

@@ -33,7 +33,7 @@ def open_map(
     if file_name.endswith((".tif", ".tiff")):
         return _open_geotiff(out, geometry, meaning, overwrite, names)
     raise InputError(
-        f"--out is {storage.redacted(out)!r}. Give a name that ends in .tif, .zarr or .png.", code="unknown-map-format"
+        f"--out is {storage.redacted(out)!r}. Give a name that ends in .tif, .zarr or .png.", code="bad-output-suffix"
     )
 
 
@@ -78,7 +78,7 @@ def _open_geotiff(
 def _open_zarr(
     out: storage.Address, geometry: Geometry, meaning: str, overwrite: bool, names: Sequence[str]
 ) -> Iterator[WriteBands]:
-    """The store is labelled complete only at the end, so that an interrupted map is replaced without --overwrite."""
+    """Yield the writer. The store is labelled complete last, so an interrupted map is replaced without --overwrite."""
     address = storage.absolute(out)
     earlier_label = storage.claim(address, "map", FORMAT) or {}
     if earlier_label.get("complete") and not overwrite:

@@ -57,9 +57,7 @@ def grid_of_run(run: FinishedRun) -> Grid:
     """Return the grid on which the run was fitted, with the run's rules of --match, unless it is gone or changed."""
     address = run.grid_address
     if address is None or storage.read_label(address) is None:
-        raise InputError(
-            f"The run's grid ({address}) is gone. Give the rasters again, with --raster or --grid.", code="grid-gone"
-        )
+        raise InputError(f"The run's grid ({address}) is gone. Give the rasters again with --raster.", code="grid-gone")
     grid = run.unchanged_grid("To map it as it is, give it as --grid.")
     return grid.with_timelines({record.layer: record.timeline for record in run.plan.inputs.rasters})
 
@@ -71,7 +69,7 @@ def _runs_own_layers(run: FinishedRun, model: HabitatReader, date: MapDate) -> M
     dates = date.layer_dates({name: grid.layers[name].timeline for name in names})
     covers_rasters = not grid.is_partial and grid.landscape is None
     if grid.recipe is None or not grid.layers or covers_rasters:
-        return MapLayers(RasterSource.of_grid(grid, is_runs_own=True), grid.geometry)
+        return MapLayers(RasterSource.of_grid(grid), grid.geometry)
 
     try:
         reader = _reopen_if_unchanged(grid, grid.recipe, dates)
@@ -98,7 +96,8 @@ def _reopen_if_unchanged(grid: Grid, recipe: Recipe, dates: Dates) -> LayerReade
         grid.lazy_store.require_unchanged(reader, {} if changed_files else dates)
     if changed_files:
         warn(
-            f"{listing(changed_files)} has been written since the run. It is as it was where the animals were.",
+            f"{listing(changed_files)} has been rewritten since the run. Its values are the same wherever the run read "
+            "them, but may differ elsewhere on the map.",
             code="raster-rewritten",
         )
     return reader
@@ -118,7 +117,7 @@ def _stored_layers(grid: Grid, names: Sequence[str], dates: Dates, error: InputE
     """Return what the run has stored of layers whose sources are changed or gone, as `error` says."""
     remedy = "To map the rasters as they are now, give them with --raster."
     if grid.lazy_store is None:
-        layers = MapLayers(RasterSource.of_grid(grid, is_runs_own=True), grid.geometry)
+        layers = MapLayers(RasterSource.of_grid(grid), grid.geometry)
     else:
         windows = _stored_windows(grid.lazy_store, names, dates)
         if not windows:
@@ -151,15 +150,7 @@ def _as_coarse_as(raster_cells: Geometry, fitted_cells: Geometry) -> Geometry:
     metres_per_x, metres_per_y = raster_cells.metres_per_unit(float(centre_x), float(centre_y))
     side_metres = np.sqrt(metres_per_x * raster_cells.width * metres_per_y * raster_cells.height)
     factor = max(1, int(fitted_cells.cell_metres / side_metres))
-    return Geometry(
-        wkt=raster_cells.wkt,
-        left=raster_cells.left,
-        top=raster_cells.top,
-        width=raster_cells.width * factor,
-        height=raster_cells.height * factor,
-        rows=-(-raster_cells.rows // factor),
-        columns=-(-raster_cells.columns // factor),
-    )
+    return raster_cells.coarsened(factor)
 
 
 def _extended_over(fitted_cells: Geometry, map_cells: Geometry) -> Geometry:
@@ -168,8 +159,7 @@ def _extended_over(fitted_cells: Geometry, map_cells: Geometry) -> Geometry:
     x, y = np.meshgrid(np.linspace(west, east, OUTLINE_POINTS), np.linspace(south, north, OUTLINE_POINTS))
     x, y = transform(x, y, map_cells.crs, fitted_cells.crs)
     is_finite = np.isfinite(x) & np.isfinite(y)
-    row = (fitted_cells.top - y[is_finite]) / fitted_cells.height
-    column = (x[is_finite] - fitted_cells.left) / fitted_cells.width
+    row, column = fitted_cells.position_in_cells(x[is_finite], y[is_finite])
     margin = 2 + int(0.01 * max(np.ptp(row), np.ptp(column)))
     window = Window(
         top=int(row.min() - margin),

@@ -76,7 +76,7 @@ def _open(
     require_whole_grid(grid.address, grid.is_partial)
     names = choices.choose_layers(grid.layers)
     if grid.layers.keys() >= set(names) and choices.choose_cells(names, grid.geometry) == grid.geometry:
-        return RasterSource.of_grid(grid, is_runs_own=False).with_only(names)
+        return RasterSource.of_grid(grid).with_only(names)
     # It needs derived layers or other cells, so it is read like any raster.
     return _open_rasters(run, model, Rasters(grid.address, declared=grid.declared), choices, stack)
 

@@ -8,7 +8,7 @@ from dmove.models.fitted.habitat_reader import HabitatReader
 from dmove.models.fitted.terms import Conditions, Terms
 from dmove.results.drawing.canvas import Plot
 from dmove.results.drawing.map_picture import MapPanel, as_pixels, map_picture
-from dmove.results.effects.situations import MAX_COMBINATIONS, Situations
+from dmove.results.effects.situations import MAX_COMBINATIONS, Situations, thinned
 from dmove.runs.finished import FinishedRun
 
 from .blocks import BlockPredictor
@@ -29,7 +29,7 @@ def overview(situations: Situations) -> Plot:
     terms = model.terms
     grid = grid_of_run(run)
     # Where the rasters are gone, a run has only the cells that its animals needed.
-    source = RasterSource.of_part_of_grid(grid, grid.read_at_hand).with_only(terms.mapped_layers)
+    source = RasterSource.of_part_of_grid(grid, grid.read_where_possible).with_only(terms.mapped_layers)
     window, holds_all_fixes = _window_around_fixes(run)
     pixels = as_pixels(run.cells.part(window), MAX_SIDE_PIXELS)
     usual_dates = {name: grid.usual_date(name) for name in terms.mapped_layers}
@@ -85,21 +85,19 @@ def _antithetic_draws(draws: np.ndarray) -> np.ndarray:
 
     Few draws alone would shift the median by chance, so that situations would seem to differ.
     """
-    stride = 1 + (len(draws) - 1) // MAX_DRAWS
-    thinned = draws[::stride]
+    kept = thinned(draws, MAX_DRAWS)
     mean = draws.mean(axis=0)
-    return np.vstack([thinned, mean, 2 * mean - thinned])
+    return np.vstack([kept, mean, 2 * mean - kept])
 
 
 def _window_around_fixes(run: FinishedRun) -> tuple[Window, bool]:
-    """Return a window that holds the fixes, or if that is too large one about a central fix; and which it is."""
+    """Return a window around the fixes, and whether it holds them all. If that is too large, it is about one fix."""
     fixes = [run.animal_arrays(unit, "fixes")["fixes"] for unit in run.some_units(MAX_FRAMED_UNITS)]
     _, x, y = np.vstack(fixes).T
-    cells = np.column_stack(run.cells.cell_of(x, y))
-    margin = 3 + np.ptp(cells, axis=0).max() // 8
-    top, left = (cells.min(axis=0) - margin).tolist()
-    bottom, right = (cells.max(axis=0) + margin + 1).tolist()
-    around_all = Window(top, bottom, left, right) & run.cells.window
+    row, column = run.cells.cell_of(x, y)
+    cells = np.column_stack([row, column])
+    margin = 3 + int(np.ptp(cells, axis=0).max()) // 8
+    around_all = Window.enclosing(row, column).widened(margin, margin) & run.cells.window
     if max(around_all.shape) <= MAX_SIDE_CELLS:
         return around_all, True
 

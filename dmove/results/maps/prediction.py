@@ -22,6 +22,7 @@ from dmove.landscape.building.describing import nodata_warnings
 from dmove.landscape.layout import CHUNK
 from dmove.landscape.reading.chunks import chunk_window
 from dmove.landscape.reading.layer_reader import add_extremes
+from dmove.landscape.reading.open_sources import release_opened
 from dmove.landscape.sources.survey import ExtremeValues
 from dmove.landscape.timeline import Dates, date_text
 from dmove.models.fitted.habitat_reader import Surface
@@ -32,6 +33,7 @@ from dmove.results.effects.coefficients import (
     mean_at_traits,
     shifts_at_traits,
     trait_conditions,
+    trait_names,
     with_trait_spelling,
 )
 from dmove.results.effects.situations import Situation, Situations
@@ -76,11 +78,10 @@ def predict(
     model = run.habitat_model("A map")
     terms = model.terms
     if of not in SUBJECTS:
-        raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.", code="unknown-map-subject")
+        raise InputError(f"--of is {of!r}. Choose from: {listing(SUBJECTS)}.", code="bad-option-value")
 
     map_date = MapDate(date, run.plan.inputs.track_options)
-    trait_design = run.members.design
-    from_periods = map_date.period_traits(trait_design.values if trait_design and run.plan.periods else ())
+    from_periods = map_date.period_traits(trait_names(run) if run.plan.periods else ())
     given = {**from_periods, **with_trait_spelling(run, held)}
     traits = trait_conditions(run, given)
     held = formula_conditions(run, given)
@@ -89,6 +90,7 @@ def predict(
 
     as_picture = is_picture(out)
     with ExitStack() as stack:
+        stack.callback(release_opened)
         layers = open_map_layers(run, model, covariates, map_date, stack)
         map_cells, area_wkb, windows = _extent(layers, area)
         if as_picture:
@@ -131,7 +133,7 @@ def _check_held(run: FinishedRun, terms: Terms, held: Conditions, traits: Condit
     if unheld:
         warn(
             f"The map is for animals with the study's mean of {listing(sorted(unheld))}. If this landscape offers more "
-            f"or less, say so with `--hold '{min(unheld)}=VALUE'`.",
+            f"or less, give {min(unheld)} another value with --hold.",
             code="availability-not-held",
         )
     held_layers = held.keys() & set(terms.mapped_layers)

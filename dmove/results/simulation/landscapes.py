@@ -36,7 +36,7 @@ def fitted_landscape(run: FinishedRun, model: HabitatReader, names: Sequence[str
     grid = grid_of_run(run)
     layers = [name for name in names if name not in formula.crossings]
     crossings = [name for name in names if name in formula.crossings]
-    source = RasterSource.of_grid(grid, is_runs_own=True).with_only(layers)
+    source = RasterSource.of_grid(grid).with_only(layers)
     if not crossings:
         return source
     return replace(source, features=_reopened_features(grid, formula, crossings))
@@ -50,7 +50,7 @@ def _reopened_features(grid: Grid, formula: Formula, crossings: Sequence[str]) -
     except InputError as error:
         raise InputError(
             f"The run keeps no copy of the features in {listing(crossings)}, and cannot read them again. "
-            f"{template_of(error)} To simulate, give those features again, as with --distance.",
+            f"{template_of(error)} To simulate, give them again, as in `--distance NAME=FILE`.",
             code="features-gone",
         ) from error
     if grid.recipe.changed_files():
@@ -72,7 +72,8 @@ def _require_same_features(grid: Grid, reader: LayerReader, crossings: Sequence[
     for name in crossings:
         if not np.array_equal(reader.read(name, window).values, grid.read(name, window), equal_nan=True):
             raise InputError(
-                f"The features of {name} have changed since the run. Give them with --distance.", code="layer-changed"
+                f"The features of {name} have changed since the run. To use the new ones, give `--distance NAME=FILE`.",
+                code="layer-changed",
             )
 
 
@@ -96,7 +97,7 @@ def changed_landscape(
     for name in given.layers:
         if name in formula.crossings and name not in given.features:
             raise InputError(
-                f"A run's grid does not hold the features of {name}. Give them with --distance.",
+                f"This grid does not hold the features of {name}. Give them, as in `--distance NAME=FILE`.",
                 code="crossing-needs-features",
             )
 

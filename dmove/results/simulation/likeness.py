@@ -200,8 +200,9 @@ def _simulate(
     with computing():
         landscape = fitted_landscape(run, model).raster_cache()
         all_paths = np.arange(len(start))
-        moment = batch_of(all_paths).conditions_at(walker.terms, landscape, all_paths, start[:, 0], start[:, 1:])
-        usable = np.flatnonzero(walker.can_move(coefficients) & walker.can_start(landscape, moment, start[:, 1:]))
+        conditions = batch_of(all_paths).conditions_at(walker.terms, landscape, all_paths, start[:, 0], start[:, 1:])
+        can_start = walker.can_start(landscape, conditions, start[:, 1:])
+        usable = np.flatnonzero(walker.can_move(coefficients) & can_start)
         if len(usable):
             points = walker.walk(landscape, batch_of(usable), LAGS[-1]).points
         else:

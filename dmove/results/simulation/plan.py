@@ -44,7 +44,7 @@ class SimulatedBatch(NamedTuple):
         result: The paths' points, as paths by fixes by x and y, or else what a map needs of them.
         tallies: What befell them on each landscape.
         extremes: Those of the sources that were read.
-        distances: How far the paths got, for `Roaming`.
+        distances: How far the paths got in km, for the `DisplacementCheck`.
     """
 
     first_path: int
@@ -123,7 +123,7 @@ class SimulationPlan:
             return replace(self, walker=self.walker.tuned(landscapes, trial))
 
     def batches(self) -> Iterator[range]:
-        """Yield the paths of each task. Batches depend on the request alone, hold whole groups, and are even."""
+        """Yield the paths of each task. Batches hold whole groups, and their sizes depend on the request alone."""
         max_paths = min(MAX_BATCH_PATHS, MAX_BATCH_FIXES // self.steps)
         max_groups = max(1, max_paths // self.group_size)
         group_count = len(self.draws)
@@ -159,8 +159,8 @@ class SimulationPlan:
     def _draw_animals(self, draws: np.ndarray, landscapes: Sequence[RasterCache], stream: str) -> tuple[PathBatch, int]:
         """Return a new animal with a usable start for each posterior draw, and how many starts were drawn again."""
         rng = generator(self.seed, "simulation", stream)
-        units_like, start, redrawn_starts = self._draw_usable_starts(draws, landscapes, rng)
-        animals = self.population.animals(draws, units_like, self.walker.can_move, rng)
+        template_units, start, redrawn_starts = self._draw_usable_starts(draws, landscapes, rng)
+        animals = self.population.animals(draws, template_units, self.walker.can_move, rng)
         keys = rng.integers(2**64, size=len(draws), dtype=np.uint64)
         return PathBatch(keys, start, animals, self.clock, self.running, self.held), redrawn_starts
 
@@ -170,8 +170,8 @@ class SimulationPlan:
         """Draw starts by rejection, until there are enough that are usable on every landscape.
 
         Returns:
-            The real unit that each path takes after; the starts, as rows of time, x and y; and how many of the paths'
-            first starts were rejected.
+            The real unit whose traits and group each path takes; the starts, as rows of time, x and y; and how many
+            of the paths' first starts were rejected.
         """
         path_count = len(draws)
         round_size = max(path_count, TRIAL_PATHS)
@@ -180,16 +180,16 @@ class SimulationPlan:
         first_rejected = 0
         bad_time_count = 0
         for round_number in range(MAX_START_ROUNDS):
-            units_like, start = self.starts.draw(round_size, rng)
-            animals = self.population.animals(np.resize(draws, round_size), units_like, self.walker.can_move, rng)
+            template_units, start = self.starts.draw(round_size, rng)
+            animals = self.population.animals(np.resize(draws, round_size), template_units, self.walker.can_move, rng)
             # No step is taken, so any array of the right length serves as the random keys.
-            candidates = PathBatch(units_like, start, animals, self.clock, self.running, self.held)
+            candidates = PathBatch(template_units, start, animals, self.clock, self.running, self.held)
             is_usable, bad_times = self._judge_starts(candidates, landscapes)
 
             bad_time_count += bad_times
             if round_number == 0:
                 first_rejected = int((~is_usable[:path_count]).sum())
-            accepted.append(np.column_stack([units_like, start])[is_usable])
+            accepted.append(np.column_stack([template_units, start])[is_usable])
             accepted_count += is_usable.sum()
             if accepted_count >= path_count:
                 rows = np.vstack(accepted)[:path_count]
@@ -219,10 +219,10 @@ class SimulationPlan:
         is_usable = np.ones(len(time), dtype=bool)
         bad_times = 0
         for landscape in landscapes:
-            moment = candidates.conditions_at(self.walker.terms, landscape, np.arange(len(time)), time, points)
-            has_ended = np.array(list(moment.ended.values()))  # Reasons by paths.
+            conditions = candidates.conditions_at(self.walker.terms, landscape, np.arange(len(time)), time, points)
+            has_ended = np.array(list(conditions.ended.values()))  # Reasons by paths.
             bad_times += int(has_ended.sum())
-            is_usable &= self.walker.can_start(landscape, moment, points) & ~has_ended.any(axis=0)
+            is_usable &= self.walker.can_start(landscape, conditions, points) & ~has_ended.any(axis=0)
         return is_usable, bad_times
 
     def _tally(self, landscape: RasterCache, batch: PathBatch, walk: SimulatedPaths) -> LandscapeTally:
@@ -258,11 +258,10 @@ class SimulationPlan:
         """Return the layers and the other variables at some simulated fixes, each given by its path and number."""
         points = walk.points[path, fix]
         time = batch.start[path, 0] + fix * self.walker.interval
-        moment = replace(batch, coefficients=_no_coefficients).conditions_at(
-            self.walker.terms, landscape, path, time, points
-        )
+        batch = replace(batch, coefficients=_no_coefficients)
+        conditions = batch.conditions_at(self.walker.terms, landscape, path, time, points)
         row, column = landscape.geometry.cell_of(*points.T)
-        return moment.values | landscape.sample(landscape.layers, row, column, moment.dates)
+        return conditions.values | landscape.sample(landscape.layers, row, column, conditions.dates)
 
 
 def _no_coefficients(paths: np.ndarray, clock_values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -192,7 +192,7 @@ def _warn_of_unheld_availability(run: FinishedRun, traits: Conditions) -> None:
     if unheld:
         warn(
             f"The animals have the study's own values of {listing(sorted(unheld))}. If this landscape offers more "
-            f"or less, say so with `--hold '{min(unheld)}=VALUE'`.",
+            f"or less, give {min(unheld)} another value with --hold.",
             code="availability-not-held",
         )
 
@@ -236,7 +236,7 @@ def _open_landscapes(
         landscapes = [open_landscape(request.covariates)]
     elif request.covariates is None:
         raise InputError(
-            "--baseline needs a second landscape. Give what changes with --raster, --distance or --grid.",
+            "--baseline needs a second landscape. Give the layers that change, as in `--raster NAME=FILE`.",
             code="baseline-without-change",
         )
     else:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import shapely
 
-from dmove.common.errors import InputError, template_of
+from dmove.common.errors import InputError
 from dmove.geography.crs import LON_LAT, looks_like_degrees, transform
 from dmove.geography.geometry import Geometry
 from dmove.geography.vectors import is_vector, read_vectors
@@ -109,21 +109,18 @@ class Starts:
 
 
 def _point_on(coordinates: Any, cells: Geometry) -> np.ndarray:
-    """Return an array of one Shapely point. Its coordinates are degrees if they could be, and else miss the cells."""
+    """Return an array of one Shapely point. Coordinates that miss the cells are read as degrees if they could be."""
     x, y = np.array(coordinates, dtype=float)[:, None]
-    if cells.is_on_earth and looks_like_degrees(x, y):
-        row, column = cells.cell_of(x, y)
-        if not cells.window.holds(row, column).all():
-            x, y = transform(x, y, LON_LAT, cells.crs)
+    may_be_degrees = cells.is_on_earth and looks_like_degrees(x, y)
+    if may_be_degrees and not cells.holds(x, y).all():
+        x, y = transform(x, y, LON_LAT, cells.crs)
     return np.asarray(shapely.points(x, y))
 
 
 def _start_area(given: Any, cells: Geometry) -> Any:
     """Return the part of a box or of a file's polygons that lies on the cells."""
-    try:
-        return locate_area(given, cells)[1]
-    except InputError as error:
-        raise InputError(template_of(error).replace("--area", "--start"), code="bad-start") from error
+    _, shape = locate_area(given, cells, "--start")
+    return shape
 
 
 def _random_points(places: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,9 +1,7 @@
 """Write a map of simulated use, as a raster or a picture."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -14,6 +12,7 @@ from dmove.common.notices import note, warn
 from dmove.geography.geometry import Geometry, Window
 from dmove.landscape.layout import CHUNK
 from dmove.results.drawing.map_picture import MAX_PIXELS, MapPanel, is_picture, map_picture, saving_picture
+from dmove.results.maps.area import window_of_centres
 from dmove.results.maps.files import open_map
 from dmove.store import storage
 
@@ -41,11 +40,11 @@ def write_use(
         out: The address of the raster or the picture.
         plan: What is to be simulated.
         resolution: The side of the map's cells, or None for that of the landscape's.
-        simulate: A function that, given the map's cells, yields the outcome of each batch of paths.
+        simulate: A function that, given the map's cells, yields each simulated batch of paths.
         overwrite: Whether an existing file may be replaced.
     """
-    mapped = _map_cells(plan, resolution)
-    cell_metres = mapped.width * mapped.unit_metres
+    map_cells = _cells_of_map(plan, resolution)
+    cell_metres = map_cells.width * map_cells.unit_metres
     is_change = len(plan.landscapes) > 1
     bands = [MEAN, SD, NOISE]
     quantity = "Share of time"
@@ -55,7 +54,7 @@ def write_use(
     meaning = f"{quantity} spent in each cell of {cell_metres:g} m by {plan.description}."
 
     def simulated_map() -> _UseMap:
-        return _UseMap(_estimate_use(simulate(mapped), plan), is_change, mapped, plan)
+        return _UseMap(_estimate_use(simulate(map_cells), plan), is_change, map_cells, plan)
 
     # Wherever the map's extent is known beforehand, the file is opened first, so that a refusal comes before the work.
     if is_picture(out):
@@ -64,16 +63,16 @@ def write_use(
             window = use_map.window_for_picture()
             _check_picture_size(window, cell_metres)
             title = f"{meaning} Simulated animals keep to no home range."
-            figures.append(map_picture(_panels(use_map.read(window), mapped), mapped.part(window), title))
-    elif mapped.window.size <= MAX_WHOLE_MAP_CELLS:
-        with open_map(out, mapped, meaning, overwrite, bands) as write:
+            figures.append(map_picture(_panels(use_map.read(window), map_cells), map_cells.part(window), title))
+    elif map_cells.window.size <= MAX_WHOLE_MAP_CELLS:
+        with open_map(out, map_cells, meaning, overwrite, bands) as write:
             use_map = simulated_map()
-            for block, values in use_map.blocks(mapped.window):
+            for block, values in use_map.blocks(map_cells.window):
                 write(block, values)
     else:
         use_map = simulated_map()
         window = use_map.window_holding(1)
-        with open_map(out, mapped.part(window), meaning, overwrite, bands) as write:
+        with open_map(out, map_cells.part(window), meaning, overwrite, bands) as write:
             for block, values in use_map.blocks(window):
                 write(block, values)
 
@@ -83,16 +82,12 @@ def write_use(
     _report_noise(use_map.use, len(plan.draws), is_change, cell_metres)
 
 
-def _map_cells(plan: SimulationPlan, resolution: units.Distance | None) -> Geometry:
+def _cells_of_map(plan: SimulationPlan, resolution: units.Distance | None) -> Geometry:
     """Return the map's cells, each of which joins a whole number of the landscape's."""
     cells = plan.cells
     area = plan.landscapes[0].area
     if area is not None:
-        west, south, east, north = shapely.from_wkb(area).bounds
-        half_width = cells.width / 2
-        half_height = cells.height / 2
-        centres = (west + half_width, south + half_height, east - half_width, north - half_height)
-        cells = cells.part(cells.covering(centres))
+        cells = cells.part(window_of_centres(shapely.from_wkb(area).bounds, cells))
 
     cell_metres = cells.width * cells.unit_metres
     factor = 1
@@ -103,18 +98,12 @@ def _map_cells(plan: SimulationPlan, resolution: units.Distance | None) -> Geome
             f"--resolution must be no finer than the landscape's cells of {cell_metres:g} m.",
             code="resolution-too-fine",
         )
-    return replace(
-        cells,
-        width=cells.width * factor,
-        height=cells.height * factor,
-        rows=math.ceil(cells.rows / factor),
-        columns=math.ceil(cells.columns / factor),
-    )
+    return cells.coarsened(factor)
 
 
-def _estimate_use(outcomes: Iterable[SimulatedBatch], plan: SimulationPlan) -> UseEstimate:
+def _estimate_use(batches: Iterable[SimulatedBatch], plan: SimulationPlan) -> UseEstimate:
     """Return the use of each cell. The batches are added as they arrive, so that memory does not grow with them."""
-    by_batch = (outcome.result for outcome in outcomes if isinstance(outcome.result, UseSums))
+    by_batch = (batch.result for batch in batches if isinstance(batch.result, UseSums))
     sums = functools.reduce(UseSums.plus, by_batch)
     if not len(sums.cells):
         raise InputError("No path could take a step, so there is nothing to map.", code="no-simulated-steps")
@@ -124,13 +113,13 @@ def _estimate_use(outcomes: Iterable[SimulatedBatch], plan: SimulationPlan) -> U
 class _UseMap:
     """The values of the visited cells, which can be read as dense windows of the map."""
 
-    def __init__(self, use: UseEstimate, is_change: bool, mapped: Geometry, plan: SimulationPlan) -> None:
+    def __init__(self, use: UseEstimate, is_change: bool, map_cells: Geometry, plan: SimulationPlan) -> None:
         self.use = use
         self._bands = use.bands(is_change)
-        self._mapped = mapped
+        self._map_cells = map_cells
         self._walker = plan.walker
-        self._ground = plan.landscapes[0].raster_cache()
-        self._row, self._column = np.divmod(use.cells, mapped.columns)
+        self._landscape = plan.landscapes[0].raster_cache()
+        self._row, self._column = np.divmod(use.cells, map_cells.columns)
         if not use.mean.any():
             self._weight = use.baseline
         elif is_change:
@@ -150,12 +139,11 @@ class _UseMap:
         """Return the window that holds nearly all the use, with a margin."""
         core = self.window_holding(PICTURED_SHARE)
         margin = 1 + int(PICTURE_MARGIN * max(core.shape))
-        widened = core.shifted(-margin, -margin) | core.shifted(margin, margin)
-        return widened & self._mapped.window
+        return core.widened(margin, margin) & self._map_cells.window
 
     def blocks(self, window: Window) -> Iterator[tuple[Window, dict[str, np.ndarray]]]:
         """Yield each chunk of the window, counted from the window's own corner, with its values."""
-        for block in self._mapped.part(window).window.blocks(CHUNK, CHUNK):
+        for block in self._map_cells.part(window).window.blocks(CHUNK, CHUNK):
             yield block, self.read(block.shifted(window.top, window.left))
 
     def read(self, window: Window) -> dict[str, np.ndarray]:
@@ -172,18 +160,18 @@ class _UseMap:
 
     def _are_closed(self, window: Window, read_layers: bool) -> np.ndarray:
         """Return whether the middle of each cell is outside the area, or lacks data in a layer that has no dates."""
-        ground = self._ground
-        x, y = np.meshgrid(*self._mapped.centres(window))
-        row, column = ground.geometry.cell_of(x, y)
+        landscape = self._landscape
+        x, y = np.meshgrid(*self._map_cells.centres(window))
+        row, column = landscape.geometry.cell_of(x, y)
         # The map's last row and column may jut out of the landscape.
-        row = row.clip(0, ground.geometry.rows - 1)
-        column = column.clip(0, ground.geometry.columns - 1)
+        row = row.clip(0, landscape.geometry.rows - 1)
+        column = column.clip(0, landscape.geometry.columns - 1)
 
         undated = []
         if read_layers:
-            undated = [name for name in ground.layers if name not in ground.timelines]
-        layers = ground.sample(undated, row, column)
-        return self._walker.closure_reasons(ground, row, column, layers) > 0
+            undated = [name for name in landscape.layers if name not in landscape.timelines]
+        layers = landscape.sample(undated, row, column)
+        return self._walker.closure_reasons(landscape, row, column, layers) > 0
 
 
 def _check_picture_size(window: Window, cell_metres: float) -> None:
