@@ -11,7 +11,7 @@ import rasterio
 import shapely
 import xarray as xr
 from affine import Affine
-from helpers import CELL, CRS, LEFT, TOP, draws_of, run, snapshot, write_raster
+from helpers import CELL, CRS, LEFT, TOP, draws_of, refused, run, snapshot, warning_of, write_raster
 from scipy import ndimage
 
 import dmove
@@ -39,11 +39,9 @@ def test_layers_are_named_by_name_then_description_then_stem(tmp_path, first):
     sources = ["--raster", first, "--raster", bands, "--raster", f"a,b={bands}", "--raster", f"x={first}"]
     output = run("ingest", *sources, "--out", tmp_path / "grid").stdout
     assert [line.split("  ")[0] for line in output.splitlines()[2:]] == ["first", "slope", "../odd name", "a", "b", "x"]
-    assert "has 2 layers" in run("ingest", "--raster", f"a={bands}", "--out", tmp_path / "other", status=2).stderr
-    assert (
-        "Two layers"
-        in run("ingest", "--raster", first, "--raster", first, "--out", tmp_path / "other", status=2).stderr
-    )
+    result = run("ingest", "--raster", f"a={bands}", "--out", tmp_path / "other", error="wrong-layer-names")
+    assert "2 layers" in result.stderr
+    run("ingest", "--raster", first, "--raster", first, "--out", tmp_path / "other", error="repeated-layer-name")
 
 
 def test_rasters_on_the_grid_are_copied_exactly(tmp_path, ingest, first):
@@ -118,8 +116,9 @@ def test_scale_and_offset_apply_and_an_undeclared_code_is_pointed_out(tmp_path, 
         opened.scales = (0.1,)
         opened.offsets = (5,)
     assert np.array_equal(ingest(raster)["z"], [[6, 7], [8, np.nan]], equal_nan=True)
-    with pytest.warns(dmove.DmoveWarning, match="-9999, which looks like a no-data code"):
+    with warning_of("undeclared-nodata") as messages:
         ingest(write_raster(tmp_path / "z.tif", [[1.5, 2], [3, -9999]]))
+    assert "nodata={'z': -9999}" in messages["undeclared-nodata"]
 
 
 def test_xarray_zarr_netcdf_and_a_grid_give_the_same_draws(fit, study):
@@ -131,7 +130,7 @@ def test_xarray_zarr_netcdf_and_a_grid_give_the_same_draws(fit, study):
     array.to_netcdf(study.folder / "other.nc", engine="h5netcdf")
     grid = dmove.ingest(study.raster, study.folder / "grid.zarr")
     model = dmove.RSF("elev", domain="raster")
-    expected = draws_of(fit(study.tracks, study.raster, model, draws=20))
+    expected = draws_of(fit(study.tracks, study.raster, model, draws=20, warns=["not-converged"]))
     turned = array[::-1].transpose().chunk(4).to_dataset()
     for covariates in (
         array,
@@ -141,7 +140,9 @@ def test_xarray_zarr_netcdf_and_a_grid_give_the_same_draws(fit, study):
         study.folder / "other.zarr",
         study.folder / "other.nc",
     ):
-        assert np.array_equal(draws_of(fit(study.tracks, covariates, model, draws=20)), expected)
+        assert np.array_equal(
+            draws_of(fit(study.tracks, covariates, model, draws=20, warns=["not-converged"])), expected
+        )
 
 
 def test_a_large_raster_passes_through_in_blocks(tmp_path):
@@ -162,12 +163,10 @@ def test_nothing_is_lost_to_a_refused_or_failed_ingest(tmp_path, first):
     elsewhere = write_raster(tmp_path / "far.tif", VALUES, "EPSG:32610")
     run("ingest", "--raster", first, "--out", grid)
     before = snapshot(tmp_path)
-    assert "--overwrite" in run("ingest", "--raster", first, "--out", grid, status=2).stderr
-    assert (
-        "no data on the grid"
-        in run("ingest", "--raster", first, "--raster", elsewhere, "--out", grid, "--overwrite", status=2).stderr
-    )
-    assert "not a dmove grid" in run("ingest", "--raster", first, "--out", tmp_path, "--overwrite", status=2).stderr
+    assert "--overwrite" in run("ingest", "--raster", first, "--out", grid, error="output-exists").stderr
+    both = ["--raster", first, "--raster", elsewhere]
+    assert "'far'" in run("ingest", *both, "--out", grid, "--overwrite", error="layer-without-data").stderr
+    run("ingest", "--raster", first, "--out", tmp_path, "--overwrite", error="output-not-ours")
     assert snapshot(tmp_path) == before
 
 
@@ -176,9 +175,11 @@ def test_an_interpolated_layer_is_refused_as_classes(fit, study):
         study.folder / "kind.tif", study.layers["cover"] + 0.5, transform=Affine(CELL, 0, LEFT + 30, 0, -CELL, TOP)
     )
     grid = dmove.ingest([study.raster, shifted], study.folder / "grid.zarr")
-    with pytest.raises(dmove.InputError, match="--classes kind"):
+    with refused("classes-interpolated", "classes='kind'"):
         fit(study.tracks, grid, dmove.RSF("C(kind)"))
-    direct = fit(study.tracks, [study.raster, shifted], dmove.RSF("C(kind, base=10.5)"), draws=20)
+    direct = fit(
+        study.tracks, [study.raster, shifted], dmove.RSF("C(kind, base=10.5)"), draws=20, warns=["not-converged"]
+    )
     assert list(direct.to_datatree()["posterior"]["term"]) == ["kind[20.5]", "kind[30.5]"]
 
 
@@ -203,24 +204,15 @@ def test_distances_on_a_grid_in_degrees_are_metres_across_the_antimeridian(tmp_p
 def test_the_distance_to_classes(tmp_path):
     cover = np.digitize(ndimage.gaussian_filter(VALUES, 3), [0.1, 0.15])
     raster = write_raster(tmp_path / "cover.tif", cover)
-    run(
-        "ingest",
-        "--raster",
-        raster,
-        "--distance",
-        "a=cover:1,2",
-        "--distance",
-        f"b={raster}:2",
-        "--out",
-        tmp_path / "grid",
-    )
+    distances = ["--distance", "a=cover:1,2", "--distance", f"b={raster}:2"]
+    run("ingest", "--raster", raster, *distances, "--out", tmp_path / "grid")
     grid = xr.open_zarr(tmp_path / "grid", consolidated=False)
     assert grid["a"].to_numpy() == pytest.approx(CELL * ndimage.distance_transform_edt(cover == 0))
     assert grid["b"].to_numpy() == pytest.approx(CELL * ndimage.distance_transform_edt(cover != 2))
-    assert (
-        "no cell of class 9"
-        in run("ingest", "--raster", raster, "--distance", "a=cover:9", "--out", tmp_path / "g", status=2).stderr
+    result = run(
+        "ingest", "--raster", raster, "--distance", "a=cover:9", "--out", tmp_path / "g", error="unknown-class"
     )
+    assert "class 9" in result.stderr
 
 
 @pytest.mark.parametrize("shift", [0, 0.25])
@@ -237,7 +229,7 @@ def test_rasters_on_either_turn_of_the_globe_line_up(tmp_path, ingest, shift):
 
 
 def test_a_grid_past_the_limit_is_refused_at_once(tmp_path, first):
-    assert (
-        "larger --cell-size"
-        in run("ingest", "--raster", first, "--cell-size", "0.001", "--out", tmp_path / "grid", status=2).stderr
+    result = run(
+        "ingest", "--raster", first, "--cell-size", "0.001", "--out", tmp_path / "grid", error="grid-too-large"
     )
+    assert "--cell-size" in result.stderr

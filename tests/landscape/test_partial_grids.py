@@ -15,7 +15,7 @@ import shapely
 import xarray as xr
 import zarr
 from affine import Affine
-from helpers import CELL, CRS, LEFT, TOP, draws_of, fixes_at, run, snapshot, write_raster
+from helpers import CELL, CRS, LEFT, TOP, draws_of, fixes_at, refused, run, said, snapshot, warning_of, write_raster
 from walks import field, ssf_walk
 
 import dmove
@@ -27,6 +27,7 @@ from dmove.landscape.reading.recipe import Recipe
 SIDE = 1100  # Just over what is copied whole.
 VALUES = np.random.default_rng(0).normal(size=(SIDE, SIDE)).astype("float32")
 MODEL = dmove.RSF("z", domain="bbox", buffer=1000, dependence="none")
+OF_A_QUICK_FIT = ("few-animals", "not-converged")  # It has two animals and few draws.
 # The buffer takes A into a chunk that holds no fix.
 NEEDED = {(0, 0), (0, 1), (3, 3)}
 OF_NO_FIX = (100, 257)
@@ -46,7 +47,7 @@ def expected(client, tmp_path_factory):
     """From a grid that was ingested whole."""
     folder = tmp_path_factory.mktemp("whole")
     grid = dmove.ingest(write_raster(folder / "z.tif", VALUES), folder / "grid")
-    with pytest.warns(dmove.DmoveWarning):
+    with warning_of(*OF_A_QUICK_FIT):
         return draws_of(dmove.fit(TRACKS, grid, MODEL, draws=20, client=client))
 
 
@@ -72,7 +73,7 @@ def test_only_the_chunks_of_the_animals_are_read_and_stored(fit, raster, expecte
             return read(self, *arguments, window=window, **options)
 
     monkeypatch.setattr(rasterio, "DatasetReader", Watched)
-    result = fit(TRACKS, raster, MODEL, draws=20)
+    result = fit(TRACKS, raster, MODEL, draws=20, warns=OF_A_QUICK_FIT)
     assert np.array_equal(draws_of(result), expected)
     assert {(window.row_off / 256, window.col_off / 256) for window in windows} == NEEDED == stored_chunks(result)
     assert max(max(window.width, window.height) for window in windows) == 256
@@ -81,10 +82,10 @@ def test_only_the_chunks_of_the_animals_are_read_and_stored(fit, raster, expecte
     assert np.isnan(xr.open_zarr(address, consolidated=False)["z"][600, 600])
     far = np.array([600]), np.array([600])
     assert Grid(address).sample(["z"], *far)["z"] == VALUES[far]
-    with pytest.raises(dmove.InputError, match="only what one run needed"):
+    with refused("partial-grid"):
         fit(TRACKS, address, MODEL)
     Path(raster).unlink()
-    with pytest.raises(dmove.InputError, match="only the cells that its animals needed"):
+    with refused("cells-not-stored"):
         Grid(address).sample(["z"], *far)
 
 
@@ -97,7 +98,7 @@ def test_only_the_chunks_of_the_animals_are_read_and_stored(fit, raster, expecte
     ],
 )
 def test_a_users_zarr_is_read_in_place(fit, tmp_path, expected, form):
-    result = fit(TRACKS, as_zarr(tmp_path / "z.zarr", **form), MODEL, draws=20)
+    result = fit(TRACKS, as_zarr(tmp_path / "z.zarr", **form), MODEL, draws=20, warns=OF_A_QUICK_FIT)
     assert np.array_equal(draws_of(result), expected)
     assert stored_chunks(result) == set()
 
@@ -107,11 +108,14 @@ def test_animals_are_refitted_when_and_only_when_what_they_read_has_changed(tmp_
     path = tmp_path / ("z.tif" if write is write_raster else "z.zarr")
     values = VALUES.copy()
 
+    options = ["--raster", path, "--formula", "z", "--domain", "bbox", "--buffer", 1000, "--dependence", "none"]
+    options += ["--draws", 20, "--out", tmp_path / "run"]
+
     def reused(tracks=TRACKS, *more):
         tracks.to_csv(tmp_path / "t.csv", index=False)
-        options = ["--formula", "z", "--domain", "bbox", "--buffer", 1000, "--dependence", "none", "--draws", 20, *more]
-        said = run("fit", "rsf", tmp_path / "t.csv", "--raster", path, *options, "--out", tmp_path / "run", status=3)
-        return int(said.stderr.partition(" animals were already")[0][-6]) if "already" in said.stderr else 0
+        warns = OF_A_QUICK_FIT if tracks["id"].nunique() > 1 else ["not-converged"]
+        result = run("fit", "rsf", tmp_path / "t.csv", *options, *more, status=3, warns=warns)
+        return int(result.said.get("animals-reused", "0").split()[0])
 
     write(path, values)
     assert reused(TRACKS.query("id == 'A'")) == 0
@@ -126,16 +130,17 @@ def test_animals_are_refitted_when_and_only_when_what_they_read_has_changed(tmp_
     assert not np.array_equal(draws_of(dmove.open(tmp_path / "run")), before)
     kept = snapshot(tmp_path / "run")
     TRACKS[5:].to_csv(tmp_path / "other.csv", index=False)
-    options = ["--formula", "z", "--domain", "bbox", "--buffer", 1000, "--dependence", "none", "--draws", 20]
-    run("fit", "rsf", tmp_path / "other.csv", "--raster", path, *options, "--out", tmp_path / "run", status=2)
+    run("fit", "rsf", tmp_path / "other.csv", *options, error="would-replace-run")
     assert snapshot(tmp_path / "run") == kept
 
 
 def test_a_no_data_code_away_from_every_fix_is_pointed_out(fit, tmp_path):
     values = VALUES.copy()
     values[OF_NO_FIX] = -9999
-    result = fit(TRACKS, write_raster(tmp_path / "z.tif", values), MODEL, draws=20)
-    assert sum("--nodata z=-9999" in warning for warning in result.warnings) == 1
+    result = fit(
+        TRACKS, write_raster(tmp_path / "z.tif", values), MODEL, draws=20, warns=["undeclared-nodata", *OF_A_QUICK_FIT]
+    )
+    assert said(result)["undeclared-nodata"].count("nodata={'z': -9999}") == 1
 
 
 def test_a_raster_that_is_written_during_the_run_stops_it(fit, raster):
@@ -143,7 +148,7 @@ def test_a_raster_that_is_written_during_the_run_stops_it(fit, raster):
         os.utime(raster, (0, 0))
         return dmove.Draws(animal.rng.normal(size=5000), "flat")
 
-    with pytest.raises(dmove.RunError, match="changed during the run"):
+    with refused("raster-changed", raster, kind=dmove.RunError):
         fit(TRACKS, raster, dmove.Custom(sampler))
 
 
@@ -158,7 +163,7 @@ def test_workers_that_cannot_see_the_raster_ask_the_client(fit, raster, expected
 
     monkeypatch.setattr(Grid, "__init__", without_the_clients_files)
     monkeypatch.setattr(Recipe, "is_of_files", False)
-    result = fit(TRACKS, raster, MODEL, draws=20)
+    result = fit(TRACKS, raster, MODEL, draws=20, warns=OF_A_QUICK_FIT)
     assert np.array_equal(draws_of(result), expected)
     assert stored_chunks(result) == NEEDED
 
@@ -169,14 +174,16 @@ def read(path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*cells are so uncertain")
 def test_a_map_reaches_beyond_what_was_stored_for_as_long_as_the_raster_is_the_same(fit, client, raster, tmp_path):
-    result = fit(TRACKS, raster, MODEL, draws=10, chains=2)
+    result = fit(TRACKS, raster, MODEL, draws=10, chains=2, warns=OF_A_QUICK_FIT)
     out = tmp_path / "map.tif"
     before = snapshot(result.address)
 
+    few_draws = ["map-mean-unreliable"]  # It comes if the mapped area holds extreme values.
+
     def predict(**options):
-        return read(result.predict(out, client=client, overwrite=True, **options))
+        with warning_of(maybe=few_draws):
+            return read(result.predict(out, client=client, overwrite=True, **options))
 
     whole, transform, _ = predict()
     assert whole.shape == VALUES.shape
@@ -189,29 +196,23 @@ def test_a_map_reaches_beyond_what_was_stored_for_as_long_as_the_raster_is_the_s
     assert (corner.c, corner.f) == (box[0], box[3])
     disc = geopandas.GeoSeries([shapely.box(*box).centroid.buffer(1000)], crs=CRS).to_crs(4326)
     assert np.isfinite(predict(area=disc)[0]).sum() == 316
-    run(
-        "predict",
-        result.address,
-        "--area",
-        ",".join(map(str, disc.total_bounds)),
-        "--out",
-        out,
-        "--overwrite",
-        status=3,
-    )
+    degrees = ",".join(map(str, disc.total_bounds))
+    options = ["--area", degrees, "--out", out, "--overwrite"]
+    run("predict", result.address, *options, status=3, warns=["not-converged"], may_warn=few_draws)
     assert np.isfinite(read(out)[0]).sum() == pytest.approx(400, abs=21)
-    assert "holds no cell" in run("predict", result.address, "--area", "1,2,3,4", "--out", out, status=2).stderr
+    run("predict", result.address, "--area", "1,2,3,4", "--out", out, error="area-off-landscape")
 
     write_raster(raster, VALUES + 1)
-    with pytest.warns(dmove.DmoveWarning, match="has changed .* only the part around the animals"):
-        kept, corner, _ = predict()
+    with warning_of("map-of-stored-cells", *few_draws) as messages:
+        kept, corner, _ = read(result.predict(out, client=client, overwrite=True))
+    assert "'z'" in messages["map-of-stored-cells"]
     assert corner == transform
     assert np.isfinite(kept).sum() == len(NEEDED) * 256**2
     assert np.array_equal(kept[:256, :512], whole[:256, :512])
 
 
-def test_a_plot_shows_what_is_at_hand_once_the_raster_is_gone(fit, raster):
-    result = fit(TRACKS, raster, MODEL, draws=20)
+def test_a_plot_shows_the_stored_chunks_once_the_raster_is_gone(fit, raster):
+    result = fit(TRACKS, raster, MODEL, draws=20, warns=OF_A_QUICK_FIT)
 
     def share_shown():
         return np.isfinite(result.plot("fixes").axes[0].images[0].get_array().filled(np.nan)).mean()
@@ -221,22 +222,22 @@ def test_a_plot_shows_what_is_at_hand_once_the_raster_is_gone(fit, raster):
     assert 0.1 < share_shown() < 0.3
 
 
-@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def test_a_model_without_layers_is_still_mapped(fit, client, raster, tmp_path):
     tracks = ssf_walk("A", np.zeros((40, 40)), 60, np.random.default_rng(2), 2, 0.1, 0.2, 0)
-    result = fit(tracks, raster, dmove.CTDS("persistence", path="linear"), draws=20)
+    result = fit(
+        tracks, raster, dmove.CTDS("persistence", path="linear"), draws=20, warns=["cells-too-small", "not-converged"]
+    )
     written = result.predict(tmp_path / "map.tif", area=(LEFT, TOP - 900, LEFT + 900, TOP), client=client)
     assert np.isfinite(read(written)[0]).sum() == 81
 
 
 def test_a_changed_zarr_is_not_mapped_as_if_it_were_the_runs(fit, client, tmp_path):
-    result = fit(TRACKS, as_zarr(tmp_path / "z.zarr"), MODEL, draws=20)
+    result = fit(TRACKS, as_zarr(tmp_path / "z.zarr"), MODEL, draws=20, warns=OF_A_QUICK_FIT)
     zarr.open_array(tmp_path / "z.zarr/z", mode="r+")[OF_NO_FIX] = 3
-    with pytest.raises(dmove.InputError, match="has changed"):
+    with refused("layer-changed", "'z'"):
         result.predict(tmp_path / "map.tif", client=client)
 
 
-@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 @pytest.mark.parametrize("model", [dmove.SSF("z", controls=15), dmove.CTDS("z", path="linear")])
 def test_a_movement_model_is_mapped_on_the_users_own_cells(fit, client, tmp_path, model):
     rng = np.random.default_rng(2)
@@ -245,11 +246,13 @@ def test_a_movement_model_is_mapped_on_the_users_own_cells(fit, client, tmp_path
     raster = write_raster(tmp_path / "z.tif", values, "EPSG:4326", transform)
     tracks = ssf_walk("A", np.zeros((40, 40)), 60, rng, 2, 0.1, 0.2, 0)
     lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(tracks.pop("x"), tracks.pop("y"))
-    result = fit(tracks.assign(lon=lon, lat=lat), raster, model, draws=20)
+    result = fit(tracks.assign(lon=lon, lat=lat), raster, model, draws=20, warns=["not-converged"])
     assert result.record["inputs"]["cells"]["rows"] < 100
-    with rasterio.open(result.predict(tmp_path / "map.tif", client=client)) as written:
+    with warning_of("doubtful-map-cells", "map-mean-unreliable"):  # The map reaches far beyond one short track.
+        result.predict(tmp_path / "map.tif", client=client)
+    with rasterio.open(tmp_path / "map.tif") as written:
         assert (written.shape, written.transform, written.crs) == (values.shape, transform, "EPSG:4326")
-        median = np.log(written.read(4))[2:-2, 2:-2]  # A stay at the edge is longer, having fewer ways out.
+        median = np.log(written.read(4))[2:-2, 2:-2]  # A stay at the edge is longer, having fewer neighbours.
     assert abs(np.corrcoef(median.ravel(), values[2:-2, 2:-2].ravel())[0, 1]) > 0.99
 
 
@@ -272,4 +275,6 @@ def test_an_update_of_an_older_run_copies_its_raster_as_it_did(tmp_path, monkeyp
     monkeypatch.setattr(run_grid, "MAX_COPIED_CELLS", 0)
     for _ in range(2):
         options = ["--raster", "z.tif", "--formula", "z", "--draws", "20", "--out", "rsf.zarr"]
-        assert "2 of 2 animals were already fitted" in run("fit", "rsf", "ab.csv", *options, status=3).stderr
+        warns = ["autocorrelated-fixes", "earlier-release"]
+        result = run("fit", "rsf", "ab.csv", *options, status=3, warns=warns)
+        assert "2 of 2" in result.said["animals-reused"]

@@ -10,13 +10,11 @@ import pytest
 import rasterio
 import xarray as xr
 from affine import Affine
-from helpers import CELL, LEFT, LIMIT, TOP, draws_of, findings_of, run, select, table, write_raster
+from helpers import CELL, LEFT, LIMIT, TOP, draws_of, findings_of, refused, run, select, table, warning_of, write_raster
 from scipy import stats
 from walks import ctds_walk, field, observe, ssf_walk
 
 import dmove
-
-pytestmark = pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 
 
 @pytest.fixture(scope="module")
@@ -86,11 +84,11 @@ def test_relative_selection_is_in_the_covariates_own_units(selection):
 
 
 def test_conditions_are_checked(selection):
-    with pytest.warns(dmove.DmoveWarning, match="extrapolates"):
+    with warning_of("extrapolation"):
         selection.relative_selection({"elev": 5000}, {"elev": 900})
-    with pytest.raises(dmove.InputError, match="no animal met"):
+    with refused("class-not-met", "cover: 1, 2"):
         selection.relative_selection({"cover": 7}, {"cover": 1})
-    with pytest.raises(dmove.InputError, match="Did you mean 'elev'"):
+    with refused("unknown-variable", "Did you mean 'elev'"):
         selection.relative_selection({"elevation": 7}, {})
 
 
@@ -123,7 +121,7 @@ def test_the_map_is_the_posterior_mean_of_relative_selection(selection, landscap
     )
     intensity = np.exp(b @ rows)
     values = (intensity / intensity.mean(axis=2, keepdims=True)).mean(axis=1)
-    assert "average" in run("predict", selection.address, "--of", of, "--out", tmp_path / "map.tif").stderr
+    assert "average" in run("predict", selection.address, "--of", of, "--out", tmp_path / "map.tif").said["map-meaning"]
     bands, transform, crs, tags = read(tmp_path / "map.tif")
     assert_same_mean(bands, values)
     assert np.median(bands["sd"].ravel() / values.std(axis=0)) == pytest.approx(1, abs=LIMIT / np.sqrt(400))
@@ -134,7 +132,7 @@ def test_the_map_is_the_posterior_mean_of_relative_selection(selection, landscap
         0,
     )
     assert ("the average animal" in tags["TIFFTAG_IMAGEDESCRIPTION"]) == (of == "average-animal")
-    assert "exists" in run("predict", selection.address, "--out", tmp_path / "map.tif", status=2).stderr
+    run("predict", selection.address, "--out", tmp_path / "map.tif", error="output-exists")
 
 
 def test_a_new_landscape_in_many_blocks_with_its_unknowns_marked(selection, landscape, tmp_path, client):
@@ -150,13 +148,13 @@ def test_a_new_landscape_in_many_blocks_with_its_unknowns_marked(selection, land
     assert list(bands["mean"][270, :4].isnull()) == [False, True, True, False]
 
 
-def test_a_map_marks_a_class_that_rests_on_the_prior(tmp_path, client):
+def test_a_map_marks_a_class_that_rests_on_the_prior(tmp_path, fit):
     cover = np.repeat([1, 2], [97, 3]).reshape(10, 10)
     tracks = select("A", np.where(cover == 1, 0, -99), 20, np.random.default_rng(0))
-    fit = dmove.fit(
-        tracks, write_raster(tmp_path / "cover.tif", cover), dmove.RSF("C(cover)", domain="raster"), client=client
-    )
-    assert "Show the median" in run("predict", fit.address, "--out", tmp_path / "map.tif").stderr
+    raster = write_raster(tmp_path / "cover.tif", cover)
+    fitted = fit(tracks, raster, dmove.RSF("C(cover)", domain="raster"), warns=["one-class-used", "never-used"])
+    result = run("predict", fitted.address, "--out", tmp_path / "map.tif", warns=["map-mean-unreliable"])
+    assert "q50" in result.said["map-mean-unreliable"]
     assert np.array_equal(read(tmp_path / "map.tif")[0]["outside_fitted_range"], 2 * (cover == 2))
 
 
@@ -180,12 +178,8 @@ def test_a_step_selection_map_holds_a_tracks_column(steps, tmp_path):
     fit, habitat = steps
     mu = draws_of(fit).mean(axis=(0, 1, 2))
     for hold, slope in [([], mu[0]), (["--hold", "tod=night"], mu[0] + mu[1])]:
-        assert (
-            "with tod = "
-            in run(
-                "predict", fit.address, "--of", "all-animals", *hold, "--out", tmp_path / "map.tif", "--overwrite"
-            ).stderr
-        )
+        result = run("predict", fit.address, "--of", "all-animals", *hold, "--out", tmp_path / "map.tif", "--overwrite")
+        assert f"tod = {'night' if hold else 'day'}" in result.said["map-meaning"]
         mean_map = read(tmp_path / "map.tif")[0]["mean"]
         assert np.polyfit(habitat.ravel(), np.log(mean_map).ravel(), 1)[0] == pytest.approx(slope, abs=0.1)
 
@@ -246,7 +240,7 @@ def test_every_plot_draws_for_every_model(selection, movement, steps):
             figure = fit.plot(kind)
             assert isinstance(figure, matplotlib.figure.Figure)
             assert figure.png().startswith(b"\x89PNG")
-    with pytest.raises(dmove.InputError, match="model has no paths"):
+    with refused("plot-not-applicable", "paths"):
         selection.plot("paths")
 
 
@@ -279,7 +273,7 @@ def test_an_interaction_is_told_and_drawn_for_each_time_of_day(steps):
         assert np.diff(np.log(line.get_ydata())) / np.diff(line.get_xdata()) == pytest.approx(np.median(slope))
     assert numbers_in(finding.after)[0] == pytest.approx(np.exp(np.median(b[:, 1]) * (high - low)), rel=0.03)
     assert [artist.get_title() for artist in fit.plot("map").axes[:2]] == ["tod = day", "tod = night"]
-    with pytest.raises(dmove.InputError, match="season"):
+    with refused("unknown-name", "season"):
         fit.plot("response", by="season")
 
 
@@ -319,7 +313,7 @@ def test_classes_of_a_map_are_equal_in_area_and_in_order(selection, tmp_path, cl
     assert (np.diff(bands["class"].ravel()[np.argsort(bands["q50"], axis=None)]) >= 0).all()
     picture = selection.predict(tmp_path / "map.png", classes=5, client=client)
     assert matplotlib.image.imread(picture).shape[1] > 1000
-    with pytest.raises(dmove.InputError, match="exists"):
+    with refused("output-exists"):
         selection.predict(picture, client=client)
-    with pytest.raises(dmove.InputError, match="from 2 to 100"):
+    with refused("number-out-of-range", "from 2 to 100"):
         selection.predict(tmp_path / "other.tif", classes=1, client=client)

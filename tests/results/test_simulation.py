@@ -2,7 +2,6 @@
 
 import logging
 import shutil
-import warnings
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -14,7 +13,20 @@ import rasterio
 import shapely
 from affine import Affine
 from dated import clock_at, write_weekly
-from helpers import CELL, CRS, LEFT, LIMIT, TOP, draws_of, quantile_errors, rows_of, run, write_raster
+from helpers import (
+    CELL,
+    CRS,
+    LEFT,
+    LIMIT,
+    TOP,
+    draws_of,
+    quantile_errors,
+    refused,
+    rows_of,
+    run,
+    warning_of,
+    write_raster,
+)
 from scipy import stats
 from walks import START, ctds_walk, field, observe, ssf_walk
 
@@ -30,7 +42,7 @@ from dmove.results.simulation.planning import walker_of
 from dmove.results.simulation.starts import real_fixes
 from dmove.tracks.clock import Clock
 
-pytestmark = [pytest.mark.filterwarnings("ignore::dmove.DmoveWarning"), pytest.mark.xdist_group("simulation")]
+pytestmark = pytest.mark.xdist_group("simulation")
 
 SIDE = 14
 Z = np.tanh(field(SIDE, 1.2, np.random.default_rng(0)))
@@ -53,6 +65,11 @@ def bands(path):
         return dict(zip(raster.descriptions, raster.read().astype(float), strict=True))
 
 
+def notes_in(caplog):
+    """The logged notes, by their codes."""
+    return {record.notice.code: str(record.notice) for record in caplog.records if hasattr(record, "notice")}
+
+
 def walk(fitted, coefficients, start, steps, **changes):
     """Paths of one animal whose coefficients are known. `start` has rows of time, row and column."""
     finished = fitted._run
@@ -63,11 +80,11 @@ def walk(fitted, coefficients, start, steps, **changes):
     keys = np.random.default_rng(0).integers(2**64, size=len(start), dtype=np.uint64)
     clock = Clock(finished.plan.inputs.track_options.seasons)
     running = finished.model.choices.from_clock
-    party = PathBatch(keys, start, lambda who, _: (b[who], who >= 0), clock, running, {})
+    batch = PathBatch(keys, start, lambda who, _: (b[who], who >= 0), clock, running, {})
     walker = replace(walker_of(finished, real_fixes(finished)), **changes)
     landscape = fitted_landscape(finished, finished.model).raster_cache()
-    walker = walker.tuned([landscape], party)
-    walked = walker.walk(landscape, party, steps)
+    walker = walker.tuned([landscape], batch)
+    walked = walker.walk(landscape, batch, steps)
     time = pd.to_datetime((start[:, :1] + walker.interval * np.arange(steps + 1)).ravel(), unit="s")
     x, y = walked.points.reshape(-1, 2).T
     return SimpleNamespace(
@@ -150,7 +167,7 @@ def test_one_step_is_exact_under_strong_selection_and_too_few_candidates_are_not
     monkeypatch.setattr(step_walker, "TRIAL_STEPS", 1)  # The trial judges the step that is tested, and no easier ones.
 
     def error(candidates):
-        # The first step is always a checked one, and would take the longer race's winner.
+        # The first step is always a checked one, and would take the best of the check's many candidates.
         with monkeypatch.context() as patch:
             patch.setattr(step_walker, "CHECK_FACTOR", 1)
             chosen = HOLED[cells_of(walk(lone, b, [(0, *start)] * 5000, 1, candidates=candidates).paths[1::2])]
@@ -158,14 +175,15 @@ def test_one_step_is_exact_under_strong_selection_and_too_few_candidates_are_not
 
     assert abs(error(walk(lone, b, [(0, *start)] * 3072, 1).walker.candidates)) < LIMIT < -error(2)
     few = walk(lone, b, [(0, *start)] * 1000, 1, candidates=2)
-    with pytest.warns(dmove.DmoveWarning, match="weakens selection"):
+    with warning_of("too-few-candidates"):
         few.walker.report(few.tally)
 
 
 def test_a_ctds_map_has_the_known_law_and_tells_its_uncertainty_from_its_noise(hopper, tmp_path, client):
     """The rates exp(a + b z + g (z' - z)) are in detailed balance with exp((2g - b) z)."""
     options = {"start": "anywhere", "interval": "3h", "client": client}
-    use_map = bands(hopper.simulate(tmp_path / "use.tif", steps=500, paths=400, **options))
+    with warning_of("steps-at-edge", "extrapolation"):
+        use_map = bands(hopper.simulate(tmp_path / "use.tif", steps=500, paths=400, **options))
     _, static, gradient = np.concatenate(draws_of(hopper))[:, 0].T
 
     def laws(slope):
@@ -185,9 +203,10 @@ def test_a_ctds_map_has_the_known_law_and_tells_its_uncertainty_from_its_noise(h
 
 def test_without_posterior_spread_all_error_is_called_noise(hopper, tmp_path, client, monkeypatch):
     monkeypatch.setattr(PopulationDraws, "possible_draws", lambda *_: np.array([0]))
-    with pytest.warns(dmove.DmoveWarning, match="noise"):
+    with warning_of("map-noise-exceeds-sd", "steps-at-edge"):
         use_map = bands(hopper.simulate(tmp_path / "a.tif", steps=20, paths=400, interval="1h", client=client))
-    other = bands(hopper.simulate(tmp_path / "b.tif", steps=20, paths=400, interval="1h", seed=1, client=client))
+    with warning_of("steps-at-edge"):
+        other = bands(hopper.simulate(tmp_path / "b.tif", steps=20, paths=400, interval="1h", seed=1, client=client))
     noise = np.hypot(use_map["simulation_error"], other["simulation_error"])
     assert np.sqrt(np.nansum((use_map["mean"] - other["mean"]) ** 2) / np.nansum(noise**2)) == pytest.approx(1, abs=0.3)
     # One group's own noise is sqrt(20) times the mean's, and would be the SD if it were not taken out.
@@ -233,7 +252,7 @@ def test_refitting_moves_returns_the_coefficients(tmp_path, fit):
     start = [((START + pd.Timedelta(days=20 * n)).timestamp(), 20.5, 20.5) for n in range(12)]
     paths = walk(first, truth, start, 500).paths
     assert not np.isnan(habitat[cells_of(paths)]).any()
-    again = fit(dmove.read_tracks(paths, crs=CRS), rasters, dmove.CTDS(formula))
+    again = fit(dmove.read_tracks(paths, crs=CRS), rasters, dmove.CTDS(formula), warns=["much-time-in-gaps"])
     assert errors(again, truth).abs().max() < LIMIT
     assert (errors(again, dict.fromkeys(truth, 0)).abs() > LIMIT).all()
 
@@ -285,7 +304,7 @@ def test_the_commands_paths_can_be_fitted_again(herd, folder, tmp_path):
     legs = np.diff((paths["x"] + 1j * paths["y"]).to_numpy().reshape(8, -1))
     cosines = np.cos(np.diff(np.angle(legs))).ravel()
     assert cosines.mean() > LIMIT * stats.sem(cosines)
-    assert "exists" in run("simulate", herd.address, "--out", tmp_path / "paths.csv", status=2).stderr
+    run("simulate", herd.address, "--out", tmp_path / "paths.csv", error="output-exists")
 
 
 def new_animals(fitted, count, traits=(), changing=()):
@@ -341,8 +360,9 @@ def test_results_do_not_depend_on_the_workers(herd, tmp_path):
     other = write_raster(tmp_path / "other.tif", WIDE[::-1])
     for name, cluster in {"a": ["--workers", 1], "b": ["--scheduler", "processes", "--workers", 2]}.items():
         sizes = ["--paths", 1100, "--steps", 10, "--raster", f"z={other}", *cluster]
-        said = run("simulate", herd.address, "--out", tmp_path / f"{name}.tif", "--baseline", "own", *sizes).stderr
-        assert "this machine" not in said
+        out = ["--out", tmp_path / f"{name}.tif"]
+        result = run("simulate", herd.address, *out, "--baseline", "own", *sizes, warns=["map-mostly-noise"])
+        assert "simulated-on-client" not in result.said
     assert (tmp_path / "a.tif").read_bytes() == (tmp_path / "b.tif").read_bytes()
 
 
@@ -353,17 +373,21 @@ def test_a_difference_shows_only_what_the_change_can_reach(herd, folder, tmp_pat
     assert same["baseline"].sum() == pytest.approx(1)
     spoilt = WIDE.copy()
     spoilt[:, :30] -= 3 * (np.arange(30) % 10 < 5)
-    change = bands(herd.simulate(tmp_path / "change.tif", {"z": write_raster(tmp_path / "z.tif", spoilt)}, **options))
+    with warning_of("extrapolation", "map-mostly-noise"):
+        change = bands(
+            herd.simulate(tmp_path / "change.tif", {"z": write_raster(tmp_path / "z.tif", spoilt)}, **options)
+        )
     assert np.array_equal(change["baseline"], same["baseline"])
     assert not change["mean"][:, 70:].any()
     assert change["mean"][spoilt < WIDE].sum() < -0.5 * change["baseline"][spoilt < WIDE].sum()
-    herd.simulate(tmp_path / "change.png", {"z": str(tmp_path / "z.tif")}, resolution="1km", **options)
+    with warning_of("extrapolation", "map-mostly-noise"):
+        herd.simulate(tmp_path / "change.png", {"z": str(tmp_path / "z.tif")}, resolution="1km", **options)
     assert (tmp_path / "change.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_starts_areas_and_another_region(herd, tmp_path, client, caplog):
     box = (LEFT + 3000, TOP - 4000, LEFT + 4000, TOP - 3000)
-    with pytest.warns(dmove.DmoveWarning, match="turned back by the landscape's edge"):
+    with warning_of("steps-at-edge"):
         paths = herd.simulate(steps=30, area=box, start=(LEFT + 3500, TOP - 3500), date="2030-05-01", client=client)
     assert shapely.contains_xy(shapely.box(*box), paths["x"], paths["y"]).all()
     assert paths.groupby("animal").first().drop_duplicates().to_numpy().tolist() == [
@@ -372,7 +396,7 @@ def test_starts_areas_and_another_region(herd, tmp_path, client, caplog):
     far = write_raster(tmp_path / "far.tif", WIDE * 0, "EPSG:4326", Affine(0.002, 0, -70, 0, -0.001, -50))
     with caplog.at_level(logging.INFO, "dmove"):
         paths = herd.simulate(covariates={"z": far}, paths=200, steps=10, client=client)
-    assert "begin anywhere" in caplog.text
+    assert "starts-anywhere" in notes_in(caplog)
     assert paths["x"].between(-70.01, -69.69).all()
     legs = paths.groupby("animal")[["x", "y"]].diff().dropna() * [71.6, 111.2]
     kernel = rows_of(herd, "kernel").query("animal == ''")
@@ -387,31 +411,25 @@ def test_classes_columns_intervals_and_dates_have_their_rules(tmp_path, fit, cli
     tracks = tracks.assign(state=rng.choice(["rest", "feed"], len(tracks)))[rng.random(len(tracks)) < 0.8]
     rasters = {"cover": write_raster(tmp_path / "cover.tif", cover)}
     rasters["ndvi"] = write_weekly(tmp_path / "ndvi", [field(40, 2, rng) for _ in range(7)])
-    fitted = fit(tracks, rasters, ssf("C(cover) + ndvi + ndvi:state", interval="2h,4h"))
+    fitted = fit(tracks, rasters, ssf("C(cover) + ndvi + ndvi:state", interval="2h,4h"), warns=["never-used"])
     cover[20:, 20:] = 9
-    with caplog.at_level(logging.INFO, "dmove"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        other = {"cover": write_raster(tmp_path / "other.tif", cover)}
+    other = {"cover": write_raster(tmp_path / "other.tif", cover)}
+    codes = ["track-column-held", "paths-without-layer-date", "steps-at-edge"]
+    with caplog.at_level(logging.INFO, "dmove"), warning_of(*codes) as messages:
         paths = fitted.simulate(None, other, paths=40, steps=100, date="2020-02-10", interval="4h", client=client)
-    said = caplog.text + " ".join(str(warning.message) for warning in caught)
     assert set(cover[cells_of(paths)]) == {1, 2}
     assert paths["time"].max() <= pd.Timestamp("2020-02-19")
     assert set(paths.groupby("animal")["time"].diff().dropna()) == {pd.Timedelta(hours=4)}
-    for words in [
-        "no animal used",
-        "no animal met",
-        "40 of 40 paths ended early",
-        "Every path has state",
-        "As in the run: ndvi",
-    ]:
-        assert words in said
-    for options, words in [
-        ({"date": "2021-01-01"}, "No path can begin at that time"),
-        ({"hold": {"state": "fly"}}, "no animal met"),
-        ({"interval": "3h"}, "fitted for steps of 2h"),
-    ]:
-        with pytest.raises(dmove.InputError, match=words):
-            fitted.simulate(client=client, **options)
+    assert "40 of 40" in messages["paths-without-layer-date"]
+    assert "state = " in messages["track-column-held"]
+    assert {"steps-at-unused-class", "steps-at-unknown-class"} <= notes_in(caplog).keys()
+    assert "As in the run: ndvi" in notes_in(caplog)["layers-replaced"]
+    with warning_of("track-column-held"), refused("no-usable-start-time", "ndvi"):
+        fitted.simulate(date="2021-01-01", client=client)
+    with refused("class-not-met", "feed", "rest"):
+        fitted.simulate(hold={"state": "fly"}, client=client)
+    with refused("interval-not-fitted", "2h"):
+        fitted.simulate(interval="3h", client=client)
 
 
 def test_kernels_that_are_no_gamma(herd, lone):
@@ -424,7 +442,7 @@ def test_kernels_that_are_no_gamma(herd, lone):
         assert animals.redrawn.sum() > 50
         assert (b[:, 1] < 0).all()
         assert (b[:, 2] > -1).all()
-    with pytest.raises(dmove.InputError, match="no gamma"):
+    with refused("improper-step-lengths"):
         replace(population, means=-population.means).possible_draws(walker.can_move)
     endless = walk(lone, {"z": 0, "step": 1, "log_step": 0, "cos_turn": 0}, [(0, 7, 7)] * 20, 5)
     assert endless.tally[step_walker.NO_GAMMA] == 100
@@ -435,31 +453,35 @@ def test_kernels_that_are_no_gamma(herd, lone):
 
 def test_what_cannot_be_simulated_is_refused_with_its_reason(herd, hopper, study, folder, tmp_path, fit):
     run(*study.command())
-    assert "dmove predict" in run("simulate", study.out, "--out", tmp_path / "a.csv", status=2).stderr
-    assert "SSF and CTDS" in run("validate", study.out, "--tracks-plot", tmp_path / "a.png", status=2).stderr
-    for out, options, words in [
-        ("a.txt", [], "End it in .csv"),
-        ("a.csv", ["--steps", 0], "--steps is 0"),
-        ("a.tif", ["--paths", 3], "from 16"),
-        ("a.csv", ["--baseline", "own"], "are for maps"),
-        ("a.tif", ["--baseline", "own"], "second landscape"),
-        ("a.tif", ["--resolution", 10], "no finer"),
-        ("a.csv", ["--hold", "z=1"], "comes from the rasters"),
-        ("a.csv", ["--hold", "sex=f"], "no variable 'sex'"),
-        ("a.csv", ["--start", "1,2"], "No start is on a usable cell"),
-        ("a.csv", ["--start", "home"], "--start is 'home'"),
-        ("a.csv", ["--raster", f"elev={folder / 'wide.tif'}"], "reads none of the layers"),
+    result = run("simulate", study.out, "--out", tmp_path / "a.csv", error="model-cannot-simulate")
+    assert "dmove predict" in result.stderr
+    assert "--tracks-plot" in run("validate", study.out, "--tracks-plot", tmp_path / "a.png", status=2).stderr
+    for out, options, code, fact in [
+        ("a.txt", [], "bad-output-suffix", ".csv"),
+        ("a.csv", ["--steps", 0], "number-out-of-range", "--steps is 0"),
+        ("a.tif", ["--paths", 3], "number-out-of-range", "from 16"),
+        ("a.csv", ["--baseline", "own"], "option-needs-map", "--baseline"),
+        ("a.tif", ["--baseline", "own"], "baseline-without-change", "--raster"),
+        ("a.tif", ["--resolution", 10], "resolution-too-fine", "100 m"),
+        ("a.csv", ["--hold", "z=1"], "cannot-hold-layer", "z "),
+        ("a.csv", ["--hold", "sex=f"], "unknown-variable", "'sex'"),
+        ("a.csv", ["--start", "1,2"], "no-usable-start", "--start anywhere"),
+        ("a.csv", ["--start", "1,2,3,4"], "area-off-landscape", "--start"),
+        ("a.csv", ["--start", "home"], "bad-start", "'home'"),
+        ("a.csv", ["--raster", f"elev={folder / 'wide.tif'}"], "no-layer-replaced", "elev"),
     ]:
-        assert words in run("simulate", herd.address, "--out", tmp_path / out, *options, status=2).stderr
+        assert fact in run("simulate", herd.address, "--out", tmp_path / out, *options, error=code).said[code]
         assert not (tmp_path / out).exists()
-    with pytest.raises(dmove.InputError, match="no candidate"):
+    with refused("candidates-need-ssf"):
         hopper.simulate(candidates=5)
-    with pytest.raises(dmove.InputError, match="--start is"):
+    with refused("bad-start", "('a', 'b')"):
         herd.simulate(start=("a", "b"))
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"id": "A", "case_": np.arange(200) % 5 == 0, "elev": rng.normal(size=200)})
-    with pytest.raises(dmove.InputError, match=r"does not say how animals move.*fit ctds`.$"):
-        fit(rows, None, dmove.Table("elev")).simulate()
+    of_table = fit(rows, None, dmove.Table("elev"))
+    with refused("model-cannot-simulate", "dmove.CTDS") as raised:
+        of_table.simulate()
+    assert "predict" not in str(raised.value)
 
 
 @pytest.mark.slow
@@ -476,11 +498,11 @@ def test_validation_tells_free_animals_from_residents(herd, tmp_path, fit, clien
     rasters = {"z": write_raster(tmp_path / "z.tif", WIDE)}
     residents = fit(tracks, rasters, ssf("z"), out=tmp_path / "run")
     assert residents.validate(client=client)["displacement_ratio"].min() > 1.5
-    with pytest.warns(dmove.DmoveWarning, match="knows no home range"):
+    with warning_of("paths-roam-too-far"):
         residents.simulate(steps=40, paths=100, client=client)
     shutil.rmtree(residents._run.grid_address)
     result = run("validate", tmp_path / "run")
-    assert "were not compared" in result.stderr
+    assert "tracks-not-compared" in result.said
     assert "boyce" in result.stdout
     assert "step_ratio" not in result.stdout
 
