@@ -164,8 +164,19 @@ def _python_value(flag: str, text: str) -> str:
     """Return the Python expression for what follows a flag."""
     if not ARGUMENTS[flag].is_mapping or "=" not in text:
         return _literal(flag, text)
-    name, _, value = text.partition("=")
-    return f"{{{name!r}: {_literal(flag, value)}}}"
+    entries = []
+    for entry in text.split(f" {flag} "):  # A repeated flag becomes one dict.
+        name, value = _name_and_value(flag, entry)
+        entries.append(f"{name!r}: {_literal(flag, value)}")
+    return f"{{{', '.join(entries)}}}"
+
+
+def _name_and_value(flag: str, entry: str) -> tuple[str, str]:
+    if len(entry) > 1 and entry[0] == entry[-1] and entry[0] in "'\"":
+        entry = entry[1:-1].replace("""'"'"'""", "'")  # This undoes the quoting for a shell.
+    # An animal's id may hold an equals sign, and so may a layer's path.
+    name, _, value = entry.rpartition("=") if flag in ("--from", "--until") else entry.partition("=")
+    return name, value
 
 
 def _literal(flag: str, text: str) -> str:
@@ -173,5 +184,5 @@ def _literal(flag: str, text: str) -> str:
         return f"dmove.Distance({text!r})"
     if flag == "--nodata" and "," in text:
         return f"[{text.replace(',', ', ')}]"
-    is_quoted = text[:1] in "'\""
+    is_quoted = text.startswith(("'", '"'))
     return text if is_quoted or re.fullmatch(_NUMBER, text) else repr(text)

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import geopandas
@@ -19,6 +20,7 @@ from helpers import (
     TOP,
     draws_of,
     fixes_at,
+    refused,
     rows_of,
     run,
     said,
@@ -33,6 +35,7 @@ from walks import START, blurred, ctds_walk, field, observe
 import dmove
 from dmove.landscape.reading.grid import Grid
 from dmove.models.ctds.advice import MAX_ERROR_IN_CELLS
+from dmove.results.validation.comparable import check_comparable
 
 TRUTH = pd.Series({"Intercept": -1.0, "z": 0.6, "grad(z)": 0.5, "persistence": 0.6})
 FORMULA = "z + grad(z) + persistence"
@@ -176,6 +179,36 @@ def test_a_runs_paths_cover_the_true_cells(fit, tmp_path):
     # Neighbouring times are correlated, so only every third counts.
     assert stats.kstest(ranks[::3], "uniform").pvalue > 0.001
     assert drawn_column.std(axis=0).mean() < 1
+
+
+@pytest.mark.slow
+def test_gaps_earn_persistence_nothing_in_a_comparison(fit, tmp_path, client):
+    """The animals have no persistence, and each of their tracks is in 20 pieces."""
+    rng = np.random.default_rng(0)
+    habitat = field(60, 2, rng)
+    tracks = []
+    for animal in "ABCD":
+        hours, cells = ctds_walk(habitat, 300, rng, static=0.4)
+        at = np.linspace(0, hours[-1], 600)[np.arange(600) % 30 < 24]
+        tracks.append(blurred(observe(animal, hours, cells, at, rng), 0.1, rng))
+    raster = write_raster(tmp_path / "z.tif", habitat)
+    models = [dmove.CTDS(formula, max_gap="1h") for formula in ("z", "z + persistence")]
+    runs = [fit(pd.concat(tracks), raster, model, warns=["much-time-in-gaps"]) for model in models]
+
+    with warning_of("comparison-assumes-independence"):
+        elpd = dmove.compare(*runs, client=client).set_index("run")["elpd"]
+    gain = elpd[runs[1].address] - elpd[runs[0].address]
+    assert gain < 3
+
+    # Format 4 did not store the number of pieces.
+    older = [dmove.open(result.address)._run for result in runs]
+    for run_of_format_4 in older:
+        details = run_of_format_4.model.details
+        details.update({unit: replace(details[unit], pieces=None) for unit in details})
+    with refused("runs-differ", "persistence"):
+        check_comparable(dict(zip("ab", older, strict=True)))
+    check_comparable({"a": older[0], "b": runs[1]._run})
+    check_comparable({"a": older[1], "b": older[1]})
 
 
 def test_a_runs_paths_come_in_the_tracks_own_coordinates(fit, tmp_path):

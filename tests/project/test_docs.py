@@ -38,6 +38,12 @@ PAGES = [
         "reference",
     )
 ]
+# By page, the warnings that its examples earn on these few animals, few paths and gappy collars.
+WARNINGS = {
+    "models": ["few-animals"],
+    "simulation": ["animals-redrawn", "extrapolation", "map-mostly-noise", "steps-lost"],
+    "other-samplers": ["few-animals"],
+}
 EVERYTHING = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 
 
@@ -87,14 +93,13 @@ def write_files():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::dmove.DmoveWarning")
 def test_the_manual_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_files()
     for page in PAGES:
         names = {}  # A page's Python may build on its earlier blocks.
         for language, code in blocks(page, "sh", "python"):
-            output_of(language, code, names)
+            output_of(language, code, names, WARNINGS.get(page.stem, ()))
     assert {"report.html", "map.tif", "paths.csv", "use.png"} < {path.name for path in tmp_path.iterdir()}
 
 

@@ -74,6 +74,11 @@ def test_the_table_of_arguments_names_real_flags_and_real_arguments():
             "Give --nodata lai=254,255.",
             "Give `nodata={'lai': [254, 255]}`. (See `nodata` of dmove.ingest.)",
         ),
+        (
+            "Give `--until A=2021-05-01 --until 'my id=2022-05-01'`.",
+            "Give --until A=2021-05-01 --until 'my id=2022-05-01'.",
+            "Give `until={'A': '2021-05-01', 'my id': '2022-05-01'}`. (See `until` of dmove.read_tracks.)",
+        ),
         ("Use `dmove ingest`.", "Use `dmove ingest`.", "Use `dmove.ingest`."),
     ],
 )

@@ -26,7 +26,15 @@ def test_the_roe_deer_fit_from_their_files_as_they_are(shared, tmp_path):
     data = shared / "data/roe_deer"
     rasters = ["--raster", f"corine={data}/corine06.tif", "--raster", f"elev={data}/srtm_dem.tif"]
     result = run(
-        "fit", "rsf", data / "tracks.csv", *rasters, "--formula", "elev + C(corine)", "--out", tmp_path / "run"
+        "fit",
+        "rsf",
+        data / "tracks.csv",
+        *rasters,
+        "--formula",
+        "elev + C(corine)",
+        "--out",
+        tmp_path / "run",
+        warns=["few-animals", "mostly-prior", "never-used"],
     )
     assert "1,625 no position" in result.stderr
     assert "never used" in result.stdout

@@ -11,7 +11,7 @@ import shlex
 import tempfile
 from pathlib import Path
 
-from helpers import run
+from helpers import run, warning_of
 from PIL import Image
 
 PAGE = Path(__file__).resolve().parents[2] / "docs/tutorial.md"
@@ -19,7 +19,9 @@ TEXT = PAGE.read_text(encoding="utf-8")
 BLOCK = re.compile(r"(?ms)^```(sh|python|text)\n(.*?)^```")
 RESULT = re.compile(r"\d+[.,]\d+")  # Plain whole numbers are settings, such as the 95 of an interval.
 QUOTE = re.compile(r"(?m)^> .*")
-FIGURE_PIXELS, FIGURE_COLOURS = 900, 256
+WARNINGS = ("doubtful-map-cells",)  # The page explains the grey cells of its map.
+FIGURE_PIXELS = 900
+FIGURE_COLOURS = 256
 
 
 def wording(line):
@@ -27,9 +29,10 @@ def wording(line):
     return re.sub(r"-?\d+([.,]\d+)*", "#", line).split()
 
 
-def output_of(language, code, names):
+def output_of(language, code, names, may_warn=()):
+    """Run a page's block, and return what it printed. It may give only the warnings with these codes."""
     if language == "python":
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
+        with contextlib.redirect_stdout(io.StringIO()) as printed, warning_of(maybe=may_warn):
             exec(code, names)
         return printed.getvalue()
     output = ""
@@ -37,7 +40,7 @@ def output_of(language, code, names):
         if program == "cd":
             os.chdir(*arguments)
         else:
-            output += run(*arguments).output
+            output += run(*arguments, may_warn=may_warn).output
     return output
 
 
@@ -78,7 +81,7 @@ def follow(page):
         language, code = block.groups()
         if language == "text":
             return f"```text\n{excerpt(code, outputs[-1])}```"
-        outputs.append(output_of(language, code, names))
+        outputs.append(output_of(language, code, names, WARNINGS))
         return block[0]
 
     return requoted(page, BLOCK.sub(updated, page)), outputs

@@ -54,6 +54,7 @@ from dmove.store.zarr_arrays import Arrays
 
 from . import cost
 from .job import MAX_PLOTTED_PATHS, MovementJob, PathSummary, line_for_plots, no_usable_time
+from .record import CtdsDetails
 from .schedule import Schedule
 from .terms import (
     DIRECTIONS,
@@ -349,7 +350,9 @@ class HiddenPathJob(MovementJob):
         # The surrogate gives log L only up to a constant, which a comparison of models needs.
         exact = settled.smoothed.log_likelihood[0]
         surrogate = stage_one.components[0].likelihood(settled.mode.point[None])[0]
-        details = replace(fit.details, log_constant=float(exact - surrogate))
+        assert isinstance(fit.details, CtdsDetails)
+        pieces = int((~track.is_followed).sum())
+        details = replace(fit.details, log_constant=float(exact - surrogate), pieces=pieces)
         return replace(fit, details=details)
 
     def _summary(self, track: HiddenTrack, space: StateSpace, rng: np.random.Generator) -> PathSummary:

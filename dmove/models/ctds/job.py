@@ -12,10 +12,11 @@ from dmove.geography.geometry import Geometry
 from dmove.inference.paths.errors import Fixes
 from dmove.inference.stage_one.animal import StageOne
 from dmove.models.job import AnimalFit
-from dmove.models.record import Facts, HabitatDetails, layer_ranges
+from dmove.models.record import Facts, layer_ranges
 from dmove.store import storage
 from dmove.store.zarr_arrays import Arrays
 
+from .record import CtdsDetails
 from .schedule import Schedule, ScheduleSources
 from .terms import Neighbourhoods
 
@@ -121,7 +122,7 @@ class MovementJob:
             "paths": (("path_point", "path_x_y"), np.vstack(path.lines)),
             **path.arrays,
         }
-        details = HabitatDetails(
+        details = CtdsDetails(
             layer_ranges(path.visited.usable_values().items()),
             held=schedule.covariates[schedule.time_bin].typical,
             held_ranges=schedule.covariates.ranges,

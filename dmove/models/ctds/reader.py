@@ -26,10 +26,14 @@ from dmove.models.fitted.terms import Conditions
 from dmove.models.fitted.walking import Walker, WalkerInputs
 from dmove.models.preparing.time_varying import binning_notes
 
-from .record import HIDDEN, LINEAR, PATH_SHARE_PREFIX, CtdsChoices, CtdsSettings
+from .record import HIDDEN, LINEAR, PATH_SHARE_PREFIX, CtdsChoices, CtdsDetails, CtdsSettings
 from .terms import DIRECTIONS, PERSISTENCE, MoveTerms, move_formula
 
 CALIBRATION_BINS = 5
+OVERSTATED = Aspect(
+    "how persistence is counted",
+    "An earlier dmove overstated the likelihood of a formula with it. Fit that run again, with another --out.",
+)
 
 # How the report words the effect of a layer on stays, of time on stays, of a gradient, and of persistence.
 LAYER_WORDS = Words(
@@ -102,6 +106,7 @@ class CtdsReader(HabitatReader):
 
     settings: CtdsSettings
     choices: CtdsChoices
+    details: Mapping[str, CtdsDetails]
 
     @cached_property
     def terms(self) -> MoveTerms:
@@ -206,13 +211,25 @@ class CtdsReader(HabitatReader):
         if self.settings.path == LINEAR:
             moves_and_time = self.animals.loc[unit, ["moves", "time_left_out"]]
             aspects[Aspect("their moves", NO_DATA)] = moves_and_time.tolist()
+        else:
+            # Without its number of pieces a likelihood is overstated, which cancels only against another like it.
+            aspects[OVERSTATED] = self._has_persistence and self.details[unit].pieces is None
         return aspects
 
     def log_constant(self, unit: str) -> float:
         """Return what the stored log-likelihood lacks of the true one. A known path's lacks nothing."""
         if self.settings.path == LINEAR:
             return 0.0
-        return super().log_constant(unit)
+        constant = super().log_constant(unit)
+        if not self._has_persistence:
+            return constant
+        # Each piece starts with a weight of 1 in each state, and persistence gives each cell four states.
+        pieces = self.details[unit].pieces or 0
+        return constant - pieces * float(np.log(len(DIRECTIONS)))
+
+    @property
+    def _has_persistence(self) -> bool:
+        return PERSISTENCE in self.terms.formula.variables
 
     def notes(self) -> list[str]:
         """Return the lines under the summary: the moves, the time left out, and the errors from paths and bins."""

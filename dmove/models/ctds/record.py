@@ -1,8 +1,8 @@
 """What a run keeps of a CTDS model. Times are in seconds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from dmove.models.record import FormulaChoices, FormulaSettings
+from dmove.models.record import FormulaChoices, FormulaSettings, HabitatDetails
 
 # The values of --path.
 HIDDEN = "hidden"
@@ -27,3 +27,10 @@ class CtdsChoices(FormulaChoices):
     """What was chosen for the whole study. Tracks were cut at gaps longer than `max_gap`."""
 
     max_gap: float
+
+
+@dataclass(frozen=True)
+class CtdsDetails(HabitatDetails):
+    """What results need to know of one animal. `pieces` counts the pieces of a hidden path; format 4 lacks it."""
+
+    pieces: int | None = field(default=None, kw_only=True)

@@ -69,10 +69,10 @@ def _trimming_advice(tracks: Tracks, trims: Trims, option: str) -> str:
     for (animal, (_, description)), limit in zip(trims.items(), limits, strict=True):
         cases.append(f"{animal} ({description})")
         value = as_argument(f"{animal}={limit}")
-        arguments.append(f"`{option} {value}`")
+        arguments.append(f"{option} {value}")
     return (
         f"{listing(cases, 20)}. Such fixes count as strong selection of that spot. "
-        f"To leave them out, give {' '.join(arguments)}"
+        f"To leave them out, give `{' '.join(arguments)}`"
     )
 
 
