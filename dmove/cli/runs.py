@@ -3,7 +3,6 @@
 import click
 
 from dmove.common.notices import announce
-from dmove.common.option_names import for_command
 
 from . import options as shared
 from .reporting import Command, exit_if_unconverged, tell
@@ -43,14 +42,13 @@ def status(run: str, output_format: str) -> None:
     from dmove.runs.status import read_status
 
     run_status = read_status(run)
-    detail = for_command(run_status.detail)
     header = ("animal", "state", "cause")
-    rows = [(animal, state, for_command(cause)) for animal, (state, cause) in run_status.animals.items()]
+    rows = [(animal, *state) for animal, state in run_status.animals.items()]
     if output_format == "json":
         animals = [dict(zip(header, row, strict=True)) for row in rows]
-        click.echo(json.dumps({"state": run_status.state, "detail": detail, "animals": animals}, indent=1))
+        click.echo(json.dumps({"state": run_status.state, "detail": run_status.detail, "animals": animals}, indent=1))
         return
-    click.echo(printable(f"{run_status.state}: {detail}"))
+    click.echo(printable(f"{run_status.state}: {run_status.detail}"))
     if rows:
         states = Counter(state for _, state, _ in rows)
         counts = ", ".join(f"{count} {state}" for state, count in states.items())

@@ -145,7 +145,6 @@ def summary_json(run: FinishedRun) -> str:
         for notice in [*verdict.problems, *run.warnings]
     ]
     adjustments = verdict.widening or {}
-    causes_of_refusal = {unit: for_command(cause) for unit, cause in run.plan.refused.items()}
     content = {
         "route": verdict.route,
         "problems": [notice.for_command for notice in verdict.problems],
@@ -154,7 +153,7 @@ def summary_json(run: FinishedRun) -> str:
         "summary": _json_rows(run.summary()),
         "animals": _json_rows(run.animals()),
         "widening": [{"term": term, **asdict(adjustment)} for term, adjustment in adjustments.items()],
-        "record": run.record() | {"refused": causes_of_refusal},
+        "record": run.record(),
     }
     return json.dumps(content, indent=1)
 

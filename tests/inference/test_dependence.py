@@ -65,9 +65,8 @@ def test_copies_of_fixes_add_nothing(fit, landscape, intercept):
     fixes = independent_fixes(layers, 10, 150, 2)
 
     def fitted(tracks, dependence):
-        return fit(
-            tracks, raster, dmove.RSF(formula, domain="raster", intercept=intercept, dependence=dependence), draws=250
-        )
+        model = dmove.RSF(formula, domain="raster", intercept=intercept, dependence=dependence)
+        return fit(tracks, raster, model, draws=250, warns=["never-used"])
 
     ours, once = fitted(repeated(fixes), "spatial"), fitted(fixes, "none")
     terms = ["I(z + 5)", "cover[1]", "cover[2]", "z:I(cover == 1)"]
@@ -92,7 +91,8 @@ def test_a_widened_likelihood_has_the_widened_draws(fit, landscape, intercept):
     """The two routes of stage two use one each."""
     layers, raster = landscape
     model = dmove.RSF("I(z + 5) + C(cover, base=3)", domain="raster", intercept=intercept)
-    result = fit(independent_fixes(layers, 1, 300, 3), raster, model, draws=20)
+    warns = ["base-class-unused", "base-class-never-used", "not-converged"]
+    result = fit(independent_fixes(layers, 1, 300, 3), raster, model, draws=20, warns=warns)
     one = FinishedRun.open(result.address).animal_fit("A0").stage_one
     wide = widened(one, 4.0 + np.arange(len(one.terms)))
     before, after = (
@@ -150,7 +150,8 @@ def test_a_small_favourite_patch_in_a_large_domain_is_not_taken_for_clustering(f
     layers = {"z": field(1000, 3, rng), "pool": np.zeros((1000, 1000))}
     layers["pool"][400:404, 611:615] = 1
     fixes = pd.concat([select(f"A{n}", 8 * layers["pool"] + 0.3 * layers["z"], 200, rng) for n in range(4)])
-    result = fit(fixes, write_raster(tmp_path / "r.tif", layers), dmove.RSF("z + pool", domain="raster"), draws=20)
+    raster = write_raster(tmp_path / "r.tif", layers)
+    result = fit(fixes, raster, dmove.RSF("z + pool", domain="raster"), draws=20, warns=["not-converged"])
     assert factors(result).empty
 
 
@@ -158,9 +159,8 @@ def test_an_animal_that_met_only_the_base_class_is_pooled_with_the_rest(fit, tmp
     rng = np.random.default_rng(10)
     cover = rng.integers(2, size=(40, 40)) * (np.arange(40) < 20)
     fixes = [fixes_at(f"A{n}", rng.integers(40, size=60), rng.integers(20, size=60) + 20 * (n == 0)) for n in range(5)]
-    result = fit(
-        repeated(pd.concat(fixes)), write_raster(tmp_path / "k.tif", cover), dmove.RSF("C(k, base=0)"), draws=20
-    )
+    raster = write_raster(tmp_path / "k.tif", cover)
+    result = fit(repeated(pd.concat(fixes)), raster, dmove.RSF("C(k, base=0)"), draws=20, warns=["not-converged"])
     assert list(factors(result)["k[1]"].isna()) == [True, False, False, False, False]
     assert np.isfinite(draws_of(result)).all()
 
@@ -197,7 +197,8 @@ def test_the_widening_is_stated_and_follows_into_every_result(landscape, tmp_pat
     assert ratio["log_sd"][0] == pytest.approx(rows_of(result, "mu")["sd"].iloc[0])
     assert np.array_equal(draws_of(dmove.pool(out, client=client)), draws_of(result))
     assert len(result.validate(client=client)) == 5
-    assert "another dependence" in run(*command, "--out", out, "--dependence", "none", status=2).stderr
+    refusal = run(*command, "--out", out, "--dependence", "none", error="would-replace-run")
+    assert "dependence" in refusal.said["would-replace-run"].replace(str(out), "")
 
 
 def test_validation_does_not_blame_a_right_model_for_clustered_fixes(fit, landscape, client):

@@ -7,10 +7,11 @@ import exact
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LIMIT, draws_of, fixes_at, rows_of, select, worst_error, write_raster
+from helpers import LIMIT, draws_of, fixes_at, refused, rows_of, said, select, worst_error, write_raster
 from scipy import special
 
 import dmove
+from dmove.common.progress import COMPILING
 from dmove.inference.compiling import entry_point
 from dmove.inference.stage_two import joint
 from dmove.runs import cluster
@@ -25,6 +26,9 @@ ROWS = np.array([ELEV.ravel(), COVER.ravel() == 2])
 AT_FIXES = ELEV.ravel()[np.concatenate(list(CELLS.values()))]
 AGE = np.array([1.0, 2, 4, 9])
 SIZE = 400_000
+# The eight values of ELEV are whole numbers, and the priors are narrow enough for the reference to sample them.
+TOY_WARNINGS = ["classes-as-numbers", "mostly-prior"]
+DEPLETION = ["depleted-draws", "not-converged"]
 
 
 @pytest.fixture
@@ -56,7 +60,10 @@ MODEL = dmove.RSF("elev + C(cover, base=1)", domain="bbox")
 @pytest.mark.parametrize("name", PRIORS)
 def test_both_routes_reach_the_exact_posterior(fit, raster, name, route):
     ours, theirs = PRIORS[name]
-    result = fit(TRACKS, raster, MODEL, prior=dmove.Prior(mu_sd=1, **ours), stage_two=route, draws=2500)
+    # Under a half-t prior, so few fixes deplete the draws for resampling. The comparison allows for their number.
+    may_warn = DEPLETION if route == "resample" and "half_t" in theirs else []
+    prior = dmove.Prior(mu_sd=1, **ours)
+    result = fit(TRACKS, raster, MODEL, prior=prior, stage_two=route, draws=2500, warns=TOY_WARNINGS, may_warn=may_warn)
     assert result.route == route
     assert worst_error(result, *reference(**theirs)) < LIMIT
 
@@ -66,7 +73,9 @@ def test_both_routes_reach_the_exact_posterior(fit, raster, name, route):
 def test_predictors_reach_the_exact_posterior_and_a_wrong_target_is_caught(fit, raster, route):
     animals = pd.DataFrame({"id": list(CELLS), "age": AGE})
     prior = dmove.Prior(mu_sd=1, sigma_scale=0.7)
-    result = fit(TRACKS, raster, MODEL, prior=prior, by="age", animals=animals, stage_two=route, draws=2500)
+    options = {"prior": prior, "by": "age", "animals": animals, "stage_two": route, "draws": 2500}
+    may_warn = DEPLETION if route == "resample" else []
+    result = fit(TRACKS, raster, MODEL, **options, warns=TOY_WARNINGS, may_warn=may_warn)
 
     def error(half_t):
         draws, weights = reference(half_t=half_t, predictor=AGE / AGE.std())
@@ -78,9 +87,8 @@ def test_predictors_reach_the_exact_posterior_and_a_wrong_target_is_caught(fit, 
 @pytest.mark.parametrize("route", ["resample", "joint"])
 def test_the_pooled_intercept_is_centred_and_transformed_back(fit, raster, route):
     prior = dmove.Prior(mu_sd=0.5, wishart_scale=0.1)
-    result = fit(
-        TRACKS, raster, dmove.RSF("elev", domain="bbox", intercept="pooled"), prior=prior, stage_two=route, draws=2500
-    )
+    model = dmove.RSF("elev", domain="bbox", intercept="pooled")
+    result = fit(TRACKS, raster, model, prior=prior, stage_two=route, draws=2500, warns=TOY_WARNINGS)
 
     def error(centre):
         to_typed = np.linalg.inv([[1, centre], [0, AT_FIXES.std()]])
@@ -116,7 +124,8 @@ def test_rare_classes_move_with_their_regression_on_the_others(fit, tmp_path, mo
         [fixes_at(animal, [0] * own.sum(), np.repeat(range(4), own)) for animal, own in zip("ABC", counts, strict=True)]
     )
     raster, model = write_raster(tmp_path / "cover.tif", [[1, 2, 3, 4]]), dmove.RSF("C(cover, base=1)", domain="raster")
-    result = fit(tracks, raster, model, prior=dmove.Prior(mu_mean=-0.5, mu_sd=1, **ours), stage_two="joint", draws=2500)
+    prior = dmove.Prior(mu_mean=-0.5, mu_sd=1, **ours)
+    result = fit(tracks, raster, model, prior=prior, stage_two="joint", draws=2500, warns=["few-fixes", "mostly-prior"])
     draws = exact.reported(exact.from_prior(1_500_000, 3, 3, np.random.default_rng(0), mu_mean=-0.5, **theirs))
     log_share = special.log_softmax(np.pad(draws["beta"], [(0, 0), (0, 0), (1, 0)]), axis=2)
     assert shears[-1] > 0
@@ -131,7 +140,8 @@ def test_an_animal_that_never_uses_the_base_class(fit, tmp_path):
         [fixes_at(animal, [0] * own.sum(), np.repeat(range(3), own)) for animal, own in zip("AB", counts, strict=True)]
     )
     model, prior = dmove.RSF("C(cover, base=1)", domain="raster"), dmove.Prior(mu_sd=2, wishart_scale=1.5)
-    result = fit(tracks, write_raster(tmp_path / "cover.tif", [[1, 2, 3]]), model, prior=prior, stage_two="joint")
+    raster = write_raster(tmp_path / "cover.tif", [[1, 2, 3]])
+    result = fit(tracks, raster, model, prior=prior, stage_two="joint", warns=["mostly-prior"])
     draws = exact.reported(exact.from_prior(3_000_000, 2, 2, np.random.default_rng(0), mu_sd=2, wishart=1.5))
     log_share = special.log_softmax(np.pad(draws["beta"], [(0, 0), (0, 0), (1, 0)]), axis=2)
     assert worst_error(result, draws, exact.weights((counts * log_share).sum(axis=(1, 2)))) < LIMIT
@@ -160,10 +170,10 @@ def test_spare_threads_share_the_chains_and_change_no_draw(fit, sparse, monkeypa
     monkeypatch.setattr(joint.kernel, "sweeps", lambda *state: (threads.add(threading.get_ident()), sweep(*state)))
     monkeypatch.setattr(joint, "WORTH_A_THREAD", -1)
     with cluster.connect("threads", 1) as one_thread:
-        alone = fit(*sparse, draws=150, max_sweeps=300, client=one_thread)
+        alone = fit(*sparse, draws=150, max_sweeps=300, client=one_thread, warns=["not-converged"])
     assert (alone.route, len(threads)) == ("joint", 1)
     threads.clear()
-    shared = fit(*sparse, draws=150, max_sweeps=300)
+    shared = fit(*sparse, draws=150, max_sweeps=300, warns=["not-converged"])
     assert len(threads) == 2
     assert np.array_equal(draws_of(shared), draws_of(alone))
     assert shared.summary().equals(alone.summary())
@@ -174,30 +184,30 @@ def test_only_a_run_that_compiles_says_so(fit, sparse, tmp_path, monkeypatch, ca
     """A small function stands beside the sweeps, which take long to compile. Each run loads it anew."""
     (tmp_path / "small.py").write_text("def small():\n    return 1\n")
     monkeypatch.syspath_prepend(tmp_path)
-    fit(*sparse, stage_two="joint", draws=10)
+    fit(*sparse, stage_two="joint", draws=10, warns=["not-converged"])
     sweeps, told = joint.kernel.sweeps, []
     for _ in range(2):
         capsys.readouterr()
         small = entry_point(importlib.import_module("small").small)
         monkeypatch.setattr(joint.kernel, "sweeps", lambda *state, small=small: (small(), sweeps(*state)))
-        fit(*sparse, stage_two="joint", draws=10)
-        told.append(capsys.readouterr().err.count("Compiling the sampler"))
+        fit(*sparse, stage_two="joint", draws=10, warns=["not-converged"])
+        told.append(capsys.readouterr().err.count(COMPILING))
     assert told == [1, 0]
 
 
 def test_a_depleted_pool_is_reported_when_resampling_is_forced(fit, sparse):
-    result = fit(*sparse, stage_two="resample")
+    result = fit(*sparse, stage_two="resample", warns=DEPLETION)
     animals = result.animals().set_index("animal")
-    assert "depleted" in result.problems[0]
+    assert result.notices[0].code == "depleted-draws"
     assert f"{animals['distinct_draws'].idxmin()} (" in result.problems[0]
     beta = result.summary().query("parameter == 'beta'")
     assert (beta["ess_bulk"].to_numpy() <= animals.loc[beta["animal"], "distinct_draws"].to_numpy() + 0.05).all()
 
 
 def test_a_spent_budget_names_what_has_not_converged(fit, sparse):
-    result = fit(*sparse, stage_two="joint", draws=150, max_sweeps=150)
+    result = fit(*sparse, stage_two="joint", draws=150, max_sweeps=150, warns=["not-converged"])
     worst = result.summary().sort_values("ess_bulk").iloc[0]
-    assert "after 150 sweeps" in result.problems[0]
+    assert "150 sweeps" in result.problems[0]
     assert worst["term"] in result.problems[0]
 
 
@@ -205,18 +215,16 @@ def test_classes_that_the_data_barely_inform_are_flagged(fit, tmp_path):
     rng = np.random.default_rng(0)
     cover = np.repeat([1, 2, 3], [60, 30, 10]).reshape(10, 10)
     tracks = pd.concat([select(f"A{n}", np.array([0, 0, 0.5, -99])[cover], 60, rng) for n in range(4)])
-    result = fit(
-        tracks, {"cover": write_raster(tmp_path / "cover.tif", cover)}, dmove.RSF("C(cover, base=1)", domain="raster")
-    )
+    rasters = {"cover": write_raster(tmp_path / "cover.tif", cover)}
+    result = fit(tracks, rasters, dmove.RSF("C(cover, base=1)", domain="raster"), warns=["never-used"])
     assert not result.problems
     assert dict(rows_of(result, "mu")["flag"]) == {"cover[2]": "", "cover[3]": "never used"}
-    assert any("No animal used cover[3]" in message for message in result.warnings)
+    assert "cover[3]" in said(result)["never-used"]
 
 
 def test_a_prior_on_the_wrong_scale_is_flagged(fit, study):
-    result = fit(
-        study.tracks, study.raster, dmove.RSF("I(elev / 1e4)", domain="raster"), prior=dmove.Prior(standardize=False)
-    )
+    model = dmove.RSF("I(elev / 1e4)", domain="raster")
+    result = fit(study.tracks, study.raster, model, prior=dmove.Prior(standardize=False), warns=["mostly-prior"])
     assert rows_of(result, "mu")["flag"].item() == "mostly prior"
 
 
@@ -235,19 +243,19 @@ def test_groups_and_effects_agree(fit, study):
 
 
 @pytest.mark.parametrize(
-    ("by", "message"),
+    ("by", "code", "fact"),
     [
-        ("weight", "unknown trait 'weight'"),
-        ("dop", "varies within the animal"),
-        ("site", "same for every animal"),
-        ("age", "missing for A0"),
-        ("rank + I(2 * rank)", "collinear"),
+        ("weight", "unknown-variable", "trait 'weight'"),
+        ("dop", "trait-varies-within-animal", "dop"),
+        ("site", "constant-predictor", "site"),
+        ("age", "trait-missing", "A0"),
+        ("rank + I(2 * rank)", "collinear-predictors", "rank"),
     ],
 )
-def test_bad_predictors_are_explained(fit, study, by, message):
+def test_bad_predictors_are_explained(fit, study, by, code, fact):
     rank = study.fixes["id"].str[1].astype(int)
     tracks = study.fixes.assign(dop=study.fixes["x"], site=1, age=rank.where(rank > 0), rank=rank)
-    with pytest.raises(dmove.InputError, match=message):
+    with refused(code, fact):
         fit(tracks, study.raster, dmove.RSF("elev"), by=by)
 
 
@@ -255,9 +263,8 @@ def test_an_uncentred_square_that_the_prior_holds_back_is_flagged(fit, tmp_path)
     rng = np.random.default_rng(0)
     z = rng.standard_normal((20, 20))
     arguments = select("A", -0.5 * z**2, 80, rng), write_raster(tmp_path / "elev.tif", 3000 + 100 * z)
-    raw, centred = (
-        fit(*arguments, dmove.RSF(f"elev + I({square}**2)", domain="raster")) for square in ("elev", "(elev - 3000)")
-    )
+    raw = fit(*arguments, dmove.RSF("elev + I(elev**2)", domain="raster"), warns=["held-back-by-the-prior"])
+    centred = fit(*arguments, dmove.RSF("elev + I((elev - 3000)**2)", domain="raster"))
     assert set(raw.summary()["flag"]) == {"held back by the prior"}
     assert set(centred.summary()["flag"]) == {""}
 
@@ -269,9 +276,8 @@ def test_a_group_that_never_meets_a_class_is_flagged_and_may_have_no_terms_at_al
     tracks = pd.concat(
         [select(f"A{n}", np.zeros((10, 20 if n < 3 else 10)), 60, rng).assign(sex="fm"[n // 3]) for n in range(6)]
     )
-    result = fit(
-        tracks, write_raster(tmp_path / "cover.tif", cover), dmove.RSF("C(cover, base=1)", domain="bbox"), by="sex"
-    )
+    raster = write_raster(tmp_path / "cover.tif", cover)
+    result = fit(tracks, raster, dmove.RSF("C(cover, base=1)", domain="bbox"), by="sex", warns=["mostly-prior"])
     assert dict(rows_of(result, "group_mean")["flag"]) == {"cover[2]:sex[f]": "", "cover[2]:sex[m]": "mostly prior"}
     assert rows_of(result, "mu")["flag"].item() == "mostly prior"
     assert list(rows_of(result, "beta")["flag"]) == [""] * 3 + ["not available"] * 3

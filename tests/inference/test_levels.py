@@ -22,6 +22,8 @@ SNOW = np.array([0.0, 1, 0.5, -0.5, 0.75, 0.25])
 SIZE = 200_000
 PRIORS = {"half_t": ("sigma_scale", 0.5), "wishart": ("wishart_scale", 0.2)}
 EVERY_LEVEL = {"split": "trip", "nest": "herd"}
+# A trip has three or four fixes, so that the reference can sample the posterior from the prior.
+TOY_WARNINGS = ["few-fixes", "mostly-prior"]
 
 
 def fitted(fit, tmp_path, kind="half_t", covariance="full", cells=CELLS, rows=ROWS, formula="elev + wood", **options):
@@ -75,7 +77,7 @@ def case(route, slow=True, **options):
 def test_the_exact_posterior_is_reached_and_a_wrong_one_is_caught(fit, tmp_path, route, options):
     """So few fixes deplete a pool of two terms, so resampling gets one."""
     terms = ["elev"] if route == "resample" else ["elev", "wood"]
-    result = fitted(fit, tmp_path, stage_two=route, formula=" + ".join(terms), **options)
+    result = fitted(fit, tmp_path, stage_two=route, formula=" + ".join(terms), warns=TOY_WARNINGS, **options)
 
     def error(scale):
         draws = prior_draws(scale, terms=len(terms), **options)
@@ -88,7 +90,7 @@ def test_the_exact_posterior_is_reached_and_a_wrong_one_is_caught(fit, tmp_path,
 
 
 def test_with_every_term_fixed_the_animals_are_one(fit, tmp_path):
-    result = fitted(fit, tmp_path, fixed="elev + wood", split="trip")
+    result = fitted(fit, tmp_path, fixed="elev + wood", split="trip", warns=TOY_WARNINGS)
     mu = np.random.default_rng(0).standard_normal((SIZE, 2))
     assert list(result.summary()["parameter"]) == ["mu", "mu"]
     known = weights(np.repeat(mu[:, None], 6, axis=1))
@@ -105,7 +107,9 @@ def test_rare_classes_shear_in_every_level(fit, tmp_path, monkeypatch):
         sweep(nodes, moves, *state)
 
     monkeypatch.setattr(joint.kernel, "sweeps", watched)
-    result = fitted(fit, tmp_path, cells=cells, rows=rows, stage_two="joint", draws=2500, **EVERY_LEVEL)
+    result = fitted(
+        fit, tmp_path, cells=cells, rows=rows, stage_two="joint", draws=2500, warns=TOY_WARNINGS, **EVERY_LEVEL
+    )
     draws = prior_draws(**EVERY_LEVEL, size=1_000_000)
     assert sheared == {0, 1, 2}
     assert worst_error(result, draws, weights(draws["beta_period"], cells, rows)) < LIMIT
@@ -113,9 +117,9 @@ def test_rare_classes_shear_in_every_level(fit, tmp_path, monkeypatch):
 
 def with_known_errors(fit, tmp_path):
     """The nested model, with errors that an animal's periods and a herd's animals share."""
-    run = FinishedRun.open(
-        fitted(fit, tmp_path, kind="wishart", draws=10, max_sweeps=10, out=tmp_path / "run", **EVERY_LEVEL).address
-    )
+    brief = {"draws": 10, "max_sweeps": 10, "warns": [*TOY_WARNINGS, "not-converged"]}
+    result = fitted(fit, tmp_path, kind="wishart", out=tmp_path / "run", **brief, **EVERY_LEVEL)
+    run = FinishedRun.open(result.address)
     model = run.members.hierarchy({unit: run.animal_fit(unit).stage_one for unit in run.unit_ids}, ["elev", "wood"])
     shape = np.array([[1, 0.6], [0.6, 1]])
     errors = [np.multiply.outer([1.0, 0.1, 0.5, 0.02], shape), np.multiply.outer([0.05, 0.6], shape)]

@@ -191,15 +191,16 @@ def test_the_command_writes_draws_in_the_tracks_coordinates(tmp_path):
         ["007", "2020-01-02T06:30:00Z", 1],
     ]
     assert found["x"].to_numpy() == pytest.approx([-179.895, 179.9] * 3, abs=0.005)
-    assert "exists" in run(*command[:-1], tmp_path / "t.csv", status=2).stderr
+    run(*command[:-1], tmp_path / "t.csv", error="output-exists")
     (tmp_path / "at.csv").write_text("animal,time\n7,2020-01-02 06:30\n")
-    assert "row 2: animal is '7'" in run(*command, status=2).stderr
+    message = run(*command, error="unknown-animal").said["unknown-animal"]
+    assert "row 2" in message
+    assert "'7'" in message
 
 
 def test_a_seals_argos_path_against_its_own_gps(shared):
     judge = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "seal_paths.py"))["judge"]
-    joined, ours, covered, *_ = judge(
-        pd.read_csv(shared / "data/exports/wildlife_computers_locations_fastgps.csv", dtype=str)
-    ).values()
+    rows = pd.read_csv(shared / "data/exports/wildlife_computers_locations_fastgps.csv", dtype=str)
+    joined, ours, covered, *_ = judge(rows).values()
     assert ours <= 0.8 * joined
     assert 0.85 <= covered <= 0.99

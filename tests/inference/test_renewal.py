@@ -1,5 +1,7 @@
 """Pools that are drawn anew for outlying animals, against quadrature and the joint route."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,6 +37,13 @@ def last_animal(result):
     return draws_of(result)[:, :, -1], result.summary().query("parameter == 'beta'")["ess_bulk"].iloc[-1]
 
 
+def renewed_animals(result):
+    """Return the animals whose draws were renewed, which are the only ones that the summary's last line names."""
+    run = FinishedRun.open(result.address)
+    words = re.findall(r"\w+", summary_text(run).splitlines()[-1])
+    return [animal for animal in run.animal_ids if animal in words]
+
+
 def test_an_animal_that_a_tight_population_pulls_back_needs_no_joint_route(fit, tmp_path):
     counts = [[20, 20]] * 4 + [[17, 23], [23, 17], [19, 21], [12, 0]]
     arguments, prior = two_cells(counts, tmp_path), dmove.Prior(mu_sd=1, wishart_scale=0.25, wishart_df=30)
@@ -45,9 +54,10 @@ def test_an_animal_that_a_tight_population_pulls_back_needs_no_joint_route(fit, 
         return np.abs(quantile_errors(*last_animal(result), BETA, exact)).max()
 
     assert (result.route, result.problems) == ("resample", [])
-    assert "A7 were drawn anew" in summary_text(FinishedRun.open(result.address))
+    assert "A7" in renewed_animals(result)
     assert error(0.25) < LIMIT < error(0.4)
-    assert fit(*arguments, prior=prior, stage_two="resample").animals()["distinct_draws"].iloc[-1] < 400
+    not_renewed = fit(*arguments, prior=prior, stage_two="resample", warns=["depleted-draws", "not-converged"])
+    assert not_renewed.animals()["distinct_draws"].iloc[-1] < 400
 
 
 def test_the_bridge_finds_the_ratio_of_two_normal_evidences():
@@ -65,10 +75,7 @@ def test_the_flat_tail_of_an_unused_class_survives(fit, tmp_path):
     exact = last_animals_posterior(counts, 10, stats.t(2).pdf(SIGMA))
     cut = np.interp(0.005, (np.cumsum(exact) - exact / 2) / exact.sum(), BETA)
     results = [fit(*two_cells(counts, tmp_path), seed=seed) for seed in range(12)]
-    draws, sizes = zip(
-        *(last_animal(each) for each in results if "drawn anew" in summary_text(FinishedRun.open(each.address))),
-        strict=True,
-    )
+    draws, sizes = zip(*(last_animal(result) for result in results if renewed_animals(result)), strict=True)
     error = np.sqrt(0.005 * np.mean(1 / np.array(sizes)) / len(sizes))
     assert abs(np.mean(np.array(draws) < cut) - 0.005) < LIMIT * error
     assert LIMIT * error < 0.005, "too few runs were renewed to notice a missing tail"
@@ -85,6 +92,6 @@ def test_with_predictors_and_a_class_that_the_outlier_never_met(fit, tmp_path, i
     traits = pd.DataFrame({"id": tracks["id"].unique(), "age": np.arange(16) % 4})
     options = {"by": "age", "animals": traits, "prior": dmove.Prior(wishart_scale=0.5, wishart_df=20)}
     result, joint = (fit(*arguments, model, **options, stage_two=route) for route in ("auto", "joint"))
-    assert "B were drawn anew" in summary_text(FinishedRun.open(result.address))
+    assert "B" in renewed_animals(result)
     reference = {name: np.concatenate(draws_of(joint, name)) for name in ("mu", "sigma", "effect", "beta")}
     assert worst_error(result, reference, reference_size=joint.summary()["ess_bulk"].min()) < LIMIT

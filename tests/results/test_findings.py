@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
-from helpers import draws_of, findings_of, rows_of, run, select, write_raster
+from helpers import draws_of, findings_of, rows_of, run, select, warning_of, write_raster
 from scipy import stats
 
 import dmove
@@ -40,7 +40,7 @@ def roads(tmp_path_factory):
     ("formula", "term"), [("I(roads/1000)", lambda x: x / 1000), ("log(roads + 100)", lambda x: np.log(x + 100))]
 )
 def test_a_layer_is_told_in_its_own_units_and_only_animals_with_data_are_counted(fit, roads, formula, term):
-    result = fit(*roads, dmove.RSF(formula, domain="raster"))
+    result = fit(*roads, dmove.RSF(formula, domain="raster"), warns=["few-fixes"])
     text = findings_of(result)["roads"].text
     numbers = re.search(r"where roads is ([\d,]+), one where it is ([\d,]+) is ([\d.]+) times", text).groups()
     low, high, ratio = (float(number.replace(",", "")) for number in numbers)
@@ -53,7 +53,7 @@ def test_a_layer_is_told_in_its_own_units_and_only_animals_with_data_are_counted
 
 
 def test_a_trait_gets_its_own_findings_curves_and_plot(fit, roads):
-    result = fit(*roads, dmove.RSF("I(roads > 2000)", domain="raster"), by="sex")
+    result = fit(*roads, dmove.RSF("I(roads > 2000)", domain="raster"), by="sex", warns=["few-fixes"])
     means = rows_of(result, "group_mean")["q50"].to_numpy()
     rows = findings_of(result)["roads: over 2,000"].rows
     assert [row.situation for row in rows] == ["sex = f", "sex = m"]
@@ -68,7 +68,7 @@ def test_a_trait_gets_its_own_findings_curves_and_plot(fit, roads):
 
 def test_a_warning_about_the_data_leads_the_verdict(fit, study):
     sound = fit(study.tracks, study.raster, dmove.RSF("elev", domain="raster"))
-    doubtful = fit(study.tracks, study.raster, dmove.RSF("cover", domain="raster"))
+    doubtful = fit(study.tracks, study.raster, dmove.RSF("cover", domain="raster"), warns=["classes-as-numbers"])
     assert assess_trust(sound._run, []).state == "sound"
     assert not doubtful.problems
     assert assess_trust(doubtful._run, []).headline == "Settle 1 warning before you use these results."
@@ -102,8 +102,9 @@ def test_equal_areas_allow_for_latitude_on_a_map_too_large_to_hold(monkeypatch):
 def test_equal_values_stay_in_one_class_and_that_is_said():
     with map_classes.EqualAreas(4, Geometry(None, 0, 0, 1, 1, 1, 5)) as ranking:
         ranking.add(Window(0, 1, 0, 5), np.array([[1, 1, 1, 7, np.nan]]))
-        with pytest.warns(dmove.DmoveWarning, match="one holds 75%"):
+        with warning_of("unequal-classes") as messages:
             ((_, classes),) = ranking.classes()
+    assert "75%" in messages["unequal-classes"]
     assert np.array_equal(classes, [[2, 2, 2, 4, np.nan]], equal_nan=True)
 
 
@@ -134,7 +135,9 @@ def scarce(tmp_path_factory):
 
 def test_scarce_classes_are_told_together(fit, scarce):
     tracks, raster, _ = scarce
-    result = fit(tracks.query("id == 'A3'"), raster, dmove.RSF("C(cover, base=1)", domain="raster"))
+    result = fit(
+        tracks.query("id == 'A3'"), raster, dmove.RSF("C(cover, base=1)", domain="raster"), warns=["never-used"]
+    )
     findings = findings_of(result)
     assert list(findings) == ["cover: 2", "cover: the rest"]
     assert findings["cover: the rest"].text.startswith("3; 4. The same holds for each. No animal used it")
@@ -142,7 +145,7 @@ def test_scarce_classes_are_told_together(fit, scarce):
 
 def test_a_class_that_one_sex_never_met_is_told_and_mapped_for_the_other(fit, scarce, tmp_path):
     tracks, raster, cover = scarce
-    result = fit(tracks, raster, dmove.RSF("I(cover == 2)", domain="bbox"), by="sex")
+    result = fit(tracks, raster, dmove.RSF("I(cover == 2)", domain="bbox"), by="sex", warns=["mostly-prior"])
     females, males = findings_of(result)["cover: 2"].rows
     assert (females.state, females.value) == ("prior", "")
     males_mean = rows_of(result, "group_mean")["q50"].iloc[1]
@@ -150,8 +153,9 @@ def test_a_class_that_one_sex_never_met_is_told_and_mapped_for_the_other(fit, sc
     assert quoted_ratio == pytest.approx(np.exp(males_mean), abs=0.006)
 
     maps = {}
+    warns = {"f": ["doubtful-map-cells", "map-mean-unreliable"], "m": []}
     for sex in "fm":
-        run("predict", result.address, "--hold", f"sex={sex}", "--out", tmp_path / f"{sex}.tif")
+        run("predict", result.address, "--hold", f"sex={sex}", "--out", tmp_path / f"{sex}.tif", warns=warns[sex])
         with rasterio.open(tmp_path / f"{sex}.tif") as opened:
             maps[sex] = dict(zip(opened.descriptions, opened.read(), strict=True))
     assert set(maps["f"]["outside_fitted_range"][cover == 2]) == {2}
@@ -191,3 +195,24 @@ def test_a_base_class_named_other_is_not_told_as_all_other_classes(study, tmp_pa
     result = dmove.open(study.out)
     assert "Against class other, a cell of forest" in findings_of(result)["cover: forest"].text
     assert result.plot("response").axes[0].get_xlabel() == "cover (compared with other)"
+
+
+def test_a_class_whose_name_begins_with_under_is_not_told_as_a_range(study, tmp_path):
+    legend = tmp_path / "legend.csv"
+    legend.write_text("value,name\n10,under canopy\n20,meadow\n30,heath\n")
+    run(*study.command("--legend", f"cover={legend}", formula="C(cover, base=10) + I(elev > 0)"))
+    findings = findings_of(dmove.open(study.out))
+    assert "Against class under canopy, a cell of meadow" in findings["cover: meadow"].text
+    assert "Against a cell where elev is under 0, one where it is over 0" in findings["elev: over 0"].text
+
+
+def test_a_traits_effect_is_per_unit_if_it_is_a_slope_whatever_its_name(client):
+    rng = np.random.default_rng(0)
+    animals = pd.DataFrame({"id": [f"A{number}" for number in range(24)], "age": np.arange(24) // 4})
+    animals["sex"] = ["f", "m"] * 12
+    draws = {animal: dmove.Draws({"b": rng.normal(rng.normal(), 0.1, 3000)}, "flat") for animal in animals["id"]}
+    findings = findings_of(dmove.pool(draws, by="age * sex + I(age > 2)", animals=animals, client=client))
+    for slope in ("b:age", "b:age:sex[m]"):
+        assert findings[slope].text.endswith("per unit.")
+    for contrast in ("b:sex[m]", "b:I(age > 2)"):
+        assert findings[contrast].text.endswith("against the base class.")

@@ -85,7 +85,7 @@ def test_it_opens_with_the_verdict_and_findings_and_users_text_stays_text(browse
     source = re.sub(r"base64,[^\"]*", "", (tmp_path / "report.html").read_text())
     for secret in ("32633", "UTM", str(tmp_path)):
         assert secret not in source
-    assert "exists" in run("report", study.out, "--out", study.tracks, status=2).stderr
+    run("report", study.out, "--out", study.tracks, error="output-exists")
 
 
 @pytest.mark.slow
@@ -111,14 +111,14 @@ def test_it_shows_the_map_and_a_validation_of_the_present_result_only(browser, s
     stored_validation = Path(study.out, "validation")
     shutil.rmtree(stored_validation)
     stored_validation.touch()  # Nothing can be written there now, even by root.
-    assert "is not kept" in run("validate", study.out).stderr
+    assert "validation-not-kept" in run("validate", study.out).said
     assert "boyce" in page("--validate", "--no-locations")
     assert "Map" not in picture_titles(browser)
 
 
 def test_an_unconverged_run_states_no_findings(browser, study, tmp_path):
-    run(*study.command("--draws", "30"), status=3)
-    run("report", study.out, "--out", tmp_path / "report.html", status=3)
+    run(*study.command("--draws", "30"), status=3, warns=["not-converged"])
+    run("report", study.out, "--out", tmp_path / "report.html", status=3, warns=["not-converged"])
     assert "Do not use these results" in page_text(browser, tmp_path / "report.html")
     assert not browser.find_elements(By.TAG_NAME, "dd")
 
