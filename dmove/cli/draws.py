@@ -83,7 +83,7 @@ def _chains_by_animal(arguments: Sequence[str]) -> dict[str, list[DrawFile]]:
             code="animal-given-twice",
         )
     if by_file_name:
-        note(f"Each file is one animal: {listing(by_file_name)}.", code="animal-per-file")
+        note(f"Each file is one animal: {listing(by_file_name)}.", code="animals-from-file-names")
     return chains | {stem: [file] for stem, file in by_file_name.items()}
 
 
