@@ -16,19 +16,20 @@ The population is beta_j ~ N(B'z_j, Sigma). The entries of B are independent:
 Their a_k is 2 / xi_k^2, which is InverseGamma(1/2, 1 / A_k^2). Each sigma_k is half-t with nu degrees of freedom and
 scale A_k, and each correlation is uniform.
 
-**The paper's prior** (Hooten et al. 2016) has S = I and v = max(3, p), and users may give others:
+**The paper's prior** (Hooten et al. 2016) has S = I and df = max(3, p), and users may give others:
 
-    Sigma ~ InverseWishart(v, v S)                                                                               (3)
+    Sigma ~ InverseWishart(df, df S)                                                                             (3)
 
-InverseWishart(v, Psi) has a density in proportion to |Sigma|^(-(v + p + 1) / 2) exp(-trace(Psi Sigma^-1) / 2). With a
-diagonal covariance, each variance independently has (2) or (3) with p = 1, except that v stays as it is.
+InverseWishart(df, Psi) has a density in proportion to |Sigma|^(-(df + p + 1) / 2) exp(-trace(Psi Sigma^-1) / 2). With
+a diagonal covariance, each variance independently has (2) or (3) with p = 1, except that df stays as it is.
 
 **Standardising.** By default (1) to (3) are for the coefficients of the terms (x_k - m_k) / s_k, where m_k and s_k are
 the mean and the SD of a numeric term over the used rows of all animals together. Those coefficients are
 
     beta_k s_k for a term,        and beta_0 + sum_k beta_k m_k for an intercept                                 (4)
 
-Indicators have m = 0 and s = 1. A numeric predictor in z is divided by its SD over the animals.
+Indicators have m = 0 and s = 1, and a fixed intercept's sum is over the fixed terms only. A numeric predictor in z is
+divided by its SD over the animals (`Hierarchy.design_rows`). Another sampler's terms are not standardised.
 
 Below, `resolve` sets the parameters of (1) to (3), and `standardizing_matrix` is (4). The Gibbs steps under this prior
 are in population.py.
@@ -58,8 +59,9 @@ class Prior:
     Attributes:
         mu_mean, mu_sd: mu ~ N(mu_mean, mu_sd^2). The effect of an animal-level predictor is N(0, mu_sd^2).
         sigma_scale: A. Each SD between animals, periods or groups is half-t with 2 degrees of freedom and this scale.
-        wishart_scale: S, a number or a matrix. If given, Sigma^-1 ~ Wishart((v S)^-1, v) replaces the half-t.
-        wishart_df: v; by default the number of terms, and at least 3.
+        wishart_scale: S, a number or a matrix. If given, Sigma^-1 ~ Wishart((df S)^-1, df) replaces the
+            half-t.
+        wishart_df: df; by default the number of terms, and at least 3.
         covariance: "full", or "diagonal" for no correlations between terms.
         standardize: whether the prior applies to standardised terms, or to the terms as typed.
     """
@@ -102,7 +104,7 @@ class Hyperprior:
         sd: Its prior SD.
         varies: Which terms vary between animals. Sigma has only these p.
         half_t_scale: A, or None under (3).
-        wishart_matrix: v S, or None under (2).
+        wishart_matrix: df S, or None under (2).
         degrees: The first parameter of the inverse Wishart.
         diagonal: Whether Sigma has no correlations.
     """
@@ -142,10 +144,10 @@ def resolve(prior: Prior, terms: Sequence[str], varies: Bools, predictors: int) 
         return Hyperprior(mean, sd, varies, half_t_scale, None, degrees, is_diagonal)
 
     # (3)
-    v = max(3, p) if prior.wishart_df is None else prior.wishart_df
-    if v <= p - 1 and not is_diagonal:
+    df = max(3, p) if prior.wishart_df is None else prior.wishart_df
+    if df <= p - 1 and not is_diagonal:
         raise InputError(
-            f"wishart_df={v:g} is improper for {p} terms. Make it more than {p - 1}.", code="improper-wishart"
+            f"wishart_df={df:g} is improper for {p} terms. Make it more than {p - 1}.", code="improper-wishart"
         )
     scale = np.array(prior.wishart_scale, dtype=float)
     if scale.ndim == 0:
@@ -154,7 +156,7 @@ def resolve(prior: Prior, terms: Sequence[str], varies: Bools, predictors: int) 
         raise InputError(
             f"wishart_scale must be {p} by {p}, for the terms {', '.join(varying_terms)}.", code="bad-wishart-scale"
         )
-    return Hyperprior(mean, sd, varies, None, v * scale, v, is_diagonal)
+    return Hyperprior(mean, sd, varies, None, df * scale, df, is_diagonal)
 
 
 class TermMoments(NamedTuple):

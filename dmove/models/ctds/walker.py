@@ -147,30 +147,30 @@ class CellWalker(Walker):
             track[:, 1:] = to_map_units(position, cells)
         return replace(self, interval=interval, tolerance=interval / 8), coarsened
 
-    def can_start(self, ground: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
+    def can_start(self, landscape: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
         """Return whether each point is in a cell that has an open exit."""
-        cell = _cells_of(points, ground.geometry)
-        is_inside = ground.holds(*cell.T)
+        cell = _cells_of(points, landscape.geometry)
+        is_inside = landscape.holds(*cell.T)
         cell = np.where(is_inside[:, None], cell, 0)
-        rates, _ = self._exit_rates(ground, conditions, cell, np.full(len(cell), NO_MOVE))
+        rates, _ = self._exit_rates(landscape, conditions, cell, np.full(len(cell), NO_MOVE))
         return is_inside & rates.any(axis=1)
 
-    def walk(self, ground: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
+    def walk(self, landscape: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
         """Return the batch's paths. Each round takes every path to its own next event: a move, or the end of a tick."""
         simulated = SimulatedPaths.at_starts(batch, steps)
-        changes_with_time = bool(batch.running or ground.timelines)
-        ticks_per_step = math.ceil(self.interval / self._longest_tick(ground, batch))
+        changes_with_time = bool(batch.running or landscape.timelines)
+        ticks_per_step = math.ceil(self.interval / self._longest_tick(landscape, batch))
         tick_hours = self.interval / ticks_per_step / 3600
 
         def conditions_of(some: _ActivePaths) -> PathConditions:
             time = batch.start[some.number, 0] + (some.tick + 0.5) * tick_hours * 3600
-            centres = to_map_units(some.cell + 0.5, ground.geometry)
-            return batch.conditions_at(self.terms, ground, some.number, time, centres)
+            centres = to_map_units(some.cell + 0.5, landscape.geometry)
+            return batch.conditions_at(self.terms, landscape, some.number, time, centres)
 
         count = len(batch.keys)
         paths = _ActivePaths(
             number=np.arange(count),
-            cell=_cells_of(batch.start[:, 1:], ground.geometry),
+            cell=_cells_of(batch.start[:, 1:], landscape.geometry),
             entered=np.full(count, NO_MOVE),
             tick=np.zeros(count, np.int64),
             hours_left=np.full(count, tick_hours),
@@ -183,7 +183,7 @@ class CellWalker(Walker):
                 paths = paths[goes_on]
                 conditions = conditions.subset(goes_on)
             counter += 2
-            rates, closed = self._exit_rates(ground, conditions, paths.cell, paths.entered)
+            rates, closed = self._exit_rates(landscape, conditions, paths.cell, paths.entered)
             cumulative_rates = rates.cumsum(axis=1)
             chances = uniforms(batch.keys[paths.number], counter)
             ends_tick = self._take_next_event(paths, cumulative_rates, chances, tick_hours)
@@ -193,7 +193,7 @@ class CellWalker(Walker):
                 number = paths.number[at_fix]
                 tick = paths.tick[at_fix]
                 position = paths.cell[at_fix] + uniforms(batch.keys[number], 2 * tick + 1)
-                simulated.points[number, tick // ticks_per_step] = to_map_units(position, ground.geometry)
+                simulated.points[number, tick // ticks_per_step] = to_map_units(position, landscape.geometry)
                 self._count_events(simulated.tally, cumulative_rates[at_fix, -1], closed[at_fix])
 
             goes_on = paths.tick < steps * ticks_per_step
@@ -205,22 +205,22 @@ class CellWalker(Walker):
                     conditions.overwrite(due, later)
         return simulated
 
-    def _longest_tick(self, ground: RasterCache, batch: PathBatch) -> float:
+    def _longest_tick(self, landscape: RasterCache, batch: PathBatch) -> float:
         """Return the longest time, in seconds, for which one reading of the clock may hold."""
         longest: float
         if set(batch.running) & set(TIME_OF_DAY_VARIABLES):
             longest = MAX_TICK_SECONDS_BY_DAYTIME
-        elif batch.running or ground.timelines:
+        elif batch.running or landscape.timelines:
             longest = MAX_TICK_SECONDS_BY_DATE
         else:
             longest = self.interval
-        for timeline in ground.timelines.values():
+        for timeline in landscape.timelines.values():
             longest = min(longest, np.median(np.diff(timeline.dates)) / MIN_TICKS_PER_LAYER_DATE)
         return longest
 
     def _exit_rates(
         self,
-        ground: RasterCache,
+        landscape: RasterCache,
         conditions: PathConditions,
         cell: np.ndarray,
         entered: np.ndarray,
@@ -228,11 +228,11 @@ class CellWalker(Walker):
         """Return each exit's rate per hour, and the reason why it is closed or else OPEN. Both are (paths, 4)."""
         # The last axis has the four neighbours, and then the cell itself.
         row, column = np.moveaxis(cell[:, None] + STEPS, -1, 0)
-        layers = ground.sample(ground.layers, row, column, as_columns(conditions.dates))
+        layers = landscape.sample(landscape.layers, row, column, as_columns(conditions.dates))
         shared = as_columns(conditions.values)
         shared[PERSISTENCE] = COSINES[entered]
 
-        closed = self.closure_reasons(ground, row, column, layers)
+        closed = self.closure_reasons(landscape, row, column, layers)
         if self.terms.formula.classes:
             variables = layers | shared | {PERSISTENCE: 0.0}
             is_unknown = self.terms.unknown_classes(move_scope(variables, variables))

@@ -193,7 +193,7 @@ class PathBatch:
     def conditions_at(
         self,
         terms: Terms,
-        ground: RasterCache,
+        landscape: RasterCache,
         paths: np.ndarray,
         time: np.ndarray,
         points: np.ndarray,
@@ -201,19 +201,19 @@ class PathBatch:
         """Return the conditions of the paths with these indices, which are at these points at these times."""
         clock_values = {}
         if self.running:
-            lon, lat = lon_lat(points, ground.geometry)
+            lon, lat = lon_lat(points, landscape.geometry)
             clock_values = self.clock.read(self.running, time, lon, lat)
         coefficients, is_known_time = self.coefficients(paths, clock_values)
 
         values = {name: np.broadcast_to(value, len(self.keys))[paths] for name, value in self.held.items()}
         for name, array in clock_values.items():
-            if name in terms.typical and name not in ground.layers:
+            if name in terms.typical and name not in landscape.layers:
                 values[name] = array
         for label, factor in terms.formula.classes.items():
             if factor.layer in values:
                 is_known_time = is_known_time & np.isin(values[factor.layer], terms.levels(label))
 
-        dates = ground.dates_at(time)
+        dates = landscape.dates_at(time)
         is_undated = np.zeros(len(paths), dtype=bool)
         for date in dates.values():
             is_undated |= np.isnan(date)
@@ -265,18 +265,18 @@ class Walker(ABC):
     tolerance: float
 
     @abstractmethod
-    def walk(self, ground: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
+    def walk(self, landscape: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
         """Return the batch's paths, each followed for this many intervals or until it ends."""
 
     @abstractmethod
-    def can_start(self, ground: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
+    def can_start(self, landscape: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
         """Return whether a path may begin at each of the points, shaped (paths, 2)."""
 
     def can_move(self, coefficients: np.ndarray) -> np.ndarray:
         """Return, for each row of coefficients, whether it gives a proper distribution of movement."""
         return np.ones(coefficients.shape[:-1], dtype=bool)
 
-    def tuned(self, grounds: Sequence[RasterCache], batch: PathBatch) -> "Walker":
+    def tuned(self, landscapes: Sequence[RasterCache], batch: PathBatch) -> "Walker":
         """Return the walker with its accuracy set by a short trial of this batch."""
         return self
 
@@ -294,11 +294,11 @@ class Walker(ABC):
         return
 
     def closure_reasons(
-        self, ground: RasterCache, row: np.ndarray, column: np.ndarray, layers: Conditions
+        self, landscape: RasterCache, row: np.ndarray, column: np.ndarray, layers: Conditions
     ) -> np.ndarray:
         """Return EDGE, NO_DATA or OPEN for each cell, given the layers' values there."""
         reason = np.zeros(row.shape, np.int8)
         for values in layers.values():
             reason[np.isnan(values)] = NO_DATA
-        reason[~ground.holds(row, column)] = EDGE
+        reason[~landscape.holds(row, column)] = EDGE
         return reason

@@ -3,7 +3,7 @@
     i = 1, ..., n   the animal's fixes, and c(i) the cell that holds fix i
     D               its domain: the cells whose centres lie in its outline, with those that hold a fix, less any in
                     which a layer has no data
-    a_c             the area of cell c, as a multiple of that of a typical cell of D; it is 1 if all cells are alike
+    a_c             the area of cell c, over that of the median cell in D's bounding box; it is 1 if all are alike
     x_c             the formula's terms in cell c: one row of the design matrix
     b               the coefficients
 

@@ -27,8 +27,8 @@ Row k = 0, ..., K - 1 of the choice set is the step (l_tk, v_tk) on a lattice th
     G_1(log l_tk) = G_1(log l_t0) + k / K,      G_2(v_tk) = G_2(v_t0) + k a / K,      both modulo 1              (3)
 
 where a is a whole number that is coprime with K. Each point of such a set gives the same set. So, given the set, the
-probability that row k is the one taken is exactly proportional to f_t / g there: few controls cost precision, and
-never bring bias.
+probability that row k is the one taken is exactly proportional to f_t / g there: for a fixed g, few controls cost
+precision and bring no bias.
 
 **The likelihood** is therefore a conditional logit with importance weights. With x_tk = x_t(l_tk, v_tk):
 

@@ -254,16 +254,16 @@ class StepWalker(Walker):
         is_proper = (b_step < 0) & (b_log_step > -1)
         return is_proper | (not self._has_gamma_kernel)
 
-    def can_start(self, ground: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
+    def can_start(self, landscape: RasterCache, conditions: PathConditions, points: np.ndarray) -> np.ndarray:
         """Return whether paths may be at these points, which are x and y, (paths, 2)."""
-        row, column = ground.geometry.cell_of(*points.T)
-        layers = ground.sample(ground.layers, row, column, conditions.dates)
+        row, column = landscape.geometry.cell_of(*points.T)
+        layers = landscape.sample(landscape.layers, row, column, conditions.dates)
         here = layers | self._with_typical_step(conditions.values)
         variables = step_scope(here, here)
         matrix = self.terms.matrix(variables, points.shape[:1])
         is_undefined = self.terms.unknown_classes(variables) | ~np.isfinite(matrix).all(axis=0)
         is_never_used = matrix[self.never_used].any(axis=0)
-        is_open = self.closure_reasons(ground, row, column, layers) == OPEN
+        is_open = self.closure_reasons(landscape, row, column, layers) == OPEN
         return is_open & ~is_undefined & ~is_never_used
 
     def _with_typical_step(self, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -275,14 +275,14 @@ class StepWalker(Walker):
             typical[INTERVAL] = self.duration_class
         return variables | {name: np.array(value) for name, value in typical.items()}
 
-    def tuned(self, grounds: Sequence[RasterCache], batch: PathBatch) -> "StepWalker":
+    def tuned(self, landscapes: Sequence[RasterCache], batch: PathBatch) -> "StepWalker":
         """Return the walker with its candidates doubled until a short trial seldom misses, unless the user set them."""
         if self.candidates is not None:
             return self
         count = MIN_CANDIDATES
         while count < MAX_CANDIDATES:
             trial = replace(self, candidates=count, checked_every=1)
-            tallies = [trial.walk(ground, batch, TRIAL_STEPS).tally for ground in grounds]
+            tallies = [trial.walk(landscape, batch, TRIAL_STEPS).tally for landscape in landscapes]
             if all(tally[MISSED] <= AIMED_MISS_RATE * tally[CHECKED] for tally in tallies):
                 break
             count *= 2
@@ -302,23 +302,23 @@ class StepWalker(Walker):
         else:
             note(text, code="candidates-checked")
 
-    def walk(self, ground: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
+    def walk(self, landscape: RasterCache, batch: PathBatch, steps: int) -> SimulatedPaths:
         """Return the paths of a batch of animals, each of so many `steps` unless it ends early."""
         simulated = SimulatedPaths.at_starts(batch, steps)
         paths = np.arange(len(batch.keys))  # Those that have not ended.
         start_time = batch.start[:, 0]
         start_points = batch.start[:, 1:]
         heading = np.exp(2j * np.pi * uniforms(batch.keys, 0)[:, 0])
-        conditions = batch.conditions_at(self.terms, ground, paths, start_time, start_points)
+        conditions = batch.conditions_at(self.terms, landscape, paths, start_time, start_points)
         start_x, start_y = start_points.T
-        at_start = _layers_at(ground, start_x, start_y, conditions.dates) | conditions.values
+        at_start = _layers_at(landscape, start_x, start_y, conditions.dates) | conditions.values
 
         for step in range(1, steps + 1):
             # As in the fit, all candidates share the clock of the step's end, and a step belongs to the period there.
             points = simulated.points[paths, step - 1]
             end_time = start_time[paths] + step * self.interval
-            conditions = batch.conditions_at(self.terms, ground, paths, end_time, points)
-            states = self._states(ground, batch.keys[paths], points, heading, at_start, conditions)
+            conditions = batch.conditions_at(self.terms, landscape, paths, end_time, points)
+            states = self._states(landscape, batch.keys[paths], points, heading, at_start, conditions)
             goes_on = simulated.count_endings(conditions)
             if not goes_on.all():
                 paths = paths[goes_on]
@@ -326,7 +326,7 @@ class StepWalker(Walker):
             if len(paths) == 0:
                 break
 
-            displacement = self._draw_steps(ground, states, step, simulated.tally)
+            displacement = self._draw_steps(landscape, states, step, simulated.tally)
             goes_on = ~np.isnan(displacement)
             if not goes_on.all():
                 simulated.tally[STRANDED] += int((~goes_on).sum())
@@ -340,15 +340,15 @@ class StepWalker(Walker):
             simulated.points[paths, step] = _as_xy(end)
             distance = np.abs(displacement)
             heading = displacement / distance
-            km = distance * ground.geometry.unit_metres / 1000
+            km = distance * landscape.geometry.unit_metres / 1000
             simulated.tally[TOO_LONG] += int((km > self.max_length / MAX_LENGTH_FACTOR).sum())
             dates = _indexed(states.dates, np.s_[:, 0])
-            at_start = _indexed(states.at_end, np.s_[:, 0]) | _layers_at(ground, end.real, end.imag, dates)
+            at_start = _indexed(states.at_end, np.s_[:, 0]) | _layers_at(landscape, end.real, end.imag, dates)
         return simulated
 
     def _states(
         self,
-        ground: RasterCache,
+        landscape: RasterCache,
         keys: np.ndarray,
         points: np.ndarray,
         heading: np.ndarray,
@@ -356,7 +356,7 @@ class StepWalker(Walker):
         conditions: PathConditions,
     ) -> _PathStates:
         """Return the states of paths that are at `points`, (paths, 2), and whose next step ends in `conditions`."""
-        features = ground.features(self.mean_length)
+        features = landscape.features(self.mean_length)
         return _PathStates(
             keys=keys[:, None],
             position=points.view(complex),
@@ -382,7 +382,7 @@ class StepWalker(Walker):
             coefficients, states.heading, self._has_gamma_kernel, self.mean_length, self.max_length
         )
 
-    def _draw_steps(self, ground: RasterCache, states: _PathStates, step: int, tally: Tally) -> np.ndarray:
+    def _draw_steps(self, landscape: RasterCache, states: _PathStates, step: int, tally: Tally) -> np.ndarray:
         """Return each path's next displacement as x + iy, by Gumbel-max sampling, or NaN if it has nowhere to go."""
         proposal = self._proposal(states)
         tally[NO_GAMMA] += int((~proposal.is_proper).sum())
@@ -401,9 +401,9 @@ class StepWalker(Walker):
             part_count = min(len(active), 1 + len(active) * len(numbers) // MAX_CANDIDATES_AT_ONCE)
             for paths in np.array_split(active, part_count):
                 if len(paths) == path_count:  # This saves copying the states.
-                    candidates = self._candidates(ground, states, proposal, step, numbers)
+                    candidates = self._candidates(landscape, states, proposal, step, numbers)
                 else:
-                    candidates = self._candidates(ground, states.take(paths), proposal.take(paths), step, numbers)
+                    candidates = self._candidates(landscape, states.take(paths), proposal.take(paths), step, numbers)
                 sampler.add(paths, candidates, tally if is_first_round else None)
             drawn += len(numbers)
 
@@ -422,7 +422,7 @@ class StepWalker(Walker):
 
     def _candidates(
         self,
-        ground: RasterCache,
+        landscape: RasterCache,
         states: _PathStates,
         proposal: StepProposal,
         step: int,
@@ -431,21 +431,21 @@ class StepWalker(Walker):
         """Return the candidates with these `numbers` for one step of each path."""
         # Each candidate of each step has two counters of its own, so a path's random numbers never depend on others.
         counter = (step << 20) + 2 * numbers
-        drawn = proposal.draw(uniforms(states.keys, counter), states.heading, ground.geometry.unit_metres)
+        drawn = proposal.draw(uniforms(states.keys, counter), states.heading, landscape.geometry.unit_metres)
         wait = -np.log(uniforms(states.keys, counter + 1)[..., 0])
         ends = states.position + drawn.displacement
 
-        row, column = ground.geometry.cell_of(ends.real, ends.imag)
-        layers = ground.sample(ground.layers, row, column, states.dates)
-        why_closed = self.closure_reasons(ground, row, column, layers)
+        row, column = landscape.geometry.cell_of(ends.real, ends.imag)
+        layers = landscape.sample(landscape.layers, row, column, states.dates)
+        why_closed = self.closure_reasons(landscape, row, column, layers)
         lines = StepLines(_as_xy(states.position[:, 0]), _as_xy(ends), why_closed == OPEN, states.dates)
         crossing_tests = {
             name: CrossingTest(segments.are_crossed, states.in_feature[name])
-            for name, segments in ground.features(self.mean_length).items()
+            for name, segments in landscape.features(self.mean_length).items()
         }
-        layers |= on_the_way(self.terms.formula, ground, lines, layers, crossing_tests)
+        layers |= on_the_way(self.terms.formula, landscape, lines, layers, crossing_tests)
         if why_closed.any():  # Given the habitat of the start, these show how often a step is turned back.
-            for name in ground.layers:
+            for name in landscape.layers:
                 layers[name] = np.where(why_closed, states.at_start[name], layers[name])
 
         variables = step_scope(states.at_start, self._with_typical_step(states.at_end) | layers, drawn.movement)
@@ -481,10 +481,10 @@ def _fitted_duration(timing: Timing, wanted: float | None) -> int:
 
 
 def _layers_at(
-    ground: RasterCache, x: np.ndarray, y: np.ndarray, dates: dict[str, np.ndarray]
+    landscape: RasterCache, x: np.ndarray, y: np.ndarray, dates: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    row, column = ground.geometry.cell_of(x, y)
-    return ground.sample(ground.layers, row, column, dates)
+    row, column = landscape.geometry.cell_of(x, y)
+    return landscape.sample(landscape.layers, row, column, dates)
 
 
 def _indexed(arrays: dict[str, np.ndarray], index: np.ndarray | tuple[slice, int]) -> dict[str, np.ndarray]:
