@@ -19,7 +19,7 @@ from dmove.inference.arrays import Floats
 from dmove.inference.stage_one.animal import StageOne
 from dmove.inference.stage_two.again import MOST_R_HAT, pool_again
 from dmove.inference.stage_two.hierarchy import Hierarchy
-from dmove.inference.stage_two.new_animal import Prospect, prospect
+from dmove.inference.stage_two.new_animal import PredictiveDistribution, predictive_distribution
 from dmove.inference.stage_two.quantities import Trace
 from dmove.inference.stage_two.recording import spread
 from dmove.runs.cluster import Cluster, open_cluster
@@ -35,7 +35,7 @@ MAX_FOLDS = 30  # With more animals than this, several are left out together.
 
 Score = TypeVar("Score")
 # A function that scores one held-out animal, given the run, its id and its predictive distribution.
-Scorer = Callable[[FinishedRun, str, Prospect, np.random.Generator], Score]
+Scorer = Callable[[FinishedRun, str, PredictiveDistribution, np.random.Generator], Score]
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class _FoldTask(Generic[Score]):
 
 def _predictive_distribution(
     animal: str, all_members: Members, kept_members: Members, model: Hierarchy, trace: Trace
-) -> Prospect:
+) -> PredictiveDistribution:
     """Return what the kept animals predict of a held-out one, given its predictors, and its group if they have it."""
     is_its_unit = all_members.nesting.animal == all_members.animals.index(animal)
     predictors = all_members.predictors.values[is_its_unit]
@@ -168,4 +168,4 @@ def _predictive_distribution(
         group = all_members.group_of(all_members.units_of(animal)[0])
         if group in kept_members.groups:
             group_index = kept_members.groups.index(group)
-    return prospect(model, trace, predictors, group_index)
+    return predictive_distribution(model, trace, predictors, group_index)

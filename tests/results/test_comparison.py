@@ -11,7 +11,7 @@ import dmove
 from dmove.inference.diagnostics import diagnose
 from dmove.inference.likelihood import Likelihood
 from dmove.inference.stage_two.again import pool_again
-from dmove.inference.stage_two.new_animal import Prospect, predictive_density
+from dmove.inference.stage_two.new_animal import PredictiveDistribution, predictive_density
 from dmove.results import folds
 
 PRIOR = dmove.Prior(mu_sd=2, covariance="diagonal")
@@ -24,10 +24,12 @@ def test_the_predictive_density_of_one_sided_likelihoods(shared, own):
     nodes = np.array([[0.0, 1, 0], [0, 0, 1]])
     likelihoods = [Likelihood(np.array([used, 0.0]), (30,), nodes, np.zeros(3)) for used in (12, 20)]
     scale = np.exp(rng.normal(0, 0.5, (500, 1, 1))) * np.array([[1, 0], [0.5, 2]])
-    prospect = Prospect(np.tile(rng.normal([0, -2], [0.5, 1], (500, 2)), (2, 1, 1)), shared * scale, own * scale)
-    draws = prospect.draws(2_000_000, rng)
+    predictive = PredictiveDistribution(
+        np.tile(rng.normal([0, -2], [0.5, 1], (500, 2)), (2, 1, 1)), shared * scale, own * scale
+    )
+    draws = predictive.draws(2_000_000, rng)
     values = np.exp(sum(each(b) for each, b in zip(likelihoods, draws, strict=True)))
-    found = np.exp([predictive_density(likelihoods, prospect, rng).log for _ in range(12)])
+    found = np.exp([predictive_density(likelihoods, predictive, rng).log for _ in range(12)])
     error = np.hypot(found.std(ddof=1) / np.sqrt(len(found)), values.std() / np.sqrt(len(values)))
     assert abs(found.mean() - values.mean()) < LIMIT * error < 0.1 * values.mean()
 

@@ -26,7 +26,7 @@ PROBED_SDS = 4.0
 
 
 @dataclass(frozen=True)
-class Prospect:
+class PredictiveDistribution:
     """The predictive distribution of a new animal's coefficients, b_u = m_us + R_s a + W_s e_u.
 
     Validation, comparison and simulation all build b with it. Each draws a and e_u in its own way.
@@ -51,13 +51,17 @@ class Prospect:
         return self.animal_means(state, normals[0]) + self.period_effects(state, normals[1:])
 
 
-def prospect(model: Hierarchy, trace: Trace, predictors: Floats, group: int | None) -> Prospect:
+def predictive_distribution(
+    model: Hierarchy, trace: Trace, predictors: Floats, group: int | None
+) -> PredictiveDistribution:
     """For an animal whose units have these predictors. `group` is its number in the model, if that has the group."""
     coefficients, effects, covariance = map(np.concatenate, (trace.coefficients, trace.effects, trace.covariance))
     means = np.moveaxis(model.design_rows(predictors) @ coefficients, 1, 0)
     if group is not None:
         means, covariance = means + effects[:, model.levels[-1].nodes.start + group], covariance[:, :-1]
-    return Prospect(means, covariance_root(covariance[:, 1:].sum(axis=1)), covariance_root(covariance[:, 0]))
+    return PredictiveDistribution(
+        means, covariance_root(covariance[:, 1:].sum(axis=1)), covariance_root(covariance[:, 0])
+    )
 
 
 class Density(NamedTuple):
@@ -65,14 +69,16 @@ class Density(NamedTuple):
     states: float  # The effective number of the population's states on which it rests.
 
 
-def predictive_density(likelihoods: Sequence[Likelihood], prospect: Prospect, rng: np.random.Generator) -> Density:
+def predictive_density(
+    likelihoods: Sequence[Likelihood], predictive: PredictiveDistribution, rng: np.random.Generator
+) -> Density:
     """With a quadratic for each log L the integral is known. Sequential Monte Carlo tempers in what those miss."""
-    normal = _NormalForm(likelihoods, prospect)
+    normal = _NormalForm(likelihoods, predictive)
     shares = softmax(normal.log_density)
     log_density = log_sum_exp(normal.log_density) - math.log(len(shares))
 
     def fresh() -> tuple[Ints, Floats]:
-        shape = (1 + len(likelihoods), PARTICLES, prospect.means.shape[2])
+        shape = (1 + len(likelihoods), PARTICLES, predictive.means.shape[2])
         return rng.choice(len(shares), PARTICLES, p=shares), rng.standard_normal(shape)
 
     state, noise = fresh()
@@ -98,9 +104,9 @@ def predictive_density(likelihoods: Sequence[Likelihood], prospect: Prospect, rn
 class _NormalForm:
     """The animal's posterior in each state, if log L_u(b) were g_u'd - d'H_u d / 2, with d = b - its mode."""
 
-    def __init__(self, likelihoods: Sequence[Likelihood], prospect: Prospect) -> None:
-        self._likelihoods, self._prospect = likelihoods, prospect
-        means, shared, own = prospect.means, prospect.shared, prospect.own
+    def __init__(self, likelihoods: Sequence[Likelihood], predictive: PredictiveDistribution) -> None:
+        self._likelihoods, self._predictive = likelihoods, predictive
+        means, shared, own = predictive.means, predictive.shared, predictive.own
         spread, identity = typical_covariance(shared @ shared.mT + own @ own.mT), np.eye(means.shape[2])
         roots = (np.linalg.inv(covariance_root(spread + np.cov(each, rowvar=False))) for each in means)
         quadratics = map(_quadratic, likelihoods, map(WorkingPrior, means.mean(axis=1), roots))
@@ -131,13 +137,13 @@ class _NormalForm:
 
     def _coefficients(self, state: Ints, noise: Floats) -> tuple[Floats, Floats]:
         """Posterior draws of b from standard normals, and the log prior of their a and e."""
-        prospect, own_root = self._prospect, self._own_root[:, state]
+        predictive, own_root = self._predictive, self._own_root[:, state]
         shared = times(self._shared_root[state], self._shared_pull[state] + noise[0])
-        centre = prospect.animal_means(state, shared)
-        pull = times(own_root.mT, times(prospect.own[state].mT, self._slope(centre)))
+        centre = predictive.animal_means(state, shared)
+        pull = times(own_root.mT, times(predictive.own[state].mT, self._slope(centre)))
         own = times(own_root, pull + noise[1:])
         log_prior = -(np.vecdot(shared, shared) + np.vecdot(own, own).sum(axis=0)) / 2
-        return centre + prospect.period_effects(state, own), log_prior
+        return centre + predictive.period_effects(state, own), log_prior
 
     def missed(self, state: Ints, noise: Floats) -> Floats:
         """The log-likelihood less the quadratics, at the draws that these normals give."""

@@ -127,7 +127,7 @@ def _population(model: Hierarchy, trace: Trace, rng: np.random.Generator) -> dic
             between[..., first, second] / (sigma[..., first] * sigma[..., second]), ("pair",)
         )
     # A new animal has the predictors of one of the study's, picked at random, and belongs to a new group.
-    # It is m + R a, as in `new_animal.Prospect`, whose product rounds differently and would change the stored draws.
+    # It is m + R a, as in new_animal.py, whose product rounds differently and would change the stored draws.
     traits = averaged(model.design, model.nesting.animal)[rng.integers(model.nesting.animals, size=mu.shape[:2])]
     noise = (covariance_root(from_animals_up.sum(axis=2)) @ rng.standard_normal((*mu.shape, 1)))[..., 0]
     found["new_animal"] = Quantity((traits[..., None] * trace.coefficients).sum(axis=2) + noise, ("term",))

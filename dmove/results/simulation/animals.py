@@ -19,7 +19,7 @@ import numpy as np
 from dmove.common.errors import InputError
 from dmove.formulas.predictors import TraitDesign
 from dmove.inference.nesting import averaged, owners_of
-from dmove.inference.stage_two.new_animal import Prospect, times
+from dmove.inference.stage_two.new_animal import PredictiveDistribution, times
 from dmove.inference.stage_two.quantities import covariance_root
 from dmove.models.fitted.terms import Conditions
 from dmove.runs.finished import FinishedRun
@@ -128,7 +128,7 @@ class PopulationDraws:
         """Return a new animal for each of the `draws`, with the traits and the group of its entry in `units`."""
         means = self.means[draws, self.group_of_unit[units]]
         # Its states are the animals, each in its own draw of the population.
-        predictive = Prospect(means[None], self.between[draws], self.within[draws])
+        predictive = PredictiveDistribution(means[None], self.between[draws], self.within[draws])
         effects = self.effects[draws]
         predictors, _ = self.predictors(units)
         from_traits = times(effects.mT, predictors)
@@ -161,7 +161,7 @@ class NewAnimals:
     def __init__(
         self,
         population: PopulationDraws,
-        predictive: Prospect,
+        predictive: PredictiveDistribution,
         lasting: np.ndarray,
         units: np.ndarray,
         seed: int,

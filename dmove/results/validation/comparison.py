@@ -25,7 +25,7 @@ from dmove.inference.dependence.widening import is_two_sided, widened
 from dmove.inference.likelihood import Likelihood
 from dmove.inference.posterior import Posterior, WorkingPrior
 from dmove.inference.stage_one.animal import StageOne
-from dmove.inference.stage_two.new_animal import Density, Prospect, predictive_density
+from dmove.inference.stage_two.new_animal import Density, PredictiveDistribution, predictive_density
 from dmove.results.folds import leave_each_out
 from dmove.runs.finished import FinishedRun
 
@@ -149,7 +149,9 @@ def _warn_of_rough_elpd(run_name: str, animals: Mapping[str, _HeldOutAnimal]) ->
         )
 
 
-def _predict_animal(run: FinishedRun, animal: str, predictive: Prospect, rng: np.random.Generator) -> _HeldOutAnimal:
+def _predict_animal(
+    run: FinishedRun, animal: str, predictive: PredictiveDistribution, rng: np.random.Generator
+) -> _HeldOutAnimal:
     """Return the density of an animal's data, under the predictive distribution that the other animals give."""
     units = _held_out_units(run, animal)
     terms = list(run.verdict.order)

@@ -12,7 +12,7 @@ from distributed import Client
 from dmove.common.errors import InputError, RunError
 from dmove.common.notices import note
 from dmove.inference.dependence.widening import is_two_sided
-from dmove.inference.stage_two.new_animal import Prospect
+from dmove.inference.stage_two.new_animal import PredictiveDistribution
 from dmove.models.fitted.scores import Prediction, Scores
 from dmove.results.folds import leave_each_out
 from dmove.results.simulation.likeness import likeness
@@ -87,7 +87,9 @@ def _cross_validate(run: FinishedRun, client: Client | str | None, workers: int 
     return Validation(scores.join(simulated.scores, on="animal"), curves, simulated.curves)
 
 
-def _score_animal(run: FinishedRun, animal: str, predictive: Prospect, rng: np.random.Generator) -> _ScoredAnimal:
+def _score_animal(
+    run: FinishedRun, animal: str, predictive: PredictiveDistribution, rng: np.random.Generator
+) -> _ScoredAnimal:
     """Return the scores of a held-out animal. They are the means of its periods' scores, weighted by their fixes."""
     model = run.habitat_model("Validation")
     units = run.members.units_of(animal)
