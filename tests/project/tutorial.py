@@ -19,7 +19,8 @@ TEXT = PAGE.read_text(encoding="utf-8")
 BLOCK = re.compile(r"(?ms)^```(sh|python|text)\n(.*?)^```")
 RESULT = re.compile(r"\d+[.,]\d+")  # Plain whole numbers are settings, such as the 95 of an interval.
 QUOTE = re.compile(r"(?m)^> .*")
-WARNINGS = ("doubtful-map-cells",)  # The page explains the grey cells of its map.
+# The page explains the grey cells of its map, and the noise of its simulations.
+WARNINGS = ("doubtful-map-cells", "map-noise-exceeds-sd")
 FIGURE_PIXELS = 900
 FIGURE_COLOURS = 256
 
